@@ -1,0 +1,1 @@
+"""Convex solvers on the energy form: Tikhonov least squares and total variation."""

@@ -1,0 +1,9 @@
+"""The errors that a user can act on. Each message is one line: the cause, then the cure."""
+
+
+class InputError(ValueError):
+    """A file, an array or an option cannot be used as given."""
+
+
+class DivergenceError(RuntimeError):
+    """Training produced numbers that are not finite, or a loss that grew without bound."""

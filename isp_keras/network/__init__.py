@@ -1,0 +1,1 @@
+"""The Keras networks. Only this package imports TensorFlow, and only its submodules do."""

@@ -1,0 +1,75 @@
+"""The paper's network, and the Keras model that trains it on a spectral loss."""
+
+from typing import Any, Protocol
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+
+def dense_network(dimension: int, depth: int, width: int, seed: int) -> keras.Sequential:
+    """Glorot-normal tanh layers from an index tuple to a real and an imaginary part."""
+    # A seed for each layer: one shared initializer would give layers of one shape equal weights.
+    seeds = np.random.default_rng([seed, 1]).integers(2**31, size=depth + 1).tolist()
+    layers = [(width, "tanh", f"hidden_{i + 1}") for i in range(depth)] + [(2, None, "output")]
+    dense = [
+        keras.layers.Dense(
+            units, activation, kernel_initializer=keras.initializers.GlorotNormal(layer_seed), name=name, dtype="float32"
+        )
+        for (units, activation, name), layer_seed in zip(layers, seeds, strict=True)
+    ]
+    return keras.Sequential([keras.Input((dimension,), dtype="float32"), *dense], name="dense_network")
+
+
+class SpectralLoss(Protocol):
+    def value_and_gradient(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The loss, and its gradient with respect to the network's `outputs`."""
+
+
+class SpectralModel(keras.Model):
+    """Trains `network` at full batch. One call of the train function takes a block of steps."""
+
+    def __init__(self, network: keras.Model, objective: SpectralLoss, steps: int, block: int) -> None:
+        super().__init__(dtype="float32")
+        self.network, self.objective = network, objective
+        self.total_steps, self.block = steps, block
+        self.built = True
+
+    def call(self, indices: tf.Tensor) -> tf.Tensor:
+        return self.network(indices)
+
+    def train_step(self, indices: tf.Tensor) -> dict[str, tf.Tensor]:
+        variables = self.network.trainable_variables
+        with tf.GradientTape() as tape:
+            outputs = self.network(indices, training=True)
+        loss, gradient = self.objective.value_and_gradient(outputs)
+        self.optimizer.apply(tape.gradient(outputs, variables, output_gradients=gradient), variables)
+        return {"loss": loss}
+
+    def make_train_function(self, force: bool = False) -> None:
+        """Compile a whole block as one loop.
+
+        Keras's `steps_per_execution` compiles single steps and feeds each from an iterator, which
+        costs as much as the step itself at this size.
+        """
+        if self.train_function is not None and not force:  # type: ignore[has-type]
+            return
+
+        @tf.function(jit_compile=self.jit_compile, autograph=False)
+        def take_steps(indices: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
+            return tf.while_loop(
+                lambda done, _: done < count,
+                lambda done, _: (done + 1, self.train_step(indices)["loss"]),
+                (tf.constant(0), tf.constant(0.0)),
+            )[1]
+
+        def train_function(iterator: Any) -> dict[str, tf.Tensor]:
+            count = min(self.block, self.total_steps - self.steps_taken)
+            return {"loss": take_steps(next(iterator), tf.constant(count))}
+
+        self.train_function = train_function
+
+    @property
+    def steps_taken(self) -> int:
+        # Unlike `iterations`, this also counts steps in which an optimizer only accumulates gradients.
+        return int(self.optimizer._iterations.numpy())

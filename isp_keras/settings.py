@@ -1,0 +1,68 @@
+"""Every choice that shapes a reconstruction, checked in one place."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from isp_keras import limits
+from isp_keras.errors import InputError
+
+ENGINES = ("fft", "full")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword options of `reconstruct`. None means: choose from the method and the data."""
+
+    method: str = "auto"
+    engine: str = "fft"
+    steps: int | None = None
+    seed: int = 0
+    rho: float | None = None
+    centre: tuple[float, ...] | None = None
+    grid: int | None = None
+    modes: int | None = None
+    depth: int = 4
+    width: int = 64
+    nonnegative: bool = False
+    uncertainty: bool = False
+
+    def __post_init__(self) -> None:
+        if self.engine not in ENGINES:
+            raise InputError(f"unknown engine {self.engine!r}; choose from {', '.join(ENGINES)}")
+        ranges = {
+            "steps": (1, 2**31 - 1),
+            "seed": (0, 2**63 - 1),
+            "grid": (8, max(limits.GRID.values())),
+            "modes": (1, max(limits.GRID.values()) // 2),
+            "depth": (1, limits.NETWORK_DEPTH),
+            "width": (1, limits.NETWORK_WIDTH),
+        }
+        for name, (lowest, highest) in ranges.items():
+            if getattr(self, name) is not None or name in ("seed", "depth", "width"):
+                object.__setattr__(self, name, whole_number(name, getattr(self, name), lowest, highest))
+        if self.grid is not None and self.grid % 2:
+            raise InputError(f"grid must be even, so that a point lies at the centre; try {self.grid + 1}")
+        if self.rho is not None:
+            object.__setattr__(self, "rho", positive_number("rho", self.rho))
+        if self.centre is not None:
+            try:
+                centre = tuple(float(x) for x in self.centre)
+            except (TypeError, ValueError):
+                centre = ()
+            if len(centre) not in (2, 3) or not all(map(math.isfinite, centre)):
+                raise InputError(f"centre needs two or three finite coordinates, not {self.centre}")
+            object.__setattr__(self, "centre", centre)
+
+
+def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
+        raise InputError(f"{name} must be a whole number from {lowest} to {highest:,}, not {value}")
+    return int(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value}")
+    return float(value)
