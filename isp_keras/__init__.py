@@ -1,0 +1,61 @@
+"""Recover a wave source in 2D or 3D from multi-frequency boundary measurements.
+
+The names in `__all__` are the public interface; all other modules are internal and may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from isp_keras.errors import DivergenceError, InputError
+
+if TYPE_CHECKING:
+    from isp_keras import plots, sources
+    from isp_keras.api import convert, load, reconstruct, save, simulate
+    from isp_keras.physics.boundary import Boundary
+    from isp_keras.physics.imaging import imaging_function
+    from isp_keras.physics.measurements import Measurements
+    from isp_keras.result import Result
+    from isp_keras.studies.presets import run
+    from isp_keras.studies.sweeps import sweep
+
+__version__ = "0.1.0"
+__all__ = [
+    "Boundary",
+    "DivergenceError",
+    "InputError",
+    "Measurements",
+    "Result",
+    "convert",
+    "imaging_function",
+    "load",
+    "plots",
+    "reconstruct",
+    "run",
+    "save",
+    "simulate",
+    "sources",
+    "sweep",
+]
+
+# Names load on first use, so that `isp-keras --help` need not wait for SciPy.
+_HOMES = {
+    **dict.fromkeys(("convert", "load", "reconstruct", "save", "simulate"), "api"),
+    "Boundary": "physics.boundary",
+    "imaging_function": "physics.imaging",
+    "Measurements": "physics.measurements",
+    "Result": "result",
+    "run": "studies.presets",
+    "sweep": "studies.sweeps",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -68,6 +68,13 @@ class Training:
     optimizer: Any = None
 
 
+def check_grid_size(size: int | None, modes: int | None, dimension: int) -> None:
+    needed = max(size or 0, 2 * (modes or 0))
+    limits.require_at_most(
+        needed, limits.GRID[dimension], f"the grid's size in {dimension}D", "lower --grid or --modes"
+    )
+
+
 def plan_grid(
     data: Measurements, centre: tuple[float, ...], rho: float, size: int | None, modes: int | None
 ) -> tuple[Grid, int]:
@@ -88,7 +95,7 @@ def plan_grid(
     needed = 2 * max(ring, modes)
     if size is None:
         size = max(needed, min(max(_PAPER_GRID, 4 * fft.next_fast_len(3 * needed // 8, True)), limits.GRID[n]))
-    limits.require_at_most(size, limits.GRID[n], f"the grid's size in {n}D", "lower --grid or --modes")
+    check_grid_size(size, modes, n)
     if size < needed:
         raise InputError(f"a grid of {size} cannot hold these wave numbers and modes; raise --grid to {needed} or more")
     return Grid(centre, rho, size), modes

@@ -1,7 +1,7 @@
 """Every choice that shapes a reconstruction, checked in one place."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
@@ -66,3 +66,16 @@ def positive_number(name: str, value: Any) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive number, not {value}")
     return float(value)
+
+
+def noise_fraction(value: Any) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) <= 1:
+        raise InputError(f"noise is a fraction from 0 to 1 (0.1 is 10%), not {value}")
+    return float(value)
+
+
+def make_settings(**given: Any) -> Settings:
+    known = [field.name for field in fields(Settings)]
+    for name in given.keys() - known:
+        raise InputError(f"unknown setting {name!r}; choose from {', '.join(known)}")
+    return Settings(**given)

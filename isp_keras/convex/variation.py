@@ -1,5 +1,6 @@
 """Total variation: minimise ½⟨f, A f⟩ − ⟨f, b⟩ + λ ∫|∇f| on B_ρ, by FISTA."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,36 +11,45 @@ from isp_keras.physics.energy import Energy
 from isp_keras.problem import Problem, Solution, Training
 from isp_keras.settings import Settings
 
-# λ = _WEIGHT · (deviation of the noise in b) / k_max, for every source.
-_WEIGHT = 0.4
+# λ = _WEIGHT · (deviation of the noise in b) / k_max, by dimension, for every source.
+_WEIGHT = {2: 0.5, 3: 1.4}
 # The deviation that stands in for the grid's own error when the data are exact, as a share of b's peak.
-_LEAST_DEVIATION = 2e-4
-# Converged when the optimality condition fails by this share of the noise's deviation.
-_TOLERANCE = 0.01
-_DUAL_STEPS = 2
-_STEP_LIMIT = 5000
+_LEAST_DEVIATION = 1e-4
+# Converged when f moves by less than this share of itself over a whole window of steps. One step
+# says too little: FISTA crawls through the directions that the data barely see.
+_TOLERANCE = 2e-3
+_WINDOW = 20
+_STEP_LIMIT = 3000
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     energy = Energy(problem.spectrum)
-    deviation = float(np.hypot(energy.deviation, _LEAST_DEVIATION))
-    weight = float(_WEIGHT * deviation / (problem.spectrum.k[-1] * problem.grid.spacing))
-    limit, trouble = settings.steps or _STEP_LIMIT, None
-    for steps, (values, residual) in enumerate(iterate(energy, weight, settings.nonnegative), 1):
-        converged = residual < _TOLERANCE * deviation
-        if converged or steps == limit:
-            source = energy.source(values)
-            break
-    if not converged:
-        trouble = f"tv did not converge in {limit} steps; raise --steps"
+    weight = choose_weight(energy)
+    limit = settings.steps or _STEP_LIMIT
+    trouble: str | None = f"tv did not converge in {limit} steps; raise --steps"
+    earlier = np.zeros(len(energy.target))
+    for steps, values in enumerate(itertools.islice(iterate(energy, weight, settings.nonnegative), limit), 1):
+        if steps % _WINDOW == 0:
+            if np.linalg.norm(values - earlier) <= _TOLERANCE * np.linalg.norm(values):
+                trouble = None
+                break
+            earlier = values
+    source = energy.source(values)
     return Solution(source, problem.grid.analyze(problem.indices, source), steps, weight, trouble)
 
 
-def iterate(energy: Energy, weight: float, nonnegative: bool) -> Iterator[tuple[ndarray, float]]:
-    """Each iterate, and the root mean square of the proximal gradient that led to it.
+def choose_weight(energy: Energy) -> float:
+    """λ over the grid's spacing, in the energy's units."""
+    deviation = np.hypot(energy.deviation, _LEAST_DEVIATION)
+    return float(_WEIGHT[energy.grid.dimension] * deviation / (energy.spectrum.k[-1] * energy.grid.spacing))
+
+
+def iterate(energy: Energy, weight: float, nonnegative: bool) -> Iterator[ndarray]:
+    """FISTA's iterates, without end.
 
     The proximal map of the variation has no closed form. A few projected steps on its dual suffice,
-    because the dual carries over from one iterate to the next.
+    because the dual carries over from one iterate to the next. Momentum magnifies what error is
+    left, so the number of those steps grows with the run.
     """
     n = energy.grid.dimension
     gradient = difference_matrix(energy.inside)
@@ -51,16 +61,16 @@ def iterate(energy: Energy, weight: float, nonnegative: bool) -> Iterator[tuple[
     dual = np.zeros((n, gradient.shape[0] // n), np.float32)
     floor = 0 if nonnegative else -np.inf
     pace = 1.0
-    while True:
+    for step in itertools.count():
         descended = ahead + target - energy.apply(ahead)
-        for _ in range(_DUAL_STEPS):
+        for _ in range(min(2 + step // 50, 10)):
             dual += (ascent @ np.maximum(descended - correction, floor)).reshape(dual.shape)
             dual *= weight / np.maximum(np.sqrt(np.einsum("ij,ij->j", dual, dual)), weight)
             correction = transpose @ dual.ravel()
         previous, values = values, np.maximum(descended - correction, floor)
-        change, move = values - ahead, values - previous
-        yield values, float(np.sqrt(change @ change / len(change)))
-        if change @ move < 0:
+        yield values
+        move = values - previous
+        if (values - ahead) @ move < 0:
             pace = 1.0  # The momentum points uphill: restart it.
         last, pace = pace, (1 + (1 + 4 * pace**2) ** 0.5) / 2
         ahead = values + (last - 1) / pace * move

@@ -20,9 +20,9 @@ from isp_keras.physics.grid import index_cube
 from isp_keras.problem import Problem
 
 _OUTSIDE_WEIGHT = 0.1
-# α is this many times the squared ratio of noise to signal in b, plus the floor.
-_PRIOR_WEIGHT = 3.0
-_PRIOR_FLOOR = 2e-4
+# α is this many times the ratio of noise to signal in b, plus the floor.
+_PRIOR_WEIGHT = 0.1
+_PRIOR_FLOOR = 2e-5
 # Data at k depend on coefficients this far beyond |j| = kR/π, so these are trained whatever J is.
 _MARGIN = 3.5
 _RATE = 0.01
@@ -46,7 +46,7 @@ class EnergyLoss:
         self.entries = size**n
         self.energy = Energy(replace(spectrum, grid=self.grid))
         target = self.energy.target
-        self.weight = _PRIOR_WEIGHT * self.energy.deviation**2 / np.mean(target**2) + _PRIOR_FLOOR
+        self.weight = _PRIOR_WEIGHT * self.energy.noise_ratio + _PRIOR_FLOOR
 
         # Outputs of size 1 times this envelope have the size and the decay of a typical source's series.
         radii = np.linalg.norm(self.inputs, axis=1) / self.ring

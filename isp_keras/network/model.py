@@ -14,7 +14,11 @@ def dense_network(dimension: int, depth: int, width: int, seed: int) -> keras.Se
     layers = [(width, "tanh", f"hidden_{i + 1}") for i in range(depth)] + [(2, None, "output")]
     dense = [
         keras.layers.Dense(
-            units, activation, kernel_initializer=keras.initializers.GlorotNormal(layer_seed), name=name, dtype="float32"
+            units,
+            activation,
+            kernel_initializer=keras.initializers.GlorotNormal(layer_seed),
+            name=name,
+            dtype="float32",
         )
         for (units, activation, name), layer_seed in zip(layers, seeds, strict=True)
     ]

@@ -26,7 +26,9 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     assert settings.steps is not None
     objective = _LOSSES[settings.method](problem, settings.engine)
     activations = len(objective.inputs) * settings.width * settings.depth
-    limits.require_at_most(activations, limits.NETWORK_ENTRIES, "indices times neurons", "lower --modes or use --method tv")
+    limits.require_at_most(
+        activations, limits.NETWORK_ENTRIES, "indices times neurons", "lower --modes or use --method tv"
+    )
     network = dense_network(problem.grid.dimension, settings.depth, settings.width, settings.seed)
     cost = objective.entries + activations * settings.width / 128
     block = int(np.clip(min(settings.steps // 25, _BLOCK_COST / cost), 1, _LONGEST_BLOCK))
@@ -42,8 +44,11 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     elif training.observe:
         training.observe(untrained)
 
+    # tf.data's tuning thread has nothing to tune here, and `fit` would wait for it to wake before returning.
+    options = tf.data.Options()
+    options.autotune.enabled = False
     model.fit(
-        tf.data.Dataset.from_tensors(reporter.inputs).repeat(),
+        tf.data.Dataset.from_tensors(reporter.inputs).repeat().with_options(options),
         steps_per_epoch=1,
         initial_epoch=math.ceil(model.steps_taken / block),
         epochs=math.ceil(settings.steps / block),
@@ -103,7 +108,9 @@ class _Reporter(keras.callbacks.Callback):
         network, step = self.model.network, self.model.steps_taken
         outputs = network(self.inputs).numpy().astype(float)
         if not np.isfinite(outputs).all():
-            raise DivergenceError(f"training diverged by step {step}: the outputs are not finite; lower the learning rate")
+            raise DivergenceError(
+                f"training diverged by step {step}: the outputs are not finite; lower the learning rate"
+            )
         loss, losses = self.objective.report(outputs)
         state = [variable.numpy() for variable in self.state]
         names = [f"{layer.name}/{variable.name}" for layer in network.layers for variable in layer.variables]

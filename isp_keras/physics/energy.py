@@ -7,7 +7,6 @@ For a real f supported in B_ρ, the weighted misfit of its moments is, up to a c
 The kernels sum to one, so applying A costs one real FFT pair whatever the number of wave numbers.
 """
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -96,10 +95,10 @@ class Energy:
         gains = self.weights * imag_green_peak(self.spectrum.k, n) / self._peak
         return float(np.sqrt(sphere_area(n) * np.sum(gains**2 * self.spectrum.moment_variance)))
 
-    def draw_noise(self, generator: np.random.Generator) -> ndarray:
-        """Fresh noise like that in `target`."""
-        noise = replace(self.spectrum, values=self.spectrum.draw_noise(generator))
-        return noise.back_projection(self.weights).real[self.inside] / self._peak
+    @property
+    def noise_ratio(self) -> float:
+        """`deviation` over the root mean square of `target`."""
+        return self.deviation / float(np.sqrt(np.mean(self.target**2)) or 1.0)
 
     def misfits(self, values: ndarray) -> ndarray:
         """Each wave number's share of the mean of f·Af − 2f·b + constant over B_ρ; 0 for a perfect fit."""

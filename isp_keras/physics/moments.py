@@ -60,7 +60,9 @@ def green_moments(data: Measurements, centre: ndarray, radius: float) -> Moments
         y = waves.harmonics(degree, x)
         # Y is smooth in x even at the poles, where its angular derivatives are not.
         step = 1e-5 * r / degree
-        y_slope = (waves.harmonics(degree, x + step * normals) - waves.harmonics(degree, x - step * normals)) / (2 * step)
+        y_slope = (waves.harmonics(degree, x + step * normals) - waves.harmonics(degree, x - step * normals)) / (
+            2 * step
+        )
         y_radial = y * (x * normals).sum(axis=1, keepdims=True) / r
         for m, k in enumerate(data.k):
             own = waves.degree_for(k * radius)

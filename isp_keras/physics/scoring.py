@@ -42,7 +42,9 @@ def _cell_means(source: Source, grid: Grid) -> ndarray:
     nodes = source.quadrature(12)[0]
     margin = 0.05 * np.ptp(nodes, axis=0) + grid.spacing
     lower, upper = nodes.min(axis=0) - margin, nodes.max(axis=0) + margin
-    near = [np.flatnonzero((low <= axis) & (axis <= high)) for axis, low, high in zip(grid.axes, lower, upper, strict=True)]
+    near = [
+        np.flatnonzero((low <= axis) & (axis <= high)) for axis, low, high in zip(grid.axes, lower, upper, strict=True)
+    ]
     points = lattice([axis[cells] for axis, cells in zip(grid.axes, near, strict=True)])
     count = _SAMPLES_PER_CELL[grid.dimension]
     offsets = lattice([grid.spacing * ((np.arange(count) + 0.5) / count - 0.5)] * grid.dimension)

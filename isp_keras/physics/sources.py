@@ -139,7 +139,9 @@ class Ball(Source):
 
     def transform(self, wave_vectors: ndarray) -> ndarray:
         order = self.dimension / 2 + self.smoothness + 1
-        mass = (np.sqrt(np.pi) * self.radius) ** self.dimension * special.gamma(self.smoothness + 1) / special.gamma(order)
+        mass = (
+            (np.sqrt(np.pi) * self.radius) ** self.dimension * special.gamma(self.smoothness + 1) / special.gamma(order)
+        )
         profile = special.hyp0f1(order, -(wave_vectors**2).sum(axis=1) * self.radius**2 / 4)
         return mass * profile * np.exp(-1j * wave_vectors @ self.centre)
 
@@ -223,7 +225,8 @@ class Image(Box):
         legendre = np.polynomial.Legendre
         cardinal = np.polynomial.legendre.legvander(nodes, order - 1) * np.outer(weights, np.arange(order) + 0.5)
         over_x, over_y = (
-            cardinal @ np.array([np.diff(legendre.basis(d).integ()(np.linspace(-1, 1, size + 1))) for d in range(order)])
+            cardinal
+            @ np.array([np.diff(legendre.basis(d).integ()(np.linspace(-1, 1, size + 1))) for d in range(order)])
             for size in self.values.shape
         )
         half = (self.upper - self.lower) / 2

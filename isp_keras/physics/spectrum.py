@@ -82,7 +82,9 @@ class Spectrum:
         if np.count_nonzero(source[box]) == np.count_nonzero(source):
             source = source[box]
         transform = finufft.nufft2d2 if n == 2 else finufft.nufft3d2
-        values = transform(*self._phases.reshape(n, -1), source.astype(complex, order="C"), isign=-1, eps=1e-6, nthreads=1)
+        values = transform(
+            *self._phases.reshape(n, -1), source.astype(complex, order="C"), isign=-1, eps=1e-6, nthreads=1
+        )
         return self.grid.spacing**n * values.reshape(self.values.shape)
 
     def power(self, values: ndarray) -> ndarray:

@@ -1,0 +1,52 @@
+"""The `isp-keras` command: options in, one call, messages out."""
+
+import logging
+import sys
+from collections.abc import Sequence
+
+from tqdm import tqdm
+
+from isp_keras.cli.parser import build_parser
+from isp_keras.errors import DivergenceError, InputError
+from isp_keras.network.runtime import quiet_tensorflow
+
+
+class _Console(logging.Handler):
+    """Prints round the progress bar: warnings to standard error, the rest to standard output."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        is_warning = record.levelno >= logging.WARNING
+        stream = sys.stderr if is_warning else sys.stdout
+        tqdm.write("warning: " * is_warning + record.getMessage(), stream)
+        stream.flush()
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 1 the work failed, 2 bad input, 130 interrupted."""
+    quiet_tensorflow()
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # A legacy console has no ρ.
+    logger, console = logging.getLogger("isp_keras"), _Console()
+    logger.addHandler(console)
+    logger.setLevel(logging.INFO)
+    try:
+        options = vars(build_parser().parse_args(arguments))
+        from isp_keras.cli import commands
+
+        return int(getattr(commands, options.pop("command"))(**options))
+    except InputError as error:
+        return _fail(error, 2)
+    except (DivergenceError, OSError) as error:
+        return _fail(error, 1)
+    except MemoryError:
+        return _fail("out of memory; lower --grid or --modes", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted; repeat the command with --resume to go on", 130)
+    finally:
+        logger.removeHandler(console)
+
+
+def _fail(cause: object, status: int) -> int:
+    print("isp-keras:", *str(cause).split(), file=sys.stderr)
+    return status

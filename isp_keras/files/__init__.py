@@ -1,0 +1,1 @@
+"""Reading and writing: measurement files, sinograms, run folders and exports."""

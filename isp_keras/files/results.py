@@ -1,0 +1,50 @@
+"""A finished result in its run folder."""
+
+from pathlib import Path
+
+from numpy import ndarray
+
+from isp_keras.errors import InputError
+from isp_keras.files import storage
+from isp_keras.result import Result
+
+SETTINGS, ARRAYS, METRICS, NETWORK = "settings.json", "result.npz", "metrics.json", "network.keras"
+_REQUIRED = ("source", "axes", "indices", "coefficients")
+_OPTIONAL = ("true_source", "true_coefficients", "baseline", "uncertainty")
+
+
+def result_arrays(result: Result) -> dict[str, ndarray]:
+    arrays = {name: getattr(result, name) for name in _REQUIRED + _OPTIONAL if getattr(result, name) is not None}
+    return arrays | {f"history_{name}": values for name, values in result.history.items()}
+
+
+def write_result(folder: Path, result: Result) -> None:
+    storage.write_npz(folder / ARRAYS, result_arrays(result), compress=True)
+    if result.network is not None:
+        with storage.atomic(folder / NETWORK) as partial:
+            result.network.save(partial)
+    # Last, because its presence marks the run as finished.
+    storage.write_json(folder / METRICS, result.metrics)
+
+
+def read_result(folder: Path) -> Result:
+    if not (folder / SETTINGS).exists():
+        raise InputError(f"{folder} is not a run folder: it holds no {SETTINGS}")
+    if not (folder / METRICS).exists():
+        raise InputError(f"the run in {folder} is not finished; repeat its command with --resume")
+    arrays = storage.read_npz(folder / ARRAYS)
+    with storage.readable(folder / ARRAYS):
+        parts = {name: arrays[name] for name in _REQUIRED} | {
+            name: arrays[name] for name in _OPTIONAL if name in arrays
+        }
+    return Result(
+        metrics=storage.read_json(folder / METRICS),
+        settings=read_settings(folder),
+        history=storage.prefixed(arrays, "history_"),
+        **parts,
+    )
+
+
+def read_settings(folder: Path) -> dict:
+    with storage.readable(folder / SETTINGS):
+        return dict(storage.read_json(folder / SETTINGS)["settings"])

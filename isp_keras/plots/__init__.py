@@ -1,0 +1,20 @@
+"""Figures of results. Each shows itself in a notebook cell and has `savefig`; none touches pyplot."""
+
+from isp_keras.plots.fields import compare, field, imaging, kernel, source
+from isp_keras.plots.interactive import rotatable, slice_slider
+from isp_keras.plots.run import coefficients, convergence, iso_surfaces, sources, uncertainty
+
+__all__ = [
+    "coefficients",
+    "compare",
+    "convergence",
+    "field",
+    "imaging",
+    "iso_surfaces",
+    "kernel",
+    "rotatable",
+    "slice_slider",
+    "source",
+    "sources",
+    "uncertainty",
+]

@@ -1,0 +1,22 @@
+"""The figure class and the layout that all plots share."""
+
+import io
+from typing import Any
+
+import matplotlib.figure
+
+SIGNED, MAGNITUDE = "RdBu_r", "viridis"
+METHOD_COLOURS = {"paper": "#D55E00", "network": "#0072B2", "lstsq": "#7F7F7F", "tv": "#009E73", "auto": "#CC79A7"}
+
+
+class Figure(matplotlib.figure.Figure):
+    def _repr_png_(self) -> bytes:
+        png = io.BytesIO()
+        self.savefig(png, format="png")
+        return png.getvalue()
+
+
+def panels(rows: int, columns: int, width: float = 3.0, height: float = 3.0, **options: Any) -> tuple[Figure, Any]:
+    """A figure with room for a colour bar, and its axes as a 2D array."""
+    figure = Figure(figsize=(width * columns + 0.8, height * rows + 0.1), dpi=110, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)

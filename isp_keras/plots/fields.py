@@ -1,0 +1,122 @@
+"""Pictures of functions on a plane: sources, the imaging function and the kernel."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
+from matplotlib.patches import Circle
+from numpy import ndarray
+
+from isp_keras.physics.imaging import imaging_function
+from isp_keras.physics.kernel import kernel_coefficients
+from isp_keras.physics.measurements import Measurements
+from isp_keras.physics.quadrature import lattice
+from isp_keras.physics.shapes import as_source
+from isp_keras.physics.sources import Source
+from isp_keras.plots.canvas import MAGNITUDE, SIGNED, Figure, panels
+from isp_keras.result import Result, inner, plane
+
+
+def field(
+    values: ndarray,
+    axes: Sequence[ndarray] | ndarray,
+    ax: Axes | None = None,
+    *,
+    title: str = "",
+    labels: Sequence[str] = "xy",
+    peak: float | None = None,
+    signed: bool = True,
+) -> AxesImage:
+    """Draw `values` indexed [x, y] over two `axes`. The image's `figure` holds it."""
+    ax = ax or panels(1, 1)[1][0, 0]
+    peak = peak or float(np.abs(values).max()) or 1.0
+    (left, right), (bottom, top) = ((a[0] - (a[1] - a[0]) / 2, a[-1] + (a[1] - a[0]) / 2) for a in axes[:2])
+    image = ax.imshow(
+        values.T,
+        origin="lower",
+        extent=(left, right, bottom, top),
+        cmap=SIGNED if signed else MAGNITUDE,
+        vmin=-peak if signed else 0,
+        vmax=peak,
+    )
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.set_title(title, fontsize=11, parse_math=False)
+    ax.locator_params(nbins=5)
+    ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
+    return image
+
+
+def sections(volumes: Mapping[str, ndarray], axes: ndarray, signed: bool = True, label: str = "f") -> Figure:
+    """Volumes side by side on one colour scale; in 3D, a row for each plane through the centre."""
+    n, size = axes.shape
+    cuts: list[Any] = [None] if n == 2 else [2, 1, 0]
+    figure, grid = panels(len(cuts), len(volumes), *((5.2, 5.0) if len(volumes) * len(cuts) == 1 else (3.0, 3.0)))
+    shown = {title: values[inner(size, n)] for title, values in volumes.items()}
+    near = axes[:, inner(size)[0]]
+    peak = max(float(np.abs(values).max()) for values in shown.values())
+    for row, cut in zip(grid, cuts, strict=True):
+        kept = [axis for axis in range(n) if axis != cut]
+        for ax, (title, values) in zip(row, shown.items(), strict=True):
+            section = values if cut is None else values.take(len(values) // 2, cut)
+            where = "" if cut is None else f", {'xyz'[cut]} = {axes[cut, size // 2]:.3g}"
+            names = ["xyz"[axis] for axis in kept]
+            image = field(section, near[kept], ax, title=title + where, labels=names, peak=peak, signed=signed)
+    figure.colorbar(image, ax=grid, label=label, shrink=0.85 / len(cuts))
+    return figure
+
+
+def compare(results: Mapping[str, Result]) -> Figure:
+    """Labelled results beside the first one's truth, on one colour scale; in 3D, the middle x-y plane."""
+    first = next(iter(results.values()))
+    shown = [] if first.true_source is None else [("true source", first.true_source, first.axes)]
+    for label, result in results.items():
+        error = result.metrics.get("fourier_error")
+        shown.append((label if error is None else f"{label}: {error:.1%}", result.source, result.axes))
+    figure, (row,) = panels(1, len(shown), 2.7, 2.8)
+    peak = max(float(np.abs(values).max()) for _, values, _ in shown)
+    for ax, (title, values, axes) in zip(row, shown, strict=True):
+        window = inner(len(values))
+        image = field(plane(values)[window], axes[:, window[0]], ax, title=title, peak=peak)
+    figure.colorbar(image, ax=row, label="f", shrink=0.8)
+    return figure
+
+
+def _plane_points(extent: float, size: int, dimension: int) -> tuple[list[ndarray], ndarray]:
+    axes = [np.linspace(-extent, extent, size)] * 2
+    return axes, lattice(axes + [np.zeros(1)] * (dimension - 2)).reshape(size, size, dimension)
+
+
+def source(shape: str | Source, ax: Axes | None = None, *, extent: float = 1.25) -> Any:
+    """A source on [−extent, extent]², at z = 0 in 3D; returns the figure that holds it."""
+    chosen = as_source(shape)
+    axes, points = _plane_points(extent, 400, chosen.dimension)
+    image = field(chosen(points), axes, ax, title="source f")
+    image.figure.colorbar(image, shrink=0.8)
+    return image.figure
+
+
+def imaging(data: Measurements, truth: str | Source | None = None, *, extent: float = 2.0) -> Figure:
+    """The paper's Figure 1: Σ|I_k| on [−extent, extent]², beside the source if it is given."""
+    figure, (row,) = panels(1, 1 if truth is None else 2, 3.5, 3.3)
+    if truth is not None:
+        source(truth, row[0], extent=extent)
+    axes, points = _plane_points(extent, 96, data.dimension)
+    total = np.abs(imaging_function(data, points)).sum(axis=0)
+    figure.colorbar(field(total, axes, row[-1], title="Σ |Iₖ|", signed=False), shrink=0.8)
+    return figure
+
+
+def kernel(wave_numbers: Sequence[float] = (4, 7, 10), half_width: float = 2.0) -> Figure:
+    """The paper's Figure 2: |K̂_k| in 2D, with the ring |j| = kR/π."""
+    figure, (row,) = panels(1, len(wave_numbers), 3.4, 3.1)
+    reach = int(2 * max(wave_numbers) * half_width / np.pi) + 2
+    axes = [np.arange(-reach, reach + 1)] * 2
+    for ax, k in zip(row, wave_numbers, strict=True):
+        values = np.abs(kernel_coefficients(k, np.linalg.norm(lattice(axes), axis=-1), half_width, 2))
+        image = field(values, axes, ax, title=f"kernel coefficients, k = {k:g}", labels=("j₁", "j₂"), signed=False)
+        image.set_cmap("YlOrRd")
+        ax.add_patch(Circle((0, 0), k * half_width / np.pi, fill=False, color="black"))
+        figure.colorbar(image, shrink=0.8)
+    return figure

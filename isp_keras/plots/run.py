@@ -1,0 +1,112 @@
+"""The figures of one run."""
+
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib.colors import LightSource
+from matplotlib.ticker import PercentFormatter
+from numpy import ndarray
+
+from isp_keras.errors import InputError
+from isp_keras.plots.canvas import METHOD_COLOURS, Figure, panels
+from isp_keras.plots.fields import field, sections
+from isp_keras.plots.surfaces import ISO_LEVEL, iso_surface
+from isp_keras.result import Result
+
+
+def _with_truth(result: Result) -> dict[str, ndarray]:
+    truth = {} if result.true_source is None else {"true source": result.true_source}
+    return {**truth, result.metrics["method"]: result.source}
+
+
+def sources(result: Result) -> Figure:
+    """The truth, the reconstruction and least squares on one colour scale; cross-sections in 3D."""
+    baseline = {} if result.baseline is None else {"least squares": result.baseline}
+    return sections(_with_truth(result) | baseline, result.axes)
+
+
+def coefficients(result: Result) -> Figure:
+    """Real and imaginary parts of the true and the predicted coefficients; in 3D, at j₃ = 0."""
+    truth = {} if result.true_coefficients is None else {"true": result.true_coefficients}
+    series = {**truth, "predicted": result.coefficients}
+    axis = np.unique(result.indices[:, 0])
+    in_plane = ~result.indices[:, 2:].any(axis=1)
+    where = ", j₃ = 0" if result.source.ndim == 3 else ""
+    peak = max(float(np.abs(values).max()) for values in series.values())
+    figure, (row,) = panels(1, 2 * len(series), 2.8, 2.9)
+    parts = [
+        (f"{label}, {name}", part(values))
+        for label, values in series.items()
+        for name, part in (("Re", np.real), ("Im", np.imag))
+    ]
+    for ax, (title, values) in zip(row, parts, strict=True):
+        square = values[in_plane].reshape(len(axis), len(axis))
+        image = field(square, [axis, axis], ax, title=title + where, labels=("j₁", "j₂"), peak=peak)
+        ax.locator_params(integer=True)
+    figure.colorbar(image, ax=row, label="Fourier coefficient", shrink=0.8)
+    return figure
+
+
+def convergence(result: Result) -> Figure:
+    """A network's loss against the step and, where the truth is known, its E_Fourier."""
+    if not result.history:
+        raise InputError(f"{result.metrics['method']} trains no network, so it has no curves")
+    curves = {key: label for key, label in (("fourier_error", "E_Fourier"), ("loss", "loss")) if key in result.history}
+    figure, (row,) = panels(1, len(curves), 4.0, 3.0)
+    for ax, (key, label) in zip(row, curves.items(), strict=True):
+        ax.semilogy(result.history["step"], result.history[key], color=METHOD_COLOURS[result.metrics["method"]])
+        ax.set(xlabel="step", ylabel=label)
+        ax.grid(alpha=0.3)
+        if key == "fourier_error":
+            ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+            ax.set_title(f"ends at {result.history[key][-1]:.1%}", fontsize=11)
+    return figure
+
+
+def iso_surfaces(result: Result) -> Figure:
+    """The surfaces at 30% of the peak, of the truth and of the reconstruction."""
+    if result.source.ndim != 3:
+        raise InputError("iso-surfaces need a 3D result")
+    volumes = _with_truth(result)
+    figure, (row,) = panels(1, len(volumes), 4.2, 4.2, subplot_kw={"projection": "3d"})
+    size = len(result.source)
+    (x, y, z) = (tuple(ends) for ends in result.axes[:, [size // 4, 3 * size // 4]])
+    for ax, (title, volume) in zip(row, volumes.items(), strict=True):
+        surface = iso_surface(volume, result.axes)
+        if surface:
+            light = LightSource(150, 50)
+            ax.plot_trisurf(
+                *surface.vertices.T,
+                triangles=surface.faces,
+                color="#E8836B",
+                lightsource=light,
+                antialiased=False,
+                rasterized=True,
+            )
+        ax.set(xlim=x, ylim=y, zlim=z, xlabel="x", ylabel="y", zlabel="z")
+        ax.set_title(f"{title}, at {ISO_LEVEL:.0%} of its peak" if surface else f"{title} is flat", fontsize=11)
+        ax.set_box_aspect((1, 1, 1), zoom=0.88)
+        ax.locator_params(nbins=4)
+        ax.view_init(20, -58)
+    return figure
+
+
+def uncertainty(result: Result) -> Figure:
+    """The pointwise standard deviation due to noise."""
+    if result.uncertainty is None:
+        raise InputError("this result has no uncertainty map; reconstruct with uncertainty=True")
+    figure = sections({"deviation": result.uncertainty}, result.axes, signed=False, label="standard deviation of f")
+    figure.suptitle("Due to noise alone;\nthe method's bias is left out", fontsize=10)
+    return figure
+
+
+def run_figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
+    """The figures that apply to a result, by file name."""
+    applies = {
+        sources: True,
+        coefficients: True,
+        convergence: bool(result.history),
+        iso_surfaces: result.source.ndim == 3,
+        uncertainty: result.uncertainty is not None,
+    }
+    return {draw.__name__: draw for draw, wanted in applies.items() if wanted}

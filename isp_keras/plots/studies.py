@@ -1,0 +1,73 @@
+"""Errors across the runs of a study."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from isp_keras.plots.canvas import METHOD_COLOURS, Figure, panels
+
+Row = Mapping[str, Any]
+_MARKERS = "osD^v<>P"
+
+
+def spread(rows: Sequence[Row], against: str, varied: Sequence[str]) -> Figure:
+    """E_Fourier against one setting: the median and the range over seeds.
+
+    Each shape has a panel, unless `against` is the shape; every other `varied` setting has its lines.
+    """
+    splitting = [name for name in varied if name not in (against, "shape", "seed")]
+    shapes = [None] if against == "shape" else list(dict.fromkeys(row["shape"] for row in rows))
+    values = list(dict.fromkeys(row[against] for row in rows))
+    numeric = all(isinstance(value, int | float) for value in values)
+    values = sorted(values) if numeric else values
+    columns = min(4, len(shapes))
+    width = max(4.5, 1.15 * len(values)) if len(shapes) == 1 else 3.0
+    figure, grid = panels(math.ceil(len(shapes) / columns), columns, width, 3.2, sharey=True)
+    for ax in grid.flat[len(shapes) :]:
+        ax.remove()
+
+    lines: dict[tuple, dict] = defaultdict(lambda: defaultdict(list))
+    for row in rows:
+        key = (row["method"], *(row[name] for name in splitting))
+        lines[key][row["shape"] if shapes[0] else None, row[against]].append(row["fourier_error"])
+    handles = {}
+    for ax, shape in zip(grid.flat, shapes, strict=False):
+        for number, ((method, *chosen), errors) in enumerate(lines.items()):
+            present = [value for value in values if (shape, value) in errors]
+            if not present:
+                continue
+            low, middle, high = np.transpose([np.quantile(errors[shape, value], [0, 0.5, 1]) for value in present])
+            dodge = 0 if against == "method" else 0.6 * ((number + 0.5) / len(lines) - 0.5)
+            x = present if numeric else [values.index(value) + dodge for value in present]
+            label = ", ".join(
+                v if name == "method" else f"{name} {v}" for name, v in zip(splitting, chosen, strict=True)
+            )
+            handles[label or method] = ax.errorbar(
+                x,
+                middle,
+                (middle - low, high - middle),
+                color=METHOD_COLOURS[method] if set(splitting) <= {"method"} else f"C{number % 10}",
+                marker=_MARKERS[number % len(_MARKERS)],
+                linestyle="-" if numeric else "",
+                markersize=4,
+                capsize=2,
+            )
+        if not numeric:
+            ax.set_xticks(range(len(values)), [str(value) for value in values], parse_math=False)
+        ax.set(xlabel=against, yscale="log")
+        ax.set_title(shape or "", fontsize=11, parse_math=False)
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
+        ax.yaxis.set_minor_formatter(NullFormatter())
+        ax.grid(alpha=0.3)
+    errors = [row["fourier_error"] for row in rows]
+    grid[0, 0].set_ylim(min(errors) / 1.6, max(errors) * 1.6)
+    figure.supylabel("E_Fourier: median and range", fontsize=10)
+    figure.legend(
+        handles.values(), handles.keys(), loc="outside upper center", ncols=min(4, len(handles)), frameon=False
+    )
+    return figure

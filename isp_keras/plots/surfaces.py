@@ -1,0 +1,27 @@
+"""Iso-surfaces by marching cubes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from skimage.measure import marching_cubes
+
+ISO_LEVEL = 0.3
+
+
+class Surface(NamedTuple):
+    vertices: ndarray
+    faces: ndarray
+
+
+def iso_surface(volume: ndarray, axes: ndarray) -> Surface | None:
+    """Where |f| is 30% of its peak, in the grid's coordinates; None if the volume is flat.
+
+    The absolute value lets a negative source, or part of one, show too.
+    """
+    size = np.abs(volume)
+    if not size.min() < ISO_LEVEL * size.max():
+        return None
+    # Marching cubes works in single precision, so it gets values near 1 whatever the unit.
+    vertices, faces, _, _ = marching_cubes(size / size.max(), ISO_LEVEL, allow_degenerate=False)
+    return Surface(axes[:, 0] + vertices * (axes[:, 1] - axes[:, 0]), faces)

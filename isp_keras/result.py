@@ -1,0 +1,90 @@
+"""The one result type."""
+
+import base64
+import html
+import io
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A reconstruction, with all that is needed to judge and to draw it.
+
+    source, axes: real values indexed [x, y] or [x, y, z], and the grid's coordinates (n × N).
+    indices, coefficients: j (Q × n) and f̂(j) (Q) in the paper's basis about the grid's centre.
+    metrics: method, steps, solve_seconds, noise_level, misfit, warnings and, where the truth is known,
+        fourier_error and l2_error. Errors and levels are fractions.
+    settings: every option as it was finally used.
+    history: a network's step, loss and, where the truth is known, errors during training.
+    true_source, true_coefficients: the truth, where known.
+    baseline: the `lstsq` source from the same data, kept for the figures of a run folder.
+    uncertainty: the pointwise standard deviation due to noise, if asked for.
+    network: the trained Keras model, from indices to real and imaginary parts. A run folder holds
+        it as `network.keras`; `load` leaves it there, so as not to import TensorFlow.
+    """
+
+    source: ndarray
+    axes: ndarray
+    indices: ndarray
+    coefficients: ndarray
+    metrics: dict[str, Any]
+    settings: dict[str, Any]
+    history: dict[str, ndarray] = field(default_factory=dict)
+    true_source: ndarray | None = None
+    true_coefficients: ndarray | None = None
+    baseline: ndarray | None = None
+    uncertainty: ndarray | None = None
+    network: Any = None
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.metrics["warnings"])
+
+    def _facts(self) -> list[tuple[str, str]]:
+        metrics = self.metrics
+        shares = {"E_Fourier": "fourier_error", "L² error": "l2_error", "noise": "noise_level", "misfit": "misfit"}
+        return [
+            ("method", metrics["method"]),
+            *((label, f"{metrics[key]:.2%}") for label, key in shares.items() if key in metrics),
+            ("steps", f"{metrics['steps']:,}"),
+            ("time", f"{metrics['solve_seconds']:.3g} s"),
+        ]
+
+    def __str__(self) -> str:
+        return ", ".join(f"{label} {value}" for label, value in self._facts())
+
+    def __repr__(self) -> str:
+        return f"Result({self})"
+
+    def _repr_html_(self) -> str:
+        from matplotlib.image import imsave
+
+        pictures = ""
+        shown = {"true source": self.true_source, "reconstruction": self.source}
+        peak = max(float(np.abs(values).max()) for values in shown.values() if values is not None)
+        for caption, values in shown.items():
+            if values is not None:
+                png = io.BytesIO()
+                imsave(png, plane(values)[inner(len(values))].T, vmin=-peak, vmax=peak, cmap="RdBu_r", origin="lower")
+                pictures += (
+                    f'<div style="text-align:center"><img alt="{caption}" width="170" style="image-rendering:pixelated" '
+                    f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"><br>{caption}</div>'
+                )
+        facts = "".join(f"<tr><th>{label}</th><td>{html.escape(value)}</td></tr>" for label, value in self._facts())
+        warnings = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
+        return f'<div style="display:flex;gap:1em;flex-wrap:wrap">{pictures}<table>{facts}</table></div>{warnings}'
+
+
+def plane(values: ndarray) -> ndarray:
+    """A 2D array as it is, or the middle x-y plane of a 3D one."""
+    return values if values.ndim == 2 else values[:, :, values.shape[2] // 2]
+
+
+def inner(size: int, dimension: int = 2) -> tuple[slice, ...]:
+    """The part of the grid worth showing: B_ρ and a quarter of ρ round it."""
+    reach = round(size * 5 / 16)
+    return (slice(size // 2 - reach, size // 2 + reach + 1),) * dimension

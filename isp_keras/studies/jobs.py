@@ -1,0 +1,63 @@
+"""One run of a study, as plain data that can travel to any worker."""
+
+import io
+import logging
+import tempfile
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from isp_keras.files import storage
+from isp_keras.files.results import METRICS
+from isp_keras.files.run_folder import LOCK
+from isp_keras.studies.presets import run
+
+
+@dataclass(frozen=True)
+class Job:
+    """`options` are the arguments of `run`; `name` is the run's folder within the study."""
+
+    name: str
+    options: dict[str, Any]
+
+
+def describe(error: BaseException) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())[:300]
+
+
+def perform(job: Job, folder: Path) -> str | None:
+    """Do or resume the run in `folder`; returns why it failed, if it did."""
+    # A study records each run's warnings in its table, so workers need not print them.
+    logger = logging.getLogger("isp_keras")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        run(**job.options, out=folder, resume=True, figures=False)
+    except Exception as error:
+        return describe(error)
+    finally:
+        logger.setLevel(level)
+    return None if (folder / METRICS).exists() else "the result could not be written; is the disk full?"
+
+
+def perform_packed(job: Job) -> bytes | str:
+    """Do the run on a machine that shares no disk with the caller: its folder as a zip, or why it failed."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, packed = Path(scratch), io.BytesIO()
+        if failure := perform(job, folder):
+            return failure
+        with zipfile.ZipFile(packed, "w") as archive:
+            for path in folder.rglob("*"):
+                if path.is_file() and path.name != LOCK:
+                    archive.write(path, path.relative_to(folder))
+    return packed.getvalue()
+
+
+def unpack(packed: bytes, folder: Path) -> None:
+    with zipfile.ZipFile(io.BytesIO(packed)) as archive:
+        # The metrics go last, since they mark the run as finished.
+        for name in sorted(archive.namelist(), key=lambda name: name == METRICS):
+            if not (folder / name).resolve().is_relative_to(folder.resolve()):
+                raise OSError(f"a worker sent {name}, which lies outside the run folder")
+            storage.write_bytes(folder / name, archive.read(name))

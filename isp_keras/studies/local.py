@@ -1,0 +1,67 @@
+"""Running jobs in local worker processes, one core each."""
+
+import os
+import threading
+from collections.abc import Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from pathlib import Path
+
+import loky
+
+from isp_keras.network.runtime import ONE_THREAD, quiet_tensorflow
+from isp_keras.studies.jobs import Job, describe, perform
+
+# TensorFlow keeps every program that it has compiled, so a worker is replaced after this many runs.
+_RUNS_PER_WORKER = 8
+
+
+def core_count() -> int:
+    return int(loky.cpu_count(only_physical_cores=True))
+
+
+def _start_worker(parent: int) -> None:
+    def follow_parent() -> None:
+        # After `kill -9` of the study, an orphan would keep its run folder locked.
+        while not threading.Event().wait(0.2):
+            if os.getppid() != parent:
+                os._exit(1)
+
+    quiet_tensorflow()
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+class Worker:
+    """A pool of one, so that a process that dies takes only its own run with it.
+
+    Loky starts a fresh interpreter, as TensorFlow needs, and does not rerun the caller's script.
+    """
+
+    def __init__(self) -> None:
+        self.pool = loky.ProcessPoolExecutor(1, initializer=_start_worker, initargs=(os.getpid(),), env=ONE_THREAD)
+        self.runs = 0
+
+    def stop(self) -> None:
+        self.pool.shutdown(kill_workers=True)
+
+
+def run_locally(jobs: Sequence[Job], folder: Path, workers: int) -> Generator[tuple[Job, str | None], None, None]:
+    """Each job as it ends, with the cause if it failed."""
+    waiting, idle = list(reversed(jobs)), list[Worker]()
+    running: dict[Future, tuple[Job, Worker]] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < workers:
+                job, worker = waiting.pop(), idle.pop() if idle else Worker()
+                worker.runs += 1
+                running[worker.pool.submit(perform, job, (folder / job.name).resolve())] = job, worker
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                job, worker = running.pop(future)
+                death = future.exception()
+                if death or worker.runs == _RUNS_PER_WORKER:
+                    worker.stop()
+                else:
+                    idle.append(worker)
+                yield job, describe(death) if death else future.result()
+    finally:
+        for worker in idle + [worker for _, worker in running.values()]:
+            worker.stop()

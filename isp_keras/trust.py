@@ -1,0 +1,96 @@
+"""How far to trust a result, judged from the data alone."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.methods import NETWORK_MODES
+from isp_keras.physics.harmonics import degree_resolved
+from isp_keras.physics.kernel import modes_for
+from isp_keras.physics.measurements import Measurements
+from isp_keras.physics.spectrum import Spectrum, estimate_moments, radiates_inward
+from isp_keras.problem import Problem, Solution
+
+UNCERTAINTY_DRAWS = 32
+
+
+def noise_level(spectrum: Spectrum) -> float:
+    """‖noise‖/‖clean data‖, as in the paper's noise formula; at most 10."""
+    share = min(spectrum.moments.noise**2, 100 / 101)
+    return float(np.sqrt(share / (1 - share)))
+
+
+def misfit(spectrum: Spectrum, source: ndarray) -> float:
+    """The relative residual of the field: the noise level if `source` explains all else, and more if not."""
+    # The far field's power at k is that of the transform times k^(n−3).
+    weights = spectrum.k ** (spectrum.grid.dimension - 3.0)
+    residual = spectrum.power(spectrum.predict(source) - spectrum.real_values) - spectrum.noise_power
+    excess = weights @ residual / (weights @ spectrum.power(spectrum.real_values))
+    return float(np.sqrt(max(noise_level(spectrum) ** 2 + excess, 0)))
+
+
+def data_warnings(data: Measurements, problem: Problem, method: str) -> list[str]:
+    """What can be said before solving."""
+    grid, n, k_max = problem.grid, data.dimension, data.k[-1]
+    found = []
+    if _looks_conjugated(data, problem.spectrum):
+        other = "" if data.dudn is None else ", or ∂u/∂ν was taken along the inward normal"
+        found.append(f"the data look conjugated (time factor exp(+iωt)){other}; try --conjugate")
+    reach = grid.rho + float(np.linalg.norm(problem.spectrum.moments.centre - grid.centre))
+    degree = degree_resolved(data.u.shape[1], n)
+    if k_max * reach > degree + 1:
+        found.append(
+            f"{data.u.shape[1]} sensors are too few for k = {k_max:.4g}: they resolve this ball up to "
+            f"k = {(degree + 1) / reach:.4g}, and finer detail far from its centre may alias"
+        )
+    rule = modes_for(k_max, grid.half_width)
+    if method == "paper" and problem.modes > min(rule + 1, 8):
+        found.append(
+            f"the paper's method fails at J = {problem.modes}: its loss falls while its error grows; "
+            "use --method network or tv"
+        )
+    if method == "network" and rule > NETWORK_MODES[n]:
+        found.append(
+            f"the network is shown to work only up to J = {NETWORK_MODES[n]}, and these data need {rule}; use --method tv"
+        )
+    return found
+
+
+def _looks_conjugated(data: Measurements, spectrum: Spectrum) -> bool:
+    if data.dudn is not None:
+        return radiates_inward(data)
+    # Real moments cannot explain conjugated data, which therefore pass for very noisy.
+    noise, grid = spectrum.moments.noise, spectrum.grid
+    return noise > 0.15 and estimate_moments(data.conjugated(), np.array(grid.centre), grid.rho).noise < 0.8 * noise
+
+
+def result_warnings(problem: Problem, solution: Solution, noise: float, residual: float) -> list[str]:
+    grid, found = problem.grid, [solution.trouble] if solution.trouble else []
+    rim = grid.mask & (16 * grid.squared_steps > (0.93 * grid.size) ** 2)
+    pressing = np.mean(solution.source[rim] ** 2) > 0.5 * np.mean(solution.source[grid.mask] ** 2)
+    if pressing:
+        found.append(f"the source presses against the ball of radius {grid.rho:g}; raise --rho or move --centre")
+    if residual > 1.5 * noise + 0.05:
+        cause = (
+            "the ball cuts the source off"
+            if pressing
+            else "part of the source lies outside the ball, J or --steps is too low, or the wave numbers or geometry are off"
+        )
+        found.append(f"the misfit ({residual:.1%}) is well above the noise ({noise:.1%}); most likely {cause}")
+    if noise > 0.7:
+        found.append("most of the data fit no real source; check the units, the geometry and the sensors' calibration")
+    return found
+
+
+def noise_deviation(problem: Problem, solve: Callable[[Problem], Solution], seed: int, draws: Iterable[int]) -> ndarray:
+    """The pointwise standard deviation of the source over solves with fresh noise. It leaves out bias."""
+    spectrum, generator = problem.spectrum, np.random.default_rng([seed, 2])
+    mean, squares = np.zeros((2, *problem.grid.shape))
+    for count, _ in enumerate(draws, 1):
+        noisy = replace(spectrum, values=spectrum.values + spectrum.draw_noise(generator))
+        change = solve(replace(problem, spectrum=noisy)).source - mean
+        mean += change / count
+        squares += change**2 * (1 - 1 / count)
+    return np.sqrt(squares / (count - 1))
