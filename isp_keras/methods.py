@@ -38,7 +38,7 @@ METHODS = {
 METHOD_NAMES = (*METHODS, "auto")
 
 # The largest J at which `network` has been measured to keep up with `lstsq`, by dimension.
-NETWORK_MODES = {2: 14, 3: 8}
+NETWORK_MODES = {2: 14, 3: 10}
 
 
 def check_method(settings: Settings) -> None:

@@ -75,6 +75,14 @@ def check_grid_size(size: int | None, modes: int | None, dimension: int) -> None
     )
 
 
+def require_bandwidth(bandwidth: float, dimension: int) -> None:
+    """`bandwidth` is k_max times the radius of a ball; an absurd one means mixed units."""
+    cure = "check that `k` and `points` use one unit of length"
+    limits.require_at_most(bandwidth, limits.BANDWIDTH[dimension], "k_max times ρ", f"{cure}, or lower --rho")
+    if bandwidth < 1e-2:
+        raise InputError(f"k_max times ρ is only {bandwidth:.1g}, so the waves see no detail; {cure}")
+
+
 def plan_grid(
     data: Measurements, centre: tuple[float, ...], rho: float, size: int | None, modes: int | None
 ) -> tuple[Grid, int]:
@@ -85,10 +93,7 @@ def plan_grid(
         raise InputError(f"the centre {centre} lies outside the sensors; give a --centre inside them")
     if rho > clearance * (1 + 1e-3):
         raise InputError(f"a source ball of radius {rho:g} crosses the sensors; lower --rho to {clearance:.4g} or less")
-    cure = "check the units of `k` and `points`, or lower --rho"
-    limits.require_at_most(k_max * rho, limits.BANDWIDTH[n], "the highest wave number times ρ", cure)
-    if k_max * rho < 1e-3:
-        raise InputError(f"the source ball is {k_max * rho:.1g} radians of the shortest wave; check the units of `k`")
+    require_bandwidth(k_max * rho, n)
 
     ring = modes_for(k_max, 2 * rho)
     modes = modes or ring

@@ -71,7 +71,7 @@ class Result:
                 png = io.BytesIO()
                 imsave(png, plane(values)[inner(len(values))].T, vmin=-peak, vmax=peak, cmap="RdBu_r", origin="lower")
                 pictures += (
-                    f'<div style="text-align:center"><img alt="{caption}" width="170" style="image-rendering:pixelated" '
+                    f'<div align="center"><img alt="{caption}" width="170" style="image-rendering:pixelated" '
                     f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"><br>{caption}</div>'
                 )
         facts = "".join(f"<tr><th>{label}</th><td>{html.escape(value)}</td></tr>" for label, value in self._facts())

@@ -1,26 +1,30 @@
 """The paper's first step: find the ball B_ρ that holds the source, from the imaging function."""
 
+import itertools
 import math
+from functools import partial
 
 import numpy as np
 from numpy import ndarray
-from scipy import optimize, spatial
+from scipy import ndimage, optimize, spatial
 
 from isp_keras.convex import variation
 from isp_keras.errors import InputError
+from isp_keras.physics.energy import Energy
 from isp_keras.physics.extent import long_waves, rough_radius
 from isp_keras.physics.grid import Grid
 from isp_keras.physics.measurements import Measurements
 from isp_keras.physics.quadrature import lattice
 from isp_keras.physics.spectrum import Spectrum
-from isp_keras.problem import Problem, Training
-from isp_keras.settings import Settings
+from isp_keras.problem import require_bandwidth
 
 # A pilot image uses wave numbers up to this many over its radius, which keeps its grid small.
 _PILOT_BANDWIDTH = {2: 100, 3: 18}
 _PILOT_STEPS = 80
-_THRESHOLD = 0.06
-_MARGIN = 1.1
+# A pilot must show no noise and may lose detail, so it is regularised this many times harder than `tv`.
+_PILOT_WEIGHT = 5.0
+_THRESHOLD = 0.04
+_MARGIN = 1.15
 
 
 def choose_ball(
@@ -36,10 +40,7 @@ def choose_ball(
         return _tidy(boundary.middle, rho), rho
 
     points = _support_points(data)
-
-    def reach(middle: ndarray | tuple[float, ...]) -> float:
-        return float(np.linalg.norm(points - middle, axis=1).max())
-
+    reach = partial(_reach, points)
     found = _enclosing_centre(points)
     if rho is not None:
         # Whoever gives ρ alone usually means the paper's ball, about the origin.
@@ -56,24 +57,61 @@ def choose_ball(
 
 
 def _support_points(data: Measurements) -> ndarray:
-    """Where a quick deconvolution of the imaging function is not small.
-
-    Σ|I_k| itself fades too slowly for a threshold: it would lose a weak part or take in the ripples.
-    """
-    n, centre = data.dimension, data.boundary.middle
+    """Pilot images, on wider balls while the source touches the rim, then on tighter ones for more detail."""
+    centre = data.boundary.middle
     radius = rough_radius(data, centre)
+    if len(data.k) > 1 and radius * np.median(np.diff(data.k)) > 2.5:
+        # So few wave numbers cannot fill so wide a ball: its image would have ghosts at 2π/Δk.
+        bright = _bright_points(_coarse_spectrum(data, centre, radius))
+        shift = float(np.linalg.norm(bright.mean(axis=0) - centre))
+        centre = bright.mean(axis=0)
+        radius = max(radius / 1.3 - shift, _reach(bright, centre)) + np.pi / data.k[-1]
+    widest = min(4 * radius, _reach(data.boundary.points, centre))
+    points = _pilot(_coarse_spectrum(data, centre, radius))
+    while radius < widest and _reach(points, centre) > 0.95 * radius:
+        radius = min(1.6 * radius, widest)
+        points = _pilot(_coarse_spectrum(data, centre, radius))
     while True:
-        part = long_waves(data, _PILOT_BANDWIDTH[n] / radius)
-        grid = Grid(tuple(centre), radius, max(48, 4 * math.ceil(0.8 * part.k[-1] * radius)))
-        spectrum = Spectrum.of(part, grid)
-        image = np.abs(variation.solve(Problem(spectrum, 1), Settings(steps=_PILOT_STEPS), Training()).source)
-        level = max(_THRESHOLD, 0.3 * min(spectrum.moments.noise, 1)) * image.max()
-        points = lattice([axis[grid.box[0]] for axis in grid.axes])[((image >= level) & grid.mask)[grid.box]]
         centre = _enclosing_centre(points)
-        closer = 1.3 * float(np.linalg.norm(points - centre, axis=1).max()) + np.pi / part.k[-1]
+        closer = 1.3 * _reach(points, centre) + np.pi / data.k[-1]
         if closer > 0.6 * radius:
             return points
         radius = closer
+        points = _pilot(_coarse_spectrum(data, centre, radius))
+
+
+def _reach(points: ndarray, centre: ndarray | tuple[float, ...]) -> float:
+    return float(np.linalg.norm(points - centre, axis=1).max())
+
+
+def _coarse_spectrum(data: Measurements, centre: ndarray, radius: float) -> Spectrum:
+    part = long_waves(data, _PILOT_BANDWIDTH[data.dimension] / radius)
+    require_bandwidth(part.k[-1] * radius, data.dimension)
+    return Spectrum.of(part, Grid(tuple(centre), radius, max(48, 4 * math.ceil(0.8 * part.k[-1] * radius))))
+
+
+def _points_where(chosen: ndarray, grid: Grid) -> ndarray:
+    return lattice(grid.axes[:, grid.box[0]])[(chosen & grid.mask)[grid.box]]
+
+
+def _bright_points(spectrum: Spectrum) -> ndarray:
+    """Where the paper's Σ|I_k| is near its peak."""
+    total = np.sum([np.abs(spectrum.imaging(m)) for m in range(len(spectrum.k))], axis=0)
+    return _points_where(total >= 0.7 * total.max(), spectrum.grid)
+
+
+def _pilot(spectrum: Spectrum) -> ndarray:
+    """The points where a quick deconvolution of the imaging function is not small.
+
+    Σ|I_k| itself fades too slowly to outline a source: a threshold loses weak parts or takes in ripples.
+    """
+    energy, grid = Energy(spectrum), spectrum.grid
+    iterates = variation.iterate(energy, _PILOT_WEIGHT * variation.choose_weight(energy), nonnegative=False)
+    source = energy.source(next(itertools.islice(iterates, _PILOT_STEPS, None)))
+    # A slight blur flattens spikes finer than the data can see, which would set the threshold.
+    image = np.abs(ndimage.gaussian_filter(source, min(0.7 / (spectrum.k[-1] * grid.spacing), 2)))
+    level = np.clip(6 * np.median(image[grid.mask]), _THRESHOLD * image.max(), 2 * _THRESHOLD * image.max())
+    return _points_where(image >= level, grid)
 
 
 def _enclosing_centre(points: ndarray) -> ndarray:

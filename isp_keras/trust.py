@@ -13,7 +13,8 @@ from isp_keras.physics.measurements import Measurements
 from isp_keras.physics.spectrum import Spectrum, estimate_moments, radiates_inward
 from isp_keras.problem import Problem, Solution
 
-UNCERTAINTY_DRAWS = 32
+# A deviation from this many draws is itself uncertain by 9% at each point.
+UNCERTAINTY_DRAWS = 64
 
 
 def noise_level(spectrum: Spectrum) -> float:
@@ -28,7 +29,8 @@ def misfit(spectrum: Spectrum, source: ndarray) -> float:
     weights = spectrum.k ** (spectrum.grid.dimension - 3.0)
     residual = spectrum.power(spectrum.predict(source) - spectrum.real_values) - spectrum.noise_power
     excess = weights @ residual / (weights @ spectrum.power(spectrum.real_values))
-    return float(np.sqrt(max(noise_level(spectrum) ** 2 + excess, 0)))
+    # No real source can absorb more than half of the noise.
+    return float(np.sqrt(noise_level(spectrum) ** 2 + max(excess, -(noise_level(spectrum) ** 2) / 2)))
 
 
 def data_warnings(data: Measurements, problem: Problem, method: str) -> list[str]:
@@ -52,9 +54,7 @@ def data_warnings(data: Measurements, problem: Problem, method: str) -> list[str
             "use --method network or tv"
         )
     if method == "network" and rule > NETWORK_MODES[n]:
-        found.append(
-            f"the network is shown to work only up to J = {NETWORK_MODES[n]}, and these data need {rule}; use --method tv"
-        )
+        found.append(f"these data need J = {rule}, past the network's tested {NETWORK_MODES[n]}; use --method tv")
     return found
 
 
@@ -62,8 +62,13 @@ def _looks_conjugated(data: Measurements, spectrum: Spectrum) -> bool:
     if data.dudn is not None:
         return radiates_inward(data)
     # Real moments cannot explain conjugated data, which therefore pass for very noisy.
-    noise, grid = spectrum.moments.noise, spectrum.grid
-    return noise > 0.15 and estimate_moments(data.conjugated(), np.array(grid.centre), grid.rho).noise < 0.8 * noise
+    if spectrum.moments.noise < 0.15:
+        return False
+    sample, grid = data.at(np.arange(0, len(data.k), 1 + len(data.k) // 16)), spectrum.grid
+    as_given, flipped = (
+        estimate_moments(d, np.array(grid.centre), grid.rho).noise for d in (sample, sample.conjugated())
+    )
+    return flipped < 0.85 * as_given
 
 
 def result_warnings(problem: Problem, solution: Solution, noise: float, residual: float) -> list[str]:
@@ -76,7 +81,7 @@ def result_warnings(problem: Problem, solution: Solution, noise: float, residual
         cause = (
             "the ball cuts the source off"
             if pressing
-            else "part of the source lies outside the ball, J or --steps is too low, or the wave numbers or geometry are off"
+            else "part of the source lies outside the ball, J or --steps is too low, or k or the points are off"
         )
         found.append(f"the misfit ({residual:.1%}) is well above the noise ({noise:.1%}); most likely {cause}")
     if noise > 0.7:

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from isp_keras.cli.parser import build_parser
 from isp_keras.errors import DivergenceError, InputError
-from isp_keras.network.runtime import quiet_tensorflow
+from isp_keras.network.runtime import configure_process
 
 
 class _Console(logging.Handler):
@@ -23,7 +23,7 @@ class _Console(logging.Handler):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 the work failed, 2 bad input, 130 interrupted."""
-    quiet_tensorflow()
+    configure_process()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # A legacy console has no ρ.

@@ -116,7 +116,7 @@ def _add_solver(parser: argparse.ArgumentParser, method: str) -> None:
     add("--grid", type=int, help="points an axis across 4ρ (64, or more for short waves)")
     add("--modes", type=int, help="J: coefficients run over [−J+1, J] (just above k·2ρ/π)")
     add("--nonnegative", action="store_true", help="the source is known to be ≥ 0 (tv only)")
-    add("--uncertainty", action="store_true", help="also map the deviation due to noise, by 32 more solves")
+    add("--uncertainty", action="store_true", help="also map the deviation due to noise, by 64 more solves")
     add("--engine", help="fft, or full for the slow reference grid (fft)")
     add("--depth", type=int, help="hidden layers (4)")
     add("--width", type=int, help="neurons a layer (64)")

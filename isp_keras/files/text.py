@@ -117,7 +117,7 @@ def read_table(path: Path) -> Table:
         sample = [line for _, line in lines[:_SNIFFED_LINES]][-10:]
         delimiter = max(_DELIMITERS, key=lambda d: _fit([_split(line, d) for line in sample]))
         header: list[str] = []
-        rows, numbers = [], []
+        rows, numbers = list[list[str]](), list[int]()
         for number, line in lines:
             bare = line.lstrip("#% ")
             cells = _split(bare, delimiter)

@@ -26,7 +26,6 @@ _PRIOR_FLOOR = 2e-5
 # Data at k depend on coefficients this far beyond |j| = kR/π, so these are trained whatever J is.
 _MARGIN = 3.5
 _RATE = 0.01
-_DECAY = 1.0
 
 
 class EnergyLoss:
@@ -48,10 +47,9 @@ class EnergyLoss:
         target = self.energy.target
         self.weight = _PRIOR_WEIGHT * self.energy.noise_ratio + _PRIOR_FLOOR
 
-        # Outputs of size 1 times this envelope have the size and the decay of a typical source's series.
+        # Outputs of size 1 then make a source of about the right size.
+        self._gain = float(np.sqrt(np.mean(target**2) * self.grid.mask.mean() / len(self.inputs)))
         radii = np.linalg.norm(self.inputs, axis=1) / self.ring
-        self._gain = float(np.sqrt(np.mean(target**2) * self.grid.mask.mean() / np.sum(self._envelope(radii**2) ** 2)))
-        self._scales = self._gain * self._envelope(radii**2)
         # Each output stands for j and −j, except at j = 0.
         self._multiplicity = np.where(radii > 0, 2.0, 1.0)
         self._prior = self.weight * self._multiplicity * radii**2
@@ -70,14 +68,10 @@ class EnergyLoss:
         self.kernel = tf.constant(fft.fftn(self.energy.kernel).real, tf.float32)
         self.places = tf.constant(self.inputs % size, tf.int32)
 
-    @staticmethod
-    def _envelope(squared_radii: ndarray) -> ndarray:
-        return (1 + 9 * squared_radii) ** -_DECAY
-
     def value_and_gradient(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        n, scales = self.dimension, tf.constant(self._scales[:, None], tf.float32)
+        n = self.dimension
         multiplicity, prior = (tf.constant(x[:, None], tf.float32) for x in (self._multiplicity, self._prior))
-        series = outputs * scales
+        series = outputs * self._gain
         half = tf.scatter_nd(self.places, series * multiplicity * self.entries, (*self.grid.shape, 2))
         source = tf.math.real(IFFT[n](to_complex(half)))
         inside = source * self.mask
@@ -85,19 +79,19 @@ class EnergyLoss:
         residual = blurred * self.mask - self.imaging + _OUTSIDE_WEIGHT * (source - inside)
         loss = tf.reduce_mean(source * (residual - self.imaging)) + tf.reduce_sum(prior * series**2)
         pulled = tf.gather_nd(to_pairs(FFT[n](tf.cast(residual, tf.complex64))), self.places)
-        gradient = (pulled * multiplicity / self.entries + prior * series) * scales
+        gradient = (pulled * multiplicity / self.entries + prior * series) * self._gain
         return 1 + loss * self._normaliser, 2 * self._normaliser * gradient
 
     def report(self, outputs: ndarray) -> tuple[float, ndarray]:
         """The loss, and each wave number's share of its data term, in double precision."""
-        series = self._scales * (outputs @ [1, 1j])
+        series = self._gain * (outputs @ [1, 1j])
         source = self.grid.synthesize(self.inputs, self._multiplicity * series).real * self.grid.basis_norm
         losses = self.energy.misfits(source[self.grid.mask]) / self._empty
         penalty = _OUTSIDE_WEIGHT * np.mean((source * ~self.grid.mask) ** 2) + self._prior @ np.abs(series) ** 2
         return float(losses.sum() + penalty * self._normaliser), losses
 
     def coefficients(self, outputs: ndarray) -> ndarray:
-        series = (self._unit * self._scales[:, None] * outputs)[self._rows]
+        series = (self._unit * self._gain * outputs)[self._rows]
         return series[:, 0] + 1j * series[:, 1] * self._signs * self.inputs[self._rows].any(axis=1)
 
     def wrap(self, network: keras.Model, indices: keras.KerasTensor) -> keras.KerasTensor:
@@ -105,9 +99,8 @@ class EnergyLoss:
         ops = keras.ops
         sign = ops.sign(sum(indices[:, axis : axis + 1] * float(step) for axis, step in enumerate(self._ordering)))
         outputs = network(indices * sign)
-        envelope = self._envelope(ops.sum(ops.square(indices), axis=1, keepdims=True) / float(self.ring**2))
         parts = ops.concatenate([outputs[:, :1], outputs[:, 1:] * sign], axis=1)
-        return parts * envelope * float(self._unit * self._gain)
+        return parts * float(self._unit * self._gain)
 
     @staticmethod
     def optimizer(steps: int) -> keras.optimizers.Optimizer:

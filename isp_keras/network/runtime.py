@@ -1,21 +1,27 @@
-"""Process-wide settings for TensorFlow. Only our own processes apply them, never a host program."""
+"""Process-wide settings. Only our own processes apply them, never a host program that imports us."""
 
 import importlib
 import os
 import sys
 
-# One thread is as fast as two on a step this small, and the same on every machine to the last bit.
-_TENSORFLOW_THREADS = {"TF_NUM_INTRAOP_THREADS": "1", "TF_NUM_INTEROP_THREADS": "1"}
-ONE_THREAD = _TENSORFLOW_THREADS | dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+# On work this small a second thread gains nothing, costs much on a busy machine, and may change the last bit.
+ONE_THREAD = dict.fromkeys(
+    (
+        "TF_NUM_INTRAOP_THREADS",
+        "TF_NUM_INTEROP_THREADS",
+        "OMP_NUM_THREADS",
+        "OPENBLAS_NUM_THREADS",
+        "MKL_NUM_THREADS",
+        "VECLIB_MAXIMUM_THREADS",
+    ),
+    "1",
 )
 
 
-def quiet_tensorflow() -> None:
-    """Choose TensorFlow's threads and silence its start-up, unless the environment says otherwise."""
+def configure_process() -> None:
+    """Use one thread and silence TensorFlow's start-up, unless the environment says otherwise."""
     os.environ["KERAS_BACKEND"] = "tensorflow"
-    defaults = {**_TENSORFLOW_THREADS, "TF_CPP_MIN_LOG_LEVEL": "3", "TF_FORCE_GPU_ALLOW_GROWTH": "true"}
-    for name, value in defaults.items():
+    for name, value in {**ONE_THREAD, "TF_CPP_MIN_LOG_LEVEL": "3", "TF_FORCE_GPU_ALLOW_GROWTH": "true"}.items():
         os.environ.setdefault(name, value)
 
 

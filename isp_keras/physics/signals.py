@@ -18,8 +18,9 @@ from isp_keras.physics.measurements import Measurements
 
 # The band leaves out this share of the signal's energy at each end.
 _NEGLECTED_ENERGY = 1e-7
-# k times the signal's radius may reach this share of the detector count; 0.5 is free of aliasing.
-_ANGULAR_REACH = 0.75
+# k times the signal's radius may reach this many times the detector count. A half would be free of
+# aliasing, but a sparse scan is better sharp and streaked than blurred.
+_ANGULAR_REACH = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +124,7 @@ def _band(record: Sinogram, pressure: ndarray, times: ndarray, reach: float) -> 
     loudness = np.maximum(loudness - np.percentile(loudness, 25), 0) + 1e-12 * loudness.max()
     distances = np.minimum(record.sound_speed * np.abs(times - record.crossing_time), reach)
     radius = max(np.quantile(distances, 0.95, weights=loudness, method="inverted_cdf"), 0.05 * reach)
-    k_limit = min(_ANGULAR_REACH * len(pressure) / radius, max(_ANGULAR_REACH * len(pressure), 200) / reach)
+    k_limit = min(_ANGULAR_REACH * len(pressure) / radius, max(0.75 * len(pressure), 250) / reach)
     high = min(high, 0.45 * record.sample_rate, k_limit * record.sound_speed / (2 * np.pi))
     return (float(low) if low < high / 2 else 0.0, float(high))
 

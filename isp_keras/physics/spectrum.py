@@ -6,6 +6,7 @@ of radius k, and I_k(z) = Im Φ_k(0) · mean over d of F(kd) exp(ik d·(z − ce
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import finufft
 import numpy as np
@@ -16,10 +17,11 @@ from isp_keras.physics import quadrature
 from isp_keras.physics.green import imag_green_peak
 from isp_keras.physics.grid import Grid
 from isp_keras.physics.measurements import Measurements
-from isp_keras.physics.moments import Moments, green_moments, ring_degree, ring_moments
+from isp_keras.physics.moments import Moments, green_moments
+from isp_keras.physics.ring_fit import ring_degree, ring_moments
 
 # One thread adds in one order, so results repeat to the last bit.
-_NUFFT = {"eps": 1e-9, "nthreads": 1}
+_NUFFT: dict[str, Any] = {"eps": 1e-9, "nthreads": 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,7 @@ class Spectrum:
         """Σ_k weights_k I_k on the grid's box, valid on B_ρ."""
         n, used = self.grid.dimension, weights != 0
         amplitudes = (weights * imag_green_peak(self.k, n))[used, None] * self.direction_weights * self.values[used]
-        transform = finufft.nufft2d1 if n == 2 else finufft.nufft3d1
+        transform: Any = finufft.nufft2d1 if n == 2 else finufft.nufft3d1
         shape = self.grid.mask[self.grid.box].shape
         return transform(*(phase[used].ravel() for phase in self._phases), amplitudes.ravel(), shape, isign=1, **_NUFFT)
 
@@ -81,7 +83,7 @@ class Spectrum:
         n, box = self.grid.dimension, self.grid.box
         if np.count_nonzero(source[box]) == np.count_nonzero(source):
             source = source[box]
-        transform = finufft.nufft2d2 if n == 2 else finufft.nufft3d2
+        transform: Any = finufft.nufft2d2 if n == 2 else finufft.nufft3d2
         values = transform(
             *self._phases.reshape(n, -1), source.astype(complex, order="C"), isign=-1, eps=1e-6, nthreads=1
         )

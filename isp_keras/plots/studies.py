@@ -64,8 +64,8 @@ def spread(rows: Sequence[Row], against: str, varied: Sequence[str]) -> Figure:
         ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
         ax.yaxis.set_minor_formatter(NullFormatter())
         ax.grid(alpha=0.3)
-    errors = [row["fourier_error"] for row in rows]
-    grid[0, 0].set_ylim(min(errors) / 1.6, max(errors) * 1.6)
+    every = [row["fourier_error"] for row in rows]
+    grid[0, 0].set_ylim(min(every) / 1.6, max(every) * 1.6)
     figure.supylabel("E_Fourier: median and range", fontsize=10)
     figure.legend(
         handles.values(), handles.keys(), loc="outside upper center", ncols=min(4, len(handles)), frameon=False

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import loky
 
-from isp_keras.network.runtime import ONE_THREAD, quiet_tensorflow
+from isp_keras.network.runtime import ONE_THREAD, configure_process
 from isp_keras.studies.jobs import Job, describe, perform
 
 # TensorFlow keeps every program that it has compiled, so a worker is replaced after this many runs.
@@ -26,7 +26,7 @@ def _start_worker(parent: int) -> None:
             if os.getppid() != parent:
                 os._exit(1)
 
-    quiet_tensorflow()
+    configure_process()
     threading.Thread(target=follow_parent, daemon=True).start()
 
 

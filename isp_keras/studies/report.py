@@ -109,7 +109,7 @@ def _findings(summary: Sequence[Row]) -> list[str]:
         below = sum(line["fourier_error_median"] < line["published_fourier_error"] for line in known)
         against_paper = f", and below the published figure on {below} of {len(known)}" if known else ""
         findings.append(
-            f"The median error of “{method}” is below that of least squares on {wins} of {len(lines)} sources{against_paper}."
+            f"Median error of “{method}”: below least squares on {wins} of {len(lines)} sources{against_paper}."
         )
     return findings
 

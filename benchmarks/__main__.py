@@ -1,0 +1,29 @@
+import argparse
+import importlib
+import os
+import platform
+from pathlib import Path
+
+from isp_keras.files.run_folder import package_versions
+
+SPEED = ("step", "whole_run", "peer", "scaling", "sweep_memory")
+ACCURACY = ("accuracy", "network_size")
+
+parser = argparse.ArgumentParser(
+    prog="python -m benchmarks", description="Prints Markdown tables. Keep the machine idle."
+)
+parser.add_argument("parts", nargs="*", help=f"of {', '.join(SPEED + ACCURACY)}; by default the first {len(SPEED)}")
+parts = parser.parse_args().parts or SPEED
+if unknown := set(parts) - {*SPEED, *ACCURACY}:
+    parser.error(f"unknown part {unknown.pop()}")
+
+cpu = Path("/proc/cpuinfo")
+models = (
+    [line.split(":")[1].strip() for line in cpu.read_text().splitlines() if "model name" in line]
+    if cpu.exists()
+    else []
+)
+print(f"{os.cpu_count()} cores of {models[0] if models else platform.processor()}; {package_versions()}")
+for part in parts:
+    print(f"\n## {part}\n", flush=True)
+    importlib.import_module(f"benchmarks.{part}").main()

@@ -1,0 +1,33 @@
+"""Fresh processes, peak memory and tables."""
+
+import resource
+import statistics
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import loky
+
+from isp_keras.network.runtime import ONE_THREAD
+
+
+def fresh(function: Callable[..., Any], *arguments: Any, tuned: bool = True) -> Any:
+    """Call `function` in a new process, with the command line's threads or else the libraries' defaults."""
+    environment = {"TF_CPP_MIN_LOG_LEVEL": "3", **(ONE_THREAD if tuned else {})}
+    with loky.ProcessPoolExecutor(1, env=environment) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def spread(values: Sequence[float], form: str = ".1f") -> str:
+    return f"{statistics.median(values):{form}} ({min(values):{form}}–{max(values):{form}})"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print("|", " | ".join(header), "|\n|" + " --- |" * len(header))
+    for row in rows:
+        print("|", " | ".join(map(str, row)), "|", flush=True)
+    print()
