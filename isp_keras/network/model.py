@@ -67,9 +67,12 @@ class SpectralModel(keras.Model):
                 (tf.constant(0), tf.constant(0.0)),
             )[1]
 
+        # Traced here, once: TensorFlow would mistake several runs in one process for retracing, and warn.
+        traced = take_steps.get_concrete_function(tf.TensorSpec(self.network.input_shape), tf.TensorSpec((), tf.int32))
+
         def train_function(iterator: Any) -> dict[str, tf.Tensor]:
             count = min(self.block, self.total_steps - self.steps_taken)
-            return {"loss": take_steps(next(iterator), tf.constant(count))}
+            return {"loss": traced(next(iterator), tf.constant(count))}
 
         self.train_function = train_function
 

@@ -21,6 +21,16 @@ from isp_keras.problem import Problem
 _UNIT_BASE = 16.0
 
 
+def _independent_mixtures(kernel: ndarray) -> ndarray:
+    """Orthonormal combinations of the wave numbers, less those whose kernel's square is lost in float32.
+
+    A sum of squares is the same after such mixing, and a band has only about Δk·R/π + 4 independent
+    kernels however finely it is sampled, so the FFTs need no more.
+    """
+    vectors, strengths, _ = np.linalg.svd(kernel, full_matrices=False)
+    return vectors[:, strengths > 1e-4 * strengths[0]].T
+
+
 class PaperLoss:
     """Precomputed kernel and imaging tensors, in units where R = 2."""
 
@@ -28,7 +38,6 @@ class PaperLoss:
         grid, spectrum, n = problem.grid, problem.spectrum, problem.grid.dimension
         self.dimension, self.side, self.inputs = n, 2 * problem.modes, problem.indices
         self.size = grid.size if engine == "full" else min(grid.size, fft.next_fast_len(2 * self.side - 1))
-        self.entries = len(spectrum.k) * self.size**n
 
         unit = _UNIT_BASE ** np.round(np.log(1.5 * Energy(spectrum).amplitude) / np.log(_UNIT_BASE))
         self.scale = float(unit * grid.rho ** (n / 2))
@@ -48,8 +57,10 @@ class PaperLoss:
         shape = (len(kernel),) + (self.side,) * n
         self._kernel, self._imaging = kernel.reshape(shape), imaging.reshape(shape)
 
-        self.kernel = tf.constant(self._kernel, tf.float32)
-        self.imaging = tf.constant(self._imaging, tf.complex64)
+        mixing = np.eye(len(kernel)) if engine == "full" else _independent_mixtures(kernel)
+        self.entries = len(mixing) * self.size**n
+        self.kernel = tf.constant(np.tensordot(mixing, self._kernel, 1), tf.float32)
+        self.imaging = tf.constant(np.tensordot(mixing, self._imaging, 1), tf.complex64)
         self.window = tf.constant(self._window, tf.float32)
 
     def value_and_gradient(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

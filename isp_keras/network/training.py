@@ -97,6 +97,9 @@ class _Reporter(keras.callbacks.Callback):
         self.objective, self.observe = objective, training.observe
         self.inputs = tf.constant(objective.inputs, tf.float32)
         self.state = [*model.network.variables, *model.optimizer.variables]
+        # One graph call: reading these one by one would cost as much as thirty steps.
+        read = tf.function(lambda: (model.network(self.inputs), [tf.identity(v) for v in self.state]), autograph=False)
+        self._read = read.get_concrete_function()
 
     def restore(self, state: list[ndarray]) -> None:
         if [tuple(variable.shape) for variable in self.state] != [values.shape for values in state]:
@@ -106,13 +109,14 @@ class _Reporter(keras.callbacks.Callback):
 
     def snapshot(self) -> Snapshot:
         network, step = self.model.network, self.model.steps_taken
-        outputs = network(self.inputs).numpy().astype(float)
+        tensor, variables = self._read()
+        outputs = tensor.numpy().astype(float)
         if not np.isfinite(outputs).all():
             raise DivergenceError(
                 f"training diverged by step {step}: the outputs are not finite; lower the learning rate"
             )
         loss, losses = self.objective.report(outputs)
-        state = [variable.numpy() for variable in self.state]
+        state = [variable.numpy() for variable in variables]
         names = [f"{layer.name}/{variable.name}" for layer in network.layers for variable in layer.variables]
         weights = dict(zip(names, state, strict=False))
         return Snapshot(step, loss, losses, self.objective.coefficients(outputs), weights, state)
