@@ -1,18 +1,23 @@
 """Running jobs in local worker processes, one core each."""
 
 import os
+import signal
 import threading
+import warnings
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
 
 import loky
+from tqdm import tqdm
 
 from isp_keras.network.runtime import ONE_THREAD, configure_process
 from isp_keras.studies.jobs import Job, describe, perform
 
 # TensorFlow keeps every program that it has compiled, so a worker is replaced after this many runs.
 _RUNS_PER_WORKER = 8
+# Loky takes a late import of TensorFlow for a leak and restarts the worker, which does no harm.
+warnings.filterwarnings("ignore", "A worker stopped while some jobs were given", module="loky")
 
 
 def core_count() -> int:
@@ -27,6 +32,9 @@ def _start_worker(parent: int) -> None:
                 os._exit(1)
 
     configure_process()
+    # Ctrl-C is the parent's to handle. And tqdm's default lock is a semaphore that a kill would leak.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    tqdm.set_lock(threading.RLock())
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
@@ -40,8 +48,8 @@ class Worker:
         self.pool = loky.ProcessPoolExecutor(1, initializer=_start_worker, initargs=(os.getpid(),), env=ONE_THREAD)
         self.runs = 0
 
-    def stop(self) -> None:
-        self.pool.shutdown(kill_workers=True)
+    def stop(self, busy: bool = False) -> None:
+        self.pool.shutdown(kill_workers=busy)
 
 
 def run_locally(jobs: Sequence[Job], folder: Path, workers: int) -> Generator[tuple[Job, str | None], None, None]:
@@ -63,5 +71,7 @@ def run_locally(jobs: Sequence[Job], folder: Path, workers: int) -> Generator[tu
                     idle.append(worker)
                 yield job, describe(death) if death else future.result()
     finally:
-        for worker in idle + [worker for _, worker in running.values()]:
+        for _, worker in running.values():
+            worker.stop(busy=True)
+        for worker in idle:
             worker.stop()
