@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 from matplotlib.colors import LightSource
-from matplotlib.ticker import PercentFormatter
 from numpy import ndarray
 
 from isp_keras.errors import InputError
-from isp_keras.plots.canvas import METHOD_COLOURS, Figure, panels
+from isp_keras.plots.canvas import METHOD_COLOURS, Figure, panels, percent_scale
 from isp_keras.plots.fields import field, sections
 from isp_keras.plots.surfaces import ISO_LEVEL, iso_surface
 from isp_keras.result import Result
@@ -54,11 +53,18 @@ def convergence(result: Result) -> Figure:
     curves = {key: label for key, label in (("fourier_error", "E_Fourier"), ("loss", "loss")) if key in result.history}
     figure, (row,) = panels(1, len(curves), 4.0, 3.0)
     for ax, (key, label) in zip(row, curves.items(), strict=True):
-        ax.semilogy(result.history["step"], result.history[key], color=METHOD_COLOURS[result.metrics["method"]])
+        # The untrained network's values would flatten the rest.
+        ax.semilogy(
+            result.history["step"][1:],
+            result.history[key][1:],
+            ".-",
+            markersize=2,
+            color=METHOD_COLOURS[result.metrics["method"]],
+        )
         ax.set(xlabel="step", ylabel=label)
         ax.grid(alpha=0.3)
         if key == "fourier_error":
-            ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+            percent_scale(ax, result.history[key][1:])
             ax.set_title(f"ends at {result.history[key][-1]:.1%}", fontsize=11)
     return figure
 
@@ -86,7 +92,7 @@ def iso_surfaces(result: Result) -> Figure:
         ax.set(xlim=x, ylim=y, zlim=z, xlabel="x", ylabel="y", zlabel="z")
         ax.set_title(f"{title}, at {ISO_LEVEL:.0%} of its peak" if surface else f"{title} is flat", fontsize=11)
         ax.set_box_aspect((1, 1, 1), zoom=0.88)
-        ax.locator_params(nbins=4)
+        ax.locator_params(nbins=4, prune="both")
         ax.view_init(20, -58)
     return figure
 

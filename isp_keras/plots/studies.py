@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from isp_keras.plots.canvas import METHOD_COLOURS, Figure, panels
+from isp_keras.plots.canvas import METHOD_COLOURS, Figure, panels, percent_scale
 
 Row = Mapping[str, Any]
 _MARKERS = "osD^v<>P"
@@ -58,14 +57,10 @@ def spread(rows: Sequence[Row], against: str, varied: Sequence[str]) -> Figure:
             )
         if not numeric:
             ax.set_xticks(range(len(values)), [str(value) for value in values], parse_math=False)
-        ax.set(xlabel=against, yscale="log")
+        ax.set_xlabel(against)
+        percent_scale(ax, [row["fourier_error"] for row in rows])
         ax.set_title(shape or "", fontsize=11, parse_math=False)
-        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
-        ax.yaxis.set_minor_formatter(NullFormatter())
         ax.grid(alpha=0.3)
-    every = [row["fourier_error"] for row in rows]
-    grid[0, 0].set_ylim(min(every) / 1.6, max(every) * 1.6)
     figure.supylabel("E_Fourier: median and range", fontsize=10)
     figure.legend(
         handles.values(), handles.keys(), loc="outside upper center", ncols=min(4, len(handles)), frameon=False

@@ -17,7 +17,7 @@ from isp_keras.studies.jobs import Job, describe, perform
 # TensorFlow keeps every program that it has compiled, so a worker is replaced after this many runs.
 _RUNS_PER_WORKER = 8
 # Loky takes a late import of TensorFlow for a leak and restarts the worker, which does no harm.
-warnings.filterwarnings("ignore", "A worker stopped while some jobs were given", module="loky")
+warnings.filterwarnings("ignore", "A worker was restarted while some jobs", module="loky")
 
 
 def core_count() -> int:

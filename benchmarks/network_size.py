@@ -1,0 +1,21 @@
+"""Up to which J the network keeps up with least squares, when the data's band grows with J."""
+
+import numpy as np
+
+import isp_keras as isp
+from benchmarks.harness import fresh, table
+
+CASES = [(shape, modes) for shape in ("kite", "islands") for modes in (7, 10, 14, 20, 28)]
+CASES += [("pyramid", modes) for modes in (7, 10)]
+
+
+def measure(shape: str, modes: int) -> list[str]:
+    k_max = (modes - 0.6) * np.pi / 2
+    sensors = max(24, int(2 * k_max)) ** 2 if shape == "pyramid" else max(96, int(4 * k_max))
+    k = np.linspace(2, k_max, max(10, int(k_max)))
+    results = [isp.run(shape, method, k=k, sensors=sensors).metrics for method in ("network", "lstsq", "tv")]
+    return [shape, str(modes), *(f"{m['fourier_error']:.1%}, {m['solve_seconds']:.2g} s" for m in results)]
+
+
+def main() -> None:
+    table(["shape", "J", "network", "lstsq", "tv"], (fresh(measure, *case) for case in CASES))

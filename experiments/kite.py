@@ -1,0 +1,8 @@
+"""The paper's kite experiment. Takes the options of `isp-keras run`, such as --seed 1."""
+
+import sys
+
+from isp_keras.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main(["run", "kite", *sys.argv[1:]]))

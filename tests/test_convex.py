@@ -1,0 +1,122 @@
+import itertools
+
+import numpy as np
+import pytest
+from helpers import LOPSIDED, clean, distance, error, noisy, problem, solve
+from scipy import optimize
+from scipy.spatial.distance import cdist
+
+import isp_keras as isp
+from isp_keras.convex import variation
+from isp_keras.convex.differences import difference_matrix
+from isp_keras.physics.energy import Energy
+from isp_keras.physics.green import imag_green
+from isp_keras.physics.quadrature import lattice
+from isp_keras.physics.shapes import GALLERY, PAPER_SHAPES, SHAPES
+
+
+def dense(energy):
+    grid = energy.grid
+    points = lattice(grid.axes)[grid.mask]
+    r = cdist(points, points)
+    kernels = [imag_green(k, r, grid.dimension) for k in energy.spectrum.k]
+    return points, np.tensordot(energy.weights, kernels, 1) * grid.spacing**grid.dimension
+
+
+@pytest.mark.parametrize(("n", "size"), [(2, 30), (3, 16)])
+def test_operator_is_the_dense_convolution_and_self_adjoint(n, size):
+    energy = Energy(problem(noisy(LOPSIDED[n]), 2, size).spectrum)
+    _, matrix = dense(energy)
+    f, g = np.random.default_rng(0).normal(size=(2, len(matrix)))
+    scale = (f @ energy.apply(f)) / (f @ matrix @ f)
+    assert distance(energy.apply(g), scale * matrix @ g) < 1e-12
+    assert f @ energy.apply(g) == pytest.approx(g @ energy.apply(f))
+    assert 0.85 < scale * np.linalg.eigvalsh(matrix)[-1] <= 1
+
+
+def test_lstsq_solves_its_normal_equations():
+    data = noisy(LOPSIDED[2]).conjugated()  # Conjugated data take Green's formula, which can be written out.
+    result, energy = solve(data, "lstsq"), Energy(problem(data, 7).spectrum)
+    points, matrix = dense(energy)
+    probe = np.ones(len(points))
+    alpha = result.metrics["weight"] * (probe @ matrix @ probe) / (probe @ energy.apply(probe))
+    target = energy.weights @ isp.imaging_function(data, points).real
+    exact = np.linalg.solve(matrix + alpha * np.eye(len(matrix)), target)
+    assert distance(result.source[energy.grid.mask], exact) < 2e-3
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_differences_measure_a_variation_without_favouring_a_side(n):
+    inside = np.ones((5,) * n, bool)
+    matrix, values = difference_matrix(inside), np.random.default_rng(0).normal(size=inside.shape)
+    padded = np.pad(values, 2)
+    sides = [[np.roll(padded, shift, axis) - padded for axis in range(n)] for shift in (1, -1)]
+    found = np.linalg.norm((matrix @ values.ravel()).reshape(n, -1), axis=0).sum()
+    assert found == pytest.approx(np.linalg.norm(sides, axis=1).sum() / 2)
+    assert np.linalg.norm(matrix.toarray(), 2) ** 2 < 2 * n
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_tv_reaches_the_minimum_that_a_general_optimiser_finds(nonnegative):
+    energy = Energy(problem(noisy("dipole"), 2, 24).spectrum)
+    weight, matrix = variation.choose_weight(energy), difference_matrix(energy.inside).astype(float)
+
+    def objective(f):
+        slopes, blurred = (matrix @ f).reshape(2, -1), energy.apply(f)
+        sizes = np.sqrt((slopes**2).sum(axis=0) + 1e-9)
+        gradient = blurred - energy.target + weight * matrix.T @ (slopes / sizes).ravel()
+        return f @ (blurred / 2 - energy.target) + weight * sizes.sum(), gradient
+
+    bounds = optimize.Bounds(0 if nonnegative else -np.inf, np.inf)
+    options = {"ftol": 0, "gtol": 1e-9, "maxiter": 5000}
+    best = optimize.minimize(objective, 0 * energy.target, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    ours = next(itertools.islice(variation.iterate(energy, weight, nonnegative), 600, None))
+    assert distance(ours, best.x) < 5e-3
+
+
+@pytest.mark.parametrize("name", PAPER_SHAPES)
+def test_paper_shapes(name):
+    results = [solve(noisy(name, seed=seed), "tv", name) for seed in range(3 if SHAPES[name].dimension == 2 else 1)]
+    assert np.median([error(result) for result in results]) < 0.04
+    assert not any(result.warnings for result in results)
+    assert error(solve(noisy(name), "lstsq", name)) < 0.08
+
+
+@pytest.mark.parametrize("source", [*GALLERY, *LOPSIDED.values()])
+@pytest.mark.parametrize(("method", "limit"), [("tv", 0.05), ("lstsq", 0.16)])
+def test_the_same_defaults_serve_other_sources(source, method, limit):
+    assert error(solve(noisy(source), method, source)) < limit
+
+
+@pytest.mark.parametrize("method", ["tv", "lstsq"])
+@pytest.mark.parametrize("name", ["kite", "bump", "islands"])
+def test_error_falls_with_the_noise(name, method):
+    errors = [error(solve(noisy(name, level), method, name)) for level in (0, 0.03, 0.1, 0.25, 0.5)]
+    assert errors == sorted(errors)
+    assert errors[-1] < 0.2
+
+
+@pytest.mark.parametrize("method", ["tv", "lstsq"])
+@pytest.mark.parametrize("amplitude", [1e-12, -1e12])
+def test_amplitude_only_scales_the_answer(method, amplitude):
+    data = noisy("dipole")
+    scaled = solve(data.with_fields([amplitude * field for field in data.fields]), method)
+    assert distance(scaled.source / amplitude, solve(data, method).source) < 1e-3
+
+
+def test_nonnegativity_is_an_option_and_never_assumed():
+    assert solve(noisy("dipole"), "tv").source.min() < -0.5
+    result = solve(noisy("kite"), "auto", "kite", nonnegative=True)
+    assert (result.metrics["method"], result.source.min()) == ("tv", 0)
+    assert error(result) < error(solve(noisy("kite"), "tv", "kite"))
+
+
+@pytest.mark.parametrize("method", ["tv", "lstsq"])
+def test_stopping_short_is_reported(method):
+    assert "did not converge in 7 steps" in solve(clean("kite"), method, steps=7).warnings[0]
+
+
+def test_auto_leaves_large_problems_to_tv(caplog):
+    caplog.set_level("INFO", "isp_keras")
+    assert solve(noisy("kite"), "auto", modes=15).metrics["method"] == "tv"
+    assert "J = 15 is beyond the 14" in caplog.text

@@ -1,0 +1,178 @@
+import numpy as np
+import pytest
+import skfem
+from helpers import LOPSIDED, K, clean, curve, distance, ellipse, error, noisy, solve
+from scipy import special
+from scipy.sparse.linalg import spsolve
+from skfem.helpers import dot, grad
+
+import isp_keras as isp
+from isp_keras.physics.geometry import complete_boundary
+from isp_keras.physics.shapes import SHAPES
+from isp_keras.sources import Ball, Box
+from isp_keras.support import choose_ball
+
+from_arrays = isp.Measurements.from_arrays
+
+
+def fibonacci_sphere(count):
+    z, turn = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - 5**0.5) * np.arange(count)
+    return np.c_[np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z]
+
+
+def on_ring(points):
+    radii = np.linalg.norm(points, axis=1, keepdims=True)
+    return isp.Boundary(points, points / radii, np.full(len(points), 2 * np.pi * radii.mean() / len(points)))
+
+
+def crescent(count=200):
+    """Not star-shaped about any point."""
+    t = 2 * np.pi * np.arange(count) / count
+    r, turn = 3 + 1.2 * np.cos(t), np.exp(2.2j * np.sin(t))
+    z, speed = r * turn - 3, (-1.2 * np.sin(t) + 2.2j * r * np.cos(t)) * turn
+    return curve(np.c_[z.real, z.imag], np.c_[speed.real, speed.imag])
+
+
+@pytest.mark.parametrize("boundary", [ellipse(), crescent(), isp.Boundary.circle(), isp.Boundary.sphere()])
+def test_normals_and_weights_follow_from_shuffled_points(boundary):
+    order = np.random.default_rng(0).permutation(len(boundary.points))
+    found = complete_boundary(boundary.points[order], None, None)
+    assert distance(found.normals, boundary.normals[order]) < 1e-3
+    assert distance(found.weights, boundary.weights[order]) < 1e-3
+
+
+@pytest.mark.parametrize("shape", ["kite", "square-with-hole"])
+@pytest.mark.parametrize("dead", [[], np.random.default_rng(0).permutation(96)[:10], range(10)])
+def test_u_alone_on_a_near_ring_with_dead_sensors(shape, dead):
+    data = isp.simulate(shape, ring_radius=1.5)
+    data.u[:, list(dead)] = 0
+    tidy = from_arrays(K, data.boundary.points, data.u)
+    assert tidy.u.shape[1] == 96 - len(dead)
+    assert error(solve(tidy, "tv", shape)) < 0.08
+
+
+def test_u_alone_on_an_uneven_ring_and_an_uneven_sphere():
+    angles = np.random.default_rng(0).uniform(0, 2 * np.pi, 96)
+    for points in (2 * np.c_[np.cos(angles), np.sin(angles)], 1.5 * fibonacci_sphere(600)[np.arange(600) % 10 > 0]):
+        source = LOPSIDED[points.shape[1]]
+        data = isp.simulate(source, sensors=on_ring(points))
+        assert error(solve(from_arrays(K, points, data.u), "tv", source)) < 0.08
+
+
+def square_boundary():
+    side = np.c_[np.full(40, 1.5), np.linspace(-1.5, 1.5, 40, endpoint=False)]
+    normals = np.tile([1.0, 0], (40, 1))
+    normals[0] = 0.5**0.5, -(0.5**0.5)
+    turns = [np.linalg.matrix_power(np.array([[0, 1], [-1, 0]]), i) for i in range(4)]
+    return isp.Boundary(*(np.vstack([part @ turn for turn in turns]) for part in (side, normals)), np.full(160, 0.075))
+
+
+def ellipsoid():
+    rays, radii = fibonacci_sphere(1200), np.array([1.8, 1.5, 1.3])
+    stretch = np.linalg.norm(rays / radii, axis=1)
+    return isp.Boundary(rays * radii, rays / radii / stretch[:, None], 4 * np.pi / 1200 * radii.prod() * stretch)
+
+
+@pytest.mark.parametrize("boundary", [ellipse, lambda: crescent(300), square_boundary, ellipsoid])
+def test_cauchy_data_on_bare_points_of_any_closed_boundary(boundary):
+    sensors = boundary()
+    source = LOPSIDED[sensors.dimension]
+    data = isp.simulate(source, sensors=sensors)
+    assert error(solve(from_arrays(K, sensors.points, data.u, data.dudn), "tv", source)) < 0.08
+
+
+def test_inward_normals_are_turned():
+    data = noisy("kite")
+    turned = from_arrays(K, data.boundary.points, data.u, -data.dudn, -data.boundary.normals)
+    assert np.allclose(turned.dudn, data.dudn)
+    assert "inward" in turned.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("boundary", "kept", "words"),
+    [
+        (isp.Boundary.circle(), 72, "open arc"),
+        (ellipse(), 60, "open arc"),
+        (isp.Boundary.sphere(), 288, "open surface"),
+    ],
+)
+@pytest.mark.parametrize("given", [False, True])
+def test_open_boundaries_are_refused(boundary, kept, words, given):
+    extras = (boundary.normals[:kept], boundary.weights[:kept]) if given else (None, None)
+    with pytest.raises(isp.InputError, match=words):
+        complete_boundary(boundary.points[:kept], *extras)
+
+
+def test_u_alone_needs_a_ring():
+    data = isp.simulate("kite", sensors=ellipse())
+    with pytest.raises(isp.InputError, match="add `dudn`"):
+        isp.reconstruct(data.with_fields([data.u]), "tv")
+
+
+@pytest.mark.parametrize(
+    ("source", "level"),
+    [
+        *[(SHAPES[name], level) for name in ("kite", "square-with-hole", "islands", "bar") for level in (0, 0.5)],
+        (SHAPES["pyramid"], 0.1),
+        (Ball((-0.5, 0), 0.3) + 0.15 * Ball((0.7, 0.5), 0.2), 0.1),
+        (Ball((5, 3), 0.4) + Box((4.3, 2.5), (4.6, 3.2)), 0.1),
+    ],
+)
+def test_the_support_is_found_and_is_snug(source, level):
+    centre, rho = choose_ball(noisy(source, level), None, None)
+    reach = np.linalg.norm(source.quadrature(20)[0] - centre, axis=1).max()
+    assert reach < rho < 1.3 * reach + 0.15
+    assert rho < 1.3
+
+
+def test_a_given_rho_keeps_the_origin_unless_the_source_is_elsewhere():
+    assert choose_ball(noisy("kite"), None, 1.0) == ((0, 0), 1.0)
+    assert choose_ball(noisy(Ball((2, -1), 0.4)), None, 1.0)[0] == pytest.approx((2, -1), abs=0.05)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e4])
+@pytest.mark.parametrize("with_slope", [False, True])
+def test_any_unit_and_origin_give_the_same_picture(unit, with_slope):
+    data, shift = isp.simulate("islands", ring_radius=3), np.array([40.0, -7.0])
+    slopes = (data.dudn, data.dudn / unit) if with_slope else (None, None)
+    plain = isp.reconstruct(from_arrays(K, data.boundary.points, data.u, slopes[0]), "tv")
+    moved = isp.reconstruct(from_arrays(K / unit, (data.boundary.points + shift) * unit, data.u, slopes[1]), "tv")
+    assert np.allclose(moved.axes / unit - shift[:, None], plain.axes, atol=2e-3)
+    assert distance(moved.source * unit**2, plain.source) < 0.02
+    assert distance(moved.coefficients * unit, plain.coefficients) < 0.02
+
+
+def test_paper_method_takes_u_alone():
+    from helpers import problem
+
+    data = clean("kite")
+    derived, given = (problem(d, 7).spectrum.imaging(9) for d in (data.with_fields([data.u]), data))
+    assert distance(derived, given) < 1e-6
+
+
+def test_conventions_against_a_finite_element_solver(cli, tmp_path):
+    """An acoustician's model: Δu + k²u = +f with exp(+iωt), in a disc with an absorbing rim."""
+    place, width, height, rim = np.array([0.35, -0.2]), 0.22, 3.0, 2.0
+    mesh = skfem.MeshTri2.init_circle(5).scaled(rim)
+    basis, edge = skfem.Basis(mesh, skfem.ElementTriP2()), skfem.FacetBasis(mesh, skfem.ElementTriP2())
+    stiffness = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v))).assemble(basis)
+    mass, rim_mass = (skfem.BilinearForm(lambda u, v, _: u * v).assemble(where) for where in (basis, edge))
+
+    def source(x, y):
+        return height * np.exp(-((x - place[0]) ** 2 + (y - place[1]) ** 2) / (2 * width**2))
+
+    load = skfem.LinearForm(lambda v, w: source(*w.x) * v).assemble(basis)
+    points, wave_numbers = isp.Boundary.circle(1.5, 64).points, np.linspace(2, 10, 7)
+    probes = skfem.Basis(skfem.MeshTri(mesh.p[:, : mesh.nvertices], mesh.t), skfem.ElementTriP2()).probes(points.T)
+    fields = []
+    for k in wave_numbers:
+        impedance = -k * special.hankel2(1, k * rim) / special.hankel2(0, k * rim)
+        fields.append(probes @ spsolve((k**2 * mass - stiffness + impedance * rim_mass).tocsc(), load + 0j))
+    np.savez(tmp_path / "fem.npz", k=wave_numbers, points=points, u=fields)
+
+    assert "conjugated" in cli("reconstruct", "fem.npz", "--method", "lstsq", "--no-figures")[2]
+    assert cli("reconstruct", "fem.npz", "--method", "tv", "--conjugate", "--plus-f", "--no-figures")[0] == 0
+    result = isp.load(tmp_path / "runs/fem-tv")
+    x, y = np.meshgrid(*result.axes, indexing="ij")
+    assert distance(result.source, source(x, y)) < 0.08
+    assert [np.average(c, weights=result.source**2) for c in (x, y)] == pytest.approx(place, abs=0.01)

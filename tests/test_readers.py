@@ -1,0 +1,230 @@
+import contextlib
+import io
+import pickle
+import zipfile
+
+import h5py
+import hdf5storage
+import meshio
+import numpy as np
+import pytest
+from helpers import LOPSIDED, distance, noisy, solve
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.io import loadmat, savemat
+
+import isp_keras as isp
+
+DATA = isp.simulate(LOPSIDED[2], k=[2.0, 3.5, 5.0], sensors=12, ring_radius=2)
+ARRAYS = DATA.arrays()
+
+
+def write_hdf5(path, arrays):
+    with h5py.File(path, "w") as file:
+        file.create_group("scan").update(arrays)
+
+
+WRITERS = {
+    "a.npz": lambda path, arrays: np.savez(path, **arrays),
+    "a.mat": savemat,
+    "v4.mat": lambda path, arrays: savemat(path, arrays, format="4"),
+    "struct.mat": lambda path, arrays: savemat(path, {"data": arrays}, oned_as="column"),
+    "v73.mat": lambda path, arrays: hdf5storage.savemat(str(path), arrays, store_python_metadata=False),
+    "a.h5": write_hdf5,
+}
+
+
+def assert_same(found, tolerance=1e-6):
+    order = [np.argmin(np.linalg.norm(found.boundary.points - point, axis=1)) for point in DATA.boundary.points]
+    for name, values in found.arrays().items():
+        arranged = values if name == "k" else values[:, order] if name in ("u", "dudn") else values[order]
+        assert values.shape == ARRAYS[name].shape
+        assert distance(arranged, ARRAYS[name]) < tolerance, name
+
+
+@given(
+    st.sampled_from(list(WRITERS)), st.randoms(use_true_random=False), st.lists(st.booleans(), min_size=8, max_size=8)
+)
+def test_arrays_as_people_save_them(tmp_path_factory, name, random, flags):
+    transposed, single, apart, upper, hertz, seam, bare, coordinates = flags
+    waves, sensors = random.sample(range(3), 3), random.sample(range(12), 12)
+    sensors += sensors[:1] * seam
+    arrays = {"k": DATA.k[waves], **{key: ARRAYS[key][np.ix_(waves, sensors)] for key in ("u", "dudn")}}
+    arrays |= {key: ARRAYS[key][sensors] for key in ["points"] + ["normals", "weights"] * (not bare)}
+    if coordinates:
+        arrays["x"], arrays["y"] = arrays.pop("points").T
+    if hertz:
+        arrays["freq"] = arrays.pop("k") * 343 / (2 * np.pi)
+    if apart:
+        u, dudn = arrays.pop("u"), arrays.pop("dudn")
+        arrays |= {"u_re": u.real, "u_im": u.imag, "real_dudn": dudn.real, "imag_dudn": dudn.imag}
+    if transposed:
+        arrays = {key: np.atleast_2d(values).T for key, values in arrays.items()}
+    if single:
+        arrays = {key: values.astype("c8" if np.iscomplexobj(values) else "f4") for key, values in arrays.items()}
+    path = tmp_path_factory.mktemp("file") / name
+    WRITERS[name](path, {key.upper() if upper else key: values for key, values in arrays.items()})
+    assert_same(isp.load(path, sound_speed=343 if hertz else None))
+
+
+def csv_text(delimiter=",", decimal=".", joined=None, ending="\n", title="", blank=False, quote=""):
+    def cells(value):
+        if joined:
+            return [f"{value.real:.9e}{value.imag:+.9e}{joined}"]
+        return [f"{value.real:.9e}", f"{value.imag:.9e}"]
+
+    rows = [["k", "x", "y"] + (["u", "dudn"] if joined else ["Re(u)", "Im(u)", "dudn_re", "dudn_im"])]
+    for p, point in enumerate(DATA.boundary.points):
+        for m, k in enumerate(DATA.k):
+            rows += [[str(k), *map(str, point), *cells(DATA.u[m, p]), *cells(DATA.dudn[m, p])]] + [[]] * blank
+    lines = [delimiter.join(quote + cell.replace(".", decimal) + quote for cell in row) for row in rows]
+    return ending.join([title] * bool(title) + lines) + ending
+
+
+@given(
+    st.sampled_from(
+        [
+            (",", ".", ""),
+            (", ", ".", ""),
+            (";", ",", ""),
+            (";", ".", ""),
+            ("\t", ",", ""),
+            ("  ", ".", ""),
+            (",", ",", '"'),
+        ]
+    ),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+    st.sampled_from([None, "i", "j"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.sampled_from(["", "Scan 3, café; 20.5 °C", "% Model: ring.mph", "sep=;"]),
+    st.booleans(),
+)
+def test_text_as_people_save_it(tmp_path_factory, marks, encoding, joined, ending, title, blank):
+    path = tmp_path_factory.mktemp("file") / "a.csv"
+    path.write_bytes(csv_text(marks[0], marks[1], joined, ending, title, blank, marks[2]).encode(encoding))
+    assert_same(isp.load(path))
+
+
+@given(st.sampled_from(["a.npz", "a.csv"]), st.floats(0, 1), st.binary(max_size=3), st.booleans())
+def test_damage_gives_an_input_error_and_nothing_else(tmp_path_factory, name, where, junk, cut):
+    path = tmp_path_factory.mktemp("file") / name
+    path.write_text(csv_text()) if name == "a.csv" else WRITERS[name](path, ARRAYS)
+    raw = path.read_bytes()
+    at = int(where * len(raw))
+    path.write_bytes(raw[:at] + junk + (b"" if cut else raw[at + len(junk) :]))
+    with contextlib.suppress(isp.InputError):
+        assert isp.load(path).u.shape[0] <= 3
+
+
+@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("share", [0, 0.05, 0.5, 0.97])
+def test_truncated_files(refused, tmp_path, name, share):
+    WRITERS[name](tmp_path / name, ARRAYS)
+    raw = (tmp_path / name).read_bytes()
+    (tmp_path / name).write_bytes(raw[: int(share * len(raw))])
+    assert name in refused("reconstruct", name)
+
+
+def test_other_names_and_a_stored_sound_speed(tmp_path):
+    arrays = {"Hz": DATA.k / np.pi, "c": 2, "xyz": ARRAYS["points"], "p_real": DATA.u.real, "p_imag": DATA.u.imag}
+    savemat(tmp_path / "a.mat", arrays | {"dp": DATA.dudn, "u": np.eye(3)})
+    assert_same(isp.load(tmp_path / "a.mat", names={"frequency": "Hz", "points": "xyz", "u": "p", "dudn": "dp"}))
+
+
+def test_matlab_73_keeps_the_orientation_of_a_square_array(tmp_path):
+    square = isp.simulate("kite", sensors=10)
+    WRITERS["v73.mat"](tmp_path / "a.mat", square.arrays())
+    found = isp.load(tmp_path / "a.mat")
+    assert np.array_equal(found.u, square.u)
+    assert "each row" in found.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"u": None}, "no `u`"),
+        ({"points": None}, "no `points`"),
+        ({"k": None, "frequency": DATA.k}, "--sound-speed"),
+        ({"u": DATA.u[:, :-1]}, "`u` has shape (3, 11)"),
+        ({"u": DATA.u.real}, "no imaginary part"),
+        ({"u": DATA.u * np.nan}, "NaN"),
+        ({"u": DATA.u * 0}, "zero everywhere"),
+        ({"k": [0, 1, 2]}, "not positive"),
+        ({"k": [1, 1, 2]}, "twice"),
+        ({"k": ["a", "b", "c"]}, "not a numeric array"),
+        ({"k": DATA.k * 1e5}, "unit"),
+        ({"k": DATA.k * 1e-5}, "unit"),
+        ({"u": np.array([{}], object)}, "pickled"),
+        ({"points": np.ones((12, 2))}, "all `points` are the same"),
+        ({"points": np.c_[ARRAYS["points"], np.zeros(12)], "normals": None}, "two coordinates"),
+        ({"normals": None, "weights": np.full(12, 2 * np.pi / 12)}, "`weights` sum"),
+        ({"u": None, "U": DATA.u, "u_": DATA.u}, "could be `u`"),
+        ({"format_version": 99}, "newer release"),
+    ],
+)
+def test_bad_arrays(refused, tmp_path, change, words):
+    np.savez(tmp_path / "a.npz", **{name: values for name, values in (ARRAYS | change).items() if values is not None})
+    assert words in refused("reconstruct", "a.npz")
+    assert not (tmp_path / "runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("edit", "words"),
+    [
+        (lambda lines: lines[1:], "no header"),
+        (lambda lines: lines[:-1], "one row at each"),
+        (lambda lines: lines + lines[3:4], "one row at each"),
+        (lambda lines: [*lines[:-1], lines[-1][:30]], "line 37 has"),
+        (lambda lines: [*lines[:4], lines[4].replace("2.0", "two", 1), *lines[5:]], "line 5, column 1"),
+        (lambda lines: [*lines[:4], lines[4].replace("2.0", "NaN", 1), *lines[5:]], "line 5"),
+        (lambda lines: [*lines[:4], lines[4].replace("2.0", '"2,000"', 1), *lines[5:]], "one decimal mark"),
+        (lambda lines: [lines[0].replace(",x,", ",x [mm],"), *lines[1:]], "--names x="),
+    ],
+)
+def test_bad_text(refused, tmp_path, edit, words):
+    (tmp_path / "a.csv").write_text("\n".join(edit(csv_text().splitlines())))
+    assert words in refused("reconstruct", "a.csv")
+
+
+class Bomb:
+    def __reduce__(self):
+        return open, ("exploded", "w")
+
+
+def test_nothing_is_unpickled(refused, tmp_path):
+    (tmp_path / "a.npz").write_bytes(pickle.dumps(Bomb()))
+    np.save(tmp_path / "b.npy", np.array([Bomb()]))
+    assert "pickled" in refused("reconstruct", "a.npz")
+    assert "pickled" in refused("reconstruct", "b.npy")
+    assert "pickled" in refused("convert", "b.npy", "--ring-radius", 1, "--sample-rate", 1, "--sound-speed", 1)
+    assert not (tmp_path / "exploded").exists()
+
+
+def test_huge_arrays_are_refused_from_their_headers(refused, tmp_path):
+    rest, header = {"k": DATA.k, "points": ARRAYS["points"]}, io.BytesIO()
+    np.savez(tmp_path / "a.npz", **rest)
+    np.lib.format.write_array_header_1_0(header, {"descr": "<c16", "fortran_order": False, "shape": (10**6, 10**6)})
+    with zipfile.ZipFile(tmp_path / "a.npz", "a") as archive:
+        archive.writestr("u.npy", header.getvalue())
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update(rest)
+        file.create_dataset("u", (10**6, 10**6), complex, chunks=True)
+    assert "past the limit" in refused("reconstruct", "a.npz")
+    assert "past the limit" in refused("reconstruct", "a.h5")
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.mat", "a.h5"])
+def test_saved_measurements_load_again(tmp_path, name):
+    isp.save(DATA, tmp_path / name)
+    assert_same(isp.load(tmp_path / name), 1e-14)
+
+
+def test_exports_open_in_other_readers(cli, tmp_path):
+    result = solve(noisy(LOPSIDED[3]), "lstsq", out=tmp_path / "run", figures=False, grid=24)
+    assert cli("export", "run", "a.mat")[0] == cli("export", "run", "a.vtk")[0] == 0
+    stored = loadmat(tmp_path / "a.mat", simplify_cells=True)
+    assert np.array_equal(stored["source"], result.source)
+    assert stored["metrics"]["method"] == "lstsq"
+    mesh = meshio.read(tmp_path / "a.vtk")
+    cells = np.round((mesh.points + 2) * 6).astype(int)
+    assert np.array_equal(mesh.point_data["source"].ravel(), result.source[tuple(cells.T)])

@@ -1,0 +1,183 @@
+import errno
+import shutil
+import signal
+import subprocess
+import tempfile
+
+import numpy as np
+import pytest
+from helpers import COMMAND, ROOT, contents, logged, noisy, solve, wait_for
+
+import isp_keras as isp
+from isp_keras import monitor, plots
+from isp_keras.files import storage
+from isp_keras.files.checkpoint import Checkpoint
+from isp_keras.files.run_folder import exclusive
+from isp_keras.plots.canvas import Figure
+from isp_keras.plots.surfaces import iso_surface
+
+
+def checkpoint_step(folder):
+    path = folder / "checkpoint.npz"
+    return Checkpoint.read(path).history["step"][-1] if path.exists() else 0
+
+
+def test_a_killed_and_an_interrupted_run_end_as_an_unbroken_one(tmp_path):
+    folder, steps = tmp_path / "broken", 30_000
+    command = [*COMMAND, "run", "kite", "--steps", str(steps), "--no-figures", "--out", folder, "--resume"]
+    for blow, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130)):
+        before = checkpoint_step(folder)
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=default_interrupt) as process:
+            wait_for(lambda: checkpoint_step(folder) > before, process)  # noqa: B023
+            process.send_signal(blow)
+            assert "Traceback" not in process.communicate()[1]
+        assert process.returncode == status
+    assert 0 < checkpoint_step(folder) < steps
+    assert "resuming from step" in subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+    resumed, whole = isp.load(folder), isp.run("kite", steps=steps)
+    assert np.array_equal(resumed.coefficients, whole.coefficients)
+    assert np.array_equal(resumed.history["loss"], whole.history["loss"])
+    assert [step for step, _ in logged(folder)["loss"]] == whole.history["step"].tolist()
+    assert not (folder / "checkpoint.npz").exists()
+
+
+def default_interrupt():
+    # A test runner that was started in the background passes on an ignored SIGINT.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def interrupt_at(epoch):
+    import keras
+
+    def maybe(now, logs):
+        if now == epoch:
+            raise KeyboardInterrupt
+
+    return keras.callbacks.LambdaCallback(on_epoch_end=maybe)
+
+
+def test_resume_keeps_the_schedule_and_repairs_a_torn_log(tmp_path):
+    options = {"steps": 260, "out": tmp_path, "figures": False}
+    with pytest.raises(KeyboardInterrupt):
+        isp.run("kite", "network", callbacks=[interrupt_at(9)], **options)
+    (log,) = (tmp_path / "tensorboard").iterdir()
+    log.write_bytes(log.read_bytes()[:-50])
+    resumed = isp.run("kite", "network", resume=True, **options)
+    assert np.array_equal(resumed.coefficients, isp.run("kite", "network", steps=260).coefficients)
+    assert [step for step, _ in logged(tmp_path)["loss"]] == list(range(0, 261, 10))
+
+
+def test_resume_names_what_differs(cli, refused, tmp_path):
+    line = ["run", "kite", "--method", "lstsq", "--no-figures", "--out", "a", "--resume"]
+    cli(*line)
+    solve(noisy("kite"), "lstsq", out=tmp_path / "b", figures=False)
+    before = contents(tmp_path)
+    assert "already finished" in cli(*line)[1]
+    for option, value, words in (
+        ("--seed", 1, "seed 0, not 1"),
+        ("--noise", 0.2, "noise 0.1, not 0.2"),
+        ("--grid", 32, "grid 64"),
+    ):
+        assert words in refused(*line, option, value)
+    with pytest.raises(isp.InputError, match="started with data"):
+        solve(noisy("kite", seed=1), "lstsq", out=tmp_path / "b", resume=True)
+    with exclusive(tmp_path / "a"):
+        assert "another process" in refused(*line)
+    assert contents(tmp_path) == before
+
+
+def test_a_full_disk_costs_no_result(tmp_path, monkeypatch, caplog):
+    write, folder = storage.write_npz, tmp_path / "run"
+
+    def fail_in_folder(path, *arguments, **options):
+        if path.parent == folder:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(path, *arguments, **options)
+
+    monkeypatch.setattr(storage, "write_npz", fail_in_folder)
+    monkeypatch.setattr(monitor, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    result = isp.run("kite", steps=50, out=folder)
+    (spare,) = tmp_path.glob("isp-keras-rescued-*")
+    assert np.array_equal(isp.load(spare).source, result.source)
+    assert str(spare) in caplog.text
+    assert caplog.text.count("cannot write the checkpoint") == 1
+
+
+def test_a_failed_figure_costs_no_result_and_plot_redraws(cli, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Figure, "savefig", lambda *_: 1 / 0)
+        status, _, errors = cli("run", "pair-3d", "--method", "lstsq", "--grid", 24, "--uncertainty", "--out", "a")
+    assert status == 0
+    assert "could not draw sources" in errors
+    assert cli("plot", "a")[0] == 0
+    assert {path.stem for path in (tmp_path / "a/figures").iterdir()} == {
+        "sources",
+        "coefficients",
+        "iso_surfaces",
+        "uncertainty",
+    }
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "a").write_text("old")
+    with pytest.raises(OSError), storage.atomic(tmp_path / "a") as partial:
+        partial.write_text("half")
+        raise OSError
+    assert contents(tmp_path) == {tmp_path / "a": b"old"}
+
+
+def test_tensorboard_log_holds_everything(tmp_path):
+    result = isp.run("pyramid", "network", steps=50, grid=32, out=tmp_path, figures=False)
+    log = logged(tmp_path)
+    assert [value.simple_value for _, value in log["fourier_error"]] == pytest.approx(result.history["fourier_error"])
+    assert sum(tag.startswith("loss_by_k/") for tag in log) == 10
+    assert sum(log["weights/hidden_2/kernel"][-1][1].histo.bucket) == 64 * 64
+    for tag in ("source/reconstruction", "coefficients/real", "coefficients/imaginary"):
+        assert len(log[tag]) > 5
+        assert log[tag][-1][1].image.encoded_image_string.startswith(b"\x89PNG")
+    plugins = {values[0][1].metadata.plugin_data.plugin_name for values in log.values()}
+    assert {"mesh", "hparams"} <= plugins
+
+
+def test_iso_surface_of_a_cone_of_values():
+    axes = np.tile(np.linspace(-2, 2, 41), (3, 1))
+    radii = np.linalg.norm(np.stack(np.meshgrid(*axes, indexing="ij"), -1) - [0.3, 0, -0.5], axis=-1)
+    for amplitude in (1, -1e-50):
+        surface = iso_surface(amplitude * np.maximum(1 - radii, 0), axes)
+        assert np.linalg.norm(surface.vertices - [0.3, 0, -0.5], axis=1) == pytest.approx(0.7, abs=0.01)
+    assert iso_surface(np.zeros((41,) * 3), axes) is None
+
+
+def test_pictures_have_x_across_and_one_colour_scale():
+    result = solve(noisy("off-centre"), "tv", "off-centre")
+    truth, found = (ax.images[0] for ax in plots.sources(result).axes[:2])
+    assert truth.get_clim() == found.get_clim()
+    rows, columns = np.nonzero(found.get_array() > 0.5)
+    assert found.origin == "lower"
+    assert columns.mean() > 20 > rows.mean()
+
+
+def test_a_result_shows_its_warnings_as_text():
+    result = solve(noisy("kite"), "lstsq", "kite")
+    result.metrics["warnings"].append("<script>")
+    page = result._repr_html_()
+    assert page.count("<img") == 2
+    assert "&lt;script&gt;" in page
+
+
+def test_files_stored_in_format_1_still_open(tmp_path):
+    """tests/stored/v1 was written once, by the first release. Never write it again."""
+    stored = shutil.copytree(ROOT / "tests/stored/v1", tmp_path / "v1")
+    small = {"grid": 16, "modes": 2, "width": 4, "depth": 1, "steps": 50, "rho": 1, "centre": (0, 0)}
+    assert isp.load(stored / "data.npz").u.shape == (3, 12)
+    finished = isp.load(stored / "finished")
+    assert finished.history["step"][-1] == finished.metrics["steps"] == 50
+    resumed = isp.reconstruct(
+        stored / "data.npz", "paper", out=stored / "unfinished", resume=True, figures=False, **small
+    )
+    assert np.allclose(resumed.coefficients, finished.coefficients, atol=1e-4)
+    before = contents(stored / "sweep/runs/kite_lstsq_grid=16_noise=0.1_seed=0")
+    assert isp.sweep(stored / "sweep", methods="lstsq", grid=16, resume=True, figures=False)[0]["status"] == "finished"
+    assert contents(stored / "sweep/runs/kite_lstsq_grid=16_noise=0.1_seed=0") == before

@@ -1,0 +1,113 @@
+import csv
+import json
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import numpy as np
+import psutil
+import pytest
+from helpers import COMMAND, contents, error, wait_for
+
+import isp_keras as isp
+from isp_keras.studies.tables import write_csv
+
+
+def table(path):
+    with path.open(encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+def test_results_do_not_depend_on_the_workers(tmp_path):
+    options = {"methods": ["network", "tv"], "seeds": [0, 1], "steps": 100, "width": 16}
+    one, two = (isp.sweep(tmp_path / str(count), workers=count, figures=count == 2, **options) for count in (1, 2))
+    assert [row["fourier_error"] for row in one] == [row["fourier_error"] for row in two]
+    assert len({row["fourier_error"] for row in one}) == 4
+    direct = isp.run("kite", "network", seed=1, steps=100, width=16)
+    assert np.array_equal(isp.load(tmp_path / "2" / two[1]["folder"]).coefficients, direct.coefficients)
+    assert (tmp_path / "2/figures/error_by_method.png").exists()
+
+
+def test_a_failure_is_recorded_and_resume_redoes_only_what_is_missing(cli, refused, tmp_path):
+    line = ["sweep", "--methods", "lstsq", "--noise", "0,0.1", "--out", "s", "--workers", 1]
+    broken, gone, kept = (tmp_path / f"s/runs/kite_lstsq_noise={n}_seed={s}" for n, s in ((0.0, 1), (0.1, 0), (0.0, 0)))
+    assert cli(*line)[0] == 0
+    assert "--resume" in refused(*line)
+    assert "seed 0, not 1" in refused(*line, "--resume", "--seeds", 1)
+    before = contents(kept)
+    shutil.rmtree(gone)
+    broken.write_text("a file in the way")
+
+    assert cli(*line, "--resume", "--seeds", "0,1")[0] == 1
+    rows = table(tmp_path / "s/results.csv")
+    assert [row["status"] for row in rows] == ["finished", "failed", "finished", "finished"]
+    assert "cannot write in" in rows[1]["message"]
+    assert float(rows[2]["fourier_error"]) == error(isp.load(gone))
+    broken.unlink()
+    assert "1 of 4 runs to do" in cli(*line, "--resume", "--seeds", "0,1")[1]
+    assert contents(kept) == before
+
+
+def test_a_dead_local_worker_costs_only_its_own_run(tmp_path):
+    command = [*COMMAND, "sweep", "--methods", "paper,lstsq", "--workers", "1", "--no-figures", "--out", tmp_path]
+    with subprocess.Popen(command) as process:
+        wait_for(lambda: any(tmp_path.glob("runs/kite_paper*/settings.json")), process)
+        max(psutil.Process(process.pid).children(), key=lambda child: child.memory_info().rss).kill()
+    assert [row["status"] for row in table(tmp_path / "results.csv")] == ["failed", "finished"]
+
+
+def test_dask_survives_a_killed_worker_without_a_shared_folder(tmp_path):
+    from distributed import Client
+
+    def start(*arguments):
+        home = tmp_path / f"home{len(list(tmp_path.glob('home*')))}"
+        home.mkdir()
+        line = [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1", "--no-dashboard"]
+        process = stack.enter_context(subprocess.Popen([*line, "--dashboard-address", "127.0.0.1:0"], cwd=home))
+        stack.callback(process.kill)
+        return process
+
+    with ExitStack() as stack:
+        card = tmp_path / "scheduler.json"
+        wait_for(
+            lambda: card.exists() and card.read_text().strip().endswith("}"),
+            start("scheduler", "--port", "0", "--scheduler-file", card),
+        )
+        address = json.loads(card.read_text())["address"]
+        victim, _ = (start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2))
+        with Client(address) as client:
+            client.wait_for_workers(2, timeout=120)
+        line = [*COMMAND, "sweep", "--seeds", "0,1,2,3", "--scheduler", address, "--out", "s", "--no-figures"]
+        study = stack.enter_context(subprocess.Popen(line, cwd=tmp_path))
+        stack.callback(study.kill)
+        wait_for(lambda: psutil.Process(victim.pid).children(), study)
+        victim.kill()
+        assert study.wait(180) == 0
+    rows = table(tmp_path / "s/results.csv")
+    assert [error(isp.load(tmp_path / "s" / row["folder"])) for row in rows] == [
+        error(isp.run("kite", "tv", seed=s)) for s in range(4)
+    ]
+    assert not list(tmp_path.glob("home*/s"))
+
+
+def test_reproduce_writes_one_whole_report(cli, tmp_path):
+    line = ["reproduce", "--shapes", "kite", "--methods", "paper", "--seeds", "0,1", "--steps", 50, "--workers", 1]
+    status, output, _ = cli(*line)
+    folder = tmp_path / "runs/reproduce"
+    assert status == 0
+    assert "about 1 min" in output
+    page = (folder / "report.html").read_text()
+    assert "Quick form" in page
+    assert "13.34%" in page
+    assert page.count('src="data:image/png') == page.count("src=") == len(list(folder.glob("figures/*.pdf"))) == 7
+    paper, baseline = table(folder / "tables/table_2d.csv")
+    errors = [error(isp.load(run)) for run in folder.glob("runs/kite_lstsq*")]
+    assert float(baseline["fourier_error_median"]) == pytest.approx(np.median(errors))
+    assert (paper["seeds"], paper["form"]) == ("2", "quick")
+    assert r"13.34\%" in (folder / "tables/table_2d.tex").read_text()
+
+
+def test_a_spreadsheet_keeps_text_as_text(tmp_path):
+    write_csv(tmp_path / "a.csv", [{"message": "=1+1", "value": -1.5}])
+    assert table(tmp_path / "a.csv") == [{"message": "'=1+1", "value": "-1.5"}]
