@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import skfem
-from helpers import LOPSIDED, K, clean, curve, distance, ellipse, error, noisy, solve
+from helpers import LOPSIDED, K, clean, curve, distance, ellipse, error, noisy, problem, solve
 from scipy import special
 from scipy.sparse.linalg import spsolve
 from skfem.helpers import dot, grad
@@ -143,8 +143,6 @@ def test_any_unit_and_origin_give_the_same_picture(unit, with_slope):
 
 
 def test_paper_method_takes_u_alone():
-    from helpers import problem
-
     data = clean("kite")
     derived, given = (problem(d, 7).spectrum.imaging(9) for d in (data.with_fields([data.u]), data))
     assert distance(derived, given) < 1e-6

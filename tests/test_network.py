@@ -97,7 +97,7 @@ def test_paper_method_learns_a_tiny_source_in_other_units():
     assert error(solve(data, "paper", source, rho=length, steps=12_000)) < 0.35
 
 
-def test_own_callbacks_optimizer_depth_and_width():
+def test_own_callbacks_optimizer_depth_and_width(tmp_path):
     class Stopper(keras.callbacks.Callback):
         losses = []
 
@@ -106,10 +106,11 @@ def test_own_callbacks_optimizer_depth_and_width():
             self.model.stop_training = epoch == 4
 
     frozen = keras.optimizers.SGD(0.0)
-    result = isp.run("kite", steps=250, depth=2, width=8, optimizer=frozen, callbacks=[Stopper()])
+    callbacks = [Stopper(), keras.callbacks.ModelCheckpoint(tmp_path / "a.keras")]
+    result = isp.run("kite", steps=250, depth=2, width=8, optimizer=frozen, callbacks=callbacks)
     assert result.metrics["steps"] == 50
     assert Stopper.losses == pytest.approx([result.history["loss"][0]] * 5, rel=1e-4)
-    assert result.network.count_params() == 24 + 72 + 18
+    assert keras.saving.load_model(tmp_path / "a.keras").count_params() == 24 + 72 + 18
     assert result.settings["optimizer"]["name"] == "SGD"
 
 

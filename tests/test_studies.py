@@ -75,7 +75,7 @@ def test_dask_survives_a_killed_worker_without_a_shared_folder(tmp_path):
             start("scheduler", "--port", "0", "--scheduler-file", card),
         )
         address = json.loads(card.read_text())["address"]
-        victim, _ = (start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2))
+        victim, _ = (start("worker", address, "--nthreads", "1", kind) for kind in ("--no-nanny", "--nanny"))
         with Client(address) as client:
             client.wait_for_workers(2, timeout=120)
         line = [*COMMAND, "sweep", "--seeds", "0,1,2,3", "--scheduler", address, "--out", "s", "--no-figures"]

@@ -42,6 +42,10 @@ class SpectralModel(keras.Model):
     def call(self, indices: tf.Tensor) -> tf.Tensor:
         return self.network(indices)
 
+    def save(self, *arguments: Any, **options: Any) -> None:
+        """Save the layers alone, as `ModelCheckpoint` expects; the loss is no part of a Keras file."""
+        self.network.save(*arguments, **options)
+
     def train_step(self, indices: tf.Tensor) -> dict[str, tf.Tensor]:
         variables = self.network.trainable_variables
         with tf.GradientTape() as tape:

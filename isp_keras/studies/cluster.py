@@ -1,5 +1,6 @@
 """Running jobs on Dask distributed, with no shared file system."""
 
+import multiprocessing
 from collections.abc import Generator, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ def connect(address: str) -> Any:
 
 def _perform_apart(job: Job) -> bytes | str:
     """Run in a child process: the same threads as a local run, and no memory left in Dask's worker."""
+    # Dask's nanny marks its worker as a daemon, which may have no children; ours exit with their parent.
+    multiprocessing.current_process().daemon = False
     worker = Worker()
     try:
         return worker.pool.submit(perform_packed, job).result()

@@ -69,6 +69,11 @@ def run(
     source = as_source(shape)
     chosen = preset(source, method, settings, paper_band=k is None)
     data = api.simulate(source, noise=noise, seed=chosen.seed, k=k, sensors=sensors, ring_radius=ring_radius)
-    origin = {"shape": shape if isinstance(shape, str) else "custom", "noise": float(noise), "sensors": data.u.shape[1]}
+    origin = {
+        "shape": shape if isinstance(shape, str) else "custom",
+        "noise": float(noise),
+        "sensors": data.u.shape[1],
+        "ring_radius": float(f"{data.boundary.ring.radius:.6g}"),
+    }
     training = Training(callbacks=tuple(callbacks), optimizer=optimizer)
     return execute(data, chosen, origin, training, source, out, resume, figures, progress)

@@ -111,7 +111,7 @@ def run_study(
         stack.enter_context(exclusive(folder))
         storage.write_json(folder / _MANIFEST, {"runs": {job.name: job.options for job in jobs}})
         board = Board(runs)
-        board.describe_study([name for name in varied if name != "ring_radius"] or ["shape"])
+        board.describe_study(varied or ["shape"])
         board.flush()
         missing = [job for job in jobs if not is_finished(job, folder)]
         logger.info(
