@@ -24,7 +24,7 @@ _PILOT_STEPS = 80
 # A pilot must show no noise and may lose detail, so it is regularised this many times harder than `tv`.
 _PILOT_WEIGHT = 5.0
 _THRESHOLD = 0.04
-_MARGIN = 1.15
+_MARGIN = 1.1
 
 
 def choose_ball(
@@ -52,7 +52,8 @@ def choose_ball(
     if centre is None:
         fits = reach(found) <= boundary.clearance(found) or reach(boundary.middle) > 1.25 * reach(found)
         centre = _tidy(found if fits and boundary.clearance(found) > 0 else boundary.middle, reach(found))
-    rho = float(f"{max(_MARGIN * reach(centre), np.pi / data.k[-1]):.3g}")
+    # The second term, a third of the shortest wave, keeps the tails of a smooth source.
+    rho = float(f"{_MARGIN * reach(centre) + 2 / data.k[-1]:.3g}")
     return centre, min(rho, float(f"{boundary.clearance(centre):.5g}") or rho)
 
 

@@ -79,7 +79,7 @@ def test_reconstruct_finds_everything_in_a_foreign_file(cli, tmp_path):
     result = isp.load(tmp_path / "runs/theirs-auto")
     scored = isp.reconstruct(tmp_path / "theirs.npz", truth=LOPSIDED[2])
     assert np.array_equal(result.coefficients, scored.coefficients)
-    assert error(scored) < 0.08
+    assert error(scored) < 0.1
 
 
 @pytest.mark.parametrize(

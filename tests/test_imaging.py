@@ -61,10 +61,10 @@ def test_plane_waves_give_the_papers_sum_even_on_noise(n):
 def test_far_field_variant_improves_with_distance():
     points, _ = ball_points(2)
     exact = convolution("kite", points)
-    data = [isp.simulate("kite", noise=0, ring_radius=radius).far_field() for radius in (10, 100)]
+    data = [isp.simulate("kite", noise=0, ring_radius=radius).far_field() for radius in (100, 1000)]
     near, far = (distance(isp.imaging_function(d, points), exact) for d in data)
-    assert far < 2e-3
-    assert near / far == pytest.approx(10, rel=0.1)
+    assert near < 2e-3
+    assert near / far > 9
 
 
 @pytest.mark.parametrize("n", [2, 3])

@@ -164,7 +164,7 @@ def test_matlab_73_keeps_the_orientation_of_a_square_array(tmp_path):
 )
 def test_bad_arrays(refused, tmp_path, change, words):
     np.savez(tmp_path / "a.npz", **{name: values for name, values in (ARRAYS | change).items() if values is not None})
-    assert words in refused("reconstruct", "a.npz")
+    assert words in refused("reconstruct", "a.npz", "--rho", 1, "--centre", 0, 0)
     assert not (tmp_path / "runs").exists()
 
 

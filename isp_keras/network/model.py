@@ -39,6 +39,11 @@ class SpectralModel(keras.Model):
         self.total_steps, self.block = steps, block
         self.built = True
 
+    @property
+    def metrics(self) -> list[keras.Metric]:
+        """None, so that callbacks get the loss from `train_step` and not from an unused tracker."""
+        return []
+
     def call(self, indices: tf.Tensor) -> tf.Tensor:
         return self.network(indices)
 

@@ -149,7 +149,8 @@ def _numbers(name: str, given: Any, kind: type) -> ndarray:
     if not np.isfinite(values).all():
         where = tuple(np.argwhere(~np.isfinite(values))[0].tolist())
         raise InputError(f"`{name}` holds NaN or infinity, first at index {where}; remove those samples")
-    if np.abs(values).max() > 1e100 or 0 < np.abs(values).max() < 1e-100:
+    peak = float(np.abs(values).max())
+    if peak > 1e100 or 0 < peak < 1e-100:
         raise InputError(f"`{name}` is beyond the range 1e-100 to 1e100; change its unit")
     if kind is float and values.imag.any():
         raise InputError(f"`{name}` is complex; it must be real")

@@ -17,7 +17,7 @@ _SEEDS = {2: range(5), 3: range(3)}
 _QUICK_STEPS = {"paper": {2: 10_000, 3: 2_500}, "network": {2: 3_000, 3: 1_000}}
 # Rough costs on one core, for the estimate alone: a run's fixed part, and a training step.
 _RUN_SECONDS = {2: 0.3, 3: 4.0}
-_STEP_SECONDS = {2: 0.35e-3, 3: 3.5e-3}
+_STEP_SECONDS = {2: 0.45e-3, 3: 4.8e-3}
 _COMPILE_SECONDS = 2.5
 
 
@@ -47,7 +47,7 @@ def reproduce(
     cores = max(1, workers or local.core_count())
     minutes = (max([sum(costs) / cores, *costs]) + 3 * len({job.options["shape"] for job in jobs})) / 60
     label = "QUICK FORM, with shortened training: " if quick else ""
-    logger.info("%sabout %d min on %d core(s) at 0.35 ms a 2D step", label, max(1, round(minutes)), cores)
+    logger.info("%sabout %d min on %d core(s), if they are like ours", label, max(1, round(minutes)), cores)
 
     # The longest runs start first, so that no core is left with one at the end.
     rows = run_study(
