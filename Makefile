@@ -16,7 +16,7 @@ lint: $(VENV)/.with-dev
 	$(BIN)/mypy
 
 notebooks: $(VENV)/.with-notebooks
-	$(BIN)/jupyter lab notebooks
+	TF_CPP_MIN_LOG_LEVEL=3 $(BIN)/jupyter lab notebooks
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python -m benchmarks $(PARTS)

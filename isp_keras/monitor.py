@@ -69,7 +69,9 @@ class Monitor:
             return
 
         by_wave_number = {f"loss_by_k/{m:02d} k={k:.4g}": snapshot.losses[m] for m, k in self._logged_wave_numbers()}
-        self.folder.board.scalars(snapshot.step, {"loss": snapshot.loss, **errors, **by_wave_number})
+        # TensorBoard's tables round a loss of 1e-6 to 0.
+        losses = {"loss": snapshot.loss, "log10_loss": np.log10(max(snapshot.loss, 1e-30)), **by_wave_number}
+        self.folder.board.scalars(snapshot.step, losses | errors)
         # The square root crowds the pictures toward the start, where the source takes shape.
         frames = np.floor(_PICTURES * np.sqrt(np.array([previous, snapshot.step]) / self.steps))
         if snapshot.step == 0 or frames[1] > frames[0]:

@@ -131,6 +131,13 @@ def test_other_names_and_a_stored_sound_speed(tmp_path):
     assert_same(isp.load(tmp_path / "a.mat", names={"frequency": "Hz", "points": "xyz", "u": "p", "dudn": "dp"}))
 
 
+def test_a_row_of_units_and_an_unused_column(tmp_path):
+    header, *rows = csv_text().splitlines()
+    lines = [f"name,{header}", ",rad/m,[m],[m],Pa,Pa,Pa/m,Pa/m", *(f"mic. A,{row}" for row in rows)]
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    assert_same(isp.load(tmp_path / "a.csv"))
+
+
 def test_matlab_73_keeps_the_orientation_of_a_square_array(tmp_path):
     square = isp.simulate("kite", sensors=10)
     WRITERS["v73.mat"](tmp_path / "a.mat", square.arrays())
@@ -172,6 +179,9 @@ def test_bad_arrays(refused, tmp_path, change, words):
     ("edit", "words"),
     [
         (lambda lines: lines[1:], "no header"),
+        (lambda lines: [lines[0], lines[1].replace("2.0", "(2.0)", 1), *lines[2:]], "'(2.0)' is not a number"),
+        (lambda lines: [lines[0], lines[1].replace("2.0", "#DIV/0!", 1), *lines[2:]], "line 2, column 1"),
+        (lambda lines: [lines[0], "1/m,mm,mm,Pa,Pa,-,-", *lines[1:]], "x (mm)"),
         (lambda lines: lines[:-1], "one row at each"),
         (lambda lines: lines + lines[3:4], "one row at each"),
         (lambda lines: [*lines[:-1], lines[-1][:30]], "line 37 has"),

@@ -24,6 +24,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "i": "j", "d": "e", ",": ".", "*": None, "'": None})
+# A spreadsheet's #N/A or #DIV/0! is a bad cell, not a comment.
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
+_UNIT = re.compile(r"[(\[]?(-|1|((1|rad|Pa)/)?[µucmkM]?(m|s|Hz|Pa|V)(\^?2)?)?[)\]]?")
 _SPACE_IN_NUMBER = re.compile(r"\s*([+-])\s*")
 
 
@@ -70,8 +73,11 @@ def _number(cell: str) -> complex | None:
         return float(cell)
     except ValueError:
         text = _SPACE_IN_NUMBER.sub(r"\1", cell.lower().translate(_SPELLINGS)).replace("+-", "-")
+    # Python reads (5) as 5, but a spreadsheet means −5.
+    if not any(map(str.isdigit, text)) or ("(" in text and "j" not in text):
+        return None
     try:
-        return complex(text) if any(map(str.isdigit, text)) else None
+        return complex(text)
     except ValueError:
         return None
 
@@ -103,7 +109,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_data(cells: list[str]) -> bool:
-    numbers = sum(map(_is_number, cells))
+    numbers = sum(_is_number(cell.strip("()")) for cell in cells)
     return numbers >= 3 and numbers > sum(map(bool, cells)) / 2
 
 
@@ -119,12 +125,14 @@ def read_table(path: Path) -> Table:
         header: list[str] = []
         rows, numbers = list[list[str]](), list[int]()
         for number, line in lines:
-            bare = line.lstrip("#% ")
-            cells = _split(bare, delimiter)
-            is_comment = line.lstrip().startswith(("#", "%"))
+            is_comment = _COMMENT.match(line)
+            cells = _split(line.lstrip("#% ") if is_comment else line, delimiter)
             if not is_comment and (rows or _is_data(cells)) and cells != header:
                 rows.append(cells)
                 numbers.append(number)
+            elif not rows and len(cells) == len(header) and all(map(_UNIT.fullmatch, cells)):
+                units = [cell.strip("()[]") for cell in cells]
+                header = [f"{name} ({unit})" if unit else name for name, unit in zip(header, units, strict=True)]
             elif not rows and sum(map(bool, cells)) >= 3:
                 header = cells
     if not rows:
@@ -134,7 +142,7 @@ def read_table(path: Path) -> Table:
 
 def _fit(rows: list[list[str]]) -> float:
     """How well a delimiter splits some rows: the share of their cells that are numbers."""
-    return sum(sum(map(_is_number, row)) / sum(map(bool, row)) for row in rows if _is_data(row))
+    return sum(sum(_is_number(cell.strip("()")) for cell in row) / sum(map(bool, row)) for row in rows if _is_data(row))
 
 
 def _rectangular(path: Path, header: list[str], rows: list[list[str]], lines: list[int]) -> Table:
