@@ -1,6 +1,7 @@
 """The package's functions. The command line is a thin layer over these."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -86,6 +87,10 @@ def reconstruct(
     callbacks, optimizer: for `Model.fit`, whose epochs are blocks of up to 500 steps.
     settings: engine, steps, seed, rho, centre, grid, modes, depth, width, nonnegative, uncertainty.
     """
+    for name in settings.keys() & {"names", "sound_speed", "conjugate", "plus_f"}:
+        raise InputError(f"`{name}` is an option of `load`; call reconstruct(load(path, {name}=...))")
+    if not isinstance(data, Measurements | str | os.PathLike):
+        raise InputError("reconstruct needs a path or Measurements; wrap arrays with Measurements.from_arrays")
     measured = data if isinstance(data, Measurements) else read_measurements(Path(data))
     training = Training(callbacks=tuple(callbacks), optimizer=optimizer)
     return execute(

@@ -55,9 +55,9 @@ def resolve(settings: Settings, data: Measurements, grid: Grid, modes: int) -> t
     if name == "auto" and settings.nonnegative:
         name, reason = "tv", "only it can impose nonnegativity"
     elif name == "auto" and size <= limit:
-        name, reason = "network", f"J = {size} is within the {limit} up to which it is shown to work"
+        name, reason = "network", f"J = {size}, and it is shown to work up to J = {limit}"
     elif name == "auto":
-        name, reason = "tv", f"J = {size} is beyond the {limit} up to which the network is shown to work"
+        name, reason = "tv", f"J = {size}, and the network is shown to work only up to J = {limit}"
     method = METHODS[name]
     if method.training_steps:
         entries = len(data.k) * (grid.size if settings.engine == "full" else 4 * modes) ** grid.dimension

@@ -54,6 +54,8 @@ def prepare(data: Measurements, settings: Settings, training: Training, origin: 
     record = {**origin, **asdict(settings), "data": data.fingerprint()}
     if method.training_steps is None and (training.callbacks or training.optimizer is not None):
         raise InputError(f"{settings.method} trains no network, so it takes no callbacks or optimizer")
+    if method.training_steps is None and replace(settings, engine="fft", depth=4, width=64) != settings:
+        logger.warning("%s trains no network, so it ignores --engine, --depth and --width", settings.method)
     if training.optimizer is not None:
         from isp_keras.network.training import describe_optimizer
 
@@ -78,7 +80,7 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         seconds = plan.seconds + monitor.seconds
 
     noise, misfit = trust.noise_level(problem.spectrum), trust.misfit(problem.spectrum, solution.source)
-    warnings = trust.result_warnings(problem, solution, noise, misfit)
+    warnings = trust.result_warnings(problem, solution, settings.nonnegative, noise, misfit)
     for warning in warnings:
         logger.warning(warning)
     metrics = {

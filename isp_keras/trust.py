@@ -7,6 +7,8 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.methods import NETWORK_MODES
+from isp_keras.physics.green import green
+from isp_keras.physics.grid import Grid
 from isp_keras.physics.harmonics import degree_resolved
 from isp_keras.physics.kernel import modes_for
 from isp_keras.physics.measurements import Measurements
@@ -38,8 +40,13 @@ def data_warnings(data: Measurements, problem: Problem, method: str) -> list[str
     grid, n, k_max = problem.grid, data.dimension, data.k[-1]
     found = []
     if _looks_conjugated(data, problem.spectrum):
-        other = "" if data.dudn is None else ", or ∂u/∂ν was taken along the inward normal"
-        found.append(f"the data look conjugated (time factor exp(+iωt)){other}; try --conjugate")
+        other = "check the units and the phase" if data.dudn is None else "`dudn` is along the inward normal: negate it"
+        found.append(f"the data look conjugated (time factor exp(+iωt)); try --conjugate, and if that fails, {other}")
+    elif abs((ratio := _slope_ratio(data, grid)) - 1) > 0.1 + 0.5 * problem.spectrum.moments.noise:
+        found.append(
+            f"`dudn` disagrees with `u` (it is {abs(ratio):.2g} times what u implies, "
+            f"{np.angle(ratio, True):.0f}° out of phase); check its unit and that of k or, on a ring, leave it out"
+        )
     reach = grid.rho + float(np.linalg.norm(problem.spectrum.moments.centre - grid.centre))
     degree = degree_resolved(data.u.shape[1], n)
     if k_max * reach > degree + 1:
@@ -58,6 +65,22 @@ def data_warnings(data: Measurements, problem: Problem, method: str) -> list[str
     return found
 
 
+def _slope_ratio(data: Measurements, grid: Grid) -> complex:
+    """∫ Φ ∂_ν u dS over ∫ u ∂_ν Φ dS, for poles of Φ inside the sensors. It is 1 for any outgoing field."""
+    if data.dudn is None:
+        return 1
+    boundary, n = data.boundary, data.dimension
+    poles = grid.centre + 0.3 * grid.rho * np.vstack([np.zeros(n), np.eye(n), -np.eye(n)])
+    offsets = boundary.points - poles[:, None]
+    r = np.linalg.norm(offsets, axis=-1)
+    from_u, from_dudn = np.empty((2, len(data.k), len(poles)), complex)
+    for m, k in enumerate(data.k):
+        value, slope = green(k, r, n)
+        from_u[m] = (slope * (offsets * boundary.normals).sum(axis=-1) / r) @ (boundary.weights * data.u[m])
+        from_dudn[m] = value @ (boundary.weights * data.dudn[m])
+    return complex(np.vdot(from_u, from_dudn) / np.vdot(from_u, from_u))
+
+
 def _looks_conjugated(data: Measurements, spectrum: Spectrum) -> bool:
     if data.dudn is not None:
         return radiates_inward(data)
@@ -71,18 +94,21 @@ def _looks_conjugated(data: Measurements, spectrum: Spectrum) -> bool:
     return flipped < 0.85 * as_given
 
 
-def result_warnings(problem: Problem, solution: Solution, noise: float, residual: float) -> list[str]:
+def result_warnings(
+    problem: Problem, solution: Solution, nonnegative: bool, noise: float, residual: float
+) -> list[str]:
     grid, found = problem.grid, [solution.trouble] if solution.trouble else []
     rim = grid.mask & (16 * grid.squared_steps > (0.93 * grid.size) ** 2)
     pressing = np.mean(solution.source[rim] ** 2) > 0.5 * np.mean(solution.source[grid.mask] ** 2)
     if pressing:
         found.append(f"the source presses against the ball of radius {grid.rho:g}; raise --rho or move --centre")
     if residual > 1.5 * noise + 0.05:
-        cause = (
-            "the ball cuts the source off"
-            if pressing
-            else "part of the source lies outside the ball, J or --steps is too low, or k or the points are off"
-        )
+        if nonnegative:
+            cause = "the source has negative parts or the opposite sign: drop --nonnegative, or try --plus-f"
+        elif pressing:
+            cause = "the ball cuts the source off"
+        else:
+            cause = "part of the source lies outside the ball, J or --steps is too low, or k or the points are off"
         found.append(f"the misfit ({residual:.1%}) is well above the noise ({noise:.1%}); most likely {cause}")
     if noise > 0.7:
         found.append("most of the data fit no real source; check the units, the geometry and the sensors' calibration")

@@ -64,7 +64,7 @@ def test_far_field_variant_improves_with_distance():
     data = [isp.simulate("kite", noise=0, ring_radius=radius).far_field() for radius in (100, 1000)]
     near, far = (distance(isp.imaging_function(d, points), exact) for d in data)
     assert near < 2e-3
-    assert near / far > 9
+    assert near / far == pytest.approx(10, rel=0.2)
 
 
 @pytest.mark.parametrize("n", [2, 3])

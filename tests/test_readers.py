@@ -138,6 +138,12 @@ def test_a_row_of_units_and_an_unused_column(tmp_path):
     assert_same(isp.load(tmp_path / "a.csv"))
 
 
+def test_a_silent_wave_number_is_left_out():
+    found = isp.Measurements.from_arrays(DATA.k, ARRAYS["points"], DATA.u * [[1], [0], [1]])
+    assert found.k.tolist() == [2, 5]
+    assert "1 wave number(s)" in found.notes[0]
+
+
 def test_matlab_73_keeps_the_orientation_of_a_square_array(tmp_path):
     square = isp.simulate("kite", sensors=10)
     WRITERS["v73.mat"](tmp_path / "a.mat", square.arrays())
@@ -165,6 +171,7 @@ def test_matlab_73_keeps_the_orientation_of_a_square_array(tmp_path):
         ({"points": np.ones((12, 2))}, "all `points` are the same"),
         ({"points": np.c_[ARRAYS["points"], np.zeros(12)], "normals": None}, "two coordinates"),
         ({"normals": None, "weights": np.full(12, 2 * np.pi / 12)}, "`weights` sum"),
+        ({"weights": np.full(12, 10.0)}, "`weights` sum"),
         ({"u": None, "U": DATA.u, "u_": DATA.u}, "could be `u`"),
         ({"format_version": 99}, "newer release"),
     ],

@@ -86,6 +86,8 @@ def test_every_container_gives_the_same_measurements(cli, tmp_path):
         (np.ones((50, 50)), {}, "--time-axis"),
         (np.ones(200), {}, "real matrix"),
         (None, {"sound_speed": 1e-3}, "units"),
+        (None, {"sample_rate": 48e-6}, "units"),
+        (None, {"band": (1e-6, 8e-6)}, "in Hz"),
         (None, {"sample_rate": -1}, "positive"),
         (None, {"band": (1, 100)}, "half the sample rate"),
         (None, {"gate": (9, 10)}, "gate keeps"),

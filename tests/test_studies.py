@@ -34,7 +34,7 @@ def test_a_failure_is_recorded_and_resume_redoes_only_what_is_missing(cli, refus
     broken, gone, kept = (tmp_path / f"s/runs/kite_lstsq_noise={n}_seed={s}" for n, s in ((0.0, 1), (0.1, 0), (0.0, 0)))
     assert cli(*line)[0] == 0
     assert "--resume" in refused(*line)
-    assert "seed 0, not 1" in refused(*line, "--resume", "--seeds", 1)
+    assert "without its run kite_lstsq_noise=0.0_seed=0" in refused(*line, "--resume", "--seeds", 1)
     before = contents(kept)
     shutil.rmtree(gone)
     broken.write_text("a file in the way")

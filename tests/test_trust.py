@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import LOPSIDED, clean, distance, ellipse, noisy, problem, solve
@@ -57,6 +59,9 @@ def test_misfit_is_the_fields_relative_residual():
         (lambda: noisy(Ball((0, 0), 0.3) + Ball((2.2, 0), 0.3)), {}, "misfit"),
         (lambda: isp.simulate("kite", sensors=16), {}, "16 sensors are too few"),
         (lambda: noisy("kite").conjugated(), {}, "conjugated"),
+        (lambda: replace(noisy("kite"), dudn=noisy("kite").dudn / 1000), {}, "0.001 times what u implies"),
+        (lambda: replace(SETUPS["ellipse"](), dudn=2 * SETUPS["ellipse"]().dudn), {}, "2 times what u implies"),
+        (lambda: noisy("kite").negated(), {"nonnegative": True}, "--plus-f"),
         (lambda: alone(noisy("kite")).conjugated(), {}, "conjugated"),
         (lambda: noisy("kite"), {"method": "paper", "modes": 10, "steps": 1}, "fails at J = 10"),
     ],
@@ -66,8 +71,9 @@ def test_warnings_name_the_cause(data, options, words):
 
 
 @pytest.mark.parametrize("level", [0, 0.5])
-def test_sound_data_raise_no_warning(level):
-    assert solve(alone(noisy("triangle", level)), "tv").warnings == []
+@pytest.mark.parametrize("setup", SETUPS)
+def test_sound_data_raise_no_warning(setup, level):
+    assert solve(add_noise(SETUPS[setup](), level, 0), "lstsq").warnings == []
 
 
 @pytest.mark.parametrize(("method", "setup"), [("tv", "far ring"), ("lstsq", "ellipse")])

@@ -69,6 +69,8 @@ def _wave_numbers(finder: Finder, sound_speed: float | None) -> ndarray | None:
         return k
     frequency = finder.get("frequency")
     if frequency is None:
+        if sound_speed is not None and finder.get("k") is not None:
+            raise InputError(f"{finder.path} holds wave numbers `k`, which need no sound speed; drop --sound-speed")
         if sound_speed is not None:
             raise finder.missing("frequency")
         return None

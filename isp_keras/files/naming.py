@@ -16,7 +16,7 @@ _SPELLINGS = {
     "sound_speed": ("soundspeed", "c", "c0"),
     "points": ("points", "sensors", "positions"),
     "normals": ("normals",),
-    "weights": ("weights", "weight", "w"),
+    "weights": ("weights", "weight"),
     "u": ("u",),
     "dudn": ("dudn", "dudnu"),
     **{name: (name,) for name in ("x", "y", "z", "nx", "ny", "nz")},
@@ -28,6 +28,7 @@ for _field in ("u", "dudn"):
 
 # Only units that need no scaling may be passed over; a column in mm or kHz must be named on purpose.
 _PLAIN_UNIT = re.compile(r"[(\[]\s*(hz|m|1/m|rad/m|m/s|m\^?2|pa|pa/m|1|-)\s*[)\]]\s*$")
+_SCALED_UNIT = re.compile(r"[(\[].*[µucmkM](m|Hz)")
 
 
 def _plain(name: str) -> str:
@@ -38,6 +39,8 @@ class Finder:
     """Looks our names up in `variables`; `renamed` maps ours to the file's where they differ."""
 
     def __init__(self, path: Path, variables: Mapping[str, Variable], renamed: Mapping[str, str]) -> None:
+        if not isinstance(renamed, Mapping):
+            raise InputError('names must be a dict, such as {"u": "pressure"}')
         for ours in renamed.keys() - _SPELLINGS.keys():
             raise InputError(f"--names does not know {ours!r}; choose from {', '.join(_SPELLINGS)}")
         self.path, self.variables, self.renamed = path, variables, dict(renamed)
@@ -64,22 +67,20 @@ class Finder:
         ]
         return ", ".join(names[:15] + ["…"] * (len(names) > 15)) or "nothing"
 
-    def match(self, spelling: str) -> str | None:
+    def match(self, spelling: str, cure: str = "give its whole name") -> str | None:
         """The file's name for a spelling. A struct's or a group's prefix may be left out."""
         if spelling in self.variables:
             return spelling
         wanted = _plain(spelling)
         found = [name for name in self.variables if wanted in (_plain(name), _plain(name.rsplit("/", 1)[-1]))]
         if len(found) > 1:
-            raise InputError(
-                f"both `{found[0]}` and `{found[1]}` in {self.path} could be `{spelling}`; choose with --names"
-            )
+            raise InputError(f"both `{found[0]}` and `{found[1]}` in {self.path} could be `{spelling}`; {cure}")
         return found[0] if found else None
 
     def get(self, ours: str) -> ndarray | None:
         taken = {self.match(theirs) for name, theirs in self.renamed.items() if name != ours}
         for spelling in (self.renamed[ours],) if ours in self.renamed else _SPELLINGS[ours]:
-            if (name := self.match(spelling)) and name not in taken:
+            if (name := self.match(spelling, f"choose with --names {ours}=NAME")) and name not in taken:
                 return self.variables[name].read()
         return None
 
@@ -103,6 +104,9 @@ class Finder:
         return as_complex(real, imaginary)
 
     def missing(self, ours: str) -> InputError:
-        return InputError(
-            f"{self.path} has no `{ours}`: it holds {self.listing}; add it, or name it with --names {ours}=NAME"
-        )
+        cure = f"add it, or name it with --names {ours}=NAME"
+        if len(self.variables) == 1:
+            cure = "for time signals, run `isp-keras convert` first"
+        elif any(_SCALED_UNIT.search(name) for name in self.variables):
+            cure += " (units are never converted: use Hz, and one unit of length throughout)"
+        return InputError(f"{self.path} has no `{ours}`: it holds {self.listing}; {cure}")

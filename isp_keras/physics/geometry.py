@@ -23,17 +23,34 @@ def complete_boundary(points: ndarray, normals: ndarray | None, weights: ndarray
         cure = "; for a ring in a plane, give two coordinates a sensor" if kind == "surface" else ""
         raise InputError(_OPEN.format(f"{kind}: they lie flat") + cure)
     if normals is None or weights is None:
-        found_normals, found_weights = _curve(points) if kind == "arc" else _surface(points, normals)
-        if weights is not None and not 0.7 < weights.sum() / found_weights.sum() < 1.3:
-            raise InputError(
-                f"`weights` sum to {weights.sum():.4g} but the boundary measures {found_weights.sum():.4g}; "
-                "give each sensor's length or area, or leave `weights` out"
-            )
-        normals = found_normals if normals is None else normals
-        weights = found_weights if weights is None else weights
-    elif np.linalg.norm(weights @ normals) > 0.14 * weights.sum():
+        derived_normals, derived_weights = _derive(points, normals)
+        if weights is not None:
+            _require_same_measure(weights, derived_weights)
+        return Boundary(
+            points, derived_normals if normals is None else normals, derived_weights if weights is None else weights
+        )
+    if np.linalg.norm(weights @ normals) > 0.14 * weights.sum():
         raise InputError(_OPEN.format(kind))
+    distinct = np.unique(points, axis=0, return_index=True)[1]
+    try:
+        derived_weights = _derive(points[np.sort(distinct)], normals[np.sort(distinct)])[1]
+    except InputError:
+        pass  # The points alone say too little to check the weights by.
+    else:
+        _require_same_measure(weights, derived_weights)
     return Boundary(points, normals, weights)
+
+
+def _derive(points: ndarray, normals: ndarray | None) -> tuple[ndarray, ndarray]:
+    return _curve(points) if points.shape[1] == 2 else _surface(points, normals)
+
+
+def _require_same_measure(weights: ndarray, derived: ndarray) -> None:
+    if abs(weights.sum() / derived.sum() - 1) > 0.15:
+        raise InputError(
+            f"`weights` sum to {weights.sum():.4g} but the boundary measures {derived.sum():.4g}; "
+            "give each sensor's length or area, or leave `weights` out"
+        )
 
 
 def _chords(points: ndarray) -> ndarray:

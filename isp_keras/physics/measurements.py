@@ -51,6 +51,8 @@ class Measurements:
                 values = _shaped(name, field, (len(wave_numbers), count), complex)
                 if not values.any():
                     raise InputError(f"`{name}` is zero everywhere; check that the right variable was saved")
+                if np.isrealobj(field):
+                    raise InputError(f"`{name}` is real; give the complex field, with its phase")
                 per_sensor[name] = values[np.argsort(wave_numbers)].T
         if normals is not None:
             vectors = _shaped("normals", normals, (count, dimension), float)
@@ -74,7 +76,10 @@ class Measurements:
             boundary = replace(boundary, normals=-boundary.normals)
             slopes = None if slopes is None else -slopes
             notes.append("the normals point inward; they and ∂u/∂ν were turned outward")
-        return cls(np.sort(wave_numbers), boundary, per_sensor["u"].T, slopes, tuple(notes))
+        sounding = np.count_nonzero(per_sensor["u"], axis=0) > 0
+        if not sounding.all():
+            notes.append(f"{np.count_nonzero(~sounding)} wave number(s), zero at every sensor, were left out")
+        return cls(np.sort(wave_numbers), boundary, per_sensor["u"].T, slopes, tuple(notes)).at(sounding)
 
     @property
     def dimension(self) -> int:

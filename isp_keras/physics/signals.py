@@ -48,7 +48,8 @@ def to_measurements(
 ) -> Measurements:
     """Gate, remove the offset and transform. Each choice left as None is made here and noted."""
     times, notes = record.times, []
-    if times[-1] < 0.5 * record.crossing_time or times[0] > 2 * record.crossing_time:
+    too_coarse = record.crossing_time * record.sample_rate < 2
+    if too_coarse or times[-1] < 0.5 * record.crossing_time or times[0] > 2 * record.crossing_time:
         raise InputError(
             f"the record spans {times[0]:.3g} to {times[-1]:.3g} s, but sound from the centre arrives at "
             f"{record.crossing_time:.3g} s; check the units of the radius, the sample rate and the sound speed"
@@ -134,6 +135,8 @@ def _wave_numbers(record: Sinogram, band: tuple[float, float], reach: float) -> 
     if not 0 <= band[0] < band[1] <= record.sample_rate / 2:
         raise InputError(f"the band needs 0 ≤ FMIN < FMAX ≤ {record.sample_rate / 2:g} Hz, half the sample rate")
     low, high = 2 * np.pi * np.array(band) / record.sound_speed
+    if high * record.ring_radius < 1:
+        raise InputError(f"at {band[1]:g} Hz a wave is far longer than the ring; give the band in Hz")
     count = max(8, int(np.ceil((high - low) * 2 * reach / np.pi)))
     limits.require_at_most(count, limits.WAVE_NUMBERS, "the number of wave numbers", "narrow --band or --gate")
     return low + (np.arange(count) + 0.5) * (high - low) / count

@@ -9,6 +9,7 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Circle
 from numpy import ndarray
 
+from isp_keras.errors import InputError
 from isp_keras.physics.imaging import imaging_function
 from isp_keras.physics.kernel import kernel_coefficients
 from isp_keras.physics.measurements import Measurements
@@ -69,6 +70,8 @@ def sections(volumes: Mapping[str, ndarray], axes: ndarray, signed: bool = True,
 
 def compare(results: Mapping[str, Result]) -> Figure:
     """Labelled results beside the first one's truth, on one colour scale; in 3D, the middle x-y plane."""
+    if not isinstance(results, Mapping) or not results:
+        raise InputError('compare needs labelled results, such as {"tv": first, "lstsq": second}')
     first = next(iter(results.values()))
     shown = [] if first.true_source is None else [("true source", first.true_source, first.axes)]
     for label, result in results.items():

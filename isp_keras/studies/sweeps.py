@@ -148,12 +148,10 @@ def _require_usable(folder: Path, jobs: Sequence[Job], resume: bool) -> None:
     if not resume:
         raise InputError(f"{folder} already holds a study; pass --resume to go on with it, or another --out")
     wanted = {job.name for job in jobs}
-    for name, options in storage.read_json(folder / _MANIFEST)["runs"].items():
+    for name in storage.read_json(folder / _MANIFEST)["runs"]:
         if name not in wanted:
-            nearest = max(jobs, key=lambda job: sum(job.options.get(key) == value for key, value in options.items()))
-            difference = storage.first_difference(options, nearest.options)
             raise InputError(
-                f"cannot resume {folder}: it has a run with {difference}; keep its values, or choose another --out"
+                f"cannot resume {folder} without its run {name}; keep every value, or choose another --out"
             )
 
 
