@@ -16,7 +16,8 @@ METHOD_COLOURS = {"paper": "#D55E00", "network": "#0072B2", "lstsq": "#7F7F7F", 
 class Figure(matplotlib.figure.Figure):
     def savefig(self, *arguments: Any, **options: Any) -> None:
         # The layout engine can push labels off the page when square panels share a colour bar.
-        super().savefig(*arguments, **{"bbox_inches": "tight"} | options)
+        options.setdefault("bbox_inches", "tight")
+        super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
         png = io.BytesIO()
