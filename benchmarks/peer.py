@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 import pylops
 import pyproximal
+from pylops.optimization.eigs import power_iteration
 from scipy.spatial.distance import cdist
 
 import isp_keras as isp
@@ -64,7 +65,7 @@ def peer_trace(shape: str) -> tuple[Trace, float, str]:
     measured = np.float32([(f.real / s, f.imag / s) for f, s in zip(data.fields, scales, strict=True)]).ravel()
     restriction = pylops.Restriction(inside.size, np.flatnonzero(inside), dtype="float32")
     operator = pylops.MatrixMult(matrix.reshape(len(measured), -1), dtype="float32") @ restriction
-    norm = 1.05 * abs(pylops.utils.power_iteration(operator.H @ operator, niter=10, dtype="float32")[0])
+    norm = 1.05 * abs(power_iteration(operator.H @ operator, niter=10, dtype="float32")[0])
     setup = time.perf_counter() - started
 
     def attempt(weight: float, inner: int) -> tuple[Trace, float, str]:
@@ -112,9 +113,17 @@ def main() -> None:
         best = min(error for _, error in peer)
         traces = {"PyLops + PyProximal": peer}
         traces |= {method: fresh(our_trace, shape, method) for method in ("tv", "lstsq", "network", "paper")}
-        targets = (0.2, 0.1, 0.05, best)
+        targets = (0.2, 0.1, 0.05, 1.05 * best, best)
         table(
-            [f"{shape}: seconds to", "20%", "10%", "5%", f"{best:.2%}, the peer's best", "lowest error"],
+            [
+                f"{shape}: seconds to",
+                "20%",
+                "10%",
+                "5%",
+                f"{1.05 * best:.2%}",
+                f"{best:.2%}, the peer's best",
+                "lowest error",
+            ],
             (
                 [
                     name,
@@ -124,5 +133,4 @@ def main() -> None:
                 for name, trace in traces.items()
             ),
         )
-        ratio = time_to(peer, best) / time_to(traces["tv"], best)
-        print(f"tv is {ratio:.1f}× sooner. The peer: {tuning}, {setup:.2f} s of set-up.\n")
+        print(f"The peer: {tuning}, {setup:.2f} s of set-up.\n", flush=True)

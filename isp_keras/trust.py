@@ -91,7 +91,7 @@ def _looks_conjugated(data: Measurements, spectrum: Spectrum) -> bool:
     as_given, flipped = (
         estimate_moments(d, np.array(grid.centre), grid.rho).noise for d in (sample, sample.conjugated())
     )
-    return flipped < 0.85 * as_given
+    return flipped < min(0.85 * as_given, 0.5)
 
 
 def result_warnings(

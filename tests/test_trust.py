@@ -70,6 +70,13 @@ def test_warnings_name_the_cause(data, options, words):
     assert any(words in warning for warning in solve(data(), **{"method": "tv"} | options).warnings)
 
 
+def test_a_wrong_phase_is_not_called_conjugation():
+    data = noisy("islands")
+    warnings = " ".join(solve(data.with_fields([1j * data.u]), "lstsq").warnings)
+    assert "fit no real source" in warnings
+    assert "conjugated" not in warnings
+
+
 @pytest.mark.parametrize("level", [0, 0.5])
 @pytest.mark.parametrize("setup", SETUPS)
 def test_sound_data_raise_no_warning(setup, level):
