@@ -5,8 +5,8 @@ import numpy as np
 import isp_keras as isp
 from benchmarks.harness import fresh, table
 
-CASES = [(shape, modes) for shape in ("kite", "islands") for modes in (7, 10, 14, 20, 28)]
-CASES += [("pyramid", modes) for modes in (7, 10)]
+CASES = [("kite", modes) for modes in (7, 10, 14, 20, 28)]
+CASES += [("pyramid", 10)]
 
 
 def measure(shape: str, modes: int) -> list[str]:

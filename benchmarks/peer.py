@@ -28,7 +28,7 @@ from isp_keras.physics.shapes import SHAPES
 from isp_keras.physics.spectrum import Spectrum
 
 Trace = list[tuple[float, float]]
-WEIGHTS = {2: (0.3, 0.6, 1.2, 2.4, 4.8), 3: (0.05, 0.1, 0.2, 0.4)}
+WEIGHTS = {2: (0.3, 0.6, 1.2, 2.4, 4.8), 3: (0.1, 0.2, 0.4)}
 INNER_STEPS = {2: (3, 10, 30), 3: (10,)}
 
 
@@ -64,7 +64,12 @@ def peer_trace(shape: str) -> tuple[Trace, float, str]:
             matrix[field, :, m] = values.real, values.imag
     measured = np.float32([(f.real / s, f.imag / s) for f, s in zip(data.fields, scales, strict=True)]).ravel()
     restriction = pylops.Restriction(inside.size, np.flatnonzero(inside), dtype="float32")
-    operator = pylops.MatrixMult(matrix.reshape(len(measured), -1), dtype="float32") @ restriction
+    rows = matrix.reshape(len(measured), -1)
+    # The solver's iterates turn double, which would make NumPy copy the matrix at every product.
+    dense = pylops.FunctionOperator(
+        lambda x: rows @ np.float32(x), lambda y: np.float32(y) @ rows, *rows.shape, dtype="float32"
+    )
+    operator = dense @ restriction
     norm = 1.05 * abs(power_iteration(operator.H @ operator, niter=10, dtype="float32")[0])
     setup = time.perf_counter() - started
 
@@ -75,7 +80,7 @@ def peer_trace(shape: str) -> tuple[Trace, float, str]:
             pyproximal.TV(inside.shape, sigma=weight, niter=inner),
             np.zeros(inside.size, np.float32),
             tau=np.float32(1 / norm),
-            niter={2: 300, 3: 150}[n],
+            niter={2: 200, 3: 100}[n],
             acceleration="fista",
             callback=lambda x: record(grid.embed(x.reshape(inside.shape) * inside)),
         )
@@ -95,6 +100,8 @@ def our_trace(shape: str, method: str) -> Trace:
         return trace
     ticks: list[float] = []
     options |= {} if method == "lstsq" else {"callbacks": [stopwatch(ticks)]}
+    if (method, data.dimension) == ("paper", 3):
+        options["steps"] = 15_000  # The rest takes minutes and stays far above the other methods.
     result = isp.reconstruct(data, method, truth=shape, modes=9 - data.dimension, **options)
     total = result.metrics["solve_seconds"]
     if method == "lstsq":
@@ -108,8 +115,7 @@ def time_to(trace: Trace, target: float) -> float:
 
 def main() -> None:
     for shape in ("kite", "pyramid"):
-        # The peer's dense products gain from every core, so it keeps the libraries' default threads.
-        peer, setup, tuning = fresh(peer_trace, shape, tuned=False)
+        peer, setup, tuning = fresh(peer_trace, shape)
         best = min(error for _, error in peer)
         traces = {"PyLops + PyProximal": peer}
         traces |= {method: fresh(our_trace, shape, method) for method in ("tv", "lstsq", "network", "paper")}

@@ -104,6 +104,12 @@ def test_amplitude_only_scales_the_answer(method, amplitude):
     assert distance(scaled.source / amplitude, solve(data, method).source) < 1e-3
 
 
+def test_tv_converges_on_a_fine_grid():
+    result = solve(noisy("kite"), "tv", "kite", grid=200)
+    assert result.warnings == []
+    assert error(result) < 0.03
+
+
 def test_nonnegativity_is_an_option_and_never_assumed():
     assert solve(noisy("dipole"), "tv").source.min() < -0.5
     result = solve(noisy("kite"), "auto", "kite", nonnegative=True)

@@ -20,6 +20,8 @@ _LEAST_DEVIATION = 1e-4
 _TOLERANCE = 2e-3
 _WINDOW = 20
 _STEP_LIMIT = 3000
+# k_max times the spacing, below which a grid is far finer than the data can see.
+_FINE_SPACING = 0.35
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
@@ -49,7 +51,8 @@ def iterate(energy: Energy, weight: float, nonnegative: bool) -> Iterator[ndarra
 
     The proximal map of the variation has no closed form. A few projected steps on its dual suffice,
     because the dual carries over from one iterate to the next. Momentum magnifies what error is
-    left, so the number of those steps grows with the run.
+    left, so the number of those steps grows with the run. On a fine grid even that is not enough,
+    and the momentum is let down so that the iterates settle.
     """
     n = energy.grid.dimension
     gradient = difference_matrix(energy.inside)
@@ -60,6 +63,7 @@ def iterate(energy: Energy, weight: float, nonnegative: bool) -> Iterator[ndarra
     values, ahead, correction = np.zeros((3, len(target)), np.float32)
     dual = np.zeros((n, gradient.shape[0] // n), np.float32)
     floor = 0 if nonnegative else -np.inf
+    is_fine = energy.spectrum.k[-1] * energy.grid.spacing < _FINE_SPACING
     pace = 1.0
     for step in itertools.count():
         descended = ahead + target - energy.apply(ahead)
@@ -72,5 +76,7 @@ def iterate(energy: Energy, weight: float, nonnegative: bool) -> Iterator[ndarra
         move = values - previous
         if (values - ahead) @ move < 0:
             pace = 1.0  # The momentum points uphill: restart it.
+        elif is_fine:
+            pace = min(pace, max(3.0, 1500 / (step + 1)))
         last, pace = pace, (1 + (1 + 4 * pace**2) ** 0.5) / 2
         ahead = values + (last - 1) / pace * move
