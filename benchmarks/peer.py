@@ -28,7 +28,7 @@ from isp_keras.physics.shapes import SHAPES
 from isp_keras.physics.spectrum import Spectrum
 
 Trace = list[tuple[float, float]]
-WEIGHTS = {2: (0.3, 0.6, 1.2, 2.4, 4.8), 3: (0.1, 0.2, 0.4)}
+WEIGHTS = {2: (0.3, 0.6, 1.2, 2.4, 4.8), 3: (0.4, 0.8, 1.6)}
 INNER_STEPS = {2: (3, 10, 30), 3: (10,)}
 
 
