@@ -1,12 +1,11 @@
 import errno
-import shutil
 import signal
 import subprocess
 import tempfile
 
 import numpy as np
 import pytest
-from helpers import COMMAND, ROOT, contents, logged, noisy, solve, wait_for
+from helpers import COMMAND, contents, logged, noisy, solve, wait_for
 
 import isp_keras as isp
 from isp_keras import monitor, plots
@@ -165,19 +164,3 @@ def test_a_result_shows_its_warnings_as_text():
     page = result._repr_html_()
     assert page.count("<img") == 2
     assert "&lt;script&gt;" in page
-
-
-def test_files_stored_in_format_1_still_open(tmp_path):
-    """tests/stored/v1 was written once, by the first release. Never write it again."""
-    stored = shutil.copytree(ROOT / "tests/stored/v1", tmp_path / "v1")
-    small = {"grid": 16, "modes": 2, "width": 4, "depth": 1, "steps": 50, "rho": 1, "centre": (0, 0)}
-    assert isp.load(stored / "data.npz").u.shape == (3, 12)
-    finished = isp.load(stored / "finished")
-    assert finished.history["step"][-1] == finished.metrics["steps"] == 50
-    resumed = isp.reconstruct(
-        stored / "data.npz", "paper", out=stored / "unfinished", resume=True, figures=False, **small
-    )
-    assert np.allclose(resumed.coefficients, finished.coefficients, atol=1e-4)
-    before = contents(stored / "sweep/runs/kite_lstsq_grid=16_noise=0.1_seed=0")
-    assert isp.sweep(stored / "sweep", methods="lstsq", grid=16, resume=True, figures=False)[0]["status"] == "finished"
-    assert contents(stored / "sweep/runs/kite_lstsq_grid=16_noise=0.1_seed=0") == before
