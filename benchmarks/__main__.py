@@ -4,7 +4,7 @@ import os
 import platform
 from pathlib import Path
 
-from isp_keras.files.run_folder import package_versions
+from isp_keras.runs.folder import package_versions
 
 SPEED = ("step", "whole_run", "peer", "scaling", "sweep_memory")
 ACCURACY = ("accuracy", "network_size")

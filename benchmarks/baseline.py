@@ -4,10 +4,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from isp_keras.network.model import dense_network
-from isp_keras.network.transforms import IFFT
-from isp_keras.physics.kernel import kernel_coefficients
-from isp_keras.problem import Problem
+from isp_keras.methods.neural.model import dense_network
+from isp_keras.methods.neural.transforms import IFFT
+from isp_keras.methods.problem import Problem
+from isp_keras.waves.kernel import kernel_coefficients
 
 
 class PlainModel(keras.Model):

@@ -8,7 +8,7 @@ from typing import Any
 
 import loky
 
-from isp_keras.network.runtime import ONE_THREAD
+from isp_keras.methods.neural.runtime import ONE_THREAD
 
 
 def fresh(function: Callable[..., Any], *arguments: Any, tuned: bool = True) -> Any:

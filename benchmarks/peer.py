@@ -18,14 +18,14 @@ from scipy.spatial.distance import cdist
 import isp_keras as isp
 from benchmarks.harness import fresh, table
 from benchmarks.step import stopwatch
-from isp_keras.convex import variation
-from isp_keras.physics.energy import Energy
-from isp_keras.physics.green import green
-from isp_keras.physics.grid import Grid, index_cube
-from isp_keras.physics.quadrature import lattice
-from isp_keras.physics.scoring import Truth, relative_error
-from isp_keras.physics.shapes import SHAPES
-from isp_keras.physics.spectrum import Spectrum
+from isp_keras.imaging.energy import Energy
+from isp_keras.imaging.spectrum import Spectrum
+from isp_keras.methods import tv
+from isp_keras.sources.scoring import Truth, relative_error
+from isp_keras.sources.shapes import SHAPES
+from isp_keras.waves.green import green
+from isp_keras.waves.grid import Grid, index_cube
+from isp_keras.waves.quadrature import lattice
 
 Trace = list[tuple[float, float]]
 WEIGHTS = {2: (0.3, 0.6, 1.2, 2.4, 4.8), 3: (0.4, 0.8, 1.6)}
@@ -95,7 +95,7 @@ def our_trace(shape: str, method: str) -> Trace:
     grid, trace, record = tracer(shape)
     if method == "tv":
         energy = Energy(Spectrum.of(data, grid))
-        for values in itertools.islice(variation.iterate(energy, variation.choose_weight(energy), False), 300):
+        for values in itertools.islice(tv.iterate(energy, tv.choose_weight(energy), False), 300):
             record(energy.source(values))
         return trace
     ticks: list[float] = []

@@ -8,10 +8,10 @@ import numpy as np
 
 import isp_keras as isp
 from benchmarks.harness import fresh, spread, table
-from isp_keras.network.runtime import import_tensorflow
-from isp_keras.physics.grid import Grid
-from isp_keras.physics.spectrum import Spectrum
-from isp_keras.problem import Problem
+from isp_keras.imaging.spectrum import Spectrum
+from isp_keras.methods.neural.runtime import import_tensorflow
+from isp_keras.methods.problem import Problem
+from isp_keras.waves.grid import Grid
 
 ROUNDS = 5
 # Shape, J, and steps to time for the baseline and for us.

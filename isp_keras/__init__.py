@@ -11,9 +11,9 @@ from isp_keras.errors import DivergenceError, InputError
 if TYPE_CHECKING:
     from isp_keras import plots, sources
     from isp_keras.api import convert, load, reconstruct, save, simulate
-    from isp_keras.physics.boundary import Boundary
-    from isp_keras.physics.imaging import imaging_function
-    from isp_keras.physics.measurements import Measurements
+    from isp_keras.data.boundary import Boundary
+    from isp_keras.data.measurements import Measurements
+    from isp_keras.imaging.imaging_function import imaging_function
     from isp_keras.result import Result
     from isp_keras.studies.presets import run
     from isp_keras.studies.sweeps import sweep
@@ -40,9 +40,9 @@ __all__ = [
 # Names load on first use, so that `isp-keras --help` need not wait for SciPy.
 _HOMES = {
     **dict.fromkeys(("convert", "load", "reconstruct", "save", "simulate"), "api"),
-    "Boundary": "physics.boundary",
-    "imaging_function": "physics.imaging",
-    "Measurements": "physics.measurements",
+    "Boundary": "data.boundary",
+    "imaging_function": "imaging.imaging_function",
+    "Measurements": "data.measurements",
     "Result": "result",
     "run": "studies.presets",
     "sweep": "studies.sweeps",

@@ -11,21 +11,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from isp_keras import limits
+from isp_keras.data.boundary import Boundary
+from isp_keras.data.forward import add_noise, radiate
+from isp_keras.data.measurements import Measurements, checked_wave_numbers
+from isp_keras.data.signals import Sinogram, to_measurements
 from isp_keras.errors import InputError
 from isp_keras.files import exports
 from isp_keras.files.measurements import read_measurements
 from isp_keras.files.results import read_result
 from isp_keras.files.sinograms import read_pressure
-from isp_keras.physics.boundary import Boundary
-from isp_keras.physics.forward import add_noise, radiate
-from isp_keras.physics.measurements import Measurements, checked_wave_numbers
-from isp_keras.physics.shapes import as_source
-from isp_keras.physics.signals import Sinogram, to_measurements
-from isp_keras.physics.sources import Source
-from isp_keras.problem import Training
+from isp_keras.methods.problem import Training
 from isp_keras.result import Result
-from isp_keras.runs import PathLike, execute
+from isp_keras.runs.execution import PathLike, execute
 from isp_keras.settings import make_settings, noise_fraction, positive_number, whole_number
+from isp_keras.sources.kinds import Source
+from isp_keras.sources.shapes import as_source
 
 
 def simulate(

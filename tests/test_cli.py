@@ -1,4 +1,3 @@
-import ast
 import json
 import os
 import re
@@ -13,7 +12,7 @@ from helpers import COMMAND, LOPSIDED, ROOT, contents, error, noisy, python
 
 import isp_keras as isp
 from isp_keras.cli.parser import build_parser
-from isp_keras.physics.shapes import PAPER_SHAPES, SHAPES
+from isp_keras.sources.shapes import PAPER_SHAPES, SHAPES
 
 PLAIN_ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith(("TF_", "OMP_", "KERAS"))}
 
@@ -176,33 +175,3 @@ def test_every_public_name_and_shape_is_documented(capsys):
         build_parser().parse_args(["run", "--help"])
     text = "".join(capsys.readouterr().out.split())
     assert all(name in text for name in SHAPES)
-
-
-LAYERS = [
-    {"errors"},
-    {"limits"},
-    {"physics"},
-    {"settings", "problem", "result", "sources"},
-    {"network", "convex", "files", "plots"},
-    {"methods", "support", "monitor"},
-    {"trust"},
-    {"pipeline"},
-    {"runs"},
-    {"api"},
-    {"studies"},
-    {"cli"},
-]
-
-
-def test_imports_run_downward_and_only_network_uses_tensorflow():
-    level = {name: number for number, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "isp_keras").rglob("*.py"):
-        home = path.relative_to(ROOT / "isp_keras").parts[0].removesuffix(".py")
-        imports = [
-            node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Import | ast.ImportFrom)
-        ]
-        for node in imports * (home in level):
-            for alias in node.names:
-                top, part = f"{getattr(node, 'module', alias.name)}.{alias.name}".split(".")[:2]
-                assert top not in ("tensorflow", "keras") or home == "network", path
-                assert top != "isp_keras" or part in (home, "__version__") or level[part] < level[home], (path, part)

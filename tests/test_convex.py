@@ -7,12 +7,12 @@ from scipy import optimize
 from scipy.spatial.distance import cdist
 
 import isp_keras as isp
-from isp_keras.convex import variation
-from isp_keras.convex.differences import difference_matrix
-from isp_keras.physics.energy import Energy
-from isp_keras.physics.green import imag_green
-from isp_keras.physics.quadrature import lattice
-from isp_keras.physics.shapes import GALLERY, PAPER_SHAPES, SHAPES
+from isp_keras.imaging.energy import Energy
+from isp_keras.methods import tv
+from isp_keras.methods.differences import difference_matrix
+from isp_keras.sources.shapes import GALLERY, PAPER_SHAPES, SHAPES
+from isp_keras.waves.green import imag_green
+from isp_keras.waves.quadrature import lattice
 
 
 def dense(energy):
@@ -59,7 +59,7 @@ def test_differences_measure_a_variation_without_favouring_a_side(n):
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_tv_reaches_the_minimum_that_a_general_optimiser_finds(nonnegative):
     energy = Energy(problem(noisy("dipole"), 2, 24).spectrum)
-    weight, matrix = variation.choose_weight(energy), difference_matrix(energy.inside).astype(float)
+    weight, matrix = tv.choose_weight(energy), difference_matrix(energy.inside).astype(float)
 
     def objective(f):
         slopes, blurred = (matrix @ f).reshape(2, -1), energy.apply(f)
@@ -70,7 +70,7 @@ def test_tv_reaches_the_minimum_that_a_general_optimiser_finds(nonnegative):
     bounds = optimize.Bounds(0 if nonnegative else -np.inf, np.inf)
     options = {"ftol": 0, "gtol": 1e-9, "maxiter": 5000}
     best = optimize.minimize(objective, 0 * energy.target, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    ours = next(itertools.islice(variation.iterate(energy, weight, nonnegative), 600, None))
+    ours = next(itertools.islice(tv.iterate(energy, weight, nonnegative), 600, None))
     assert distance(ours, best.x) < 5e-3
 
 

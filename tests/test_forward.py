@@ -4,11 +4,11 @@ from helpers import LOPSIDED, K, clean, distance, noisy
 from scipy import integrate, special
 
 import isp_keras as isp
-from isp_keras.physics.forward import volume_potential
-from isp_keras.physics.green import green
-from isp_keras.physics.quadrature import lattice
-from isp_keras.physics.shapes import GALLERY, PAPER_SHAPES, SHAPES
+from isp_keras.data.forward import volume_potential
 from isp_keras.sources import Ball, Box, Function, Image, Polygon, Source
+from isp_keras.sources.shapes import GALLERY, PAPER_SHAPES, SHAPES
+from isp_keras.waves.green import green
+from isp_keras.waves.quadrature import lattice
 
 
 @pytest.mark.parametrize("radius", [1.2, 100.0])

@@ -7,10 +7,10 @@ from scipy.sparse.linalg import spsolve
 from skfem.helpers import dot, grad
 
 import isp_keras as isp
-from isp_keras.physics.geometry import complete_boundary
-from isp_keras.physics.shapes import SHAPES
+from isp_keras.data.geometry import complete_boundary
+from isp_keras.runs.support import choose_ball
 from isp_keras.sources import Ball, Box
-from isp_keras.support import choose_ball
+from isp_keras.sources.shapes import SHAPES
 
 from_arrays = isp.Measurements.from_arrays
 

@@ -5,12 +5,12 @@ from helpers import LOPSIDED, K, clean, distance, ellipse, noisy, problem, unit_
 from scipy.spatial.distance import cdist
 
 import isp_keras as isp
-from isp_keras.physics.green import imag_green, imag_green_derivative
-from isp_keras.physics.grid import index_cube
-from isp_keras.physics.kernel import kernel_coefficients, modes_for
-from isp_keras.physics.quadrature import lattice
-from isp_keras.physics.scoring import Truth
-from isp_keras.physics.shapes import PAPER_SHAPES, as_source
+from isp_keras.sources.scoring import Truth
+from isp_keras.sources.shapes import PAPER_SHAPES, as_source
+from isp_keras.waves.green import imag_green, imag_green_derivative
+from isp_keras.waves.grid import index_cube
+from isp_keras.waves.kernel import kernel_coefficients, modes_for
+from isp_keras.waves.quadrature import lattice
 
 
 def convolution(shape, points):

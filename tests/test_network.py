@@ -5,13 +5,13 @@ import tensorflow as tf
 from helpers import LOPSIDED, clean, distance, error, noisy, problem, python, solve
 
 import isp_keras as isp
-from isp_keras.network.energy_loss import EnergyLoss
-from isp_keras.network.model import dense_network
-from isp_keras.network.paper_loss import PaperLoss
-from isp_keras.physics.kernel import kernel_coefficients
-from isp_keras.physics.quadrature import lattice
-from isp_keras.physics.shapes import PAPER_SHAPES
+from isp_keras.methods.neural.energy_loss import EnergyLoss
+from isp_keras.methods.neural.model import dense_network
+from isp_keras.methods.neural.paper_loss import PaperLoss
+from isp_keras.sources.shapes import PAPER_SHAPES
 from isp_keras.studies.presets import PUBLISHED
+from isp_keras.waves.kernel import kernel_coefficients
+from isp_keras.waves.quadrature import lattice
 
 
 def evaluate(loss, outputs):

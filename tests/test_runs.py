@@ -8,12 +8,13 @@ import pytest
 from helpers import COMMAND, contents, logged, noisy, solve, wait_for
 
 import isp_keras as isp
-from isp_keras import monitor, plots
+from isp_keras import plots
 from isp_keras.files import storage
-from isp_keras.files.checkpoint import Checkpoint
-from isp_keras.files.run_folder import exclusive
 from isp_keras.plots.canvas import Figure
 from isp_keras.plots.surfaces import iso_surface
+from isp_keras.runs import monitor
+from isp_keras.runs.checkpoint import Checkpoint
+from isp_keras.runs.folder import exclusive
 
 
 def checkpoint_step(folder):

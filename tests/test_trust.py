@@ -5,11 +5,11 @@ import pytest
 from helpers import LOPSIDED, clean, distance, ellipse, noisy, problem, solve
 
 import isp_keras as isp
-from isp_keras import trust
-from isp_keras.physics.energy import Energy
-from isp_keras.physics.forward import add_noise, volume_potential
-from isp_keras.physics.quadrature import lattice
+from isp_keras.data.forward import add_noise, volume_potential
+from isp_keras.imaging.energy import Energy
+from isp_keras.runs import trust
 from isp_keras.sources import Ball
+from isp_keras.waves.quadrature import lattice
 
 
 def alone(data):

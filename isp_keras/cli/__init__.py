@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from isp_keras.cli.parser import build_parser
 from isp_keras.errors import DivergenceError, InputError
-from isp_keras.network.runtime import configure_process
+from isp_keras.methods.neural.runtime import configure_process
 
 
 class _Console(logging.Handler):

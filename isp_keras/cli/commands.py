@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from isp_keras import api
+from isp_keras.data.measurements import Measurements
 from isp_keras.files.exports import MEASUREMENT_SUFFIXES, require_new
 from isp_keras.files.measurements import read_measurements
 from isp_keras.files.results import read_result
-from isp_keras.files.run_folder import RunFolder
-from isp_keras.physics.measurements import Measurements
 from isp_keras.result import Result
-from isp_keras.runs import draw
+from isp_keras.runs.execution import draw
+from isp_keras.runs.folder import RunFolder
 from isp_keras.studies import presets
 
 _RUNS = Path("runs")

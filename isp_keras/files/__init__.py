@@ -1,1 +1,1 @@
-"""Reading and writing: measurement files, sinograms, run folders and exports."""
+"""Reading and writing: measurement files, sinograms, results and exports."""

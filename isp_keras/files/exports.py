@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.io import savemat
 
+from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.files import storage
 from isp_keras.files.results import result_arrays
-from isp_keras.physics.measurements import Measurements
 from isp_keras.result import Result
 
 MEASUREMENT_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")

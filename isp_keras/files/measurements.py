@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
+from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.files.containers import Variable, open_container
 from isp_keras.files.naming import Finder
 from isp_keras.files.storage import check_version, readable
 from isp_keras.files.text import Table, read_table
-from isp_keras.physics.measurements import Measurements
 from isp_keras.settings import positive_number
 
 

@@ -9,15 +9,15 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Circle
 from numpy import ndarray
 
+from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
-from isp_keras.physics.imaging import imaging_function
-from isp_keras.physics.kernel import kernel_coefficients
-from isp_keras.physics.measurements import Measurements
-from isp_keras.physics.quadrature import lattice
-from isp_keras.physics.shapes import as_source
-from isp_keras.physics.sources import Source
+from isp_keras.imaging.imaging_function import imaging_function
 from isp_keras.plots.canvas import MAGNITUDE, SIGNED, Figure, panels
 from isp_keras.result import Result, inner, plane
+from isp_keras.sources.kinds import Source
+from isp_keras.sources.shapes import as_source
+from isp_keras.waves.kernel import kernel_coefficients
+from isp_keras.waves.quadrature import lattice
 
 
 def field(

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from isp_keras.errors import InputError
-from isp_keras.files.run_folder import CHECKPOINT
+from isp_keras.runs.folder import CHECKPOINT
 from isp_keras.studies.jobs import Job, describe, perform_packed, unpack
 from isp_keras.studies.local import Worker
 

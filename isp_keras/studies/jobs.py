@@ -10,7 +10,7 @@ from typing import Any
 
 from isp_keras.files import storage
 from isp_keras.files.results import METRICS
-from isp_keras.files.run_folder import LOCK
+from isp_keras.runs.folder import LOCK
 from isp_keras.studies.presets import run
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import loky
 from tqdm import tqdm
 
-from isp_keras.network.runtime import ONE_THREAD, configure_process
+from isp_keras.methods.neural.runtime import ONE_THREAD, configure_process
 from isp_keras.studies.jobs import Job, describe, perform
 
 # TensorFlow keeps every program that it has compiled, so a worker is replaced after this many runs.

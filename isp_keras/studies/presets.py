@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike
 
 from isp_keras import api
-from isp_keras.methods import check_method
-from isp_keras.physics.boundary import Boundary
-from isp_keras.physics.shapes import as_source
-from isp_keras.physics.sources import Source
-from isp_keras.problem import Training, check_grid_size
+from isp_keras.data.boundary import Boundary
+from isp_keras.methods.problem import Training, check_grid_size
+from isp_keras.methods.table import check_method
 from isp_keras.result import Result
-from isp_keras.runs import PathLike, execute
+from isp_keras.runs.execution import PathLike, execute
 from isp_keras.settings import Settings, make_settings
+from isp_keras.sources.kinds import Source
+from isp_keras.sources.shapes import as_source
 
 
 class Published(NamedTuple):

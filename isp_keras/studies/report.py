@@ -14,9 +14,9 @@ from isp_keras import api
 from isp_keras.files import storage
 from isp_keras.files.exports import write_figure
 from isp_keras.files.results import read_result
-from isp_keras.files.run_folder import package_versions
-from isp_keras.physics.shapes import as_source
-from isp_keras.runs import optional_figure
+from isp_keras.runs.execution import optional_figure
+from isp_keras.runs.folder import package_versions
+from isp_keras.sources.shapes import as_source
 from isp_keras.studies.presets import PUBLISHED
 from isp_keras.studies.sweeps import Row
 from isp_keras.studies.tables import write_csv, write_latex

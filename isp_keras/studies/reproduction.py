@@ -4,8 +4,8 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from isp_keras.methods import METHODS
-from isp_keras.physics.shapes import PAPER_SHAPES, as_source
+from isp_keras.methods.table import METHODS
+from isp_keras.sources.shapes import PAPER_SHAPES, as_source
 from isp_keras.studies import local
 from isp_keras.studies.jobs import Job
 from isp_keras.studies.report import write_report

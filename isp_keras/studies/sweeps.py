@@ -15,13 +15,13 @@ from tqdm import tqdm
 from isp_keras import limits
 from isp_keras.errors import InputError
 from isp_keras.files import storage
-from isp_keras.files.board import FINAL_METRICS, Board
 from isp_keras.files.exports import write_figure
 from isp_keras.files.results import METRICS
-from isp_keras.files.run_folder import LOCK, exclusive
-from isp_keras.physics.shapes import as_source
-from isp_keras.runs import PathLike, optional_figure
+from isp_keras.runs.board import FINAL_METRICS, Board
+from isp_keras.runs.execution import PathLike, optional_figure
+from isp_keras.runs.folder import LOCK, exclusive
 from isp_keras.settings import noise_fraction, positive_number, whole_number
+from isp_keras.sources.shapes import as_source
 from isp_keras.studies import cluster, local
 from isp_keras.studies.jobs import Job
 from isp_keras.studies.presets import preset

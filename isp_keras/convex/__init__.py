@@ -1,1 +1,0 @@
-"""Convex solvers on the energy form: Tikhonov least squares and total variation."""

@@ -1,0 +1,1 @@
+"""From measurements to a misfit: the imaging function, moments, spectrum and energy."""

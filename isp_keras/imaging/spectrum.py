@@ -1,0 +1,129 @@
+"""The imaging function as a sum of plane waves, which a non-uniform FFT evaluates on any grid.
+
+The data determine the source's transform F(kd) = ∫ f(y) exp(−ik d·(y − centre)) dy on the spheres
+of radius k, and I_k(z) = Im Φ_k(0) · mean over d of F(kd) exp(ik d·(z − centre)).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import finufft
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.data.measurements import Measurements
+from isp_keras.imaging.moments import Moments, green_moments
+from isp_keras.imaging.ring_fit import ring_degree, ring_moments
+from isp_keras.waves import harmonics as waves
+from isp_keras.waves import quadrature
+from isp_keras.waves.green import imag_green_peak
+from isp_keras.waves.grid import Grid
+
+# One thread adds in one order, so results repeat to the last bit.
+_NUFFT: dict[str, Any] = {"eps": 1e-9, "nthreads": 1}
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """F at `k` (M) times `directions` (D × n), as `values` (M × D) about the centre of `grid`."""
+
+    grid: Grid
+    k: ndarray
+    moments: Moments
+    directions: ndarray
+    direction_weights: ndarray
+    values: ndarray
+
+    @classmethod
+    def of(cls, data: Measurements, grid: Grid, *, by_green: bool = False) -> "Spectrum":
+        """The most precise estimate that the data allow or, `by_green`, the paper's own formula."""
+        moments = estimate_moments(data, np.array(grid.centre), grid.rho, by_green=by_green)
+        shift = float(np.linalg.norm(moments.centre - grid.centre))
+        degree = moments.degree + max(moments.degree, waves.degree_for(data.k[-1] * (grid.rho + shift)))
+        directions, weights = quadrature.directions(degree, data.dimension)
+        spectrum = cls(grid, data.k, moments, directions, weights / weights.sum(), np.empty(0))
+        return replace(spectrum, values=spectrum._from_moments(moments.values))
+
+    def _from_moments(self, moments: ndarray) -> ndarray:
+        n, degree = self.grid.dimension, self.moments.degree
+        series = waves.sphere_area(n) * (-1j) ** (waves.degrees(degree, n) % 4) * moments
+        values = np.empty((len(self.k), len(self.directions)), complex)
+        for rows in waves.blocks(len(self.directions), series.shape[1]):
+            y = waves.harmonics(degree, self.directions[rows]).T
+            values[:, rows] = series.real @ y + 1j * (series.imag @ y)
+        return values * np.exp(1j * np.outer(self.k, self.directions @ (self.grid.centre - self.moments.centre)))
+
+    @cached_property
+    def real_values(self) -> ndarray:
+        """The part of `values` that a real source could have made."""
+        if np.isrealobj(self.moments.values):
+            return self.values
+        return self.values - self._from_moments(1j * self.moments.values.imag)
+
+    @cached_property
+    def _phases(self) -> ndarray:
+        """The phase that each plane wave gains in one grid step: n × M × D."""
+        return np.einsum("m,dn->nmd", self.grid.spacing * self.k, self.directions, order="C")
+
+    def back_projection(self, weights: ndarray) -> ndarray:
+        """Σ_k weights_k I_k on the grid's box, valid on B_ρ."""
+        n, used = self.grid.dimension, weights != 0
+        amplitudes = (weights * imag_green_peak(self.k, n))[used, None] * self.direction_weights * self.values[used]
+        transform: Any = finufft.nufft2d1 if n == 2 else finufft.nufft3d1
+        shape = self.grid.mask[self.grid.box].shape
+        return transform(*(phase[used].ravel() for phase in self._phases), amplitudes.ravel(), shape, isign=1, **_NUFFT)
+
+    def imaging(self, m: int) -> ndarray:
+        """I_k at the m-th wave number on the grid, zero outside B_ρ."""
+        return self.grid.embed(self.back_projection(1.0 * (np.arange(len(self.k)) == m))) * self.grid.mask
+
+    def predict(self, source: ndarray) -> ndarray:
+        """The `values` that a source on the whole grid would give."""
+        n, box = self.grid.dimension, self.grid.box
+        if np.count_nonzero(source[box]) == np.count_nonzero(source):
+            source = source[box]
+        transform: Any = finufft.nufft2d2 if n == 2 else finufft.nufft3d2
+        values = transform(
+            *self._phases.reshape(n, -1), source.astype(complex, order="C"), isign=-1, eps=1e-6, nthreads=1
+        )
+        return self.grid.spacing**n * values.reshape(self.values.shape)
+
+    def power(self, values: ndarray) -> ndarray:
+        """The mean of |values|² over directions, at each wave number."""
+        return np.abs(values) ** 2 @ self.direction_weights
+
+    @property
+    def noise_power(self) -> ndarray:
+        """The expected `power` of the noise that a real source could have made."""
+        return waves.sphere_area(self.grid.dimension) * self.moments.variance.sum(axis=1)
+
+    @cached_property
+    def moment_variance(self) -> ndarray:
+        """The typical variance, at each wave number, of the moments that reach into B_ρ."""
+        n, moments = self.grid.dimension, self.moments
+        reach = self.grid.rho + np.linalg.norm(moments.centre - self.grid.centre)
+        reaching = waves.degrees(moments.degree, n) <= self.k[:, None] * reach / 2 + 1
+        return np.maximum((moments.variance * reaching).sum(axis=1) / reaching.sum(axis=1), 1e-280)
+
+    def draw_noise(self, generator: np.random.Generator) -> ndarray:
+        """`values` of fresh noise, as strong as the data's."""
+        variance = self.moments.variance
+        return self._from_moments(np.sqrt(variance) * generator.standard_normal(variance.shape))
+
+
+def radiates_inward(data: Measurements) -> bool:
+    """Whether the energy flux Im ∫ conj(u) ∂_ν u dS has the wrong sign for a source."""
+    return data.dudn is not None and bool(np.sum((data.u.conj() * data.dudn).imag @ data.boundary.weights) < 0)
+
+
+def estimate_moments(data: Measurements, centre: ndarray, radius: float, *, by_green: bool = False) -> Moments:
+    """Moments of a source in the given ball: by the fit on a ring where it applies, else by Green's formula."""
+    boundary, k_max = data.boundary, data.k[-1]
+    reach = radius + float(np.linalg.norm(centre - boundary.ring.centre))
+    if data.dudn is None:
+        return ring_moments(data, reach)
+    exact_ring = boundary.ring.deviation < 1e-3 * min(1 / k_max, boundary.ring.radius)
+    if exact_ring and k_max * reach < ring_degree(data) and not by_green and not radiates_inward(data):
+        return ring_moments(data, reach)
+    return green_moments(data, centre, radius)

@@ -1,0 +1,28 @@
+"""Tikhonov least squares, (A + α) f = b on B_ρ, by conjugate gradients: the paper's baseline."""
+
+from scipy.sparse.linalg import LinearOperator, cg
+
+from isp_keras.imaging.energy import Energy
+from isp_keras.methods.problem import Problem, Solution, Training
+from isp_keras.settings import Settings
+
+# α is this many times the ratio of noise to signal in b, by dimension, for every source.
+_WEIGHT = {2: 0.35, 3: 1.7}
+# Exact data still differ from the grid's model; below this weight that difference would be fitted.
+_LEAST_WEIGHT = 1e-5
+_STEP_LIMIT = 5000
+
+
+def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
+    energy = Energy(problem.spectrum)
+    weight = _WEIGHT[problem.grid.dimension] * energy.noise_ratio + _LEAST_WEIGHT
+    operator = LinearOperator((len(energy.target),) * 2, lambda f: energy.apply(f) + weight * f, dtype=float)
+    limit = settings.steps or _STEP_LIMIT
+    ticks: list[None] = []
+    # The condition number is 1/α, so this tolerance leaves f right to about a thousandth.
+    values, unfinished = cg(
+        operator, energy.target, rtol=1e-3 * min(weight, 1), maxiter=limit, callback=lambda _: ticks.append(None)
+    )
+    source = energy.source(values)
+    trouble = f"lstsq did not converge in {limit} steps; raise --steps" if unfinished else None
+    return Solution(source, problem.grid.analyze(problem.indices, source), len(ticks), weight, trouble)

@@ -1,0 +1,111 @@
+"""The loss of the `network` method: the energy form, a support penalty and a decay prior.
+
+    mean over B_ρ of (f·Af − 2f·b)  +  β · f² outside B_ρ  +  α Σ (|j|/ring)² |c_j|²
+
+where f is the inverse FFT of the coefficients c, and ring = k_max R/π.
+"""
+
+import math
+from dataclasses import replace
+
+import keras
+import numpy as np
+import tensorflow as tf
+from numpy import ndarray
+from scipy import fft
+
+from isp_keras.imaging.energy import Energy
+from isp_keras.methods.neural.transforms import FFT, IFFT, times_real, to_complex, to_pairs
+from isp_keras.methods.problem import Problem
+from isp_keras.waves.grid import index_cube
+
+_OUTSIDE_WEIGHT = 0.1
+# α is this many times the ratio of noise to signal in b, plus the floor.
+_PRIOR_WEIGHT = 0.1
+_PRIOR_FLOOR = 2e-5
+# Data at k depend on coefficients this far beyond |j| = kR/π, so these are trained whatever J is.
+_MARGIN = 3.5
+_RATE = 0.01
+
+
+class EnergyLoss:
+    """A real source has c(−j) = conj c(j), so the network is asked for only half of the indices."""
+
+    def __init__(self, problem: Problem, engine: str) -> None:
+        n, spectrum = problem.grid.dimension, problem.spectrum
+        self.dimension, self.ring = n, spectrum.k[-1] * problem.grid.half_width / np.pi
+        reach = max(problem.modes, math.floor(self.ring + _MARGIN))
+        cube = index_cube(reach + 1, n)
+        wanted = (np.abs(cube).max(axis=1) <= problem.modes) | (np.linalg.norm(cube, axis=1) <= self.ring + _MARGIN)
+        self._ordering = (2.0 * reach + 3) ** np.arange(n)[::-1]
+        self.inputs = cube[wanted & (cube @ self._ordering >= 0)]
+
+        size = max(problem.grid.size if engine == "full" else 0, 4 * fft.next_fast_len(math.ceil(0.75 * reach + 1)))
+        self.grid = replace(problem.grid, size=size)
+        self.entries = size**n
+        self.energy = Energy(replace(spectrum, grid=self.grid))
+        target = self.energy.target
+        self.weight = _PRIOR_WEIGHT * self.energy.noise_ratio + _PRIOR_FLOOR
+
+        # Outputs of size 1 then make a source of about the right size.
+        self._gain = float(np.sqrt(np.mean(target**2) * self.grid.mask.mean() / len(self.inputs)))
+        radii = np.linalg.norm(self.inputs, axis=1) / self.ring
+        # Each output stands for j and −j, except at j = 0.
+        self._multiplicity = np.where(radii > 0, 2.0, 1.0)
+        self._prior = self.weight * self._multiplicity * radii**2
+
+        self._signs = np.where(problem.indices @ self._ordering >= 0, 1, -1)
+        self._rows = np.searchsorted(self.inputs @ self._ordering, np.abs(problem.indices @ self._ordering))
+        self._unit = self.energy.amplitude * self.grid.basis_norm
+        # Dividing by the empty source's loss makes 1 mean "nothing explained", whatever the data's size.
+        self._empty = float(self.energy.misfits(np.zeros(len(target))).sum())
+        self._normaliser = 1 / (self._empty * self.grid.mask.mean())
+
+        imaging = np.zeros(self.grid.shape)
+        imaging[self.grid.mask] = target
+        self.imaging = tf.constant(fft.ifftshift(imaging), tf.float32)
+        self.mask = tf.constant(fft.ifftshift(self.grid.mask), tf.float32)
+        self.kernel = tf.constant(fft.fftn(self.energy.kernel).real, tf.float32)
+        self.places = tf.constant(self.inputs % size, tf.int32)
+
+    def value_and_gradient(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        n = self.dimension
+        multiplicity, prior = (tf.constant(x[:, None], tf.float32) for x in (self._multiplicity, self._prior))
+        series = outputs * self._gain
+        half = tf.scatter_nd(self.places, series * multiplicity * self.entries, (*self.grid.shape, 2))
+        source = tf.math.real(IFFT[n](to_complex(half)))
+        inside = source * self.mask
+        blurred = tf.math.real(IFFT[n](times_real(FFT[n](tf.cast(inside, tf.complex64)), self.kernel)))
+        residual = blurred * self.mask - self.imaging + _OUTSIDE_WEIGHT * (source - inside)
+        loss = tf.reduce_mean(source * (residual - self.imaging)) + tf.reduce_sum(prior * series**2)
+        pulled = tf.gather_nd(to_pairs(FFT[n](tf.cast(residual, tf.complex64))), self.places)
+        gradient = (pulled * multiplicity / self.entries + prior * series) * self._gain
+        return 1 + loss * self._normaliser, 2 * self._normaliser * gradient
+
+    def report(self, outputs: ndarray) -> tuple[float, ndarray]:
+        """The loss, and each wave number's share of its data term, in double precision."""
+        series = self._gain * (outputs @ [1, 1j])
+        source = self.grid.synthesize(self.inputs, self._multiplicity * series).real * self.grid.basis_norm
+        losses = self.energy.misfits(source[self.grid.mask]) / self._empty
+        penalty = _OUTSIDE_WEIGHT * np.mean((source * ~self.grid.mask) ** 2) + self._prior @ np.abs(series) ** 2
+        return float(losses.sum() + penalty * self._normaliser), losses
+
+    def coefficients(self, outputs: ndarray) -> ndarray:
+        series = (self._unit * self._gain * outputs)[self._rows]
+        return series[:, 0] + 1j * series[:, 1] * self._signs * self.inputs[self._rows].any(axis=1)
+
+    def wrap(self, network: keras.Model, indices: keras.KerasTensor) -> keras.KerasTensor:
+        """`coefficients` as Keras operations, for the saved model."""
+        ops = keras.ops
+        sign = ops.sign(sum(indices[:, axis : axis + 1] * float(step) for axis, step in enumerate(self._ordering)))
+        outputs = network(indices * sign)
+        parts = ops.concatenate([outputs[:, :1], outputs[:, 1:] * sign], axis=1)
+        return parts * float(self._unit * self._gain)
+
+    @staticmethod
+    def optimizer(steps: int) -> keras.optimizers.Optimizer:
+        warm_up = max(1, steps // 20)
+        rate = keras.optimizers.schedules.CosineDecay(
+            0.0, max(1, steps - warm_up), warmup_target=_RATE, warmup_steps=warm_up
+        )
+        return keras.optimizers.Adam(rate, beta_2=0.99, epsilon=1e-10)

@@ -1,0 +1,82 @@
+"""Total variation: minimise ½⟨f, A f⟩ − ⟨f, b⟩ + λ ∫|∇f| on B_ρ, by FISTA."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.imaging.energy import Energy
+from isp_keras.methods.differences import difference_matrix
+from isp_keras.methods.problem import Problem, Solution, Training
+from isp_keras.settings import Settings
+
+# λ = _WEIGHT · (deviation of the noise in b) / k_max, by dimension, for every source.
+_WEIGHT = {2: 0.5, 3: 1.4}
+# The deviation that stands in for the grid's own error when the data are exact, as a share of b's peak.
+_LEAST_DEVIATION = 1e-4
+# Converged when f moves by less than this share of itself over a whole window of steps. One step
+# says too little: FISTA crawls through the directions that the data barely see.
+_TOLERANCE = 2e-3
+_WINDOW = 20
+_STEP_LIMIT = 3000
+# k_max times the spacing, below which a grid is far finer than the data can see.
+_FINE_SPACING = 0.35
+
+
+def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
+    energy = Energy(problem.spectrum)
+    weight = choose_weight(energy)
+    limit = settings.steps or _STEP_LIMIT
+    trouble: str | None = f"tv did not converge in {limit} steps; raise --steps"
+    earlier = np.zeros(len(energy.target))
+    for steps, values in enumerate(itertools.islice(iterate(energy, weight, settings.nonnegative), limit), 1):
+        if steps % _WINDOW == 0:
+            if np.linalg.norm(values - earlier) <= _TOLERANCE * np.linalg.norm(values):
+                trouble = None
+                break
+            earlier = values
+    source = energy.source(values)
+    return Solution(source, problem.grid.analyze(problem.indices, source), steps, weight, trouble)
+
+
+def choose_weight(energy: Energy) -> float:
+    """λ over the grid's spacing, in the energy's units."""
+    deviation = np.hypot(energy.deviation, _LEAST_DEVIATION)
+    return float(_WEIGHT[energy.grid.dimension] * deviation / (energy.spectrum.k[-1] * energy.grid.spacing))
+
+
+def iterate(energy: Energy, weight: float, nonnegative: bool) -> Iterator[ndarray]:
+    """FISTA's iterates, without end.
+
+    The proximal map of the variation has no closed form. A few projected steps on its dual suffice,
+    because the dual carries over from one iterate to the next. Momentum magnifies what error is
+    left, so the number of those steps grows with the run. On a fine grid even that is not enough,
+    and the momentum is let down so that the iterates settle.
+    """
+    n = energy.grid.dimension
+    gradient = difference_matrix(energy.inside)
+    transpose = gradient.T.tocsr()
+    # ‖gradient‖² is below 2n.
+    ascent = gradient * np.float32(0.9 / n)
+    target = energy.target.astype(np.float32)
+    values, ahead, correction = np.zeros((3, len(target)), np.float32)
+    dual = np.zeros((n, gradient.shape[0] // n), np.float32)
+    floor = 0 if nonnegative else -np.inf
+    is_fine = energy.spectrum.k[-1] * energy.grid.spacing < _FINE_SPACING
+    pace = 1.0
+    for step in itertools.count():
+        descended = ahead + target - energy.apply(ahead)
+        for _ in range(min(2 + step // 50, 10)):
+            dual += (ascent @ np.maximum(descended - correction, floor)).reshape(dual.shape)
+            dual *= weight / np.maximum(np.sqrt(np.einsum("ij,ij->j", dual, dual)), weight)
+            correction = transpose @ dual.ravel()
+        previous, values = values, np.maximum(descended - correction, floor)
+        yield values
+        move = values - previous
+        if (values - ahead) @ move < 0:
+            pace = 1.0  # The momentum points uphill: restart it.
+        elif is_fine:
+            pace = min(pace, max(3.0, 1500 / (step + 1)))
+        last, pace = pace, (1 + (1 + 4 * pace**2) ** 0.5) / 2
+        ahead = values + (last - 1) / pace * move

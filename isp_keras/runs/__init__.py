@@ -1,0 +1,1 @@
+"""One run: plan it, solve, judge the result, follow the training and store it all."""

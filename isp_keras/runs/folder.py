@@ -1,0 +1,136 @@
+"""A run folder's life: claimed by one process, checkpointed, finished."""
+
+import logging
+import platform
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from isp_keras.errors import InputError
+from isp_keras.files import storage
+from isp_keras.files.results import ARRAYS, METRICS, NETWORK, SETTINGS, read_settings, write_result
+from isp_keras.result import Result
+from isp_keras.runs.board import Board
+from isp_keras.runs.checkpoint import Checkpoint
+
+logger = logging.getLogger(__name__)
+
+CHECKPOINT = "checkpoint.npz"
+LOCK = ".lock"
+_RESERVE = f"{storage.PARTIAL_PREFIX}reserve"
+_OURS = (SETTINGS, ARRAYS, METRICS, NETWORK, CHECKPOINT, "figures", "tensorboard")
+
+
+def package_versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for name in ("isp_keras", "tensorflow", "keras", "numpy", "scipy", "finufft"):
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Hold a folder against other processes. The system lets go of the lock if this one dies."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        held = filelock.FileLock(folder / LOCK).acquire(blocking=False)
+    except filelock.Timeout as error:
+        raise InputError(f"another process is working in {folder}; wait for it, or choose another --out") from error
+    except (NotADirectoryError, FileExistsError, FileNotFoundError, PermissionError) as error:
+        raise InputError(f"cannot write in {folder} ({error.strerror}); choose another --out") from error
+    with held:
+        yield
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.board = Board(path / "tensorboard")
+
+    @property
+    def finished(self) -> bool:
+        return (self.path / METRICS).exists()
+
+    def require_usable(self, resume: bool) -> None:
+        if (self.path / SETTINGS).exists():
+            if not resume:
+                raise InputError(f"{self.path} already holds a run; pass --resume to go on with it, or another --out")
+            return
+        for name in _OURS:
+            if (self.path / name).exists():
+                raise InputError(f"{self.path} already holds {name}, which a run would overwrite; choose another --out")
+
+    @contextmanager
+    def claim(self, record: dict[str, Any], resume: bool) -> Iterator[None]:
+        """Start a run with these settings here, or take up the same one."""
+        with exclusive(self.path):
+            self.require_usable(resume)
+            fresh = not (self.path / SETTINGS).exists()
+            if fresh:
+                self._write_settings(self.path, record)
+            elif difference := storage.first_difference(read_settings(self.path), record):
+                raise InputError(f"cannot resume {self.path}: it was started with {difference}; choose another --out")
+            self._clear_partial_files()
+            self.board.introduce(record)
+            try:
+                yield
+            except InputError:
+                if fresh and not (self.path / CHECKPOINT).exists():
+                    (self.path / SETTINGS).unlink()
+                raise
+            finally:
+                self._clear_partial_files()
+
+    @staticmethod
+    def _write_settings(folder: Path, record: dict[str, Any]) -> None:
+        storage.write_json(folder / SETTINGS, {"settings": record, "versions": package_versions()})
+
+    def _clear_partial_files(self) -> None:
+        for partial in self.path.glob(f"{storage.PARTIAL_PREFIX}*"):
+            partial.unlink()
+
+    def reserve_space(self, grid_points: int, weights: int) -> None:
+        """Set aside room for the result, in case the disk fills while the run goes on."""
+        with (self.path / _RESERVE).open("wb") as file:
+            for _ in range(1 + (20 * grid_points + 8 * weights) // 2**20):
+                file.write(bytes(2**20))
+
+    def read_checkpoint(self) -> Checkpoint | None:
+        if not (self.path / CHECKPOINT).exists():
+            return None
+        checkpoint = Checkpoint.read(self.path / CHECKPOINT)
+        self.board.rewind(checkpoint.log_size, checkpoint.log_tail)
+        return checkpoint
+
+    def write_checkpoint(self, checkpoint: Checkpoint) -> None:
+        # The log follows the checkpoint and is never ahead of it, so no curve doubles back on a resume.
+        checkpoint.write(self.path / CHECKPOINT)
+        self.board.flush()
+
+    def finish(self, result: Result) -> None:
+        """Store the result here or, failing that, anywhere."""
+        self.board.conclude(result.metrics)
+        with suppress(OSError):
+            self.board.flush()
+        self._clear_partial_files()
+        try:
+            write_result(self.path, result)
+        except OSError as error:
+            logger.warning("cannot write the result in %s (%s); %s", self.path, error.strerror, self._rescue(result))
+        else:
+            (self.path / CHECKPOINT).unlink(missing_ok=True)
+
+    def _rescue(self, result: Result) -> str:
+        try:
+            spare = Path(tempfile.mkdtemp(prefix="isp-keras-rescued-"))
+            self._write_settings(spare, result.settings)
+            write_result(spare, result)
+        except OSError:
+            return "free some space and pass --resume"
+        return f"it is saved in {spare} instead"

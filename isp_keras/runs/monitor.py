@@ -1,0 +1,124 @@
+"""Follows a training run: its history, progress bar, TensorBoard log and checkpoints."""
+
+import logging
+import time
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from tqdm import tqdm
+
+from isp_keras.methods.problem import Problem, Snapshot
+from isp_keras.result import inner, plane
+from isp_keras.runs.checkpoint import Checkpoint
+from isp_keras.runs.folder import RunFolder
+from isp_keras.sources.scoring import Truth
+
+logger = logging.getLogger(__name__)
+
+CHECKPOINT_SECONDS = 2.0
+# Images, histograms and meshes cost far more than scalars, so a run logs only about this many.
+_PICTURES = 12
+
+
+class Monitor:
+    """The only part of a run that sees the truth, and nothing flows from it back to the solver."""
+
+    def __init__(
+        self, problem: Problem, steps: int, truth: Truth | None, folder: RunFolder | None, progress: bool
+    ) -> None:
+        self.problem, self.steps, self.truth, self.folder = problem, steps, truth, folder
+        self.restored: list[ndarray] | None = None
+        self.history: dict[str, list[float]] = {}
+        self._earlier_seconds = 0.0
+        checkpoint = folder.read_checkpoint() if folder else None
+        if checkpoint:
+            self.restored, self.history, self._earlier_seconds = (
+                checkpoint.state,
+                checkpoint.history,
+                checkpoint.seconds,
+            )
+            logger.info("resuming from step %s", f"{self._step:,}")
+        self._bar = tqdm(
+            total=steps, initial=self._step, unit="step", disable=not progress, leave=False, mininterval=0.5
+        )
+        self._unsaved: tuple[list[ndarray], dict[str, list[float]]] | None = None
+        self._started = self._saved = time.perf_counter()
+        self._complained = False
+
+    @property
+    def _step(self) -> int:
+        return int(self.history.get("step", [0])[-1])
+
+    @property
+    def seconds(self) -> float:
+        """The time spent training, with that before a resume."""
+        return self._earlier_seconds + time.perf_counter() - self._started
+
+    def __call__(self, snapshot: Snapshot) -> None:
+        # A Ctrl-C halfway through this call must not save a log that is ahead of its state.
+        self._unsaved = None
+        problem, previous = self.problem, self._step
+        source = problem.grid.synthesize(problem.indices, snapshot.coefficients).real
+        errors = self.truth.errors(source, snapshot.coefficients) if self.truth else {}
+        for name, value in {"step": snapshot.step, "loss": snapshot.loss, **errors}.items():
+            self.history.setdefault(name, []).append(value)
+        self._bar.set_postfix_str(f"loss {snapshot.loss:.3g}", refresh=False)
+        self._bar.update(snapshot.step - previous)
+        if self.folder is None:
+            return
+
+        by_wave_number = {f"loss_by_k/{m:02d} k={k:.4g}": snapshot.losses[m] for m, k in self._logged_wave_numbers()}
+        # TensorBoard's tables round a loss of 1e-6 to 0.
+        losses = {"loss": snapshot.loss, "log10_loss": np.log10(max(snapshot.loss, 1e-30)), **by_wave_number}
+        self.folder.board.scalars(snapshot.step, losses | errors)
+        # The square root crowds the pictures toward the start, where the source takes shape.
+        frames = np.floor(_PICTURES * np.sqrt(np.array([previous, snapshot.step]) / self.steps))
+        if snapshot.step == 0 or frames[1] > frames[0]:
+            self._log_pictures(snapshot, source)
+        self._unsaved = snapshot.state, self.history
+        if time.perf_counter() - self._saved > CHECKPOINT_SECONDS:
+            self._save()
+
+    def _logged_wave_numbers(self) -> list[tuple[int, float]]:
+        """Up to 32, since each is a chart of its own."""
+        k = self.problem.spectrum.k
+        return [(m, k[m]) for m in np.unique(np.linspace(0, len(k) - 1, 32).round().astype(int))]
+
+    def _log_pictures(self, snapshot: Snapshot, source: ndarray) -> None:
+        from isp_keras.plots.surfaces import iso_surface
+
+        assert self.folder is not None
+        board, step, grid, n = self.folder.board, snapshot.step, self.problem.grid, source.ndim
+        cube = snapshot.coefficients.reshape((2 * self.problem.modes,) * n)
+        square = cube if n == 2 else cube[:, :, self.problem.modes - 1]
+        peak = float(np.abs(square).max())
+        board.image(step, "source/reconstruction", plane(source)[inner(grid.size)])
+        board.image(step, "coefficients/real", square.real, peak)
+        board.image(step, "coefficients/imaginary", square.imag, peak)
+        if self.truth and step == 0:
+            board.image(step, "source/truth", plane(self.truth.source)[inner(grid.size)])
+        for name, values in snapshot.weights.items():
+            board.histogram(step, f"weights/{name}", values)
+        # An untrained network's surface is a large tangle that shows nothing.
+        surface = iso_surface(source, grid.axes) if n == 3 and step else None
+        if surface:
+            board.mesh(step, "iso_surface", (surface.vertices - grid.centre) / grid.rho, surface.faces)
+
+    def _save(self) -> None:
+        if self.folder is None or self._unsaved is None:
+            return
+        try:
+            self.folder.write_checkpoint(Checkpoint(*self._unsaved, self.seconds, *self.folder.board.position))
+        except OSError as error:
+            if not self._complained:
+                logger.warning("cannot write the checkpoint (%s); training goes on", error.strerror or error)
+            self._complained = True
+        self._unsaved, self._saved = None, time.perf_counter()
+
+    def __enter__(self) -> "Monitor":
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._bar.close()
+        self._save()

@@ -1,5 +1,0 @@
-"""Building blocks for your own sources. They add, subtract, and scale by numbers."""
-
-from isp_keras.physics.sources import Ball, Box, Function, Image, Polygon, Source
-
-__all__ = ["Ball", "Box", "Function", "Image", "Polygon", "Source"]

@@ -1,0 +1,236 @@
+"""Sources to simulate. Each knows its values and a quadrature rule fitted to its shape."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy import ndarray
+from numpy.typing import ArrayLike
+from scipy import special
+from skimage.measure import points_in_poly
+
+from isp_keras.errors import InputError
+from isp_keras.waves.harmonics import blocks
+from isp_keras.waves.quadrature import Rule, directions, gauss, gauss_box, lattice
+
+_FIRST_ORDER = 6
+_MOST_NODES = 400_000
+
+
+class Source(ABC):
+    """A real function with compact support. Sources add, subtract, and scale by numbers."""
+
+    dimension: int
+
+    @abstractmethod
+    def __call__(self, points: ndarray) -> ndarray:
+        """f at `points` (… × n)."""
+
+    @abstractmethod
+    def quadrature(self, order: int) -> Rule:
+        """Nodes y and weights w with Σ w g(y) → ∫ f g for smooth g as `order` grows."""
+
+    def converged_rule(self, probe: Callable[[Rule], ndarray], tolerance: float = 1e-10) -> Rule:
+        """The first rule that refinement does not change under `probe`, or else the finest affordable."""
+        order = _FIRST_ORDER
+        rule = self.quadrature(order)
+        values = probe(rule)
+        while len(rule[1]) < _MOST_NODES and order < 400:
+            order += max(2, order // 4)
+            finer = self.quadrature(order)
+            finer_values = probe(finer)
+            if np.linalg.norm(finer_values - values) <= tolerance * np.linalg.norm(finer_values):
+                break
+            rule, values = finer, finer_values
+        return rule
+
+    def transform(self, wave_vectors: ndarray) -> ndarray:
+        """∫ f(y) exp(−iξ·y) dy for each row ξ."""
+        hardest = wave_vectors[np.argsort(np.abs(wave_vectors).sum(axis=1))[-16:]]
+        hardest = np.vstack([hardest, np.diag(np.abs(wave_vectors).max(axis=0)), np.zeros(self.dimension)])
+        return _plane_wave_sum(self.converged_rule(lambda rule: _plane_wave_sum(rule, hardest)), wave_vectors)
+
+    def __add__(self, other: "Source") -> "Source":
+        return _Combination([(1.0, self), (1.0, other)])
+
+    def __sub__(self, other: "Source") -> "Source":
+        return _Combination([(1.0, self), (-1.0, other)])
+
+    def __mul__(self, value: float) -> "Source":
+        return _Combination([(float(value), self)])
+
+    __rmul__ = __mul__
+
+
+def _plane_wave_sum(rule: Rule, wave_vectors: ndarray) -> ndarray:
+    nodes, weights = rule
+    parts = blocks(len(wave_vectors), len(nodes))
+    return np.concatenate([np.exp(-1j * (wave_vectors[rows] @ nodes.T)) @ weights for rows in parts])
+
+
+def _point(name: str, given: ArrayLike) -> ndarray:
+    point = np.asarray(given, float)
+    if point.shape not in ((2,), (3,)) or not np.isfinite(point).all():
+        raise InputError(f"`{name}` needs two or three finite coordinates")
+    return point
+
+
+def _corners(lower: ArrayLike, upper: ArrayLike) -> tuple[ndarray, ndarray]:
+    low, high = _point("lower", lower), _point("upper", upper)
+    if low.shape != high.shape or (low >= high).any():
+        raise InputError("`lower` must be below `upper` on every axis")
+    return low, high
+
+
+class _Combination(Source):
+    def __init__(self, terms: Sequence[tuple[float, Source]]) -> None:
+        self.terms, self.dimension = terms, terms[0][1].dimension
+        if any(part.dimension != self.dimension for _, part in terms):
+            raise InputError("a 2D and a 3D source cannot be added")
+
+    def __call__(self, points: ndarray) -> ndarray:
+        return np.sum([value * part(points) for value, part in self.terms], axis=0)
+
+    def quadrature(self, order: int) -> Rule:
+        rules = [(value, part.quadrature(order)) for value, part in self.terms]
+        return np.vstack([rule[0] for _, rule in rules]), np.concatenate([value * rule[1] for value, rule in rules])
+
+    def transform(self, wave_vectors: ndarray) -> ndarray:
+        return np.sum([value * part.transform(wave_vectors) for value, part in self.terms], axis=0)
+
+
+class Box(Source):
+    """1 between the corners `lower` and `upper`."""
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        self.lower, self.upper = _corners(lower, upper)
+        self.dimension = len(self.lower)
+
+    def __call__(self, points: ndarray) -> ndarray:
+        return ((self.lower < points) & (points < self.upper)).all(axis=-1).astype(float)
+
+    def quadrature(self, order: int) -> Rule:
+        return gauss_box(order, self.lower, self.upper)
+
+    def transform(self, wave_vectors: ndarray) -> ndarray:
+        sides, middle = self.upper - self.lower, (self.upper + self.lower) / 2
+        return (sides * np.sinc(wave_vectors * sides / (2 * np.pi))).prod(axis=1) * np.exp(-1j * wave_vectors @ middle)
+
+
+class Ball(Source):
+    """(1 − |y − centre|²/radius²)^smoothness inside a disc or ball: flat at 0, a bump above."""
+
+    def __init__(self, centre: ArrayLike, radius: float, smoothness: int = 0) -> None:
+        if not radius > 0 or smoothness < 0:
+            raise InputError("a ball needs a positive radius and a smoothness of 0 or more")
+        self.centre, self.radius, self.smoothness = _point("centre", centre), radius, smoothness
+        self.dimension = len(self.centre)
+
+    def __call__(self, points: ndarray) -> ndarray:
+        depth = 1 - ((points - self.centre) ** 2).sum(axis=-1) / self.radius**2
+        return (depth > 0) * np.abs(depth) ** self.smoothness
+
+    def quadrature(self, order: int) -> Rule:
+        r, radial = gauss(order, 0, 1)
+        rays, angular = directions(2 * order, self.dimension)
+        radial = radial * r ** (self.dimension - 1) * (1 - r**2) ** self.smoothness * self.radius**self.dimension
+        nodes = self.centre + self.radius * (r[:, None, None] * rays).reshape(-1, self.dimension)
+        return nodes, np.outer(radial, angular).ravel()
+
+    def transform(self, wave_vectors: ndarray) -> ndarray:
+        order = self.dimension / 2 + self.smoothness + 1
+        mass = (
+            (np.sqrt(np.pi) * self.radius) ** self.dimension * special.gamma(self.smoothness + 1) / special.gamma(order)
+        )
+        profile = special.hyp0f1(order, -(wave_vectors**2).sum(axis=1) * self.radius**2 / 4)
+        return mass * profile * np.exp(-1j * wave_vectors @ self.centre)
+
+
+def fan_rule(apex: ndarray, rim: ndarray, tangents: ndarray, order: int) -> Rule:
+    """The region swept from `apex` to a closed curve, given as `rim` nodes and weighted `tangents`.
+
+    The areas are signed, so the curve need not be convex.
+    """
+    s, weights = gauss(order, 0, 1)
+    spokes = rim - apex
+    areas = spokes[:, 0] * tangents[:, 1] - spokes[:, 1] * tangents[:, 0]
+    nodes = apex + (s[:, None, None] * spokes).reshape(-1, 2)
+    return nodes, np.outer(s * weights, areas * np.sign(areas.sum())).ravel()
+
+
+class Polygon(Source):
+    """1 inside the simple polygon with these `vertices` (V × 2), in either direction."""
+
+    dimension = 2
+
+    def __init__(self, vertices: ArrayLike) -> None:
+        self.vertices = np.asarray(vertices, float)
+        if self.vertices.ndim != 2 or self.vertices.shape[1] != 2 or len(self.vertices) < 3:
+            raise InputError("a polygon needs at least three (x, y) vertices")
+
+    def __call__(self, points: ndarray) -> ndarray:
+        return points_in_poly(points.reshape(-1, 2), self.vertices).reshape(points.shape[:-1]).astype(float)
+
+    def quadrature(self, order: int) -> Rule:
+        t, weights = gauss(order, 0, 1)
+        edges = np.roll(self.vertices, -1, axis=0) - self.vertices
+        rim = (self.vertices + t[:, None, None] * edges).reshape(-1, 2)
+        return fan_rule(self.vertices.mean(axis=0), rim, (weights[:, None, None] * edges).reshape(-1, 2), order)
+
+
+class Function(Box):
+    """`function(x, y)` or `function(x, y, z)` between the corners `lower` and `upper`, 0 outside.
+
+    The quadrature converges fast only if the function is smooth there; build jumps from shapes.
+    """
+
+    def __init__(self, function: Callable[..., ArrayLike], lower: ArrayLike, upper: ArrayLike) -> None:
+        super().__init__(lower, upper)
+        self.function = function
+
+    def __call__(self, points: ndarray) -> ndarray:
+        values = super().__call__(points)
+        inside = values > 0
+        found = np.asarray(self.function(*points[inside].T))
+        if np.iscomplexobj(found) or not np.isfinite(found).all():
+            raise InputError("a source function must return real, finite values")
+        values[inside] = found
+        return values
+
+    def quadrature(self, order: int) -> Rule:
+        nodes, weights = super().quadrature(order)
+        return nodes, weights * self(nodes)
+
+    transform = Source.transform
+
+
+class Image(Box):
+    """A picture, constant on each pixel, as `imshow` draws it: rows run from the top down."""
+
+    def __init__(self, pixels: ArrayLike, lower: ArrayLike = (-0.7, -0.7), upper: ArrayLike = (0.7, 0.7)) -> None:
+        super().__init__(lower, upper)
+        picture = np.asarray(pixels, float)
+        if picture.ndim != 2 or self.dimension != 2 or not picture.any() or not np.isfinite(picture).all():
+            raise InputError("an image needs a 2D array of finite grey values, not all zero, and 2D corners")
+        self.values = picture[::-1].T
+        self.pixel = (self.upper - self.lower) / self.values.shape
+
+    def __call__(self, points: ndarray) -> ndarray:
+        cells = np.clip((points - self.lower) // self.pixel, 0, np.array(self.values.shape) - 1).astype(int)
+        return super().__call__(points) * self.values[cells[..., 0], cells[..., 1]]
+
+    def quadrature(self, order: int) -> Rule:
+        """Gauss nodes of the whole box, weighted by the image's exact moments: no cost a pixel."""
+        nodes, weights = gauss(order, -1, 1)
+        legendre = np.polynomial.Legendre
+        cardinal = np.polynomial.legendre.legvander(nodes, order - 1) * np.outer(weights, np.arange(order) + 0.5)
+        over_x, over_y = (
+            cardinal
+            @ np.array([np.diff(legendre.basis(d).integ()(np.linspace(-1, 1, size + 1))) for d in range(order)])
+            for size in self.values.shape
+        )
+        half = (self.upper - self.lower) / 2
+        points = self.lower + half * (lattice([nodes, nodes]).reshape(-1, 2) + 1)
+        return points, half.prod() * (over_x @ self.values @ over_y.T).ravel()
+
+    transform = Source.transform

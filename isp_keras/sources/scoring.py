@@ -1,0 +1,53 @@
+"""Errors against a known source. They score results and never steer a solver."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.sources.kinds import Source
+from isp_keras.waves.grid import Grid
+from isp_keras.waves.quadrature import lattice
+
+_SAMPLES_PER_CELL = {2: 8, 3: 4}
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """A source's mean over each grid cell, and its exact Fourier coefficients."""
+
+    source: ndarray
+    coefficients: ndarray
+
+    @classmethod
+    def of(cls, source: Source, grid: Grid, indices: ndarray) -> "Truth":
+        wave_vectors = np.pi * indices / grid.half_width
+        coefficients = source.transform(wave_vectors) * np.exp(1j * wave_vectors @ grid.centre) / grid.basis_norm
+        return cls(_cell_means(source, grid), coefficients)
+
+    def errors(self, source: ndarray, coefficients: ndarray) -> dict[str, float]:
+        """The paper's E_Fourier, and the relative L² error on the grid."""
+        return {
+            "fourier_error": relative_error(coefficients, self.coefficients),
+            "l2_error": relative_error(source, self.source),
+        }
+
+
+def relative_error(found: ndarray, true: ndarray) -> float:
+    return float(np.linalg.norm(found - true) / np.linalg.norm(true))
+
+
+def _cell_means(source: Source, grid: Grid) -> ndarray:
+    # Point samples would count an edge that falls on grid points as wholly in or wholly out.
+    nodes = source.quadrature(12)[0]
+    margin = 0.05 * np.ptp(nodes, axis=0) + grid.spacing
+    lower, upper = nodes.min(axis=0) - margin, nodes.max(axis=0) + margin
+    near = [
+        np.flatnonzero((low <= axis) & (axis <= high)) for axis, low, high in zip(grid.axes, lower, upper, strict=True)
+    ]
+    points = lattice([axis[cells] for axis, cells in zip(grid.axes, near, strict=True)])
+    count = _SAMPLES_PER_CELL[grid.dimension]
+    offsets = lattice([grid.spacing * ((np.arange(count) + 0.5) / count - 0.5)] * grid.dimension)
+    means = np.zeros(grid.shape)
+    means[np.ix_(*near)] = sum(source(points + offset) for offset in offsets.reshape(-1, grid.dimension))
+    return means / count**grid.dimension

@@ -1,0 +1,49 @@
+import ast
+
+from helpers import ROOT
+
+PACKAGE = ROOT / "isp_keras"
+LAYERS = [
+    {"errors"},
+    {"limits"},
+    {"settings", "result"},
+    {"waves"},
+    {"sources"},
+    {"data"},
+    {"imaging"},
+    {"files", "plots"},
+    {"methods"},
+    {"runs"},
+    {"api"},
+    {"studies"},
+    {"cli"},
+]
+
+
+def modules():
+    """Each module's path within the package, and its syntax tree."""
+    for path in sorted(PACKAGE.rglob("*.py")):
+        yield path.relative_to(PACKAGE).as_posix().removesuffix(".py"), ast.parse(path.read_text())
+
+
+def imported(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_downward():
+    level = {name: number for number, names in enumerate(LAYERS) for name in names}
+    for module, tree in modules():
+        home = module.split("/")[0]
+        if home not in ("__init__", "__main__"):
+            parts = {name.split(".")[1] for name in imported(tree) if name.startswith("isp_keras.")}
+            assert all(level[part] < level[home] for part in parts - {home, "__version__"}), module
+
+
+def test_only_the_neural_part_imports_tensorflow():
+    for module, tree in modules():
+        if {"tensorflow", "keras"} & {name.split(".")[0] for name in imported(tree)}:
+            assert module.startswith("methods/neural/")
