@@ -1,3 +1,4 @@
+import csv
 import functools
 import subprocess
 import sys
@@ -75,6 +76,11 @@ def logged(folder):
             for value in event.summary.value:
                 found.setdefault(value.tag, []).append((event.step, value))
     return found
+
+
+def table(path):
+    with path.open(encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
 
 
 def contents(folder):

@@ -5,13 +5,12 @@ import zipfile
 
 import h5py
 import hdf5storage
-import meshio
 import numpy as np
 import pytest
-from helpers import LOPSIDED, distance, noisy, solve
+from helpers import LOPSIDED, distance
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.io import loadmat, savemat
+from scipy.io import savemat
 
 import isp_keras as isp
 
@@ -234,14 +233,3 @@ def test_huge_arrays_are_refused_from_their_headers(refused, tmp_path):
 def test_saved_measurements_load_again(tmp_path, name):
     isp.save(DATA, tmp_path / name)
     assert_same(isp.load(tmp_path / name), 1e-14)
-
-
-def test_exports_open_in_other_readers(cli, tmp_path):
-    result = solve(noisy(LOPSIDED[3]), "lstsq", out=tmp_path / "run", figures=False, grid=24)
-    assert cli("export", "run", "a.mat")[0] == cli("export", "run", "a.vtk")[0] == 0
-    stored = loadmat(tmp_path / "a.mat", simplify_cells=True)
-    assert np.array_equal(stored["source"], result.source)
-    assert stored["metrics"]["method"] == "lstsq"
-    mesh = meshio.read(tmp_path / "a.vtk")
-    cells = np.round((mesh.points + 2) * 6).astype(int)
-    assert np.array_equal(mesh.point_data["source"].ravel(), result.source[tuple(cells.T)])

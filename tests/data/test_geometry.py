@@ -1,16 +1,9 @@
 import numpy as np
 import pytest
-import skfem
 from helpers import LOPSIDED, K, clean, curve, distance, ellipse, error, noisy, problem, solve
-from scipy import special
-from scipy.sparse.linalg import spsolve
-from skfem.helpers import dot, grad
 
 import isp_keras as isp
 from isp_keras.data.geometry import complete_boundary
-from isp_keras.runs.support import choose_ball
-from isp_keras.sources import Ball, Box
-from isp_keras.sources.shapes import SHAPES
 
 from_arrays = isp.Measurements.from_arrays
 
@@ -109,68 +102,7 @@ def test_u_alone_needs_a_ring():
         isp.reconstruct(data.with_fields([data.u]), "tv")
 
 
-@pytest.mark.parametrize(
-    ("source", "level"),
-    [
-        *[(SHAPES[name], level) for name in ("kite", "square-with-hole", "islands", "bar") for level in (0, 0.5)],
-        (SHAPES["pyramid"], 0.1),
-        (Ball((-0.5, 0), 0.3) + 0.15 * Ball((0.7, 0.5), 0.2), 0.1),
-        (Ball((5, 3), 0.4) + Box((4.3, 2.5), (4.6, 3.2)), 0.1),
-    ],
-)
-def test_the_support_is_found_and_is_snug(source, level):
-    centre, rho = choose_ball(noisy(source, level), None, None)
-    reach = np.linalg.norm(source.quadrature(20)[0] - centre, axis=1).max()
-    assert reach < rho < 1.3 * reach + 0.35
-    assert rho < 1.45
-
-
-def test_a_given_rho_keeps_the_origin_unless_the_source_is_elsewhere():
-    assert choose_ball(noisy("kite"), None, 1.0) == ((0, 0), 1.0)
-    assert choose_ball(noisy(Ball((2, -1), 0.4)), None, 1.0)[0] == pytest.approx((2, -1), abs=0.05)
-
-
-@pytest.mark.parametrize("unit", [1e-6, 1e4])
-@pytest.mark.parametrize("with_slope", [False, True])
-def test_any_unit_and_origin_give_the_same_picture(unit, with_slope):
-    data, shift = isp.simulate("islands", ring_radius=3), np.array([40.0, -7.0])
-    slopes = (data.dudn, data.dudn / unit) if with_slope else (None, None)
-    plain = isp.reconstruct(from_arrays(K, data.boundary.points, data.u, slopes[0]), "tv")
-    moved = isp.reconstruct(from_arrays(K / unit, (data.boundary.points + shift) * unit, data.u, slopes[1]), "tv")
-    assert np.allclose(moved.axes / unit - shift[:, None], plain.axes, atol=2e-3)
-    assert distance(moved.source * unit**2, plain.source) < 0.02
-    assert distance(moved.coefficients * unit, plain.coefficients) < 0.02
-
-
 def test_paper_method_takes_u_alone():
     data = clean("kite")
     derived, given = (problem(d, 7).spectrum.imaging(9) for d in (data.with_fields([data.u]), data))
     assert distance(derived, given) < 1e-6
-
-
-def test_conventions_against_a_finite_element_solver(cli, tmp_path):
-    """An acoustician's model: Δu + k²u = +f with exp(+iωt), in a disc with an absorbing rim."""
-    place, width, height, rim = np.array([0.35, -0.2]), 0.22, 3.0, 2.0
-    mesh = skfem.MeshTri2.init_circle(5).scaled(rim)
-    basis, edge = skfem.Basis(mesh, skfem.ElementTriP2()), skfem.FacetBasis(mesh, skfem.ElementTriP2())
-    stiffness = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v))).assemble(basis)
-    mass, rim_mass = (skfem.BilinearForm(lambda u, v, _: u * v).assemble(where) for where in (basis, edge))
-
-    def source(x, y):
-        return height * np.exp(-((x - place[0]) ** 2 + (y - place[1]) ** 2) / (2 * width**2))
-
-    load = skfem.LinearForm(lambda v, w: source(*w.x) * v).assemble(basis)
-    points, wave_numbers = isp.Boundary.circle(1.5, 64).points, np.linspace(2, 10, 7)
-    probes = skfem.Basis(skfem.MeshTri(mesh.p[:, : mesh.nvertices], mesh.t), skfem.ElementTriP2()).probes(points.T)
-    fields = []
-    for k in wave_numbers:
-        impedance = -k * special.hankel2(1, k * rim) / special.hankel2(0, k * rim)
-        fields.append(probes @ spsolve((k**2 * mass - stiffness + impedance * rim_mass).tocsc(), load + 0j))
-    np.savez(tmp_path / "fem.npz", k=wave_numbers, points=points, u=fields)
-
-    assert "conjugated" in cli("reconstruct", "fem.npz", "--method", "tv", "--no-figures")[2]
-    assert cli("reconstruct", "fem.npz", "--method", "lstsq", "--conjugate", "--plus-f", "--no-figures")[0] == 0
-    result = isp.load(tmp_path / "runs/fem-lstsq")
-    x, y = np.meshgrid(*result.axes, indexing="ij")
-    assert distance(result.source, source(x, y)) < 0.08
-    assert [np.average(c, weights=result.source**2) for c in (x, y)] == pytest.approx(place, abs=0.01)

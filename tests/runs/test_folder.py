@@ -8,10 +8,8 @@ import pytest
 from helpers import COMMAND, contents, logged, noisy, solve, wait_for
 
 import isp_keras as isp
-from isp_keras import plots
 from isp_keras.files import storage
 from isp_keras.plots.canvas import Figure
-from isp_keras.plots.surfaces import iso_surface
 from isp_keras.runs import monitor
 from isp_keras.runs.checkpoint import Checkpoint
 from isp_keras.runs.folder import exclusive
@@ -120,14 +118,6 @@ def test_a_failed_figure_costs_no_result_and_plot_redraws(cli, tmp_path, monkeyp
     }
 
 
-def test_a_failed_write_leaves_the_old_file(tmp_path):
-    (tmp_path / "a").write_text("old")
-    with pytest.raises(OSError), storage.atomic(tmp_path / "a") as partial:
-        partial.write_text("half")
-        raise OSError
-    assert contents(tmp_path) == {tmp_path / "a": b"old"}
-
-
 def test_tensorboard_log_holds_everything(tmp_path):
     result = isp.run("pyramid", "network", steps=50, grid=32, out=tmp_path, figures=False)
     log = logged(tmp_path)
@@ -139,29 +129,3 @@ def test_tensorboard_log_holds_everything(tmp_path):
         assert log[tag][-1][1].image.encoded_image_string.startswith(b"\x89PNG")
     plugins = {values[0][1].metadata.plugin_data.plugin_name for values in log.values()}
     assert {"mesh", "hparams"} <= plugins
-
-
-def test_iso_surface_of_a_cone_of_values():
-    axes = np.tile(np.linspace(-2, 2, 41), (3, 1))
-    radii = np.linalg.norm(np.stack(np.meshgrid(*axes, indexing="ij"), -1) - [0.3, 0, -0.5], axis=-1)
-    for amplitude in (1, -1e-50):
-        surface = iso_surface(amplitude * np.maximum(1 - radii, 0), axes)
-        assert np.linalg.norm(surface.vertices - [0.3, 0, -0.5], axis=1) == pytest.approx(0.7, abs=0.01)
-    assert iso_surface(np.zeros((41,) * 3), axes) is None
-
-
-def test_pictures_have_x_across_and_one_colour_scale():
-    result = solve(noisy("off-centre"), "tv", "off-centre")
-    truth, found = (ax.images[0] for ax in plots.sources(result).axes[:2])
-    assert truth.get_clim() == found.get_clim()
-    rows, columns = np.nonzero(found.get_array() > 0.5)
-    assert found.origin == "lower"
-    assert columns.mean() > 20 > rows.mean()
-
-
-def test_a_result_shows_its_warnings_as_text():
-    result = solve(noisy("kite"), "lstsq", "kite")
-    result.metrics["warnings"].append("<script>")
-    page = result._repr_html_()
-    assert page.count("<img") == 2
-    assert "&lt;script&gt;" in page

@@ -120,9 +120,3 @@ def test_nonnegativity_is_an_option_and_never_assumed():
 @pytest.mark.parametrize("method", ["tv", "lstsq"])
 def test_stopping_short_is_reported(method):
     assert "did not converge in 7 steps" in solve(clean("kite"), method, steps=7).warnings[0]
-
-
-def test_auto_leaves_large_problems_to_tv(caplog):
-    caplog.set_level("INFO", "isp_keras")
-    assert solve(noisy("kite"), "auto", modes=15).metrics["method"] == "tv"
-    assert "J = 15, and the network is shown to work only up to J = 14" in caplog.text

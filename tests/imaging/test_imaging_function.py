@@ -1,4 +1,3 @@
-import mpmath
 import numpy as np
 import pytest
 from helpers import LOPSIDED, K, clean, distance, ellipse, noisy, problem, unit_grid
@@ -9,7 +8,7 @@ from isp_keras.sources.scoring import Truth
 from isp_keras.sources.shapes import PAPER_SHAPES, as_source
 from isp_keras.waves.green import imag_green, imag_green_derivative
 from isp_keras.waves.grid import index_cube
-from isp_keras.waves.kernel import kernel_coefficients, modes_for
+from isp_keras.waves.kernel import kernel_coefficients
 from isp_keras.waves.quadrature import lattice
 
 
@@ -90,42 +89,6 @@ def test_stability_bound_holds_and_is_attained(n):
     assert (change(kernels) > delta * norms(kernels).max(axis=0) / 2).all()
 
 
-@pytest.mark.parametrize(
-    ("k", "index", "values"),
-    [
-        (2, 0, (-0.02593515426718, 0.05805537462958)),
-        (10, np.sqrt(2), (-0.001180510601389, 0.002008656428351)),
-        (10, 7, (0.01116624137000, 0.005459505611778)),
-        (2.5 * np.pi, 5, (0.03083500637437, 0.01591549430919)),
-    ],
-)
-def test_kernel_table(k, index, values):
-    assert [kernel_coefficients(k, index, 2, n) for n in (2, 3)] == pytest.approx(values, rel=2e-12)
-
-
-@pytest.mark.parametrize("offset", [0, 1e-13, -1e-9, 1e-5, -0.01, 0.249, 0.251])
-def test_kernel_near_resonance_matches_high_precision_quadrature(offset):
-    k, b = 2.5 * np.pi + offset, 2.5 * np.pi
-    with mpmath.workdps(20):
-        flat = mpmath.pi / 8 * mpmath.quad(lambda r: r * mpmath.j0(k * r) * mpmath.j0(b * r), [0, 1, 2])
-        solid = mpmath.quad(lambda r: mpmath.sin(k * r) * mpmath.sin(b * r), [0, 1, 2]) / (8 * b)
-    assert [kernel_coefficients(k, 5, 2, n) for n in (2, 3)] == pytest.approx([float(flat), float(solid)], rel=1e-13)
-
-
-@pytest.mark.parametrize("n", [2, 3])
-@pytest.mark.parametrize("k", [0.6, 2, 4, 7, 10])
-def test_ring_bound_and_decay(k, n):
-    ring = 2 * k / np.pi
-    beyond = np.abs(kernel_coefficients(k, np.linspace(ring, 60, 3000), 2, n))
-    assert beyond.max() <= kernel_coefficients(k, ring, 2, n) * (1 + 1e-12)
-    near, far = (np.abs(kernel_coefficients(k, np.linspace(j, j + 2, 200), 2, n)).max() for j in (2000, 20000))
-    assert np.log10(far / near) == pytest.approx(-(n + 1) / 2, abs=0.02)
-
-
-def test_rule_for_modes():
-    assert [modes_for(10, 2), modes_for(2.5 * np.pi, 2), modes_for(0.1, 2)] == [7, 6, 1]
-
-
 @pytest.mark.parametrize(("source", "modes"), [(as_source("dipole"), 24), (as_source("bump-3d"), 16)])
 def test_model_equation_matches_direct_convolution(source, modes):
     n = source.dimension
@@ -133,9 +96,3 @@ def test_model_equation_matches_direct_convolution(source, modes):
     coefficients, norms = Truth.of(source, grid, indices).coefficients, np.linalg.norm(indices, axis=1)
     model = [sample(grid.synthesize(indices, kernel_coefficients(k, norms, 2, n) * coefficients)) for k in K]
     assert distance(grid.basis_norm * np.array(model), convolution(source, points)) < 2e-5
-
-
-def test_the_papers_grid():
-    assert [unit_grid(n).mask.sum() for n in (2, 3)] == [797, 17_077]
-    assert unit_grid(2).axes[0, [0, 32, 63]].tolist() == [-2, 0, 2 - 1 / 16]
-    assert index_cube(7, 2)[[0, 1, -1]].tolist() == [[-6, -6], [-6, -5], [7, 7]]

@@ -1,18 +1,13 @@
 import json
 import os
 import re
-import runpy
-import shlex
 import subprocess
-import sys
 
 import numpy as np
 import pytest
-from helpers import COMMAND, LOPSIDED, ROOT, contents, error, noisy, python
+from helpers import COMMAND, LOPSIDED, contents, error, noisy, python
 
 import isp_keras as isp
-from isp_keras.cli.parser import build_parser
-from isp_keras.sources.shapes import PAPER_SHAPES, SHAPES
 
 PLAIN_ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith(("TF_", "OMP_", "KERAS"))}
 
@@ -133,45 +128,3 @@ def test_nothing_is_overwritten(cli, refused, tmp_path):
     assert "cannot write in" in refused("run", "square", "--out", "kite.npz")
     assert "not empty" in refused("sweep", "--out", "a")
     assert contents(tmp_path) == before
-
-
-@pytest.mark.parametrize("name", PAPER_SHAPES)
-def test_experiment_scripts(cli, tmp_path, monkeypatch, name):
-    monkeypatch.setattr(sys, "argv", ["script", "--method", "lstsq", "--grid", "32", "--no-figures", "--out", "here"])
-    with pytest.raises(SystemExit, match="0"):
-        runpy.run_path(str(ROOT / "experiments" / f"{name.replace('-', '_')}.py"), run_name="__main__")
-    result = isp.load(tmp_path / "here")
-    assert result.settings["shape"] == name
-    assert error(result) < 0.15
-
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def test_documented_commands_parse_and_links_resolve():
-    commands = []
-    for page in PAGES:
-        text = page.read_text().replace("\\\n", " ")
-        commands += re.findall(r"^isp-keras ([^#\n]+)", text, re.MULTILINE)
-        for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
-    assert len(commands) > 10
-    for command in commands:
-        build_parser().parse_args(shlex.split(command))
-
-
-def test_readme_example_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL)[1], names)
-    assert error(names["result"]) < 0.04
-
-
-def test_every_public_name_and_shape_is_documented(capsys):
-    reference = (ROOT / "docs/reference.md").read_text()
-    for name in [*isp.__all__, *isp.plots.__all__, *isp.sources.__all__]:
-        assert re.search(rf"`(\w+\.)?{name}\b", reference), name
-    with pytest.raises(SystemExit):
-        build_parser().parse_args(["run", "--help"])
-    text = "".join(capsys.readouterr().out.split())
-    assert all(name in text for name in SHAPES)

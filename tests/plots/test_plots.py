@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+from helpers import noisy, solve
+
+from isp_keras import plots
+from isp_keras.plots.surfaces import iso_surface
+
+
+def test_iso_surface_of_a_cone_of_values():
+    axes = np.tile(np.linspace(-2, 2, 41), (3, 1))
+    radii = np.linalg.norm(np.stack(np.meshgrid(*axes, indexing="ij"), -1) - [0.3, 0, -0.5], axis=-1)
+    for amplitude in (1, -1e-50):
+        surface = iso_surface(amplitude * np.maximum(1 - radii, 0), axes)
+        assert np.linalg.norm(surface.vertices - [0.3, 0, -0.5], axis=1) == pytest.approx(0.7, abs=0.01)
+    assert iso_surface(np.zeros((41,) * 3), axes) is None
+
+
+def test_pictures_have_x_across_and_one_colour_scale():
+    result = solve(noisy("off-centre"), "tv", "off-centre")
+    truth, found = (ax.images[0] for ax in plots.sources(result).axes[:2])
+    assert truth.get_clim() == found.get_clim()
+    rows, columns = np.nonzero(found.get_array() > 0.5)
+    assert found.origin == "lower"
+    assert columns.mean() > 20 > rows.mean()

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+from helpers import clean, distance
+from scipy import integrate
+
+import isp_keras as isp
+from isp_keras.sources import Box, Function, Image, Polygon, Source
+from isp_keras.sources.shapes import GALLERY, SHAPES
+from isp_keras.waves.quadrature import lattice
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [
+        ("square", 1),
+        ("kite", 1.5 * np.pi * 0.45**2),
+        ("triangle", 0.91),
+        ("square-with-hole", 1.6),
+        ("cube", 1),
+        ("sphere", 0.288 * np.pi),
+        ("pyramid", 0.576),
+    ],
+)
+def test_shapes_have_their_stated_size(name, size):
+    assert SHAPES[name].quadrature(10)[1].sum() == pytest.approx(size, rel=1e-12)
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_values_and_quadrature_describe_one_source_within_the_unit_ball(name):
+    source = SHAPES[name]
+    n, count = source.dimension, {2: 500, 3: 100}[source.dimension]
+    points = lattice([np.linspace(-1, 1, count, endpoint=False) + 1 / count] * n).reshape(-1, n)
+    values, waves = source(points), np.array([[0, 0, 0], [3, -2, 1], [-1, 4, 2]])[:, :n]
+    assert not values[np.linalg.norm(points, axis=1) > 1].any()
+    assert distance(np.exp(-1j * waves @ points.T) @ values * (2 / count) ** n, source.transform(waves)) < 0.01
+
+
+@pytest.mark.parametrize("name", GALLERY)
+def test_closed_form_transforms_match_quadrature(name):
+    source = SHAPES[name]
+    waves = np.random.default_rng(0).uniform(-12, 12, (30, source.dimension))
+    assert distance(source.transform(waves), Source.transform(source, waves)) < 1e-9
+
+
+def test_kite_transform_matches_adaptive_integration():
+    def strip(t, part):
+        middle, half = 0.45 * (0.65 * np.cos(2 * t) - 0.3), 0.45 * np.cos(t)
+        return part(np.exp(-1j * (7 * middle - 5 * 0.675 * np.sin(t))) * 2 * np.sin(7 * half) / 7 * 0.675 * np.cos(t))
+
+    parts = [integrate.quad(strip, -np.pi / 2, np.pi / 2, (part,), epsabs=1e-13)[0] for part in (np.real, np.imag)]
+    assert SHAPES["kite"].transform(np.array([[7.0, -5.0]]))[0] == pytest.approx(complex(*parts), rel=1e-9)
+
+
+def test_function_polygon_and_image_agree_with_boxes():
+    ell = Box((-0.6, -0.6), (0.6, 0)) + Box((-0.6, 0), (0, 0.6))
+    corners = [(-0.6, -0.6), (-0.6, 0.6), (0, 0.6), (0, 0), (0.6, 0), (0.6, -0.6)]
+    flat = Function(lambda x, y: 1, (-0.6, -0.6), (0.6, 0.6)) - Box((0, 0), (0.6, 0.6))
+    points = np.random.default_rng(0).uniform(-1, 1, (200, 2))
+    for twin in (Polygon(corners), Image([[1, 0], [1, 1]], (-0.6, -0.6), (0.6, 0.6)), flat):
+        assert distance(isp.simulate(twin, noise=0).u, clean(ell).u) < 1e-8
+        assert np.array_equal(twin(points), ell(points))

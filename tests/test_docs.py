@@ -1,0 +1,40 @@
+import re
+import shlex
+
+import pytest
+from helpers import ROOT, error
+
+import isp_keras as isp
+from isp_keras.cli.parser import build_parser
+from isp_keras.sources.shapes import SHAPES
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_documented_commands_parse_and_links_resolve():
+    commands = []
+    for page in PAGES:
+        text = page.read_text().replace("\\\n", " ")
+        commands += re.findall(r"^isp-keras ([^#\n]+)", text, re.MULTILINE)
+        for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    assert len(commands) > 10
+    for command in commands:
+        build_parser().parse_args(shlex.split(command))
+
+
+def test_readme_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL)[1], names)
+    assert error(names["result"]) < 0.04
+
+
+def test_every_public_name_and_shape_is_documented(capsys):
+    reference = (ROOT / "docs/reference.md").read_text()
+    for name in [*isp.__all__, *isp.plots.__all__, *isp.sources.__all__]:
+        assert re.search(rf"`(\w+\.)?{name}\b", reference), name
+    with pytest.raises(SystemExit):
+        build_parser().parse_args(["run", "--help"])
+    text = "".join(capsys.readouterr().out.split())
+    assert all(name in text for name in SHAPES)
