@@ -6,6 +6,7 @@ FILE_BYTES = 2 * 2**30
 TEXT_BYTES = 256 * 2**20
 ARRAY_ENTRIES = 50_000_000
 SENSORS = 100_000
+FEWEST_SENSORS = 4
 WAVE_NUMBERS = 10_000
 GRID = {2: 4096, 3: 256}
 # k_max times the radius of the source's ball: the degree of the harmonics that the data need.

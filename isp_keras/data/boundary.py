@@ -2,33 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
+from isp_keras import limits
+from isp_keras.data.layout import Layout, Ring, fit_ring
 from isp_keras.errors import InputError
 from isp_keras.waves import quadrature
 
-
-class Ring(NamedTuple):
-    """The circle or sphere nearest to some points, and how far the worst one is from it."""
-
-    centre: ndarray
-    radius: float
-    deviation: float
-
-
-def fit_ring(points: ndarray) -> Ring:
-    mean = points.mean(axis=0)
-    scale = np.abs(points - mean).max()
-    x = (points - mean) / scale
-    solution = np.linalg.lstsq(np.column_stack([2 * x, np.ones(len(x))]), (x**2).sum(axis=1))[0]
-    centre = mean + scale * solution[:-1]
-    # Rounding in the points should not move a centre that was meant to be the origin.
-    centre[np.abs(centre) < 1e-7 * scale] = 0
-    radii = np.linalg.norm(points - centre, axis=1)
-    return Ring(centre, float(radii.mean()), float(np.abs(radii - radii.mean()).max()))
+# The search for a point deep inside steps inward from about this many sensors, by these shares of the radius.
+_TRIAL_SENSORS = 32
+_TRIAL_DEPTHS = (0.15, 0.3, 0.6)
+# The centroid is the natural middle, and is kept while it is this share as deep as the deepest trial point.
+_DEEP_ENOUGH = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +48,6 @@ class Boundary:
     def ring(self) -> Ring:
         return fit_ring(self.points)
 
-    def is_ring(self, k_max: float) -> bool:
-        """Whether the sensors lie on one circle or sphere, to well within a wavelength."""
-        return self.ring.deviation < min(0.01 * self.ring.radius, 0.3 / k_max)
-
     def clearance(self, centre: ndarray | tuple[float, ...]) -> float:
         """The radius of the largest ball about `centre` inside the sensors; 0 if it is outside."""
         offsets = self.points - np.asarray(centre)
@@ -78,15 +61,17 @@ class Boundary:
     @cached_property
     def middle(self) -> ndarray:
         """A point deep inside: the ring's centre, or else the best of a few inward steps."""
-        if self.ring.deviation < 0.01 * self.ring.radius:
+        if self.ring.layout() is not Layout.OTHER:
             return self.ring.centre
         centroid = self.weights @ self.points / self.weights.sum()
-        some = slice(None, None, max(1, len(self.points) // 32))
-        steps = [self.points[some] - f * self.ring.radius * self.normals[some] for f in (0.15, 0.3, 0.6)]
+        some = slice(None, None, max(1, len(self.points) // _TRIAL_SENSORS))
+        steps = [self.points[some] - f * self.ring.radius * self.normals[some] for f in _TRIAL_DEPTHS]
         deepest = max(np.concatenate(steps), key=self.clearance)
-        return centroid if self.clearance(centroid) > 0.7 * self.clearance(deepest) else deepest
+        return centroid if self.clearance(centroid) > _DEEP_ENOUGH * self.clearance(deepest) else deepest
 
 
 def _require_size(radius: float, count: int) -> None:
-    if not 0 < radius < np.inf or count < 4:
-        raise InputError(f"sensors need a positive radius and a count of at least 4, not {radius} and {count}")
+    if not 0 < radius < np.inf or count < limits.FEWEST_SENSORS:
+        raise InputError(
+            f"sensors need a positive radius and a count of at least {limits.FEWEST_SENSORS}, not {radius} and {count}"
+        )

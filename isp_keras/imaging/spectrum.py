@@ -12,6 +12,7 @@ import finufft
 import numpy as np
 from numpy import ndarray
 
+from isp_keras.data.layout import Layout
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.moments import Moments, green_moments
 from isp_keras.imaging.ring_fit import ring_degree, ring_moments
@@ -123,7 +124,7 @@ def estimate_moments(data: Measurements, centre: ndarray, radius: float, *, by_g
     reach = radius + float(np.linalg.norm(centre - boundary.ring.centre))
     if data.dudn is None:
         return ring_moments(data, reach)
-    exact_ring = boundary.ring.deviation < 1e-3 * min(1 / k_max, boundary.ring.radius)
+    exact_ring = boundary.ring.layout(k_max) is Layout.RING
     if exact_ring and k_max * reach < ring_degree(data) and not by_green and not radiates_inward(data):
         return ring_moments(data, reach)
     return green_moments(data, centre, radius)
