@@ -13,14 +13,14 @@ from isp_keras.waves.kernel import kernel_coefficients
 class PlainModel(keras.Model):
     def __init__(self, problem: Problem) -> None:
         super().__init__()
-        grid, spectrum, n = problem.grid, problem.spectrum, problem.grid.dimension
+        grid, misfit, n = problem.grid, problem.misfit, problem.grid.dimension
         self.network, self.grid_shape, self.ifft = dense_network(n, 4, 64, 0), grid.shape, IFFT[n]
         self.places = tf.constant(problem.indices % grid.size)
-        kernel = np.zeros((len(spectrum.k), *grid.shape))
-        for row, k in zip(kernel, spectrum.k, strict=True):
+        kernel = np.zeros((len(misfit.k), *grid.shape))
+        for row, k in zip(kernel, misfit.k, strict=True):
             row[tuple(problem.indices.T)] = kernel_coefficients(k, np.linalg.norm(problem.indices, axis=1), 2.0, n)
         self.kernel = tf.constant(kernel * grid.size**n, tf.complex64)
-        self.imaging = tf.constant([np.fft.ifftshift(spectrum.imaging(m)) for m in range(len(kernel))], tf.complex64)
+        self.imaging = tf.constant([np.fft.ifftshift(misfit.imaging(m)) for m in range(len(kernel))], tf.complex64)
         self.share = tf.constant(np.fft.ifftshift(grid.mask) / grid.mask.sum() / len(kernel), tf.float32)
         self.built = True
 

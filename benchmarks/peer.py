@@ -18,8 +18,7 @@ from scipy.spatial.distance import cdist
 import isp_keras as isp
 from benchmarks.harness import fresh, table
 from benchmarks.step import stopwatch
-from isp_keras.imaging.energy import Energy
-from isp_keras.imaging.spectrum import Spectrum
+from isp_keras.imaging.choice import misfit_for
 from isp_keras.methods import tv
 from isp_keras.sources.scoring import Truth, relative_error
 from isp_keras.sources.shapes import SHAPES
@@ -94,9 +93,9 @@ def our_trace(shape: str, method: str) -> Trace:
     data, options = isp.simulate(shape), {"rho": 1, "centre": (0,) * SHAPES[shape].dimension}
     grid, trace, record = tracer(shape)
     if method == "tv":
-        energy = Energy(Spectrum.of(data, grid))
-        for values in itertools.islice(tv.iterate(energy, tv.choose_weight(energy), False), 300):
-            record(energy.source(values))
+        misfit = misfit_for(data, grid)
+        for values in itertools.islice(tv.iterate(misfit, tv.choose_weight(misfit), False), 300):
+            record(misfit.source(values))
         return trace
     ticks: list[float] = []
     options |= {} if method == "lstsq" else {"callbacks": [stopwatch(ticks)]}

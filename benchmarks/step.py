@@ -8,7 +8,7 @@ import numpy as np
 
 import isp_keras as isp
 from benchmarks.harness import fresh, spread, table
-from isp_keras.imaging.spectrum import Spectrum
+from isp_keras.imaging.choice import misfit_for
 from isp_keras.methods.neural.runtime import import_tensorflow
 from isp_keras.methods.problem import Problem
 from isp_keras.waves.grid import Grid
@@ -33,7 +33,7 @@ def baseline_step(shape: str, modes: int, steps: int) -> float:
     from benchmarks.baseline import PlainModel
 
     data = isp.simulate(shape)
-    problem = Problem(Spectrum.of(data, Grid((0.0,) * data.dimension, 1.0, 64), by_green=True), modes)
+    problem = Problem(misfit_for(data, Grid((0.0,) * data.dimension, 1.0, 64), by_green=True), modes)
     model = PlainModel(problem)
     model.compile("adam")
     batches = tf.data.Dataset.from_tensors(tf.constant(problem.indices, tf.float32)).repeat()

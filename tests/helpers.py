@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 
 import isp_keras as isp
 from isp_keras.data.forward import add_noise
-from isp_keras.imaging.spectrum import Spectrum
+from isp_keras.imaging.choice import misfit_for
 from isp_keras.methods.problem import Problem
 from isp_keras.sources import Ball, Box, Polygon
 from isp_keras.waves.grid import Grid
@@ -46,7 +46,7 @@ def solve(data, method, truth=None, **options):
 
 
 def problem(data, modes, size=64, by_green=True):
-    return Problem(Spectrum.of(data, unit_grid(data.dimension, size), by_green=by_green), modes)
+    return Problem(misfit_for(data, unit_grid(data.dimension, size), by_green=by_green), modes)
 
 
 def error(result):
@@ -99,3 +99,15 @@ def python(code, *arguments, **options):
     done = subprocess.run([sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return done
+
+
+def alone(data):
+    return data.with_fields([data.u])
+
+
+SETUPS = {
+    "far ring": lambda: clean("kite"),
+    "sphere": lambda: clean(LOPSIDED[3]),
+    "u alone": lambda: alone(isp.simulate("islands", noise=0, ring_radius=1.5)),
+    "ellipse": lambda: isp.simulate("dipole", noise=0, sensors=ellipse()),
+}

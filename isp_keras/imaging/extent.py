@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.imaging.spectrum import estimate_moments
+from isp_keras.imaging.estimate import estimate_moments
 from isp_keras.waves import harmonics as waves
 
 # Degrees that one pass examines at most; wider balls are examined at lower wave numbers.

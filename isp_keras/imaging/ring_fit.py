@@ -8,9 +8,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import linalg
 
-from isp_keras.data.layout import Layout
 from isp_keras.data.measurements import Measurements
-from isp_keras.errors import InputError
 from isp_keras.imaging.moments import Moments, mean_square, pooled, times_real
 from isp_keras.waves import harmonics as waves
 from isp_keras.waves.green import imag_green_peak
@@ -29,8 +27,6 @@ def ring_degree(data: Measurements) -> int:
 
 def ring_moments(data: Measurements, radius: float) -> Moments:
     """The moments about the ring's centre of a source within `radius` of it."""
-    if data.boundary.ring.layout(data.k[-1]) is Layout.OTHER:
-        raise InputError("u alone needs sensors on a circle or sphere; on any other boundary add `dudn`")
     fit = _RingFit(data, radius)
     fields, rows = range(len(data.fields)), range(len(data.k))
     levels = [pooled(*np.array([fit.noise(field, m) for m in rows]).T) for field in fields]

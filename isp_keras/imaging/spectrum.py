@@ -12,10 +12,9 @@ import finufft
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.data.layout import Layout
 from isp_keras.data.measurements import Measurements
-from isp_keras.imaging.moments import Moments, green_moments
-from isp_keras.imaging.ring_fit import ring_degree, ring_moments
+from isp_keras.imaging.estimate import estimate_moments
+from isp_keras.imaging.moments import Moments
 from isp_keras.waves import harmonics as waves
 from isp_keras.waves import quadrature
 from isp_keras.waves.green import imag_green_peak
@@ -23,6 +22,10 @@ from isp_keras.waves.grid import Grid
 
 # One thread adds in one order, so results repeat to the last bit.
 _NUFFT: dict[str, Any] = {"eps": 1e-9, "nthreads": 1}
+# A prediction only judges a fit, which needs fewer digits.
+_PREDICTION = _NUFFT | {"eps": 1e-6}
+# Above zero, so that exact data can be divided by their variance, and below that of any data that we accept.
+_LEAST_VARIANCE = 1e-280
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +88,7 @@ class Spectrum:
         if np.count_nonzero(source[box]) == np.count_nonzero(source):
             source = source[box]
         transform: Any = finufft.nufft2d2 if n == 2 else finufft.nufft3d2
-        values = transform(
-            *self._phases.reshape(n, -1), source.astype(complex, order="C"), isign=-1, eps=1e-6, nthreads=1
-        )
+        values = transform(*self._phases.reshape(n, -1), source.astype(complex, order="C"), isign=-1, **_PREDICTION)
         return self.grid.spacing**n * values.reshape(self.values.shape)
 
     def power(self, values: ndarray) -> ndarray:
@@ -99,32 +100,20 @@ class Spectrum:
         """The expected `power` of the noise that a real source could have made."""
         return waves.sphere_area(self.grid.dimension) * self.moments.variance.sum(axis=1)
 
+    @property
+    def reach(self) -> float:
+        """How far B_ρ reaches from the moments' centre."""
+        return self.grid.rho + float(np.linalg.norm(self.moments.centre - self.grid.centre))
+
     @cached_property
     def moment_variance(self) -> ndarray:
         """The typical variance, at each wave number, of the moments that reach into B_ρ."""
         n, moments = self.grid.dimension, self.moments
-        reach = self.grid.rho + np.linalg.norm(moments.centre - self.grid.centre)
-        reaching = waves.degrees(moments.degree, n) <= self.k[:, None] * reach / 2 + 1
-        return np.maximum((moments.variance * reaching).sum(axis=1) / reaching.sum(axis=1), 1e-280)
+        # Up to half of the highest degree, k times the reach, a harmonic is strong over most of the ball.
+        reaching = waves.degrees(moments.degree, n) <= self.k[:, None] * self.reach / 2 + 1
+        return np.maximum((moments.variance * reaching).sum(axis=1) / reaching.sum(axis=1), _LEAST_VARIANCE)
 
     def draw_noise(self, generator: np.random.Generator) -> ndarray:
         """`values` of fresh noise, as strong as the data's."""
         variance = self.moments.variance
         return self._from_moments(np.sqrt(variance) * generator.standard_normal(variance.shape))
-
-
-def radiates_inward(data: Measurements) -> bool:
-    """Whether the energy flux Im ∫ conj(u) ∂_ν u dS has the wrong sign for a source."""
-    return data.dudn is not None and bool(np.sum((data.u.conj() * data.dudn).imag @ data.boundary.weights) < 0)
-
-
-def estimate_moments(data: Measurements, centre: ndarray, radius: float, *, by_green: bool = False) -> Moments:
-    """Moments of a source in the given ball: by the fit on a ring where it applies, else by Green's formula."""
-    boundary, k_max = data.boundary, data.k[-1]
-    reach = radius + float(np.linalg.norm(centre - boundary.ring.centre))
-    if data.dudn is None:
-        return ring_moments(data, reach)
-    exact_ring = boundary.ring.layout(k_max) is Layout.RING
-    if exact_ring and k_max * reach < ring_degree(data) and not by_green and not radiates_inward(data):
-        return ring_moments(data, reach)
-    return green_moments(data, centre, radius)

@@ -2,7 +2,6 @@
 
 from scipy.sparse.linalg import LinearOperator, cg
 
-from isp_keras.imaging.energy import Energy
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.settings import Settings
 
@@ -14,15 +13,15 @@ _STEP_LIMIT = 5000
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
-    energy = Energy(problem.spectrum)
-    weight = _WEIGHT[problem.grid.dimension] * energy.noise_ratio + _LEAST_WEIGHT
-    operator = LinearOperator((len(energy.target),) * 2, lambda f: energy.apply(f) + weight * f, dtype=float)
+    misfit = problem.misfit
+    weight = _WEIGHT[problem.grid.dimension] * misfit.noise_ratio + _LEAST_WEIGHT
+    operator = LinearOperator((len(misfit.target),) * 2, lambda f: misfit.apply(f) + weight * f, dtype=float)
     limit = settings.steps or _STEP_LIMIT
     ticks: list[None] = []
     # The condition number is 1/α, so this tolerance leaves f right to about a thousandth.
     values, unfinished = cg(
-        operator, energy.target, rtol=1e-3 * min(weight, 1), maxiter=limit, callback=lambda _: ticks.append(None)
+        operator, misfit.target, rtol=1e-3 * min(weight, 1), maxiter=limit, callback=lambda _: ticks.append(None)
     )
-    source = energy.source(values)
+    source = misfit.source(values)
     trouble = f"lstsq did not converge in {limit} steps; raise --steps" if unfinished else None
     return Solution(source, problem.grid.analyze(problem.indices, source), len(ticks), weight, trouble)

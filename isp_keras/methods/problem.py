@@ -11,7 +11,7 @@ from scipy import fft
 from isp_keras import limits
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
-from isp_keras.imaging.spectrum import Spectrum
+from isp_keras.imaging.misfit import Misfit
 from isp_keras.waves.grid import Grid, index_cube
 from isp_keras.waves.kernel import modes_for
 
@@ -20,14 +20,14 @@ _PAPER_GRID = 64
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The imaging data on a grid, and the J up to which coefficients are wanted."""
+    """The data as a misfit, and the J up to which coefficients are wanted."""
 
-    spectrum: Spectrum
+    misfit: Misfit
     modes: int
 
     @property
     def grid(self) -> Grid:
-        return self.spectrum.grid
+        return self.misfit.grid
 
     @cached_property
     def indices(self) -> ndarray:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.imaging.energy import Energy
+from isp_keras.imaging.misfit import Misfit
 from isp_keras.methods.differences import difference_matrix
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.settings import Settings
@@ -25,28 +25,28 @@ _FINE_SPACING = 0.35
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
-    energy = Energy(problem.spectrum)
-    weight = choose_weight(energy)
+    misfit = problem.misfit
+    weight = choose_weight(misfit)
     limit = settings.steps or _STEP_LIMIT
     trouble: str | None = f"tv did not converge in {limit} steps; raise --steps"
-    earlier = np.zeros(len(energy.target))
-    for steps, values in enumerate(itertools.islice(iterate(energy, weight, settings.nonnegative), limit), 1):
+    earlier = np.zeros(len(misfit.target))
+    for steps, values in enumerate(itertools.islice(iterate(misfit, weight, settings.nonnegative), limit), 1):
         if steps % _WINDOW == 0:
             if np.linalg.norm(values - earlier) <= _TOLERANCE * np.linalg.norm(values):
                 trouble = None
                 break
             earlier = values
-    source = energy.source(values)
+    source = misfit.source(values)
     return Solution(source, problem.grid.analyze(problem.indices, source), steps, weight, trouble)
 
 
-def choose_weight(energy: Energy) -> float:
-    """λ over the grid's spacing, in the energy's units."""
-    deviation = np.hypot(energy.deviation, _LEAST_DEVIATION)
-    return float(_WEIGHT[energy.grid.dimension] * deviation / (energy.spectrum.k[-1] * energy.grid.spacing))
+def choose_weight(misfit: Misfit) -> float:
+    """λ over the grid's spacing, in the misfit's units."""
+    deviation = np.hypot(misfit.deviation, _LEAST_DEVIATION)
+    return float(_WEIGHT[misfit.grid.dimension] * deviation / (misfit.k[-1] * misfit.grid.spacing))
 
 
-def iterate(energy: Energy, weight: float, nonnegative: bool) -> Iterator[ndarray]:
+def iterate(misfit: Misfit, weight: float, nonnegative: bool) -> Iterator[ndarray]:
     """FISTA's iterates, without end.
 
     The proximal map of the variation has no closed form. A few projected steps on its dual suffice,
@@ -54,19 +54,19 @@ def iterate(energy: Energy, weight: float, nonnegative: bool) -> Iterator[ndarra
     left, so the number of those steps grows with the run. On a fine grid even that is not enough,
     and the momentum is let down so that the iterates settle.
     """
-    n = energy.grid.dimension
-    gradient = difference_matrix(energy.inside)
+    n = misfit.grid.dimension
+    gradient = difference_matrix(misfit.inside)
     transpose = gradient.T.tocsr()
     # ‖gradient‖² is below 2n.
     ascent = gradient * np.float32(0.9 / n)
-    target = energy.target.astype(np.float32)
+    target = misfit.target.astype(np.float32)
     values, ahead, correction = np.zeros((3, len(target)), np.float32)
     dual = np.zeros((n, gradient.shape[0] // n), np.float32)
     floor = 0 if nonnegative else -np.inf
-    is_fine = energy.spectrum.k[-1] * energy.grid.spacing < _FINE_SPACING
+    is_fine = misfit.k[-1] * misfit.grid.spacing < _FINE_SPACING
     pace = 1.0
     for step in itertools.count():
-        descended = ahead + target - energy.apply(ahead)
+        descended = ahead + target - misfit.apply(ahead)
         for _ in range(min(2 + step // 50, 10)):
             dual += (ascent @ np.maximum(descended - correction, floor)).reshape(dual.shape)
             dual *= weight / np.maximum(np.sqrt(np.einsum("ij,ij->j", dual, dual)), weight)

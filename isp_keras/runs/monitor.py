@@ -82,7 +82,7 @@ class Monitor:
 
     def _logged_wave_numbers(self) -> list[tuple[int, float]]:
         """Up to 32, since each is a chart of its own."""
-        k = self.problem.spectrum.k
+        k = self.problem.misfit.k
         return [(m, k[m]) for m in np.unique(np.linspace(0, len(k) - 1, 32).round().astype(int))]
 
     def _log_pictures(self, snapshot: Snapshot, source: ndarray) -> None:

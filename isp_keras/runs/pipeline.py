@@ -10,7 +10,7 @@ from tqdm import trange
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
-from isp_keras.imaging.spectrum import Spectrum
+from isp_keras.imaging.choice import green_costs_precision, misfit_for
 from isp_keras.methods.problem import Problem, Training, check_grid_size, plan_grid
 from isp_keras.methods.table import METHODS, check_method, resolve
 from isp_keras.result import Result
@@ -47,8 +47,8 @@ def prepare(data: Measurements, settings: Settings, training: Training, origin: 
     grid, modes = plan_grid(data, centre, rho, settings.grid, settings.modes)
     settings, reason = resolve(settings, data, grid, modes)
     method = METHODS[settings.method]
-    problem = Problem(Spectrum.of(data, grid, by_green=method.by_green), modes)
-    warnings = trust.data_warnings(data, problem, settings.method)
+    problem = Problem(misfit_for(data, grid, by_green=method.by_green), modes)
+    warnings = trust.data_warnings(problem, settings.method)
     seconds = time.perf_counter() - started
 
     record = {**origin, **asdict(settings), "data": data.fingerprint()}
@@ -79,7 +79,7 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         solution = solver(problem, settings, replace(plan.training, observe=monitor, restored=monitor.restored))
         seconds = plan.seconds + monitor.seconds
 
-    noise, misfit = trust.noise_level(problem.spectrum), trust.misfit(problem.spectrum, solution.source)
+    noise, misfit = problem.misfit.noise_level, problem.misfit.residual(solution.source)
     warnings = trust.result_warnings(problem, solution, settings.nonnegative, noise, misfit)
     for warning in warnings:
         logger.warning(warning)
@@ -99,7 +99,9 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         again = Training(optimizer=plan.training.optimizer)
         uncertainty = trust.noise_deviation(problem, lambda noisy: solver(noisy, settings, again), settings.seed, draws)
     if folder and settings.method != "lstsq":
-        fair = replace(problem, spectrum=Spectrum.of(plan.data, problem.grid)) if method.by_green else problem
+        fair = problem
+        if method.by_green and green_costs_precision(plan.data, problem.grid):
+            fair = replace(problem, misfit=misfit_for(plan.data, problem.grid))
         baseline = METHODS["lstsq"].solver(fair, Settings(), Training()).source
     return Result(
         solution.source,

@@ -10,9 +10,9 @@ from scipy import ndimage, optimize, spatial
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
-from isp_keras.imaging.energy import Energy
+from isp_keras.imaging.choice import misfit_for
 from isp_keras.imaging.extent import long_waves, rough_radius
-from isp_keras.imaging.spectrum import Spectrum
+from isp_keras.imaging.misfit import Misfit
 from isp_keras.methods import tv
 from isp_keras.methods.problem import require_bandwidth
 from isp_keras.waves.grid import Grid
@@ -63,54 +63,54 @@ def _support_points(data: Measurements) -> ndarray:
     radius = rough_radius(data, centre)
     if len(data.k) > 1 and radius * np.median(np.diff(data.k)) > 2.5:
         # So few wave numbers cannot fill so wide a ball: its image would have ghosts at 2π/Δk.
-        bright = _bright_points(_coarse_spectrum(data, centre, radius))
+        bright = _bright_points(_coarse_misfit(data, centre, radius))
         shift = float(np.linalg.norm(bright.mean(axis=0) - centre))
         centre = bright.mean(axis=0)
         radius = max(radius / 1.3 - shift, _reach(bright, centre)) + np.pi / data.k[-1]
     widest = min(4 * radius, _reach(data.boundary.points, centre))
-    points = _pilot(_coarse_spectrum(data, centre, radius))
+    points = _pilot(_coarse_misfit(data, centre, radius))
     while radius < widest and _reach(points, centre) > 0.95 * radius:
         radius = min(1.6 * radius, widest)
-        points = _pilot(_coarse_spectrum(data, centre, radius))
+        points = _pilot(_coarse_misfit(data, centre, radius))
     while True:
         centre = _enclosing_centre(points)
         closer = 1.3 * _reach(points, centre) + np.pi / data.k[-1]
         if closer > 0.6 * radius:
             return points
         radius = closer
-        points = _pilot(_coarse_spectrum(data, centre, radius))
+        points = _pilot(_coarse_misfit(data, centre, radius))
 
 
 def _reach(points: ndarray, centre: ndarray | tuple[float, ...]) -> float:
     return float(np.linalg.norm(points - centre, axis=1).max())
 
 
-def _coarse_spectrum(data: Measurements, centre: ndarray, radius: float) -> Spectrum:
+def _coarse_misfit(data: Measurements, centre: ndarray, radius: float) -> Misfit:
     part = long_waves(data, _PILOT_BANDWIDTH[data.dimension] / radius)
     require_bandwidth(part.k[-1] * radius, data.dimension)
-    return Spectrum.of(part, Grid(tuple(centre), radius, max(48, 4 * math.ceil(0.8 * part.k[-1] * radius))))
+    return misfit_for(part, Grid(tuple(centre), radius, max(48, 4 * math.ceil(0.8 * part.k[-1] * radius))))
 
 
 def _points_where(chosen: ndarray, grid: Grid) -> ndarray:
     return lattice(grid.axes[:, grid.box[0]])[(chosen & grid.mask)[grid.box]]
 
 
-def _bright_points(spectrum: Spectrum) -> ndarray:
+def _bright_points(misfit: Misfit) -> ndarray:
     """Where the paper's Σ|I_k| is near its peak."""
-    total = np.sum([np.abs(spectrum.imaging(m)) for m in range(len(spectrum.k))], axis=0)
-    return _points_where(total >= 0.7 * total.max(), spectrum.grid)
+    total = np.sum([np.abs(misfit.imaging(m)) for m in range(len(misfit.k))], axis=0)
+    return _points_where(total >= 0.7 * total.max(), misfit.grid)
 
 
-def _pilot(spectrum: Spectrum) -> ndarray:
+def _pilot(misfit: Misfit) -> ndarray:
     """The points where a quick deconvolution of the imaging function is not small.
 
     Σ|I_k| itself fades too slowly to outline a source: a threshold loses weak parts or takes in ripples.
     """
-    energy, grid = Energy(spectrum), spectrum.grid
-    iterates = tv.iterate(energy, _PILOT_WEIGHT * tv.choose_weight(energy), nonnegative=False)
-    source = energy.source(next(itertools.islice(iterates, _PILOT_STEPS, None)))
+    grid = misfit.grid
+    iterates = tv.iterate(misfit, _PILOT_WEIGHT * tv.choose_weight(misfit), nonnegative=False)
+    source = misfit.source(next(itertools.islice(iterates, _PILOT_STEPS, None)))
     # A slight blur flattens spikes finer than the data can see, which would set the threshold.
-    image = np.abs(ndimage.gaussian_filter(source, min(0.7 / (spectrum.k[-1] * grid.spacing), 2)))
+    image = np.abs(ndimage.gaussian_filter(source, min(0.7 / (misfit.k[-1] * grid.spacing), 2)))
     level = np.clip(6 * np.median(image[grid.mask]), _THRESHOLD * image.max(), 2 * _THRESHOLD * image.max())
     return _points_where(image >= level, grid)
 

@@ -104,5 +104,5 @@ def test_u_alone_needs_a_ring():
 
 def test_paper_method_takes_u_alone():
     data = clean("kite")
-    derived, given = (problem(d, 7).spectrum.imaging(9) for d in (data.with_fields([data.u]), data))
+    derived, given = (problem(d, 7).misfit.imaging(9) for d in (data.with_fields([data.u]), data))
     assert distance(derived, given) < 1e-6

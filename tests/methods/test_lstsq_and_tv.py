@@ -7,7 +7,6 @@ from scipy import optimize
 from scipy.spatial.distance import cdist
 
 import isp_keras as isp
-from isp_keras.imaging.energy import Energy
 from isp_keras.methods import tv
 from isp_keras.methods.differences import difference_matrix
 from isp_keras.sources.shapes import GALLERY, PAPER_SHAPES, SHAPES
@@ -19,13 +18,13 @@ def dense(energy):
     grid = energy.grid
     points = lattice(grid.axes)[grid.mask]
     r = cdist(points, points)
-    kernels = [imag_green(k, r, grid.dimension) for k in energy.spectrum.k]
+    kernels = [imag_green(k, r, grid.dimension) for k in energy.k]
     return points, np.tensordot(energy.weights, kernels, 1) * grid.spacing**grid.dimension
 
 
 @pytest.mark.parametrize(("n", "size"), [(2, 30), (3, 16)])
 def test_operator_is_the_dense_convolution_and_self_adjoint(n, size):
-    energy = Energy(problem(noisy(LOPSIDED[n]), 2, size).spectrum)
+    energy = problem(noisy(LOPSIDED[n]), 2, size).misfit
     _, matrix = dense(energy)
     f, g = np.random.default_rng(0).normal(size=(2, len(matrix)))
     scale = (f @ energy.apply(f)) / (f @ matrix @ f)
@@ -36,7 +35,7 @@ def test_operator_is_the_dense_convolution_and_self_adjoint(n, size):
 
 def test_lstsq_solves_its_normal_equations():
     data = noisy(LOPSIDED[2]).conjugated()  # Conjugated data take Green's formula, which can be written out.
-    result, energy = solve(data, "lstsq"), Energy(problem(data, 7).spectrum)
+    result, energy = solve(data, "lstsq"), problem(data, 7).misfit
     points, matrix = dense(energy)
     probe = np.ones(len(points))
     alpha = result.metrics["weight"] * (probe @ matrix @ probe) / (probe @ energy.apply(probe))
@@ -58,7 +57,7 @@ def test_differences_measure_a_variation_without_favouring_a_side(n):
 
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_tv_reaches_the_minimum_that_a_general_optimiser_finds(nonnegative):
-    energy = Energy(problem(noisy("dipole"), 2, 24).spectrum)
+    energy = problem(noisy("dipole"), 2, 24).misfit
     weight, matrix = tv.choose_weight(energy), difference_matrix(energy.inside).astype(float)
 
     def objective(f):

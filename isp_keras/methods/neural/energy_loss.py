@@ -6,7 +6,6 @@ where f is the inverse FFT of the coefficients c, and ring = k_max R/π.
 """
 
 import math
-from dataclasses import replace
 
 import keras
 import numpy as np
@@ -14,7 +13,7 @@ import tensorflow as tf
 from numpy import ndarray
 from scipy import fft
 
-from isp_keras.imaging.energy import Energy
+from isp_keras.imaging.misfit import ConvolutionMisfit
 from isp_keras.methods.neural.transforms import FFT, IFFT, times_real, to_complex, to_pairs
 from isp_keras.methods.problem import Problem
 from isp_keras.waves.grid import index_cube
@@ -32,8 +31,9 @@ class EnergyLoss:
     """A real source has c(−j) = conj c(j), so the network is asked for only half of the indices."""
 
     def __init__(self, problem: Problem, engine: str) -> None:
-        n, spectrum = problem.grid.dimension, problem.spectrum
-        self.dimension, self.ring = n, spectrum.k[-1] * problem.grid.half_width / np.pi
+        assert isinstance(problem.misfit, ConvolutionMisfit)
+        n = problem.grid.dimension
+        self.dimension, self.ring = n, problem.misfit.k[-1] * problem.grid.half_width / np.pi
         reach = max(problem.modes, math.floor(self.ring + _MARGIN))
         cube = index_cube(reach + 1, n)
         wanted = (np.abs(cube).max(axis=1) <= problem.modes) | (np.linalg.norm(cube, axis=1) <= self.ring + _MARGIN)
@@ -41,11 +41,10 @@ class EnergyLoss:
         self.inputs = cube[wanted & (cube @ self._ordering >= 0)]
 
         size = max(problem.grid.size if engine == "full" else 0, 4 * fft.next_fast_len(math.ceil(0.75 * reach + 1)))
-        self.grid = replace(problem.grid, size=size)
-        self.entries = size**n
-        self.energy = Energy(replace(spectrum, grid=self.grid))
-        target = self.energy.target
-        self.weight = _PRIOR_WEIGHT * self.energy.noise_ratio + _PRIOR_FLOOR
+        self.misfit = problem.misfit.resampled(size)
+        self.grid, self.entries = self.misfit.grid, size**n
+        target = self.misfit.target
+        self.weight = _PRIOR_WEIGHT * self.misfit.noise_ratio + _PRIOR_FLOOR
 
         # Outputs of size 1 then make a source of about the right size.
         self._gain = float(np.sqrt(np.mean(target**2) * self.grid.mask.mean() / len(self.inputs)))
@@ -56,16 +55,16 @@ class EnergyLoss:
 
         self._signs = np.where(problem.indices @ self._ordering >= 0, 1, -1)
         self._rows = np.searchsorted(self.inputs @ self._ordering, np.abs(problem.indices @ self._ordering))
-        self._unit = self.energy.amplitude * self.grid.basis_norm
+        self._unit = self.misfit.amplitude * self.grid.basis_norm
         # Dividing by the empty source's loss makes 1 mean "nothing explained", whatever the data's size.
-        self._empty = float(self.energy.misfits(np.zeros(len(target))).sum())
+        self._empty = float(self.misfit.losses(np.zeros(len(target))).sum())
         self._normaliser = 1 / (self._empty * self.grid.mask.mean())
 
         imaging = np.zeros(self.grid.shape)
         imaging[self.grid.mask] = target
         self.imaging = tf.constant(fft.ifftshift(imaging), tf.float32)
         self.mask = tf.constant(fft.ifftshift(self.grid.mask), tf.float32)
-        self.kernel = tf.constant(fft.fftn(self.energy.kernel).real, tf.float32)
+        self.kernel = tf.constant(fft.fftn(self.misfit.kernel).real, tf.float32)
         self.places = tf.constant(self.inputs % size, tf.int32)
 
     def value_and_gradient(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -86,7 +85,7 @@ class EnergyLoss:
         """The loss, and each wave number's share of its data term, in double precision."""
         series = self._gain * (outputs @ [1, 1j])
         source = self.grid.synthesize(self.inputs, self._multiplicity * series).real * self.grid.basis_norm
-        losses = self.energy.misfits(source[self.grid.mask]) / self._empty
+        losses = self.misfit.losses(source[self.grid.mask]) / self._empty
         penalty = _OUTSIDE_WEIGHT * np.mean((source * ~self.grid.mask) ** 2) + self._prior @ np.abs(series) ** 2
         return float(losses.sum() + penalty * self._normaliser), losses
 

@@ -11,7 +11,6 @@ import tensorflow as tf
 from numpy import ndarray
 from scipy import fft
 
-from isp_keras.imaging.energy import Energy
 from isp_keras.methods.neural.transforms import FFT, IFFT, times_real, to_complex, to_pairs
 from isp_keras.methods.problem import Problem
 from isp_keras.waves.kernel import kernel_coefficients
@@ -35,20 +34,20 @@ class PaperLoss:
     """Precomputed kernel and imaging tensors, in units where R = 2."""
 
     def __init__(self, problem: Problem, engine: str) -> None:
-        grid, spectrum, n = problem.grid, problem.spectrum, problem.grid.dimension
+        grid, misfit, n = problem.grid, problem.misfit, problem.grid.dimension
         self.dimension, self.side, self.inputs = n, 2 * problem.modes, problem.indices
         self.size = grid.size if engine == "full" else min(grid.size, fft.next_fast_len(2 * self.side - 1))
 
-        unit = _UNIT_BASE ** np.round(np.log(1.5 * Energy(spectrum).amplitude) / np.log(_UNIT_BASE))
+        unit = _UNIT_BASE ** np.round(np.log(1.5 * misfit.amplitude) / np.log(_UNIT_BASE))
         self.scale = float(unit * grid.rho ** (n / 2))
         norms = np.linalg.norm(self.inputs, axis=1)
-        kernel = np.array([kernel_coefficients(k * grid.rho, norms, 2.0, n) for k in spectrum.k])
+        kernel = np.array([kernel_coefficients(k * grid.rho, norms, 2.0, n) for k in misfit.k])
 
         # Expanding the square leaves three terms: ⟨p, w p⟩, the masked I_k's coefficients, and a constant.
         share = grid.mask.mean()
         imaging, self._constants = np.empty(kernel.shape, complex), np.empty(len(kernel))
         for m in range(len(kernel)):
-            image = spectrum.imaging(m) / (unit * grid.rho**2)
+            image = misfit.imaging(m) / (unit * grid.rho**2)
             imaging[m] = grid.analyze(self.inputs, image) / (grid.basis_norm * share)
             self._constants[m] = np.mean(np.abs(image) ** 2) / share
         orders = np.fft.fftfreq(self.size, 1 / self.size).astype(int)

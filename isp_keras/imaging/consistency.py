@@ -1,0 +1,78 @@
+"""Checks that data on a closed boundary allow: the time factor, ∂u/∂ν against u, and the sensors' number."""
+
+import numpy as np
+
+from isp_keras.data.measurements import Measurements
+from isp_keras.imaging.estimate import estimate_moments, radiates_inward
+from isp_keras.imaging.spectrum import Spectrum
+from isp_keras.waves.green import green
+from isp_keras.waves.grid import Grid
+from isp_keras.waves.harmonics import degree_resolved
+
+# `_slope_ratio` may miss 1 by this much from quadrature alone, and by the next share of the noise besides.
+_SLOPE_TOLERANCE, _SLOPE_NOISE_SHARE = 0.1, 0.5
+# Its poles stand this share of ρ from the centre: far enough apart to see dipoles, and well clear of the sensors.
+_POLE_OFFSET = 0.3
+# Real moments cannot explain conjugated data, which therefore pass for at least this noisy.
+_SUSPECT_NOISE = 0.15
+# Conjugating must cut the noise to this share, and to under the next level: a wrong phase improves by less.
+_CONJUGATE_GAIN, _CONJUGATE_NOISE = 0.85, 0.5
+# The trial of both signs takes about this many wave numbers, which bounds its cost.
+_TRIAL_WAVE_NUMBERS = 16
+
+
+def boundary_warnings(data: Measurements, spectrum: Spectrum) -> list[str]:
+    found = (_field_warning(data, spectrum), _aliasing_warning(data, spectrum))
+    return [warning for warning in found if warning]
+
+
+def _field_warning(data: Measurements, spectrum: Spectrum) -> str | None:
+    if _looks_conjugated(data, spectrum):
+        other = "check the units and the phase" if data.dudn is None else "`dudn` is along the inward normal: negate it"
+        return f"the data look conjugated (time factor exp(+iωt)); try --conjugate, and if that fails, {other}"
+    ratio = _slope_ratio(data, spectrum.grid)
+    if abs(ratio - 1) > _SLOPE_TOLERANCE + _SLOPE_NOISE_SHARE * spectrum.moments.noise:
+        return (
+            f"`dudn` disagrees with `u` (it is {abs(ratio):.2g} times what u implies, "
+            f"{np.angle(ratio, True):.0f}° out of phase); check its unit and that of k or, on a ring, leave it out"
+        )
+    return None
+
+
+def _aliasing_warning(data: Measurements, spectrum: Spectrum) -> str | None:
+    count, k_max = data.u.shape[1], data.k[-1]
+    unresolved = degree_resolved(count, data.dimension) + 1
+    if k_max * spectrum.reach <= unresolved:
+        return None
+    return (
+        f"{count} sensors are too few for k = {k_max:.4g}: they resolve this ball up to "
+        f"k = {unresolved / spectrum.reach:.4g}, and finer detail far from its centre may alias"
+    )
+
+
+def _slope_ratio(data: Measurements, grid: Grid) -> complex:
+    """∫ Φ ∂_ν u dS over ∫ u ∂_ν Φ dS, for poles of Φ inside the sensors. It is 1 for any outgoing field."""
+    if data.dudn is None:
+        return 1
+    boundary, n = data.boundary, data.dimension
+    poles = grid.centre + _POLE_OFFSET * grid.rho * np.vstack([np.zeros(n), np.eye(n), -np.eye(n)])
+    offsets = boundary.points - poles[:, None]
+    r = np.linalg.norm(offsets, axis=-1)
+    from_u, from_dudn = np.empty((2, len(data.k), len(poles)), complex)
+    for m, k in enumerate(data.k):
+        value, slope = green(k, r, n)
+        from_u[m] = (slope * (offsets * boundary.normals).sum(axis=-1) / r) @ (boundary.weights * data.u[m])
+        from_dudn[m] = value @ (boundary.weights * data.dudn[m])
+    return complex(np.vdot(from_u, from_dudn) / np.vdot(from_u, from_u))
+
+
+def _looks_conjugated(data: Measurements, spectrum: Spectrum) -> bool:
+    if data.dudn is not None:
+        return radiates_inward(data)
+    if spectrum.moments.noise < _SUSPECT_NOISE:
+        return False
+    sample, grid = data.at(np.arange(0, len(data.k), 1 + len(data.k) // _TRIAL_WAVE_NUMBERS)), spectrum.grid
+    as_given, flipped = (
+        estimate_moments(d, np.array(grid.centre), grid.rho).noise for d in (sample, sample.conjugated())
+    )
+    return flipped < min(_CONJUGATE_GAIN * as_given, _CONJUGATE_NOISE)

@@ -1,0 +1,94 @@
+"""What a solver knows of the data. It is the same for every layout of sensors."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.waves.grid import Grid
+
+
+class Misfit(ABC):
+    """½⟨f, A f⟩ − ⟨f, b⟩ for a real f on the region `grid.mask`, from data at the wave numbers `k`.
+
+    f and b are vectors with one value for each point of the region. A is symmetric and positive
+    semi-definite. The units make the largest |b| equal to 1 and ‖A‖ about 1: past 4/3, FISTA's unit steps diverge.
+    """
+
+    grid: Grid
+    k: ndarray
+
+    @abstractmethod
+    def apply(self, values: ndarray) -> ndarray:
+        """A f, in the precision of `values`."""
+
+    @property
+    @abstractmethod
+    def target(self) -> ndarray:
+        """b."""
+
+    @property
+    @abstractmethod
+    def amplitude(self) -> float:
+        """The source, in the user's units, that f = 1 stands for."""
+
+    @property
+    @abstractmethod
+    def deviation(self) -> float:
+        """The standard deviation of the noise in b."""
+
+    @property
+    @abstractmethod
+    def noise_level(self) -> float:
+        """‖noise‖/‖clean data‖, as in the paper's noise formula."""
+
+    @abstractmethod
+    def redrawn(self, generator: np.random.Generator) -> Self:
+        """The misfit of these data plus fresh noise, as strong as their own."""
+
+    @abstractmethod
+    def residual(self, source: ndarray) -> float:
+        """The field's relative residual for a source on the grid: `noise_level` if it explains all else."""
+
+    @abstractmethod
+    def imaging(self, m: int) -> ndarray:
+        """The complex image that the m-th wave number gives alone, on the grid and zero outside the region."""
+
+    def warnings(self) -> list[str]:
+        """What looks wrong in the data, before any solve."""
+        return []
+
+    @cached_property
+    def inside(self) -> ndarray:
+        """The region, cut down to `grid.box`."""
+        return self.grid.mask[self.grid.box]
+
+    @property
+    def noise_ratio(self) -> float:
+        """`deviation` over the root mean square of b."""
+        return self.deviation / float(np.sqrt(np.mean(self.target**2)) or 1.0)
+
+    def source(self, values: ndarray) -> ndarray:
+        """f as a source on the grid, in the user's units."""
+        source = np.zeros(self.grid.shape)
+        source[self.grid.mask] = values
+        return self.amplitude * source
+
+
+class ConvolutionMisfit(Misfit):
+    """A misfit whose A is a convolution, which a network's loss can apply by FFTs on a grid of its own."""
+
+    @property
+    @abstractmethod
+    def kernel(self) -> ndarray:
+        """A f = kernel ∗ f, periodically on the grid, with lag 0 at index 0."""
+
+    @abstractmethod
+    def resampled(self, size: int) -> Self:
+        """The same misfit with `size` points an axis."""
+
+    @abstractmethod
+    def losses(self, values: ndarray) -> ndarray:
+        """Each wave number's share of the region's mean of f·Af − 2f·b + constant; 0 for a perfect fit."""
