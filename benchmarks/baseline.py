@@ -4,7 +4,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from isp_keras.methods.neural.model import dense_network
+from isp_keras.methods.neural.network import dense_network
 from isp_keras.methods.neural.transforms import IFFT
 from isp_keras.methods.problem import Problem
 from isp_keras.waves.kernel import kernel_coefficients

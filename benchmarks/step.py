@@ -9,7 +9,7 @@ import numpy as np
 import isp_keras as isp
 from benchmarks.harness import fresh, spread, table
 from isp_keras.imaging.choice import misfit_for
-from isp_keras.methods.neural.runtime import import_tensorflow
+from isp_keras.methods.neural.runtime import import_keras
 from isp_keras.methods.problem import Problem
 from isp_keras.waves.grid import Grid
 
@@ -19,7 +19,7 @@ CASES = {"2D": ("kite", 7, 1000, 25_000), "3D": ("pyramid", 6, 60, 4000)}
 
 
 def stopwatch(ticks: list[float]) -> Any:
-    import_tensorflow()
+    import_keras()
     import keras
 
     return keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: ticks.append(time.perf_counter()))

@@ -7,12 +7,12 @@ from unittest import mock
 
 import isp_keras as isp
 from benchmarks.harness import fresh, peak_megabytes, table
-from isp_keras.methods.neural.runtime import import_tensorflow
+from isp_keras.methods.neural.runtime import import_keras
 
 
 def measure(shape: str) -> list[str]:
     """Times every snapshot and all that is done with it; a second run would drift by more than that."""
-    import_tensorflow()
+    import_keras()
     from isp_keras.methods.neural import training
 
     spent, original = [], training._Reporter.on_epoch_end

@@ -8,6 +8,7 @@ from typing import Any
 from isp_keras import limits
 from isp_keras.errors import InputError
 
+AUTO = "auto"
 ENGINES = ("fft", "full")
 
 
@@ -15,7 +16,7 @@ ENGINES = ("fft", "full")
 class Settings:
     """The keyword options of `reconstruct`. None means: choose from the method and the data."""
 
-    method: str = "auto"
+    method: str = AUTO
     engine: str = "fft"
     steps: int | None = None
     seed: int = 0
@@ -54,6 +55,11 @@ class Settings:
             if len(centre) not in (2, 3) or not all(map(math.isfinite, centre)):
                 raise InputError(f"centre needs two or three finite coordinates, not {self.centre}")
             object.__setattr__(self, "centre", centre)
+
+    @property
+    def given(self) -> set[str]:
+        """The fields that are set to something other than their defaults."""
+        return {field.name for field in fields(self) if getattr(self, field.name) not in (None, field.default)}
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:

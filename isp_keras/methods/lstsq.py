@@ -3,6 +3,7 @@
 from scipy.sparse.linalg import LinearOperator, cg
 
 from isp_keras.methods.problem import Problem, Solution, Training
+from isp_keras.methods.record import Method
 from isp_keras.settings import Settings
 
 # α is this many times the ratio of noise to signal in b, by dimension, for every source.
@@ -25,3 +26,6 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     source = misfit.source(values)
     trouble = f"lstsq did not converge in {limit} steps; raise --steps" if unfinished else None
     return Solution(source, problem.grid.analyze(problem.indices, source), len(ticks), weight, trouble)
+
+
+LSTSQ = Method(name="lstsq", label="Tikhonov least squares", colour="#7F7F7F", solve=solve)

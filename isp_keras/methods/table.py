@@ -1,68 +1,66 @@
-"""The table of methods, and the rule behind `auto`."""
+"""The table of methods, and the checks of a method against options and data."""
 
-import importlib
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 
-from isp_keras import limits
-from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
-from isp_keras.methods.neural.runtime import import_tensorflow
-from isp_keras.methods.problem import Problem, Solution, Training
-from isp_keras.settings import Settings
-from isp_keras.waves.grid import Grid
-from isp_keras.waves.kernel import modes_for
+from isp_keras.imaging.misfit import Misfit
+from isp_keras.methods import auto
+from isp_keras.methods.lstsq import LSTSQ
+from isp_keras.methods.network import NETWORK
+from isp_keras.methods.paper import PAPER
+from isp_keras.methods.problem import Training
+from isp_keras.methods.record import Method
+from isp_keras.methods.tv import TV
+from isp_keras.settings import AUTO, Settings
+
+METHODS = {method.name: method for method in (PAPER, NETWORK, LSTSQ, TV)}
+# What the paper's figures set beside every other method.
+BASELINE = LSTSQ
+# A method that does not heed these still runs, so that one sweep can cover networks and other methods.
+_IGNORABLE = {"engine", "depth", "width"}
 
 
-@dataclass(frozen=True)
-class Method:
-    """`module` holds the method's `solve`. It is named, not imported, so TensorFlow loads only when used."""
-
-    module: str
-    training_steps: int | None = None
-    by_green: bool = False
-
-    @property
-    def solver(self) -> Callable[[Problem, Settings, Training], Solution]:
-        if self.training_steps:
-            import_tensorflow()
-        return importlib.import_module(self.module).solve
+def method_names() -> list[str]:
+    return [*METHODS, AUTO]
 
 
-METHODS = {
-    "paper": Method("isp_keras.methods.neural.training", training_steps=50_000, by_green=True),
-    "network": Method("isp_keras.methods.neural.training", training_steps=3_000),
-    "lstsq": Method("isp_keras.methods.lstsq"),
-    "tv": Method("isp_keras.methods.tv"),
-}
-METHOD_NAMES = (*METHODS, "auto")
-
-# The largest J at which `network` has been measured to keep up with `lstsq`, by dimension.
-NETWORK_MODES = {2: 14, 3: 10}
+def colours() -> dict[str, str]:
+    return {name: method.colour for name, method in METHODS.items()} | {AUTO: auto.COLOUR}
 
 
-def check_method(settings: Settings) -> None:
-    if settings.method not in METHOD_NAMES:
-        raise InputError(f"unknown method {settings.method!r}; choose from {', '.join(METHOD_NAMES)}")
-    if settings.nonnegative and settings.method not in ("tv", "auto"):
-        raise InputError(f"only tv can impose --nonnegative, not {settings.method}; use --method tv")
+def check_method(settings: Settings, training: Training) -> None:
+    """Refuse an unknown method, and an option that the method would have to drop."""
+    if settings.method not in method_names():
+        raise InputError(f"unknown method {settings.method!r}; choose from {', '.join(method_names())}")
+    if settings.method == AUTO:
+        return
+    refused = sorted(_unheeded(settings, training) - _IGNORABLE)
+    if refused:
+        takers = _those(lambda method: refused[0] in method.options)
+        raise InputError(f"only {takers} can take `{refused[0]}`, not {settings.method}; use --method {takers}")
 
 
-def resolve(settings: Settings, data: Measurements, grid: Grid, modes: int) -> tuple[Settings, str]:
-    """The settings with every open choice made, and why `auto` chose as it did."""
-    name, reason = settings.method, ""
-    size, limit = max(modes, modes_for(data.k[-1], grid.half_width)), NETWORK_MODES[grid.dimension]
-    if name == "auto" and settings.nonnegative:
-        name, reason = "tv", "only it can impose nonnegativity"
-    elif name == "auto" and size <= limit:
-        name, reason = "network", f"J = {size}, and it is shown to work up to J = {limit}"
-    elif name == "auto":
-        name, reason = "tv", f"J = {size}, and the network is shown to work only up to J = {limit}"
-    method = METHODS[name]
-    if method.training_steps:
-        entries = len(data.k) * (grid.size if settings.engine == "full" else 4 * modes) ** grid.dimension
-        limits.require_at_most(entries, limits.NETWORK_ENTRIES, "wave numbers times grid points", "use --method tv")
-    steps = settings.steps or method.training_steps
-    return replace(
-        settings, method=name, steps=steps, rho=grid.rho, centre=grid.centre, grid=grid.size, modes=modes
-    ), reason
+def ignored_options(settings: Settings) -> list[str]:
+    return sorted(_unheeded(settings, Training()) & _IGNORABLE)
+
+
+def choose_method(settings: Settings, modes: int, dimension: int) -> tuple[Method, str | None]:
+    """The method that the settings name, or the one that `auto` picks and its reason."""
+    if settings.method == AUTO:
+        return auto.choose(settings, modes, dimension)
+    return METHODS[settings.method], None
+
+
+def check_misfit(method: Method, misfit: Misfit) -> None:
+    if not isinstance(misfit, method.misfits):
+        able = _those(lambda other: isinstance(misfit, other.misfits))
+        raise InputError(f"{method.name} cannot work with this layout of sensors; use --method {able}")
+
+
+def _unheeded(settings: Settings, training: Training) -> set[str]:
+    special = {option for method in METHODS.values() for option in method.options}
+    return ((settings.given | training.given) & special) - METHODS[settings.method].options
+
+
+def _those(qualifies: Callable[[Method], bool]) -> str:
+    return " or ".join(name for name, method in METHODS.items() if qualifies(method))

@@ -9,6 +9,7 @@ from numpy import ndarray
 from isp_keras.imaging.misfit import Misfit
 from isp_keras.methods.differences import difference_matrix
 from isp_keras.methods.problem import Problem, Solution, Training
+from isp_keras.methods.record import Method
 from isp_keras.settings import Settings
 
 # λ = _WEIGHT · (deviation of the noise in b) / k_max, by dimension, for every source.
@@ -80,3 +81,6 @@ def iterate(misfit: Misfit, weight: float, nonnegative: bool) -> Iterator[ndarra
             pace = min(pace, max(3.0, 1500 / (step + 1)))
         last, pace = pace, (1 + (1 + 4 * pace**2) ** 0.5) / 2
         ahead = values + (last - 1) / pace * move
+
+
+TV = Method(name="tv", label="total variation", colour="#009E73", solve=solve, options=frozenset({"nonnegative"}))

@@ -10,7 +10,6 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy import ndarray
 
 SIGNED, MAGNITUDE = "RdBu_r", "viridis"
-METHOD_COLOURS = {"paper": "#D55E00", "network": "#0072B2", "lstsq": "#7F7F7F", "tv": "#009E73", "auto": "#CC79A7"}
 
 
 class Figure(matplotlib.figure.Figure):

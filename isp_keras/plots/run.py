@@ -7,10 +7,12 @@ from matplotlib.colors import LightSource
 from numpy import ndarray
 
 from isp_keras.errors import InputError
-from isp_keras.plots.canvas import METHOD_COLOURS, Figure, panels, percent_scale
+from isp_keras.plots.canvas import Figure, panels, percent_scale
 from isp_keras.plots.fields import field, sections
 from isp_keras.plots.surfaces import ISO_LEVEL, iso_surface
 from isp_keras.result import Result
+
+_CURVE_COLOUR = "#D55E00"
 
 
 def _with_truth(result: Result) -> dict[str, ndarray]:
@@ -59,7 +61,7 @@ def convergence(result: Result) -> Figure:
             result.history[key][1:],
             ".-",
             markersize=2,
-            color=METHOD_COLOURS[result.metrics["method"]],
+            color=_CURVE_COLOUR,
         )
         ax.set(xlabel="step", ylabel=label)
         ax.grid(alpha=0.3)

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from isp_keras.plots.canvas import METHOD_COLOURS, Figure, panels, percent_scale
+from isp_keras.plots.canvas import Figure, panels, percent_scale
 
 Row = Mapping[str, Any]
 _MARKERS = "osD^v<>P"
 
 
-def spread(rows: Sequence[Row], against: str, varied: Sequence[str]) -> Figure:
+def spread(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Mapping[str, str]) -> Figure:
     """E_Fourier against one setting: the median and the range over seeds.
 
     Each shape has a panel, unless `against` is the shape; every other `varied` setting has its lines.
+    `colours` are the methods'.
     """
     splitting = [name for name in varied if name not in (against, "shape", "seed")]
     shapes = [None] if against == "shape" else list(dict.fromkeys(row["shape"] for row in rows))
@@ -49,7 +50,7 @@ def spread(rows: Sequence[Row], against: str, varied: Sequence[str]) -> Figure:
                 x,
                 middle,
                 (middle - low, high - middle),
-                color=METHOD_COLOURS[method] if set(splitting) <= {"method"} else f"C{number % 10}",
+                color=colours[method] if set(splitting) <= {"method"} else f"C{number % 10}",
                 marker=_MARKERS[number % len(_MARKERS)],
                 linestyle="-" if numeric else "",
                 markersize=4,

@@ -14,10 +14,10 @@ from isp_keras.errors import InputError
 from isp_keras.files.exports import write_figure
 from isp_keras.files.results import read_result
 from isp_keras.methods.problem import Training
-from isp_keras.methods.table import METHODS
 from isp_keras.result import Result
 from isp_keras.runs import pipeline
 from isp_keras.runs.folder import RunFolder
+from isp_keras.runs.plan import Request, prepare
 from isp_keras.settings import Settings
 from isp_keras.sources.kinds import Source
 from isp_keras.sources.shapes import as_source
@@ -45,17 +45,17 @@ def execute(
     if out is None:
         if resume:
             raise InputError("resume needs `out`, the folder of the run to go on with")
-        return pipeline.solve(pipeline.prepare(data, settings, training, origin), source, None, progress)
+        return pipeline.solve(prepare(Request(data, settings, training, origin)), source, None, progress)
 
     folder = RunFolder(Path(out))
     folder.require_usable(resume)
-    plan = pipeline.prepare(data, settings, training, origin)
+    plan = prepare(Request(data, settings, training, origin))
     with folder.claim(plan.record, resume):
         if folder.finished:
             logger.info("%s is already finished", folder.path)
             result = read_result(folder.path)
         else:
-            if METHODS[plan.settings.method].training_steps:
+            if plan.method.training:
                 logger.info("watch it with: tensorboard --logdir %s", shlex.quote(str(folder.board.path.parent)))
             folder.reserve_space(math.prod(plan.problem.grid.shape), plan.settings.depth * plan.settings.width**2)
             result = pipeline.solve(plan, source, folder, progress)

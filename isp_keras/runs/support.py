@@ -14,7 +14,7 @@ from isp_keras.imaging.choice import misfit_for
 from isp_keras.imaging.extent import long_waves, rough_radius
 from isp_keras.imaging.misfit import Misfit
 from isp_keras.methods import tv
-from isp_keras.methods.problem import require_bandwidth
+from isp_keras.runs.sizes import require_bandwidth
 from isp_keras.waves.grid import Grid
 from isp_keras.waves.quadrature import lattice
 

@@ -7,26 +7,9 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.methods.problem import Problem, Solution
-from isp_keras.methods.table import NETWORK_MODES
-from isp_keras.waves.kernel import modes_for
 
 # A deviation from this many draws is itself uncertain by 9% at each point.
 UNCERTAINTY_DRAWS = 64
-
-
-def data_warnings(problem: Problem, method: str) -> list[str]:
-    """What can be said before solving."""
-    grid, n, k_max = problem.grid, problem.grid.dimension, problem.misfit.k[-1]
-    found = problem.misfit.warnings()
-    rule = modes_for(k_max, grid.half_width)
-    if method == "paper" and problem.modes > min(rule + 1, 8):
-        found.append(
-            f"the paper's method fails at J = {problem.modes}: its loss falls while its error grows; "
-            "use --method network or tv"
-        )
-    if method == "network" and rule > NETWORK_MODES[n]:
-        found.append(f"these data need J = {rule}, past the network's tested {NETWORK_MODES[n]}; use --method tv")
-    return found
 
 
 def result_warnings(

@@ -10,16 +10,22 @@ from typing import Any
 
 from isp_keras.files import storage
 from isp_keras.files.results import METRICS
+from isp_keras.methods.record import Method
+from isp_keras.methods.table import METHODS
 from isp_keras.runs.folder import LOCK
 from isp_keras.studies.presets import run
 
 
 @dataclass(frozen=True)
 class Job:
-    """`options` are the arguments of `run`; `name` is the run's folder within the study."""
+    """`options` are the arguments of `run`; `name` is the run's folder within the study.
+
+    `method` is the row of the table that they name. It travels too, as a worker's table lacks rows added at run time.
+    """
 
     name: str
     options: dict[str, Any]
+    method: Method | None
 
 
 def describe(error: BaseException) -> str:
@@ -28,6 +34,8 @@ def describe(error: BaseException) -> str:
 
 def perform(job: Job, folder: Path) -> str | None:
     """Do or resume the run in `folder`; returns why it failed, if it did."""
+    if job.method:
+        METHODS[job.method.name] = job.method
     # A study records each run's warnings in its table, so workers need not print them.
     logger = logging.getLogger("isp_keras")
     level = logger.level

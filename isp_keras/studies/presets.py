@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 
 from isp_keras import api
 from isp_keras.data.boundary import Boundary
-from isp_keras.methods.problem import Training, check_grid_size
+from isp_keras.methods.problem import Training
 from isp_keras.methods.table import check_method
 from isp_keras.result import Result
 from isp_keras.runs.execution import PathLike, execute
+from isp_keras.runs.sizes import check_grid_size
 from isp_keras.settings import Settings, make_settings
 from isp_keras.sources.kinds import Source
 from isp_keras.sources.shapes import as_source
@@ -41,7 +42,7 @@ def preset(source: Source, method: str, given: dict[str, Any], paper_band: bool 
     if paper_band and chosen.get("rho", 1) == 1:
         defaults["modes"] = _MODES[source.dimension]
     settings = make_settings(method=method, **(defaults | chosen))
-    check_method(settings)
+    check_method(settings, Training())
     check_grid_size(settings.grid, settings.modes, source.dimension)
     return settings
 

@@ -14,6 +14,8 @@ from isp_keras import api
 from isp_keras.files import storage
 from isp_keras.files.exports import write_figure
 from isp_keras.files.results import read_result
+from isp_keras.methods.paper import PAPER
+from isp_keras.methods.table import BASELINE, METHODS, colours
 from isp_keras.runs.execution import optional_figure
 from isp_keras.runs.folder import package_versions
 from isp_keras.sources.shapes import as_source
@@ -50,6 +52,7 @@ def write_report(folder: Path, rows: Sequence[Row], shortened: bool) -> None:
         .render(
             banner=_SHORTENED * shortened,
             header=_HEADER,
+            methods=[METHODS[name] for name in dict.fromkeys(row["method"] for row in rows) if name in METHODS],
             tables=tables,
             findings=_findings(summary),
             sections=_sections(folder, finished, shortened),
@@ -100,10 +103,13 @@ def _cells(line: Row) -> list[str]:
 
 
 def _findings(summary: Sequence[Row]) -> list[str]:
-    baseline = {line["shape"]: line["fourier_error_median"] for line in summary if line["method"] == "lstsq"}
+    by_method: dict[str, list[Row]] = {}
+    for line in summary:
+        by_method.setdefault(line["method"], []).append(line)
+    baseline = {line["shape"]: line["fourier_error_median"] for line in by_method.pop(BASELINE.name, [])}
     findings = []
-    for method in dict.fromkeys(line["method"] for line in summary if line["method"] != "lstsq"):
-        lines = [line for line in summary if line["method"] == method and line["shape"] in baseline]
+    for method, every in by_method.items():
+        lines = [line for line in every if line["shape"] in baseline]
         wins = sum(line["fourier_error_median"] < baseline[line["shape"]] for line in lines)
         known = [line for line in lines if line["published_fourier_error"]]
         below = sum(line["fourier_error_median"] < line["published_fourier_error"] for line in known)
@@ -133,7 +139,7 @@ def _sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict[str, l
             write_figure(path.with_suffix(".pdf"), figure)
 
     if rows:
-        add("Accuracy", "errors", "Every method on every source.", lambda: spread(rows, "shape", ["method"]))
+        add("Accuracy", "errors", "Every method on every source.", lambda: spread(rows, "shape", ["method"], colours()))
     caption = "The kite, and the first estimate of its place and shape from noisy data."
     add("Imaging and kernel", "imaging", caption, lambda: plots.imaging(api.simulate("kite"), "kite"))
     add("Imaging and kernel", "kernel", "The kernel's coefficients fall off beyond the ring |j| = kR/π.", plots.kernel)
@@ -145,7 +151,7 @@ def _sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict[str, l
             for row in rows
             if (row["shape"], row["seed"]) == (shape, seed)
         }
-        method = "paper" if "paper" in results else next(iter(results))
+        method = PAPER.name if PAPER.name in results else next(iter(results))
         for name, make in run_figures(results[method]).items():
             add(
                 shape,

@@ -4,7 +4,8 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from isp_keras.methods.table import METHODS
+from isp_keras.methods.network import NETWORK
+from isp_keras.methods.table import BASELINE, METHODS
 from isp_keras.sources.shapes import PAPER_SHAPES, as_source
 from isp_keras.studies import local
 from isp_keras.studies.jobs import Job
@@ -14,7 +15,6 @@ from isp_keras.studies.sweeps import Row, is_finished, make_job, run_study
 logger = logging.getLogger(__name__)
 
 _SEEDS = {2: range(5), 3: range(3)}
-_QUICK_STEPS = {"paper": {2: 10_000, 3: 2_500}, "network": {2: 3_000, 3: 1_000}}
 # Rough costs on one core, for the estimate alone: a run's fixed part, and a training step.
 _RUN_SECONDS = {2: 0.3, 3: 4.0}
 _STEP_SECONDS = {2: 0.45e-3, 3: 4.8e-3}
@@ -35,11 +35,11 @@ def reproduce(
     jobs = []
     for shape in dict.fromkeys(shapes or PAPER_SHAPES):
         n = as_source(shape).dimension
-        # Least squares always runs, since the paper's figures set it beside the network.
-        for method in dict.fromkeys([*(methods or METHODS), "lstsq"]):
-            length = {}
-            if method in _QUICK_STEPS and (quick or steps is not None):
-                length["steps"] = _QUICK_STEPS[method][n] if steps is None else steps
+        # The baseline always runs, since the paper's figures set it beside the network.
+        for method in dict.fromkeys([*(methods or METHODS), BASELINE.name]):
+            training, length = METHODS[method].training if method in METHODS else None, {}
+            if training and (quick or steps is not None):
+                length["steps"] = training.quick[n] if steps is None else steps
             for seed in dict.fromkeys(seeds or ([0] if quick else _SEEDS[n])):
                 jobs.append(make_job({"shape": shape, "method": method, "noise": 0.1, "seed": seed, **length}))
 
@@ -60,6 +60,7 @@ def reproduce(
 
 
 def _seconds(job: Job) -> float:
-    n, method = as_source(job.options["shape"]).dimension, METHODS.get(job.options["method"], METHODS["network"])
-    steps = job.options.get("steps", method.training_steps)
+    # In the paper's setup `auto` trains the network.
+    n, training = as_source(job.options["shape"]).dimension, (job.method or NETWORK).training
+    steps = job.options.get("steps", training.full) if training else 0
     return _RUN_SECONDS[n] + (_COMPILE_SECONDS + steps * _STEP_SECONDS[n] if steps else 0)

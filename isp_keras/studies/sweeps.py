@@ -17,6 +17,7 @@ from isp_keras.errors import InputError
 from isp_keras.files import storage
 from isp_keras.files.exports import write_figure
 from isp_keras.files.results import METRICS
+from isp_keras.methods.table import METHODS, colours
 from isp_keras.runs.board import FINAL_METRICS, Board
 from isp_keras.runs.execution import PathLike, optional_figure
 from isp_keras.runs.folder import LOCK, exclusive
@@ -67,7 +68,7 @@ def sweep(
 
         for name in [name for name in varied if name != "seed"] or ["shape"]:
             with optional_figure(f"error_by_{name}"):
-                write_figure(Path(out) / "figures" / f"error_by_{name}.png", spread(finished, name, varied))
+                write_figure(Path(out) / "figures" / f"error_by_{name}.png", spread(finished, name, varied, colours()))
     return rows
 
 
@@ -88,7 +89,7 @@ def make_job(options: dict[str, Any]) -> Job:
     preset(as_source(shape), method, settings)
     options = {**options, "noise": noise}
     rest = [f"{name}={options[name]}" for name in sorted(options) if name not in ("shape", "method")]
-    return Job("_".join([shape, method, *rest]), options)
+    return Job("_".join([shape, method, *rest]), options, METHODS.get(method))
 
 
 def run_study(

@@ -1,1 +1,1 @@
-"""The Keras networks. Only this package imports TensorFlow, and only its submodules do."""
+"""The Keras part: the network, its losses and its training. Nothing else imports TensorFlow, nor does this file."""

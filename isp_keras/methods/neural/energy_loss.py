@@ -82,7 +82,6 @@ class EnergyLoss:
         return 1 + loss * self._normaliser, 2 * self._normaliser * gradient
 
     def report(self, outputs: ndarray) -> tuple[float, ndarray]:
-        """The loss, and each wave number's share of its data term, in double precision."""
         series = self._gain * (outputs @ [1, 1j])
         source = self.grid.synthesize(self.inputs, self._multiplicity * series).real * self.grid.basis_norm
         losses = self.misfit.losses(source[self.grid.mask]) / self._empty
@@ -94,15 +93,13 @@ class EnergyLoss:
         return series[:, 0] + 1j * series[:, 1] * self._signs * self.inputs[self._rows].any(axis=1)
 
     def wrap(self, network: keras.Model, indices: keras.KerasTensor) -> keras.KerasTensor:
-        """`coefficients` as Keras operations, for the saved model."""
         ops = keras.ops
         sign = ops.sign(sum(indices[:, axis : axis + 1] * float(step) for axis, step in enumerate(self._ordering)))
         outputs = network(indices * sign)
         parts = ops.concatenate([outputs[:, :1], outputs[:, 1:] * sign], axis=1)
         return parts * float(self._unit * self._gain)
 
-    @staticmethod
-    def optimizer(steps: int) -> keras.optimizers.Optimizer:
+    def optimizer(self, steps: int) -> keras.optimizers.Optimizer:
         warm_up = max(1, steps // 20)
         rate = keras.optimizers.schedules.CosineDecay(
             0.0, max(1, steps - warm_up), warmup_target=_RATE, warmup_steps=warm_up

@@ -1,33 +1,11 @@
-"""The paper's network, and the Keras model that trains it on a spectral loss."""
+"""The Keras model that trains a network on a spectral loss."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
-
-def dense_network(dimension: int, depth: int, width: int, seed: int) -> keras.Sequential:
-    """Glorot-normal tanh layers from an index tuple to a real and an imaginary part."""
-    # A seed for each layer: one shared initializer would give layers of one shape equal weights.
-    seeds = np.random.default_rng([seed, 1]).integers(2**31, size=depth + 1).tolist()
-    layers = [(width, "tanh", f"hidden_{i + 1}") for i in range(depth)] + [(2, None, "output")]
-    dense = [
-        keras.layers.Dense(
-            units,
-            activation,
-            kernel_initializer=keras.initializers.GlorotNormal(layer_seed),
-            name=name,
-            dtype="float32",
-        )
-        for (units, activation, name), layer_seed in zip(layers, seeds, strict=True)
-    ]
-    return keras.Sequential([keras.Input((dimension,), dtype="float32"), *dense], name="dense_network")
-
-
-class SpectralLoss(Protocol):
-    def value_and_gradient(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The loss, and its gradient with respect to the network's `outputs`."""
+from isp_keras.methods.neural.loss import SpectralLoss
 
 
 class SpectralModel(keras.Model):

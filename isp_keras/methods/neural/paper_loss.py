@@ -33,6 +33,8 @@ def _independent_mixtures(kernel: ndarray) -> ndarray:
 class PaperLoss:
     """Precomputed kernel and imaging tensors, in units where R = 2."""
 
+    weight = None
+
     def __init__(self, problem: Problem, engine: str) -> None:
         grid, misfit, n = problem.grid, problem.misfit, problem.grid.dimension
         self.dimension, self.side, self.inputs = n, 2 * problem.modes, problem.indices
@@ -86,9 +88,7 @@ class PaperLoss:
         return self.scale * (outputs @ [1, 1j])
 
     def wrap(self, network: keras.Model, indices: keras.KerasTensor) -> keras.KerasTensor:
-        """`coefficients` as Keras operations, for the saved model."""
         return network(indices) * self.scale
 
-    @staticmethod
-    def optimizer(steps: int) -> keras.optimizers.Optimizer:
+    def optimizer(self, steps: int) -> keras.optimizers.Optimizer:
         return keras.optimizers.Adam(0.001)

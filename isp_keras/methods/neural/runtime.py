@@ -25,10 +25,14 @@ def configure_process() -> None:
         os.environ.setdefault(name, value)
 
 
-def import_tensorflow() -> None:
-    """Import TensorFlow, which prints some lines before it reads its own log level."""
-    if "tensorflow" in sys.modules or os.environ.get("TF_CPP_MIN_LOG_LEVEL") != "3":
-        return
+def import_keras() -> None:
+    if "tensorflow" not in sys.modules and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "3":
+        _import_tensorflow_quietly()
+    importlib.import_module("keras")
+
+
+def _import_tensorflow_quietly() -> None:
+    """TensorFlow prints some lines before it reads its own log level."""
     sys.stderr.flush()
     terminal = os.dup(2)
     try:

@@ -1,4 +1,4 @@
-"""Training through `Model.fit`, for both network methods."""
+"""Training through `Model.fit`, on any spectral loss."""
 
 import math
 from typing import Any
@@ -10,28 +10,30 @@ from numpy import ndarray
 
 from isp_keras import limits
 from isp_keras.errors import DivergenceError, InputError
-from isp_keras.methods.neural.energy_loss import EnergyLoss
-from isp_keras.methods.neural.model import SpectralModel, dense_network
-from isp_keras.methods.neural.paper_loss import PaperLoss
+from isp_keras.methods.neural.loss import SpectralLoss
+from isp_keras.methods.neural.model import SpectralModel
+from isp_keras.methods.neural.network import dense_network
 from isp_keras.methods.problem import Problem, Snapshot, Solution, Training
 from isp_keras.settings import Settings
 
-_LOSSES: dict[str, type[PaperLoss] | type[EnergyLoss]] = {"paper": PaperLoss, "network": EnergyLoss}
 _LONGEST_BLOCK = 500
 # About two seconds of work, counted in entries of FFTs and of weight matrices times inputs.
 _BLOCK_COST = 2e8
+# A product of matrices costs about this many times less an entry than an FFT does.
+_PRODUCT_SPEED = 128
+# Even a short run has this many blocks, so that its curves have as many points.
+_FEWEST_BLOCKS = 25
 
 
-def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
+def train(objective: SpectralLoss, problem: Problem, settings: Settings, training: Training) -> Solution:
     assert settings.steps is not None
-    objective = _LOSSES[settings.method](problem, settings.engine)
     activations = len(objective.inputs) * settings.width * settings.depth
     limits.require_at_most(
         activations, limits.NETWORK_ENTRIES, "indices times neurons", "lower --modes or use --method tv"
     )
     network = dense_network(problem.grid.dimension, settings.depth, settings.width, settings.seed)
-    cost = objective.entries + activations * settings.width / 128
-    block = int(np.clip(min(settings.steps // 25, _BLOCK_COST / cost), 1, _LONGEST_BLOCK))
+    cost = objective.entries + activations * settings.width / _PRODUCT_SPEED
+    block = int(np.clip(min(settings.steps // _FEWEST_BLOCKS, _BLOCK_COST / cost), 1, _LONGEST_BLOCK))
 
     model = SpectralModel(network, objective, settings.steps, block)
     model.compile(_fresh_optimizer(training.optimizer or objective.optimizer(settings.steps)), jit_compile=True)
@@ -70,7 +72,7 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     # A functional model of stock layers loads in any process; a subclass would need this package.
     portable = keras.Model(indices, objective.wrap(network, indices), name="coefficients")
     source = problem.grid.synthesize(problem.indices, last.coefficients).real
-    return Solution(source, last.coefficients, last.step, getattr(objective, "weight", None), trouble, portable)
+    return Solution(source, last.coefficients, last.step, objective.weight, trouble, portable)
 
 
 def describe_optimizer(optimizer: Any) -> dict[str, Any]:
@@ -91,7 +93,7 @@ def _fresh_optimizer(optimizer: Any) -> keras.optimizers.Optimizer:
 class _Reporter(keras.callbacks.Callback):
     """After each block, stops a diverged run and hands a snapshot to the observer."""
 
-    def __init__(self, model: SpectralModel, objective: PaperLoss | EnergyLoss, training: Training) -> None:
+    def __init__(self, model: SpectralModel, objective: SpectralLoss, training: Training) -> None:
         super().__init__()
         self.set_model(model)
         self.objective, self.observe = objective, training.observe

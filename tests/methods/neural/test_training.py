@@ -5,7 +5,7 @@ import tensorflow as tf
 from helpers import LOPSIDED, clean, distance, error, noisy, problem, python, solve
 
 import isp_keras as isp
-from isp_keras.methods.neural.model import dense_network
+from isp_keras.methods.neural.network import dense_network
 from isp_keras.sources.shapes import PAPER_SHAPES
 from isp_keras.studies.presets import PUBLISHED
 

@@ -1,0 +1,45 @@
+"""All that the rest of the package knows of a method."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from isp_keras.imaging.misfit import Misfit
+from isp_keras.methods.problem import Problem, Solution, Training
+from isp_keras.settings import Settings
+
+NETWORK_OPTIONS = frozenset({"engine", "depth", "width", "callbacks", "optimizer"})
+
+
+@dataclass(frozen=True)
+class TrainingLength:
+    """Steps of a full run, and by dimension those of `reproduce --quick`."""
+
+    full: int
+    quick: Mapping[int, int]
+
+
+def _no_warnings(problem: Problem) -> list[str]:
+    return []
+
+
+@dataclass(frozen=True)
+class Method:
+    """A row of the table of methods.
+
+    name, label, colour: what `--method` takes, what the report calls it, and its colour among other methods.
+    options: the fields of `Settings` and `Training` that it heeds, beyond those that all methods do.
+    misfits: the kinds that it can solve.
+    by_green: it needs the paper's imaging function, even where the data allow a more precise misfit.
+    warnings: what can be said against it on a problem, before solving.
+    training: given if it trains a network, which brings TensorFlow, checkpoints and a progress bar.
+    """
+
+    name: str
+    label: str
+    colour: str
+    solve: Callable[[Problem, Settings, Training], Solution]
+    options: frozenset[str] = frozenset()
+    misfits: tuple[type[Misfit], ...] = (Misfit,)
+    by_green: bool = False
+    warnings: Callable[[Problem], list[str]] = _no_warnings
+    training: TrainingLength | None = None
