@@ -120,7 +120,10 @@ def load(
 
 def save(item: Measurements | Result, path: PathLike) -> None:
     """Write measurements (.npz, .mat, .h5) or export a result (.mat, .vtk). Never overwrites."""
-    exports.write(item, Path(path))
+    if isinstance(item, Result):
+        exports.export_result(Path(path), item)
+    else:
+        exports.write_measurements(Path(path), item)
 
 
 def convert(

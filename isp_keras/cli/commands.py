@@ -5,7 +5,8 @@ from typing import Any
 
 from isp_keras import api
 from isp_keras.data.measurements import Measurements
-from isp_keras.files.exports import MEASUREMENT_SUFFIXES, require_new
+from isp_keras.files.exports import require_new
+from isp_keras.files.formats.table import measurement_writers
 from isp_keras.files.measurements import read_measurements
 from isp_keras.files.results import read_result
 from isp_keras.result import Result
@@ -45,13 +46,13 @@ def _describe(data: Measurements) -> None:
 
 def simulate(shape: str, out: Path | None = None, **options: Any) -> int:
     out = out or Path(f"{shape}.npz")
-    require_new(out, MEASUREMENT_SUFFIXES)
+    require_new(out, measurement_writers())
     return _store(api.simulate(shape, **options), out)
 
 
 def convert(file: Path, out: Path | None = None, **options: Any) -> int:
     out = out or Path(f"{file.stem}-measurements.npz")
-    require_new(out, MEASUREMENT_SUFFIXES)
+    require_new(out, measurement_writers())
     return _store(api.convert(file, **options), out)
 
 

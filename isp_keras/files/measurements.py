@@ -9,10 +9,11 @@ from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
-from isp_keras.files.containers import Variable, open_container
+from isp_keras.files.cells import Table
+from isp_keras.files.formats.table import read_contents
 from isp_keras.files.naming import Finder
-from isp_keras.files.storage import check_version, readable
-from isp_keras.files.text import Table, read_table
+from isp_keras.files.storage import check_version
+from isp_keras.files.variables import Variable
 from isp_keras.settings import positive_number
 
 
@@ -25,14 +26,11 @@ def read_measurements(
 ) -> Measurements:
     if sound_speed is not None:
         positive_number("sound_speed", sound_speed)
-    variables = open_container(path)
-    table = read_table(path) if variables is None else None
-    if table:
-        variables = _columns(table)
-    assert variables is not None
+    contents = read_contents(path)
+    table = contents if isinstance(contents, Table) else None
+    variables = {item.name: item for item in (_columns(contents) if isinstance(contents, Table) else contents)}
     if "format_version" in variables:
-        with readable(path):
-            check_version(variables["format_version"].read(), path)
+        check_version(variables["format_version"].read(), path)
 
     finder = Finder(path, variables, names or {})
     found = {
@@ -52,16 +50,14 @@ def read_measurements(
     return data.negated() if plus_f else data
 
 
-def _columns(table: Table) -> dict[str, Variable]:
+def _columns(table: Table) -> list[Variable]:
     if not table.header:
         raise InputError(f"{table.path} has no header that names each column; add a line such as k,x,y,u_re,u_im")
     for name in table.header:
         if name and table.header.count(name) > 1:
             raise InputError(f"{table.path} has two columns named `{name}`; rename one")
     shape = (len(table.rows),)
-    return {
-        name: Variable(table.path, name, shape, partial(table.column, i)) for i, name in enumerate(table.header) if name
-    }
+    return [Variable(table.path, name, shape, partial(table.column, i)) for i, name in enumerate(table.header) if name]
 
 
 def _wave_numbers(finder: Finder, sound_speed: float | None) -> ndarray | None:

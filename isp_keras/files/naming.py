@@ -7,7 +7,7 @@ from pathlib import Path
 from numpy import ndarray
 
 from isp_keras.errors import InputError
-from isp_keras.files.containers import Variable, as_complex
+from isp_keras.files.variables import Variable, as_complex
 
 # Spellings are compared in lower case, with letters and digits only.
 _SPELLINGS = {

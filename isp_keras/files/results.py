@@ -32,13 +32,10 @@ def read_result(folder: Path) -> Result:
         raise InputError(f"{folder} is not a run folder: it holds no {SETTINGS}")
     if not (folder / METRICS).exists():
         raise InputError(f"the run in {folder} is not finished; repeat its command with --resume")
-    arrays = storage.read_npz(folder / ARRAYS)
-    with storage.readable(folder / ARRAYS):
-        parts = {name: arrays[name] for name in _REQUIRED} | {
-            name: arrays[name] for name in _OPTIONAL if name in arrays
-        }
+    arrays = storage.read_npz(folder / ARRAYS, _REQUIRED)
+    parts = {name: arrays[name] for name in _REQUIRED + _OPTIONAL if name in arrays}
     return Result(
-        metrics=storage.read_json(folder / METRICS),
+        metrics=storage.read_json(folder / METRICS, ("method", "steps", "solve_seconds", "warnings")),
         settings=read_settings(folder),
         history=storage.prefixed(arrays, "history_"),
         **parts,
@@ -46,5 +43,7 @@ def read_result(folder: Path) -> Result:
 
 
 def read_settings(folder: Path) -> dict:
-    with storage.readable(folder / SETTINGS):
-        return dict(storage.read_json(folder / SETTINGS)["settings"])
+    settings = storage.read_json(folder / SETTINGS).get("settings")
+    if not isinstance(settings, dict):
+        raise storage.damaged(folder / SETTINGS, "it has no `settings`")
+    return settings

@@ -9,9 +9,9 @@ from numpy import ndarray
 
 from isp_keras import limits
 from isp_keras.errors import InputError
-from isp_keras.files.containers import open_container
+from isp_keras.files.cells import Table
+from isp_keras.files.formats.table import read_contents
 from isp_keras.files.naming import Finder
-from isp_keras.files.text import read_table
 
 _LEAST = 8
 
@@ -38,10 +38,9 @@ def read_pressure(signals: Any, variable: str | None, time_axis: int | None) -> 
 
 
 def _matrix(path: Path, variable: str | None, notes: list[str]) -> ndarray:
-    variables = open_container(path)
-    if variables is None:
-        table = read_table(path)
-        values = np.column_stack([table.column(i) for i in range(len(table.rows[0]))])
+    contents = read_contents(path)
+    if isinstance(contents, Table):
+        values = np.column_stack([contents.column(i) for i in range(len(contents.rows[0]))])
         # A column of times or a row of detector numbers would pass for a signal.
         if _counts_up(values[1:, 0]):
             values = values[:, 1:]
@@ -50,6 +49,7 @@ def _matrix(path: Path, variable: str | None, notes: list[str]) -> ndarray:
             values = values[1:]
             notes.append("the first row counts up evenly and was left out as labels")
         return values
+    variables = {item.name: item for item in contents}
     finder = Finder(path, variables, {})
     if variable is not None:
         if (name := finder.match(variable)) is None:

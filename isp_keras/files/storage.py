@@ -1,9 +1,10 @@
-"""Atomic writes, and the version that every stored format carries."""
+"""Atomic writes, guarded reads, and the version that every stored format carries."""
 
+import errno
 import json
 import os
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,9 @@ from isp_keras.errors import InputError
 
 FORMAT_VERSION = 1
 PARTIAL_PREFIX = ".partial-"
+_LONGEST_DETAIL = 100
+
+PathLike = str | os.PathLike[str]
 
 
 @contextmanager
@@ -39,46 +43,80 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_bytes(path, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2).encode() + b"\n")
 
 
+def save_arrays(path: Path, arrays: Mapping[str, Any], compress: bool = False) -> None:
+    with path.open("wb") as file:
+        (np.savez_compressed if compress else np.savez)(file, allow_pickle=False, **arrays)
+
+
 def write_npz(path: Path, arrays: Mapping[str, Any], compress: bool = False) -> None:
-    with atomic(path) as partial, partial.open("wb") as file:
-        (np.savez_compressed if compress else np.savez)(
-            file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays
-        )
+    with atomic(path) as partial:
+        save_arrays(partial, {"format_version": FORMAT_VERSION, **arrays}, compress)
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    with readable(path):
+def read_json(path: Path, required: Collection[str] = ()) -> dict[str, Any]:
+    with parsing(path):
         content = json.loads(path.read_bytes())
-        check_version(content.pop("format_version"), path)
+    return _checked(content if isinstance(content, dict) else {}, path, required)
+
+
+def read_npz(path: Path, required: Collection[str] = ()) -> dict[str, np.ndarray]:
+    with parsing(path), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        arrays = dict(archive)
+    return _checked(arrays, path, required)
+
+
+def _checked(content: dict[str, Any], path: Path, required: Collection[str]) -> dict[str, Any]:
+    check_version(content.pop("format_version", None), path)
+    missing = [name for name in required if name not in content]
+    if missing:
+        raise damaged(path, f"it has no `{missing[0]}`")
     return content
 
 
-def read_npz(path: Path) -> dict[str, np.ndarray]:
-    with readable(path), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-        arrays = dict(archive)
-        check_version(arrays.pop("format_version"), path)
-    return arrays
-
-
 def check_version(version: Any, path: Path) -> None:
-    if np.ravel(version)[0] > FORMAT_VERSION:
-        raise InputError(f"{path} has format version {np.ravel(version)[0]:g}, from a newer release; upgrade isp_keras")
+    numbers = np.ravel(version)
+    if numbers.size == 0 or numbers.dtype.kind not in "iuf":
+        raise damaged(path, "it has no number for `format_version`")
+    if numbers[0] > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {numbers[0]:g}, from a newer release; upgrade isp_keras")
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    detail = " ".join(str(cause).split())[:_LONGEST_DETAIL] or type(cause).__name__
+    return InputError(f"{path} is damaged or cut short ({detail}); save or copy it again")
 
 
 @contextmanager
-def readable(path: Path) -> Iterator[None]:
-    """Turn whatever a parser raises on a damaged file, and they raise all sorts, into one line."""
+def opening(path: Path) -> Iterator[None]:
+    """Turn the system's refusal to read a file into one line."""
     try:
         yield
-    except InputError:
-        raise
     except FileNotFoundError as error:
         raise InputError(f"{path} does not exist; check the path") from error
     except PermissionError as error:
         raise InputError(f"{path} may not be read; check its permissions") from error
-    except Exception as error:
-        detail = " ".join(str(error).split())[:100] or type(error).__name__
-        raise InputError(f"{path} is damaged or cut short ({detail}); save or copy it again") from error
+    except OSError as error:
+        raise InputError(f"cannot read {path} ({error.strerror or error}); check the path and its disk") from error
+
+
+@contextmanager
+def parsing(path: Path) -> Iterator[None]:
+    """Guard a call of another library's parser, which may raise anything on a damaged file.
+
+    Keep our own logic outside it, or a bug of ours would be blamed on the file.
+    """
+    with opening(path):
+        try:
+            yield
+        except InputError:
+            raise
+        except MemoryError as error:
+            raise InputError(f"{path} asks for more memory than there is; save less, or copy it again") from error
+        except Exception as error:
+            # A parser's own OSError has no number, or that of a seek to a senseless place.
+            if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+                raise
+            raise damaged(path, error) from error
 
 
 def prefixed(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:

@@ -33,8 +33,7 @@ class Checkpoint:
 
     @classmethod
     def read(cls, path: Path) -> "Checkpoint":
-        arrays = storage.read_npz(path)
-        with storage.readable(path):
-            state = [arrays[f"state_{i}"] for i in range(sum(name.startswith("state_") for name in arrays))]
-            history = {name: values.tolist() for name, values in storage.prefixed(arrays, "history_").items()}
-            return cls(state, history, float(arrays["seconds"]), int(arrays["log_size"]), arrays["log_tail"].tobytes())
+        arrays = storage.read_npz(path, ("seconds", "log_size", "log_tail"))
+        state = list(storage.prefixed(arrays, "state_").values())
+        history = {name: values.tolist() for name, values in storage.prefixed(arrays, "history_").items()}
+        return cls(state, history, float(arrays["seconds"]), int(arrays["log_size"]), arrays["log_tail"].tobytes())

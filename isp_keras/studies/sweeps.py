@@ -149,7 +149,7 @@ def _require_usable(folder: Path, jobs: Sequence[Job], resume: bool) -> None:
     if not resume:
         raise InputError(f"{folder} already holds a study; pass --resume to go on with it, or another --out")
     wanted = {job.name for job in jobs}
-    for name in storage.read_json(folder / _MANIFEST)["runs"]:
+    for name in storage.read_json(folder / _MANIFEST, ["runs"])["runs"]:
         if name not in wanted:
             raise InputError(
                 f"cannot resume {folder} without its run {name}; keep every value, or choose another --out"

@@ -233,3 +233,33 @@ def test_huge_arrays_are_refused_from_their_headers(refused, tmp_path):
 def test_saved_measurements_load_again(tmp_path, name):
     isp.save(DATA, tmp_path / name)
     assert_same(isp.load(tmp_path / name), 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("name", "ours"),
+    [
+        ("a.npz", "numpy_arrays.Variable"),
+        ("a.h5", "hdf5.Variable"),
+        ("a.mat", "matlab.Variable"),
+        ("struct.mat", "matlab._members"),
+        ("a.csv", "text._split"),
+        ("a.csv", "text._wide_encoding"),
+        ("a.npz", "table._recognise"),
+    ],
+)
+def test_a_bug_of_ours_is_not_blamed_on_the_file(tmp_path, monkeypatch, name, ours):
+    path = tmp_path / name
+    path.write_text(csv_text()) if name == "a.csv" else WRITERS[name](path, ARRAYS)
+    monkeypatch.setattr(f"isp_keras.files.formats.{ours}", lambda *_: {}["our bug"])
+    with pytest.raises(KeyError, match="our bug"):
+        isp.load(path)
+
+
+def test_only_damage_is_called_damage(refused, tmp_path):
+    (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR")
+    (tmp_path / "a.txt").write_text("x" * 200_000)
+    (tmp_path / "cut.csv").write_bytes(csv_text().encode("utf-16")[:-1])
+    assert "no format that we read; use .npz, .npy, HDF5, .mat or text" in refused("reconstruct", "a.png")
+    assert "no table of numbers" in refused("reconstruct", "a.txt")
+    assert "Not a directory" in refused("reconstruct", "a.txt/b.npz")
+    assert "damaged" in refused("reconstruct", "cut.csv")

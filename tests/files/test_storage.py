@@ -1,5 +1,7 @@
+import shutil
+
 import pytest
-from helpers import contents
+from helpers import ROOT, contents
 
 from isp_keras.files import storage
 
@@ -10,3 +12,11 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         partial.write_text("half")
         raise OSError
     assert contents(tmp_path) == {tmp_path / "a": b"old"}
+
+
+@pytest.mark.parametrize("name", ["settings.json", "metrics.json"])
+@pytest.mark.parametrize("text", ["", "[1]", "{}", '{"format_version": "one"}', '{"format_version": 1}'])
+def test_a_damaged_run_folder_names_its_file(refused, tmp_path, name, text):
+    shutil.copytree(ROOT / "tests/stored/v1/finished", tmp_path / "run")
+    (tmp_path / "run" / name).write_text(text)
+    assert f"{name} is damaged" in refused("plot", "run")

@@ -1,0 +1,68 @@
+"""The table of formats, and opening a file of any of them."""
+
+from pathlib import Path
+
+from isp_keras import limits
+from isp_keras.errors import InputError
+from isp_keras.files.formats.hdf5 import HDF5
+from isp_keras.files.formats.matlab import MATLAB
+from isp_keras.files.formats.numpy_arrays import NPY, NPZ
+from isp_keras.files.formats.record import Contents, Format, MeasurementWriter, ResultWriter
+from isp_keras.files.formats.text import TEXT
+from isp_keras.files.formats.vtk import VTK
+from isp_keras.files.storage import opening
+from isp_keras.files.variables import PICKLED
+
+# The first to recognise a file reads it. Nearly anything passes for text, so `TEXT` is asked after them all.
+FORMATS = [NPZ, NPY, HDF5, MATLAB, VTK]
+_HEAD_BYTES = 2048
+# Files that are known by their first bytes and never read, with the cure.
+_REFUSED = {
+    tuple(bytes([0x80, protocol]) for protocol in (2, 3, 4, 5)): PICKLED,
+    (b"# Created by Octave",): "is in Octave's text format; save it with `save -v7`",
+}
+
+
+def readable_names() -> str:
+    return ", ".join(candidate.name for candidate in FORMATS if candidate.read) + f" or {TEXT.name}"
+
+
+def measurement_writers() -> dict[str, MeasurementWriter]:
+    return {suffix: row.write_measurements for row in FORMATS if row.write_measurements for suffix in row.suffixes}
+
+
+def result_writers() -> dict[str, ResultWriter]:
+    return {suffix: row.write_result for row in FORMATS if row.write_result for suffix in row.suffixes}
+
+
+def read_contents(path: Path) -> Contents:
+    found = _recognise(path, _head(path))
+    if found.read is None:
+        raise InputError(f"{path} is a {found.name} file, which we do not read; use {readable_names()}")
+    return found.read(path)
+
+
+def _head(path: Path) -> bytes:
+    with opening(path):
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; name a file")
+        size = path.stat().st_size
+        if size == 0:
+            raise InputError(f"{path} is empty; save or copy it again")
+        limits.require_at_most(size, limits.FILE_BYTES, f"the size of {path} in bytes", "save only what is needed")
+        with path.open("rb") as file:
+            return file.read(_HEAD_BYTES)
+
+
+def _recognise(path: Path, head: bytes) -> Format:
+    for starts, cure in _REFUSED.items():
+        if head.startswith(starts):
+            raise InputError(f"{path} {cure}")
+    for candidate in FORMATS:
+        if candidate.recognises(path, head):
+            return candidate
+    if any(candidate.read and path.suffix.lower() in candidate.suffixes for candidate in FORMATS):
+        raise InputError(f"{path} is not a {path.suffix} file inside; save or copy it again")
+    if TEXT.recognises(path, head):
+        return TEXT
+    raise InputError(f"{path} is in no format that we read; use {readable_names()}")
