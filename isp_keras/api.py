@@ -1,79 +1,58 @@
-"""The package's functions. The command line is a thin layer over these."""
+"""The package's functions. Each gathers its keywords into typed values, as the command line does its flags."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from isp_keras import limits
 from isp_keras.data.boundary import Boundary
-from isp_keras.data.forward import add_noise, radiate
-from isp_keras.data.measurements import Measurements, checked_wave_numbers
-from isp_keras.data.signals import Sinogram, to_measurements
+from isp_keras.data.measurements import Measurements
+from isp_keras.data.simulation import Setup
+from isp_keras.data.sinogram import Conversion
 from isp_keras.errors import InputError
 from isp_keras.files import exports
-from isp_keras.files.measurements import read_measurements
+from isp_keras.files.measurements import Reading, read_measurements
 from isp_keras.files.results import read_result
-from isp_keras.files.sinograms import read_pressure
+from isp_keras.files.sinograms import read_signals
+from isp_keras.files.storage import PathLike
 from isp_keras.methods.problem import Training
 from isp_keras.result import Result
-from isp_keras.runs.execution import PathLike, execute
-from isp_keras.settings import make_settings, noise_fraction, positive_number, whole_number
-from isp_keras.sources.kinds import Source
+from isp_keras.runs.execution import Output, execute
+from isp_keras.runs.plan import Request
+from isp_keras.settings import Settings, make_settings
+from isp_keras.sources.base import Source
 from isp_keras.sources.shapes import as_source
 
 
 def simulate(
     shape: str | Source,
     *,
-    noise: float = 0.1,
-    seed: int = 0,
+    noise: float = Setup.noise,
+    seed: int = Settings.seed,
     k: ArrayLike | None = None,
     sensors: int | Boundary | None = None,
-    ring_radius: float = 100.0,
+    ring_radius: float = Setup.ring_radius,
 ) -> Measurements:
     """Noisy Cauchy data of a named shape or a `Source`; the defaults are the paper's setup.
 
     `sensors` is a `Boundary`, or their number on the circle or sphere of radius `ring_radius`. On a
     sphere that number is rounded to a square.
     """
-    source = as_source(shape)
-    noise, seed = noise_fraction(noise), whole_number("seed", seed, 0, 2**63 - 1)
-    wave_numbers = np.sort(checked_wave_numbers(np.linspace(2, 10, 10) if k is None else k))
-    if not isinstance(sensors, Boundary):
-        n, radius = source.dimension, positive_number("ring_radius", ring_radius)
-        count = whole_number(
-            "sensors", {2: 96, 3: 576}[n] if sensors is None else sensors, 4 ** (n - 1), limits.SENSORS
-        )
-        sensors = Boundary.circle(radius, count) if n == 2 else Boundary.sphere(radius, round(math.sqrt(count)))
-    if sensors.dimension != source.dimension:
-        raise InputError(f"the sensors are {sensors.dimension}D but the source is {source.dimension}D")
-    nodes = source.quadrature(4)[0]
-    if not all(sensors.clearance(node) for node in nodes[:: max(1, len(nodes) // 200)]):
-        raise InputError("the source reaches beyond the sensors; move them further out")
-    limits.require_at_most(
-        len(wave_numbers) * len(sensors.points), limits.ARRAY_ENTRIES, "the data's size", "simulate less"
-    )
-    clean = radiate(source, wave_numbers, sensors)
-    if not clean.u.any():
-        raise InputError("the source is zero everywhere")
-    return add_noise(clean, noise, seed)
+    return Setup(noise=noise, k=k, sensors=sensors, ring_radius=ring_radius).measure(as_source(shape), seed)
 
 
 def reconstruct(
     data: Measurements | PathLike,
-    method: str = "auto",
+    method: str = Settings.method,
     *,
     truth: str | Source | None = None,
     out: PathLike | None = None,
-    resume: bool = False,
-    figures: bool = True,
-    progress: bool = False,
+    resume: bool = Output.resume,
+    figures: bool = Output.figures,
+    progress: bool = Output.progress,
     callbacks: Sequence[Any] = (),
     optimizer: Any = None,
     **settings: Any,
@@ -87,15 +66,15 @@ def reconstruct(
     callbacks, optimizer: for `Model.fit`, whose epochs are blocks of up to 500 steps.
     settings: engine, steps, seed, rho, centre, grid, modes, depth, width, nonnegative, uncertainty.
     """
-    for name in settings.keys() & {"names", "sound_speed", "conjugate", "plus_f"}:
-        raise InputError(f"`{name}` is an option of `load`; call reconstruct(load(path, {name}=...))")
+    misplaced = [field.name for field in fields(Reading) if field.name in settings]
+    if misplaced:
+        raise InputError(f"`{misplaced[0]}` is an option of `load`; call reconstruct(load(path, {misplaced[0]}=...))")
     if not isinstance(data, Measurements | str | os.PathLike):
         raise InputError("reconstruct needs a path or Measurements; wrap arrays with Measurements.from_arrays")
-    measured = data if isinstance(data, Measurements) else read_measurements(Path(data))
+    measured = data if isinstance(data, Measurements) else read_measurements(Path(data), Reading())
     training = Training(callbacks=tuple(callbacks), optimizer=optimizer)
-    return execute(
-        measured, make_settings(method=method, **settings), {}, training, truth, out, resume, figures, progress
-    )
+    request = Request(measured, make_settings({"method": method, **settings}), training)
+    return execute(request, Output(out=out, resume=resume, figures=figures, progress=progress), truth)
 
 
 def load(
@@ -103,8 +82,8 @@ def load(
     *,
     names: Mapping[str, str] | None = None,
     sound_speed: float | None = None,
-    conjugate: bool = False,
-    plus_f: bool = False,
+    conjugate: bool = Reading.conjugate,
+    plus_f: bool = Reading.plus_f,
 ) -> Any:
     """A run folder as a `Result`, or a measurement file as `Measurements`.
 
@@ -115,7 +94,9 @@ def load(
     """
     if Path(path).is_dir():
         return read_result(Path(path))
-    return read_measurements(Path(path), names, sound_speed, conjugate, plus_f)
+    return read_measurements(
+        Path(path), Reading(names=names, sound_speed=sound_speed, conjugate=conjugate, plus_f=plus_f)
+    )
 
 
 def save(item: Measurements | Result, path: PathLike) -> None:
@@ -134,7 +115,7 @@ def convert(
     sound_speed: float,
     band: Sequence[float] | None = None,
     gate: Sequence[float] | None = None,
-    start_time: float = 0.0,
+    start_time: float = Conversion.start_time,
     offset: float | None = None,
     time_axis: int | None = None,
     variable: str | None = None,
@@ -145,17 +126,15 @@ def convert(
     start_time: the first sample's time after the pulse. offset: the signals' resting level.
     time_axis: 0 or 1; by default the longer one. The result's `notes` say what was chosen.
     """
-    geometry = {"ring_radius": ring_radius, "sample_rate": sample_rate, "sound_speed": sound_speed}
-    checked = {name: positive_number(name, value) for name, value in geometry.items()}
-    if not math.isfinite(start_time) or not math.isfinite(offset or 0):
-        raise InputError("the start time and the offset must be finite")
-    pressure, notes = read_pressure(signals, variable, time_axis)
-    record = Sinogram(pressure, **checked, start_time=start_time)
-    data = to_measurements(record, _interval("band", band), _interval("gate", gate), offset)
-    return replace(data, notes=(*notes, *data.notes))
-
-
-def _interval(name: str, ends: Sequence[float] | None) -> tuple[float, float] | None:
-    if ends is not None and not (len(ends) == 2 and ends[0] < ends[1]):
-        raise InputError(f"the {name} needs two numbers, the lower first")
-    return None if ends is None else (float(ends[0]), float(ends[1]))
+    options = Conversion(
+        ring_radius=ring_radius,
+        sample_rate=sample_rate,
+        sound_speed=sound_speed,
+        band=band,
+        gate=gate,
+        start_time=start_time,
+        offset=offset,
+        time_axis=time_axis,
+        variable=variable,
+    )
+    return read_signals(signals, options)

@@ -1,15 +1,27 @@
 """Every choice that shapes a reconstruction, checked in one place."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from inspect import signature
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 from isp_keras import limits
 from isp_keras.errors import InputError
 
+_Options = TypeVar("_Options")
+
 AUTO = "auto"
 ENGINES = ("fft", "full")
+_RANGES = {
+    "steps": (1, 2**31 - 1),
+    "seed": (0, 2**63 - 1),
+    "grid": (8, max(limits.GRID.values())),
+    "modes": (1, max(limits.GRID.values()) // 2),
+    "depth": (1, limits.NETWORK_DEPTH),
+    "width": (1, limits.NETWORK_WIDTH),
+}
 
 
 @dataclass(frozen=True)
@@ -32,16 +44,8 @@ class Settings:
     def __post_init__(self) -> None:
         if self.engine not in ENGINES:
             raise InputError(f"unknown engine {self.engine!r}; choose from {', '.join(ENGINES)}")
-        ranges = {
-            "steps": (1, 2**31 - 1),
-            "seed": (0, 2**63 - 1),
-            "grid": (8, max(limits.GRID.values())),
-            "modes": (1, max(limits.GRID.values()) // 2),
-            "depth": (1, limits.NETWORK_DEPTH),
-            "width": (1, limits.NETWORK_WIDTH),
-        }
-        for name, (lowest, highest) in ranges.items():
-            if getattr(self, name) is not None or name in ("seed", "depth", "width"):
+        for name, (lowest, highest) in _RANGES.items():
+            if getattr(self, name) is not None or getattr(Settings, name) is not None:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), lowest, highest))
         if self.grid is not None and self.grid % 2:
             raise InputError(f"grid must be even, so that a point lies at the centre; try {self.grid + 1}")
@@ -80,8 +84,20 @@ def noise_fraction(value: Any) -> float:
     return float(value)
 
 
-def make_settings(**given: Any) -> Settings:
+def checked_seed(value: Any) -> int:
+    return whole_number("seed", value, *_RANGES["seed"])
+
+
+def make_settings(keywords: Mapping[str, Any]) -> Settings:
+    """The one place where a public function's `**settings` become a typed value."""
     known = [field.name for field in fields(Settings)]
-    for name in given.keys() - known:
-        raise InputError(f"unknown setting {name!r}; choose from {', '.join(known)}")
-    return Settings(**given)
+    unknown = [name for name in keywords if name not in known]
+    if unknown:
+        raise InputError(f"unknown setting {unknown[0]!r}; choose from {', '.join(known)}")
+    return Settings(**keywords)
+
+
+def take(kind: type[_Options], options: dict[str, Any]) -> _Options:
+    """The dataclass `kind`, made of the options that it has fields for. Those leave `options`."""
+    names = signature(kind).parameters
+    return kind(**{name: options.pop(name) for name in names if name in options})

@@ -15,9 +15,8 @@ class _Console(logging.Handler):
     """Prints round the progress bar: warnings to standard error, the rest to standard output."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        is_warning = record.levelno >= logging.WARNING
-        stream = sys.stderr if is_warning else sys.stdout
-        tqdm.write("warning: " * is_warning + record.getMessage(), stream)
+        stream, prefix = (sys.stderr, "warning: ") if record.levelno >= logging.WARNING else (sys.stdout, "")
+        tqdm.write(prefix + record.getMessage(), stream)
         stream.flush()
 
 
@@ -34,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = vars(build_parser().parse_args(arguments))
         from isp_keras.cli import commands
 
-        return int(getattr(commands, options.pop("command"))(**options))
+        return commands.call(getattr(commands, options.pop("command")), options)
     except InputError as error:
         return _fail(error, 2)
     except (DivergenceError, OSError) as error:

@@ -1,42 +1,57 @@
-"""One function a command. Each returns the exit status."""
+"""One function a command. Each takes its options as typed values and returns the exit status."""
 
+from collections.abc import Callable
+from dataclasses import is_dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
-from isp_keras import api
 from isp_keras.data.measurements import Measurements
-from isp_keras.files.exports import require_new
+from isp_keras.data.simulation import Setup
+from isp_keras.data.sinogram import Conversion
+from isp_keras.files.exports import export_result, require_new, write_measurements
 from isp_keras.files.formats.table import measurement_writers
-from isp_keras.files.measurements import read_measurements
+from isp_keras.files.measurements import Reading, read_measurements
 from isp_keras.files.results import read_result
+from isp_keras.files.sinograms import read_signals
 from isp_keras.result import Result
-from isp_keras.runs.execution import draw
+from isp_keras.runs.execution import Output, execute
+from isp_keras.runs.figures import draw
 from isp_keras.runs.folder import RunFolder
-from isp_keras.studies import presets
+from isp_keras.runs.plan import Request
+from isp_keras.settings import Settings, take
+from isp_keras.sources.shapes import as_source
+from isp_keras.studies import reproduction, sweeps
+from isp_keras.studies.presets import Experiment
+from isp_keras.studies.study import Row, Scheduling
 
 _RUNS = Path("runs")
 
 
-def run(shape: str, method: str, out: Path | None = None, **options: Any) -> int:
-    out = out or _RUNS / f"{shape}-{method}-seed{options.get('seed', 0)}"
-    return _conclude(presets.run(shape, method, out=out, progress=True, **options), out)
+def call(command: Callable[..., int], options: dict[str, Any]) -> int:
+    """Gather the flags into the dataclasses that `command` takes. Any other flag is an argument of its own."""
+    kinds = {name: kind for name, kind in get_type_hints(command).items() if isinstance(kind, type)}
+    typed = {name: take(kind, options) for name, kind in kinds.items() if is_dataclass(kind)}
+    return command(**typed, **options)
 
 
-def reconstruct(file: Path, method: str, out: Path | None = None, far_field: bool = False, **options: Any) -> int:
-    out = out or _RUNS / f"{file.stem}-{method}"
-    reading = {name: options.pop(name) for name in ("names", "sound_speed", "conjugate", "plus_f") if name in options}
-    data = read_measurements(file, **reading)
+def run(shape: str, setup: Setup, settings: Settings, output: Output) -> int:
+    out = Path(output.out or _RUNS / f"{shape}-{settings.method}-seed{settings.seed}")
+    return _conclude(Experiment.of(shape, setup, settings).run(replace(output, out=out)), out)
+
+
+def reconstruct(file: Path, reading: Reading, settings: Settings, output: Output, far_field: bool = False) -> int:
+    out = Path(output.out or _RUNS / f"{file.stem}-{settings.method}")
+    data = read_measurements(file, reading)
     _describe(data)
-    return _conclude(
-        api.reconstruct(data.far_field() if far_field else data, method, out=out, progress=True, **options), out
-    )
+    return _conclude(execute(Request(data.far_field() if far_field else data, settings), replace(output, out=out)), out)
 
 
 def _conclude(result: Result, out: Path) -> int:
     print(result)
     if not RunFolder(out).finished:
         return 1
-    print(f"result in {out}" + f", figures in {out / 'figures'}" * (out / "figures").exists())
+    figures = out / "figures"
+    print(f"result in {out}, figures in {figures}" if figures.exists() else f"result in {out}")
     return 0
 
 
@@ -44,20 +59,20 @@ def _describe(data: Measurements) -> None:
     print(data, *data.notes, sep="\n", flush=True)
 
 
-def simulate(shape: str, out: Path | None = None, **options: Any) -> int:
+def simulate(shape: str, setup: Setup, seed: int = Settings.seed, out: Path | None = None) -> int:
     out = out or Path(f"{shape}.npz")
     require_new(out, measurement_writers())
-    return _store(api.simulate(shape, **options), out)
+    return _store(setup.measure(as_source(shape), seed), out)
 
 
-def convert(file: Path, out: Path | None = None, **options: Any) -> int:
+def convert(file: Path, conversion: Conversion, out: Path | None = None) -> int:
     out = out or Path(f"{file.stem}-measurements.npz")
     require_new(out, measurement_writers())
-    return _store(api.convert(file, **options), out)
+    return _store(read_signals(file, conversion), out)
 
 
 def _store(data: Measurements, out: Path) -> int:
-    api.save(data, out)
+    write_measurements(out, data)
     _describe(data)
     print(f"wrote {out}")
     return 0
@@ -71,25 +86,29 @@ def plot(folder: Path) -> int:
 
 
 def export(folder: Path, file: Path) -> int:
-    api.save(read_result(folder), file)
+    export_result(file, read_result(folder))
     print(f"wrote {file}")
     return 0
 
 
-def sweep(out: Path = _RUNS / "sweep", **options: Any) -> int:
-    from isp_keras.studies import sweeps
+def sweep(
+    axes: sweeps.Axes,
+    scheduling: Scheduling,
+    out: Path = _RUNS / "sweep",
+    figures: bool = Output.figures,
+    steps: int | None = None,
+    modes: list[int] | None = None,
+) -> int:
+    axes = replace(axes, others={"steps": steps, "modes": modes})
+    return _tally(sweeps.run_sweep(axes, out, scheduling, figures), f"table in {out / 'results.csv'}")
 
-    return _tally(sweeps.sweep(out, progress=True, **options), f"table in {out / 'results.csv'}")
+
+def reproduce(selection: reproduction.Selection, scheduling: Scheduling, out: Path | None = None) -> int:
+    out = out or _RUNS / ("reproduce-quick" if selection.quick else "reproduce")
+    return _tally(reproduction.reproduce(selection, out, scheduling), f"report in {out / 'report.html'}")
 
 
-def reproduce(out: Path | None = None, quick: bool = False, **options: Any) -> int:
-    from isp_keras.studies import reproduction
-
-    out = out or _RUNS / ("reproduce-quick" if quick else "reproduce")
-    return _tally(reproduction.reproduce(out, quick=quick, **options), f"report in {out / 'report.html'}")
-
-
-def _tally(rows: list[dict[str, Any]], where: str) -> int:
+def _tally(rows: list[Row], where: str) -> int:
     finished = sum(row["status"] == "finished" for row in rows)
     print(f"{finished} of {len(rows)} runs finished; {where}")
     return int(finished < len(rows))

@@ -11,6 +11,9 @@ from isp_keras.data.layout import Layout, Ring, fit_ring
 from isp_keras.errors import InputError
 from isp_keras.waves import quadrature
 
+PAPER_RADIUS = 100.0
+_PAPER_AZIMUTHS = 24
+PAPER_SENSORS = {2: 96, 3: _PAPER_AZIMUTHS**2}
 # The search for a point deep inside steps inward from about this many sensors, by these shares of the radius.
 _TRIAL_SENSORS = 32
 _TRIAL_DEPTHS = (0.15, 0.3, 0.6)
@@ -27,14 +30,14 @@ class Boundary:
     weights: ndarray
 
     @classmethod
-    def circle(cls, radius: float = 100.0, count: int = 96) -> "Boundary":
+    def circle(cls, radius: float = PAPER_RADIUS, count: int = PAPER_SENSORS[2]) -> "Boundary":
         """Evenly spaced sensors, counter-clockwise from +x."""
         _require_size(radius, count)
         normals, weights = quadrature.unit_circle(count)
         return cls(radius * normals, normals, radius * weights)
 
     @classmethod
-    def sphere(cls, radius: float = 100.0, count: int = 24) -> "Boundary":
+    def sphere(cls, radius: float = PAPER_RADIUS, count: int = _PAPER_AZIMUTHS) -> "Boundary":
         """`count` polar midpoints by `count` azimuths, with Fejér's weights."""
         _require_size(radius, count)
         normals, weights = quadrature.unit_sphere(quadrature.fejer(count), count)

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from isp_keras.data.boundary import Boundary
 from isp_keras.data.measurements import Measurements
-from isp_keras.sources.kinds import Source
+from isp_keras.sources.base import Source
 from isp_keras.waves.green import green
 from isp_keras.waves.harmonics import blocks
 from isp_keras.waves.quadrature import Rule

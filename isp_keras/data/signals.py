@@ -4,7 +4,7 @@ With initial pressure p₀ and path length τ = ct, ∫ p exp(ikτ) dτ = −ik 
 is the field of the source f = p₀.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 from numpy import ndarray
@@ -13,6 +13,7 @@ from scipy import fft, ndimage
 from isp_keras import limits
 from isp_keras.data.boundary import Boundary
 from isp_keras.data.measurements import Measurements
+from isp_keras.data.sinogram import Conversion, Sinogram
 from isp_keras.errors import InputError
 from isp_keras.waves.harmonics import blocks
 
@@ -23,31 +24,10 @@ _NEGLECTED_ENERGY = 1e-7
 _ANGULAR_REACH = 1.5
 
 
-@dataclass(frozen=True, eq=False)
-class Sinogram:
-    """`pressure` (detectors × times); detector j of N stands at angle 2πj/N on a ring about the origin."""
-
-    pressure: ndarray
-    ring_radius: float
-    sample_rate: float
-    sound_speed: float
-    start_time: float = 0.0
-
-    @property
-    def times(self) -> ndarray:
-        return self.start_time + np.arange(self.pressure.shape[1]) / self.sample_rate
-
-    @property
-    def crossing_time(self) -> float:
-        """The time that sound takes from the ring's centre to a detector."""
-        return self.ring_radius / self.sound_speed
-
-
-def to_measurements(
-    record: Sinogram, band: tuple[float, float] | None, gate: tuple[float, float] | None, offset: float | None
-) -> Measurements:
-    """Gate, remove the offset and transform. Each choice left as None is made here and noted."""
-    times, notes = record.times, []
+def to_measurements(pressure: ndarray, options: Conversion) -> Measurements:
+    """Gate `pressure` (detectors × times), remove the offset and transform. Open choices are made here and noted."""
+    record = Sinogram(pressure, options.ring_radius, options.sample_rate, options.sound_speed, options.start_time)
+    times, gate, offset, notes = record.times, options.gate, options.offset, []
     too_coarse = record.crossing_time * record.sample_rate < 2
     if too_coarse or times[-1] < 0.5 * record.crossing_time or times[0] > 2 * record.crossing_time:
         raise InputError(
@@ -71,7 +51,7 @@ def to_measurements(
     notes.append(f"gate {times[0]:.4g} to {times[-1]:.4g} s, offset {np.median(offsets):.3g}")
 
     reach = max(record.ring_radius - record.sound_speed * times[0], 0.05 * record.ring_radius)
-    k = _wave_numbers(record, band or _band(record, pressure, times, reach), reach)
+    k = _wave_numbers(record, options.band or _band(record, pressure, times, reach), reach)
     hertz = k * record.sound_speed / (2 * np.pi)
     notes.append(f"band {hertz[0]:.4g} to {hertz[-1]:.4g} Hz, as {len(k)} wave numbers")
 
@@ -130,7 +110,7 @@ def _band(record: Sinogram, pressure: ndarray, times: ndarray, reach: float) -> 
     return (float(low) if low < high / 2 else 0.0, float(high))
 
 
-def _wave_numbers(record: Sinogram, band: tuple[float, float], reach: float) -> ndarray:
+def _wave_numbers(record: Sinogram, band: Sequence[float], reach: float) -> ndarray:
     """Midpoints across the band, twice as dense as a source of radius `reach` needs."""
     if not 0 <= band[0] < band[1] <= record.sample_rate / 2:
         raise InputError(f"the band needs 0 ≤ FMIN < FMAX ≤ {record.sample_rate / 2:g} Hz, half the sample rate")

@@ -1,6 +1,7 @@
 """Reading a measurement file of any format."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -17,24 +18,28 @@ from isp_keras.files.variables import Variable
 from isp_keras.settings import positive_number
 
 
-def read_measurements(
-    path: Path,
-    names: Mapping[str, str] | None = None,
-    sound_speed: float | None = None,
-    conjugate: bool = False,
-    plus_f: bool = False,
-) -> Measurements:
-    if sound_speed is not None:
-        positive_number("sound_speed", sound_speed)
+@dataclass(frozen=True)
+class Reading:
+    """The options of `load`."""
+
+    names: Mapping[str, str] | None = None
+    sound_speed: float | None = None
+    conjugate: bool = False
+    plus_f: bool = False
+
+
+def read_measurements(path: Path, reading: Reading) -> Measurements:
+    if reading.sound_speed is not None:
+        positive_number("sound_speed", reading.sound_speed)
     contents = read_contents(path)
     table = contents if isinstance(contents, Table) else None
     variables = {item.name: item for item in (_columns(contents) if isinstance(contents, Table) else contents)}
     if "format_version" in variables:
         check_version(variables["format_version"].read(), path)
 
-    finder = Finder(path, variables, names or {})
+    finder = Finder(path, variables, reading.names or {})
     found = {
-        "k": _wave_numbers(finder, sound_speed),
+        "k": _wave_numbers(finder, reading.sound_speed),
         "points": _vectors(finder, "points", ("x", "y", "z")),
         "u": finder.field("u"),
         "dudn": finder.field("dudn"),
@@ -46,8 +51,8 @@ def read_measurements(
             raise finder.missing("x" if table and name == "points" else name)
     arrays = {name: values for name, values in found.items() if values is not None}
     data = Measurements.from_arrays(**(_pivot(table, arrays) if table else arrays))
-    data = data.conjugated() if conjugate else data
-    return data.negated() if plus_f else data
+    data = data.conjugated() if reading.conjugate else data
+    return data.negated() if reading.plus_f else data
 
 
 def _columns(table: Table) -> list[Variable]:
@@ -61,7 +66,9 @@ def _columns(table: Table) -> list[Variable]:
 
 
 def _wave_numbers(finder: Finder, sound_speed: float | None) -> ndarray | None:
-    if sound_speed is None and "frequency" not in finder.renamed and (k := finder.get("k")) is not None:
+    prefers_frequency = sound_speed is not None or "frequency" in finder.renamed
+    k = None if prefers_frequency else finder.get("k")
+    if k is not None:
         return k
     frequency = finder.get("frequency")
     if frequency is None:
@@ -85,7 +92,8 @@ def _stored_speed(finder: Finder) -> ndarray:
 
 def _vectors(finder: Finder, name: str, components: tuple[str, ...]) -> ndarray | None:
     """Vectors stored as one array, or as one variable a coordinate."""
-    if components[0] not in finder.renamed and (whole := finder.get(name)) is not None:
+    whole = None if components[0] in finder.renamed else finder.get(name)
+    if whole is not None:
         return whole
     x, y, z = (finder.get(component) for component in components)
     if x is None and y is None:

@@ -14,7 +14,7 @@ from isp_keras.errors import InputError
 from isp_keras.imaging.imaging_function import imaging_function
 from isp_keras.plots.canvas import MAGNITUDE, SIGNED, Figure, panels
 from isp_keras.result import Result, inner, plane
-from isp_keras.sources.kinds import Source
+from isp_keras.sources.base import Source
 from isp_keras.sources.shapes import as_source
 from isp_keras.waves.kernel import kernel_coefficients
 from isp_keras.waves.quadrature import lattice

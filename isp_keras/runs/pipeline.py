@@ -17,7 +17,7 @@ from isp_keras.runs.folder import RunFolder
 from isp_keras.runs.monitor import Monitor
 from isp_keras.runs.plan import Plan
 from isp_keras.settings import Settings
-from isp_keras.sources.kinds import Source
+from isp_keras.sources.base import Source
 from isp_keras.sources.scoring import Truth
 
 logger = logging.getLogger(__name__)

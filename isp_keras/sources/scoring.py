@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.sources.kinds import Source
+from isp_keras.sources.base import Source
 from isp_keras.waves.grid import Grid
 from isp_keras.waves.quadrature import lattice
 

@@ -4,7 +4,8 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.errors import InputError
-from isp_keras.sources.kinds import Ball, Box, Polygon, Source, fan_rule
+from isp_keras.sources.base import Source
+from isp_keras.sources.kinds import Ball, Box, Polygon, fan_rule
 from isp_keras.waves.quadrature import Rule, gauss_box, unit_circle
 
 

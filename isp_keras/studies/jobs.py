@@ -4,32 +4,49 @@ import io
 import logging
 import tempfile
 import zipfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from isp_keras.data.simulation import Setup
 from isp_keras.files import storage
 from isp_keras.files.results import METRICS
 from isp_keras.methods.record import Method
 from isp_keras.methods.table import METHODS
+from isp_keras.runs.execution import Output
 from isp_keras.runs.folder import LOCK
-from isp_keras.studies.presets import run
+from isp_keras.settings import make_settings, take
+from isp_keras.studies.presets import Experiment
+
+_LONGEST_CAUSE = 300
 
 
 @dataclass(frozen=True)
 class Job:
-    """`options` are the arguments of `run`; `name` is the run's folder within the study.
+    """`name` is the run's folder within the study, and `options` are its columns in the table.
 
-    `method` is the row of the table that they name. It travels too, as a worker's table lacks rows added at run time.
+    `method` is the row that the experiment names. It travels too, as a worker's table lacks rows added at run time.
     """
 
     name: str
     options: dict[str, Any]
+    experiment: Experiment
     method: Method | None
 
 
+def make_job(options: Mapping[str, Any]) -> Job:
+    """From single values of `run`'s arguments. It checks what can be checked without running."""
+    rest = dict(options)
+    shape, setup = rest.pop("shape"), take(Setup, rest)
+    experiment = Experiment.of(shape, setup, make_settings(rest))
+    method, columns = experiment.settings.method, {**options, "noise": setup.noise}
+    named = [f"{name}={columns[name]}" for name in sorted(columns.keys() - {"shape", "method"})]
+    return Job("_".join([shape, method, *named]), columns, experiment, METHODS.get(method))
+
+
 def describe(error: BaseException) -> str:
-    return " ".join(f"{type(error).__name__}: {error}".split())[:300]
+    return " ".join(f"{type(error).__name__}: {error}".split())[:_LONGEST_CAUSE]
 
 
 def perform(job: Job, folder: Path) -> str | None:
@@ -41,7 +58,7 @@ def perform(job: Job, folder: Path) -> str | None:
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        run(**job.options, out=folder, resume=True, figures=False)
+        job.experiment.run(Output(out=folder, resume=True, figures=False))
     except Exception as error:
         return describe(error)
     finally:

@@ -1,19 +1,23 @@
 """The paper's setup and its published figures."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from isp_keras import api
 from isp_keras.data.boundary import Boundary
+from isp_keras.data.simulation import Setup
+from isp_keras.files.storage import PathLike
+from isp_keras.methods.paper import PAPER
 from isp_keras.methods.problem import Training
 from isp_keras.methods.table import check_method
 from isp_keras.result import Result
-from isp_keras.runs.execution import PathLike, execute
+from isp_keras.runs.execution import Output, execute
+from isp_keras.runs.plan import Request
 from isp_keras.runs.sizes import check_grid_size
 from isp_keras.settings import Settings, make_settings
-from isp_keras.sources.kinds import Source
+from isp_keras.sources.base import Source
 from isp_keras.sources.shapes import as_source
 
 
@@ -33,32 +37,54 @@ PUBLISHED = {
 }
 # The paper's J. In 3D it is one below the paper's own rule.
 _MODES = {2: 7, 3: 6}
+PAPER_RHO = 1.0
+DEFAULT_METHOD = PAPER.name
 
 
-def preset(source: Source, method: str, given: dict[str, Any], paper_band: bool = True) -> Settings:
-    """The paper's ball and J, wherever `given` leaves them open and they still apply."""
-    chosen = {name: value for name, value in given.items() if value is not None}
-    defaults: dict[str, Any] = {"rho": 1.0, "centre": (0.0,) * source.dimension}
-    if paper_band and chosen.get("rho", 1) == 1:
-        defaults["modes"] = _MODES[source.dimension]
-    settings = make_settings(method=method, **(defaults | chosen))
-    check_method(settings, Training())
-    check_grid_size(settings.grid, settings.modes, source.dimension)
-    return settings
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """A source to simulate, reconstruct and score. Build one with `Experiment.of`."""
+
+    shape: str | Source
+    setup: Setup
+    settings: Settings
+
+    @classmethod
+    def of(cls, shape: str | Source, setup: Setup, settings: Settings) -> "Experiment":
+        """With the paper's ball and J, wherever `settings` leave them open and they still apply.
+
+        It checks what can be checked before simulating.
+        """
+        n, rho = as_source(shape).dimension, settings.rho or PAPER_RHO
+        paper_modes = _MODES[n] if setup.k is None and rho == PAPER_RHO else None
+        settings = replace(settings, rho=rho, centre=settings.centre or (0.0,) * n, modes=settings.modes or paper_modes)
+        check_method(settings, Training())
+        check_grid_size(settings.grid, settings.modes, n)
+        return cls(shape, setup, settings)
+
+    def run(self, output: Output, training: Training | None = None) -> Result:
+        data = self.setup.measure(as_source(self.shape), self.settings.seed)
+        origin = {
+            "shape": self.shape if isinstance(self.shape, str) else "custom",
+            "noise": self.setup.noise,
+            "sensors": data.u.shape[1],
+            "ring_radius": float(f"{data.boundary.ring.radius:.6g}"),
+        }
+        return execute(Request(data, self.settings, training or Training(), origin), output, self.shape)
 
 
 def run(
     shape: str | Source,
-    method: str = "paper",
+    method: str = DEFAULT_METHOD,
     *,
-    noise: float = 0.1,
+    noise: float = Setup.noise,
     k: ArrayLike | None = None,
     sensors: int | Boundary | None = None,
-    ring_radius: float = 100.0,
+    ring_radius: float = Setup.ring_radius,
     out: PathLike | None = None,
-    resume: bool = False,
-    figures: bool = True,
-    progress: bool = False,
+    resume: bool = Output.resume,
+    figures: bool = Output.figures,
+    progress: bool = Output.progress,
     callbacks: Sequence[Any] = (),
     optimizer: Any = None,
     **settings: Any,
@@ -67,14 +93,8 @@ def run(
 
     The options are those of `simulate` and `reconstruct`; `seed` draws both the noise and the network.
     """
-    source = as_source(shape)
-    chosen = preset(source, method, settings, paper_band=k is None)
-    data = api.simulate(source, noise=noise, seed=chosen.seed, k=k, sensors=sensors, ring_radius=ring_radius)
-    origin = {
-        "shape": shape if isinstance(shape, str) else "custom",
-        "noise": float(noise),
-        "sensors": data.u.shape[1],
-        "ring_radius": float(f"{data.boundary.ring.radius:.6g}"),
-    }
-    training = Training(callbacks=tuple(callbacks), optimizer=optimizer)
-    return execute(data, chosen, origin, training, source, out, resume, figures, progress)
+    setup = Setup(noise=noise, k=k, sensors=sensors, ring_radius=ring_radius)
+    given = {name: value for name, value in settings.items() if value is not None}
+    experiment = Experiment.of(shape, setup, make_settings({"method": method, **given}))
+    output = Output(out=out, resume=resume, figures=figures, progress=progress)
+    return experiment.run(output, Training(callbacks=tuple(callbacks), optimizer=optimizer))

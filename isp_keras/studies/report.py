@@ -16,11 +16,11 @@ from isp_keras.files.exports import write_figure
 from isp_keras.files.results import read_result
 from isp_keras.methods.paper import PAPER
 from isp_keras.methods.table import BASELINE, METHODS, colours
-from isp_keras.runs.execution import optional_figure
+from isp_keras.runs.figures import optional_figure
 from isp_keras.runs.folder import package_versions
 from isp_keras.sources.shapes import as_source
 from isp_keras.studies.presets import PUBLISHED
-from isp_keras.studies.sweeps import Row
+from isp_keras.studies.study import Row
 from isp_keras.studies.tables import write_csv, write_latex
 
 _HEADER = ("Source", "Method", "E_Fourier", "Range", "Seeds", "Time (s)", "Published", "Published time (s)")
@@ -36,10 +36,11 @@ _CAPTIONS = {
 def write_report(folder: Path, rows: Sequence[Row], shortened: bool) -> None:
     finished = [row for row in rows if row["status"] == "finished"]
     summary = _summarise(finished, shortened)
-    tables = []
+    banner, tables = _SHORTENED if shortened else "", []
     for n in (2, 3):
-        if part := [line for line in summary if as_source(line["shape"]).dimension == n]:
-            caption = f"Relative error and time in {n}D: medians over seeds, at 10% noise. {_SHORTENED * shortened}"
+        part = [line for line in summary if as_source(line["shape"]).dimension == n]
+        if part:
+            caption = f"Relative error and time in {n}D: medians over seeds, at 10% noise. {banner}"
             cells = [_cells(line) for line in part]
             write_csv(folder / "tables" / f"table_{n}d.csv", part)
             write_latex(folder / "tables" / f"table_{n}d.tex", _HEADER, cells, caption.strip())
@@ -50,7 +51,7 @@ def write_report(folder: Path, rows: Sequence[Row], shortened: bool) -> None:
         jinja2.Environment(autoescape=True, trim_blocks=True)
         .from_string(template)
         .render(
-            banner=_SHORTENED * shortened,
+            banner=banner,
             header=_HEADER,
             methods=[METHODS[name] for name in dict.fromkeys(row["method"] for row in rows) if name in METHODS],
             tables=tables,
@@ -80,8 +81,8 @@ def _summarise(rows: Sequence[Row], shortened: bool) -> list[Row]:
                 "fourier_error_max": max(errors),
                 "seeds": len(group),
                 "seconds_median": statistics.median(row["solve_seconds"] for row in group),
-                "published_fourier_error": published and published.fourier_error,
-                "published_seconds": published and published.seconds,
+                "published_fourier_error": published.fourier_error if published else None,
+                "published_seconds": published.seconds if published else None,
                 "form": "quick" if shortened else "full",
             }
         )

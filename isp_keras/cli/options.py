@@ -1,0 +1,152 @@
+"""Each command's flags. Their help takes names from the tables and defaults from the dataclasses."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from isp_keras.data.boundary import PAPER_SENSORS
+from isp_keras.data.simulation import Setup
+from isp_keras.data.sinogram import Conversion
+from isp_keras.files.formats.table import measurement_writers, readable_names, result_writers
+from isp_keras.methods.table import METHODS, method_names
+from isp_keras.runs.sizes import PAPER_GRID
+from isp_keras.runs.trust import UNCERTAINTY_DRAWS
+from isp_keras.settings import Settings
+from isp_keras.sources.shapes import GALLERY, PAPER_SHAPES
+from isp_keras.studies.presets import DEFAULT_METHOD, PAPER_RHO
+from isp_keras.studies.reproduction import SEEDS
+from isp_keras.studies.sweeps import Axes
+
+_FROM_THE_DATA = "found from the data"
+
+
+def run(parser: ArgumentParser) -> None:
+    _add_out(parser, "run folder (runs/SHAPE-METHOD-seedN)")
+    _add_simulation(parser)
+    _add_solver(parser, DEFAULT_METHOD, rho=f"{PAPER_RHO:g}", centre="the origin")
+
+
+def reproduce(parser: ArgumentParser) -> None:
+    _add_out(parser, "folder (runs/reproduce)")
+    _add_study(parser, "the paper's seven", "all", f"the first {SEEDS[2]} in 2D, {SEEDS[3]} in 3D")
+    parser.add_argument("--quick", action="store_true", help="one seed and short training: about two minutes")
+
+
+def simulate(parser: ArgumentParser) -> None:
+    _add_out(parser, f"a {_any_of(measurement_writers())} file (SHAPE.npz)")
+    _add_simulation(parser)
+    parser.add_argument("--seed", type=int, help=f"seed of the noise ({Settings.seed})")
+
+
+def reconstruct(parser: ArgumentParser) -> None:
+    _add_out(parser, "run folder (runs/FILE-METHOD)")
+    parser.add_argument("file", type=Path, help=readable_names())
+    _add_solver(parser, Settings.method, rho=_FROM_THE_DATA, centre=_FROM_THE_DATA)
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--names", type=_names, metavar="OURS=THEIRS,…", help="the file's variable names, such as u=pressure")
+    add("--sound-speed", type=float, help="turns frequencies in Hz into wave numbers; in the points' unit a second")
+    add("--conjugate", action="store_true", help="the data use the time factor exp(+iωt)")
+    add("--plus-f", action="store_true", help="the data solve Δu + k²u = +f")
+    add("--far-field", action="store_true", help="take ∂u/∂ν = iku, as the paper does for distant sensors")
+
+
+def convert(parser: ArgumentParser) -> None:
+    _add_out(parser, "file (FILE-measurements.npz)")
+    add = parser.add_argument
+    add("file", type=Path, help=f"{readable_names()}; detector j of N stands at angle 2πj/N")
+    add("--ring-radius", type=float, required=True, help="in any unit of length")
+    add("--sample-rate", type=float, required=True, help="in Hz")
+    add("--sound-speed", type=float, required=True, help="in the radius's unit a second")
+    add("--band", type=float, nargs=2, metavar=("FMIN", "FMAX"), help="in Hz (from the signal and the sampling)")
+    add("--gate", type=float, nargs=2, metavar=("TMIN", "TMAX"), help="seconds to keep (all but a trigger burst)")
+    add("--start-time", type=float, help=f"seconds from the pulse to the first sample ({Conversion.start_time:g})")
+    add("--offset", type=float, help="resting level to subtract (measured before the sound arrives)")
+    add("--time-axis", type=int, choices=(0, 1), help="(the longer one)")
+    add("--variable", help="the matrix to read, if the file holds several")
+
+
+def plot(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR")
+
+
+def export(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    parser.add_argument("file", type=Path, metavar="FILE", help=f"a new {_any_of(result_writers())} file")
+
+
+def sweep(parser: ArgumentParser) -> None:
+    _add_out(parser, "folder (runs/sweep)")
+    _add_study(parser, f"{Axes.shapes}", f"{Axes.methods}", f"{Axes.seeds}")
+    parser.add_argument("--noise", type=_list_of(float), help=f"comma-separated levels ({Axes.noise})")
+    parser.add_argument("--modes", type=_list_of(int), help="comma-separated values of J (the paper's)")
+    _add_no_figures(parser)
+
+
+def _add_out(parser: ArgumentParser, meaning: str) -> None:
+    parser.add_argument("--out", type=Path, help=meaning)
+
+
+def _add_no_figures(parser: ArgumentParser) -> None:
+    parser.add_argument("--no-figures", dest="figures", action="store_false", help="draw nothing")
+
+
+def _add_simulation(parser: ArgumentParser) -> None:
+    parser.add_argument("shape", help=f"the paper's {_any_of(PAPER_SHAPES)}; or {_any_of(GALLERY)}")
+    add = parser.add_argument_group("the data").add_argument
+    add("--noise", type=float, help=f"relative noise; 0.1 is 10%% ({Setup.noise})")
+    add("--sensors", type=int, help=f"number of sensors ({PAPER_SENSORS[2]} in 2D, {PAPER_SENSORS[3]} in 3D)")
+    add("--ring-radius", type=float, help=f"radius of the sensors' circle or sphere ({Setup.ring_radius:g})")
+
+
+def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> None:
+    parser.set_defaults(progress=True)
+    parser.add_argument("--resume", action="store_true", help="go on with an interrupted run")
+    _add_no_figures(parser)
+    lengths = ", ".join(f"{name} {row.training.full}" for name, row in METHODS.items() if row.training)
+    nonnegative = _any_of(name for name, row in METHODS.items() if "nonnegative" in row.options)
+    add = parser.add_argument_group("the method").add_argument
+    add("--method", default=method, help=f"{_any_of(method_names())} ({method})")
+    add("--steps", type=int, help=f"training steps ({lengths}), or the limit for other methods")
+    add("--seed", type=int, help=f"seed of everything random ({Settings.seed})")
+    add("--rho", type=float, help=f"radius of a ball that holds the source ({rho})")
+    add("--centre", type=float, nargs="+", metavar="X", help=f"centre of that ball ({centre})")
+    add("--grid", type=int, help=f"points an axis across 4ρ ({PAPER_GRID}, or more for short waves)")
+    add("--modes", type=int, help="J: coefficients run over [−J+1, J] (just above k·2ρ/π)")
+    add("--nonnegative", action="store_true", help=f"the source is known to be ≥ 0 ({nonnegative} only)")
+    add("--uncertainty", action="store_true", help=f"also map the noise's effect, by {UNCERTAINTY_DRAWS} more solves")
+    add("--engine", help=f"fft, or full for the slow reference grid ({Settings.engine})")
+    add("--depth", type=int, help=f"hidden layers ({Settings.depth})")
+    add("--width", type=int, help=f"neurons a layer ({Settings.width})")
+
+
+def _add_study(parser: ArgumentParser, shapes: str, methods: str, seeds: str) -> None:
+    parser.set_defaults(progress=True)
+    add = parser.add_argument
+    add("--shapes", type=_list_of(str), help=f"comma-separated ({shapes})")
+    add("--methods", type=_list_of(str), help=f"comma-separated ({methods})")
+    add("--seeds", type=_list_of(int), help=f"comma-separated ({seeds})")
+    add("--steps", type=int, help="steps of each run (the method's own)")
+    add("--workers", type=int, help="local processes (one a core)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
+    add("--resume", action="store_true", help="do only the runs that are missing")
+
+
+def _any_of(names: Iterable[str]) -> str:
+    *most, last = names
+    return f"{', '.join(most)} or {last}" if most else last
+
+
+def _list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    def comma_separated(text: str) -> list[Any]:
+        return [kind(item.strip()) for item in text.split(",")]
+
+    comma_separated.__name__ = "comma-separated"
+    return comma_separated
+
+
+def _names(text: str) -> dict[str, str]:
+    pairs = [item.partition("=") for item in text.split(",")]
+    if not all(ours.strip() and theirs.strip() for ours, _, theirs in pairs):
+        raise ArgumentTypeError("write OURS=THEIRS pairs, such as u=pressure,points=xyz")
+    return {ours.strip().lower(): theirs.strip() for ours, _, theirs in pairs}

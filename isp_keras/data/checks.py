@@ -1,0 +1,51 @@
+"""Checks of the arrays that users hand in, with messages that name the array."""
+
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from numpy.typing import ArrayLike
+
+from isp_keras import limits
+from isp_keras.errors import InputError
+
+# Squares of numbers within this factor of 1, and sums of those, stay well inside double precision.
+_WIDEST_RANGE = 1e100
+
+
+def checked_wave_numbers(k: ArrayLike) -> ndarray:
+    values = np.atleast_1d(finite_numbers("k", k, float).squeeze())
+    if values.ndim != 1:
+        raise InputError(f"`k` has shape {values.shape}; give a vector of wave numbers")
+    limits.require_at_most(len(values), limits.WAVE_NUMBERS, "the number of wave numbers", "keep fewer")
+    if values.min() <= 0:
+        raise InputError(f"`k` holds {values.min():g}; drop every wave number that is not positive")
+    if len(np.unique(values)) < len(values):
+        raise InputError("`k` holds a wave number twice; average or drop the repeats")
+    return values
+
+
+def finite_numbers(name: str, given: Any, kind: type) -> ndarray:
+    try:
+        values = np.asarray(given)
+    except ValueError as error:
+        raise InputError(f"`{name}` has rows of different lengths; give a regular array") from error
+    if values.dtype.kind not in "iufc" or values.size == 0:
+        raise InputError(f"`{name}` holds no numbers; give a numeric array")
+    if not np.isfinite(values).all():
+        where = tuple(np.argwhere(~np.isfinite(values))[0].tolist())
+        raise InputError(f"`{name}` holds NaN or infinity, first at index {where}; remove those samples")
+    peak = float(np.abs(values).max())
+    if peak > _WIDEST_RANGE or 0 < peak < 1 / _WIDEST_RANGE:
+        raise InputError(f"`{name}` is beyond the range {1 / _WIDEST_RANGE:g} to {_WIDEST_RANGE:g}; change its unit")
+    if kind is float and values.imag.any():
+        raise InputError(f"`{name}` is complex; it must be real")
+    return (values.real if kind is float else values).astype(kind)
+
+
+def shaped(name: str, given: Any, shape: tuple[int, ...], kind: type) -> ndarray:
+    values = finite_numbers(name, given, kind).squeeze()
+    wanted = tuple(size for size in shape if size != 1)
+    if values.shape not in (wanted, wanted[::-1]):
+        raise InputError(f"`{name}` has shape {values.shape} but `k` and `points` call for {shape}; check the sizes")
+    return np.ascontiguousarray(values if values.shape == wanted else values.T).reshape(shape)

@@ -1,0 +1,62 @@
+"""How simulated data are measured. The defaults are the paper's."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from isp_keras import limits
+from isp_keras.data.boundary import PAPER_RADIUS, PAPER_SENSORS, Boundary
+from isp_keras.data.checks import checked_wave_numbers
+from isp_keras.data.forward import add_noise, radiate
+from isp_keras.data.measurements import Measurements
+from isp_keras.errors import InputError
+from isp_keras.settings import checked_seed, noise_fraction, positive_number, whole_number
+from isp_keras.sources.base import Source
+
+PAPER_WAVE_NUMBERS = np.linspace(2, 10, 10)
+# Whether the sensors enclose the source is tried at about so many nodes of its rule of this order.
+_TRIAL_NODES, _TRIAL_ORDER = 200, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The options of `simulate`."""
+
+    noise: float = 0.1
+    k: ArrayLike | None = None
+    sensors: int | Boundary | None = None
+    ring_radius: float = PAPER_RADIUS
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "noise", noise_fraction(self.noise))
+        if isinstance(self.sensors, Boundary):
+            return
+        object.__setattr__(self, "ring_radius", positive_number("ring_radius", self.ring_radius))
+        if self.sensors is not None:
+            whole_number("sensors", self.sensors, limits.FEWEST_SENSORS, limits.SENSORS)
+
+    def measure(self, source: Source, seed: int) -> Measurements:
+        seed = checked_seed(seed)
+        k = np.sort(checked_wave_numbers(PAPER_WAVE_NUMBERS if self.k is None else self.k))
+        boundary = self._boundary(source.dimension)
+        if boundary.dimension != source.dimension:
+            raise InputError(f"the sensors are {boundary.dimension}D but the source is {source.dimension}D")
+        nodes = source.quadrature(_TRIAL_ORDER)[0]
+        if not all(boundary.clearance(node) for node in nodes[:: max(1, len(nodes) // _TRIAL_NODES)]):
+            raise InputError("the source reaches beyond the sensors; move them further out")
+        limits.require_at_most(len(k) * len(boundary.points), limits.ARRAY_ENTRIES, "the data's size", "simulate less")
+        clean = radiate(source, k, boundary)
+        if not clean.u.any():
+            raise InputError("the source is zero everywhere")
+        return add_noise(clean, self.noise, seed)
+
+    def _boundary(self, n: int) -> Boundary:
+        if isinstance(self.sensors, Boundary):
+            return self.sensors
+        count = PAPER_SENSORS[n] if self.sensors is None else self.sensors
+        count = whole_number("sensors", count, limits.FEWEST_SENSORS ** (n - 1), limits.SENSORS)
+        if n == 2:
+            return Boundary.circle(self.ring_radius, count)
+        return Boundary.sphere(self.ring_radius, round(math.sqrt(count)))

@@ -1,0 +1,51 @@
+"""Repeated and dead sensors. Each function mends arrays of one row a sensor in place, and returns its notes."""
+
+import numpy as np
+from numpy import ndarray
+from scipy import spatial
+
+from isp_keras.errors import InputError
+
+# Points this close, as a share of the sensors' extent, are one: single precision cannot tell them apart.
+_SAME_PLACE = 1e-6
+# Normals at one point whose cosine is below this, 26°, belong to two sides of a corner.
+_SAME_SIDE = 0.9
+
+
+def merge_repeated(per_sensor: dict[str, ndarray]) -> list[str]:
+    """Average sensors at one place, as at the seam of a ring or the poles of a sphere."""
+    points = per_sensor["points"]
+    tolerance = _SAME_PLACE * np.ptp(points, axis=0).max()
+    if tolerance == 0:
+        raise InputError("all `points` are the same; check the variable that holds them")
+    first = np.array([min(near) for near in spatial.KDTree(points).query_ball_point(points, tolerance)])
+    if "normals" in per_sensor:
+        # Two sides that meet at a corner each keep their own sample there.
+        other_side = (per_sensor["normals"] * per_sensor["normals"][first]).sum(axis=1) < _SAME_SIDE
+        if other_side.any() and "weights" not in per_sensor:
+            raise InputError("a point is repeated with different normals; add `weights`, or keep it once")
+        first[other_side] = np.flatnonzero(other_side)
+    kept, group, sizes = np.unique(first, return_inverse=True, return_counts=True)
+    if len(kept) == len(points):
+        return []
+    weights = per_sensor.pop("weights", None)
+    for name, values in per_sensor.items():
+        per_sensor[name] = np.zeros((len(kept), values.shape[1]), values.dtype)
+        np.add.at(per_sensor[name], group, values / sizes[group, None])
+    if weights is not None:
+        # Copies either share a sensor's weight or each carry all of it; the neighbours tell which.
+        total = np.bincount(group, weights)
+        near = spatial.KDTree(points[kept]).query(points[kept], 2)[1][:, 1] % len(kept)
+        whole = np.abs(total / sizes - total[near]) < np.abs(total - total[near])
+        per_sensor["weights"] = np.where(whole & (sizes == 2) & (sizes[near] == 1), total / 2, total)
+    return [f"{len(points) - len(kept)} repeated point(s) were merged"]
+
+
+def drop_dead(per_sensor: dict[str, ndarray]) -> list[str]:
+    alive = per_sensor["u"].any(axis=1)
+    if alive.all():
+        return []
+    per_sensor.pop("weights", None)
+    for name, values in per_sensor.items():
+        per_sensor[name] = values[alive]
+    return [f"{np.count_nonzero(~alive)} dead sensor(s), zero at every wave number, were left out"]

@@ -1,0 +1,34 @@
+"""Saving figures, so that one that fails costs no result."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from isp_keras.files.exports import write_figure
+from isp_keras.result import Result
+
+logger = logging.getLogger(__name__)
+
+
+def draw(result: Result, folder: Path, missing_only: bool = False) -> bool:
+    """Save a run's figures. Returns whether all of them worked."""
+    from isp_keras.plots.run import run_figures
+
+    figures, drawn = run_figures(result), 0
+    for name, make in figures.items():
+        path = folder / "figures" / f"{name}.png"
+        with optional_figure(name):
+            if not (missing_only and path.exists()):
+                write_figure(path, make(result))
+            drawn += 1
+    return drawn == len(figures)
+
+
+@contextmanager
+def optional_figure(name: str) -> Iterator[None]:
+    """Report a figure that fails, by the error's own name, and go on."""
+    try:
+        yield
+    except Exception as error:
+        logger.warning("could not draw %s (%s: %s); the results are safe", name, type(error).__name__, error)
