@@ -121,15 +121,3 @@ def parsing(path: Path) -> Iterator[None]:
 
 def prefixed(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
     return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
-
-
-def first_difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str | None:
-    """How `wanted` departs from settings read from JSON, in words; None if it does not."""
-    wanted = json.loads(json.dumps(wanted))
-    for name in [*stored, *wanted]:
-        before, now = stored.get(name), wanted.get(name)
-        if before != now and isinstance(before, dict) and isinstance(now, dict):
-            return f"{name} {first_difference(before, now)}"
-        if before != now:
-            return f"{name} {before}, not {now}"
-    return None

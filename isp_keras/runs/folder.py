@@ -1,10 +1,12 @@
 """A run folder's life: claimed by one process, checkpointed, finished."""
 
+import json
 import logging
 import platform
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,7 @@ from isp_keras.files.results import ARRAYS, METRICS, NETWORK, SETTINGS, read_set
 from isp_keras.result import Result
 from isp_keras.runs.board import Board
 from isp_keras.runs.checkpoint import Checkpoint
+from isp_keras.settings import Settings
 
 logger = logging.getLogger(__name__)
 
@@ -24,6 +27,9 @@ CHECKPOINT = "checkpoint.npz"
 LOCK = ".lock"
 _RESERVE = f"{storage.PARTIAL_PREFIX}reserve"
 _OURS = (SETTINGS, ARRAYS, METRICS, NETWORK, CHECKPOINT, "figures", "tensorboard")
+# Room for up to four volumes in double precision, which are mostly zeros and compress, and for a network twice over.
+_BYTES_PER_POINT, _BYTES_PER_WEIGHT = 20, 8
+_MEBIBYTE = 2**20
 
 
 def package_versions() -> dict[str, str]:
@@ -46,6 +52,21 @@ def exclusive(folder: Path) -> Iterator[None]:
         raise InputError(f"cannot write in {folder} ({error.strerror}); choose another --out") from error
     with held:
         yield
+
+
+def _first_difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    """How `wanted` departs from `stored`, in words; None if it does not."""
+    for name in [*stored, *wanted]:
+        before, now = stored.get(name), wanted.get(name)
+        if isinstance(before, dict) and isinstance(now, dict):
+            # An optimizer's settings are Keras's, which gains and loses some between versions.
+            shared = [key for key in before if key in now]
+            inner = _first_difference({key: before[key] for key in shared}, {key: now[key] for key in shared})
+            if inner:
+                return f"{name} {inner}"
+        elif before != now:
+            return f"{name} {before}, not {now}"
+    return None
 
 
 class RunFolder:
@@ -74,8 +95,8 @@ class RunFolder:
             fresh = not (self.path / SETTINGS).exists()
             if fresh:
                 self._write_settings(self.path, record)
-            elif difference := storage.first_difference(read_settings(self.path), record):
-                raise InputError(f"cannot resume {self.path}: it was started with {difference}; choose another --out")
+            else:
+                self._require_same_run(record)
             self._clear_partial_files()
             self.board.introduce(record)
             try:
@@ -86,6 +107,12 @@ class RunFolder:
                 raise
             finally:
                 self._clear_partial_files()
+
+    def _require_same_run(self, record: dict[str, Any]) -> None:
+        # A run from before a setting was added had what is now its default.
+        difference = _first_difference(asdict(Settings()) | read_settings(self.path), json.loads(json.dumps(record)))
+        if difference:
+            raise InputError(f"cannot resume {self.path}: it was started with {difference}; choose another --out")
 
     @staticmethod
     def _write_settings(folder: Path, record: dict[str, Any]) -> None:
@@ -98,8 +125,8 @@ class RunFolder:
     def reserve_space(self, grid_points: int, weights: int) -> None:
         """Set aside room for the result, in case the disk fills while the run goes on."""
         with (self.path / _RESERVE).open("wb") as file:
-            for _ in range(1 + (20 * grid_points + 8 * weights) // 2**20):
-                file.write(bytes(2**20))
+            for _ in range(1 + (_BYTES_PER_POINT * grid_points + _BYTES_PER_WEIGHT * weights) // _MEBIBYTE):
+                file.write(bytes(_MEBIBYTE))
 
     def read_checkpoint(self) -> Checkpoint | None:
         if not (self.path / CHECKPOINT).exists():

@@ -1,6 +1,9 @@
 """Release 3326acf wrote tests/stored/v1. Never write it with a later one."""
 
+import json
 import shutil
+from dataclasses import dataclass
+from functools import partial
 
 import keras
 import numpy as np
@@ -8,6 +11,7 @@ import pytest
 from helpers import ROOT, contents
 
 import isp_keras as isp
+from isp_keras.settings import Settings
 
 SMALL = {"grid": 16, "modes": 2, "width": 4, "depth": 1, "steps": 50}
 RESUMED = {"rho": 1, "centre": (0, 0), "resume": True, "figures": False, **SMALL}
@@ -60,3 +64,28 @@ def test_an_unfinished_sweep_resumes(stored):
     assert [row["fourier_error"] for row in rows] == pytest.approx(
         np.load(stored / "unbroken.npz")["sweep_errors"], 0.01
     )
+
+
+def test_runs_resume_after_the_settings_gain_a_field(stored, monkeypatch):
+    @dataclass(frozen=True)
+    class Later(Settings):
+        novelty: float = 1.5
+
+    for module in ("settings", "runs.folder"):
+        monkeypatch.setattr(f"isp_keras.{module}.Settings", Later)
+    resume = partial(isp.reconstruct, stored / "data.npz", "paper", out=stored / "unfinished", **RESUMED)
+    with pytest.raises(isp.InputError, match="novelty 1.5, not 2"):
+        resume(novelty=2)
+    assert np.allclose(resume().coefficients, isp.load(stored / "finished").coefficients, atol=1e-4)
+
+
+def test_runs_resume_after_keras_gives_the_optimizer_a_field(stored):
+    folder = stored / "unfinished-own-optimizer"
+    record = json.loads((folder / "settings.json").read_text())
+    del record["settings"]["optimizer"]["centered"]
+    (folder / "settings.json").write_text(json.dumps(record))
+    resume = partial(isp.reconstruct, stored / "data.npz", out=folder, **RESUMED)
+    for other, words in ((keras.optimizers.RMSprop(0.02), "learning_rate"), (keras.optimizers.SGD(0.01), "not SGD")):
+        with pytest.raises(isp.InputError, match=words):
+            resume(optimizer=other)
+    assert resume(optimizer=keras.optimizers.RMSprop(0.01)).metrics["steps"] == 50
