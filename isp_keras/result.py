@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+# Pictures show B_ρ and a margin round it, out to this many times ρ.
+_SHOWN_RADIUS = 1.25
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
@@ -85,6 +88,6 @@ def plane(values: ndarray) -> ndarray:
 
 
 def inner(size: int, dimension: int = 2) -> tuple[slice, ...]:
-    """The part of the grid worth showing: B_ρ and a quarter of ρ round it."""
-    reach = round(size * 5 / 16)
+    """The part of the grid worth showing: the grid is 4ρ across."""
+    reach = round(_SHOWN_RADIUS * size / 4)
     return (slice(size // 2 - reach, size // 2 + reach + 1),) * dimension

@@ -11,12 +11,17 @@ from isp_keras.waves.green import green
 from isp_keras.waves.harmonics import blocks
 from isp_keras.waves.quadrature import Rule
 
+# Each pair of a sensor and a node needs about this many temporary numbers.
+_WORK_PER_PAIR = 16
+# The rule is refined for the few sensors nearest to the nodes of a coarse rule, and for some more spread all round.
+_NEAREST_PROBES, _COARSE_ORDER, _SPREAD_PROBES = 4, 3, 11
+
 
 def volume_potential(rule: Rule, k: ndarray, points: ndarray, normals: ndarray) -> ndarray:
     """u = Σ w Φ_k(x, y) and ∂u/∂ν at `points`, stacked as 2 × M × P."""
     nodes, weights = rule
     fields = np.empty((2, len(k), len(points)), complex)
-    for rows in blocks(len(points), 16 * len(nodes)):
+    for rows in blocks(len(points), _WORK_PER_PAIR * len(nodes)):
         r = cdist(points[rows], nodes)
         along = (points[rows] * normals[rows]).sum(axis=1, keepdims=True) - normals[rows] @ nodes.T
         slant_weights = weights * along / r
@@ -31,8 +36,8 @@ def radiate(source: Source, k: ndarray, boundary: Boundary) -> Measurements:
     """Noise-free Cauchy data, by a quadrature refined until it no longer changes."""
     points, normals = boundary.points, boundary.normals
     # The integrand is roughest at the highest k, and at the sensors nearest to the source.
-    nearest = np.argsort(cdist(points, source.quadrature(3)[0]).min(axis=1))[:4]
-    probes = np.union1d(nearest, np.linspace(0, len(points) - 1, 11).astype(int))
+    nearest = np.argsort(cdist(points, source.quadrature(_COARSE_ORDER)[0]).min(axis=1))[:_NEAREST_PROBES]
+    probes = np.union1d(nearest, np.linspace(0, len(points) - 1, _SPREAD_PROBES).astype(int))
     rule = source.converged_rule(lambda rule: volume_potential(rule, k[-1:], points[probes], normals[probes]))
     u, dudn = volume_potential(rule, k, points, normals)
     return Measurements(k, boundary, u, dudn)

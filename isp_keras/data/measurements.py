@@ -14,6 +14,10 @@ from isp_keras.data.geometry import complete_boundary
 from isp_keras.data.tidying import drop_dead, merge_repeated
 from isp_keras.errors import InputError
 
+# The digest tells this many levels apart. The irrational factor keeps tidy numbers off the rounding boundaries.
+# Run folders store the digest, so a change to it would keep them from resuming.
+_DIGEST_LEVELS = np.pi * 1e5
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Measurements:
@@ -122,8 +126,7 @@ class Measurements:
         for values in (self.k, self.boundary.points, self.boundary.normals, self.boundary.weights, *self.fields):
             peak = np.abs(values).max()
             digest.update(f"{values.shape} {peak:.5e}".encode())
-            # The irrational factor keeps tidy numbers off the rounding boundaries.
-            digest.update((np.round(values * (np.pi * 1e5 / peak)) + 0.0).tobytes())
+            digest.update((np.round(values * (_DIGEST_LEVELS / peak)) + 0.0).tobytes())
         return digest.hexdigest()[:16]
 
     def __repr__(self) -> str:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 from numpy import ndarray
 
 from isp_keras.errors import InputError
@@ -48,17 +47,13 @@ def _interval(name: str, ends: Sequence[float]) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class Sinogram:
-    """`pressure` (detectors × times); detector j of N stands at angle 2πj/N on a ring about the origin."""
+    """`pressure` (detectors × `times`); detector j of N stands at angle 2πj/N on a ring about the origin."""
 
     pressure: ndarray
+    times: ndarray
     ring_radius: float
     sample_rate: float
     sound_speed: float
-    start_time: float
-
-    @property
-    def times(self) -> ndarray:
-        return self.start_time + np.arange(self.pressure.shape[1]) / self.sample_rate
 
     @property
     def crossing_time(self) -> float:

@@ -29,6 +29,8 @@ for _field in ("u", "dudn"):
 # Only units that need no scaling may be passed over; a column in mm or kHz must be named on purpose.
 _PLAIN_UNIT = re.compile(r"[(\[]\s*(hz|m|1/m|rad/m|m/s|m\^?2|pa|pa/m|1|-)\s*[)\]]\s*$")
 _SCALED_UNIT = re.compile(r"[(\[].*[µucmkM](m|Hz)")
+# A message lists so many of a file's variables, each cut to so many characters, and stays one line.
+_MOST_LISTED, _LONGEST_NAME = 15, 30
 
 
 def _plain(name: str) -> str:
@@ -41,8 +43,9 @@ class Finder:
     def __init__(self, path: Path, variables: Mapping[str, Variable], renamed: Mapping[str, str]) -> None:
         if not isinstance(renamed, Mapping):
             raise InputError('names must be a dict, such as {"u": "pressure"}')
-        for ours in renamed.keys() - _SPELLINGS.keys():
-            raise InputError(f"--names does not know {ours!r}; choose from {', '.join(_SPELLINGS)}")
+        unknown = [ours for ours in renamed if ours not in _SPELLINGS]
+        if unknown:
+            raise InputError(f"--names does not know {unknown[0]!r}; choose from {', '.join(_SPELLINGS)}")
         self.path, self.variables, self.renamed = path, variables, dict(renamed)
         for field in ("u", "dudn"):
             theirs = renamed.get(field)
@@ -62,10 +65,11 @@ class Finder:
     @property
     def listing(self) -> str:
         names = [
-            f"{name[:30]} (pickled, never loaded)" if item.pickled else name[:30]
+            f"{name[:_LONGEST_NAME]} (pickled, never loaded)" if item.pickled else name[:_LONGEST_NAME]
             for name, item in self.variables.items()
         ]
-        return ", ".join(names[:15] + ["…"] * (len(names) > 15)) or "nothing"
+        shown = names if len(names) <= _MOST_LISTED else [*names[:_MOST_LISTED], "…"]
+        return ", ".join(shown) or "nothing"
 
     def match(self, spelling: str, cure: str = "give its whole name") -> str | None:
         """The file's name for a spelling. A struct's or a group's prefix may be left out."""
@@ -80,7 +84,8 @@ class Finder:
     def get(self, ours: str) -> ndarray | None:
         taken = {self.match(theirs) for name, theirs in self.renamed.items() if name != ours}
         for spelling in (self.renamed[ours],) if ours in self.renamed else _SPELLINGS[ours]:
-            if (name := self.match(spelling, f"choose with --names {ours}=NAME")) and name not in taken:
+            name = self.match(spelling, f"choose with --names {ours}=NAME")
+            if name and name not in taken:
                 return self.variables[name].read()
         return None
 

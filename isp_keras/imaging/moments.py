@@ -12,6 +12,14 @@ from numpy import ndarray
 from isp_keras.data.measurements import Measurements
 from isp_keras.waves import harmonics as waves
 
+# Exact data have no noise, and pooling takes logarithms: the square of double precision's usual error.
+_LEAST_VARIANCE = 1e-24
+# A central difference over this many radians of a harmonic's phase keeps about ten digits.
+_DIFFERENCE_STEP = 1e-5
+# Imaginary parts tell the noise up to this many degrees past k·radius, and up to the resolved degree over the next
+# number. Beyond that they show the quadrature's error more than the noise.
+_EXTRA_DEGREES, _QUADRATURE_SAFETY = 4, 2.5
+
 
 @dataclass(frozen=True, eq=False)
 class Moments:
@@ -30,7 +38,7 @@ def mean_square(values: ndarray) -> float:
 
 def pooled(variances: ndarray, freedom: ndarray) -> ndarray:
     """Per-wave-number variances, pulled to their mean as far as chance explains their scatter."""
-    variances = np.maximum(variances, 1e-24)
+    variances = np.maximum(variances, _LEAST_VARIANCE)
     chance = np.mean(2 / freedom)
     share = min(1.0, 2 * chance / max(np.log(variances).var(), chance))
     return variances ** (1 - share) * variances.mean() ** share
@@ -50,7 +58,7 @@ def green_moments(data: Measurements, centre: ndarray, radius: float) -> Moments
         r = np.linalg.norm(x, axis=1, keepdims=True)
         y = waves.harmonics(degree, x)
         # Y is smooth in x even at the poles, where its angular derivatives are not.
-        step = 1e-5 * r / degree
+        step = _DIFFERENCE_STEP * r / degree
         y_slope = (waves.harmonics(degree, x + step * normals) - waves.harmonics(degree, x - step * normals)) / (
             2 * step
         )
@@ -65,8 +73,8 @@ def green_moments(data: Measurements, centre: ndarray, radius: float) -> Moments
             values[m, used] -= times_real(weights * data.dudn[m, rows], psi)
             unit_variance[m, used] += weights**2 @ (u_power * psi_slope**2 + dudn_power * psi**2) / 2
 
-    # At high degrees the imaginary parts show the quadrature's error more than the noise.
-    highest = np.minimum(data.k * radius + 4, waves.degree_resolved(len(boundary.points), n) / 2.5)
+    integrated = waves.degree_resolved(len(boundary.points), n) / _QUADRATURE_SAFETY
+    highest = np.minimum(data.k * radius + _EXTRA_DEGREES, integrated)
     telling = (ell <= highest[:, None]) & (unit_variance > 0)
     ratios = np.divide(values.imag**2, unit_variance, out=np.zeros(values.shape), where=telling)
     levels = pooled(ratios.sum(axis=1) / telling.sum(axis=1), telling.sum(axis=1))

@@ -18,6 +18,22 @@ _MOST_UNKNOWNS = 6400
 # The prior allows each harmonic this many times an even share of the data's power. That is too loose
 # to bias a harmonic that the sensors see, and steadies those that they cannot tell apart.
 _PRIOR_SLACK = 30.0
+# The fit covers a ball this many times the given one, lest a source that leaves it be taken for noise.
+_BALL_SLACK = 1.5
+# Digits to which harmonics are kept: those that propagate, those that fade before the ring, and those that alias.
+_DIGITS, _EVANESCENT_DIGITS, _ALIASED_DIGITS = 3, 4, 1
+# A ball that touches the ring would need evanescent degrees without end; it gets this many.
+_MOST_EVANESCENT = 24
+# Where harmonics alias, the fit takes at most this many unknowns a sensor.
+_UNKNOWNS_PER_SENSOR = 3
+# Shares of a leading term below which another is rounding: in the Gram matrix, in its pivots, and in a residual.
+_GRAM_ROUNDING, _PIVOT_ROUNDING, _RESIDUAL_ROUNDING = 1e-12, 1e-9, 1e-14
+# A harmonic that adds under this share of the first to the field is left out.
+_INVISIBLE = 1e-8
+# Exact data count as having this share of their power in noise, which keeps the system well conditioned.
+_LEAST_NOISE = 1e-8
+# Hankel functions grow without bound with the degree; past this, their squares would near overflow.
+_LARGEST_GAIN = 1e100
 
 
 def ring_degree(data: Measurements) -> int:
@@ -44,7 +60,9 @@ class _RingFit:
         ring, n = data.boundary.ring, data.dimension
         self.data, self.radius, self.count = data, min(radius, ring.radius), data.u.shape[1]
         # Near sensors also see evanescent harmonics, which fall off as (radius/ring radius)^l.
-        self.evanescent = min(24, int(4 / max(np.log10(ring.radius / self.radius), 1e-3)))
+        fading = np.log10(ring.radius / self.radius)
+        is_slow = fading * _MOST_EVANESCENT <= _EVANESCENT_DIGITS
+        self.evanescent = _MOST_EVANESCENT if is_slow else int(_EVANESCENT_DIGITS / fading)
         self.degree = self._degree(data.k[-1])
         self.ell = waves.degrees(self.degree, n)
         offsets = data.boundary.points - ring.centre
@@ -60,15 +78,15 @@ class _RingFit:
             self.gram += y.T @ y
             self.projections += times_real(fields[..., rows], y)
         # Rounding residue would multiply down into subnormal numbers, which are very slow.
-        self.gram[np.abs(self.gram) < 1e-12 * self.gram[0, 0]] = 0
+        self.gram[np.abs(self.gram) < _GRAM_ROUNDING * self.gram[0, 0]] = 0
         self.gains = [self._gains(k) for k in data.k]
 
     def _degree(self, k: float) -> int:
         n, edge = self.data.dimension, k * self.radius
-        # Half as much again as the ball needs, lest a source that leaves it be taken for noise.
-        wanted = max(waves.degree_for(1.5 * edge, digits=3), int(edge) + self.evanescent)
+        wanted = max(waves.degree_for(_BALL_SLACK * edge, _DIGITS), int(edge) + self.evanescent)
         # Too few sensors alias; the prior then shares each sample out among the harmonics it may come from.
-        aliased = min(waves.degree_for(edge, digits=1), waves.degree_resolved(min(3 * self.count, _MOST_UNKNOWNS), n))
+        affordable = waves.degree_resolved(min(_UNKNOWNS_PER_SENSOR * self.count, _MOST_UNKNOWNS), n)
+        aliased = min(waves.degree_for(edge, _ALIASED_DIGITS), affordable)
         return max(min(wanted, ring_degree(self.data)), aliased)
 
     def _gains(self, k: float) -> ndarray:
@@ -76,7 +94,7 @@ class _RingFit:
         n = self.data.dimension
         with np.errstate(all="ignore"):
             hankel, slope = waves.outgoing_waves(self._degree(k), k * self.data.boundary.ring.radius, n)
-        ell = waves.degrees(int(np.count_nonzero(np.abs(slope) < 1e100)) - 1, n)
+        ell = waves.degrees(int(np.count_nonzero(np.abs(slope) < _LARGEST_GAIN)) - 1, n)
         gains = np.array([hankel[ell], k * slope[ell]])[: len(self.scales)] / self.scales[:, None]
         return 1j * waves.sphere_area(n) * imag_green_peak(k, n) * gains
 
@@ -90,10 +108,10 @@ class _RingFit:
         gain = self.gains[m][field, : np.searchsorted(self.ell, ring_degree(self.data), "right")]
         matrix, right = self._normal_equations(field, m, gain / np.abs(gain))
         # Pivoting finds the rank: harmonics that the sensors confuse use up no freedom.
-        factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix, tol=1e-9 * matrix.max(), lower=True)
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix, tol=_PIVOT_ROUNDING * matrix.max(), lower=True)
         explained = linalg.solve_triangular(factor[:rank, :rank], right[pivots[:rank] - 1], lower=True)
         total, freedom = self.count * self.power[field, m], 2 * self.count - rank
-        return 2 * max(total - explained @ explained, 1e-14 * total) / freedom, freedom
+        return 2 * max(total - explained @ explained, _RESIDUAL_ROUNDING * total) / freedom, freedom
 
     def moments(self, m: int, noise: list[float]) -> tuple[ndarray, ndarray]:
         """The moments at one wave number and their variance, given each field's noise."""
@@ -102,14 +120,13 @@ class _RingFit:
         # A source within `radius` has moments that fall off like B_l(k·radius) beyond l = k·radius.
         decay = waves.regular_wave(np.maximum(np.arange(ell[-1] + 1), np.ceil(edge)).astype(int), edge, n)
         shape = (decay / decay[0])[ell]
-        visible = np.abs(gains[0] / gains[0, 0]) * shape > 1e-8
+        visible = np.abs(gains[0] / gains[0, 0]) * shape > _INVISIBLE
         used = slice(np.flatnonzero(visible)[-1] + 1)
         share = max(self.power[0, m], noise[0]) / np.count_nonzero(ell <= edge)
         prior = np.sqrt(_PRIOR_SLACK * share * waves.sphere_area(n)) / np.abs(gains[0, 0]) * shape[used]
         matrix, right = np.eye(len(prior)), np.zeros(len(prior))
         for field, level in enumerate(noise):
-            # The floor keeps the system well conditioned for exact data.
-            deviation = np.sqrt(max(level, 1e-8 * self.power[field, m]) / 2)
+            deviation = np.sqrt(max(level, _LEAST_NOISE * self.power[field, m]) / 2)
             part, part_right = self._normal_equations(field, m, gains[field, used] * prior / deviation)
             matrix += part
             right += part_right / deviation

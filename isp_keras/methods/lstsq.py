@@ -1,5 +1,7 @@
 """Tikhonov least squares, (A + α) f = b on B_ρ, by conjugate gradients: the paper's baseline."""
 
+import itertools
+
 from scipy.sparse.linalg import LinearOperator, cg
 
 from isp_keras.methods.problem import Problem, Solution, Training
@@ -11,6 +13,8 @@ _WEIGHT = {2: 0.35, 3: 1.7}
 # Exact data still differ from the grid's model; below this weight that difference would be fitted.
 _LEAST_WEIGHT = 1e-5
 _STEP_LIMIT = 5000
+# How near f comes to the exact solution. The condition number is 1/α, so the residual must be α times this.
+_ACCURACY = 1e-3
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
@@ -18,14 +22,13 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     weight = _WEIGHT[problem.grid.dimension] * misfit.noise_ratio + _LEAST_WEIGHT
     operator = LinearOperator((len(misfit.target),) * 2, lambda f: misfit.apply(f) + weight * f, dtype=float)
     limit = settings.steps or _STEP_LIMIT
-    ticks: list[None] = []
-    # The condition number is 1/α, so this tolerance leaves f right to about a thousandth.
+    steps = itertools.count()
     values, unfinished = cg(
-        operator, misfit.target, rtol=1e-3 * min(weight, 1), maxiter=limit, callback=lambda _: ticks.append(None)
+        operator, misfit.target, rtol=_ACCURACY * min(weight, 1), maxiter=limit, callback=lambda _: next(steps)
     )
     source = misfit.source(values)
     trouble = f"lstsq did not converge in {limit} steps; raise --steps" if unfinished else None
-    return Solution(source, problem.grid.analyze(problem.indices, source), len(ticks), weight, trouble)
+    return Solution(source, problem.grid.analyze(problem.indices, source), next(steps), weight, trouble)
 
 
 LSTSQ = Method(name="lstsq", label="Tikhonov least squares", colour="#7F7F7F", solve=solve)

@@ -23,6 +23,12 @@ _WINDOW = 20
 _STEP_LIMIT = 3000
 # k_max times the spacing, below which a grid is far finer than the data can see.
 _FINE_SPACING = 0.35
+# On such a grid FISTA's pace is held under this many over the step's number, but never under the next.
+_PACE_BUDGET, _LEAST_PACE = 1500, 3.0
+# The dual takes the first number of steps an iterate, one more after each second number of iterates, up to the third.
+_FIRST_DUAL_STEPS, _DUAL_GROWTH, _MOST_DUAL_STEPS = 2, 50, 10
+# Its step is this share of the longest stable one, 2/‖gradient‖², where ‖gradient‖² is below 2n.
+_DUAL_STEP = 0.9
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
@@ -58,8 +64,7 @@ def iterate(misfit: Misfit, weight: float, nonnegative: bool) -> Iterator[ndarra
     n = misfit.grid.dimension
     gradient = difference_matrix(misfit.inside)
     transpose = gradient.T.tocsr()
-    # ‖gradient‖² is below 2n.
-    ascent = gradient * np.float32(0.9 / n)
+    ascent = gradient * np.float32(_DUAL_STEP / n)
     target = misfit.target.astype(np.float32)
     values, ahead, correction = np.zeros((3, len(target)), np.float32)
     dual = np.zeros((n, gradient.shape[0] // n), np.float32)
@@ -68,7 +73,7 @@ def iterate(misfit: Misfit, weight: float, nonnegative: bool) -> Iterator[ndarra
     pace = 1.0
     for step in itertools.count():
         descended = ahead + target - misfit.apply(ahead)
-        for _ in range(min(2 + step // 50, 10)):
+        for _ in range(min(_FIRST_DUAL_STEPS + step // _DUAL_GROWTH, _MOST_DUAL_STEPS)):
             dual += (ascent @ np.maximum(descended - correction, floor)).reshape(dual.shape)
             dual *= weight / np.maximum(np.sqrt(np.einsum("ij,ij->j", dual, dual)), weight)
             correction = transpose @ dual.ravel()
@@ -78,7 +83,7 @@ def iterate(misfit: Misfit, weight: float, nonnegative: bool) -> Iterator[ndarra
         if (values - ahead) @ move < 0:
             pace = 1.0  # The momentum points uphill: restart it.
         elif is_fine:
-            pace = min(pace, max(3.0, 1500 / (step + 1)))
+            pace = min(pace, max(_LEAST_PACE, _PACE_BUDGET / (step + 1)))
         last, pace = pace, (1 + (1 + 4 * pace**2) ** 0.5) / 2
         ahead = values + (last - 1) / pace * move
 

@@ -24,10 +24,18 @@ class Figure(matplotlib.figure.Figure):
         return png.getvalue()
 
 
-def panels(rows: int, columns: int, width: float = 3.0, height: float = 3.0, **options: Any) -> tuple[Figure, Any]:
+def panels(
+    rows: int,
+    columns: int,
+    width: float = 3.0,
+    height: float = 3.0,
+    *,
+    sharey: bool = False,
+    projection: str | None = None,
+) -> tuple[Figure, Any]:
     """A figure with room for a colour bar, and its axes as a 2D array."""
     figure = Figure(figsize=(width * columns + 0.8, height * rows + 0.1), dpi=110, layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+    return figure, figure.subplots(rows, columns, squeeze=False, sharey=sharey, subplot_kw={"projection": projection})
 
 
 def percent_scale(ax: Axes, errors: Sequence[float] | ndarray) -> None:

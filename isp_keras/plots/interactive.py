@@ -25,7 +25,8 @@ def rotatable(result: Result) -> Any:
     figure = go.Figure()
     layers = (("reconstruction", result.source, "#E8836B", 1.0), ("true source", result.true_source, "#0072B2", 0.2))
     for name, volume, colour, opacity in layers:
-        if volume is not None and (surface := iso_surface(volume, result.axes)):
+        surface = None if volume is None else iso_surface(volume, result.axes)
+        if surface:
             (x, y, z), (i, j, k) = surface.vertices.T, surface.faces.T
             figure.add_mesh3d(x=x, y=y, z=z, i=i, j=j, k=k, name=name, color=colour, opacity=opacity, showlegend=True)
     camera = {"eye": {"x": 1.5, "y": -1.7, "z": 0.7}}

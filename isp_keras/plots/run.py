@@ -76,7 +76,7 @@ def iso_surfaces(result: Result) -> Figure:
     if result.source.ndim != 3:
         raise InputError("iso-surfaces need a 3D result")
     volumes = _with_truth(result)
-    figure, (row,) = panels(1, len(volumes), 4.2, 4.2, subplot_kw={"projection": "3d"})
+    figure, (row,) = panels(1, len(volumes), 4.2, 4.2, projection="3d")
     size = len(result.source)
     (x, y, z) = (tuple(ends) for ends in result.axes[:, [size // 4, 3 * size // 4]])
     for ax, (title, volume) in zip(row, volumes.items(), strict=True):

@@ -19,6 +19,10 @@ logger = logging.getLogger(__name__)
 CHECKPOINT_SECONDS = 2.0
 # Images, histograms and meshes cost far more than scalars, so a run logs only about this many.
 _PICTURES = 12
+# Each wave number's loss is a chart of its own.
+_MOST_CHARTS = 32
+# Stands in for a loss of zero, or one that rounding made negative, under the logarithm.
+_LEAST_LOSS = 1e-30
 
 
 class Monitor:
@@ -70,7 +74,7 @@ class Monitor:
 
         by_wave_number = {f"loss_by_k/{m:02d} k={k:.4g}": snapshot.losses[m] for m, k in self._logged_wave_numbers()}
         # TensorBoard's tables round a loss of 1e-6 to 0.
-        losses = {"loss": snapshot.loss, "log10_loss": np.log10(max(snapshot.loss, 1e-30)), **by_wave_number}
+        losses = {"loss": snapshot.loss, "log10_loss": np.log10(max(snapshot.loss, _LEAST_LOSS)), **by_wave_number}
         self.folder.board.scalars(snapshot.step, losses | errors)
         # The square root crowds the pictures toward the start, where the source takes shape.
         frames = np.floor(_PICTURES * np.sqrt(np.array([previous, snapshot.step]) / self.steps))
@@ -81,9 +85,8 @@ class Monitor:
             self._save()
 
     def _logged_wave_numbers(self) -> list[tuple[int, float]]:
-        """Up to 32, since each is a chart of its own."""
         k = self.problem.misfit.k
-        return [(m, k[m]) for m in np.unique(np.linspace(0, len(k) - 1, 32).round().astype(int))]
+        return [(m, k[m]) for m in np.unique(np.linspace(0, len(k) - 1, _MOST_CHARTS).round().astype(int))]
 
     def _log_pictures(self, snapshot: Snapshot, source: ndarray) -> None:
         from isp_keras.plots.surfaces import iso_surface

@@ -10,17 +10,25 @@ from isp_keras.methods.problem import Problem, Solution
 
 # A deviation from this many draws is itself uncertain by 9% at each point.
 UNCERTAINTY_DRAWS = 64
+# The rim is the ball beyond this share of ρ. It lies in the margin that a ball found from the data leaves empty.
+_RIM = 0.93
+# The source presses against the ball if its mean square on the rim is this share of that in all of it.
+_PRESSING = 0.5
+# A sound fit's residual stays under this many times the noise, plus the next: the bias of a method on exact data.
+_RESIDUAL_FACTOR, _RESIDUAL_BIAS = 1.5, 0.05
+# Past this level the noise is a third of the data's power, and more than an instrument in order makes.
+_IMPLAUSIBLE_NOISE = 0.7
 
 
 def result_warnings(
     problem: Problem, solution: Solution, nonnegative: bool, noise: float, residual: float
 ) -> list[str]:
     grid, found = problem.grid, [solution.trouble] if solution.trouble else []
-    rim = grid.mask & (16 * grid.squared_steps > (0.93 * grid.size) ** 2)
-    pressing = np.mean(solution.source[rim] ** 2) > 0.5 * np.mean(solution.source[grid.mask] ** 2)
+    rim = grid.mask & ~grid.within(_RIM)
+    pressing = np.mean(solution.source[rim] ** 2) > _PRESSING * np.mean(solution.source[grid.mask] ** 2)
     if pressing:
         found.append(f"the source presses against the ball of radius {grid.rho:g}; raise --rho or move --centre")
-    if residual > 1.5 * noise + 0.05:
+    if residual > _RESIDUAL_FACTOR * noise + _RESIDUAL_BIAS:
         if nonnegative:
             cause = "the source has negative parts or the opposite sign: drop --nonnegative, or try --plus-f"
         elif pressing:
@@ -28,7 +36,7 @@ def result_warnings(
         else:
             cause = "part of the source lies outside the ball, J or --steps is too low, or k or the points are off"
         found.append(f"the misfit ({residual:.1%}) is well above the noise ({noise:.1%}); most likely {cause}")
-    if noise > 0.7:
+    if noise > _IMPLAUSIBLE_NOISE:
         found.append("most of the data fit no real source; check the units, the geometry and the sensors' calibration")
     return found
 

@@ -10,8 +10,11 @@ from isp_keras.errors import InputError
 from isp_keras.waves.harmonics import blocks
 from isp_keras.waves.quadrature import Rule
 
-_FIRST_ORDER = 6
+# Refinement starts at this order and adds a quarter each time, until a rule would be too dear.
+_FIRST_ORDER, _HIGHEST_ORDER = 6, 400
 _MOST_NODES = 400_000
+# A transform's rule is tried on this many of its shortest waves, and on the shortest along each axis.
+_HARDEST_WAVES = 16
 
 
 class Source(ABC):
@@ -32,7 +35,7 @@ class Source(ABC):
         order = _FIRST_ORDER
         rule = self.quadrature(order)
         values = probe(rule)
-        while len(rule[1]) < _MOST_NODES and order < 400:
+        while len(rule[1]) < _MOST_NODES and order < _HIGHEST_ORDER:
             order += max(2, order // 4)
             finer = self.quadrature(order)
             finer_values = probe(finer)
@@ -43,7 +46,7 @@ class Source(ABC):
 
     def transform(self, wave_vectors: ndarray) -> ndarray:
         """∫ f(y) exp(−iξ·y) dy for each row ξ."""
-        hardest = wave_vectors[np.argsort(np.abs(wave_vectors).sum(axis=1))[-16:]]
+        hardest = wave_vectors[np.argsort(np.abs(wave_vectors).sum(axis=1))[-_HARDEST_WAVES:]]
         hardest = np.vstack([hardest, np.diag(np.abs(wave_vectors).max(axis=0)), np.zeros(self.dimension)])
         return _plane_wave_sum(self.converged_rule(lambda rule: _plane_wave_sum(rule, hardest)), wave_vectors)
 

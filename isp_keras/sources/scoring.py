@@ -10,6 +10,8 @@ from isp_keras.waves.grid import Grid
 from isp_keras.waves.quadrature import lattice
 
 _SAMPLES_PER_CELL = {2: 8, 3: 4}
+# The nodes of a rule of this order come within the next share of a source's extent of its edge.
+_BOUNDING_ORDER, _BOUNDING_MARGIN = 12, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +41,8 @@ def relative_error(found: ndarray, true: ndarray) -> float:
 
 def _cell_means(source: Source, grid: Grid) -> ndarray:
     # Point samples would count an edge that falls on grid points as wholly in or wholly out.
-    nodes = source.quadrature(12)[0]
-    margin = 0.05 * np.ptp(nodes, axis=0) + grid.spacing
+    nodes = source.quadrature(_BOUNDING_ORDER)[0]
+    margin = _BOUNDING_MARGIN * np.ptp(nodes, axis=0) + grid.spacing
     lower, upper = nodes.min(axis=0) - margin, nodes.max(axis=0) + margin
     near = [
         np.flatnonzero((low <= axis) & (axis <= high)) for axis, low, high in zip(grid.axes, lower, upper, strict=True)

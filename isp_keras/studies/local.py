@@ -16,6 +16,7 @@ from isp_keras.studies.jobs import Job, describe, perform
 
 # TensorFlow keeps every program that it has compiled, so a worker is replaced after this many runs.
 _RUNS_PER_WORKER = 8
+_WATCH_SECONDS = 0.2
 # Loky takes a late import of TensorFlow for a leak and restarts the worker, which does no harm.
 warnings.filterwarnings("ignore", "A worker was restarted while some jobs", module="loky")
 
@@ -27,7 +28,7 @@ def core_count() -> int:
 def _start_worker(parent: int) -> None:
     def follow_parent() -> None:
         # After `kill -9` of the study, an orphan would keep its run folder locked.
-        while not threading.Event().wait(0.2):
+        while not threading.Event().wait(_WATCH_SECONDS):
             if os.getppid() != parent:
                 os._exit(1)
 

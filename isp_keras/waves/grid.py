@@ -60,8 +60,12 @@ class Grid:
 
     @cached_property
     def mask(self) -> ndarray:
-        """The points of the closed ball B_ρ, decided in integers so that no unit moves one."""
-        return 16 * self.squared_steps <= self.size**2
+        """The points of the closed ball B_ρ."""
+        return self.within(1)
+
+    def within(self, share: float) -> ndarray:
+        """The points up to this share of ρ from the centre, decided in grid steps so that no unit moves one."""
+        return self.squared_steps <= (share * self.size / 4) ** 2
 
     @property
     def box(self) -> tuple[slice, ...]:

@@ -14,6 +14,10 @@ from numpy import ndarray
 from scipy import special
 
 _BLOCK_ENTRIES = 2**21
+# Past l = x, B_l(x) falls like an Airy function: d digits take about this many times d^(2/3) x^(1/3) degrees.
+_AIRY_WIDTH = 1.5
+# A recurrence that starts below this has lost its digits to underflow.
+_UNDERFLOW = 1e-250
 
 
 def blocks(count: int, width: int) -> Iterator[slice]:
@@ -28,7 +32,7 @@ def sphere_area(dimension: int) -> float:
 
 def degree_for(bandwidth: float, digits: float = 8) -> int:
     """The degree beyond which B_l(`bandwidth`) is below about 10^−digits."""
-    return math.ceil(bandwidth + 1.5 * digits ** (2 / 3) * bandwidth ** (1 / 3)) + 2
+    return math.ceil(bandwidth + _AIRY_WIDTH * digits ** (2 / 3) * bandwidth ** (1 / 3)) + 2
 
 
 def degree_resolved(count: int, dimension: int) -> int:
@@ -72,7 +76,7 @@ def regular_waves(degree: int, x: ndarray, dimension: int) -> tuple[ndarray, nda
     # The downward recurrence is stable, and far cheaper than one library call an entry.
     for ell in range(degree, 0, -1):
         table[ell - 1] = (2 * ell + dimension - 2) / x * table[ell] - table[ell + 1]
-    underflowed = np.abs(table[degree]) < 1e-250
+    underflowed = np.abs(table[degree]) < _UNDERFLOW
     table[:, underflowed] = regular_wave(np.arange(degree + 2)[:, None], x[underflowed], dimension)
     return table[:-1].T, (np.arange(degree + 1)[:, None] / x * table[:-1] - table[1:]).T
 

@@ -11,6 +11,8 @@ from isp_keras.waves.quadrature import gauss
 
 # Within this distance of π|j| = kR the closed form subtracts nearly equal numbers.
 _RESONANCE_WIDTH = 0.5
+# Gauss nodes that integrate a Bessel function over that width to rounding.
+_SLOPE_NODES = 8
 
 
 def kernel_coefficients(k: float, index_norm: ndarray, half_width: float, dimension: int) -> ndarray:
@@ -27,7 +29,7 @@ def kernel_coefficients(k: float, index_norm: ndarray, half_width: float, dimens
     quotient = numerator / np.where(near, 1, a - b)
 
     # The numerator vanishes at b = a, so near there the quotient is the mean of minus its slope.
-    nodes, weights = gauss(8, 0, 1)
+    nodes, weights = gauss(_SLOPE_NODES, 0, 1)
     t = a + (b[near, None] - a) * nodes
     t0, t1 = regular_wave(0, t, dimension), regular_wave(1, t, dimension)
     quotient[near] = (a * b1 * t1 + b0 * (t * t0 - (dimension - 2) * t1)) @ weights

@@ -18,13 +18,19 @@ from isp_keras.methods.neural.transforms import FFT, IFFT, times_real, to_comple
 from isp_keras.methods.problem import Problem
 from isp_keras.waves.grid import index_cube
 
+# β, in units of ‖A‖. Like α below, it was set once on many sources; docs/method.md says how.
 _OUTSIDE_WEIGHT = 0.1
 # α is this many times the ratio of noise to signal in b, plus the floor.
 _PRIOR_WEIGHT = 0.1
 _PRIOR_FLOOR = 2e-5
 # Data at k depend on coefficients this far beyond |j| = kR/π, so these are trained whatever J is.
 _MARGIN = 3.5
-_RATE = 0.01
+# The grid has this many points an axis for each unit of the highest index: half as many again as would just hold it.
+_POINTS_PER_INDEX = 3
+# Adam warms up to this rate over the first of so many parts of the run.
+_RATE, _WARM_UP_PARTS = 0.01, 20
+# The gradients shrink by orders of magnitude, so Adam forgets them sooner, and divides by less, than by default.
+_BETA_2, _EPSILON = 0.99, 1e-10
 
 
 class EnergyLoss:
@@ -40,7 +46,8 @@ class EnergyLoss:
         self._ordering = (2.0 * reach + 3) ** np.arange(n)[::-1]
         self.inputs = cube[wanted & (cube @ self._ordering >= 0)]
 
-        size = max(problem.grid.size if engine == "full" else 0, 4 * fft.next_fast_len(math.ceil(0.75 * reach + 1)))
+        least = 4 * fft.next_fast_len(math.ceil(_POINTS_PER_INDEX * reach / 4 + 1))
+        size = max(problem.grid.size, least) if engine == "full" else least
         self.misfit = problem.misfit.resampled(size)
         self.grid, self.entries = self.misfit.grid, size**n
         target = self.misfit.target
@@ -100,8 +107,8 @@ class EnergyLoss:
         return parts * float(self._unit * self._gain)
 
     def optimizer(self, steps: int) -> keras.optimizers.Optimizer:
-        warm_up = max(1, steps // 20)
+        warm_up = max(1, steps // _WARM_UP_PARTS)
         rate = keras.optimizers.schedules.CosineDecay(
             0.0, max(1, steps - warm_up), warmup_target=_RATE, warmup_steps=warm_up
         )
-        return keras.optimizers.Adam(rate, beta_2=0.99, epsilon=1e-10)
+        return keras.optimizers.Adam(rate, beta_2=_BETA_2, epsilon=_EPSILON)

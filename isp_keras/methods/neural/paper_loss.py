@@ -18,6 +18,11 @@ from isp_keras.waves.kernel import kernel_coefficients
 # Adam's epsilon would stall on tiny data, so the unit of the source is the power of this base
 # nearest to its size. The steps are coarse so that sources near 1, the paper's, are left as they are.
 _UNIT_BASE = 16.0
+# The misfit's amplitude falls short of a source's height, as the data blur it; this puts the paper's shapes near 1.
+_HEIGHT_PER_AMPLITUDE = 1.5
+# A kernel this many times weaker than the strongest has a square that is lost in single precision.
+_WEAKEST_KERNEL = 1e-4
+_LEARNING_RATE = 0.001
 
 
 def _independent_mixtures(kernel: ndarray) -> ndarray:
@@ -27,7 +32,7 @@ def _independent_mixtures(kernel: ndarray) -> ndarray:
     kernels however finely it is sampled, so the FFTs need no more.
     """
     vectors, strengths, _ = np.linalg.svd(kernel, full_matrices=False)
-    return vectors[:, strengths > 1e-4 * strengths[0]].T
+    return vectors[:, strengths > _WEAKEST_KERNEL * strengths[0]].T
 
 
 class PaperLoss:
@@ -40,7 +45,7 @@ class PaperLoss:
         self.dimension, self.side, self.inputs = n, 2 * problem.modes, problem.indices
         self.size = grid.size if engine == "full" else min(grid.size, fft.next_fast_len(2 * self.side - 1))
 
-        unit = _UNIT_BASE ** np.round(np.log(1.5 * misfit.amplitude) / np.log(_UNIT_BASE))
+        unit = _UNIT_BASE ** np.round(np.log(_HEIGHT_PER_AMPLITUDE * misfit.amplitude) / np.log(_UNIT_BASE))
         self.scale = float(unit * grid.rho ** (n / 2))
         norms = np.linalg.norm(self.inputs, axis=1)
         kernel = np.array([kernel_coefficients(k * grid.rho, norms, 2.0, n) for k in misfit.k])
@@ -91,4 +96,4 @@ class PaperLoss:
         return network(indices) * self.scale
 
     def optimizer(self, steps: int) -> keras.optimizers.Optimizer:
-        return keras.optimizers.Adam(0.001)
+        return keras.optimizers.Adam(_LEARNING_RATE)
