@@ -2,6 +2,8 @@ import ast
 
 from helpers import ROOT
 
+from isp_keras.methods.table import METHODS
+
 PACKAGE = ROOT / "isp_keras"
 LAYERS = [
     {"errors"},
@@ -47,3 +49,22 @@ def test_only_the_neural_part_imports_tensorflow():
     for module, tree in modules():
         if {"tensorflow", "keras"} & {name.split(".")[0] for name in imported(tree)}:
             assert module.startswith("methods/neural/")
+
+
+def test_only_imaging_knows_of_spectra_and_moments():
+    for module, tree in modules():
+        if any(name.startswith(("isp_keras.imaging.spectrum", "isp_keras.imaging.moments")) for name in imported(tree)):
+            assert module.startswith("imaging/")
+
+
+def test_only_its_own_file_spells_a_methods_name():
+    for module, tree in modules():
+        texts = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
+        assert all(module == f"methods/{name}" for name in texts & METHODS.keys()), module
+
+
+def test_only_the_layout_judges_how_far_sensors_are_off_a_ring():
+    for module, tree in modules():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and ast.unparse(node).endswith("ring.deviation"):
+                assert module == "data/layout"

@@ -1,13 +1,59 @@
 """Additions that the package knows nothing of, to try its seams with."""
 
 import copy
+import json
 
 import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
+from isp_keras.files.formats.record import Format
+from isp_keras.files.variables import Variable
 from isp_keras.imaging.misfit import Misfit
+from isp_keras.methods.problem import Solution
+from isp_keras.methods.record import Method
 from isp_keras.waves.quadrature import lattice
+
+
+def descend(problem, settings, training):
+    misfit, steps = problem.misfit, settings.steps or 200
+    values = np.zeros(len(misfit.target))
+    for _ in range(steps):
+        values += misfit.target - misfit.apply(values)
+        values = np.maximum(values, 0) if settings.nonnegative else values
+    source = misfit.source(values)
+    return Solution(source, problem.grid.analyze(problem.indices, source), steps)
+
+
+LANDWEBER = Method(
+    "landweber",
+    "Landweber's iteration",
+    "#123456",
+    descend,
+    options=frozenset({"nonnegative"}),
+    warnings=lambda problem: ["it is only a toy"],
+)
+
+
+def write_toy(path, arrays):
+    parts = {name: [values.real.tolist(), values.imag.tolist()] for name, values in arrays.items()}
+    path.write_text("TOY" + json.dumps(parts))
+
+
+def read_toy(path):
+    parts = json.loads(path.read_text().removeprefix("TOY"))
+    arrays = {name: np.real_if_close(np.add(re, 1j * np.array(im))) for name, (re, im) in parts.items()}
+    return [Variable(path, name, values.shape, values.copy) for name, values in arrays.items()]
+
+
+TOY_FORMAT = Format(
+    ".toy",
+    (".toy",),
+    recognises=lambda path, head: head.startswith(b"TOY"),
+    read=read_toy,
+    write_measurements=write_toy,
+    write_result=lambda path, result: write_toy(path, {"source": result.source}),
+)
 
 
 class DenseMisfit(Misfit):

@@ -1,0 +1,53 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+from helpers import SETUPS, noisy, solve
+
+import isp_keras as isp
+from isp_keras.imaging.convolution import Convolution
+from isp_keras.imaging.spectrum import Spectrum
+from isp_keras.runs import trust
+
+TINY = {"steps": 1, "depth": 1, "width": 2, "figures": False}
+
+
+@pytest.fixture
+def built(monkeypatch):
+    counts = Counter()
+
+    def count(kind, name):
+        original = getattr(kind, name)
+
+        def counted(*arguments, **options):
+            counts[kind.__name__] += 1
+            return original(*arguments, **options)
+
+        monkeypatch.setattr(kind, name, counted)
+
+    count(Spectrum, "of")
+    count(Convolution, "__init__")
+    return counts
+
+
+def test_a_paper_run_and_its_noise_draws_share_one_spectrum_and_one_operator(built, monkeypatch):
+    monkeypatch.setattr(trust, "UNCERTAINTY_DRAWS", 2)
+    solve(noisy("kite"), "paper", uncertainty=True, **TINY)
+    assert built == {"Spectrum": 1, "Convolution": 1}
+
+
+@pytest.mark.parametrize(("setup", "misfits"), [("ellipse", 1), ("u alone", 1), ("far ring", 2)])
+def test_the_baseline_is_an_lstsq_run_and_builds_a_misfit_only_if_its_own_differs(built, tmp_path, setup, misfits):
+    data = SETUPS[setup]()
+    result = solve(data, "paper", out=tmp_path, **TINY)
+    assert built == {"Spectrum": misfits, "Convolution": misfits}
+    assert np.array_equal(result.baseline, solve(data, "lstsq").source)
+
+
+def test_options_that_a_method_does_not_heed(caplog):
+    data = noisy("kite")
+    solve(data, "lstsq", width=8, nonnegative=None)
+    assert "lstsq ignores --width" in caplog.text
+    for method, options in (("tv", {}), ("auto", {"modes": 15})):
+        with pytest.raises(isp.InputError, match="only paper or network can take `optimizer`, not tv"):
+            solve(data, method, optimizer="sgd", **options)
