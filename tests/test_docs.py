@@ -1,3 +1,4 @@
+import json
 import re
 import shlex
 
@@ -6,6 +7,8 @@ from helpers import ROOT, error
 
 import isp_keras as isp
 from isp_keras.cli.parser import build_parser
+from isp_keras.files.formats import table as formats
+from isp_keras.methods.table import METHODS
 from isp_keras.sources.shapes import SHAPES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,3 +41,17 @@ def test_every_public_name_and_shape_is_documented(capsys):
         build_parser().parse_args(["run", "--help"])
     text = "".join(capsys.readouterr().out.split())
     assert all(name in text for name in SHAPES)
+
+
+def test_the_examples_of_a_new_method_and_format_work(tmp_path, monkeypatch):
+    page, names = (ROOT / "docs/development.md").read_text(), {}
+    for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(example, names.setdefault(re.findall(r"^(\w+) = ", example, re.MULTILINE)[-1], {}))
+    monkeypatch.setitem(METHODS, "landweber", names["LANDWEBER"]["LANDWEBER"])
+    monkeypatch.setattr(formats, "FORMATS", [*formats.FORMATS, names["JSON"]["JSON"]])
+    data = isp.simulate("kite")
+    arrays = {"k": data.k, "points": data.boundary.points, "u_re": data.u.real, "u_im": data.u.imag}
+    (tmp_path / "a.json").write_text(json.dumps({name: values.tolist() for name, values in arrays.items()}))
+    assert error(isp.reconstruct(tmp_path / "a.json", "landweber", truth="kite")) < 0.2
+    for path in re.findall(r"`([\w/]+\.py)`", page):
+        assert (ROOT / path).exists() or (ROOT / "isp_keras" / path).exists(), path
