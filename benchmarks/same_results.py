@@ -81,6 +81,7 @@ def describe(outcome: Outcome) -> dict[str, np.ndarray]:
     found = {name: getattr(outcome, name) for name in ARRAYS} | outcome.metrics
     found |= {f"history {name}": values for name, values in outcome.history.items()}
     found |= {f"setting {name}": json.dumps(value) for name, value in outcome.settings.items()}
+    found["departures"] = json.dumps(found.get("departures"))
     del found["solve_seconds"]
     return {name: np.array(value) for name, value in found.items() if value is not None}
 

@@ -8,10 +8,7 @@ import numpy as np
 
 import isp_keras as isp
 from benchmarks.harness import fresh, spread, table
-from isp_keras.imaging.choice import misfit_for
 from isp_keras.methods.neural.runtime import import_keras
-from isp_keras.methods.problem import Problem
-from isp_keras.waves.grid import Grid
 
 ROUNDS = 5
 # Shape, J, and steps to time for the baseline and for us.
@@ -26,18 +23,14 @@ def stopwatch(ticks: list[float]) -> Any:
 
 
 def baseline_step(shape: str, modes: int, steps: int) -> float:
+    """The paper's loss as written, under default `Model.fit`."""
     ticks: list[float] = []
     callback = stopwatch(ticks)
-    import tensorflow as tf
-
-    from benchmarks.baseline import PlainModel
-
     data = isp.simulate(shape)
-    problem = Problem(misfit_for(data, Grid((0.0,) * data.dimension, 1.0, 64), by_green=True), modes)
-    model = PlainModel(problem)
+    tensors = isp.models.precompute(data, rho=1, centre=(0,) * data.dimension, modes=modes)
+    model = isp.models.SpectralModel(isp.models.dense_network(data.dimension), tensors)
     model.compile("adam")
-    batches = tf.data.Dataset.from_tensors(tf.constant(problem.indices, tf.float32)).repeat()
-    model.fit(batches, epochs=3, steps_per_epoch=steps // 2, callbacks=[callback], shuffle=False, verbose=0)
+    model.fit(epochs=3, steps_per_epoch=steps // 2, callbacks=[callback], verbose=0)
     # The first epoch holds the tracing.
     return (ticks[-1] - ticks[0]) / steps
 

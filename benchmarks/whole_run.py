@@ -13,16 +13,16 @@ from isp_keras.methods.neural.runtime import import_keras
 def measure(shape: str) -> list[str]:
     """Times every snapshot and all that is done with it; a second run would drift by more than that."""
     import_keras()
-    from isp_keras.methods.neural import training
+    from isp_keras.methods.neural.reporter import Reporter
 
-    spent, original = [], training._Reporter.on_epoch_end
+    spent, original = [], Reporter.on_epoch_end
 
     def timed(*arguments: Any) -> None:
         started = time.perf_counter()
         original(*arguments)
         spent.append(time.perf_counter() - started)
 
-    with tempfile.TemporaryDirectory() as folder, mock.patch.object(training._Reporter, "on_epoch_end", timed):
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(Reporter, "on_epoch_end", timed):
         seconds = isp.run(shape, out=folder).metrics["solve_seconds"]
     return [shape, f"{seconds:.1f}", f"{sum(spent) / seconds:.1%}", f"{peak_megabytes():.0f}"]
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from isp_keras.errors import DivergenceError, InputError
 
 if TYPE_CHECKING:
-    from isp_keras import plots, sources
+    from isp_keras import models, plots, sources
     from isp_keras.api import convert, load, reconstruct, save, simulate
     from isp_keras.data.boundary import Boundary
     from isp_keras.data.measurements import Measurements
@@ -28,6 +28,7 @@ __all__ = [
     "convert",
     "imaging_function",
     "load",
+    "models",
     "plots",
     "reconstruct",
     "run",

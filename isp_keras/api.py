@@ -18,7 +18,7 @@ from isp_keras.files.measurements import Reading, read_measurements
 from isp_keras.files.results import read_result
 from isp_keras.files.sinograms import read_signals
 from isp_keras.files.storage import PathLike
-from isp_keras.methods.problem import Training
+from isp_keras.methods.problem import Penalty, Training
 from isp_keras.result import Result
 from isp_keras.runs.execution import Output, execute
 from isp_keras.runs.plan import Request
@@ -55,6 +55,8 @@ def reconstruct(
     progress: bool = Output.progress,
     callbacks: Sequence[Any] = (),
     optimizer: Any = None,
+    network: Any = None,
+    penalty: Penalty | None = None,
     **settings: Any,
 ) -> Result:
     """Recover the source from measurements or a measurement file.
@@ -64,7 +66,10 @@ def reconstruct(
     out: a run folder for the result, figures, checkpoints and TensorBoard log. None writes nothing.
     resume: go on with the run in `out`, or return it if it is finished.
     callbacks, optimizer: for `Model.fit`, whose epochs are blocks of up to 500 steps.
-    settings: engine, steps, seed, rho, centre, grid, modes, depth, width, nonnegative, uncertainty.
+    network: any Keras model from n inputs to 2 outputs, in place of the paper's. It is trained in place.
+    penalty: a function of the indices (Q × n) and the complex coefficients (Q) whose value is added to the loss.
+    settings: steps, seed, rho, centre, grid, modes, weight, nonnegative, uncertainty and, for the networks,
+        engine, depth, width, activation and learning_rate.
     """
     misplaced = [field.name for field in fields(Reading) if field.name in settings]
     if misplaced:
@@ -72,7 +77,7 @@ def reconstruct(
     if not isinstance(data, Measurements | str | os.PathLike):
         raise InputError("reconstruct needs a path or Measurements; wrap arrays with Measurements.from_arrays")
     measured = data if isinstance(data, Measurements) else read_measurements(Path(data), Reading())
-    training = Training(callbacks=tuple(callbacks), optimizer=optimizer)
+    training = Training(callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty)
     request = Request(measured, make_settings({"method": method, **settings}), training)
     return execute(request, Output(out=out, resume=resume, figures=figures, progress=progress), truth)
 

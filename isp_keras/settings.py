@@ -40,17 +40,23 @@ class Settings:
     width: int = 64
     nonnegative: bool = False
     uncertainty: bool = False
+    activation: str = "tanh"
+    learning_rate: float | None = None
+    weight: float = 1.0
 
     def __post_init__(self) -> None:
         if self.engine not in ENGINES:
             raise InputError(f"unknown engine {self.engine!r}; choose from {', '.join(ENGINES)}")
         for name, (lowest, highest) in _RANGES.items():
-            if getattr(self, name) is not None or getattr(Settings, name) is not None:
+            if self._is_settled(name):
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), lowest, highest))
         if self.grid is not None and self.grid % 2:
             raise InputError(f"grid must be even, so that a point lies at the centre; try {self.grid + 1}")
-        if self.rho is not None:
-            object.__setattr__(self, "rho", positive_number("rho", self.rho))
+        for name in ("rho", "learning_rate", "weight"):
+            if self._is_settled(name):
+                object.__setattr__(self, name, positive_number(name, getattr(self, name)))
+        if not isinstance(self.activation, str):
+            raise InputError("activation takes a name, such as 'relu'; for a function of your own, pass `network`")
         if self.centre is not None:
             try:
                 centre = tuple(float(x) for x in self.centre)
@@ -59,6 +65,10 @@ class Settings:
             if len(centre) not in (2, 3) or not all(map(math.isfinite, centre)):
                 raise InputError(f"centre needs two or three finite coordinates, not {self.centre}")
             object.__setattr__(self, "centre", centre)
+
+    def _is_settled(self, name: str) -> bool:
+        """Whether a field must hold a value: only one whose default is None may be left open."""
+        return getattr(self, name) is not None or getattr(Settings, name) is not None
 
     @property
     def given(self) -> set[str]:

@@ -111,3 +111,13 @@ SETUPS = {
     "u alone": lambda: alone(isp.simulate("islands", noise=0, ring_radius=1.5)),
     "ellipse": lambda: isp.simulate("dipole", noise=0, sensors=ellipse()),
 }
+
+
+def interrupt_at(epoch):
+    import keras
+
+    def maybe(now, logs):
+        if now == epoch:
+            raise KeyboardInterrupt
+
+    return keras.callbacks.LambdaCallback(on_epoch_end=maybe)

@@ -16,7 +16,7 @@ LAYERS = [
     {"files", "plots"},
     {"methods"},
     {"runs"},
-    {"api"},
+    {"api", "models"},
     {"studies"},
     {"cli"},
 ]

@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (DivergenceError, OSError) as error:
         return _fail(error, 1)
     except MemoryError:
-        return _fail("out of memory; lower --grid or --modes", 1)
+        return _fail("out of memory; lower --grid, --modes, --width or --depth", 1)
     except KeyboardInterrupt:
         return _fail("interrupted; repeat the command with --resume to go on", 130)
     finally:

@@ -9,12 +9,12 @@ from isp_keras.data.boundary import PAPER_SENSORS
 from isp_keras.data.simulation import Setup
 from isp_keras.data.sinogram import Conversion
 from isp_keras.files.formats.table import measurement_writers, readable_names, result_writers
+from isp_keras.methods import recipe
 from isp_keras.methods.table import METHODS, method_names
-from isp_keras.runs.sizes import PAPER_GRID
 from isp_keras.runs.trust import UNCERTAINTY_DRAWS
 from isp_keras.settings import Settings
 from isp_keras.sources.shapes import GALLERY, PAPER_SHAPES
-from isp_keras.studies.presets import DEFAULT_METHOD, PAPER_RHO
+from isp_keras.studies.presets import DEFAULT_METHOD
 from isp_keras.studies.reproduction import SEEDS
 from isp_keras.studies.sweeps import Axes
 
@@ -24,7 +24,7 @@ _FROM_THE_DATA = "found from the data"
 def run(parser: ArgumentParser) -> None:
     _add_out(parser, "run folder (runs/SHAPE-METHOD-seedN)")
     _add_simulation(parser)
-    _add_solver(parser, DEFAULT_METHOD, rho=f"{PAPER_RHO:g}", centre="the origin")
+    _add_solver(parser, DEFAULT_METHOD, rho=f"{recipe.RHO:g}", centre="the origin")
 
 
 def reproduce(parser: ArgumentParser) -> None:
@@ -111,13 +111,17 @@ def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> N
     add("--seed", type=int, help=f"seed of everything random ({Settings.seed})")
     add("--rho", type=float, help=f"radius of a ball that holds the source ({rho})")
     add("--centre", type=float, nargs="+", metavar="X", help=f"centre of that ball ({centre})")
-    add("--grid", type=int, help=f"points an axis across 4ρ ({PAPER_GRID}, or more for short waves)")
+    add("--grid", type=int, help=f"points an axis across 4ρ ({recipe.GRID}, or more for short waves)")
     add("--modes", type=int, help="J: coefficients run over [−J+1, J] (just above k·2ρ/π)")
     add("--nonnegative", action="store_true", help=f"the source is known to be ≥ 0 ({nonnegative} only)")
     add("--uncertainty", action="store_true", help=f"also map the noise's effect, by {UNCERTAINTY_DRAWS} more solves")
-    add("--engine", help=f"fft, or full for the slow reference grid ({Settings.engine})")
+    add("--weight", type=float, metavar="FACTOR", help=f"scales the regularisation from the data ({Settings.weight:g})")
+    add = parser.add_argument_group("the networks").add_argument
+    add("--engine", help=f"fft, or full for the slow loss as written ({Settings.engine})")
     add("--depth", type=int, help=f"hidden layers ({Settings.depth})")
     add("--width", type=int, help=f"neurons a layer ({Settings.width})")
+    add("--activation", help=f"of the hidden layers, by its name in Keras ({Settings.activation})")
+    add("--learning-rate", type=float, metavar="RATE", help="Adam's, or its peak under a schedule (the method's own)")
 
 
 def _add_study(parser: ArgumentParser, shapes: str, methods: str, seeds: str) -> None:

@@ -1,6 +1,8 @@
 """A finished result in its run folder."""
 
+import logging
 from pathlib import Path
+from typing import Any
 
 from numpy import ndarray
 
@@ -8,7 +10,10 @@ from isp_keras.errors import InputError
 from isp_keras.files import storage
 from isp_keras.result import Result
 
+logger = logging.getLogger(__name__)
+
 SETTINGS, ARRAYS, METRICS, NETWORK = "settings.json", "result.npz", "metrics.json", "network.keras"
+WEIGHTS = "network.weights.h5"
 _REQUIRED = ("source", "axes", "indices", "coefficients")
 _OPTIONAL = ("true_source", "true_coefficients", "baseline", "uncertainty")
 
@@ -21,10 +26,19 @@ def result_arrays(result: Result) -> dict[str, ndarray]:
 def write_result(folder: Path, result: Result) -> None:
     storage.write_npz(folder / ARRAYS, result_arrays(result), compress=True)
     if result.network is not None:
-        with storage.atomic(folder / NETWORK) as partial:
-            result.network.save(partial)
+        _write_network(folder, result.network)
     # Last, because its presence marks the run as finished.
     storage.write_json(folder / METRICS, result.metrics)
+
+
+def _write_network(folder: Path, network: Any) -> None:
+    try:
+        with storage.atomic(folder / NETWORK) as partial:
+            network.save(partial)
+    except (NotImplementedError, TypeError, ValueError):
+        logger.warning("Keras cannot store this network, which lacks a `get_config`; %s has only its weights", WEIGHTS)
+        with storage.atomic(folder / WEIGHTS) as partial:
+            network.save_weights(partial)
 
 
 def read_result(folder: Path) -> Result:

@@ -24,7 +24,8 @@ PathLike = str | os.PathLike[str]
 def atomic(path: Path) -> Iterator[Path]:
     """A temporary path that replaces `path` once it is written whole, or else vanishes."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{PARTIAL_PREFIX}{secrets.token_hex(4)}{path.suffix}")
+    # Writers tell the format by the ending, which for Keras's weights has two parts.
+    partial = path.with_name(f"{PARTIAL_PREFIX}{secrets.token_hex(4)}{''.join(path.suffixes[-2:])}")
     try:
         yield partial
         with partial.open("rb+") as file:

@@ -19,7 +19,7 @@ _ACCURACY = 1e-3
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     misfit = problem.misfit
-    weight = _WEIGHT[problem.grid.dimension] * misfit.noise_ratio + _LEAST_WEIGHT
+    weight = settings.weight * (_WEIGHT[problem.grid.dimension] * misfit.noise_ratio + _LEAST_WEIGHT)
     operator = LinearOperator((len(misfit.target),) * 2, lambda f: misfit.apply(f) + weight * f, dtype=float)
     limit = settings.steps or _STEP_LIMIT
     steps = itertools.count()
@@ -31,4 +31,6 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     return Solution(source, problem.grid.analyze(problem.indices, source), next(steps), weight, trouble)
 
 
-LSTSQ = Method(name="lstsq", label="Tikhonov least squares", colour="#7F7F7F", solve=solve)
+LSTSQ = Method(
+    name="lstsq", label="Tikhonov least squares", colour="#7F7F7F", solve=solve, options=frozenset({"weight"})
+)

@@ -13,7 +13,7 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     from isp_keras.methods.neural.energy_loss import EnergyLoss
     from isp_keras.methods.neural.training import train
 
-    return train(EnergyLoss(problem, settings.engine), problem, settings, training)
+    return train(EnergyLoss(problem, settings.engine, settings.weight), problem, settings, training)
 
 
 def _warnings(problem: Problem) -> list[str]:
@@ -28,7 +28,7 @@ NETWORK = Method(
     label="the paper's network on a better loss",
     colour="#0072B2",
     solve=solve,
-    options=NETWORK_OPTIONS,
+    options=NETWORK_OPTIONS | {"weight"},
     misfits=(ConvolutionMisfit,),
     warnings=_warnings,
     training=TrainingLength(3_000, quick={2: 3_000, 3: 1_000}),

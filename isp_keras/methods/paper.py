@@ -1,6 +1,7 @@
 """The paper's method to the letter: its network, trained on its loss (4.1). Improvements take other names."""
 
 from isp_keras.imaging.energy import Energy
+from isp_keras.methods import recipe
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.record import NETWORK_OPTIONS, Method, TrainingLength
 from isp_keras.settings import Settings
@@ -10,10 +11,11 @@ _MOST_MODES = 8
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
-    from isp_keras.methods.neural.paper_loss import PaperLoss
+    from isp_keras.methods.neural.paper_engines import FftEngine, FullEngine
     from isp_keras.methods.neural.training import train
 
-    return train(PaperLoss(problem, settings.engine), problem, settings, training)
+    engine = FullEngine(problem) if settings.engine == "full" else FftEngine(problem)
+    return train(engine, problem, settings, training)
 
 
 def _warnings(problem: Problem) -> list[str]:
@@ -34,5 +36,6 @@ PAPER = Method(
     misfits=(Energy,),
     by_green=True,
     warnings=_warnings,
-    training=TrainingLength(50_000, quick={2: 10_000, 3: 2_500}),
+    departures=recipe.departures,
+    training=TrainingLength(recipe.STEPS, quick={2: 10_000, 3: 2_500}),
 )

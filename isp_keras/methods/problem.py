@@ -11,6 +11,9 @@ from isp_keras.imaging.misfit import Misfit
 from isp_keras.waves.grid import Grid, index_cube
 from isp_keras.waves.kernel import modes_for
 
+# From tensors of the indices (Q × n) and the complex coefficients (Q) to a real number.
+Penalty = Callable[[Any, Any], Any]
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -35,7 +38,10 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A solver's answer. `weight` is the regularisation weight that it chose from the data."""
+    """A solver's answer. `weight` is the regularisation weight that it chose from the data.
+
+    A network also gives its final `loss`, and whether the user's callbacks `steered` its training.
+    """
 
     source: ndarray
     coefficients: ndarray
@@ -43,6 +49,8 @@ class Solution:
     weight: float | None = None
     trouble: str | None = None
     network: Any = None
+    loss: float | None = None
+    steered: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +67,20 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Training:
-    """How the caller takes part in training; solvers that do not train ignore it."""
+    """How the caller takes part in training; solvers that do not train ignore it.
+
+    restored: a snapshot's `state` and `step`, to go on from.
+    """
 
     observe: Callable[[Snapshot], None] | None = None
-    restored: list[ndarray] | None = None
+    restored: tuple[list[ndarray], int] | None = None
     callbacks: Sequence[Any] = ()
     optimizer: Any = None
+    network: Any = None
+    penalty: Penalty | None = None
 
     @property
     def given(self) -> set[str]:
         """The user's options among these, where they are set."""
-        is_set = {"callbacks": bool(self.callbacks), "optimizer": self.optimizer is not None}
-        return {name for name in is_set if is_set[name]}
+        objects = {name for name in ("optimizer", "network", "penalty") if getattr(self, name) is not None}
+        return objects | {"callbacks"} if self.callbacks else objects

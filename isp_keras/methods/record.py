@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from isp_keras.imaging.misfit import Misfit
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.settings import Settings
 
-NETWORK_OPTIONS = frozenset({"engine", "depth", "width", "callbacks", "optimizer"})
+NETWORK_OPTIONS = frozenset(
+    {"engine", "depth", "width", "activation", "learning_rate", "network", "penalty", "callbacks", "optimizer"}
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,10 @@ def _no_warnings(problem: Problem) -> list[str]:
     return []
 
 
+def _no_departures(record: Mapping[str, Any]) -> dict[str, Any]:
+    return {}
+
+
 @dataclass(frozen=True)
 class Method:
     """A row of the table of methods.
@@ -31,6 +38,7 @@ class Method:
     misfits: the kinds that it can solve.
     by_green: it needs the paper's imaging function, even where the data allow a more precise misfit.
     warnings: what can be said against it on a problem, before solving.
+    departures: where a run's record leaves a published recipe that the method's name stands for.
     training: given if it trains a network, which brings TensorFlow, checkpoints and a progress bar.
     """
 
@@ -42,4 +50,5 @@ class Method:
     misfits: tuple[type[Misfit], ...] = (Misfit,)
     by_green: bool = False
     warnings: Callable[[Problem], list[str]] = _no_warnings
+    departures: Callable[[Mapping[str, Any]], dict[str, Any]] = _no_departures
     training: TrainingLength | None = None

@@ -17,7 +17,9 @@ METHODS = {method.name: method for method in (PAPER, NETWORK, LSTSQ, TV)}
 # What the paper's figures set beside every other method.
 BASELINE = LSTSQ
 # A method that does not heed these still runs, so that one sweep can cover networks and other methods.
-_IGNORABLE = {"engine", "depth", "width"}
+_IGNORABLE = {"engine", "depth", "width", "activation", "learning_rate", "weight"}
+# Each of the user's objects takes the place of these settings.
+_REPLACED = {"network": {"depth", "width", "activation"}, "optimizer": {"learning_rate"}}
 
 
 def method_names() -> list[str]:
@@ -32,6 +34,10 @@ def check_method(settings: Settings, training: Training) -> None:
     """Refuse an unknown method, and an option that the method would have to drop."""
     if settings.method not in method_names():
         raise InputError(f"unknown method {settings.method!r}; choose from {', '.join(method_names())}")
+    for name in training.given & _REPLACED.keys():
+        clashing = sorted(settings.given & _REPLACED[name])
+        if clashing:
+            raise InputError(f"`{clashing[0]}` cannot change your own `{name}`; set it there, and leave it out here")
     if settings.method == AUTO:
         return
     refused = sorted(_unheeded(settings, training) - _IGNORABLE)
@@ -44,10 +50,10 @@ def ignored_options(settings: Settings) -> list[str]:
     return sorted(_unheeded(settings, Training()) & _IGNORABLE)
 
 
-def choose_method(settings: Settings, modes: int, dimension: int) -> tuple[Method, str | None]:
+def choose_method(settings: Settings, training: Training, modes: int, dimension: int) -> tuple[Method, str | None]:
     """The method that the settings name, or the one that `auto` picks and its reason."""
     if settings.method == AUTO:
-        return auto.choose(settings, modes, dimension)
+        return auto.choose(settings, training, modes, dimension)
     return METHODS[settings.method], None
 
 

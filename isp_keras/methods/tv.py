@@ -33,7 +33,7 @@ _DUAL_STEP = 0.9
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     misfit = problem.misfit
-    weight = choose_weight(misfit)
+    weight = settings.weight * choose_weight(misfit)
     limit = settings.steps or _STEP_LIMIT
     trouble: str | None = f"tv did not converge in {limit} steps; raise --steps"
     earlier = np.zeros(len(misfit.target))
@@ -88,4 +88,6 @@ def iterate(misfit: Misfit, weight: float, nonnegative: bool) -> Iterator[ndarra
         ahead = values + (last - 1) / pace * move
 
 
-TV = Method(name="tv", label="total variation", colour="#009E73", solve=solve, options=frozenset({"nonnegative"}))
+TV = Method(
+    name="tv", label="total variation", colour="#009E73", solve=solve, options=frozenset({"nonnegative", "weight"})
+)

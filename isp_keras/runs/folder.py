@@ -15,7 +15,7 @@ import filelock
 
 from isp_keras.errors import InputError
 from isp_keras.files import storage
-from isp_keras.files.results import ARRAYS, METRICS, NETWORK, SETTINGS, read_settings, write_result
+from isp_keras.files.results import ARRAYS, METRICS, NETWORK, SETTINGS, WEIGHTS, read_settings, write_result
 from isp_keras.result import Result
 from isp_keras.runs.board import Board
 from isp_keras.runs.checkpoint import Checkpoint
@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 CHECKPOINT = "checkpoint.npz"
 LOCK = ".lock"
 _RESERVE = f"{storage.PARTIAL_PREFIX}reserve"
-_OURS = (SETTINGS, ARRAYS, METRICS, NETWORK, CHECKPOINT, "figures", "tensorboard")
+_OURS = (SETTINGS, ARRAYS, METRICS, NETWORK, WEIGHTS, CHECKPOINT, "figures", "tensorboard")
 # Room for up to four volumes in double precision, which are mostly zeros and compress, and for a network twice over.
 _BYTES_PER_POINT, _BYTES_PER_WEIGHT = 20, 8
 _MEBIBYTE = 2**20

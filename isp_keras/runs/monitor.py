@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 from tqdm import tqdm
 
-from isp_keras.methods.problem import Problem, Snapshot
+from isp_keras.methods.problem import Problem, Snapshot, Solution
 from isp_keras.result import inner, plane
 from isp_keras.runs.checkpoint import Checkpoint
 from isp_keras.runs.folder import RunFolder
@@ -32,16 +32,13 @@ class Monitor:
         self, problem: Problem, steps: int, truth: Truth | None, folder: RunFolder | None, progress: bool
     ) -> None:
         self.problem, self.steps, self.truth, self.folder = problem, steps, truth, folder
-        self.restored: list[ndarray] | None = None
+        self.restored: tuple[list[ndarray], int] | None = None
         self.history: dict[str, list[float]] = {}
         self._earlier_seconds = 0.0
         checkpoint = folder.read_checkpoint() if folder else None
         if checkpoint:
-            self.restored, self.history, self._earlier_seconds = (
-                checkpoint.state,
-                checkpoint.history,
-                checkpoint.seconds,
-            )
+            self.history, self._earlier_seconds = checkpoint.history, checkpoint.seconds
+            self.restored = checkpoint.state, self._step
             logger.info("resuming from step %s", f"{self._step:,}")
         self._bar = tqdm(
             total=steps, initial=self._step, unit="step", disable=not progress, leave=False, mininterval=0.5
@@ -83,6 +80,12 @@ class Monitor:
         self._unsaved = snapshot.state, self.history
         if time.perf_counter() - self._saved > CHECKPOINT_SECONDS:
             self._save()
+
+    def history_up_to(self, solution: Solution, errors: dict[str, float]) -> dict[str, ndarray]:
+        """The history, ending with the solution: a callback may have gone back to earlier weights, or changed them."""
+        last = {"step": solution.steps, "loss": solution.loss, **errors}
+        earlier = sum(step < solution.steps for step in self.history.get("step", []))
+        return {name: np.array([*values[:earlier], last.get(name, np.nan)]) for name, values in self.history.items()}
 
     def _logged_wave_numbers(self) -> list[tuple[int, float]]:
         k = self.problem.misfit.k

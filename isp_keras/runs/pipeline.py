@@ -3,13 +3,12 @@
 import logging
 from dataclasses import replace
 
-import numpy as np
 from numpy import ndarray
 from tqdm import trange
 
 from isp_keras.imaging.choice import green_costs_precision, misfit_for
 from isp_keras.methods.neural.runtime import import_keras
-from isp_keras.methods.problem import Training
+from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.table import BASELINE
 from isp_keras.result import Result
 from isp_keras.runs import trust
@@ -30,6 +29,8 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
     truth = Truth.of(source, problem.grid, problem.indices) if source else None
     if method.training:
         import_keras()  # Before the clock starts.
+    # The user's network is trained in place, and every noise draw must start where this run does.
+    start = plan.training.network.get_weights() if plan.training.network is not None else None
     with Monitor(problem, settings.steps or 1, truth, folder, progress and bool(method.training)) as monitor:
         solution = method.solve(problem, settings, replace(plan.training, observe=monitor, restored=monitor.restored))
         seconds = plan.seconds + monitor.seconds
@@ -38,11 +39,14 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
     warnings = trust.result_warnings(problem, solution, settings.nonnegative, noise, residual)
     for warning in warnings:
         logger.warning(warning)
+    errors = truth.errors(solution.source, solution.coefficients) if truth else {}
+    as_run = {"steps": solution.steps, "callbacks": "that steered the training" if solution.steered else None}
     metrics = {
         "method": method.name,
+        "departures": method.departures(plan.record | as_run),
         "steps": solution.steps,
         "solve_seconds": seconds,
-        **(truth.errors(solution.source, solution.coefficients) if truth else {}),
+        **errors,
         "noise_level": noise,
         "misfit": residual,
         "weight": solution.weight,
@@ -55,11 +59,11 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         solution.coefficients,
         metrics,
         plan.record,
-        history={name: np.array(values) for name, values in monitor.history.items()},
+        history=monitor.history_up_to(solution, errors),
         true_source=truth.source if truth else None,
         true_coefficients=truth.coefficients if truth else None,
         baseline=_baseline(plan) if folder and method != BASELINE else None,
-        uncertainty=_uncertainty(plan, progress) if settings.uncertainty else None,
+        uncertainty=_uncertainty(plan, start, progress) if settings.uncertainty else None,
         network=solution.network,
     )
 
@@ -72,9 +76,19 @@ def _baseline(plan: Plan) -> ndarray:
     return BASELINE.solve(problem, Settings(), Training()).source
 
 
-def _uncertainty(plan: Plan, progress: bool) -> ndarray:
+def _uncertainty(plan: Plan, start: list[ndarray] | None, progress: bool) -> ndarray:
+    """`start` is the weights that the user's own network came with, if there is one."""
+    unwatched, network = replace(plan.training, callbacks=()), plan.training.network
+    trained = None if start is None else network.get_weights()
+
+    def solve_again(noisy: Problem) -> Solution:
+        if start is not None:
+            network.set_weights(start)
+        return plan.method.solve(noisy, plan.settings, unwatched)
+
     draws = trange(trust.UNCERTAINTY_DRAWS, desc="noise draws", disable=not progress, leave=False)
-    unwatched = Training(optimizer=plan.training.optimizer)
-    return trust.noise_deviation(
-        plan.problem, lambda noisy: plan.method.solve(noisy, plan.settings, unwatched), plan.settings.seed, draws
-    )
+    try:
+        return trust.noise_deviation(plan.problem, solve_again, plan.settings.seed, draws)
+    finally:
+        if trained is not None:
+            network.set_weights(trained)

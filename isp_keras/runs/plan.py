@@ -12,6 +12,7 @@ from isp_keras.methods.neural.runtime import import_keras
 from isp_keras.methods.problem import Problem, Training
 from isp_keras.methods.record import Method
 from isp_keras.methods.table import check_method, check_misfit, choose_method, ignored_options
+from isp_keras.runs.memory import check_network_memory
 from isp_keras.runs.sizes import check_grid_size, check_training_size, plan_grid
 from isp_keras.runs.support import choose_ball
 from isp_keras.settings import Settings
@@ -54,36 +55,51 @@ def prepare(request: Request) -> Plan:
     started = time.perf_counter()
     centre, rho = choose_ball(data, asked.centre, asked.rho)
     grid, modes = plan_grid(data, centre, rho, asked.grid, asked.modes)
-    method, reason = choose_method(asked, max(modes, modes_for(data.k[-1], grid.half_width)), data.dimension)
+    widest = max(modes, modes_for(data.k[-1], grid.half_width))
+    method, reason = choose_method(asked, training, widest, data.dimension)
     settings = replace(asked, method=method.name, rho=rho, centre=centre, grid=grid.size, modes=modes)
     check_method(settings, training)  # Again, now that `auto` has chosen.
     if method.training:
         settings = replace(settings, steps=asked.steps or method.training.full)
-        check_training_size(len(data.k), grid, modes, settings.engine)
+        check_training_size(len(data.k), grid, modes, settings)
+        check_network_memory(settings)
     problem = Problem(misfit_for(data, grid, by_green=method.by_green), modes)
     check_misfit(method, problem.misfit)
     warnings = problem.misfit.warnings() + method.warnings(problem)
     seconds = time.perf_counter() - started
 
+    record = {**request.origin, **asdict(settings), "data": data.fingerprint()}
+    if method.training:
+        record |= describe_training(settings, training, data.dimension, modes)
     _announce(problem, settings, reason)
-    return Plan(data, problem, method, settings, training, _record(request, settings), warnings, seconds)
+    return Plan(data, problem, method, settings, training, record, warnings, seconds)
 
 
 def _announce(problem: Problem, settings: Settings, reason: str | None) -> None:
     grid, ignored = problem.grid, ignored_options(settings)
     if ignored:
-        logger.warning("%s ignores %s", settings.method, " and ".join(f"--{name}" for name in ignored))
+        logger.warning(
+            "%s ignores %s", settings.method, " and ".join(f"--{name.replace('_', '-')}" for name in ignored)
+        )
     centre, shape = ", ".join(f"{x:g}" for x in grid.centre), " × ".join(map(str, grid.shape))
     logger.info("centre (%s), ρ = %g, R = %g, J = %d, grid %s", centre, grid.rho, grid.half_width, problem.modes, shape)
     if reason:
         logger.info("auto chose %s: %s", settings.method, reason)
 
 
-def _record(request: Request, settings: Settings) -> dict[str, Any]:
-    record = {**request.origin, **asdict(settings), "data": request.data.fingerprint()}
-    if request.training.optimizer is not None:
-        import_keras()
-        from isp_keras.methods.neural.training import describe_optimizer
+def describe_training(settings: Settings, training: Training, dimension: int, modes: int) -> dict[str, Any]:
+    """Check what the user brings to training, and describe it for the record. Only that needs Keras so early."""
+    if "activation" not in settings.given and not training.given - {"callbacks"}:
+        return {}
+    import_keras()
+    from isp_keras.methods.neural import checks, optimizers
 
-        record["optimizer"] = describe_optimizer(request.training.optimizer)
-    return record
+    checks.check_activation(settings.activation)
+    described: dict[str, Any] = {}
+    if training.optimizer is not None:
+        described["optimizer"] = optimizers.describe_optimizer(training.optimizer)
+    if training.network is not None:
+        described["network"] = checks.describe_network(training.network, dimension, modes)
+    if training.penalty is not None:
+        described["penalty"] = checks.describe_penalty(training.penalty, dimension, modes)
+    return described

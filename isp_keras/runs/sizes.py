@@ -5,10 +5,11 @@ from scipy import fft
 from isp_keras import limits
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
+from isp_keras.methods import recipe
+from isp_keras.settings import Settings
 from isp_keras.waves.grid import Grid
 from isp_keras.waves.kernel import modes_for
 
-PAPER_GRID = 64
 # Past the paper's grid, this many points for each unit of J: about three to the shortest wave.
 _POINTS_PER_MODE = 3
 # k_max ρ below this leaves the ball under a three-hundredth of a wavelength across.
@@ -51,14 +52,14 @@ def plan_grid(
     if size is None:
         # A multiple of 4 puts the ball's ends on grid points.
         roomy = 4 * fft.next_fast_len(_POINTS_PER_MODE * widest // 4, True)
-        size = max(needed, min(max(PAPER_GRID, roomy), limits.GRID[n]))
+        size = max(needed, min(max(recipe.GRID, roomy), limits.GRID[n]))
     check_grid_size(size, modes, n)
     if size < needed:
         raise InputError(f"a grid of {size} cannot hold these wave numbers and modes; raise --grid to {needed} or more")
     return Grid(centre, rho, size), modes
 
 
-def check_training_size(wave_numbers: int, grid: Grid, modes: int, engine: str) -> None:
-    side = grid.size if engine == "full" else 4 * modes
+def check_training_size(wave_numbers: int, grid: Grid, modes: int, settings: Settings) -> None:
+    side = grid.size if settings.engine == "full" else 4 * modes
     entries = wave_numbers * side**grid.dimension
     limits.require_at_most(entries, limits.NETWORK_ENTRIES, "wave numbers times grid points", "use --method tv")

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from isp_keras.data.boundary import Boundary
 from isp_keras.data.simulation import Setup
 from isp_keras.files.storage import PathLike
+from isp_keras.methods import recipe
 from isp_keras.methods.paper import PAPER
-from isp_keras.methods.problem import Training
+from isp_keras.methods.problem import Penalty, Training
 from isp_keras.methods.table import check_method
 from isp_keras.result import Result
 from isp_keras.runs.execution import Output, execute
@@ -35,9 +36,6 @@ PUBLISHED = {
     "sphere": Published(0.2417, 1638),
     "pyramid": Published(0.2638, 1540),
 }
-# The paper's J. In 3D it is one below the paper's own rule.
-_MODES = {2: 7, 3: 6}
-PAPER_RHO = 1.0
 DEFAULT_METHOD = PAPER.name
 
 
@@ -55,8 +53,8 @@ class Experiment:
 
         It checks what can be checked before simulating.
         """
-        n, rho = as_source(shape).dimension, settings.rho or PAPER_RHO
-        paper_modes = _MODES[n] if setup.k is None and rho == PAPER_RHO else None
+        n, rho = as_source(shape).dimension, settings.rho or recipe.RHO
+        paper_modes = recipe.MODES[n] if setup.k is None and rho == recipe.RHO else None
         settings = replace(settings, rho=rho, centre=settings.centre or (0.0,) * n, modes=settings.modes or paper_modes)
         check_method(settings, Training())
         check_grid_size(settings.grid, settings.modes, n)
@@ -87,6 +85,8 @@ def run(
     progress: bool = Output.progress,
     callbacks: Sequence[Any] = (),
     optimizer: Any = None,
+    network: Any = None,
+    penalty: Penalty | None = None,
     **settings: Any,
 ) -> Result:
     """Simulate, reconstruct and score one source in the paper's setup, within the unit ball.
@@ -97,4 +97,6 @@ def run(
     given = {name: value for name, value in settings.items() if value is not None}
     experiment = Experiment.of(shape, setup, make_settings({"method": method, **given}))
     output = Output(out=out, resume=resume, figures=figures, progress=progress)
-    return experiment.run(output, Training(callbacks=tuple(callbacks), optimizer=optimizer))
+    return experiment.run(
+        output, Training(callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty)
+    )

@@ -5,7 +5,7 @@ import tempfile
 
 import numpy as np
 import pytest
-from helpers import COMMAND, contents, logged, noisy, solve, wait_for
+from helpers import COMMAND, contents, interrupt_at, logged, noisy, solve, wait_for
 
 import isp_keras as isp
 from isp_keras.files import storage
@@ -43,16 +43,6 @@ def test_a_killed_and_an_interrupted_run_end_as_an_unbroken_one(tmp_path):
 def default_interrupt():
     # A test runner that was started in the background passes on an ignored SIGINT.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-
-def interrupt_at(epoch):
-    import keras
-
-    def maybe(now, logs):
-        if now == epoch:
-            raise KeyboardInterrupt
-
-    return keras.callbacks.LambdaCallback(on_epoch_end=maybe)
 
 
 def test_resume_keeps_the_schedule_and_repairs_a_torn_log(tmp_path):

@@ -14,6 +14,8 @@ from numpy import ndarray
 from scipy import fft
 
 from isp_keras.imaging.misfit import ConvolutionMisfit
+from isp_keras.methods.neural.objective import with_gradient
+from isp_keras.methods.neural.optimizers import ScheduledAdam
 from isp_keras.methods.neural.transforms import FFT, IFFT, times_real, to_complex, to_pairs
 from isp_keras.methods.problem import Problem
 from isp_keras.waves.grid import index_cube
@@ -34,9 +36,12 @@ _BETA_2, _EPSILON = 0.99, 1e-10
 
 
 class EnergyLoss:
-    """A real source has c(−j) = conj c(j), so the network is asked for only half of the indices."""
+    """A real source has c(−j) = conj c(j), so the network is asked for only half of the indices.
 
-    def __init__(self, problem: Problem, engine: str) -> None:
+    `factor` scales α.
+    """
+
+    def __init__(self, problem: Problem, engine: str, factor: float) -> None:
         assert isinstance(problem.misfit, ConvolutionMisfit)
         n = problem.grid.dimension
         self.dimension, self.ring = n, problem.misfit.k[-1] * problem.grid.half_width / np.pi
@@ -51,7 +56,7 @@ class EnergyLoss:
         self.misfit = problem.misfit.resampled(size)
         self.grid, self.entries = self.misfit.grid, size**n
         target = self.misfit.target
-        self.weight = _PRIOR_WEIGHT * self.misfit.noise_ratio + _PRIOR_FLOOR
+        self.weight = factor * (_PRIOR_WEIGHT * self.misfit.noise_ratio + _PRIOR_FLOOR)
 
         # Outputs of size 1 then make a source of about the right size.
         self._gain = float(np.sqrt(np.mean(target**2) * self.grid.mask.mean() / len(self.inputs)))
@@ -60,7 +65,8 @@ class EnergyLoss:
         self._multiplicity = np.where(radii > 0, 2.0, 1.0)
         self._prior = self.weight * self._multiplicity * radii**2
 
-        self._signs = np.where(problem.indices @ self._ordering >= 0, 1, -1)
+        # The imaginary part is odd in j, and so zero at j = 0.
+        self._signs = np.sign(problem.indices @ self._ordering)
         self._rows = np.searchsorted(self.inputs @ self._ordering, np.abs(problem.indices @ self._ordering))
         self._unit = self.misfit.amplitude * self.grid.basis_norm
         # Dividing by the empty source's loss makes 1 mean "nothing explained", whatever the data's size.
@@ -69,12 +75,16 @@ class EnergyLoss:
 
         imaging = np.zeros(self.grid.shape)
         imaging[self.grid.mask] = target
+        self.indices, self._wanted = (tf.constant(rows, tf.float32) for rows in (self.inputs, problem.indices))
         self.imaging = tf.constant(fft.ifftshift(imaging), tf.float32)
         self.mask = tf.constant(fft.ifftshift(self.grid.mask), tf.float32)
         self.kernel = tf.constant(fft.fftn(self.misfit.kernel).real, tf.float32)
         self.places = tf.constant(self.inputs % size, tf.int32)
 
-    def value_and_gradient(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def loss(self, outputs: tf.Tensor) -> tf.Tensor:
+        return with_gradient(self._value_and_gradient, outputs)
+
+    def _value_and_gradient(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         n = self.dimension
         multiplicity, prior = (tf.constant(x[:, None], tf.float32) for x in (self._multiplicity, self._prior))
         series = outputs * self._gain
@@ -97,18 +107,22 @@ class EnergyLoss:
 
     def coefficients(self, outputs: ndarray) -> ndarray:
         series = (self._unit * self._gain * outputs)[self._rows]
-        return series[:, 0] + 1j * series[:, 1] * self._signs * self.inputs[self._rows].any(axis=1)
+        return series[:, 0] + 1j * series[:, 1] * self._signs
 
-    def wrap(self, network: keras.Model, indices: keras.KerasTensor) -> keras.KerasTensor:
+    def series(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        series = tf.gather(outputs, self._rows) * float(self._unit * self._gain)
+        return self._wanted, tf.complex(series[:, 0], series[:, 1] * self._signs)
+
+    def wrap(self, network: keras.Model, indices: tf.Tensor) -> tf.Tensor:
         ops = keras.ops
         sign = ops.sign(sum(indices[:, axis : axis + 1] * float(step) for axis, step in enumerate(self._ordering)))
-        outputs = network(indices * sign)
+        outputs = ops.cast(network(indices * sign), "float32")
         parts = ops.concatenate([outputs[:, :1], outputs[:, 1:] * sign], axis=1)
         return parts * float(self._unit * self._gain)
 
-    def optimizer(self, steps: int) -> keras.optimizers.Optimizer:
-        warm_up = max(1, steps // _WARM_UP_PARTS)
-        rate = keras.optimizers.schedules.CosineDecay(
-            0.0, max(1, steps - warm_up), warmup_target=_RATE, warmup_steps=warm_up
+    def optimizer(self, steps: int, learning_rate: float | None) -> keras.optimizers.Optimizer:
+        peak, warm_up = learning_rate or _RATE, max(1, steps // _WARM_UP_PARTS)
+        schedule = keras.optimizers.schedules.CosineDecay(
+            0.0, max(1, steps - warm_up), warmup_target=peak, warmup_steps=warm_up
         )
-        return keras.optimizers.Adam(rate, beta_2=_BETA_2, epsilon=_EPSILON)
+        return ScheduledAdam(schedule, peak, _BETA_2, _EPSILON)

@@ -1,18 +1,17 @@
-"""The paper's loss (4.1): the mean over k and B_ρ of |I_k − (2R)^(n/2) F⁻¹[K̂_k c]|².
+"""The paper's loss (4.1) as it is written, and the tensors that it needs."""
 
-The model p_k = F⁻¹[K̂_k c] has 2J terms an axis, so the masked mean of |p_k|² needs only the mask's
-Fourier coefficients up to order 2J − 1. Any grid of at least 4J − 1 points gives it exactly. The
-`full` engine uses the problem's grid, and the `fft` engine the smallest fast one.
-"""
+from dataclasses import dataclass
 
 import keras
 import numpy as np
 import tensorflow as tf
 from numpy import ndarray
+from numpy.typing import ArrayLike
 from scipy import fft
 
-from isp_keras.methods.neural.transforms import FFT, IFFT, times_real, to_complex, to_pairs
+from isp_keras.methods.neural.transforms import IFFT, to_complex, to_pairs
 from isp_keras.methods.problem import Problem
+from isp_keras.waves.grid import Grid
 from isp_keras.waves.kernel import kernel_coefficients
 
 # Adam's epsilon would stall on tiny data, so the unit of the source is the power of this base
@@ -20,80 +19,83 @@ from isp_keras.waves.kernel import kernel_coefficients
 _UNIT_BASE = 16.0
 # The misfit's amplitude falls short of a source's height, as the data blur it; this puts the paper's shapes near 1.
 _HEIGHT_PER_AMPLITUDE = 1.5
-# A kernel this many times weaker than the strongest has a square that is lost in single precision.
-_WEAKEST_KERNEL = 1e-4
-_LEARNING_RATE = 0.001
 
 
-def _independent_mixtures(kernel: ndarray) -> ndarray:
-    """Orthonormal combinations of the wave numbers, less those whose kernel's square is lost in float32.
+class PaperUnits:
+    """A problem with lengths in units of ρ, so that R = 2, and f in a unit near its size.
 
-    A sum of squares is the same after such mixing, and a band has only about Δk·R/π + 4 independent
-    kernels however finely it is sampled, so the FFTs need no more.
+    kernel: K̂_k at the problem's indices, M × Q. scale: the user's f̂ for one unit of ours.
     """
-    vectors, strengths, _ = np.linalg.svd(kernel, full_matrices=False)
-    return vectors[:, strengths > _WEAKEST_KERNEL * strengths[0]].T
+
+    def __init__(self, problem: Problem) -> None:
+        self._misfit, grid, n = problem.misfit, problem.grid, problem.grid.dimension
+        unit = _UNIT_BASE ** np.round(np.log(_HEIGHT_PER_AMPLITUDE * self._misfit.amplitude) / np.log(_UNIT_BASE))
+        self._imaging_unit, self.scale = unit * grid.rho**2, float(unit * grid.rho ** (n / 2))
+        norms = np.linalg.norm(problem.indices, axis=1)
+        self.kernel = np.array([kernel_coefficients(k * grid.rho, norms, 2.0, n) for k in self._misfit.k])
+
+    def imaging(self, m: int) -> ndarray:
+        return self._misfit.imaging(m) / self._imaging_unit
 
 
-class PaperLoss:
-    """Precomputed kernel and imaging tensors, in units where R = 2."""
+@dataclass(frozen=True, eq=False, repr=False)
+class SpectralTensors:
+    """What the paper precomputes, for M wave numbers, Q indices and a grid of N points an axis.
 
-    weight = None
+    indices: the network's inputs j, Q × n.
+    kernel, imaging: K̂_k(j) and I_k(z), each M × N × … × N and complex.
+    mask: 1 at the points z of B_ρ, and 0 elsewhere.
+    scale: the size of f̂ that the network's outputs count in. It is 1 in the paper's experiments.
 
-    def __init__(self, problem: Problem, engine: str) -> None:
-        grid, misfit, n = problem.grid, problem.misfit, problem.grid.dimension
-        self.dimension, self.side, self.inputs = n, 2 * problem.modes, problem.indices
-        self.size = grid.size if engine == "full" else min(grid.size, fft.next_fast_len(2 * self.side - 1))
+    The grids are in FFT order, with j = 0 and the ball's centre first; `tf.signal.fftshift` centres them.
+    Their lengths are in units of ρ, and f̂ in units of `scale`.
+    """
 
-        unit = _UNIT_BASE ** np.round(np.log(_HEIGHT_PER_AMPLITUDE * misfit.amplitude) / np.log(_UNIT_BASE))
-        self.scale = float(unit * grid.rho ** (n / 2))
-        norms = np.linalg.norm(self.inputs, axis=1)
-        kernel = np.array([kernel_coefficients(k * grid.rho, norms, 2.0, n) for k in misfit.k])
+    indices: tf.Tensor
+    kernel: tf.Tensor
+    imaging: tf.Tensor
+    mask: tf.Tensor
+    scale: float
+    _grid: Grid
 
-        # Expanding the square leaves three terms: ⟨p, w p⟩, the masked I_k's coefficients, and a constant.
-        share = grid.mask.mean()
-        imaging, self._constants = np.empty(kernel.shape, complex), np.empty(len(kernel))
-        for m in range(len(kernel)):
-            image = misfit.imaging(m) / (unit * grid.rho**2)
-            imaging[m] = grid.analyze(self.inputs, image) / (grid.basis_norm * share)
-            self._constants[m] = np.mean(np.abs(image) ** 2) / share
-        orders = np.fft.fftfreq(self.size, 1 / self.size).astype(int)
-        mask_coefficients = fft.fftn(fft.ifftshift(grid.mask), norm="forward")[np.ix_(*[orders] * n)]
-        self._window = fft.ifftn(mask_coefficients, norm="forward").real / share
-        shape = (len(kernel),) + (self.side,) * n
-        self._kernel, self._imaging = kernel.reshape(shape), imaging.reshape(shape)
+    @classmethod
+    def of(cls, problem: Problem) -> "SpectralTensors":
+        units, grid = PaperUnits(problem), problem.grid
+        kernel, imaging = np.zeros((2, len(units.kernel), *grid.shape), np.complex64)
+        for m, coefficients in enumerate(units.kernel):
+            kernel[m][tuple(problem.indices.T)] = coefficients
+            imaging[m] = fft.ifftshift(units.imaging(m))
+        indices, mask = (tf.constant(values, tf.float32) for values in (problem.indices, fft.ifftshift(grid.mask)))
+        return cls(indices, tf.constant(kernel), tf.constant(imaging), mask, units.scale, grid)
 
-        mixing = np.eye(len(kernel)) if engine == "full" else _independent_mixtures(kernel)
-        self.entries = len(mixing) * self.size**n
-        self.kernel = tf.constant(np.tensordot(mixing, self._kernel, 1), tf.float32)
-        self.imaging = tf.constant(np.tensordot(mixing, self._imaging, 1), tf.complex64)
-        self.window = tf.constant(self._window, tf.float32)
+    @property
+    def axes(self) -> ndarray:
+        """The coordinates of `source`, n × N."""
+        return self._grid.axes
 
-    def value_and_gradient(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        n, count = self.dimension, len(self._kernel)
-        model = times_real(tf.reshape(to_complex(outputs), (self.side,) * n), self.kernel)
-        # Padding at the end shifts every index by J − 1, a phase in space that |p|² does not see.
-        field = IFFT[n](tf.pad(model, [(0, 0)] + [(0, self.size - self.side)] * n))
-        masked = tf.slice(FFT[n](times_real(field, self.window)), [0] * (n + 1), model.shape)
-        residual = masked - self.imaging
-        loss = tf.reduce_sum(to_pairs(model) * to_pairs(residual - self.imaging)) / count + self._constants.mean()
-        gradient = to_pairs(tf.reduce_sum(times_real(residual, self.kernel), axis=0)) * (2 / count)
-        return loss, tf.reshape(gradient, (-1, 2))
+    def source(self, coefficients: ArrayLike) -> ndarray:
+        """Re Σ_j f̂(j) φ_j, indexed [x, y] or [x, y, z], from f̂'s real and imaginary parts (Q × 2)."""
+        return self._grid.synthesize(self.indices.numpy().astype(int), np.asarray(coefficients) @ [1, 1j]).real
 
-    def report(self, outputs: ndarray) -> tuple[float, ndarray]:
-        """The loss and each wave number's own, in double precision: the three terms nearly cancel."""
-        axes = tuple(range(1, self.dimension + 1))
-        model = self._kernel * (outputs @ [1, 1j]).reshape(self._kernel.shape[1:])
-        field = fft.ifftn(model, self._window.shape, axes, norm="forward")
-        square = np.mean(self._window * np.abs(field) ** 2, axes)
-        losses = square - 2 * np.sum(model.conj() * self._imaging, axes).real + self._constants
-        return float(losses.mean()), losses
-
-    def coefficients(self, outputs: ndarray) -> ndarray:
-        return self.scale * (outputs @ [1, 1j])
-
-    def wrap(self, network: keras.Model, indices: keras.KerasTensor) -> keras.KerasTensor:
+    def wrap(self, network: keras.Model, indices: tf.Tensor) -> tf.Tensor:
+        """The network's f̂ in the user's units."""
         return network(indices) * self.scale
 
-    def optimizer(self, steps: int) -> keras.optimizers.Optimizer:
-        return keras.optimizers.Adam(_LEARNING_RATE)
+
+def paper_loss(coefficients: tf.Tensor, tensors: SpectralTensors) -> tf.Tensor:
+    """The mean, over wave numbers and over z in B_ρ, of |I_k(z) − (2R)^(n/2) F⁻¹[K̂_k f̂](z)|².
+
+    coefficients: the real and imaginary parts of f̂ at `tensors.indices` (Q × 2), as `SpectralModel` gives them.
+    """
+    return tf.reduce_mean(losses_by_wave_number(coefficients, tensors))
+
+
+def losses_by_wave_number(coefficients: tf.Tensor, tensors: SpectralTensors) -> tf.Tensor:
+    """MSE_k of the paper's Algorithm 1."""
+    shape, n = tensors.mask.shape, tensors.mask.ndim
+    places = tf.cast(tensors.indices, tf.int32) % shape[0]
+    series = to_complex(tf.scatter_nd(places, coefficients / tensors.scale, (*shape, 2)))
+    # (2R)^(n/2) F⁻¹ is the plain sum over j, which the inverse FFT divides by the number of points.
+    model = IFFT[n](tensors.kernel * series) * shape.num_elements()
+    squares = tf.reduce_sum(to_pairs(tensors.imaging - model) ** 2, axis=-1)
+    return tf.reduce_sum(squares * tensors.mask, axis=range(1, n + 1)) / tf.reduce_sum(tensors.mask)

@@ -4,6 +4,8 @@ import importlib
 import os
 import sys
 
+from isp_keras.errors import InputError
+
 # On work this small a second thread gains nothing, costs much on a busy machine, and may change the last bit.
 ONE_THREAD = dict.fromkeys(
     (
@@ -26,9 +28,28 @@ def configure_process() -> None:
 
 
 def import_keras() -> None:
-    if "tensorflow" not in sys.modules and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "3":
-        _import_tensorflow_quietly()
-    importlib.import_module("keras")
+    """Import Keras, and refuse any backend but TensorFlow. The host program's choice is never overridden."""
+    backend = _keras_backend()
+    if backend != "tensorflow":
+        raise InputError(
+            f"the networks need Keras's TensorFlow backend, not {backend}; set KERAS_BACKEND=tensorflow before "
+            "Python starts, or use the method lstsq or tv"
+        )
+
+
+def _keras_backend() -> str:
+    chosen = os.environ.get("KERAS_BACKEND") or "tensorflow"
+    if chosen != "tensorflow" and "keras" not in sys.modules:
+        return chosen
+    try:
+        if "tensorflow" not in sys.modules and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "3":
+            _import_tensorflow_quietly()
+        return importlib.import_module("keras").backend.backend()
+    except ModuleNotFoundError as error:
+        # keras.json may name a backend that is not installed.
+        if error.name in ("jax", "torch", "openvino"):
+            return str(error.name)
+        raise
 
 
 def _import_tensorflow_quietly() -> None:

@@ -5,18 +5,21 @@ from helpers import LOPSIDED, distance, noisy, problem
 
 import isp_keras as isp
 from isp_keras.methods.neural.energy_loss import EnergyLoss
-from isp_keras.methods.neural.paper_loss import PaperLoss
+from isp_keras.methods.neural.paper_engines import FftEngine, FullEngine
 from isp_keras.sources.shapes import PAPER_SHAPES
 from isp_keras.waves.kernel import kernel_coefficients
 from isp_keras.waves.quadrature import lattice
 
 
 def evaluate(loss, outputs):
-    return [part.numpy() for part in loss.value_and_gradient(tf.constant(outputs, tf.float32))]
+    variable = tf.Variable(outputs, dtype=tf.float32)
+    with tf.GradientTape() as tape:
+        value = loss.loss(tf.identity(variable))
+    return value.numpy(), tape.gradient(value, variable).numpy()
 
 
 @pytest.mark.parametrize(("n", "modes", "size"), [(2, 7, 64), (3, 3, 16)])
-@pytest.mark.parametrize("engine", ["full", "fft"])
+@pytest.mark.parametrize("engine", [FullEngine, FftEngine])
 def test_loss_and_gradient_match_the_papers_formula_written_out(n, modes, size, engine):
     data = noisy(LOPSIDED[n])
     task = problem(data, modes, size)
@@ -26,7 +29,7 @@ def test_loss_and_gradient_match_the_papers_formula_written_out(n, modes, size, 
     outputs = 0.03 * np.random.default_rng(0).normal(size=(len(norms), 2))
     residual = matrix @ (outputs @ [1, 1j]) - isp.imaging_function(data, points).ravel()
 
-    loss = PaperLoss(task, engine)
+    loss = engine(task)
     value, gradient = evaluate(loss, outputs)
     assert value == pytest.approx(np.mean(np.abs(residual) ** 2), rel=1e-5)
     assert distance(gradient @ [1, 1j], 2 * matrix.conj().T @ residual / len(residual)) < 1e-5
@@ -37,8 +40,8 @@ def test_loss_and_gradient_match_the_papers_formula_written_out(n, modes, size, 
 def test_engines_agree_at_the_papers_size(data):
     task = problem(data(), 6)
     outputs = 0.01 * np.random.default_rng(1).normal(size=(len(task.indices), 2))
-    full, reduced = PaperLoss(task, "full"), PaperLoss(task, "fft")
-    assert (full.size, reduced.size) == (64, 24)
+    full, reduced = FullEngine(task), FftEngine(task)
+    assert reduced.size == 24
     assert len(reduced.kernel) <= 10
     for ours, reference in zip(evaluate(reduced, outputs), evaluate(full, outputs), strict=True):
         assert distance(ours, reference) < 1e-5
@@ -46,7 +49,7 @@ def test_engines_agree_at_the_papers_size(data):
 
 @pytest.mark.parametrize("n", [2, 3])
 def test_energy_loss_gradient_matches_differences_of_an_independent_value(n):
-    loss = EnergyLoss(problem(noisy(LOPSIDED[n]), 6, by_green=False), "fft")
+    loss = EnergyLoss(problem(noisy(LOPSIDED[n]), 6, by_green=False), "fft", 1)
     outputs, direction = np.random.default_rng(2).normal(size=(2, len(loss.inputs), 2))
     value, gradient = evaluate(loss, outputs * [1, 0])
     assert value == pytest.approx(loss.report(outputs * [1, 0])[0], rel=1e-4)
@@ -57,4 +60,4 @@ def test_energy_loss_gradient_matches_differences_of_an_independent_value(n):
 
 @pytest.mark.parametrize("name", PAPER_SHAPES)
 def test_paper_shapes_are_not_rescaled(name):
-    assert PaperLoss(problem(noisy(name), 2, 64), "fft").scale == 1
+    assert FftEngine(problem(noisy(name), 2, 64)).scale == 1

@@ -2,33 +2,33 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import LOPSIDED, clean, distance, error, noisy, problem, python, solve
+from helpers import LOPSIDED, clean, distance, error, noisy, python, solve
 
 import isp_keras as isp
+from isp_keras import models
 from isp_keras.methods.neural.network import dense_network
 from isp_keras.sources.shapes import PAPER_SHAPES
 from isp_keras.studies.presets import PUBLISHED
 
 
 def test_architecture_is_the_papers():
-    layers = dense_network(3, 4, 64, seed=0).layers
+    layers = dense_network(3).layers
     assert [(layer.units, layer.activation.__name__) for layer in layers] == [(64, "tanh")] * 4 + [(2, "linear")]
     assert all(isinstance(layer.kernel_initializer, keras.initializers.GlorotNormal) for layer in layers)
     assert not np.allclose(layers[1].kernel, layers[2].kernel)
 
 
 def test_paper_training_is_plain_adam_on_the_plain_loss():
-    from benchmarks.baseline import PlainModel
-
     data, steps = noisy("kite"), 53
-    task = problem(data, 7)
-    plain = PlainModel(task)
-    plain.compile(keras.optimizers.Adam(0.001), jit_compile=False)
-    inputs = tf.constant(task.indices, tf.float32)
-    plain.fit(tf.data.Dataset.from_tensors(inputs).repeat(steps), shuffle=False, verbose=0)
+    tensors, network = models.precompute(data, rho=1, centre=(0, 0)), dense_network(2)
+    adam = keras.optimizers.Adam(0.001)
+    for _ in range(steps):
+        with tf.GradientTape() as tape:
+            loss = models.paper_loss(network(tensors.indices), tensors)
+        adam.apply(tape.gradient(loss, network.trainable_variables), network.trainable_variables)
     result = solve(data, "paper", steps=steps)
     assert result.metrics["steps"] == steps
-    assert distance(result.coefficients, plain.network(inputs).numpy() @ [1, 1j]) < 1e-3
+    assert distance(result.coefficients, network(tensors.indices).numpy() @ [1, 1j]) < 1e-3
 
 
 def test_seed_decides_the_result_and_the_truth_does_not():

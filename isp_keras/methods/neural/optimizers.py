@@ -1,0 +1,86 @@
+"""Copying and describing the user's optimizer, and Adam with a schedule that callbacks can scale."""
+
+import copy
+from contextlib import suppress
+from typing import Any
+
+import keras
+import tensorflow as tf
+from keras.optimizers import LossScaleOptimizer, Optimizer
+from keras.optimizers.schedules import LearningRateSchedule
+
+from isp_keras.errors import InputError
+
+# Keras has no public way to read these back, and its configs lose them or fail on them.
+_RATE = "_learning_rate"
+_EXCLUDED_NAMES = "_exclude_from_weight_decay_pattern"
+_EXCLUSIONS = ("_exclude_from_weight_decay", _EXCLUDED_NAMES)
+# A schedule is told from another by its rates at these steps.
+_SAMPLED_STEPS = (0, 10, 100, 1000, 10_000)
+
+
+class ScheduledAdam(keras.optimizers.Adam):
+    """Adam at `learning_rate` times schedule(step)/peak. Unlike a schedule alone, that rate can be set."""
+
+    def __init__(self, schedule: LearningRateSchedule, peak: float, beta_2: float, epsilon: float) -> None:
+        super().__init__(peak, beta_2=beta_2, epsilon=epsilon)
+        self._schedule, self._peak = schedule, peak
+
+    def update_step(self, gradient: tf.Tensor, variable: keras.Variable, learning_rate: tf.Tensor) -> None:
+        super().update_step(gradient, variable, self._schedule(self.iterations) * (learning_rate / self._peak))
+
+
+def fresh_optimizer(optimizer: Any) -> Optimizer:
+    """An unused copy, so that one optimizer object can serve several runs."""
+    chosen = _named(optimizer)
+    if isinstance(chosen, LossScaleOptimizer):
+        return type(chosen)(fresh_optimizer(chosen.inner_optimizer), chosen.initial_scale, chosen.dynamic_growth_steps)
+    config, rate = _config(chosen)
+    twin = type(chosen).from_config(config) if rate is None else type(chosen)(**config | {"learning_rate": rate})
+    for name in _EXCLUSIONS:
+        if hasattr(chosen, name):
+            setattr(twin, name, copy.copy(getattr(chosen, name)))
+    return twin
+
+
+def describe_optimizer(optimizer: Any) -> dict[str, Any]:
+    """The optimizer's class and settings, less the name that Keras numbers anew in each process."""
+    chosen = _named(optimizer)
+    if isinstance(chosen, LossScaleOptimizer):
+        settings = {
+            "initial_scale": chosen.initial_scale,
+            "inner_optimizer": describe_optimizer(chosen.inner_optimizer),
+        }
+        return {"name": type(chosen).__name__, **settings}
+    config, rate = _config(chosen)
+    if rate is not None:
+        config["learning_rate"] = _describe_rate(rate)
+    pattern = getattr(chosen, _EXCLUDED_NAMES, None)
+    excluded = sorted(pattern.pattern.split("|")) if pattern else []
+    return {**config, "name": type(chosen).__name__, "excluded_from_weight_decay": excluded}
+
+
+def _named(optimizer: Any) -> Optimizer:
+    try:
+        return keras.optimizers.get(optimizer)
+    except ValueError as error:
+        raise InputError(f"unknown optimizer {optimizer!r}; pass a Keras optimizer or its name") from error
+
+
+def _config(optimizer: Optimizer) -> tuple[dict[str, Any], Any]:
+    """Its config, and apart from that its rate if that is a schedule or a function."""
+    rate = getattr(optimizer, _RATE, None)
+    if not callable(rate):
+        return optimizer.get_config(), None
+    stand_in = object.__new__(type(optimizer))
+    vars(stand_in).update(vars(optimizer), **{_RATE: None})
+    return stand_in.get_config(), rate
+
+
+def _describe_rate(rate: Any) -> dict[str, Any]:
+    if not isinstance(rate, LearningRateSchedule):
+        return {"class_name": "function", "rates": [f"{float(rate()):.4g}"]}
+    described = {"class_name": type(rate).__name__}
+    with suppress(NotImplementedError):
+        described["config"] = keras.optimizers.schedules.serialize(rate)["config"]
+    return {**described, "rates": [f"{float(rate(tf.constant(step))):.4g}" for step in _SAMPLED_STEPS]}
