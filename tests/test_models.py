@@ -1,0 +1,82 @@
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import LOPSIDED, K, distance, noisy, solve
+
+import isp_keras as isp
+from isp_keras import models
+
+# In millimetres and far from 1, so that a forgotten unit shows.
+SOURCE = 300 * isp.sources.Box((-2e-4, -5e-4), (6e-4, 1e-4))
+BALL = {"rho": 1e-3, "centre": (0, 0), "grid": 32}
+
+
+@pytest.fixture(scope="module")
+def data():
+    return isp.simulate(SOURCE, k=1e3 * K, ring_radius=0.1)
+
+
+@pytest.fixture(scope="module")
+def tensors(data):
+    return models.precompute(data, **BALL)
+
+
+def test_a_fit_by_hand_is_the_paper_method(data, tensors, tmp_path):
+    model = models.SpectralModel(models.dense_network(2, depth=2, width=16), tensors)
+    model.compile(keras.optimizers.Adam(0.001))
+    losses = model.fit(epochs=2, steps_per_epoch=25, verbose=0).history["loss"]
+    result = solve(data, "paper", steps=50, depth=2, width=16, **BALL)
+    assert distance(tensors.source(model(tensors.indices)), result.source) < 1e-3
+    assert np.array_equal(tensors.axes, result.axes)
+    assert losses[0] > losses[1] > model.evaluate(verbose=0) == pytest.approx(result.history["loss"][-1], rel=1e-3)
+    model.save(tmp_path / "a.keras")
+    saved = keras.saving.load_model(tmp_path / "a.keras")
+    assert distance(saved(tensors.indices).numpy() @ [1, 1j], result.coefficients) < 1e-3
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_the_tensors_hold_the_papers_imaging_function(n):
+    data = noisy(LOPSIDED[n])
+    tensors = models.precompute(data, rho=1, centre=(0,) * n, grid=16)
+    cell = (2, -3, 1)[:n]
+    assert tensors.imaging.numpy()[:, *cell] == pytest.approx(isp.imaging_function(data, np.array(cell) / 4), abs=1e-7)
+    assert (tensors.mask[cell], tensors.mask[(4,) * n], tensors.scale) == (1, 0, 1)
+
+
+def test_a_subclass_has_its_own_step_and_metrics(tensors):
+    class Descent(models.SpectralModel):
+        def __init__(self, network, tensors):
+            super().__init__(network, tensors)
+            self.count = keras.metrics.Sum(name="count")
+
+        def train_step(self, indices):
+            with tf.GradientTape() as tape:
+                loss = models.paper_loss(self(indices), self.tensors)
+            for variable, gradient in zip(self.weights, tape.gradient(loss, self.network.weights), strict=False):
+                variable.assign_sub(0.05 * gradient)
+            self.count.update_state(1)
+            return {"loss": loss, "count": self.count.result()}
+
+    own, stock = (kind(models.dense_network(2, 1, 8), tensors) for kind in (Descent, models.SpectralModel))
+    own.compile(run_eagerly=True)
+    stock.compile(keras.optimizers.SGD(0.05), jit_compile=True, steps_per_execution=3)
+    histories = [model.fit(tensors.indices, epochs=2, steps_per_epoch=3, verbose=0).history for model in (own, stock)]
+    assert histories[0]["count"] == [3, 3]
+    assert histories[0]["loss"] == pytest.approx(histories[1]["loss"], rel=1e-4)
+
+
+def test_part_of_the_indices_or_another_order_is_refused(tensors):
+    model = models.SpectralModel(models.dense_network(2, 1, 8), tensors)
+    model.compile("adam")
+    backward = tensors.indices[::-1]
+    for options in ({"batch_size": 32}, {"x": backward}, {"x": tf.data.Dataset.from_tensors(backward)}):
+        with pytest.raises(isp.InputError, match="all of the indices at once and in order"):
+            model.fit(**options)
+
+
+def test_dropout_works_only_in_training(tensors):
+    network = keras.Sequential([keras.layers.Dense(8), keras.layers.Dropout(0.5), keras.layers.Dense(2)])
+    model = models.SpectralModel(network, tensors)
+    assert np.array_equal(model(tensors.indices), model(tensors.indices))
+    assert not np.array_equal(model(tensors.indices, training=True), model(tensors.indices))
