@@ -11,20 +11,18 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from isp_keras.errors import InputError
 from isp_keras.files import storage
 from isp_keras.files.results import ARRAYS, METRICS, NETWORK, SETTINGS, WEIGHTS, read_settings, write_result
 from isp_keras.result import Result
 from isp_keras.runs.board import Board
 from isp_keras.runs.checkpoint import Checkpoint
+from isp_keras.runs.locking import exclusive
 from isp_keras.settings import Settings
 
 logger = logging.getLogger(__name__)
 
 CHECKPOINT = "checkpoint.npz"
-LOCK = ".lock"
 _RESERVE = f"{storage.PARTIAL_PREFIX}reserve"
 _OURS = (SETTINGS, ARRAYS, METRICS, NETWORK, WEIGHTS, CHECKPOINT, "figures", "tensorboard")
 # Room for up to four volumes in double precision, which are mostly zeros and compress, and for a network twice over.
@@ -38,20 +36,6 @@ def package_versions() -> dict[str, str]:
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     return versions
-
-
-@contextmanager
-def exclusive(folder: Path) -> Iterator[None]:
-    """Hold a folder against other processes. The system lets go of the lock if this one dies."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        held = filelock.FileLock(folder / LOCK).acquire(blocking=False)
-    except filelock.Timeout as error:
-        raise InputError(f"another process is working in {folder}; wait for it, or choose another --out") from error
-    except (NotADirectoryError, FileExistsError, FileNotFoundError, PermissionError) as error:
-        raise InputError(f"cannot write in {folder} ({error.strerror}); choose another --out") from error
-    with held:
-        yield
 
 
 def _first_difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:

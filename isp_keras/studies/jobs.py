@@ -15,7 +15,7 @@ from isp_keras.files.results import METRICS
 from isp_keras.methods.record import Method
 from isp_keras.methods.table import METHODS
 from isp_keras.runs.execution import Output
-from isp_keras.runs.folder import LOCK
+from isp_keras.runs.locking import LOCK
 from isp_keras.settings import make_settings, take
 from isp_keras.studies.presets import Experiment
 

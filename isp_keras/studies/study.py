@@ -15,7 +15,7 @@ from isp_keras.files import storage
 from isp_keras.files.results import METRICS
 from isp_keras.runs.board import FINAL_METRICS, Board
 from isp_keras.runs.execution import Output
-from isp_keras.runs.folder import LOCK, exclusive
+from isp_keras.runs.locking import LOCK, exclusive
 from isp_keras.settings import whole_number
 from isp_keras.studies import cluster, local
 from isp_keras.studies.jobs import Job

@@ -12,7 +12,7 @@ from isp_keras.files import storage
 from isp_keras.plots.canvas import Figure
 from isp_keras.runs import monitor
 from isp_keras.runs.checkpoint import Checkpoint
-from isp_keras.runs.folder import exclusive
+from isp_keras.runs.locking import exclusive
 
 
 def checkpoint_step(folder):
@@ -119,3 +119,15 @@ def test_tensorboard_log_holds_everything(tmp_path):
         assert log[tag][-1][1].image.encoded_image_string.startswith(b"\x89PNG")
     plugins = {values[0][1].metadata.plugin_data.plugin_name for values in log.values()}
     assert {"mesh", "hparams"} <= plugins
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_gets_a_warning(cli, tmp_path, monkeypatch, code):
+    def refuse(*arguments):
+        raise OSError(code, "no locks")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    for _ in range(2):
+        status, _, errors = cli("run", "kite", "--method", "lstsq", "--no-figures", "--out", "a", "--resume")
+        assert (status, errors.count("has no locks")) == (0, 1)
+    assert isp.load("a").metrics["fourier_error"] < 0.1

@@ -1,4 +1,7 @@
-"""HDF5, which is also what MATLAB's version 7.3 is. h5py is imported late, as most commands do not need it."""
+"""HDF5, which is also what MATLAB's version 7.3 is. h5py is imported late, as most commands do not need it.
+
+Files are opened without HDF5's lock, which some file systems refuse. What we write is ours alone until it is whole.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -26,7 +29,7 @@ def _read(path: Path) -> list[Variable]:
     import h5py
 
     def fetch(name: str) -> ndarray:
-        with parsing(path), h5py.File(path, "r") as file:
+        with parsing(path), h5py.File(path, "r", locking=False) as file:
             dataset = file[name]
             if dataset.external or dataset.is_virtual or dataset.dtype.itemsize > WIDEST_NUMBER:
                 raise InputError(f"`{name}` in {path} is not a plain numeric array stored in that file; save it as one")
@@ -37,7 +40,7 @@ def _read(path: Path) -> list[Variable]:
     with opening(path), path.open("rb") as start:
         from_matlab = start.read(len(b"MATLAB")) == b"MATLAB"
     items: dict[str, Any] = {}
-    with parsing(path), h5py.File(path, "r") as file:
+    with parsing(path), h5py.File(path, "r", locking=False) as file:
         file.visititems(items.__setitem__)
         shapes = {name: item.shape for name, item in items.items() if isinstance(item, h5py.Dataset)}
     return [
@@ -51,7 +54,7 @@ def _read(path: Path) -> list[Variable]:
 def _write(path: Path, arrays: Mapping[str, ndarray]) -> None:
     import h5py
 
-    with h5py.File(path, "w") as file:
+    with h5py.File(path, "w", locking=False) as file:
         file.update(arrays)
 
 
