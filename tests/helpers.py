@@ -87,10 +87,10 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def wait_for(condition, process, seconds=180):
+def wait_for(condition, process=None, seconds=180):
     deadline = time.monotonic() + seconds
     while not condition():
-        assert process.poll() is None, "the process ended too soon"
+        assert process is None or process.poll() is None, "the process ended too soon"
         assert time.monotonic() < deadline
         time.sleep(0.02)
 

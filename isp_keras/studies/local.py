@@ -3,12 +3,14 @@
 import os
 import signal
 import threading
+import time
 import warnings
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
 
 import loky
+import psutil
 from tqdm import tqdm
 
 from isp_keras.methods.neural.runtime import ONE_THREAD, configure_process
@@ -25,12 +27,22 @@ def core_count() -> int:
     return int(loky.cpu_count(only_physical_cores=True))
 
 
-def _start_worker(parent: int) -> None:
+def _is_alive(process: psutil.Process) -> bool:
+    """`os.getppid` cannot tell: on Windows it keeps giving a dead parent's number. psutil also sees a number reused."""
+    try:
+        return bool(process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
+        return False
+
+
+def _start_worker(parent_id: int) -> None:
+    parent = psutil.Process(parent_id)
+
     def follow_parent() -> None:
         # After `kill -9` of the study, an orphan would keep its run folder locked.
-        while not threading.Event().wait(_WATCH_SECONDS):
-            if os.getppid() != parent:
-                os._exit(1)
+        while _is_alive(parent):
+            time.sleep(_WATCH_SECONDS)
+        os._exit(1)
 
     configure_process()
     # Ctrl-C is the parent's to handle. And tqdm's default lock is a semaphore that a kill would leak.

@@ -1,8 +1,9 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import numpy as np
 import psutil
@@ -81,3 +82,16 @@ def test_dask_survives_a_killed_worker_without_a_shared_folder(tmp_path):
         error(isp.run("kite", "tv", seed=s)) for s in range(4)
     ]
     assert not list(tmp_path.glob("home*/s"))
+
+
+def test_workers_follow_a_killed_study_even_if_their_parents_number_stays(tmp_path):
+    """As it does on Windows."""
+    (tmp_path / "sitecustomize.py").write_text("import os\nfirst = os.getppid()\nos.getppid = lambda: first\n")
+    code = "import os, time; from isp_keras.studies.local import Worker; worker = Worker()\n"
+    code += "print(worker.pool.submit(os.getpid).result(), flush=True); worker.pool.submit(time.sleep, 300).result()"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, env=environment) as study:
+        worker = psutil.Process(int(study.stdout.readline()))
+        study.kill()
+        with suppress(psutil.NoSuchProcess):
+            wait_for(lambda: worker.status() == psutil.STATUS_ZOMBIE, seconds=30)
