@@ -6,7 +6,6 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 from scipy import special
-from skimage.measure import points_in_poly
 
 from isp_keras.errors import InputError
 from isp_keras.sources.base import Source
@@ -74,36 +73,28 @@ class Ball(Source):
         return mass * profile * np.exp(-1j * wave_vectors @ self.centre)
 
 
-def fan_rule(apex: ndarray, rim: ndarray, tangents: ndarray, order: int) -> Rule:
-    """The region swept from `apex` to a closed curve, given as `rim` nodes and weighted `tangents`.
+class Pyramid(Box):
+    """1 inside the pyramid on the floor of the box from `lower` to `upper`, with its apex in the middle of the top."""
 
-    The areas are signed, so the curve need not be convex.
-    """
-    s, weights = gauss(order, 0, 1)
-    spokes = rim - apex
-    areas = spokes[:, 0] * tangents[:, 1] - spokes[:, 1] * tangents[:, 0]
-    nodes = apex + (s[:, None, None] * spokes).reshape(-1, 2)
-    return nodes, np.outer(s * weights, areas * np.sign(areas.sum())).ravel()
-
-
-class Polygon(Source):
-    """1 inside the simple polygon with these `vertices` (V × 2), in either direction."""
-
-    dimension = 2
-
-    def __init__(self, vertices: ArrayLike) -> None:
-        self.vertices = np.asarray(vertices, float)
-        if self.vertices.ndim != 2 or self.vertices.shape[1] != 2 or len(self.vertices) < 3:
-            raise InputError("a polygon needs at least three (x, y) vertices")
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        super().__init__(lower, upper)
+        if self.dimension != 3:
+            raise InputError("a pyramid needs three coordinates a corner")
+        self._axis = (self.lower + self.upper)[:2] / 2
+        # How much wider it gets on each side, in x and y, for each unit below the apex.
+        self._slopes = (self.upper - self.lower)[:2] / (2 * (self.upper - self.lower)[2])
 
     def __call__(self, points: ndarray) -> ndarray:
-        return points_in_poly(points.reshape(-1, 2), self.vertices).reshape(points.shape[:-1]).astype(float)
+        within = np.abs(points[..., :2] - self._axis) < self._slopes * (self.upper[2] - points[..., 2:])
+        return (within.all(axis=-1) & (points[..., 2] > self.lower[2])).astype(float)
 
     def quadrature(self, order: int) -> Rule:
-        t, weights = gauss(order, 0, 1)
-        edges = np.roll(self.vertices, -1, axis=0) - self.vertices
-        rim = (self.vertices + t[:, None, None] * edges).reshape(-1, 2)
-        return fan_rule(self.vertices.mean(axis=0), rim, (weights[:, None, None] * edges).reshape(-1, 2), order)
+        nodes, weights = gauss_box(order, np.array([-1, -1, self.lower[2]]), np.array([1, 1, self.upper[2]]))
+        half_sides = self._slopes * (self.upper[2] - nodes[:, 2:])
+        nodes[:, :2] = self._axis + nodes[:, :2] * half_sides
+        return nodes, weights * half_sides.prod(axis=1)
+
+    transform = Source.transform
 
 
 class Function(Box):

@@ -12,6 +12,8 @@ from isp_keras.waves.quadrature import lattice
 _SAMPLES_PER_CELL = {2: 8, 3: 4}
 # The nodes of a rule of this order come within the next share of a source's extent of its edge.
 _BOUNDING_ORDER, _BOUNDING_MARGIN = 12, 0.05
+# Wave vectors with no symmetry among them, and how far two quadratures of one source may differ at these.
+_PROBES, _SAME = np.array([[0, 0, 0], [1.1, -2.3, 0.7], [4.7, 3.1, -5.3], [-7.9, 6.1, 2.9]]), 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,3 +55,17 @@ def _cell_means(source: Source, grid: Grid) -> ndarray:
     means = np.zeros(grid.shape)
     means[np.ix_(*near)] = sum(source(points + offset) for offset in offsets.reshape(-1, grid.dimension))
     return means / count**grid.dimension
+
+
+def sampled_coefficients(source: Source, grid: Grid, indices: ndarray) -> ndarray:
+    """The FFT of the source's values at the grid's points, which the paper takes for the truth of most 2D shapes."""
+    return grid.analyze(indices, source(lattice(grid.axes)))
+
+
+def signature(source: Source, radius: float = 1.0) -> ndarray:
+    """A few values of the transform, which tell apart sources within a ball of this radius."""
+    return source.transform(_PROBES[:, : source.dimension] / radius)
+
+
+def is_same_source(source: Source, other: Source) -> bool:
+    return source.dimension == other.dimension and relative_error(signature(source), signature(other)) < _SAME

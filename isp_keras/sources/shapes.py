@@ -5,8 +5,9 @@ from numpy import ndarray
 
 from isp_keras.errors import InputError
 from isp_keras.sources.base import Source
-from isp_keras.sources.kinds import Ball, Box, Polygon, fan_rule
-from isp_keras.waves.quadrature import Rule, gauss_box, unit_circle
+from isp_keras.sources.kinds import Ball, Box, Pyramid
+from isp_keras.sources.outlines import Polygon, fan_rule
+from isp_keras.waves.quadrature import Rule, unit_circle
 
 
 class _Kite(Source):
@@ -27,22 +28,6 @@ class _Kite(Source):
         return fan_rule(np.zeros(2), rim, weights[:, None] * tangents, order)
 
 
-class _Pyramid(Source):
-    """Base [−0.6, 0.6]² at z = −0.4, apex (0, 0, 0.8)."""
-
-    dimension = 3
-
-    def __call__(self, points: ndarray) -> ndarray:
-        z = points[..., 2]
-        return ((z > -0.4) & (np.abs(points[..., :2]).max(axis=-1) < (0.8 - z) / 2)).astype(float)
-
-    def quadrature(self, order: int) -> Rule:
-        nodes, weights = gauss_box(order, np.array([-1, -1, -0.4]), np.array([1, 1, 0.8]))
-        half_side = (0.8 - nodes[:, 2]) / 2
-        nodes[:, :2] *= half_side[:, None]
-        return nodes, weights * half_side**2
-
-
 def _cube(half_side: float, dimension: int) -> Box:
     return Box([-half_side] * dimension, [half_side] * dimension)
 
@@ -54,7 +39,7 @@ PAPER_SHAPES: dict[str, Source] = {
     "square-with-hole": _cube(0.7, 2) - _cube(0.3, 2),
     "cube": _cube(0.5, 3),
     "sphere": Ball((0, 0, 0), 0.6),
-    "pyramid": _Pyramid(),
+    "pyramid": Pyramid((-0.6, -0.6, -0.4), (0.6, 0.6, 0.8)),
 }
 
 # Every one of these has its Fourier transform in closed form.

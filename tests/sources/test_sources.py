@@ -4,7 +4,7 @@ from helpers import clean, distance
 from scipy import integrate
 
 import isp_keras as isp
-from isp_keras.sources import Box, Function, Image, Polygon, Source
+from isp_keras.sources import Ball, Box, Curve, Function, Image, Polygon, Pyramid, Source
 from isp_keras.sources.shapes import GALLERY, SHAPES
 from isp_keras.waves.quadrature import lattice
 
@@ -59,3 +59,35 @@ def test_function_polygon_and_image_agree_with_boxes():
     for twin in (Polygon(corners), Image([[1, 0], [1, 1]], (-0.6, -0.6), (0.6, 0.6)), flat):
         assert distance(isp.simulate(twin, noise=0).u, clean(ell).u) < 1e-8
         assert np.array_equal(twin(points), ell(points))
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_curve_round_a_circle_is_a_ball(direction):
+    curve, ball = Curve(lambda t: (0.2 + 0.5 * np.cos(t), 0.5 * np.sin(direction * t) - 0.1)), Ball((0.2, -0.1), 0.5)
+    waves, points = np.random.default_rng(0).uniform(-1, 1, (2, 200, 2))
+    assert distance(curve.transform(12 * waves), ball.transform(12 * waves)) < 1e-9
+    assert np.array_equal(curve(points), ball(points))
+
+
+def test_a_pyramid_has_its_volume_centroid_and_values():
+    pyramid = Pyramid((0.1, -0.5, -0.3), (0.7, -0.1, 0.5))
+    nodes, weights = pyramid.quadrature(6)
+    assert weights.sum() == pytest.approx(0.6 * 0.4 * 0.8 / 3)
+    assert weights @ nodes / weights.sum() == pytest.approx([0.4, -0.3, -0.1])
+    assert pyramid(nodes).all()
+    assert pyramid(
+        np.array([[0.54, -0.3, 0.1], [0.56, -0.3, 0.1], [0.4, -0.19, 0.1], [0.4, -0.3, -0.31]])
+    ).tolist() == [1, 0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: Curve(lambda t: (t, np.sin(t))), "must end"),
+        (lambda: Curve(np.cos), "x and y"),
+        (lambda: Pyramid((0, 0), (1, 1)), "three coordinates"),
+    ],
+)
+def test_senseless_sources(make, words):
+    with pytest.raises(isp.InputError, match=words):
+        make()
