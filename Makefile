@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST ?= .venv-oldest
 
-.PHONY: demo test lint notebooks benchmark
+.PHONY: demo test test-oldest lint notebooks refresh-notebooks benchmark
 
 demo: $(VENV)/.with-base
 	$(BIN)/isp-keras run kite --resume
 
 test: $(VENV)/.with-dev
 	$(BIN)/pytest -n 2
+
+# The same tests, with each package that the product needs at the floor that setup.cfg gives it.
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/pytest -n 2
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
@@ -27,4 +32,10 @@ $(BIN)/pip:
 $(VENV)/.with-%: setup.cfg | $(BIN)/pip
 	@echo "Installing into $(VENV); the first time takes a few minutes."
 	$(BIN)/pip install --quiet --editable ".$(if $(filter-out base,$*),[$*])"
+	@touch $@
+
+$(OLDEST)/.installed: setup.cfg
+	$(PYTHON) -m venv --clear $(OLDEST)
+	sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg > $(OLDEST)/floors.txt
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/floors.txt --editable ".[dev]"
 	@touch $@

@@ -45,8 +45,11 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 
 def save_arrays(path: Path, arrays: Mapping[str, Any], compress: bool = False) -> None:
+    # Before 2.2, NumPy takes `allow_pickle` for one more array to store.
+    if any(np.asarray(values).dtype.hasobject for values in arrays.values()):
+        raise ValueError("only plain arrays are stored, as any other would be pickled")
     with path.open("wb") as file:
-        (np.savez_compressed if compress else np.savez)(file, allow_pickle=False, **arrays)
+        (np.savez_compressed if compress else np.savez)(file, **arrays)
 
 
 def write_npz(path: Path, arrays: Mapping[str, Any], compress: bool = False) -> None:

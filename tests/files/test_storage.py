@@ -1,5 +1,6 @@
 import shutil
 
+import numpy as np
 import pytest
 from helpers import ROOT, contents
 
@@ -20,3 +21,10 @@ def test_a_damaged_run_folder_names_its_file(refused, tmp_path, name, text):
     shutil.copytree(ROOT / "tests/stored/v1/finished", tmp_path / "run")
     (tmp_path / "run" / name).write_text(text)
     assert f"{name} is damaged" in refused("plot", "run")
+
+
+def test_an_archive_holds_its_arrays_alone_and_never_a_pickle(tmp_path):
+    storage.write_npz(tmp_path / "a.npz", {"x": [1.0]})
+    assert np.load(tmp_path / "a.npz").files == ["format_version", "x"]
+    with pytest.raises(ValueError, match="pickled"):
+        storage.write_npz(tmp_path / "b.npz", {"x": [{}]})
