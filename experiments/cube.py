@@ -1,8 +1,20 @@
-"""The paper's cube experiment. Takes the options of `isp-keras run`, such as --seed 1."""
+"""The paper's cube, to copy and edit.
+
+It takes the flags of `isp-keras run`, such as --seed 1, and those override what stands here.
+"""
 
 import sys
 
-from isp_keras.cli import main
+import numpy as np
+
+import isp_keras as isp
+from isp_keras.sources import Box
+
+# It must fit in the unit ball, unless you add `rho`.
+SOURCE = Box(lower=(-0.5, -0.5, -0.5), upper=(0.5, 0.5, 0.5))
+DATA = {"k": np.linspace(2, 10, 10), "sensors": 24 * 24, "ring_radius": 100, "noise": 0.1}
+# Or {"network": model}, with any Keras model from 3 inputs to 2 outputs.
+NETWORK = {"depth": 4, "width": 64, "activation": "tanh"}
 
 if __name__ == "__main__":
-    sys.exit(main(["run", "cube", *sys.argv[1:]]))
+    sys.exit(isp.script(SOURCE, "cube", **DATA, **NETWORK))

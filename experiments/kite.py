@@ -1,8 +1,20 @@
-"""The paper's kite experiment. Takes the options of `isp-keras run`, such as --seed 1."""
+"""The paper's kite, to copy and edit.
+
+It takes the flags of `isp-keras run`, such as --seed 1, and those override what stands here.
+"""
 
 import sys
 
-from isp_keras.cli import main
+import numpy as np
+
+import isp_keras as isp
+from isp_keras.sources import Curve
+
+# It must fit in the unit ball, unless you add `rho`.
+SOURCE = Curve(lambda t: 0.45 * np.array([np.cos(t) + 0.65 * np.cos(2 * t) - 0.3, 1.5 * np.sin(t)]))
+DATA = {"k": np.linspace(2, 10, 10), "sensors": 96, "ring_radius": 100, "noise": 0.1}
+# Or {"network": model}, with any Keras model from 2 inputs to 2 outputs.
+NETWORK = {"depth": 4, "width": 64, "activation": "tanh"}
 
 if __name__ == "__main__":
-    sys.exit(main(["run", "kite", *sys.argv[1:]]))
+    sys.exit(isp.script(SOURCE, "kite", **DATA, **NETWORK))

@@ -11,6 +11,7 @@ from isp_keras.errors import DivergenceError, InputError
 if TYPE_CHECKING:
     from isp_keras import models, plots, sources
     from isp_keras.api import convert, load, reconstruct, save, simulate
+    from isp_keras.cli import script
     from isp_keras.data.boundary import Boundary
     from isp_keras.data.measurements import Measurements
     from isp_keras.imaging.imaging_function import imaging_function
@@ -33,6 +34,7 @@ __all__ = [
     "reconstruct",
     "run",
     "save",
+    "script",
     "simulate",
     "sources",
     "sweep",
@@ -46,6 +48,7 @@ _HOMES = {
     "Measurements": "data.measurements",
     "Result": "result",
     "run": "studies.presets",
+    "script": "cli",
     "sweep": "studies.sweeps",
 }
 

@@ -15,13 +15,13 @@ from isp_keras.data.sinogram import Conversion
 from isp_keras.errors import InputError
 from isp_keras.files import exports
 from isp_keras.files.measurements import Reading, read_measurements
-from isp_keras.files.results import read_result
 from isp_keras.files.sinograms import read_signals
 from isp_keras.files.storage import PathLike
 from isp_keras.methods.problem import Penalty, Training
 from isp_keras.result import Result
 from isp_keras.runs.execution import Output, execute
 from isp_keras.runs.plan import Request
+from isp_keras.runs.stored import stored_result
 from isp_keras.settings import Settings, make_settings
 from isp_keras.sources.base import Source
 from isp_keras.sources.shapes import as_source
@@ -98,7 +98,7 @@ def load(
     plus_f: the data solve Δu + k²u = +f.
     """
     if Path(path).is_dir():
-        return read_result(Path(path))
+        return stored_result(Path(path))
     return read_measurements(
         Path(path), Reading(names=names, sound_speed=sound_speed, conjugate=conjugate, plus_f=plus_f)
     )

@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +12,8 @@ from numpy import ndarray
 
 # Pictures show B_ρ and a margin round it, out to this many times ρ.
 _SHOWN_RADIUS = 1.25
+# The quadrature of a true source leaves imaginary parts of up to this share, where there are none.
+_ROUNDING = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,7 +23,8 @@ class Result:
     source, axes: real values indexed [x, y] or [x, y, z], and the grid's coordinates (n × N).
     indices, coefficients: j (Q × n) and f̂(j) (Q) in the paper's basis about the grid's centre.
     metrics: method, steps, solve_seconds, noise_level, misfit, warnings and, where the truth is known,
-        fourier_error and l2_error. Errors and levels are fractions.
+        fourier_error and l2_error. Errors and levels are fractions. For `paper`, departures holds the
+        settings that are not the paper's.
     settings: every option as it was finally used.
     history: a network's step, loss and, where the truth is known, errors during training.
     true_source, true_coefficients: the truth, where known.
@@ -51,7 +55,7 @@ class Result:
         metrics = self.metrics
         shares = {"E_Fourier": "fourier_error", "L² error": "l2_error", "noise": "noise_level", "misfit": "misfit"}
         return [
-            ("method", metrics["method"]),
+            ("method", method_label(metrics, detailed=True)),
             *((label, f"{metrics[key]:.2%}") for label, key in shares.items() if key in metrics),
             ("steps", f"{metrics['steps']:,}"),
             ("time", f"{metrics['solve_seconds']:.3g} s"),
@@ -82,6 +86,17 @@ class Result:
         return f'<div style="display:flex;gap:1em;flex-wrap:wrap">{pictures}<table>{facts}</table></div>{warnings}'
 
 
+def method_label(metrics: Mapping[str, Any], detailed: bool = False) -> str:
+    """The method's name, with a mark if the run departs from the recipe that the name stands for."""
+    departures = metrics.get("departures")
+    if not departures:
+        return str(metrics["method"])
+    if not detailed:
+        return f"{metrics['method']} (modified)"
+    details = ", ".join(f"{name} {value}" for name, value in departures.items())
+    return f"{metrics['method']} (modified: {details})"
+
+
 def plane(values: ndarray) -> ndarray:
     """A 2D array as it is, or the middle x-y plane of a 3D one."""
     return values if values.ndim == 2 else values[:, :, values.shape[2] // 2]
@@ -91,3 +106,14 @@ def inner(size: int, dimension: int = 2) -> tuple[slice, ...]:
     """The part of the grid worth showing: the grid is 4ρ across."""
     reach = round(_SHOWN_RADIUS * size / 4)
     return (slice(size // 2 - reach, size // 2 + reach + 1),) * dimension
+
+
+def coefficient_planes(cube: ndarray) -> dict[str, int]:
+    """Where to cut a cube of coefficients across j₃, for the real and for the imaginary part.
+
+    A source that is symmetric in x and y has no imaginary part at j₃ = 0, so that part is cut where it is strongest.
+    """
+    zero = len(cube) // 2 - 1
+    strengths = np.abs(cube.imag[..., zero:]).reshape(-1, len(cube) - zero).max(axis=0)
+    is_real = strengths.max() < _ROUNDING * np.abs(cube).max()
+    return {"Re": zero, "Im": zero if is_real else zero + int(np.argmax(strengths))}

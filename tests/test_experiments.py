@@ -1,18 +1,52 @@
 import runpy
 import sys
 
+import numpy as np
 import pytest
 from helpers import ROOT, error
 
 import isp_keras as isp
 from isp_keras.sources.shapes import PAPER_SHAPES
 
+FLAGS = ["--method", "lstsq", "--grid", "32", "--no-figures"]
+
+
+@pytest.fixture
+def script(cli, monkeypatch):
+    def call(path, *flags):
+        monkeypatch.setattr(sys, "argv", ["script", *flags])
+        with pytest.raises(SystemExit) as ending:
+            runpy.run_path(str(path), run_name="__main__")
+        return ending.value.code
+
+    return call
+
 
 @pytest.mark.parametrize("name", PAPER_SHAPES)
-def test_experiment_scripts(cli, tmp_path, monkeypatch, name):
-    monkeypatch.setattr(sys, "argv", ["script", "--method", "lstsq", "--grid", "32", "--no-figures", "--out", "here"])
-    with pytest.raises(SystemExit, match="0"):
-        runpy.run_path(str(ROOT / "experiments" / f"{name.replace('-', '_')}.py"), run_name="__main__")
-    result = isp.load(tmp_path / "here")
-    assert result.settings["shape"] == name
+def test_a_script_states_the_papers_experiment(script, name):
+    assert script(ROOT / "experiments" / f"{name.replace('-', '_')}.py", *FLAGS, "--seed", "1") == 0
+    result, plain = isp.load(f"runs/{name}-lstsq-seed1"), isp.run(name, "lstsq", grid=32, seed=1)
+    assert result.settings == plain.settings | {"centre": list(plain.settings["centre"])}
+    assert np.array_equal(result.source, plain.source)
     assert error(result) < 0.15
+
+
+def test_every_edit_to_a_copy_takes_effect_and_flags_override_it(script, tmp_path):
+    text = (ROOT / "experiments/kite.py").read_text()
+    edits = {"1.5 *": "1.2 *", "(2, 10, 10)": "(2, 12, 14)", "96": "120", "0.1}": "0.05}", "64": "8", "tanh": "gelu"}
+    for before, after in edits.items():
+        assert text.count(before) == 1
+        text = text.replace(before, after)
+    (tmp_path / "mine.py").write_text(text)
+    assert script(tmp_path / "mine.py", "--steps", "2", "--sensors", "100", "--no-figures", "--out", "a") == 0
+    result = isp.load("a")
+    assert result.settings["shape"] == "custom"
+    assert result.true_source.sum() / 256 == pytest.approx(1.2 * np.pi * 0.45**2, rel=2e-3)
+    edited = {"k": "14 in [2, 12]", "modes": 8, "sensors": 100, "noise": 0.05, "width": 8, "activation": "gelu"}
+    assert result.metrics["departures"] == edited | {"steps": 2}
+
+
+def test_a_misspelt_option_is_refused(cli, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["script"])
+    assert isp.script(PAPER_SHAPES["kite"], "kite", widht=8) == 2
+    assert "unknown option 'widht'" in capsys.readouterr().err

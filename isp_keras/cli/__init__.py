@@ -2,13 +2,18 @@
 
 import logging
 import sys
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
-from isp_keras.cli.parser import build_parser
+from isp_keras.cli.parser import build_parser, build_script_parser
 from isp_keras.errors import DivergenceError, InputError
 from isp_keras.methods.neural.runtime import configure_process
+
+if TYPE_CHECKING:
+    from isp_keras.sources.base import Source
 
 
 class _Console(logging.Handler):
@@ -22,6 +27,20 @@ class _Console(logging.Handler):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 the work failed, 2 bad input, 130 interrupted."""
+    return _serve(lambda: vars(build_parser().parse_args(arguments)))
+
+
+def script(source: "Source", name: str, **options: Any) -> int:
+    """`isp-keras run` for a source and options stated in a script. Returns the exit status.
+
+    options: those of `run`. A flag on the script's command line overrides the option of its name.
+    name: names the run's folder.
+    """
+    stated = Namespace(command="script", source=source, name=name, **options)
+    return _serve(lambda: vars(build_script_parser(f"Reconstruct {name}.").parse_args(namespace=stated)))
+
+
+def _serve(read_options: Callable[[], dict[str, Any]]) -> int:
     configure_process()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -30,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger.addHandler(console)
     logger.setLevel(logging.INFO)
     try:
-        options = vars(build_parser().parse_args(arguments))
+        options = read_options()
         from isp_keras.cli import commands
 
         return commands.call(getattr(commands, options.pop("command")), options)

@@ -1,25 +1,31 @@
 """One function a command. Each takes its options as typed values and returns the exit status."""
 
 from collections.abc import Callable
-from dataclasses import is_dataclass, replace
+from dataclasses import asdict, dataclass, is_dataclass, replace
 from pathlib import Path
 from typing import Any, get_type_hints
+
+from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.simulation import Setup
 from isp_keras.data.sinogram import Conversion
+from isp_keras.errors import InputError
 from isp_keras.files.exports import export_result, require_new, write_measurements
 from isp_keras.files.formats.table import measurement_writers
 from isp_keras.files.measurements import Reading, read_measurements
-from isp_keras.files.results import read_result
 from isp_keras.files.sinograms import read_signals
+from isp_keras.methods.problem import Training
 from isp_keras.result import Result
 from isp_keras.runs.execution import Output, execute
 from isp_keras.runs.figures import draw
 from isp_keras.runs.folder import RunFolder
 from isp_keras.runs.plan import Request
+from isp_keras.runs.stored import stored_result
 from isp_keras.settings import Settings, take
-from isp_keras.sources.shapes import as_source
+from isp_keras.sources.base import Source
+from isp_keras.sources.scoring import is_same_source
+from isp_keras.sources.shapes import SHAPES, as_source
 from isp_keras.studies import reproduction, sweeps
 from isp_keras.studies.presets import Experiment
 from isp_keras.studies.study import Row, Scheduling
@@ -29,14 +35,28 @@ _RUNS = Path("runs")
 
 def call(command: Callable[..., int], options: dict[str, Any]) -> int:
     """Gather the flags into the dataclasses that `command` takes. Any other flag is an argument of its own."""
-    kinds = {name: kind for name, kind in get_type_hints(command).items() if isinstance(kind, type)}
-    typed = {name: take(kind, options) for name, kind in kinds.items() if is_dataclass(kind)}
+    hints = get_type_hints(command)
+    typed = {name: take(kind, options) for name, kind in hints.items() if isinstance(kind, type) and is_dataclass(kind)}
+    unknown = [name for name in options if name not in hints]
+    if unknown:
+        raise InputError(f"unknown option {unknown[0]!r}; docs/reference.md lists them")
     return command(**typed, **options)
 
 
 def run(shape: str, setup: Setup, settings: Settings, output: Output) -> int:
-    out = Path(output.out or _RUNS / f"{shape}-{settings.method}-seed{settings.seed}")
-    return _conclude(Experiment.of(shape, setup, settings).run(replace(output, out=out)), out)
+    return _run(Experiment.of(shape, setup, settings), shape, output)
+
+
+def script(source: Source, name: str, setup: Setup, settings: Settings, training: Training, output: Output) -> int:
+    """A script that still states the paper's shape and band is the paper's experiment, with its name and its J."""
+    shape = name if name in SHAPES and is_same_source(source, SHAPES[name]) else source
+    setup = replace(setup, k=None) if setup.has_paper_band else setup
+    return _run(Experiment.of(shape, setup, settings, training), name, output)
+
+
+def _run(experiment: Experiment, name: str, output: Output) -> int:
+    out = Path(output.out or _RUNS / f"{name}-{experiment.settings.method}-seed{experiment.settings.seed}")
+    return _conclude(experiment.run(replace(output, out=out)), out)
 
 
 def reconstruct(file: Path, reading: Reading, settings: Settings, output: Output, far_field: bool = False) -> int:
@@ -79,27 +99,36 @@ def _store(data: Measurements, out: Path) -> int:
 
 
 def plot(folder: Path) -> int:
-    if not draw(read_result(folder), folder):
+    if not draw(stored_result(folder), folder):
         return 1
     print(f"figures in {folder / 'figures'}")
     return 0
 
 
 def export(folder: Path, file: Path) -> int:
-    export_result(file, read_result(folder))
+    export_result(file, stored_result(folder))
     print(f"wrote {file}")
     return 0
 
 
+@dataclass(frozen=True)
+class _SweptSettings:
+    steps: int | None = None
+    k: ndarray | None = None
+    modes: list[int] | None = None
+    weight: list[float] | None = None
+    activation: list[str] | None = None
+    learning_rate: list[float] | None = None
+
+
 def sweep(
     axes: sweeps.Axes,
+    others: _SweptSettings,
     scheduling: Scheduling,
     out: Path = _RUNS / "sweep",
     figures: bool = Output.figures,
-    steps: int | None = None,
-    modes: list[int] | None = None,
 ) -> int:
-    axes = replace(axes, others={"steps": steps, "modes": modes})
+    axes = replace(axes, others=asdict(others))
     return _tally(sweeps.run_sweep(axes, out, scheduling, figures), f"table in {out / 'results.csv'}")
 
 

@@ -1,12 +1,15 @@
 """Each command's flags. Their help takes names from the tables and defaults from the dataclasses."""
 
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from isp_keras import limits
 from isp_keras.data.boundary import PAPER_SENSORS
-from isp_keras.data.simulation import Setup
+from isp_keras.data.simulation import PAPER_WAVE_NUMBERS, Setup
 from isp_keras.data.sinogram import Conversion
 from isp_keras.files.formats.table import measurement_writers, readable_names, result_writers
 from isp_keras.methods import recipe
@@ -22,8 +25,14 @@ _FROM_THE_DATA = "found from the data"
 
 
 def run(parser: ArgumentParser) -> None:
+    _add_shape(parser)
+    script(parser)
+
+
+def script(parser: ArgumentParser) -> None:
+    """`run` for a script, which brings its own shape."""
     _add_out(parser, "run folder (runs/SHAPE-METHOD-seedN)")
-    _add_simulation(parser)
+    _add_setup(parser)
     _add_solver(parser, DEFAULT_METHOD, rho=f"{recipe.RHO:g}", centre="the origin")
 
 
@@ -35,7 +44,8 @@ def reproduce(parser: ArgumentParser) -> None:
 
 def simulate(parser: ArgumentParser) -> None:
     _add_out(parser, f"a {_any_of(measurement_writers())} file (SHAPE.npz)")
-    _add_simulation(parser)
+    _add_shape(parser)
+    _add_setup(parser)
     parser.add_argument("--seed", type=int, help=f"seed of the noise ({Settings.seed})")
 
 
@@ -78,8 +88,13 @@ def export(parser: ArgumentParser) -> None:
 def sweep(parser: ArgumentParser) -> None:
     _add_out(parser, "folder (runs/sweep)")
     _add_study(parser, f"{Axes.shapes}", f"{Axes.methods}", f"{Axes.seeds}")
-    parser.add_argument("--noise", type=_list_of(float), help=f"comma-separated levels ({Axes.noise})")
-    parser.add_argument("--modes", type=_list_of(int), help="comma-separated values of J (the paper's)")
+    add = parser.add_argument
+    add("--noise", type=_list_of(float), help=f"comma-separated levels ({Axes.noise})")
+    _add_band(add)
+    add("--modes", type=_list_of(int), help="comma-separated values of J (the paper's)")
+    add("--weight", type=_list_of(float), help=f"comma-separated factors on the regularisation ({Settings.weight:g})")
+    add("--activation", type=_list_of(str), help=f"comma-separated, for the networks ({Settings.activation})")
+    add("--learning-rate", type=_list_of(float), help="comma-separated, for the networks (the method's own)")
     _add_no_figures(parser)
 
 
@@ -91,12 +106,22 @@ def _add_no_figures(parser: ArgumentParser) -> None:
     parser.add_argument("--no-figures", dest="figures", action="store_false", help="draw nothing")
 
 
-def _add_simulation(parser: ArgumentParser) -> None:
+def _add_shape(parser: ArgumentParser) -> None:
     parser.add_argument("shape", help=f"the paper's {_any_of(PAPER_SHAPES)}; or {_any_of(GALLERY)}")
+
+
+def _add_setup(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the data").add_argument
+    _add_band(add)
     add("--noise", type=float, help=f"relative noise; 0.1 is 10%% ({Setup.noise})")
     add("--sensors", type=int, help=f"number of sensors ({PAPER_SENSORS[2]} in 2D, {PAPER_SENSORS[3]} in 3D)")
     add("--ring-radius", type=float, help=f"radius of the sensors' circle or sphere ({Setup.ring_radius:g})")
+
+
+def _add_band(add: Callable[..., Action]) -> None:
+    paper = f"{PAPER_WAVE_NUMBERS[0]:g} {PAPER_WAVE_NUMBERS[-1]:g} {len(PAPER_WAVE_NUMBERS)}"
+    metavar = ("KMIN", "KMAX", "COUNT")
+    add("--k", action=_Band, type=float, nargs=3, metavar=metavar, help=f"evenly spaced wave numbers ({paper})")
 
 
 def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> None:
@@ -134,6 +159,16 @@ def _add_study(parser: ArgumentParser, shapes: str, methods: str, seeds: str) ->
     add("--workers", type=int, help="local processes (one a core)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
     add("--resume", action="store_true", help="do only the runs that are missing")
+
+
+class _Band(Action):
+    def __call__(self, parser: ArgumentParser, namespace: Namespace, values: Any, flag: str | None = None) -> None:
+        lowest, highest, count = values
+        if not (count.is_integer() and 1 <= count <= limits.WAVE_NUMBERS):
+            parser.error(f"--k needs a whole COUNT from 1 to {limits.WAVE_NUMBERS:,}, not {count:g}")
+        if not 0 < lowest <= highest < np.inf or (lowest == highest) != (count == 1):
+            parser.error("--k needs 0 < KMIN < KMAX, or KMIN = KMAX with a COUNT of 1")
+        setattr(namespace, self.dest, np.linspace(lowest, highest, int(count)))
 
 
 def _any_of(names: Iterable[str]) -> str:

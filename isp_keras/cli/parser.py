@@ -2,6 +2,8 @@
 
 import argparse
 import re
+import sys
+from pathlib import Path
 from typing import Any, NoReturn
 
 from isp_keras import __version__
@@ -51,3 +53,8 @@ def build_parser() -> argparse.ArgumentParser:
     for name, purpose in COMMANDS.items():
         commands.add_parser(name, help=purpose, description=purpose, command=name)
     return parser
+
+
+def build_script_parser(description: str) -> argparse.ArgumentParser:
+    epilog = "What the script states takes the place of the defaults in brackets."
+    return _Parser(Path(sys.argv[0]).name, description, command="script", epilog=epilog)

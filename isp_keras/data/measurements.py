@@ -1,6 +1,7 @@
 """Boundary data: the one value that every reader makes and every method starts from."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -121,16 +122,20 @@ class Measurements:
         return {"k": self.k, **geometry, **dict(zip(("u", "dudn"), self.fields, strict=False))}
 
     def fingerprint(self) -> str:
-        """A digest of the data, blind to the last digits, which differ between machines."""
-        digest = hashlib.sha256()
-        for values in (self.k, self.boundary.points, self.boundary.normals, self.boundary.weights, *self.fields):
-            peak = np.abs(values).max()
-            digest.update(f"{values.shape} {peak:.5e}".encode())
-            digest.update((np.round(values * (_DIGEST_LEVELS / peak)) + 0.0).tobytes())
-        return digest.hexdigest()[:16]
+        return fingerprint([self.k, self.boundary.points, self.boundary.normals, self.boundary.weights, *self.fields])
 
     def __repr__(self) -> str:
         return (
             f"Measurements({self.dimension}D, {len(self.k)} wave numbers in [{self.k[0]:.4g}, {self.k[-1]:.4g}], "
             f"{self.u.shape[1]} sensors, {'u alone' if self.dudn is None else 'u and ∂u/∂ν'})"
         )
+
+
+def fingerprint(arrays: Iterable[ndarray], text: str = "") -> str:
+    """A digest that is blind to the last digits, which differ between machines."""
+    digest = hashlib.sha256(text.encode())
+    for values in arrays:
+        peak = np.abs(values).max(initial=0)
+        digest.update(f"{values.shape} {peak:.5e}".encode())
+        digest.update((np.round(values * (_DIGEST_LEVELS / (peak or 1))) + 0.0).tobytes())
+    return digest.hexdigest()[:16]

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from isp_keras import limits
@@ -37,9 +38,16 @@ class Setup:
         if self.sensors is not None:
             whole_number("sensors", self.sensors, limits.FEWEST_SENSORS, limits.SENSORS)
 
+    @property
+    def wave_numbers(self) -> ndarray:
+        return np.sort(checked_wave_numbers(PAPER_WAVE_NUMBERS if self.k is None else self.k))
+
+    @property
+    def has_paper_band(self) -> bool:
+        return np.array_equal(self.wave_numbers, PAPER_WAVE_NUMBERS)
+
     def measure(self, source: Source, seed: int) -> Measurements:
-        seed = checked_seed(seed)
-        k = np.sort(checked_wave_numbers(PAPER_WAVE_NUMBERS if self.k is None else self.k))
+        seed, k = checked_seed(seed), self.wave_numbers
         boundary = self._boundary(source.dimension)
         if boundary.dimension != source.dimension:
             raise InputError(f"the sensors are {boundary.dimension}D but the source is {source.dimension}D")

@@ -49,11 +49,15 @@ def read_result(folder: Path) -> Result:
     arrays = storage.read_npz(folder / ARRAYS, _REQUIRED)
     parts = {name: arrays[name] for name in _REQUIRED + _OPTIONAL if name in arrays}
     return Result(
-        metrics=storage.read_json(folder / METRICS, ("method", "steps", "solve_seconds", "warnings")),
+        metrics=read_metrics(folder),
         settings=read_settings(folder),
         history=storage.prefixed(arrays, "history_"),
         **parts,
     )
+
+
+def read_metrics(folder: Path) -> dict:
+    return storage.read_json(folder / METRICS, ("method", "steps", "solve_seconds", "warnings"))
 
 
 def read_settings(folder: Path) -> dict:

@@ -76,6 +76,8 @@ def compare(results: Mapping[str, Result]) -> Figure:
     shown = [] if first.true_source is None else [("true source", first.true_source, first.axes)]
     for label, result in results.items():
         error = result.metrics.get("fourier_error")
+        if result.metrics.get("departures") and result.metrics["method"] in str(label):
+            label = f"{label} (modified)"
         shown.append((label if error is None else f"{label}: {error:.1%}", result.source, result.axes))
     figure, (row,) = panels(1, len(shown), 2.7, 2.8)
     peak = max(float(np.abs(values).max()) for _, values, _ in shown)

@@ -1,5 +1,6 @@
 """The figures of one run."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -10,14 +11,14 @@ from isp_keras.errors import InputError
 from isp_keras.plots.canvas import Figure, panels, percent_scale
 from isp_keras.plots.fields import field, sections
 from isp_keras.plots.surfaces import ISO_LEVEL, iso_surface
-from isp_keras.result import Result
+from isp_keras.result import Result, coefficient_planes, method_label
 
 _CURVE_COLOUR = "#D55E00"
 
 
 def _with_truth(result: Result) -> dict[str, ndarray]:
     truth = {} if result.true_source is None else {"true source": result.true_source}
-    return {**truth, result.metrics["method"]: result.source}
+    return {**truth, method_label(result.metrics): result.source}
 
 
 def sources(result: Result) -> Figure:
@@ -27,22 +28,19 @@ def sources(result: Result) -> Figure:
 
 
 def coefficients(result: Result) -> Figure:
-    """Real and imaginary parts of the true and the predicted coefficients; in 3D, at j₃ = 0."""
+    """Real and imaginary parts of the true and the predicted coefficients; in 3D, a plane of each."""
     truth = {} if result.true_coefficients is None else {"true": result.true_coefficients}
-    series = {**truth, "predicted": result.coefficients}
     axis = np.unique(result.indices[:, 0])
-    in_plane = ~result.indices[:, 2:].any(axis=1)
-    where = ", j₃ = 0" if result.source.ndim == 3 else ""
-    peak = max(float(np.abs(values).max()) for values in series.values())
-    figure, (row,) = panels(1, 2 * len(series), 2.8, 2.9)
-    parts = [
-        (f"{label}, {name}", part(values))
-        for label, values in series.items()
-        for name, part in (("Re", np.real), ("Im", np.imag))
-    ]
-    for ax, (title, values) in zip(row, parts, strict=True):
-        square = values[in_plane].reshape(len(axis), len(axis))
-        image = field(square, [axis, axis], ax, title=title + where, labels=("j₁", "j₂"), peak=peak)
+    series = {**truth, "predicted": result.coefficients}
+    cubes = {label: values.reshape((len(axis),) * result.source.ndim) for label, values in series.items()}
+    peak = max(float(np.abs(values).max()) for values in cubes.values())
+    planes = coefficient_planes(next(iter(cubes.values())))
+    figure, (row,) = panels(1, 2 * len(cubes), 2.8, 2.9)
+    for ax, (label, name) in zip(row, itertools.product(cubes, planes), strict=True):
+        part, title = cubes[label].real if name == "Re" else cubes[label].imag, f"{label}, {name}"
+        if part.ndim == 3:
+            part, title = part[:, :, planes[name]], f"{title}, j₃ = {axis[planes[name]]}"
+        image = field(part, [axis, axis], ax, title=title, labels=("j₁", "j₂"), peak=peak)
         ax.locator_params(integer=True)
     figure.colorbar(image, ax=row, label="Fourier coefficient", shrink=0.8)
     return figure

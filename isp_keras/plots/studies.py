@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from isp_keras.plots.canvas import Figure, panels, percent_scale
+from isp_keras.result import method_label
 
 Row = Mapping[str, Any]
 _MARKERS = "osD^v<>P"
+# Values that span this factor, as learning rates do, get a logarithmic axis.
+_WIDE_RANGE = 100
 
 
 def spread(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Mapping[str, str]) -> Figure:
@@ -24,6 +27,7 @@ def spread(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Ma
     values = list(dict.fromkeys(row[against] for row in rows))
     numeric = all(isinstance(value, int | float) for value in values)
     values = sorted(values) if numeric else values
+    names = _method_names(rows, [against, *varied])
     columns = min(4, len(shapes))
     width = max(4.5, 1.15 * len(values)) if len(shapes) == 1 else 3.0
     figure, grid = panels(math.ceil(len(shapes) / columns), columns, width, 3.2, sharey=True)
@@ -44,9 +48,9 @@ def spread(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Ma
             dodge = 0 if against == "method" else 0.6 * ((number + 0.5) / len(lines) - 0.5)
             x = present if numeric else [values.index(value) + dodge for value in present]
             label = ", ".join(
-                v if name == "method" else f"{name} {v}" for name, v in zip(splitting, chosen, strict=True)
+                names[v] if name == "method" else f"{name} {v}" for name, v in zip(splitting, chosen, strict=True)
             )
-            handles[label or method] = ax.errorbar(
+            handles[label or names[method]] = ax.errorbar(
                 x,
                 middle,
                 (middle - low, high - middle),
@@ -57,7 +61,9 @@ def spread(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Ma
                 capsize=2,
             )
         if not numeric:
-            ax.set_xticks(range(len(values)), [str(value) for value in values], parse_math=False)
+            ax.set_xticks(range(len(values)), [names.get(value, value) for value in values], parse_math=False)
+        elif 0 < _WIDE_RANGE * values[0] <= values[-1]:
+            ax.set_xscale("log")
         ax.set_xlabel(against)
         percent_scale(ax, [row["fourier_error"] for row in rows])
         ax.set_title(shape or "", fontsize=11, parse_math=False)
@@ -67,3 +73,11 @@ def spread(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Ma
         handles.values(), handles.keys(), loc="outside upper center", ncols=min(4, len(handles)), frameon=False
     )
     return figure
+
+
+def _method_names(rows: Sequence[Row], shown: Sequence[str]) -> dict[str, str]:
+    """Each method's name, marked if a run of it departs from its recipe in a way that the figure does not show."""
+    hidden: dict[str, set[str]] = defaultdict(set)
+    for row in rows:
+        hidden[row["method"]] |= set(row["departures"].split()) - set(shown)
+    return {method: method_label({"method": method, "departures": names}) for method, names in hidden.items()}

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from isp_keras.errors import InputError
-from isp_keras.files.results import read_result
 from isp_keras.files.storage import PathLike
-from isp_keras.result import Result
+from isp_keras.result import Result, method_label
 from isp_keras.runs import pipeline
 from isp_keras.runs.figures import draw
 from isp_keras.runs.folder import RunFolder
 from isp_keras.runs.plan import Request, prepare
+from isp_keras.runs.stored import stored_result
 from isp_keras.sources.base import Source
 from isp_keras.sources.shapes import as_source
 
@@ -46,8 +46,10 @@ def execute(request: Request, output: Output, truth: str | Source | None = None)
     with folder.claim(plan.record, output.resume):
         if folder.finished:
             logger.info("%s is already finished", folder.path)
-            result = read_result(folder.path)
+            result = stored_result(folder.path)
         else:
+            label = method_label({"method": plan.method.name, "departures": plan.method.departures(plan.record)})
+            folder.board.introduce(plan.record | {"method": label})
             if plan.method.training:
                 logger.info("watch it with: tensorboard --logdir %s", shlex.quote(str(folder.board.path.parent)))
             folder.reserve_space(math.prod(plan.problem.grid.shape), plan.settings.depth * plan.settings.width**2)

@@ -82,7 +82,6 @@ class RunFolder:
             else:
                 self._require_same_run(record)
             self._clear_partial_files()
-            self.board.introduce(record)
             try:
                 yield
             except InputError:
@@ -94,7 +93,10 @@ class RunFolder:
 
     def _require_same_run(self, record: dict[str, Any]) -> None:
         # A run from before a setting was added had what is now its default.
-        difference = _first_difference(asdict(Settings()) | read_settings(self.path), json.loads(json.dumps(record)))
+        stored, wanted = asdict(Settings()) | read_settings(self.path), json.loads(json.dumps(record))
+        # The first release did not describe the wave numbers; the data's digest covers them.
+        stored.setdefault("k", wanted.get("k"))
+        difference = _first_difference(stored, wanted)
         if difference:
             raise InputError(f"cannot resume {self.path}: it was started with {difference}; choose another --out")
 

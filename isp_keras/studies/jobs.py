@@ -5,19 +5,29 @@ import logging
 import tempfile
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from isp_keras.data.boundary import Boundary
+from isp_keras.data.measurements import fingerprint
 from isp_keras.data.simulation import Setup
 from isp_keras.files import storage
 from isp_keras.files.results import METRICS
+from isp_keras.methods.problem import Training
 from isp_keras.methods.record import Method
 from isp_keras.methods.table import METHODS
 from isp_keras.runs.execution import Output
 from isp_keras.runs.locking import LOCK
+from isp_keras.runs.plan import describe_training
 from isp_keras.settings import make_settings, take
+from isp_keras.sources.scoring import signature
+from isp_keras.sources.shapes import as_source
+from isp_keras.studies.choices import Label
 from isp_keras.studies.presets import Experiment
+from isp_keras.waves.kernel import modes_for
 
 _LONGEST_CAUSE = 300
 
@@ -26,23 +36,44 @@ _LONGEST_CAUSE = 300
 class Job:
     """`name` is the run's folder within the study, and `options` are its columns in the table.
 
-    `method` is the row that the experiment names. It travels too, as a worker's table lacks rows added at run time.
+    method: the row that the experiment names. It travels too, as a worker's table lacks rows added at run time.
+    network: the user's own, packed, so that every run starts from the same weights.
+    digest: of what the labels in `options` stand for, if any is no plain value.
     """
 
     name: str
     options: dict[str, Any]
     experiment: Experiment
     method: Method | None
+    network: Any
+    digest: str | None
 
 
-def make_job(options: Mapping[str, Any]) -> Job:
-    """From single values of `run`'s arguments. It checks what can be checked without running."""
-    rest = dict(options)
+def make_job(values: Mapping[str, Any], labels: Mapping[str, Label]) -> Job:
+    """From single values of `run`'s arguments, and their labels. It checks what can be checked without running."""
+    rest = dict(values)
     shape, setup = rest.pop("shape"), take(Setup, rest)
-    experiment = Experiment.of(shape, setup, make_settings(rest))
-    method, columns = experiment.settings.method, {**options, "noise": setup.noise}
+    training = Training(network=rest.pop("network", None), penalty=rest.pop("penalty", None))
+    experiment = Experiment.of(shape, setup, make_settings(rest), training)
+    settings, source = experiment.settings, as_source(shape)
+    assert settings.rho is not None
+    modes = settings.modes or modes_for(setup.wave_numbers[-1], 2 * settings.rho)
+    described = describe_training(settings, training, source.dimension, modes)
+
+    digest = network = None
+    if any(not isinstance(value, Label) or value != labels[name] for name, value in values.items()):
+        points = setup.sensors.points if isinstance(setup.sensors, Boundary) else np.empty(0)
+        arrays = signature(source, settings.rho), setup.wave_numbers, points, settings.centre
+        digest = fingerprint(map(np.asarray, arrays), str(described))
+    if training.network is not None:
+        from isp_keras.methods.neural.packing import PackedNetwork
+
+        network = PackedNetwork.of(training.network, source.dimension)
+        experiment = replace(experiment, training=replace(training, network=None))
+    columns = {**labels, "noise": setup.noise}
     named = [f"{name}={columns[name]}" for name in sorted(columns.keys() - {"shape", "method"})]
-    return Job("_".join([shape, method, *named]), columns, experiment, METHODS.get(method))
+    folder = "_".join([str(labels["shape"]), settings.method, *named])
+    return Job(folder, columns, experiment, METHODS.get(settings.method), network, digest)
 
 
 def describe(error: BaseException) -> str:
@@ -58,7 +89,10 @@ def perform(job: Job, folder: Path) -> str | None:
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        job.experiment.run(Output(out=folder, resume=True, figures=False))
+        experiment = job.experiment
+        if job.network:
+            experiment = replace(experiment, training=replace(experiment.training, network=job.network.unpack()))
+        experiment.run(Output(out=folder, resume=True, figures=False))
     except Exception as error:
         return describe(error)
     finally:

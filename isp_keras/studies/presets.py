@@ -25,13 +25,15 @@ from isp_keras.sources.shapes import as_source
 class Published(NamedTuple):
     fourier_error: float
     seconds: float
+    # The paper scores this shape against the FFT of its samples, and not against its exact coefficients.
+    truth_by_fft: bool = False
 
 
 PUBLISHED = {
     "square": Published(0.1382, 161),
-    "kite": Published(0.1334, 184),
-    "triangle": Published(0.1392, 139),
-    "square-with-hole": Published(0.1097, 279),
+    "kite": Published(0.1334, 184, truth_by_fft=True),
+    "triangle": Published(0.1392, 139, truth_by_fft=True),
+    "square-with-hole": Published(0.1097, 279, truth_by_fft=True),
     "cube": Published(0.2914, 1799),
     "sphere": Published(0.2417, 1638),
     "pyramid": Published(0.2638, 1540),
@@ -46,9 +48,12 @@ class Experiment:
     shape: str | Source
     setup: Setup
     settings: Settings
+    training: Training
 
     @classmethod
-    def of(cls, shape: str | Source, setup: Setup, settings: Settings) -> "Experiment":
+    def of(
+        cls, shape: str | Source, setup: Setup, settings: Settings, training: Training | None = None
+    ) -> "Experiment":
         """With the paper's ball and J, wherever `settings` leave them open and they still apply.
 
         It checks what can be checked before simulating.
@@ -56,11 +61,12 @@ class Experiment:
         n, rho = as_source(shape).dimension, settings.rho or recipe.RHO
         paper_modes = recipe.MODES[n] if setup.k is None and rho == recipe.RHO else None
         settings = replace(settings, rho=rho, centre=settings.centre or (0.0,) * n, modes=settings.modes or paper_modes)
-        check_method(settings, Training())
+        training = training or Training()
+        check_method(settings, training)
         check_grid_size(settings.grid, settings.modes, n)
-        return cls(shape, setup, settings)
+        return cls(shape, setup, settings, training)
 
-    def run(self, output: Output, training: Training | None = None) -> Result:
+    def run(self, output: Output) -> Result:
         data = self.setup.measure(as_source(self.shape), self.settings.seed)
         origin = {
             "shape": self.shape if isinstance(self.shape, str) else "custom",
@@ -68,7 +74,9 @@ class Experiment:
             "sensors": data.u.shape[1],
             "ring_radius": float(f"{data.boundary.ring.radius:.6g}"),
         }
-        return execute(Request(data, self.settings, training or Training(), origin), output, self.shape)
+        if not self.setup.has_paper_band:
+            origin["k"] = f"{len(data.k)} in [{data.k[0]:g}, {data.k[-1]:g}]"
+        return execute(Request(data, self.settings, self.training, origin), output, self.shape)
 
 
 def run(
@@ -95,8 +103,6 @@ def run(
     """
     setup = Setup(noise=noise, k=k, sensors=sensors, ring_radius=ring_radius)
     given = {name: value for name, value in settings.items() if value is not None}
-    experiment = Experiment.of(shape, setup, make_settings({"method": method, **given}))
-    output = Output(out=out, resume=resume, figures=figures, progress=progress)
-    return experiment.run(
-        output, Training(callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty)
-    )
+    training = Training(callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty)
+    experiment = Experiment.of(shape, setup, make_settings({"method": method, **given}), training)
+    return experiment.run(Output(out=out, resume=resume, figures=figures, progress=progress))

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from isp_keras.data.simulation import Setup
 from isp_keras.methods.network import NETWORK
@@ -63,7 +64,14 @@ def _jobs(selection: Selection) -> Iterator[Job]:
             if training and selection.shortened:
                 length["steps"] = training.quick[n] if selection.steps is None else selection.steps
             for seed in dict.fromkeys(selection.seeds or range(1 if selection.quick else SEEDS[n])):
-                yield make_job({"shape": shape, "method": method, "noise": Setup.noise, "seed": seed, **length})
+                options: dict[str, Any] = {
+                    "shape": shape,
+                    "method": method,
+                    "noise": Setup.noise,
+                    "seed": seed,
+                    **length,
+                }
+                yield make_job(options, labels=options)
 
 
 def _seconds(job: Job) -> float:

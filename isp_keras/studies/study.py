@@ -16,6 +16,7 @@ from isp_keras.files.results import METRICS
 from isp_keras.runs.board import FINAL_METRICS, Board
 from isp_keras.runs.execution import Output
 from isp_keras.runs.locking import LOCK, exclusive
+from isp_keras.runs.stored import stored_metrics
 from isp_keras.settings import whole_number
 from isp_keras.studies import cluster, local
 from isp_keras.studies.jobs import Job
@@ -56,7 +57,8 @@ def run_study(jobs: Sequence[Job], folder: Path, varied: Sequence[str], scheduli
     with ExitStack() as stack:
         client = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
         stack.enter_context(exclusive(folder))
-        storage.write_json(folder / _MANIFEST, {"runs": {job.name: job.options for job in jobs}})
+        digests = {job.name: job.digest for job in jobs if job.digest}
+        storage.write_json(folder / _MANIFEST, {"runs": {job.name: job.options for job in jobs}, "digests": digests})
         board = Board(runs)
         board.describe_study(varied or ["shape"])
         board.flush()
@@ -95,21 +97,26 @@ def _require_usable(folder: Path, jobs: Sequence[Job], resume: bool) -> None:
         return
     if not resume:
         raise InputError(f"{folder} already holds a study; pass --resume to go on with it, or another --out")
-    wanted = {job.name for job in jobs}
-    for name in storage.read_json(folder / _MANIFEST, ["runs"])["runs"]:
+    wanted, manifest = {job.name: job.digest for job in jobs}, storage.read_json(folder / _MANIFEST, ["runs"])
+    for name in manifest["runs"]:
         if name not in wanted:
             raise InputError(
                 f"cannot resume {folder} without its run {name}; keep every value, or choose another --out"
             )
+        if wanted[name] != manifest.get("digests", {}).get(name):
+            raise InputError(
+                f"cannot resume {folder}: a label in {name} now stands for something else; choose another --out"
+            )
 
 
 def _row(job: Job, folder: Path, failure: str | None) -> Row:
-    metrics = storage.read_json(folder / "runs" / job.name / METRICS) if is_finished(job, folder) else {}
+    metrics = stored_metrics(folder / "runs" / job.name) if is_finished(job, folder) else {}
     return {
         **job.options,
         "status": "finished" if metrics else "failed" if failure else "not run",
         **{name: metrics.get(name) for name in FINAL_METRICS},
         "steps_taken": metrics.get("steps"),
+        "departures": " ".join(metrics.get("departures", ())),
         "message": failure or "; ".join(metrics.get("warnings", [])),
         "folder": f"runs/{job.name}",
     }

@@ -2,16 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from isp_keras import limits
 from isp_keras.data.simulation import Setup
-from isp_keras.errors import InputError
 from isp_keras.files.exports import write_figure
 from isp_keras.files.storage import PathLike
 from isp_keras.methods.table import colours
@@ -19,9 +16,12 @@ from isp_keras.methods.tv import TV
 from isp_keras.runs.execution import Output
 from isp_keras.runs.figures import optional_figure
 from isp_keras.settings import Settings
+from isp_keras.sources.base import Source
+from isp_keras.studies.choices import Label, choices
 from isp_keras.studies.jobs import make_job
 from isp_keras.studies.study import Row, Scheduling, run_study
 
+Shapes = Sequence[str | Source] | Mapping[str, Source] | str | Source
 _MOST_RUNS = 100_000
 
 
@@ -29,20 +29,20 @@ _MOST_RUNS = 100_000
 class Axes:
     """What a sweep varies: one value or several for each. `others` are further arguments of `run`, by name."""
 
-    shapes: Sequence[str] | str = "kite"
+    shapes: Shapes = "kite"
     methods: Sequence[str] | str = TV.name
     noise: Sequence[float] | float = Setup.noise
     seeds: Sequence[int] | int = Settings.seed
     others: Mapping[str, Any] = field(default_factory=dict)
 
-    def by_name(self) -> dict[str, list[Any]]:
+    def by_name(self) -> dict[str, dict[Label, Any]]:
         given = {"shape": self.shapes, "method": self.methods, "noise": self.noise, "seed": self.seeds, **self.others}
-        return {name: _values(name, values) for name, values in given.items() if values is not None}
+        return {name: choices(name, values) for name, values in given.items() if values is not None}
 
 
 def sweep(
     out: PathLike,
-    shapes: Sequence[str] | str = Axes.shapes,
+    shapes: Shapes = Axes.shapes,
     methods: Sequence[str] | str = Axes.methods,
     noise: Sequence[float] | float = Axes.noise,
     seeds: Sequence[int] | int = Axes.seeds,
@@ -56,8 +56,9 @@ def sweep(
 ) -> list[Row]:
     """Run every combination, and return the rows of `out`/results.csv, one a run.
 
-    Each argument is one value or a list of them, and so is each further setting of `run`, such as
-    modes=[7, 10], width=[32, 64] or sensors=[48, 96].
+    Each argument is one value or a list of them, and so is each further option of `run` but `optimizer` and
+    `callbacks`: modes=[7, 10], say, or penalty=[None, sparse]. Sources, boundaries, networks, penalties, `k`
+    and `centre` may also come as a dict, whose keys label them.
     workers: local processes, one a core by default. scheduler: a Dask scheduler's address instead.
     resume: redo only the runs that are missing or failed.
     """
@@ -69,7 +70,8 @@ def run_sweep(axes: Axes, folder: Path, scheduling: Scheduling, figures: bool) -
     lists = axes.by_name()
     limits.require_at_most(math.prod(map(len, lists.values())), _MOST_RUNS, "the number of runs", "split the sweep")
     varied = [name for name, values in lists.items() if len(values) > 1]
-    jobs = [make_job(dict(zip(lists, values, strict=True))) for values in itertools.product(*lists.values())]
+    labelled = [dict(zip(lists, labels, strict=True)) for labels in itertools.product(*lists.values())]
+    jobs = [make_job({name: lists[name][label] for name, label in labels.items()}, labels) for labels in labelled]
     rows = run_study(jobs, folder, varied, scheduling)
     finished = [row for row in rows if row["status"] == "finished"]
     if figures and finished:
@@ -79,11 +81,3 @@ def run_sweep(axes: Axes, folder: Path, scheduling: Scheduling, figures: bool) -
             with optional_figure(f"error_by_{name}"):
                 write_figure(folder / "figures" / f"error_by_{name}.png", spread(finished, name, varied, colours()))
     return rows
-
-
-def _values(name: str, given: Any) -> list[Any]:
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    values = [value.item() if isinstance(value, np.generic) else value for value in (given if several else [given])]
-    if not values or not all(isinstance(value, str | int | float) for value in values) or name == "k":
-        raise InputError(f"a sweep cannot vary `{name}` like that; give names or single numbers, or loop over `run`")
-    return list(dict.fromkeys(values))

@@ -8,6 +8,11 @@ from typing import Any
 
 from isp_keras.files import storage
 
+_LATEX = str.maketrans(
+    {mark: f"\\{mark}" for mark in "%_&#${}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "–": "--"}
+)
+
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     text = io.StringIO()
@@ -24,11 +29,12 @@ def _as_text(value: Any) -> Any:
 
 
 def write_latex(path: Path, header: Sequence[str], rows: Sequence[Sequence[str]], caption: str) -> None:
-    escapes = str.maketrans({"%": r"\%", "_": r"\_", "&": r"\&", "–": "--"})
-    head, *body = (" & ".join(cells).translate(escapes) + r" \\" for cells in (header, *rows))
+    head, *body = (" & ".join(cell.translate(_LATEX) for cell in cells) + r" \\" for cells in (header, *rows))
     lines = [
         r"\begin{table}",
         r"\centering",
+        # Small and tight enough for the text of a plain article.
+        r"\scriptsize\setlength{\tabcolsep}{2.5pt}",
         rf"\begin{{tabular}}{{ll{'r' * (len(header) - 2)}}}",
         r"\hline",
         head,
@@ -36,7 +42,7 @@ def write_latex(path: Path, header: Sequence[str], rows: Sequence[Sequence[str]]
         *body,
         r"\hline",
         r"\end{tabular}",
-        rf"\caption{{{caption.translate(escapes)}}}",
+        rf"\caption{{{caption.translate(_LATEX)}}}",
         r"\end{table}",
     ]
     storage.write_bytes(path, "\n".join(lines).encode() + b"\n")

@@ -16,7 +16,7 @@ from isp_keras.files.formats.record import Format
 from isp_keras.files.results import result_arrays
 from isp_keras.files.storage import FORMAT_VERSION, parsing
 from isp_keras.files.variables import Variable
-from isp_keras.result import Result
+from isp_keras.result import Result, method_label
 
 
 def _recognises(path: Path, head: bytes) -> bool:
@@ -58,7 +58,11 @@ def _write(path: Path, variables: Mapping[str, Any]) -> None:
 def _write_result(path: Path, result: Result) -> None:
     plain_metrics = {name: value for name, value in result.metrics.items() if isinstance(value, int | float | str)}
     coordinates = dict(zip("xyz", result.axes, strict=False))
-    texts = {"warnings": "\n".join(result.warnings), "settings": json.dumps(result.settings)}
+    texts = {
+        "label": method_label(result.metrics, detailed=True),
+        "warnings": "\n".join(result.warnings),
+        "settings": json.dumps(result.settings),
+    }
     variables = {**result_arrays(result), **coordinates, "metrics": plain_metrics, **texts}
     _write(path, variables | {"format_version": FORMAT_VERSION})
 

@@ -26,8 +26,13 @@ class ScheduledAdam(keras.optimizers.Adam):
         super().__init__(peak, beta_2=beta_2, epsilon=epsilon)
         self._schedule, self._peak = schedule, peak
 
+    def apply(self, grads: list[tf.Tensor], trainable_variables: list[keras.Variable] | None = None) -> None:
+        # Once a step: the schedule has a branch, and one for each variable would slow compiling.
+        self._scheduled = self._schedule(self.iterations)
+        super().apply(grads, trainable_variables)
+
     def update_step(self, gradient: tf.Tensor, variable: keras.Variable, learning_rate: tf.Tensor) -> None:
-        super().update_step(gradient, variable, self._schedule(self.iterations) * (learning_rate / self._peak))
+        super().update_step(gradient, variable, self._scheduled * (learning_rate / self._peak))
 
 
 def fresh_optimizer(optimizer: Any) -> Optimizer:
