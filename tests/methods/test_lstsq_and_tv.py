@@ -119,3 +119,10 @@ def test_nonnegativity_is_an_option_and_never_assumed():
 @pytest.mark.parametrize("method", ["tv", "lstsq"])
 def test_stopping_short_is_reported(method):
     assert "did not converge in 7 steps" in solve(clean("kite"), method, steps=7).warnings[0]
+
+
+@pytest.mark.parametrize(("method", "options"), [("lstsq", {}), ("tv", {}), ("network", {"steps": 300, "width": 16})])
+def test_weight_scales_the_regularisation_that_the_data_chose(method, options):
+    plain, heavy = (solve(noisy("kite"), method, weight=factor, **options) for factor in (1, 30))
+    assert heavy.metrics["weight"] == pytest.approx(30 * plain.metrics["weight"])
+    assert np.linalg.norm(np.diff(heavy.source)) < 0.9 * np.linalg.norm(np.diff(plain.source))

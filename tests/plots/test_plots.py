@@ -22,3 +22,14 @@ def test_pictures_have_x_across_and_one_colour_scale():
     rows, columns = np.nonzero(found.get_array() > 0.5)
     assert found.origin == "lower"
     assert columns.mean() > 20 > rows.mean()
+
+
+@pytest.mark.parametrize(("shape", "plane"), [("pyramid", 4), ("cube", 0)])
+def test_imaginary_panels_show_a_plane_where_there_is_something(shape, plane):
+    true_im, predicted_im = plots.coefficients(solve(noisy(shape), "lstsq", shape, grid=24)).axes[1:4:2]
+    assert (true_im.get_title(), predicted_im.get_title()) == (
+        f"true, Im, j₃ = {plane}",
+        f"predicted, Im, j₃ = {plane}",
+    )
+    image = true_im.images[0]
+    assert (np.abs(image.get_array()).max() > 0.2 * image.get_clim()[1]) == (shape == "pyramid")

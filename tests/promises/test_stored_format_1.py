@@ -32,6 +32,7 @@ def test_measurement_files_open(stored):
 def test_a_finished_run_opens_draws_and_exports(cli, stored):
     finished = isp.load(stored / "finished")
     assert finished.history["step"][-1] == finished.metrics["steps"] == 50
+    assert finished.metrics["departures"] == {"depth": 1, "width": 4, "steps": 50}
     network = keras.saving.load_model(stored / "finished/network.keras")
     assert np.allclose(network(1.0 * finished.indices).numpy() @ [1, 1j], finished.coefficients, atol=1e-6)
     assert cli("plot", stored / "finished")[0] == cli("export", stored / "finished", "a.mat")[0] == 0

@@ -1,4 +1,5 @@
 import errno
+import json
 import signal
 import subprocess
 import tempfile
@@ -131,3 +132,14 @@ def test_a_file_system_without_locks_gets_a_warning(cli, tmp_path, monkeypatch, 
         status, _, errors = cli("run", "kite", "--method", "lstsq", "--no-figures", "--out", "a", "--resume")
         assert (status, errors.count("has no locks")) == (0, 1)
     assert isp.load("a").metrics["fourier_error"] < 0.1
+
+
+def test_a_run_resumes_whose_wave_numbers_were_not_yet_described(tmp_path):
+    options = {"k": [2, 4, 6], "out": tmp_path, "figures": False, "resume": True}
+    first = isp.run("kite", "lstsq", **options)
+    stored = json.loads((tmp_path / "settings.json").read_text())
+    assert stored["settings"].pop("k") == "3 in [2, 6]"
+    (tmp_path / "settings.json").write_text(json.dumps(stored))
+    assert np.array_equal(isp.run("kite", "lstsq", **options).source, first.source)
+    with pytest.raises(isp.InputError, match="started with data"):
+        isp.run("kite", "lstsq", **options | {"k": [2, 5, 6]})
