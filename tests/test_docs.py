@@ -35,7 +35,7 @@ def test_readme_example_runs(tmp_path, monkeypatch):
 
 def test_every_public_name_and_shape_is_documented(capsys):
     reference = (ROOT / "docs/reference.md").read_text()
-    for name in [*isp.__all__, *isp.plots.__all__, *isp.sources.__all__]:
+    for name in [*isp.__all__, *isp.models.__all__, *isp.plots.__all__, *isp.sources.__all__]:
         assert re.search(rf"`(\w+\.)?{name}\b", reference), name
     with pytest.raises(SystemExit):
         build_parser().parse_args(["run", "--help"])
@@ -55,3 +55,11 @@ def test_the_examples_of_a_new_method_and_format_work(tmp_path, monkeypatch):
     assert error(isp.reconstruct(tmp_path / "a.json", "landweber", truth="kite")) < 0.2
     for path in re.findall(r"`([\w/]+\.py)`", page):
         assert (ROOT / path).exists() or (ROOT / "isp_keras" / path).exists(), path
+
+
+def test_the_examples_of_own_training_run():
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.DOTALL):
+        exec(example.replace("2000", "20").replace("500", "100").replace("epochs=4", "epochs=1"), names)
+    assert names["source"].shape == (64, 64)
+    assert int(names["clipped"].optimizer.iterations) == 100
