@@ -82,7 +82,10 @@ class Result:
                     f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"><br>{caption}</div>'
                 )
         facts = "".join(f"<tr><th>{label}</th><td>{html.escape(value)}</td></tr>" for label, value in self._facts())
-        warnings = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
+        # Folded, as the run has just logged them in the same cell.
+        warnings = "".join(f"<p>{html.escape(text)}</p>" for text in self.warnings)
+        if warnings:
+            warnings = f"<details><summary><b>⚠ {len(self.warnings)} warning(s)</b></summary>{warnings}</details>"
         return f'<div style="display:flex;gap:1em;flex-wrap:wrap">{pictures}<table>{facts}</table></div>{warnings}'
 
 

@@ -12,6 +12,7 @@ ISO_LEVEL = 0.3
 class Surface(NamedTuple):
     vertices: ndarray
     faces: ndarray
+    normals: ndarray
 
 
 def iso_surface(volume: ndarray, axes: ndarray) -> Surface | None:
@@ -23,7 +24,7 @@ def iso_surface(volume: ndarray, axes: ndarray) -> Surface | None:
     if not size.min() < ISO_LEVEL * size.max():
         return None
     # Marching cubes works in single precision, so it gets values near 1 whatever the unit.
-    vertices, faces, _, _ = marching_cubes(
+    vertices, faces, normals, _ = marching_cubes(
         size / size.max(), ISO_LEVEL, gradient_direction="ascent", allow_degenerate=False
     )
-    return Surface(axes[:, 0] + vertices * (axes[:, 1] - axes[:, 0]), faces)
+    return Surface(axes[:, 0] + vertices * (axes[:, 1] - axes[:, 0]), faces, normals)

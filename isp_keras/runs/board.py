@@ -12,9 +12,23 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray
+from scipy.spatial.transform import Rotation
+
+from isp_keras.result import Result, inner, plane
 
 FINAL_METRICS = ("fourier_error", "l2_error", "misfit", "noise_level", "solve_seconds")
+# TensorBoard sorts by tag and opens on the first group, so these tags repeat what a user wants to see first.
+OVERVIEW_LOSS, OVERVIEW_ERROR = "0 overview/1 log10 loss", "0 overview/2 E_Fourier"
+_OVERVIEW_SOURCE = "0 overview/3 source"
 _IMAGE_SIDE = 256
+_HISTOGRAM_BINS = 30
+
+# The mesh viewer has y up and looks along −z. This turns our axes so that it sees them from a corner and from above.
+_VIEW = Rotation.from_euler("zx", [-32, -70], degrees=True).as_matrix()
+_LIGHT, _AMBIENT, _MESH_COLOUR = np.array([-0.48, 0.64, 0.6]), 0.3, (250, 145, 115)
+# It fits its camera to the vertices, on a canvas taller than most windows. These two belong to no face, and
+# bring the unit ball to the top of that canvas.
+_FRAME = np.array([[0, 1.0, 0], [0, -3.0, 0]])
 
 
 def hyperparameters(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -72,34 +86,45 @@ class Board:
         from matplotlib.image import imsave
 
         peak = peak or float(np.abs(values).max())
-        zoom = max(1, _IMAGE_SIDE // len(values))
+        zoom = max(1, _IMAGE_SIDE // min(values.shape))
         pixels, png = values.T.repeat(zoom, axis=0).repeat(zoom, axis=1), io.BytesIO()
         imsave(png, pixels, vmin=-peak, vmax=peak, cmap="RdBu_r", origin="lower", format="png")
-        image = {"height": len(pixels), "width": len(pixels), "encoded_image_string": png.getvalue()}
+        image = {"height": len(pixels), "width": pixels.shape[1], "encoded_image_string": png.getvalue()}
         self._add(step, {"value": [{"tag": tag, "image": image}]})
 
+    def overview(self, step: int, stages: Sequence[ndarray], truth: ndarray | None) -> None:
+        """A strip of the source's middle plane at some stages and then the truth's, on the last one's scale."""
+        shown = [plane(values)[inner(len(values))] for values in (*stages, truth) if values is not None]
+        strip = np.concatenate(shown)
+        # Its card is twice as wide as high and centres it. Blank rows below lift it onto a laptop's first screen.
+        strip = np.pad(strip, [(0, 0), (max(0, len(strip) // 2 - strip.shape[1]), 0)])
+        self.image(step, _OVERVIEW_SOURCE, strip, float(np.abs(shown[-1]).max()))
+
     def histogram(self, step: int, tag: str, values: ndarray) -> None:
-        counts, edges = np.histogram(values.astype(float), bins=30)
+        counts, edges = np.histogram(values.astype(float), bins=_HISTOGRAM_BINS)
         histogram = {"min": edges[0], "max": edges[-1], "num": values.size, "bucket_limit": edges[1:], "bucket": counts}
         self._add(step, {"value": [{"tag": tag, "histo": histogram}]})
 
-    def mesh(self, step: int, tag: str, vertices: ndarray, faces: ndarray) -> None:
+    def mesh(self, step: int, tag: str, vertices: ndarray, faces: ndarray, normals: ndarray) -> None:
+        """A surface within about the unit ball, with z up."""
         from tensorboard.plugins.mesh.summary_v2 import mesh_pb
 
-        # The viewer has y up and draws unlit; colouring by position gives the eye some depth.
-        upright = vertices[:, [0, 2, 1]] * [1, 1, -1]
-        colours = np.clip(140 + 130 * upright, 0, 255).astype(np.uint8)
-        config = {"material": {"cls": "MeshBasicMaterial", "side": 2}}
-        self._add(
-            step, mesh_pb(tag, upright[None].astype(np.float32), faces[None].astype(np.int32), colours[None], config)
-        )
+        # The light is painted on the vertices, and wraps round so that the far side has some shape too.
+        light = _AMBIENT + (1 - _AMBIENT) * ((1 + normals @ _VIEW.T @ _LIGHT) / 2) ** 2
+        colours = np.vstack([np.outer(light, _MESH_COLOUR), np.zeros_like(_FRAME)]).astype(np.uint8)
+        points = np.vstack([vertices @ _VIEW.T, _FRAME]).astype(np.float32)
+        config = {"material": {"cls": "MeshBasicMaterial", "side": 2, "color": "white"}}
+        self._add(step, mesh_pb(tag, points[None], faces[None].astype(np.int32), colours[None], config))
 
     def introduce(self, settings: Mapping[str, Any]) -> None:
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
         self._add(0, hparams_pb(hyperparameters(settings)))
 
-    def conclude(self, metrics: Mapping[str, Any]) -> None:
+    def conclude(self, result: Result) -> None:
+        metrics = result.metrics
+        if not result.history:
+            self.overview(metrics["steps"], [result.source], result.true_source)
         self.scalars(metrics["steps"], {f"final/{name}": metrics[name] for name in FINAL_METRICS if name in metrics})
 
     def describe_study(self, varied: Sequence[str]) -> None:

@@ -128,7 +128,7 @@ class RunFolder:
 
     def finish(self, result: Result) -> None:
         """Store the result here or, failing that, anywhere."""
-        self.board.conclude(result.metrics)
+        self.board.conclude(result)
         with suppress(OSError):
             self.board.flush()
         self._clear_partial_files()

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray
-from tqdm import tqdm
 
 from isp_keras.methods.problem import Problem, Snapshot, Solution
-from isp_keras.result import inner, plane
+from isp_keras.result import coefficient_planes, inner, plane
+from isp_keras.runs.board import OVERVIEW_ERROR, OVERVIEW_LOSS
 from isp_keras.runs.checkpoint import Checkpoint
 from isp_keras.runs.folder import RunFolder
+from isp_keras.runs.progress import progress_bar
 from isp_keras.sources.scoring import Truth
 
 logger = logging.getLogger(__name__)
@@ -40,12 +41,11 @@ class Monitor:
             self.history, self._earlier_seconds = checkpoint.history, checkpoint.seconds
             self.restored = checkpoint.state, self._step
             logger.info("resuming from step %s", f"{self._step:,}")
-        self._bar = tqdm(
-            total=steps, initial=self._step, unit="step", disable=not progress, leave=False, mininterval=0.5
-        )
+        self._bar = progress_bar(steps, "step", progress, self._step)
         self._unsaved: tuple[list[ndarray], dict[str, list[float]]] | None = None
         self._started = self._saved = time.perf_counter()
         self._complained = False
+        self._stages: list[ndarray] = []
 
     @property
     def _step(self) -> int:
@@ -69,10 +69,9 @@ class Monitor:
         if self.folder is None:
             return
 
-        by_wave_number = {f"loss_by_k/{m:02d} k={k:.4g}": snapshot.losses[m] for m, k in self._logged_wave_numbers()}
-        # TensorBoard's tables round a loss of 1e-6 to 0.
-        losses = {"loss": snapshot.loss, "log10_loss": np.log10(max(snapshot.loss, _LEAST_LOSS)), **by_wave_number}
-        self.folder.board.scalars(snapshot.step, losses | errors)
+        # The untrained network's values are so large that TensorBoard's smoothing would carry them into the curves.
+        if snapshot.step > 0:
+            self._log_scalars(snapshot, errors)
         # The square root crowds the pictures toward the start, where the source takes shape.
         frames = np.floor(_PICTURES * np.sqrt(np.array([previous, snapshot.step]) / self.steps))
         if snapshot.step == 0 or frames[1] > frames[0]:
@@ -87,6 +86,16 @@ class Monitor:
         earlier = sum(step < solution.steps for step in self.history.get("step", []))
         return {name: np.array([*values[:earlier], last.get(name, np.nan)]) for name, values in self.history.items()}
 
+    def _log_scalars(self, snapshot: Snapshot, errors: dict[str, float]) -> None:
+        assert self.folder is not None
+        # TensorBoard's tables round a loss of 1e-6 to 0.
+        logarithm = np.log10(max(snapshot.loss, _LEAST_LOSS))
+        values = {"loss": snapshot.loss, "log10_loss": logarithm, OVERVIEW_LOSS: logarithm, **errors}
+        values |= {f"loss_by_k/{m:02d} k={k:.4g}": snapshot.losses[m] for m, k in self._logged_wave_numbers()}
+        if errors:
+            values[OVERVIEW_ERROR] = errors["fourier_error"]
+        self.folder.board.scalars(snapshot.step, values)
+
     def _logged_wave_numbers(self) -> list[tuple[int, float]]:
         k = self.problem.misfit.k
         return [(m, k[m]) for m in np.unique(np.linspace(0, len(k) - 1, _MOST_CHARTS).round().astype(int))]
@@ -97,11 +106,15 @@ class Monitor:
         assert self.folder is not None
         board, step, grid, n = self.folder.board, snapshot.step, self.problem.grid, source.ndim
         cube = snapshot.coefficients.reshape((2 * self.problem.modes,) * n)
-        square = cube if n == 2 else cube[:, :, self.problem.modes - 1]
-        peak = float(np.abs(square).max())
+        planes, peak = coefficient_planes(cube), float(np.abs(cube).max())
+        real, imaginary = (cube, cube) if n == 2 else (cube[:, :, planes["Re"]], cube[:, :, planes["Im"]])
+        if step > 0:
+            self._stages.append(plane(source).copy())
+            stages = [self._stages[i] for i in (0, len(self._stages) // 3, -1)]
+            board.overview(step, stages, self.truth.source if self.truth else None)
         board.image(step, "source/reconstruction", plane(source)[inner(grid.size)])
-        board.image(step, "coefficients/real", square.real, peak)
-        board.image(step, "coefficients/imaginary", square.imag, peak)
+        board.image(step, "coefficients/real", real.real, peak)
+        board.image(step, "coefficients/imaginary", imaginary.imag, peak)
         if self.truth and step == 0:
             board.image(step, "source/truth", plane(self.truth.source)[inner(grid.size)])
         for name, values in snapshot.weights.items():
@@ -109,7 +122,7 @@ class Monitor:
         # An untrained network's surface is a large tangle that shows nothing.
         surface = iso_surface(source, grid.axes) if n == 3 and step else None
         if surface:
-            board.mesh(step, "iso_surface", (surface.vertices - grid.centre) / grid.rho, surface.faces)
+            board.mesh(step, "iso_surface", (surface.vertices - grid.centre) / grid.rho, surface.faces, surface.normals)
 
     def _save(self) -> None:
         if self.folder is None or self._unsaved is None:

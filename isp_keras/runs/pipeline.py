@@ -4,7 +4,6 @@ import logging
 from dataclasses import replace
 
 from numpy import ndarray
-from tqdm import trange
 
 from isp_keras.imaging.choice import green_costs_precision, misfit_for
 from isp_keras.methods.neural.runtime import import_keras
@@ -15,6 +14,7 @@ from isp_keras.runs import trust
 from isp_keras.runs.folder import RunFolder
 from isp_keras.runs.monitor import Monitor
 from isp_keras.runs.plan import Plan
+from isp_keras.runs.progress import progress_bar
 from isp_keras.settings import Settings
 from isp_keras.sources.base import Source
 from isp_keras.sources.scoring import Truth
@@ -84,11 +84,13 @@ def _uncertainty(plan: Plan, start: list[ndarray] | None, progress: bool) -> nda
     def solve_again(noisy: Problem) -> Solution:
         if start is not None:
             network.set_weights(start)
-        return plan.method.solve(noisy, plan.settings, unwatched)
+        solution = plan.method.solve(noisy, plan.settings, unwatched)
+        bar.update()
+        return solution
 
-    draws = trange(trust.UNCERTAINTY_DRAWS, desc="noise draws", disable=not progress, leave=False)
     try:
-        return trust.noise_deviation(plan.problem, solve_again, plan.settings.seed, draws)
+        with progress_bar(trust.UNCERTAINTY_DRAWS, "draw", progress) as bar:
+            return trust.noise_deviation(plan.problem, solve_again, plan.settings.seed)
     finally:
         if trained is not None:
             network.set_weights(trained)

@@ -1,6 +1,6 @@
 """How far to trust a result, judged from the data alone."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -41,11 +41,11 @@ def result_warnings(
     return found
 
 
-def noise_deviation(problem: Problem, solve: Callable[[Problem], Solution], seed: int, draws: Iterable[int]) -> ndarray:
+def noise_deviation(problem: Problem, solve: Callable[[Problem], Solution], seed: int) -> ndarray:
     """The pointwise standard deviation of the source over solves with fresh noise. It leaves out bias."""
     generator = np.random.default_rng([seed, 2])
     mean, squares = np.zeros((2, *problem.grid.shape))
-    for count, _ in enumerate(draws, 1):
+    for count in range(1, UNCERTAINTY_DRAWS + 1):
         change = solve(replace(problem, misfit=problem.misfit.redrawn(generator))).source - mean
         mean += change / count
         squares += change**2 * (1 - 1 / count)

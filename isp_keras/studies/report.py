@@ -21,10 +21,10 @@ from isp_keras.runs.folder import package_versions
 from isp_keras.runs.stored import stored_result
 from isp_keras.sources.shapes import as_source
 from isp_keras.studies.study import Row
-from isp_keras.studies.summary import columns, findings, summarise
+from isp_keras.studies.summary import BY_FFT, columns, findings, summarise
 from isp_keras.studies.tables import write_csv, write_latex
 
-_BY_FFT = "E_Fourier is against the exact coefficients; By FFT is against those of the sampled source, as in the paper."
+_FFT_NOTE = f"E_Fourier is against exact coefficients, and {BY_FFT} against the sampled source's, as in the paper."
 _CAPTIONS = {
     "coefficients": "True and predicted Fourier coefficients.",
     "sources": "The true source, the reconstruction and least squares, on one colour scale.",
@@ -42,7 +42,7 @@ def write_report(folder: Path, rows: Sequence[Row], shortened: bool) -> None:
         if part:
             table = columns(part)
             notes = [f"Relative error and time in {n}D: medians over seeds, at {Setup.noise:.0%} noise."]
-            notes += [_BY_FFT] if "By FFT" in table else []
+            notes += [_FFT_NOTE] if BY_FFT in table else []
             caption, cells = " ".join([*notes, banner]).strip(), list(zip(*table.values(), strict=True))
             write_csv(folder / "tables" / f"table_{n}d.csv", part)
             write_latex(folder / "tables" / f"table_{n}d.tex", list(table), cells, caption)

@@ -8,14 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from isp_keras.errors import InputError
 from isp_keras.files import storage
 from isp_keras.files.results import METRICS
 from isp_keras.runs.board import FINAL_METRICS, Board
 from isp_keras.runs.execution import Output
 from isp_keras.runs.locking import LOCK, exclusive
+from isp_keras.runs.progress import progress_bar
 from isp_keras.runs.stored import stored_metrics
 from isp_keras.settings import whole_number
 from isp_keras.studies import cluster, local
@@ -71,9 +70,9 @@ def run_study(jobs: Sequence[Job], folder: Path, varied: Sequence[str], scheduli
         )
         outcomes = cluster.run_on_cluster(missing, runs, client) if client else local.run_locally(missing, runs, count)
         try:
-            with closing(outcomes):
-                bar = tqdm(outcomes, total=len(missing), unit="run", disable=not scheduling.progress, leave=False)
-                for job, failure in bar:
+            with closing(outcomes), progress_bar(len(missing), "run", scheduling.progress and bool(missing)) as bar:
+                for job, failure in outcomes:
+                    bar.update()
                     failures[job.name] = failure
                     if failure:
                         logger.warning("%s failed: %s", job.name, failure)

@@ -1,9 +1,11 @@
 """The paper's tables from the runs of a study: one line for each shape and method, over its seeds."""
 
+import itertools
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
 
+from isp_keras.methods import recipe
 from isp_keras.methods.table import BASELINE
 from isp_keras.result import method_label
 from isp_keras.runs.stored import stored_result
@@ -12,6 +14,9 @@ from isp_keras.sources.shapes import as_source
 from isp_keras.studies.presets import PUBLISHED
 from isp_keras.studies.study import Row
 from isp_keras.waves.grid import Grid
+
+BY_FFT = "By FFT"
+_HEADINGS = ("Source", "Method", "E_Fourier", "Range", BY_FFT, "Seeds", "Steps", "Time (s)")
 
 
 def summarise(folder: Path, rows: Sequence[Row], shortened: bool) -> list[Row]:
@@ -49,24 +54,39 @@ def _error_by_fft(folder: Path, row: Row) -> float:
 
 
 def columns(lines: Sequence[Row]) -> dict[str, list[str]]:
-    """The printed table, by heading. A column with nothing in it is left out."""
-
-    def each(key: str, form: str) -> list[str]:
-        return ["" if line[key] is None else format(line[key], form) for line in lines]
-
-    every = {
-        "Source": each("shape", ""),
-        "Method": [method_label(line) for line in lines],
-        "E_Fourier": each("fourier_error_median", ".1%"),
-        "Range": [f"{100 * line['fourier_error_min']:.1f}–{line['fourier_error_max']:.1%}" for line in lines],
-        "By FFT": each("fourier_error_by_fft_median", ".1%"),
-        "Seeds": each("seeds", ""),
-        "Steps": each("steps_median", ","),
-        "Time (s)": [f"{line['seconds_median']:.{2 if line['seconds_median'] < 1 else 1}f}" for line in lines],
-        "Published": each("published_fourier_error", ".2%"),
-        "Its time (s)": each("published_seconds", "g"),
-    }
+    """The printed table by heading, with the published row first for each shape. Empty columns are left out."""
+    rows = []
+    for shape, group in itertools.groupby(lines, key=lambda line: line["shape"]):
+        rows += [_published_cells(shape)] if shape in PUBLISHED else []
+        rows += [_cells(line) for line in group]
+    every = {heading: [row.get(heading, "") for row in rows] for heading in _HEADINGS}
     return {heading: cells for heading, cells in every.items() if any(cells)}
+
+
+def _published_cells(shape: str) -> dict[str, str]:
+    published = PUBLISHED[shape]
+    return {
+        "Source": shape,
+        "Method": "published",
+        BY_FFT if published.truth_by_fft else "E_Fourier": f"{published.fourier_error:.2%}",
+        "Steps": f"{recipe.STEPS:,}",
+        "Time (s)": f"{published.seconds:g}",
+    }
+
+
+def _cells(line: Row) -> dict[str, str]:
+    by_fft, seconds = line["fourier_error_by_fft_median"], line["seconds_median"]
+    spread = f"{100 * line['fourier_error_min']:.1f}–{line['fourier_error_max']:.1%}"
+    return {
+        "Source": line["shape"],
+        "Method": method_label(line),
+        "E_Fourier": f"{line['fourier_error_median']:.1%}",
+        "Range": spread if line["seeds"] > 1 else "",
+        BY_FFT: "" if by_fft is None else f"{by_fft:.1%}",
+        "Seeds": str(line["seeds"]),
+        "Steps": f"{line['steps_median']:,}",
+        "Time (s)": f"{seconds:.2f}" if seconds < 1 else f"{seconds:.1f}",
+    }
 
 
 def findings(summary: Sequence[Row]) -> list[str]:

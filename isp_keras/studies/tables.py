@@ -34,7 +34,7 @@ def write_latex(path: Path, header: Sequence[str], rows: Sequence[Sequence[str]]
         r"\begin{table}",
         r"\centering",
         # Small and tight enough for the text of a plain article.
-        r"\scriptsize\setlength{\tabcolsep}{2.5pt}",
+        r"\scriptsize\setlength{\tabcolsep}{3.5pt}",
         rf"\begin{{tabular}}{{ll{'r' * (len(header) - 2)}}}",
         r"\hline",
         head,

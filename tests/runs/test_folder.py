@@ -37,7 +37,7 @@ def test_a_killed_and_an_interrupted_run_end_as_an_unbroken_one(tmp_path):
     resumed, whole = isp.load(folder), isp.run("kite", steps=steps)
     assert np.array_equal(resumed.coefficients, whole.coefficients)
     assert np.array_equal(resumed.history["loss"], whole.history["loss"])
-    assert [step for step, _ in logged(folder)["loss"]] == whole.history["step"].tolist()
+    assert [step for step, _ in logged(folder)["loss"]] == whole.history["step"][1:].tolist()
     assert not (folder / "checkpoint.npz").exists()
 
 
@@ -54,7 +54,7 @@ def test_resume_keeps_the_schedule_and_repairs_a_torn_log(tmp_path):
     log.write_bytes(log.read_bytes()[:-50])
     resumed = isp.run("kite", "network", resume=True, **options)
     assert np.array_equal(resumed.coefficients, isp.run("kite", "network", steps=260).coefficients)
-    assert [step for step, _ in logged(tmp_path)["loss"]] == list(range(0, 261, 10))
+    assert [step for step, _ in logged(tmp_path)["loss"]] == list(range(10, 261, 10))
 
 
 def test_resume_names_what_differs(cli, refused, tmp_path):
@@ -112,7 +112,9 @@ def test_a_failed_figure_costs_no_result_and_plot_redraws(cli, tmp_path, monkeyp
 def test_tensorboard_log_holds_everything(tmp_path):
     result = isp.run("pyramid", "network", steps=50, grid=32, out=tmp_path, figures=False)
     log = logged(tmp_path)
-    assert [value.simple_value for _, value in log["fourier_error"]] == pytest.approx(result.history["fourier_error"])
+    assert [value.simple_value for _, value in log["fourier_error"]] == pytest.approx(
+        result.history["fourier_error"][1:]
+    )
     assert sum(tag.startswith("loss_by_k/") for tag in log) == 10
     assert sum(log["weights/hidden_2/kernel"][-1][1].histo.bucket) == 64 * 64
     for tag in ("source/reconstruction", "coefficients/real", "coefficients/imaginary"):
@@ -120,6 +122,13 @@ def test_tensorboard_log_holds_everything(tmp_path):
         assert log[tag][-1][1].image.encoded_image_string.startswith(b"\x89PNG")
     plugins = {values[0][1].metadata.plugin_data.plugin_name for values in log.values()}
     assert {"mesh", "hparams"} <= plugins
+    # TensorBoard opens on the tags that sort first, and smooths from the first value on.
+    loss, error, source = (log[tag] for tag in sorted(log)[:3])
+    assert [value.simple_value for _, value in loss] == pytest.approx(np.log10(result.history["loss"][1:]))
+    assert error[-1][1].simple_value == pytest.approx(result.metrics["fourier_error"])
+    assert len(source) > 5
+    assert source[-1][1].image.encoded_image_string.startswith(b"\x89PNG")
+    assert all(step > 0 for values in log.values() for step, value in values if value.HasField("simple_value"))
 
 
 @pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
