@@ -23,6 +23,9 @@ lint: $(VENV)/.with-dev
 notebooks: $(VENV)/.with-notebooks
 	TF_CPP_MIN_LOG_LEVEL=3 $(BIN)/jupyter lab notebooks
 
+refresh-notebooks: $(VENV)/.with-dev
+	TF_CPP_MIN_LOG_LEVEL=3 $(BIN)/python notebooks/refresh.py
+
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python -m benchmarks $(PARTS)
 

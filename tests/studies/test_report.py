@@ -23,7 +23,7 @@ def test_reproduce_writes_one_whole_report(cli, tmp_path):
     assert float(baseline["fourier_error_median"]) == pytest.approx(np.median(errors))
     assert (paper["seeds"], paper["form"]) == ("2", "quick")
     lines = [line for line in (folder / "tables/table_2d.tex").read_text().splitlines() if line.endswith(r"\\")]
-    assert [len(line.split(" & ")) for line in lines] == [10] * 3
+    assert [len(line.split(" & ")) for line in lines] == [8] * 4
     assert r" & 13.34\% & " in lines[1]
 
     # The paper's truth for the kite: the FFT of its values on the grid.

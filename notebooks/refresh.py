@@ -1,0 +1,31 @@
+"""Runs notebooks and stores them with their pictures, so that they read on GitHub: all of them, or those named."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import nbclient
+import nbformat
+
+from isp_keras.files.storage import write_bytes
+
+PLOTLY = "application/vnd.plotly.v1+json"
+
+
+def refresh(path: Path) -> None:
+    notebook = nbformat.read(path, 4)
+    with tempfile.TemporaryDirectory() as folder:
+        nbclient.execute(notebook, cwd=folder, record_timing=False, coalesce_streams=True)
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            # GitHub cannot draw Plotly's figures, and TensorFlow's start-up lines are about this machine.
+            is_start_up = "import tensorflow" in cell.source
+            cell.outputs = [output for output in cell.outputs if not (is_start_up or PLOTLY in output.get("data", {}))]
+    notebook.metadata.language_info = {"name": "python"}
+    write_bytes(path, (nbformat.writes(notebook) + "\n").encode())
+    print(f"{path.name}: {path.stat().st_size / 1000:.0f} kB")
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb")):
+        refresh(Path(name))
