@@ -36,6 +36,10 @@ def imported(tree):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def constants(nodes):
+    return {node.value for node in nodes if isinstance(node, ast.Constant)}
+
+
 def test_imports_run_downward():
     level = {name: number for number, names in enumerate(LAYERS) for name in names}
     for module, tree in modules():
@@ -59,7 +63,9 @@ def test_only_imaging_knows_of_spectra_and_moments():
 
 def test_only_its_own_file_spells_a_methods_name():
     for module, tree in modules():
-        texts = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
+        compared = [part for node in ast.walk(tree) if isinstance(node, ast.Compare) for part in ast.walk(node)]
+        # "network" is also an option's name, so it counts only in comparisons.
+        texts = constants(ast.walk(tree)) - {"network"} | constants(compared)
         assert all(module == f"methods/{name}" for name in texts & METHODS.keys()), module
 
 

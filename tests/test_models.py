@@ -29,7 +29,9 @@ def test_a_fit_by_hand_is_the_paper_method(data, tensors, tmp_path):
     result = solve(data, "paper", steps=50, depth=2, width=16, **BALL)
     assert distance(tensors.source(model(tensors.indices)), result.source) < 1e-3
     assert np.array_equal(tensors.axes, result.axes)
-    assert losses[0] > losses[1] > model.evaluate(verbose=0) == pytest.approx(result.history["loss"][-1], rel=1e-3)
+    assert (
+        losses[0] > losses[1] > float(model.evaluate(verbose=0)) == pytest.approx(result.history["loss"][-1], rel=1e-3)
+    )
     model.save(tmp_path / "a.keras")
     saved = keras.saving.load_model(tmp_path / "a.keras")
     assert distance(saved(tensors.indices).numpy() @ [1, 1j], result.coefficients) < 1e-3

@@ -9,6 +9,7 @@ import keras
 import numpy as np
 import pytest
 from helpers import ROOT, contents
+from packaging.version import Version
 
 import isp_keras as isp
 from isp_keras.settings import Settings
@@ -33,9 +34,14 @@ def test_a_finished_run_opens_draws_and_exports(cli, stored):
     finished = isp.load(stored / "finished")
     assert finished.history["step"][-1] == finished.metrics["steps"] == 50
     assert finished.metrics["departures"] == {"depth": 1, "width": 4, "steps": 50}
+    assert cli("plot", stored / "finished")[0] == cli("export", stored / "finished", "a.mat")[0] == 0
+
+
+@pytest.mark.skipif(Version(keras.__version__) < Version("3.16"), reason="Keras cannot open a newer Keras's files")
+def test_a_finished_runs_network_loads(stored):
+    finished = isp.load(stored / "finished")
     network = keras.saving.load_model(stored / "finished/network.keras")
     assert np.allclose(network(1.0 * finished.indices).numpy() @ [1, 1j], finished.coefficients, atol=1e-6)
-    assert cli("plot", stored / "finished")[0] == cli("export", stored / "finished", "a.mat")[0] == 0
 
 
 def test_an_unfinished_run_resumes(stored, caplog):

@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+from contextlib import suppress
 
 from isp_keras.errors import InputError
 
@@ -53,13 +54,17 @@ def _keras_backend() -> str:
 
 
 def _import_tensorflow_quietly() -> None:
-    """TensorFlow prints some lines before it reads its own log level."""
+    """TensorFlow prints some lines before it reads its own log level, and 2.18 some more when XLA first compiles."""
     sys.stderr.flush()
     terminal = os.dup(2)
     try:
         with open(os.devnull, "w") as void:
             os.dup2(void.fileno(), 2)
-            importlib.import_module("tensorflow").config.list_physical_devices()
+            tf = importlib.import_module("tensorflow")
+            tf.config.list_physical_devices()
+            # Training deals with an XLA that fails.
+            with suppress(tf.errors.OpError):
+                tf.function(tf.square, jit_compile=True, autograph=False)(tf.constant(1.0))
     finally:
         os.dup2(terminal, 2)
         os.close(terminal)

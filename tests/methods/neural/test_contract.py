@@ -159,6 +159,9 @@ def test_a_subclassed_network_resumes_and_keeps_its_regulariser(tmp_path, caplog
             features = tf.sin(indices @ self.frequencies)
             return self.last(self.dropout(features))
 
+        def get_config(self):
+            raise NotImplementedError
+
     frequencies = np.random.default_rng(0).normal(size=(2, 5)).astype("f4")
     options = {"learning_rate": 0.05, "out": tmp_path, "figures": False}
     with pytest.raises(KeyboardInterrupt):
