@@ -82,3 +82,12 @@ def test_dropout_works_only_in_training(tensors):
     model = models.SpectralModel(network, tensors)
     assert np.array_equal(model(tensors.indices), model(tensors.indices))
     assert not np.array_equal(model(tensors.indices, training=True), model(tensors.indices))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "mixed_float16"])
+def test_a_network_of_another_precision_trains(tensors, dtype):
+    network = keras.Sequential([keras.layers.Dense(8, "tanh", dtype=dtype), keras.layers.Dense(2, dtype=dtype)])
+    model = models.SpectralModel(network, tensors)
+    model.compile("adam")
+    first, last = model.fit(epochs=2, steps_per_epoch=20, verbose=0).history["loss"]
+    assert last < first

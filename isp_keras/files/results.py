@@ -32,13 +32,24 @@ def write_result(folder: Path, result: Result) -> None:
 
 
 def _write_network(folder: Path, network: Any) -> None:
+    obstacle = _try_whole_network(folder, network)
+    if obstacle:
+        logger.warning("Keras cannot store this network, which %s; %s has only its weights", obstacle, WEIGHTS)
+        with storage.atomic(folder / WEIGHTS) as partial:
+            network.save_weights(partial)
+
+
+def _try_whole_network(folder: Path, network: Any) -> str | None:
+    """What stood in the way, if anything."""
     try:
+        # Keras would write a lambda's bytecode, and then refuse to load it.
+        if '"__lambda__"' in network.to_json():
+            return "has a lambda in place of a named function"
         with storage.atomic(folder / NETWORK) as partial:
             network.save(partial)
     except (NotImplementedError, TypeError, ValueError):
-        logger.warning("Keras cannot store this network, which lacks a `get_config`; %s has only its weights", WEIGHTS)
-        with storage.atomic(folder / WEIGHTS) as partial:
-            network.save_weights(partial)
+        return "lacks a `get_config`"
+    return None
 
 
 def read_result(folder: Path) -> Result:

@@ -1,6 +1,6 @@
 """The table of methods, and the checks of a method against options and data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from isp_keras.errors import InputError
 from isp_keras.imaging.misfit import Misfit
@@ -48,6 +48,14 @@ def check_method(settings: Settings, training: Training) -> None:
 
 def ignored_options(settings: Settings) -> list[str]:
     return sorted(_unheeded(settings, Training()) & _IGNORABLE)
+
+
+def meant_for_others(name: object, names: Iterable[object]) -> set[str]:
+    """The user's network and penalty, if this method is only the baseline for another that takes them."""
+    options = {other: METHODS[other].options for other in names if isinstance(other, str) and other in METHODS}
+    if name not in options:
+        return set()
+    return {"network", "penalty"} & set().union(*options.values()) - options[name]
 
 
 def choose_method(settings: Settings, training: Training, modes: int, dimension: int) -> tuple[Method, str | None]:

@@ -31,6 +31,8 @@ def result_warnings(
     if residual > _RESIDUAL_FACTOR * noise + _RESIDUAL_BIAS:
         if nonnegative:
             cause = "the source has negative parts or the opposite sign: drop --nonnegative, or try --plus-f"
+        elif solution.network is not None:
+            cause = "--steps or J is too low, the learning rate is too high, or the ball, k or the points are off"
         elif pressing:
             cause = "the ball cuts the source off"
         else:

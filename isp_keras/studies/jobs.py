@@ -4,7 +4,7 @@ import io
 import logging
 import tempfile
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -49,9 +49,12 @@ class Job:
     digest: str | None
 
 
-def make_job(values: Mapping[str, Any], labels: Mapping[str, Label]) -> Job:
-    """From single values of `run`'s arguments, and their labels. It checks what can be checked without running."""
-    rest = dict(values)
+def make_job(values: Mapping[str, Any], labels: Mapping[str, Label], unused: Collection[str] = ()) -> Job:
+    """From single values of `run`'s arguments, and their labels. It checks what can be checked without running.
+
+    unused: arguments that are meant for the study's other methods.
+    """
+    rest = {name: value for name, value in values.items() if name not in unused}
     shape, setup = rest.pop("shape"), take(Setup, rest)
     training = Training(network=rest.pop("network", None), penalty=rest.pop("penalty", None))
     experiment = Experiment.of(shape, setup, make_settings(rest), training)
@@ -77,7 +80,9 @@ def make_job(values: Mapping[str, Any], labels: Mapping[str, Label]) -> Job:
 
 
 def describe(error: BaseException) -> str:
-    return " ".join(f"{type(error).__name__}: {error}".split())[:_LONGEST_CAUSE]
+    """One line. A long one keeps both of its ends, as Keras names the cause last."""
+    text, half = " ".join(f"{type(error).__name__}: {error}".split()), _LONGEST_CAUSE // 2
+    return text if len(text) <= _LONGEST_CAUSE else f"{text[:half]} … {text[-half:]}"
 
 
 def perform(job: Job, folder: Path) -> str | None:

@@ -1,6 +1,7 @@
 """Sweeps: every combination of shapes, methods, noise levels, seeds and other settings."""
 
 import itertools
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from isp_keras import limits
 from isp_keras.data.simulation import Setup
 from isp_keras.files.exports import write_figure
 from isp_keras.files.storage import PathLike
-from isp_keras.methods.table import colours
+from isp_keras.methods.table import colours, meant_for_others
 from isp_keras.methods.tv import TV
 from isp_keras.runs.execution import Output
 from isp_keras.runs.figures import optional_figure
@@ -20,6 +21,8 @@ from isp_keras.sources.base import Source
 from isp_keras.studies.choices import Label, choices
 from isp_keras.studies.jobs import make_job
 from isp_keras.studies.study import Row, Scheduling, run_study
+
+logger = logging.getLogger(__name__)
 
 Shapes = Sequence[str | Source] | Mapping[str, Source] | str | Source
 _MOST_RUNS = 100_000
@@ -71,10 +74,16 @@ def run_sweep(axes: Axes, folder: Path, scheduling: Scheduling, figures: bool) -
     limits.require_at_most(math.prod(map(len, lists.values())), _MOST_RUNS, "the number of runs", "split the sweep")
     varied = [name for name, values in lists.items() if len(values) > 1]
     labelled = [dict(zip(lists, labels, strict=True)) for labels in itertools.product(*lists.values())]
-    jobs = [make_job({name: lists[name][label] for name, label in labels.items()}, labels) for labels in labelled]
+    unused = {method: meant_for_others(method, lists["method"]) for method in lists["method"]}
+    jobs = [
+        make_job({name: lists[name][label] for name, label in labels.items()}, labels, unused[labels["method"]])
+        for labels in labelled
+    ]
     rows = run_study(jobs, folder, varied, scheduling)
     finished = [row for row in rows if row["status"] == "finished"]
     if figures and finished:
+        if len(finished) < len(rows):
+            logger.warning("the figures leave out the %d run(s) that did not finish", len(rows) - len(finished))
         from isp_keras.plots.studies import spread
 
         for name in [name for name in varied if name != "seed"] or ["shape"]:

@@ -21,6 +21,7 @@ from isp_keras.sources import Ball
         (lambda: noisy("kite").negated(), {"nonnegative": True}, "--plus-f"),
         (lambda: alone(noisy("kite")).conjugated(), {}, "conjugated"),
         (lambda: noisy("kite"), {"method": "paper", "modes": 10, "steps": 1}, "fails at J = 10"),
+        (lambda: noisy("kite"), {"method": "paper", "learning_rate": 5, "steps": 50}, "learning rate is too high"),
     ],
 )
 def test_warnings_name_the_cause(data, options, words):

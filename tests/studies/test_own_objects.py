@@ -47,14 +47,19 @@ class Twice(keras.Layer):
 def wave(x):
     return tf.sin(x)
 
+def halve(x):
+    return tf.tanh(x) / 2
+
 def small(indices, coefficients):
     return tf.reduce_sum(tf.abs(coefficients) ** 2)
 
-network = keras.Sequential([keras.layers.Dense(8, wave), Twice(), keras.layers.Dense(2)])
-rows = isp.sweep("s", "kite", "paper", network=network, penalty=[None, small], steps=20, workers=1)
+layers = keras.layers
+network = keras.Sequential([layers.Dense(8, wave), Twice(), layers.Lambda(halve), layers.Dense(2)])
+rows = isp.sweep("s", "kite", ["paper", "lstsq"], network=network, penalty=[None, small], steps=20, workers=1)
 assert [(row["penalty"], row["departures"]) for row in rows] == [
-    ("none", "steps network"), ("small", "steps network penalty")
+    ("none", "steps network"), ("small", "steps network penalty"), ("none", ""), ("small", "")
 ], rows
+assert rows[3]["fourier_error"] == isp.run("kite", "lstsq", steps=20).metrics["fourier_error"]
 assert rows[0]["fourier_error"] != rows[1]["fourier_error"]
 assert rows[1]["fourier_error"] == isp.run("kite", network=network, penalty=small, steps=20).metrics["fourier_error"]
 """,
@@ -77,6 +82,7 @@ class Uncopyable(keras.Model):
         (lambda: {"shapes": {"../up": LOPSIDED[2]}}, "cannot name a folder"),
         (lambda: {"optimizer": "sgd"}, "loop over `run`"),
         (lambda: {"width": [[1, 2]]}, "names or single numbers"),
+        (lambda: {"methods": ["tv", "lstsq"], "penalty": sum}, "only paper or network can take `penalty`"),
         (lambda: {"seeds": []}, "at least one"),
         (lambda: {"k": ["a"]}, "holds no numbers"),
         (lambda: {"methods": "paper", "network": Uncopyable(np.eye(2, dtype="f4"))}, "cannot copy this network"),

@@ -1,5 +1,6 @@
 """The user's network as a value that can travel to a worker, which may never have imported its classes."""
 
+import copy
 import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -37,7 +38,8 @@ class PackedNetwork:
 
     def unpack(self) -> keras.Model:
         # Not safe mode, which refuses lambdas: this config comes from the user's own objects, never from a file.
-        network = keras.saving.deserialize_keras_object(self.config, self.parts, safe_mode=False)
+        # A copy, because `Lambda` overwrites its part of it.
+        network = keras.saving.deserialize_keras_object(copy.deepcopy(self.config), self.parts, safe_mode=False)
         network(np.zeros((1, self.dimension), np.float32))
         network.set_weights(self.weights)
         return network
@@ -45,10 +47,10 @@ class PackedNetwork:
 
 def _parts(layer: keras.Layer) -> Iterator[Any]:
     yield type(layer)
-    for name, value in vars(layer).items():
+    for value in vars(layer).values():
         if hasattr(value, "get_config"):
             yield type(value)
-        elif inspect.isfunction(value) and name in ("activation", "function"):
+        elif inspect.isfunction(value):
             yield value
     for inner in getattr(layer, "layers", ()):
         yield from _parts(inner)

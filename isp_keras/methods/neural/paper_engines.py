@@ -37,7 +37,7 @@ class _Engine:
         return self.indices, to_complex(self.scale * outputs)
 
     def wrap(self, network: keras.Model, indices: tf.Tensor) -> tf.Tensor:
-        return network(indices) * self.scale
+        return keras.ops.cast(network(indices), "float32") * self.scale
 
     def optimizer(self, steps: int, learning_rate: float | None) -> keras.optimizers.Optimizer:
         return keras.optimizers.Adam(learning_rate or LEARNING_RATE)

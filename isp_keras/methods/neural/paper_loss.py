@@ -79,7 +79,7 @@ class SpectralTensors:
 
     def wrap(self, network: keras.Model, indices: tf.Tensor) -> tf.Tensor:
         """The network's f̂ in the user's units."""
-        return network(indices) * self.scale
+        return keras.ops.cast(network(indices), "float32") * self.scale
 
 
 def paper_loss(coefficients: tf.Tensor, tensors: SpectralTensors) -> tf.Tensor:
@@ -94,7 +94,7 @@ def losses_by_wave_number(coefficients: tf.Tensor, tensors: SpectralTensors) -> 
     """MSE_k of the paper's Algorithm 1."""
     shape, n = tensors.mask.shape, tensors.mask.ndim
     places = tf.cast(tensors.indices, tf.int32) % shape[0]
-    series = to_complex(tf.scatter_nd(places, coefficients / tensors.scale, (*shape, 2)))
+    series = to_complex(tf.scatter_nd(places, tf.cast(coefficients, tf.float32) / tensors.scale, (*shape, 2)))
     # (2R)^(n/2) F⁻¹ is the plain sum over j, which the inverse FFT divides by the number of points.
     model = IFFT[n](tensors.kernel * series) * shape.num_elements()
     squares = tf.reduce_sum(to_pairs(tensors.imaging - model) ** 2, axis=-1)

@@ -276,3 +276,10 @@ def test_exhausted_memory_is_one_line(cli, monkeypatch):
     status, _, errors = cli("run", "kite")
     assert status == 1
     assert "out of memory; lower --grid, --modes, --width or --depth" in errors
+
+
+@pytest.mark.filterwarnings("ignore:The object being serialized includes a `lambda`")
+def test_a_network_with_a_lambda_leaves_its_weights_and_no_file_that_cannot_load(tmp_path, caplog):
+    train(network=own_network(layers.Lambda(lambda x: tf.sin(x))), steps=5, out=tmp_path, figures=False)
+    assert "has a lambda" in caplog.text
+    assert [path.name for path in tmp_path.glob("network*")] == ["network.weights.h5"]
