@@ -8,7 +8,7 @@ PACKAGE = ROOT / "isp_keras"
 LAYERS = [
     {"errors"},
     {"limits"},
-    {"settings", "result"},
+    {"settings", "result", "progress"},
     {"waves"},
     {"sources"},
     {"data"},

@@ -8,11 +8,11 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.methods.problem import Problem, Snapshot, Solution
+from isp_keras.progress import progress_bar
 from isp_keras.result import coefficient_planes, inner, plane
 from isp_keras.runs.board import OVERVIEW_ERROR, OVERVIEW_LOSS
 from isp_keras.runs.checkpoint import Checkpoint
 from isp_keras.runs.folder import RunFolder
-from isp_keras.runs.progress import progress_bar
 from isp_keras.sources.scoring import Truth
 
 logger = logging.getLogger(__name__)

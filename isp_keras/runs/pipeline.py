@@ -9,12 +9,12 @@ from isp_keras.imaging.choice import green_costs_precision, misfit_for
 from isp_keras.methods.neural.runtime import import_keras
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.table import BASELINE
+from isp_keras.progress import progress_bar
 from isp_keras.result import Result
 from isp_keras.runs import trust
 from isp_keras.runs.folder import RunFolder
 from isp_keras.runs.monitor import Monitor
 from isp_keras.runs.plan import Plan
-from isp_keras.runs.progress import progress_bar
 from isp_keras.settings import Settings
 from isp_keras.sources.base import Source
 from isp_keras.sources.scoring import Truth

@@ -11,10 +11,10 @@ from typing import Any
 from isp_keras.errors import InputError
 from isp_keras.files import storage
 from isp_keras.files.results import METRICS
+from isp_keras.progress import progress_bar
 from isp_keras.runs.board import FINAL_METRICS, Board
 from isp_keras.runs.execution import Output
 from isp_keras.runs.locking import LOCK, exclusive
-from isp_keras.runs.progress import progress_bar
 from isp_keras.runs.stored import stored_metrics
 from isp_keras.settings import whole_number
 from isp_keras.studies import cluster, local
