@@ -11,6 +11,11 @@ WAVE_NUMBERS = 10_000
 GRID = {2: 4096, 3: 256}
 # k_max times the radius of the source's ball: the degree of the harmonics that the data need.
 BANDWIDTH = {2: 3000, 3: 64}
+# The same for sensors anywhere, which need no harmonics: what the largest grid holds.
+SENSOR_BANDWIDTH = {2: 3000, 3: 128}
+# For sensors anywhere: sensors times unknowns, which sets the time of a step, and the size of Green's function's table.
+PAIRS = 25_000_000_000
+TABLE_ENTRIES = 60_000_000
 # Wave numbers times grid points, which the networks hold at once.
 NETWORK_ENTRIES = 100_000_000
 NETWORK_WIDTH = 4096

@@ -43,6 +43,8 @@ class Settings:
     activation: str = "tanh"
     learning_rate: float | None = None
     weight: float = 1.0
+    region: tuple[float, ...] | None = None
+    spherical_waves: bool = False
 
     def __post_init__(self) -> None:
         if self.engine not in ENGINES:
@@ -58,13 +60,14 @@ class Settings:
         if not isinstance(self.activation, str):
             raise InputError("activation takes a name, such as 'relu'; for a function of your own, pass `network`")
         if self.centre is not None:
-            try:
-                centre = tuple(float(x) for x in self.centre)
-            except (TypeError, ValueError):
-                centre = ()
-            if len(centre) not in (2, 3) or not all(map(math.isfinite, centre)):
+            centre = _coordinates(self.centre)
+            if len(centre) not in (2, 3):
                 raise InputError(f"centre needs two or three finite coordinates, not {self.centre}")
             object.__setattr__(self, "centre", centre)
+        if self.region is not None:
+            if self.rho is not None or self.centre is not None:
+                raise InputError("`region` takes the place of the ball; leave out `rho` and `centre`")
+            object.__setattr__(self, "region", checked_bounds("region", self.region))
 
     def _is_settled(self, name: str) -> bool:
         """Whether a field must hold a value: only one whose default is None may be left open."""
@@ -74,6 +77,22 @@ class Settings:
     def given(self) -> set[str]:
         """The fields that are set to something other than their defaults."""
         return {field.name for field in fields(self) if getattr(self, field.name) not in (None, field.default)}
+
+
+def _coordinates(given: Any) -> tuple[float, ...]:
+    """Empty unless all are finite numbers."""
+    try:
+        values = tuple(float(x) for x in given)
+    except (TypeError, ValueError):
+        return ()
+    return values if all(map(math.isfinite, values)) else ()
+
+
+def checked_bounds(name: str, given: Any) -> tuple[float, ...]:
+    bounds = _coordinates(given)
+    if len(bounds) not in (4, 6) or not all(low < high for low, high in zip(bounds[::2], bounds[1::2], strict=True)):
+        raise InputError(f"{name} needs XMIN XMAX YMIN YMAX and, in 3D, ZMIN ZMAX, each pair rising, not {given}")
+    return bounds
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
