@@ -105,6 +105,21 @@ def alone(data):
     return data.with_fields([data.u])
 
 
+def line(count=64, height=-1.3):
+    return np.linspace((-3, height), (3, height), count)
+
+
+@functools.cache
+def on_arc(degrees, dimension=2, sensors=48):
+    """Exact Cauchy data of the lopsided source, at radius 3."""
+    return isp.simulate(LOPSIDED[dimension], noise=0, arc=degrees, sensors=sensors, ring_radius=3)
+
+
+def with_gaps(data, share=0.2):
+    holes = np.random.default_rng(1).random(data.u.shape) < share
+    return isp.Measurements.from_arrays(data.k, data.boundary.points, np.where(holes, np.nan, data.u))
+
+
 SETUPS = {
     "far ring": lambda: clean("kite"),
     "sphere": lambda: clean(LOPSIDED[3]),

@@ -1,4 +1,4 @@
-"""Sensors on a closed curve or surface."""
+"""Sensors: on a closed curve or surface, or anywhere."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras import limits
-from isp_keras.data.layout import Layout, Ring, fit_ring
+from isp_keras.data.layout import Aperture, Layout, Ring, aperture, encloses, fit_ring
 from isp_keras.errors import InputError
 from isp_keras.waves import quadrature
 
@@ -23,11 +23,14 @@ _DEEP_ENOUGH = 0.7
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
-    """Sensor `points` (P × n), outward unit `normals` (P × n) and quadrature `weights` (P)."""
+    """Sensor `points` (P × n), outward unit `normals` (P × n) and quadrature `weights` (P).
+
+    Sensors that enclose nothing need no weights, and need normals only for ∂u/∂ν. Outward is away from the source.
+    """
 
     points: ndarray
-    normals: ndarray
-    weights: ndarray
+    normals: ndarray | None = None
+    weights: ndarray | None = None
 
     @classmethod
     def circle(cls, radius: float = PAPER_RADIUS, count: int = PAPER_SENSORS[2]) -> "Boundary":
@@ -51,26 +54,55 @@ class Boundary:
     def ring(self) -> Ring:
         return fit_ring(self.points)
 
+    @cached_property
+    def aperture(self) -> Aperture:
+        return aperture(self.points)
+
+    @cached_property
+    def is_closed(self) -> bool:
+        return self.normals is not None and self.weights is not None and encloses(self.points, *self.rule)
+
+    @property
+    def rule(self) -> tuple[ndarray, ndarray]:
+        """The normals and weights of a closed boundary."""
+        assert self.normals is not None and self.weights is not None
+        return self.normals, self.weights
+
     def clearance(self, centre: ndarray | tuple[float, ...]) -> float:
-        """The radius of the largest ball about `centre` inside the sensors; 0 if it is outside."""
+        """The radius of the largest ball about `centre` inside a closed boundary; 0 if it is outside."""
+        normals, weights = self.rule
         offsets = self.points - np.asarray(centre)
         distances = np.linalg.norm(offsets, axis=1)
         if distances.min() == 0:
             return 0.0
         # Gauss's integral: the solid angle of a closed surface is whole from inside, none from outside.
-        solid_angle = self.weights @ ((offsets * self.normals).sum(axis=1) / distances**self.dimension)
+        solid_angle = weights @ ((offsets * normals).sum(axis=1) / distances**self.dimension)
         return float(distances.min()) if solid_angle > np.pi * (self.dimension - 1) else 0.0
 
     @cached_property
     def middle(self) -> ndarray:
-        """A point deep inside: the ring's centre, or else the best of a few inward steps."""
+        """A point deep inside a closed boundary: the ring's centre, or else the best of a few inward steps."""
         if self.ring.layout() is not Layout.OTHER:
             return self.ring.centre
-        centroid = self.weights @ self.points / self.weights.sum()
+        normals, weights = self.rule
+        centroid = weights @ self.points / weights.sum()
         some = slice(None, None, max(1, len(self.points) // _TRIAL_SENSORS))
-        steps = [self.points[some] - f * self.ring.radius * self.normals[some] for f in _TRIAL_DEPTHS]
+        steps = [self.points[some] - f * self.ring.radius * normals[some] for f in _TRIAL_DEPTHS]
         deepest = max(np.concatenate(steps), key=self.clearance)
         return centroid if self.clearance(centroid) > _DEEP_ENOUGH * self.clearance(deepest) else deepest
+
+
+def partial_ring(radius: float, count: int, degrees: float, dimension: int) -> Boundary:
+    """Even sensors on the arc from +x counter-clockwise, both ends included, or on the cap of that width about −z."""
+    if dimension == 2:
+        angles = np.radians(np.linspace(0, degrees, count))
+        normals = np.column_stack([np.cos(angles), np.sin(angles)])
+    else:
+        # Equal steps in height give equal areas, and the golden angle between them leaves no rows.
+        heights = (1 - np.cos(np.radians(degrees / 2))) * (np.arange(count) + 0.5) / count - 1
+        around = np.sqrt(1 - heights**2) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(count))
+        normals = np.column_stack([around.real, around.imag, heights])
+    return Boundary(radius * normals, normals)
 
 
 def _require_size(radius: float, count: int) -> None:

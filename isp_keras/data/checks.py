@@ -25,17 +25,29 @@ def checked_wave_numbers(k: ArrayLike) -> ndarray:
     return values
 
 
-def finite_numbers(name: str, given: Any, kind: type) -> ndarray:
+def checked_points(name: str, given: Any) -> ndarray:
+    """P × 2 or P × 3, from that or its transpose."""
+    points = finite_numbers(name, given, float).squeeze()
+    shape, fewest = points.shape, limits.FEWEST_SENSORS
+    if len(shape) != 2 or min(shape) not in (2, 3) or max(shape) < fewest:
+        raise InputError(f"`{name}` has shape {shape}; give P × 2 or P × 3 with at least {fewest} sensors")
+    limits.require_at_most(max(shape), limits.SENSORS, "the number of sensors", "keep fewer")
+    return np.ascontiguousarray(points if shape[0] > shape[1] else points.T)
+
+
+def finite_numbers(name: str, given: Any, kind: type, gaps: bool = False) -> ndarray:
+    """With `gaps`, NaN passes: it marks a sample that was not taken."""
     try:
         values = np.asarray(given)
     except ValueError as error:
         raise InputError(f"`{name}` has rows of different lengths; give a regular array") from error
     if values.dtype.kind not in "iufc" or values.size == 0:
         raise InputError(f"`{name}` holds no numbers; give a numeric array")
-    if not np.isfinite(values).all():
-        where = tuple(np.argwhere(~np.isfinite(values))[0].tolist())
+    taken = ~np.isnan(values) if gaps and not np.isnan(values).all() else np.ones(values.shape, bool)
+    if not np.isfinite(values[taken]).all():
+        where = tuple(np.argwhere(taken & ~np.isfinite(values))[0].tolist())
         raise InputError(f"`{name}` holds NaN or infinity, first at index {where}; remove those samples")
-    peak = float(np.abs(values).max())
+    peak = float(np.abs(values[taken]).max())
     if peak > _WIDEST_RANGE or 0 < peak < 1 / _WIDEST_RANGE:
         raise InputError(f"`{name}` is beyond the range {1 / _WIDEST_RANGE:g} to {_WIDEST_RANGE:g}; change its unit")
     if kind is float and values.imag.any():
@@ -43,8 +55,8 @@ def finite_numbers(name: str, given: Any, kind: type) -> ndarray:
     return (values.real if kind is float else values).astype(kind)
 
 
-def shaped(name: str, given: Any, shape: tuple[int, ...], kind: type) -> ndarray:
-    values = finite_numbers(name, given, kind).squeeze()
+def shaped(name: str, given: Any, shape: tuple[int, ...], kind: type, gaps: bool = False) -> ndarray:
+    values = finite_numbers(name, given, kind, gaps).squeeze()
     wanted = tuple(size for size in shape if size != 1)
     if values.shape not in (wanted, wanted[::-1]):
         raise InputError(f"`{name}` has shape {values.shape} but `k` and `points` call for {shape}; check the sizes")

@@ -5,7 +5,7 @@ from numpy import ndarray
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from isp_keras.data.layout import Layout, fit_ring, require_closed_curve, undetermined
+from isp_keras.data.layout import Layout, NotClosed, fit_ring, require_closed_curve
 
 # The walk from neighbour to neighbour costs the square of the points' number, so it stops at this many.
 _LONGEST_WALK = 5000
@@ -50,7 +50,7 @@ def curve_rule(points: ndarray) -> tuple[ndarray, ndarray]:
     edges = (np.roll(path, -1, axis=0) - path) @ np.array([1, 1j])
     turns = np.angle(edges / np.roll(edges, 1))
     if abs(abs(turns.sum()) - 2 * np.pi) > _WINDING_TOLERANCE or (np.abs(turns) > _REVERSAL).sum() > _MOST_REVERSALS:
-        raise undetermined("curve")
+        raise NotClosed
     tangents, lengths = _spline_rule(edges, steps)
     if is_circle:
         tangents = 1j * np.exp(1j * angles[order])

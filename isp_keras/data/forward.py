@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 
 from isp_keras.data.boundary import Boundary
 from isp_keras.data.measurements import Measurements
+from isp_keras.progress import tracked
 from isp_keras.sources.base import Source
 from isp_keras.waves.green import green
 from isp_keras.waves.harmonics import blocks
@@ -21,7 +22,8 @@ def volume_potential(rule: Rule, k: ndarray, points: ndarray, normals: ndarray) 
     """u = Σ w Φ_k(x, y) and ∂u/∂ν at `points`, stacked as 2 × M × P."""
     nodes, weights = rule
     fields = np.empty((2, len(k), len(points)), complex)
-    for rows in blocks(len(points), _WORK_PER_PAIR * len(nodes)):
+    parts = list(blocks(len(points), _WORK_PER_PAIR * len(nodes)))
+    for rows in tracked(parts, "simulating", len(parts), "batch"):
         r = cdist(points[rows], nodes)
         along = (points[rows] * normals[rows]).sum(axis=1, keepdims=True) - normals[rows] @ nodes.T
         slant_weights = weights * along / r
@@ -33,14 +35,15 @@ def volume_potential(rule: Rule, k: ndarray, points: ndarray, normals: ndarray) 
 
 
 def radiate(source: Source, k: ndarray, boundary: Boundary) -> Measurements:
-    """Noise-free Cauchy data, by a quadrature refined until it no longer changes."""
-    points, normals = boundary.points, boundary.normals
+    """Noise-free u and, where there are normals, ∂u/∂ν, by a quadrature refined until it no longer changes."""
+    points = boundary.points
+    normals = np.zeros_like(points) if boundary.normals is None else boundary.normals
     # The integrand is roughest at the highest k, and at the sensors nearest to the source.
     nearest = np.argsort(cdist(points, source.quadrature(_COARSE_ORDER)[0]).min(axis=1))[:_NEAREST_PROBES]
     probes = np.union1d(nearest, np.linspace(0, len(points) - 1, _SPREAD_PROBES).astype(int))
     rule = source.converged_rule(lambda rule: volume_potential(rule, k[-1:], points[probes], normals[probes]))
     u, dudn = volume_potential(rule, k, points, normals)
-    return Measurements(k, boundary, u, dudn)
+    return Measurements(k, boundary, u, None if boundary.normals is None else dudn)
 
 
 def add_noise(data: Measurements, level: float, seed: int) -> Measurements:

@@ -8,13 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
-
-from isp_keras.errors import InputError
+from scipy import spatial
 
 # Rounding in the points should not move a centre that was meant to be the origin; as a share of their extent.
 _ROUNDED_CENTRE = 1e-7
 # Sensors whose thinnest extent is under this share of their widest lie on a line or a plane.
 _FLAT = 1e-6
+# Under this share they are as good as straight, unless a ring fits them to the next share of their thickness.
+_STRAIGHT, _SURELY_BENT = 0.1, 0.05
+# Sensors within this share of the radius from a ring surround its centre, as a square's do.
+_LOOSE_RING = 0.3
+# Along a curve, so many neighbours form a strip under this share as wide as it is long. In an array they form a patch.
+_NEIGHBOURS, _CURVE_THICKNESS = 7, 0.3
 # A hole wider than this share of a full turn is an open side, not a few dead sensors.
 _WIDEST_GAP = 1 / 8
 # The same for a surface, as the angular radius of a hole. A cap 67° across takes only a twelfth of a sphere.
@@ -23,10 +28,16 @@ _WIDEST_HOLE = 1.5 * np.pi * _WIDEST_GAP
 _UNUSUAL_GAP = 2.5
 # ∫ ν dS vanishes on a closed boundary. A circle less the widest gap leaves this share of its length.
 _MOST_IMBALANCE = 0.14
+# Two facing arrays are balanced too, but enclose no volume sideways. That circle's two volumes differ by 0.73.
+_LEAST_ISOTROPY = 0.65
+
+
+class NotClosed(Exception):
+    """The points alone do not make out one closed curve or surface."""
 
 
 class Layout(Enum):
-    """The closed boundaries. Open ones are refused by the `require_…` functions below."""
+    """How well the sensors fit a ring, whether or not they go all round it."""
 
     RING = auto()
     ROUGH_RING = auto()
@@ -52,6 +63,9 @@ class Ring(NamedTuple):
                 return layout
         return Layout.OTHER
 
+    def is_near(self, share: float) -> bool:
+        return self.deviation < share * self.radius
+
 
 def fit_ring(points: ndarray) -> Ring:
     mean = points.mean(axis=0)
@@ -64,34 +78,64 @@ def fit_ring(points: ndarray) -> Ring:
     return Ring(centre, float(radii.mean()), float(np.abs(radii - radii.mean()).max()))
 
 
-def require_depth(points: ndarray) -> None:
-    spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
-    if spread[-1] < _FLAT * spread[0]:
-        cure = "; for a ring in a plane, give two coordinates a sensor" if points.shape[1] == 3 else ""
-        raise _open(points.shape[1], ": they lie flat", cure)
+def flat_axes(points: ndarray) -> ndarray:
+    """The unit vectors, as rows, along which the sensors have no extent: one for a line in 2D or a plane in 3D."""
+    _, spread, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    return axes[spread < _FLAT * spread[0]]
+
+
+def lie_along_a_curve(points: ndarray) -> bool:
+    """Whether sensors in a plane (P × 2) follow a ring, a line or another curve, and do not fill an area."""
+    points = np.unique(points, axis=0)
+    if len(points) < _NEIGHBOURS or len(flat_axes(points)) or fit_ring(points).layout() is not Layout.OTHER:
+        return True
+    near = points[spatial.KDTree(points).query(points, _NEIGHBOURS)[1]]
+    spread = np.linalg.svd(near - near.mean(axis=1, keepdims=True), compute_uv=False)
+    return bool(np.median(spread[:, 1] - _CURVE_THICKNESS * spread[:, 0]) < 0)
 
 
 def require_closed_curve(steps: ndarray) -> None:
     """`steps` are the distances from each sensor to the next."""
     if steps.max() > max(_WIDEST_GAP * steps.sum(), _UNUSUAL_GAP * np.median(steps)):
-        raise _open(2, f" with a gap of {steps.max() / steps.sum():.0%} of the way round")
+        raise NotClosed
 
 
 def require_closed_surface(holes: ndarray) -> None:
     """`holes` are the angular radii of the empty caps between sensors, seen from the middle."""
     if holes.max() > max(_WIDEST_HOLE, _UNUSUAL_GAP * np.median(holes)):
-        raise _open(3, f" with a hole {2 * np.degrees(holes.max()):.0f}° wide")
+        raise NotClosed
 
 
-def require_balanced(normals: ndarray, weights: ndarray) -> None:
-    if np.linalg.norm(weights @ normals) > _MOST_IMBALANCE * weights.sum():
-        raise _open(normals.shape[1])
+def encloses(points: ndarray, normals: ndarray, weights: ndarray) -> bool:
+    """By Gauss's theorem, ∫ ν dS = 0 on a closed boundary, and ∫ ν xᵀ dS is its volume times the identity."""
+    if len(flat_axes(points)) or np.linalg.norm(weights @ normals) > _MOST_IMBALANCE * weights.sum():
+        return False
+    volumes = np.linalg.svd((weights * normals.T) @ (points - weights @ points / weights.sum()), compute_uv=False)
+    return bool(volumes[-1] > _LEAST_ISOTROPY * volumes[0])
 
 
-def _open(dimension: int, detail: str = "", cure: str = "") -> InputError:
-    kind = "arc" if dimension == 2 else "surface"
-    return InputError(f"the sensors form an open {kind}{detail}; the method needs sensors all round the source{cure}")
+class Aperture(NamedTuple):
+    """The space that sensors look into, going by their places alone.
+
+    Curved or scattered sensors look into a ball about `centre`. Straight ones look out from theirs, along `axis` or
+    against it, and `radius` is half of their width.
+    """
+
+    centre: ndarray
+    radius: float
+    axis: ndarray | None = None
 
 
-def undetermined(kind: str) -> InputError:
-    return InputError(f"the points alone do not determine one closed {kind}; add `normals` and `weights` to the data")
+def aperture(points: ndarray) -> Aperture:
+    middle = (points.min(axis=0) + points.max(axis=0)) / 2
+    radius = float(np.linalg.norm(points - middle, axis=1).max())
+    _, spread, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    if spread[-1] < _STRAIGHT * spread[0] and not _is_bent(points, axes[-1]):
+        return Aperture(middle, radius, axes[-1] * np.sign(axes[-1][np.argmax(np.abs(axes[-1]))]))
+    ring = fit_ring(points)
+    return Aperture(ring.centre, ring.radius) if ring.is_near(_LOOSE_RING) else Aperture(middle, radius)
+
+
+def _is_bent(points: ndarray, axis: ndarray) -> bool:
+    """Whether nearly straight sensors are a short piece of a true ring, which looks at its own centre."""
+    return not len(flat_axes(points)) and fit_ring(points).deviation < _SURELY_BENT * np.ptp(points @ axis)

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -10,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from isp_keras import limits
 from isp_keras.data.boundary import Boundary
-from isp_keras.data.checks import checked_wave_numbers, finite_numbers, shaped
+from isp_keras.data.checks import checked_points, checked_wave_numbers, shaped
 from isp_keras.data.geometry import complete_boundary
-from isp_keras.data.tidying import drop_dead, merge_repeated
+from isp_keras.data.tidying import blank_missing, drop_dead, merge_repeated
 from isp_keras.errors import InputError
 
 # The digest tells this many levels apart. The irrational factor keeps tidy numbers off the rounding boundaries.
@@ -25,6 +26,10 @@ class Measurements:
     """The field `u` and, if measured, `dudn` (each M × P) at increasing wave numbers `k` (M).
 
     `notes` says what was changed on the way in. Build one with `Measurements.from_arrays`.
+    missing: where samples were not taken (M × P), if anywhere. The fields are zero there.
+    field_of_view: the bounds of a box in which the instrument sees the source, if its file says.
+    spherical_waves: the sensors and the source lie in a plane, but the waves spread in 3D.
+    noise_floor: the deviation of k·u that the white noise of time signals makes, if the data come from some.
     """
 
     k: ndarray
@@ -32,6 +37,10 @@ class Measurements:
     u: ndarray
     dudn: ndarray | None = None
     notes: tuple[str, ...] = ()
+    missing: ndarray | None = None
+    field_of_view: tuple[float, ...] | None = None
+    spherical_waves: bool = False
+    noise_floor: float | None = None
 
     @classmethod
     def from_arrays(
@@ -43,18 +52,13 @@ class Measurements:
         normals: ArrayLike | None = None,
         weights: ArrayLike | None = None,
     ) -> "Measurements":
-        """Check and tidy arrays as people hold them: transposed, unsorted, or with dead sensors."""
+        """Check and tidy arrays as people hold them: transposed, unsorted, with dead sensors, or NaN for a gap."""
         wave_numbers = checked_wave_numbers(k)
-        given_points = finite_numbers("points", points, float).squeeze()
-        shape, fewest = given_points.shape, limits.FEWEST_SENSORS
-        if len(shape) != 2 or min(shape) not in (2, 3) or max(shape) < fewest:
-            raise InputError(f"`points` has shape {shape}; give P × 2 or P × 3 with at least {fewest} sensors")
-        count, dimension = max(shape), min(shape)
-        limits.require_at_most(count, limits.SENSORS, "the number of sensors", "keep fewer")
-        per_sensor = {"points": shaped("points", given_points, (count, dimension), float)}
+        per_sensor = {"points": checked_points("points", points)}
+        (count, dimension), fewest = per_sensor["points"].shape, limits.FEWEST_SENSORS
         for name, field in (("u", u), ("dudn", dudn)):
             if field is not None:
-                values = shaped(name, field, (len(wave_numbers), count), complex)
+                values = shaped(name, field, (len(wave_numbers), count), complex, gaps=True)
                 if not values.any():
                     raise InputError(f"`{name}` is zero everywhere; check that the right variable was saved")
                 if np.isrealobj(field):
@@ -70,6 +74,7 @@ class Measurements:
             if per_sensor["weights"].min() < 0 or not per_sensor["weights"].any():
                 raise InputError("`weights` must be positive; correct them, or leave `weights` out")
 
+        blank_missing(per_sensor)
         notes = merge_repeated(per_sensor) + drop_dead(per_sensor)
         if len(per_sensor["points"]) < fewest:
             raise InputError(f"fewer than {fewest} distinct sensors carry a signal; check `points` and `u`")
@@ -77,15 +82,21 @@ class Measurements:
             notes.append("as many wave numbers as sensors: each row of `u` is read as one wave number")
         boundary = complete_boundary(per_sensor["points"], per_sensor.get("normals"), per_sensor.get("weights"))
         slopes = per_sensor["dudn"].T if dudn is not None else None
-        offsets = boundary.points - boundary.points.mean(axis=0)
-        if boundary.weights @ (offsets * boundary.normals).sum(axis=1) < 0:
-            boundary = replace(boundary, normals=-boundary.normals)
+        if slopes is not None and boundary.normals is None:
+            other = "; a source in their plane takes two coordinates a sensor" if dimension == 3 else ""
+            raise InputError(f"these points do not tell the direction of `dudn`; add `normals`, or leave it out{other}")
+        if _points_inward(boundary):
+            boundary = replace(boundary, normals=-boundary.rule[0])
             slopes = None if slopes is None else -slopes
             notes.append("the normals point inward; they and ∂u/∂ν were turned outward")
         sounding = np.count_nonzero(per_sensor["u"], axis=0) > 0
         if not sounding.all():
             notes.append(f"{np.count_nonzero(~sounding)} wave number(s), zero at every sensor, were left out")
-        return cls(np.sort(wave_numbers), boundary, per_sensor["u"].T, slopes, tuple(notes)).at(sounding)
+        missing = per_sensor["taken"].T == 0 if "taken" in per_sensor else None
+        data = cls(np.sort(wave_numbers), boundary, per_sensor["u"].T, slopes, missing=missing).at(sounding)
+        if data.missing is not None:
+            notes.append(f"{np.count_nonzero(data.missing)} of {data.u.size} samples are missing; the rest are used")
+        return replace(data, notes=tuple(notes))
 
     @property
     def dimension(self) -> int:
@@ -96,15 +107,28 @@ class Measurements:
         """u, then ∂u/∂ν if there is one."""
         return [self.u] if self.dudn is None else [self.u, self.dudn]
 
+    @property
+    def wave_dimension(self) -> int:
+        return 3 if self.spherical_waves else self.dimension
+
+    @property
+    def taken(self) -> ndarray:
+        """Where there are samples, M × P."""
+        return np.ones(self.u.shape, bool) if self.missing is None else ~self.missing
+
     def with_fields(self, fields: list[ndarray]) -> "Measurements":
         return replace(self, u=fields[0], dudn=fields[1] if len(fields) > 1 else None)
 
     def at(self, selection: ndarray) -> "Measurements":
         """The data at some of the wave numbers."""
-        return replace(self.with_fields([field[selection] for field in self.fields]), k=self.k[selection])
+        missing = self.missing[selection] if self.missing is not None and self.missing[selection].any() else None
+        part = self.with_fields([field[selection] for field in self.fields])
+        return replace(part, k=self.k[selection], missing=missing)
 
     def far_field(self) -> "Measurements":
         """The paper's far-field variant: ∂u/∂ν is replaced by iku, which holds only far away."""
+        if self.boundary.normals is None:
+            raise InputError("these sensors have no normals, and u alone serves them at any distance; drop --far-field")
         return replace(self, dudn=1j * self.k[:, None] * self.u)
 
     def conjugated(self) -> "Measurements":
@@ -118,17 +142,29 @@ class Measurements:
     def arrays(self) -> dict[str, ndarray]:
         """The variables of a measurement file."""
         boundary = self.boundary
-        geometry = {"points": boundary.points, "normals": boundary.normals, "weights": boundary.weights}
-        return {"k": self.k, **geometry, **dict(zip(("u", "dudn"), self.fields, strict=False))}
+        geometry: dict[str, Any] = {"points": boundary.points, "normals": boundary.normals, "weights": boundary.weights}
+        fields = self.fields if self.missing is None else [np.where(self.missing, np.nan, x) for x in self.fields]
+        every = {"k": self.k, **geometry, **dict(zip(("u", "dudn"), fields, strict=False))}
+        every |= {"field_of_view": self.field_of_view, "noise_floor": self.noise_floor}
+        return {name: np.asarray(values) for name, values in every.items() if values is not None}
 
     def fingerprint(self) -> str:
-        return fingerprint([self.k, self.boundary.points, self.boundary.normals, self.boundary.weights, *self.fields])
+        parts = [self.k, self.boundary.points, self.boundary.normals, self.boundary.weights, *self.fields]
+        return fingerprint(part for part in parts if part is not None)
 
     def __repr__(self) -> str:
         return (
             f"Measurements({self.dimension}D, {len(self.k)} wave numbers in [{self.k[0]:.4g}, {self.k[-1]:.4g}], "
-            f"{self.u.shape[1]} sensors, {'u alone' if self.dudn is None else 'u and ∂u/∂ν'})"
+            f"{self.u.shape[1]} sensors{'' if self.boundary.is_closed else ' on no closed boundary'}, "
+            f"{'u alone' if self.dudn is None else 'u and ∂u/∂ν'})"
         )
+
+
+def _points_inward(boundary: Boundary) -> bool:
+    if boundary.weights is None:
+        return False
+    offsets = boundary.points - boundary.points.mean(axis=0)
+    return bool(boundary.weights @ (offsets * boundary.normals).sum(axis=1) < 0)
 
 
 def fingerprint(arrays: Iterable[ndarray], text: str = "") -> str:

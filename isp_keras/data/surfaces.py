@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import spatial
 
-from isp_keras.data.layout import Layout, fit_ring, require_closed_surface, undetermined
+from isp_keras.data.layout import Layout, NotClosed, fit_ring, require_closed_surface
 from isp_keras.waves.harmonics import degree_resolved, harmonics
 
 # The least cosine between a ray from the middle and the normal. Areas are divided by it, and so are their errors.
@@ -28,12 +28,12 @@ def surface_rule(points: ndarray, normals: ndarray | None) -> tuple[ndarray, nda
     hull = spatial.ConvexHull(rays)
     require_closed_surface(np.arccos(np.clip(-hull.equations[:, -1], -1, 1)))
     if len(hull.vertices) < len(points):
-        raise undetermined("surface")
+        raise NotClosed
     if normals is None:
         normals = rays if is_sphere else _vertex_normals(offsets, hull.simplices)
     slant = np.abs((rays * normals).sum(axis=1))
     if slant.min() < _LEAST_SLANT:
-        raise undetermined("surface")
+        raise NotClosed
     return normals, _solid_angles(rays) * radii**2 / slant
 
 

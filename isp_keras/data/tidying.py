@@ -1,4 +1,4 @@
-"""Repeated and dead sensors. Each function mends arrays of one row a sensor in place, and returns its notes."""
+"""Repeated and dead sensors, and missing samples. Each function mends arrays of one row a sensor in place."""
 
 import numpy as np
 from numpy import ndarray
@@ -10,6 +10,14 @@ from isp_keras.errors import InputError
 _SAME_PLACE = 1e-6
 # Normals at one point whose cosine is below this, 26°, belong to two sides of a corner.
 _SAME_SIDE = 0.9
+
+
+def blank_missing(per_sensor: dict[str, ndarray]) -> None:
+    """Turn NaN into zero, and keep under "taken" which samples there are. A gap in one field counts for both."""
+    fields = [name for name in ("u", "dudn") if name in per_sensor]
+    taken = ~np.any([np.isnan(per_sensor[name]) for name in fields], axis=0)
+    if not taken.all():
+        per_sensor |= {name: np.where(taken, per_sensor[name], 0) for name in fields} | {"taken": taken.astype(float)}
 
 
 def merge_repeated(per_sensor: dict[str, ndarray]) -> list[str]:
@@ -32,6 +40,9 @@ def merge_repeated(per_sensor: dict[str, ndarray]) -> list[str]:
     for name, values in per_sensor.items():
         per_sensor[name] = np.zeros((len(kept), values.shape[1]), values.dtype)
         np.add.at(per_sensor[name], group, values / sizes[group, None])
+    if "taken" in per_sensor:
+        for name in per_sensor.keys() & {"u", "dudn"}:
+            per_sensor[name] /= np.where(per_sensor["taken"] > 0, per_sensor["taken"], 1)
     if weights is not None:
         # Copies either share a sensor's weight or each carry all of it; the neighbours tell which.
         total = np.bincount(group, weights)
@@ -48,4 +59,4 @@ def drop_dead(per_sensor: dict[str, ndarray]) -> list[str]:
     per_sensor.pop("weights", None)
     for name, values in per_sensor.items():
         per_sensor[name] = values[alive]
-    return [f"{np.count_nonzero(~alive)} dead sensor(s), zero at every wave number, were left out"]
+    return [f"{np.count_nonzero(~alive)} dead sensor(s), zero or NaN at every wave number, were left out"]

@@ -1,13 +1,16 @@
 """Reading a measurement file of any format."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from numpy import ndarray
 
+from isp_keras import limits
+from isp_keras.data.checks import checked_points, shaped
+from isp_keras.data.layout import lie_along_a_curve
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.files.cells import Table
@@ -15,7 +18,9 @@ from isp_keras.files.formats.table import read_contents
 from isp_keras.files.naming import Finder
 from isp_keras.files.storage import check_version
 from isp_keras.files.variables import Variable
-from isp_keras.settings import positive_number
+from isp_keras.settings import checked_bounds, positive_number
+
+_FIELDS = ("u", "dudn")
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ def read_measurements(path: Path, reading: Reading) -> Measurements:
         positive_number("sound_speed", reading.sound_speed)
     contents = read_contents(path)
     table = contents if isinstance(contents, Table) else None
-    variables = {item.name: item for item in (_columns(contents) if isinstance(contents, Table) else contents)}
+    variables = {item.name: item for item in (table_columns(contents) if isinstance(contents, Table) else contents)}
     if "format_version" in variables:
         check_version(variables["format_version"].read(), path)
 
@@ -50,12 +55,24 @@ def read_measurements(path: Path, reading: Reading) -> Measurements:
         if found[name] is None:
             raise finder.missing("x" if table and name == "points" else name)
     arrays = {name: values for name, values in found.items() if values is not None}
-    data = Measurements.from_arrays(**(_pivot(table, arrays) if table else arrays))
+    data = Measurements.from_arrays(**_in_their_plane(_pivot(table, arrays) if table else arrays, finder))
+    if "format_version" in variables:
+        data = _with_what_convert_found(data, variables)
     data = data.conjugated() if reading.conjugate else data
     return data.negated() if reading.plus_f else data
 
 
-def _columns(table: Table) -> list[Variable]:
+def _with_what_convert_found(data: Measurements, variables: Mapping[str, Variable]) -> Measurements:
+    """Only our own files are asked for these: in a user's workspace, such a name could mean anything."""
+    if "field_of_view" in variables:
+        bounds = shaped("field_of_view", variables["field_of_view"].read(), (2 * data.dimension,), float)
+        data = replace(data, field_of_view=checked_bounds("`field_of_view`", bounds.tolist()))
+    if "noise_floor" in variables:
+        data = replace(data, noise_floor=float(shaped("noise_floor", variables["noise_floor"].read(), (), float)))
+    return data
+
+
+def table_columns(table: Table) -> list[Variable]:
     if not table.header:
         raise InputError(f"{table.path} has no header that names each column; add a line such as k,x,y,u_re,u_im")
     for name in table.header:
@@ -100,8 +117,8 @@ def _vectors(finder: Finder, name: str, components: tuple[str, ...]) -> ndarray 
         return None
     if x is None or y is None:
         raise finder.missing(components[0 if x is None else 1])
-    # A constant z is a plane problem that a 3D program saved.
-    columns = [x, y] if z is None or (z.size > 0 and (z == z.flat[0]).all()) else [x, y, z]
+    is_constant = z is not None and z.size > 0 and (z == z.flat[0]).all()
+    columns = [x, y] if z is None else [x, y, np.full(x.size, z.flat[0]) if is_constant else z]
     if len({column.size for column in columns}) > 1:
         raise InputError(
             f"{', '.join(components[: len(columns)])} in {finder.path} differ in length; give one value a sensor"
@@ -109,10 +126,21 @@ def _vectors(finder: Finder, name: str, components: tuple[str, ...]) -> ndarray 
     return np.column_stack([column.ravel() for column in columns])
 
 
+def _in_their_plane(arrays: dict[str, ndarray], finder: Finder) -> dict[str, ndarray]:
+    """Sensors along a curve at one `z` are a plane problem that a 3D program saved. A filled array is not."""
+    points, normals = checked_points("points", arrays["points"]), arrays.get("normals")
+    has_columns = "x" in finder.renamed or finder.get("points") is None
+    if has_columns and points.shape[1] == 3 and np.ptp(points[:, 2]) == 0 and lie_along_a_curve(points[:, :2]):
+        points = points[:, :2]
+    if normals is not None and normals.shape == (len(points), 3) and np.ptp(normals[:, 2]) == 0:
+        arrays = arrays | {"normals": normals[:, : points.shape[1]]}
+    return arrays | {"points": points}
+
+
 def _pivot(table: Table, columns: dict[str, ndarray]) -> dict[str, ndarray]:
-    """From one row a sample to arrays of wave numbers by sensors."""
+    """From one row a sample to arrays of wave numbers by sensors, with NaN where there is no row."""
     for name, values in columns.items():
-        bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+        bad = (np.isinf(values) if name in _FIELDS else ~np.isfinite(values)).reshape(len(values), -1).any(axis=1)
         if bad.any():
             raise InputError(
                 f"{table.path}, line {table.lines[np.argmax(bad)]}: `{name}` is NaN or infinite; remove that sensor"
@@ -127,12 +155,11 @@ def _pivot(table: Table, columns: dict[str, ndarray]) -> dict[str, ndarray]:
     ):
         seen[m, point] = seen.get((m, point), 0) + 1
         sensor[row] = sensors.setdefault((point, seen[m, point]), len(sensors))
-    if len(k) * len(sensors) != len(wave):
-        row = int(np.argmin(np.bincount(sensor)[sensor]))
-        raise InputError(
-            f"{table.path}, line {table.lines[row]}: this sensor does not have one row at each of the {len(k)} "
-            "wave numbers; add the missing rows or remove the extra ones"
-        )
-    order = np.lexsort((sensor, wave))
-    grids = {name: values[order].reshape(len(k), len(sensors), *values.shape[1:]) for name, values in columns.items()}
-    return {name: values if name in ("u", "dudn") else values[0] for name, values in grids.items()} | {"k": k}
+    cure = "write each sensor's place, and each wave number, with the same digits in every row"
+    limits.require_at_most(len(k) * len(sensors), limits.ARRAY_ENTRIES, "wave numbers times sensors", cure)
+    first = np.unique(sensor, return_index=True)[1]
+    arrays = {name: values[first] for name, values in columns.items()} | {"k": k}
+    for name in columns.keys() & set(_FIELDS):
+        arrays[name] = np.full((len(k), len(sensors)), np.nan, complex)
+        arrays[name][wave, sensor] = columns[name]
+    return arrays

@@ -33,7 +33,7 @@ _SCALED_UNIT = re.compile(r"[(\[].*[µucmkM](m|Hz)")
 _MOST_LISTED, _LONGEST_NAME = 15, 30
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     return re.sub(r"[\W_]", "", _PLAIN_UNIT.sub("", name.lower()))
 
 
@@ -75,8 +75,8 @@ class Finder:
         """The file's name for a spelling. A struct's or a group's prefix may be left out."""
         if spelling in self.variables:
             return spelling
-        wanted = _plain(spelling)
-        found = [name for name in self.variables if wanted in (_plain(name), _plain(name.rsplit("/", 1)[-1]))]
+        wanted = plain_name(spelling)
+        found = [name for name in self.variables if wanted in (plain_name(name), plain_name(name.rsplit("/", 1)[-1]))]
         if len(found) > 1:
             raise InputError(f"both `{found[0]}` and `{found[1]}` in {self.path} could be `{spelling}`; {cure}")
         return found[0] if found else None

@@ -14,7 +14,7 @@ _SLOPE_TOLERANCE, _SLOPE_NOISE_SHARE = 0.1, 0.5
 # Its poles stand this share of ρ from the centre: far enough apart to see dipoles, and well clear of the sensors.
 _POLE_OFFSET = 0.3
 # Real moments cannot explain conjugated data, which therefore pass for at least this noisy.
-_SUSPECT_NOISE = 0.15
+SUSPECT_NOISE = 0.15
 # Conjugating must cut the noise to this share, and to under the next level: a wrong phase improves by less.
 _CONJUGATE_GAIN, _CONJUGATE_NOISE = 0.85, 0.5
 # The trial of both signs takes about this many wave numbers, which bounds its cost.
@@ -28,13 +28,26 @@ def boundary_warnings(data: Measurements, spectrum: Spectrum) -> list[str]:
 
 def _field_warning(data: Measurements, spectrum: Spectrum) -> str | None:
     if _looks_conjugated(data, spectrum):
-        other = "check the units and the phase" if data.dudn is None else "`dudn` is along the inward normal: negate it"
-        return f"the data look conjugated (time factor exp(+iωt)); try --conjugate, and if that fails, {other}"
-    ratio = _slope_ratio(data, spectrum.grid)
-    if abs(ratio - 1) > _SLOPE_TOLERANCE + _SLOPE_NOISE_SHARE * spectrum.moments.noise:
+        return conjugation_warning(data)
+    return slope_warning(_slope_ratio(data, spectrum.grid), spectrum.moments.noise)
+
+
+def conjugation_warning(data: Measurements) -> str:
+    other = "check the units and the phase" if data.dudn is None else "`dudn` is along the inward normal: negate it"
+    return f"the data look conjugated (time factor exp(+iωt)); try --conjugate, and if that fails, {other}"
+
+
+def conjugating_helps(as_given: float, flipped: float) -> bool:
+    """From the noise's share of the data's amplitude, each way."""
+    return flipped < min(_CONJUGATE_GAIN * as_given, _CONJUGATE_NOISE)
+
+
+def slope_warning(ratio: complex, noise: float) -> str | None:
+    """`ratio` is `dudn` over the ∂u/∂ν that u implies."""
+    if abs(ratio - 1) > _SLOPE_TOLERANCE + _SLOPE_NOISE_SHARE * noise:
         return (
             f"`dudn` disagrees with `u` (it is {abs(ratio):.2g} times what u implies, "
-            f"{np.angle(ratio, True):.0f}° out of phase); check its unit and that of k or, on a ring, leave it out"
+            f"{np.angle(ratio, True):.0f}° out of phase); check its unit and that of k, or leave it out"
         )
     return None
 
@@ -54,25 +67,25 @@ def _slope_ratio(data: Measurements, grid: Grid) -> complex:
     """∫ Φ ∂_ν u dS over ∫ u ∂_ν Φ dS, for poles of Φ inside the sensors. It is 1 for any outgoing field."""
     if data.dudn is None:
         return 1
-    boundary, n = data.boundary, data.dimension
+    (normals, weights), n = data.boundary.rule, data.dimension
     poles = grid.centre + _POLE_OFFSET * grid.rho * np.vstack([np.zeros(n), np.eye(n), -np.eye(n)])
-    offsets = boundary.points - poles[:, None]
+    offsets = data.boundary.points - poles[:, None]
     r = np.linalg.norm(offsets, axis=-1)
     from_u, from_dudn = np.empty((2, len(data.k), len(poles)), complex)
     for m, k in enumerate(data.k):
         value, slope = green(k, r, n)
-        from_u[m] = (slope * (offsets * boundary.normals).sum(axis=-1) / r) @ (boundary.weights * data.u[m])
-        from_dudn[m] = value @ (boundary.weights * data.dudn[m])
+        from_u[m] = (slope * (offsets * normals).sum(axis=-1) / r) @ (weights * data.u[m])
+        from_dudn[m] = value @ (weights * data.dudn[m])
     return complex(np.vdot(from_u, from_dudn) / np.vdot(from_u, from_u))
 
 
 def _looks_conjugated(data: Measurements, spectrum: Spectrum) -> bool:
     if data.dudn is not None:
         return radiates_inward(data)
-    if spectrum.moments.noise < _SUSPECT_NOISE:
+    if spectrum.moments.noise < SUSPECT_NOISE:
         return False
     sample, grid = data.at(np.arange(0, len(data.k), 1 + len(data.k) // _TRIAL_WAVE_NUMBERS)), spectrum.grid
     as_given, flipped = (
-        estimate_moments(d, np.array(grid.centre), grid.rho).noise for d in (sample, sample.conjugated())
+        estimate_moments(d, np.array(grid.centre), grid.region.radius).noise for d in (sample, sample.conjugated())
     )
-    return flipped < min(_CONJUGATE_GAIN * as_given, _CONJUGATE_NOISE)
+    return conjugating_helps(as_given, flipped)

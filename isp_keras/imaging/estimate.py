@@ -5,15 +5,23 @@ from numpy import ndarray
 
 from isp_keras.data.layout import Layout
 from isp_keras.data.measurements import Measurements
-from isp_keras.errors import InputError
 from isp_keras.imaging.moments import Moments, green_moments
 from isp_keras.imaging.ring_fit import ring_degree, ring_moments
 
 
+def lack_for_moments(data: Measurements) -> str | None:
+    """What the data lack to give the source's moments, and so the paper's imaging function; None if nothing."""
+    if not data.boundary.is_closed:
+        return "a closed boundary"
+    if data.dudn is None and data.boundary.ring.layout(data.k[-1]) is Layout.OTHER:
+        return "`dudn` on a boundary that is no exact circle or sphere"
+    if data.missing is not None:
+        return "every sample"
+    return "waves that stay in the plane" if data.spherical_waves else None
+
+
 def estimate_moments(data: Measurements, centre: ndarray, radius: float, *, by_green: bool = False) -> Moments:
     """Moments of a source in the given ball: the most precise ones or, `by_green`, the paper's if ∂u/∂ν allows."""
-    if data.dudn is None and data.boundary.ring.layout(data.k[-1]) is Layout.OTHER:
-        raise InputError("u alone needs sensors on a circle or sphere; on any other boundary add `dudn`")
     if data.dudn is None or (fit_beats_green(data, centre, radius) and not by_green):
         return ring_moments(data, _reach(data, centre, radius))
     return green_moments(data, centre, radius)
@@ -32,7 +40,7 @@ def fit_beats_green(data: Measurements, centre: ndarray, radius: float) -> bool:
 
 def radiates_inward(data: Measurements) -> bool:
     """Whether the energy flux Im ∫ conj(u) ∂_ν u dS has the wrong sign for a source."""
-    return data.dudn is not None and bool(np.sum((data.u.conj() * data.dudn).imag @ data.boundary.weights) < 0)
+    return data.dudn is not None and bool(np.sum((data.u.conj() * data.dudn).imag @ data.boundary.rule[1]) < 0)
 
 
 def _reach(data: Measurements, centre: ndarray, radius: float) -> float:

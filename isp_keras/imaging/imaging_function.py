@@ -18,14 +18,17 @@ def imaging_function(data: Measurements, points: ndarray) -> ndarray:
     """
     if data.dudn is None:
         raise InputError("the imaging function needs ∂u/∂ν; for distant sensors pass `data.far_field()`")
+    if data.boundary.weights is None or data.missing is not None:
+        raise InputError('the imaging function needs whole data on a closed boundary; use the method "imaging"')
     boundary, n = data.boundary, data.dimension
+    normals, weights = boundary.rule
     z = np.asarray(points, float).reshape(-1, n)
     image = np.empty((len(data.k), len(z)), complex)
     for rows in blocks(len(z), len(boundary.points)):
         r = cdist(z[rows], boundary.points)
-        along = (boundary.points * boundary.normals).sum(axis=1) - z[rows] @ boundary.normals.T
+        along = (boundary.points * normals).sum(axis=1) - z[rows] @ normals.T
         slant = along / np.where(r > 0, r, 1)
         for m, k in enumerate(data.k):
-            image[m, rows] = (imag_green_derivative(k, r, n) * slant) @ (boundary.weights * data.u[m])
-            image[m, rows] -= imag_green(k, r, n) @ (boundary.weights * data.dudn[m])
+            image[m, rows] = (imag_green_derivative(k, r, n) * slant) @ (weights * data.u[m])
+            image[m, rows] -= imag_green(k, r, n) @ (weights * data.dudn[m])
     return image.reshape(len(data.k), *np.shape(points)[:-1])

@@ -48,13 +48,14 @@ def green_moments(data: Measurements, centre: ndarray, radius: float) -> Moments
     """Green's formula a = ∫ (u ∂_ν ψ − ψ ∂_ν u) dS with ψ = B_l Y: the imaging function's own sum."""
     assert data.dudn is not None
     n, boundary = data.dimension, data.boundary
+    all_normals, all_weights = boundary.rule
     degree = waves.degree_for(data.k[-1] * radius)
     ell = waves.degrees(degree, n)
     values = np.zeros((len(data.k), len(ell)), complex)
     unit_variance = np.zeros(values.shape)
     u_power, dudn_power = mean_square(data.u), mean_square(data.dudn)
     for rows in waves.blocks(len(boundary.points), len(ell)):
-        x, normals, weights = boundary.points[rows] - centre, boundary.normals[rows], boundary.weights[rows]
+        x, normals, weights = boundary.points[rows] - centre, all_normals[rows], all_weights[rows]
         r = np.linalg.norm(x, axis=1, keepdims=True)
         y = waves.harmonics(degree, x)
         # Y is smooth in x even at the poles, where its angular derivatives are not.

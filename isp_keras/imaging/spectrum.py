@@ -42,9 +42,9 @@ class Spectrum:
     @classmethod
     def of(cls, data: Measurements, grid: Grid, *, by_green: bool = False) -> "Spectrum":
         """The most precise estimate that the data allow or, `by_green`, the paper's own formula."""
-        moments = estimate_moments(data, np.array(grid.centre), grid.rho, by_green=by_green)
+        moments = estimate_moments(data, np.array(grid.centre), grid.region.radius, by_green=by_green)
         shift = float(np.linalg.norm(moments.centre - grid.centre))
-        degree = moments.degree + max(moments.degree, waves.degree_for(data.k[-1] * (grid.rho + shift)))
+        degree = moments.degree + max(moments.degree, waves.degree_for(data.k[-1] * (grid.region.radius + shift)))
         directions, weights = quadrature.directions(degree, data.dimension)
         spectrum = cls(grid, data.k, moments, directions, weights / weights.sum(), np.empty(0))
         return replace(spectrum, values=spectrum._from_moments(moments.values))
@@ -102,8 +102,8 @@ class Spectrum:
 
     @property
     def reach(self) -> float:
-        """How far B_ρ reaches from the moments' centre."""
-        return self.grid.rho + float(np.linalg.norm(self.moments.centre - self.grid.centre))
+        """How far the region reaches from the moments' centre."""
+        return self.grid.region.radius + float(np.linalg.norm(self.moments.centre - self.grid.centre))
 
     @cached_property
     def moment_variance(self) -> ndarray:

@@ -82,24 +82,20 @@ def test_inward_normals_are_turned():
 
 
 @pytest.mark.parametrize(
-    ("boundary", "kept", "words"),
-    [
-        (isp.Boundary.circle(), 72, "open arc"),
-        (ellipse(), 60, "open arc"),
-        (isp.Boundary.sphere(), 288, "open surface"),
-    ],
+    ("boundary", "kept"), [(isp.Boundary.circle(), 72), (ellipse(), 60), (isp.Boundary.sphere(), 288)]
 )
 @pytest.mark.parametrize("given", [False, True])
-def test_open_boundaries_are_refused(boundary, kept, words, given):
+def test_open_boundaries_are_known_as_such(boundary, kept, given):
     extras = (boundary.normals[:kept], boundary.weights[:kept]) if given else (None, None)
-    with pytest.raises(isp.InputError, match=words):
-        complete_boundary(boundary.points[:kept], *extras)
+    assert boundary.is_closed
+    assert not complete_boundary(boundary.points[:kept], *extras).is_closed
 
 
-def test_u_alone_needs_a_ring():
-    data = isp.simulate("kite", sensors=ellipse())
-    with pytest.raises(isp.InputError, match="add `dudn`"):
-        isp.reconstruct(data.with_fields([data.u]), "tv")
+@pytest.mark.parametrize("n", [2, 3])
+def test_an_arc_or_a_cap_is_as_wide_as_asked_and_has_normals_of_its_own(n):
+    points = isp.simulate(LOPSIDED[n], k=[2], arc=100, ring_radius=3).boundary.points
+    assert np.degrees(np.arccos((points @ points.T).min() / 9)) == pytest.approx(100, abs=1)
+    assert distance(complete_boundary(points + 5, None, None).normals, points / 3) < 1e-9
 
 
 def test_paper_method_takes_u_alone():
