@@ -4,17 +4,49 @@ import numpy as np
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.energy import Energy
-from isp_keras.imaging.estimate import fit_beats_green
+from isp_keras.imaging.estimate import fit_beats_green, lack_for_moments
 from isp_keras.imaging.misfit import Misfit
+from isp_keras.imaging.sensor_misfit import SensorMisfit
 from isp_keras.imaging.spectrum import Spectrum
-from isp_keras.waves.grid import Grid
+from isp_keras.waves.grid import Grid, Region
+from isp_keras.waves.harmonics import degree_resolved
+
+# Sensors are too few if they cannot resolve the region at wave numbers that carry this share of the signal's energy.
+_ALIASED_SHARE = 0.02
+# A ball may pass the nearest sensor by this factor, so that a ring's radius, rounded, serves as ρ.
+ROUNDED_CLEARANCE = 1.001
 
 
-def misfit_for(data: Measurements, grid: Grid, *, by_green: bool = False) -> Misfit:
-    """The most precise misfit that the data allow or, `by_green`, that of the paper's imaging function."""
+def misfit_for(data: Measurements, grid: Grid, *, by_green: bool = False, however_few: bool = False) -> Misfit:
+    """The misfit of the closed boundary where that serves, and else that of the sensors one by one.
+
+    by_green: from the paper's imaging function, even where the data allow a more precise misfit.
+    however_few: keep to the closed boundary's even if its sensors are too few.
+    """
+    if uses_boundary(data, grid.region, by_green or however_few):
+        return boundary_misfit(data, grid, by_green)
+    return SensorMisfit(data, grid)
+
+
+def boundary_misfit(data: Measurements, grid: Grid, by_green: bool = False) -> Misfit:
     return Energy(data, Spectrum.of(data, grid, by_green=by_green))
+
+
+def uses_boundary(data: Measurements, region: Region, however_few: bool = False) -> bool:
+    if lack_for_moments(data) or region.radius > ROUNDED_CLEARANCE * data.boundary.clearance(region.centre):
+        return False
+    return however_few or is_well_sampled(data, region)
+
+
+def is_well_sampled(data: Measurements, region: Region) -> bool:
+    boundary = data.boundary
+    # A ring's harmonics are about its own centre, and those of any other boundary about the region's.
+    offset = np.linalg.norm(boundary.ring.centre - region.centre) if data.dudn is None else 0
+    aliased = data.k * (region.radius + offset) > degree_resolved(len(boundary.points), data.dimension) + 1
+    energy = data.k**2 * np.sum(np.abs(data.u) ** 2, axis=1)
+    return bool(energy[aliased].sum() <= _ALIASED_SHARE * energy.sum())
 
 
 def green_costs_precision(data: Measurements, grid: Grid) -> bool:
     """Whether `by_green` makes any difference to `misfit_for`."""
-    return fit_beats_green(data, np.array(grid.centre), grid.rho)
+    return not is_well_sampled(data, grid.region) or fit_beats_green(data, np.array(grid.centre), grid.rho)

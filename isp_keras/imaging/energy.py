@@ -15,32 +15,25 @@ from numpy import ndarray
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.consistency import boundary_warnings
 from isp_keras.imaging.convolution import Convolution
-from isp_keras.imaging.misfit import ConvolutionMisfit
+from isp_keras.imaging.misfit import ConvolutionMisfit, level_of_noise
 from isp_keras.imaging.spectrum import Spectrum
+from isp_keras.imaging.weighting import shell_widths, tempered_weights
 from isp_keras.waves.green import imag_green_peak
 from isp_keras.waves.harmonics import sphere_area
 
-# How far precision may move a wave number's weight from even coverage of Fourier space. Beyond
-# this, A would be too ill-conditioned for the gain.
-_WEIGHT_RANGE = 4.0
-# Shells further apart than this many over ρ tell nothing of the gap between them.
-_WIDEST_SHELL = 2.0
-# Data that are all noise would have an infinite level; they are reported at this one.
-_MOST_NOISE = 10
 
-
-def shell_weights(spectrum: Spectrum) -> ndarray:
-    """ω_k: each wave number counts by the precision of its moments."""
+def shell_weights(spectrum: Spectrum, tempered: bool = True) -> ndarray:
+    """ω_k: each wave number counts by the precision of its moments, or else for its share of Fourier space."""
     k, n = spectrum.k, spectrum.grid.dimension
-    widths = np.minimum(np.gradient(k), _WIDEST_SHELL / spectrum.grid.rho) if len(k) > 1 else np.ones(1)
-    even = k ** (n - 1) * widths
-    excess = 1 / (spectrum.moment_variance / spectrum.moment_variance.max() * even)
-    weights = even * np.clip(excess / np.median(excess), 1 / _WEIGHT_RANGE, _WEIGHT_RANGE) / imag_green_peak(k, n)
+    even = k ** (n - 1) * shell_widths(k, spectrum.grid.rho)
+    weights = (tempered_weights(even, spectrum.moment_variance) if tempered else even) / imag_green_peak(k, n)
     return weights / weights.sum()
 
 
 class Energy(ConvolutionMisfit):
     """The misfit of `data`, whose moments are in `spectrum`. A and b are each built once, when first needed."""
+
+    name = "closed boundary"
 
     def __init__(self, data: Measurements, spectrum: Spectrum, operator: Convolution | None = None) -> None:
         self.grid, self.k, self.weights = spectrum.grid, spectrum.k, shell_weights(spectrum)
@@ -82,8 +75,12 @@ class Energy(ConvolutionMisfit):
 
     @property
     def noise_level(self) -> float:
-        share = min(self._spectrum.moments.noise**2, _MOST_NOISE**2 / (_MOST_NOISE**2 + 1))
-        return float(np.sqrt(share / (1 - share)))
+        return level_of_noise(self._spectrum.moments.noise**2)
+
+    def back_projection(self) -> ndarray:
+        even = Energy(self._data, self._spectrum)
+        even.weights = shell_weights(self._spectrum, tempered=False)
+        return super(Energy, even).back_projection()
 
     def redrawn(self, generator: np.random.Generator) -> Self:
         noisy = replace(self._spectrum, values=self._spectrum.values + self._spectrum.draw_noise(generator))

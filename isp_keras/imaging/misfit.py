@@ -9,6 +9,15 @@ from numpy import ndarray
 
 from isp_keras.waves.grid import Grid
 
+# Data that are all noise would have an infinite level; they are reported at this one.
+_MOST_NOISE = 10
+
+
+def level_of_noise(share: float) -> float:
+    """‖noise‖/‖clean data‖, from the noise's share of the data's power."""
+    share = min(share, _MOST_NOISE**2 / (_MOST_NOISE**2 + 1))
+    return float(np.sqrt(share / (1 - share)))
+
 
 class Misfit(ABC):
     """½⟨f, A f⟩ − ⟨f, b⟩ for a real f on the region `grid.mask`, from data at the wave numbers `k`.
@@ -17,6 +26,8 @@ class Misfit(ABC):
     semi-definite. The units make the largest |b| equal to 1 and ‖A‖ about 1: past 4/3, FISTA's unit steps diverge.
     """
 
+    # For `settings.json`: a run resumes only on the misfit that it began with.
+    name = "data"
     grid: Grid
     k: ndarray
 
@@ -60,6 +71,19 @@ class Misfit(ABC):
         """What looks wrong in the data, before any solve."""
         return []
 
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a solve that nobody asked for, such as a figure's baseline, would go unnoticed."""
+        return True
+
+    def back_projection(self) -> ndarray:
+        """b as a source on the grid, times the one factor that fits the data best.
+
+        No solve follows to undo the wave numbers' weights, so a misfit that favours the precise ones evens them here.
+        """
+        b = self.target
+        return self.source(b * (b @ b) / (b @ self.apply(b) or 1.0))
+
     @cached_property
     def inside(self) -> ndarray:
         """The region, cut down to `grid.box`."""
@@ -77,13 +101,8 @@ class Misfit(ABC):
         return self.amplitude * source
 
 
-class ConvolutionMisfit(Misfit):
-    """A misfit whose A is a convolution, which a network's loss can apply by FFTs on a grid of its own."""
-
-    @property
-    @abstractmethod
-    def kernel(self) -> ndarray:
-        """A f = kernel ∗ f, periodically on the grid, with lag 0 at index 0."""
+class TrainableMisfit(Misfit):
+    """A misfit that a network's loss can take to a grid of its own."""
 
     @abstractmethod
     def resampled(self, size: int) -> Self:
@@ -92,3 +111,12 @@ class ConvolutionMisfit(Misfit):
     @abstractmethod
     def losses(self, values: ndarray) -> ndarray:
         """Each wave number's share of the region's mean of f·Af − 2f·b + constant; 0 for a perfect fit."""
+
+
+class ConvolutionMisfit(TrainableMisfit):
+    """A misfit whose A is a convolution, which a network's loss can apply by FFTs."""
+
+    @property
+    @abstractmethod
+    def kernel(self) -> ndarray:
+        """A f = kernel ∗ f, periodically on the grid, with lag 0 at index 0."""

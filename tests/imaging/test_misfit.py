@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import LOPSIDED, SETUPS, distance, noisy, problem, solve, unit_grid
+from helpers import LOPSIDED, SETUPS, alone, distance, noisy, on_arc, problem, solve, unit_grid, with_gaps
 from scipy.sparse.linalg import LinearOperator, eigsh
 from toys import DenseMisfit
 
@@ -14,6 +14,9 @@ MISFITS = {
     "sphere": lambda: problem(add_noise(SETUPS["sphere"](), 0.1, 0), 2, 20, by_green=False).misfit,
     "u alone": lambda: problem(add_noise(SETUPS["u alone"](), 0.1, 0), 2, 24).misfit,
     "ellipse": lambda: problem(add_noise(SETUPS["ellipse"](), 0.1, 0), 2, 24).misfit,
+    "arc": lambda: problem(add_noise(on_arc(200), 0.1, 0), 2, 24).misfit,
+    "cap": lambda: problem(add_noise(alone(on_arc(180, 3, 200)), 0.1, 0), 2, 20).misfit,
+    "gaps": lambda: problem(with_gaps(noisy("kite")), 2, 24).misfit,
     "dense": lambda: DenseMisfit(noisy(LOPSIDED[2]), unit_grid(2, 24), 0.1),
 }
 

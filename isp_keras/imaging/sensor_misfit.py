@@ -1,0 +1,148 @@
+"""The misfit for sensors anywhere: ½ Σ w |G f − u|² with the forward map G itself, so A = Re GᴴwG and b = Re Gᴴw u."""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy import ndarray
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from isp_keras.data.measurements import Measurements
+from isp_keras.imaging.forward_map import STORED_PAIRS, ForwardMap
+from isp_keras.imaging.misfit import TrainableMisfit
+from isp_keras.imaging.noise_fit import Noise, estimate_noise
+from isp_keras.imaging.sensor_checks import sensor_warnings
+from isp_keras.imaging.trial_fit import least_squares
+from isp_keras.imaging.weighting import sample_weights
+from isp_keras.progress import task_bar
+from isp_keras.waves.grid import Grid
+
+# Lanczos's method finds ‖A‖ to this share, from so many vectors. It comes from below, and is padded by the last factor.
+_NORM_TOLERANCE, _LANCZOS_VECTORS, _NORM_PADDING = 0.1, 10, 1.05
+# The noise in b is measured on as many draws as give so many values, up to the next number.
+_NOISE_VALUES, _MOST_DRAWS = 20_000, 16
+
+
+class _Normal:
+    """A, with the weights w. Misfits that differ only in their data share one."""
+
+    def __init__(self, data: Measurements, grid: Grid, noise: Noise) -> None:
+        self.map, self._noise, self._fields = ForwardMap(data, grid), noise, np.array(data.fields)
+        # The white noise of time signals calls for even weights already. Their other errors would only slow a solve.
+        self.weights = sample_weights(data, noise.variance, grid.rho, tempered=data.noise_floor is None)
+
+    def pulled(self, fields: ndarray) -> ndarray:
+        return self.map.adjoint(self.weights * fields)
+
+    def __call__(self, values: ndarray) -> ndarray:
+        return self.pulled(self.map.forward(values))
+
+    @cached_property
+    def norm(self) -> float:
+        size = self.map.size
+        start = self(np.random.default_rng(0).standard_normal(size))
+        # ARPACK's tolerance has an absolute floor, so it gets values near 1.
+        unit = float(np.abs(self(start / np.abs(start).max())).max())
+
+        def scaled(values: ndarray) -> ndarray:
+            bar.update()
+            return self(values) / unit
+
+        with task_bar("scaling the problem") as bar:
+            operator, vectors = LinearOperator((size, size), scaled, dtype=float), min(_LANCZOS_VECTORS, size)
+            largest = eigsh(operator, 1, v0=start / np.abs(start).max(), ncv=vectors, tol=_NORM_TOLERANCE)[0][0]
+        return _NORM_PADDING * unit * float(largest)
+
+    @cached_property
+    def deviation(self) -> float:
+        """Of the noise in b, in the user's units, with whatever else no source can explain counted as more of it."""
+        generator, draws = np.random.default_rng(0), int(np.clip(_NOISE_VALUES // self.map.size, 1, _MOST_DRAWS))
+        images = [self.pulled(self._noise.draw(self.map.shape[2], generator)) for _ in range(draws)]
+        fit, expected = (
+            least_squares(self.map, self.weights, self._fields),
+            self.weights * self._noise.variance[..., None],
+        )
+        excess = max(1.0, fit.left / expected.sum()) if fit.stalled else 1.0
+        return float(np.sqrt(excess * np.mean(np.square(images))))
+
+
+class SensorMisfit(TrainableMisfit):
+    name = "sensors, one by one"
+
+    def __init__(self, data: Measurements, grid: Grid, noise: Noise | None = None) -> None:
+        # First, so that a problem too large is refused at once.
+        ForwardMap.check_size(data, grid)
+        self.grid, self.k, self._data = grid, data.k, data
+        self._noise = noise or estimate_noise(data, grid.region)
+        self._normal = _Normal(data, grid, self._noise)
+        self._take(np.array(data.fields))
+
+    def _take(self, fields: ndarray) -> None:
+        self._fields, image = fields, self._normal.pulled(fields)
+        self._peak = float(np.abs(image).max()) or 1.0
+        self._target = image / self._peak
+
+    def apply(self, values: ndarray) -> ndarray:
+        return (self._normal(values) / self._normal.norm).astype(values.dtype, copy=False)
+
+    @property
+    def target(self) -> ndarray:
+        return self._target
+
+    @property
+    def amplitude(self) -> float:
+        return self._peak / self._normal.norm
+
+    @property
+    def deviation(self) -> float:
+        return self._normal.deviation / self._peak
+
+    @property
+    def noise_level(self) -> float:
+        return self._noise.level
+
+    @property
+    def is_cheap(self) -> bool:
+        return self._normal.map.pairs <= STORED_PAIRS
+
+    def back_projection(self) -> ndarray:
+        weights = sample_weights(self._data, self._noise.variance, self.grid.rho, tempered=False)
+        image, source = self._normal.map.adjoint(weights * self._fields), np.zeros(self.grid.shape)
+        peak = float(np.abs(image).max()) or 1.0
+        image /= peak
+        curvature = np.sum(weights * np.abs(self._normal.map.forward(image)) ** 2)
+        source[self.grid.mask] = image * peak * (image @ image) / (curvature or 1.0)
+        return source
+
+    def redrawn(self, generator: np.random.Generator) -> Self:
+        twin = copy.copy(self)
+        twin._take(self._fields + self._noise.draw(self._fields.shape[2], generator))
+        return twin
+
+    def resampled(self, size: int) -> Self:
+        return self if size == self.grid.size else type(self)(self._held, replace(self.grid, size=size), self._noise)
+
+    @property
+    def _held(self) -> Measurements:
+        """The data, with any noise that was drawn afresh."""
+        return self._data.with_fields(list(self._fields))
+
+    def residual(self, source: ndarray) -> float:
+        taken = self._normal.weights > 0
+        left = np.abs(self._normal.map.forward(source[self.grid.mask]) - self._fields) ** 2
+        shares = np.sum(taken * left, axis=(1, 2)) / np.sum(taken * np.abs(self._fields) ** 2, axis=(1, 2))
+        return float(np.sqrt(shares.mean() * (1 + self.noise_level**2)))
+
+    def losses(self, values: ndarray) -> ndarray:
+        residual = self._normal.map.forward(values) - self._fields / self.amplitude
+        return np.sum(self._normal.weights * np.abs(residual) ** 2, axis=(0, 2)) / (self._normal.norm * len(values))
+
+    def imaging(self, m: int) -> ndarray:
+        alone, image = self._fields * (np.arange(len(self.k)) == m)[:, None], np.zeros(self.grid.shape, complex)
+        image[self.grid.mask] = self._normal.pulled(alone) + 1j * self._normal.pulled(-1j * alone)
+        return image
+
+    def warnings(self) -> list[str]:
+        return sensor_warnings(self._data, self.grid, self._noise)

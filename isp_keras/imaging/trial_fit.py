@@ -1,0 +1,69 @@
+"""A few steps of plain least squares, which show how much of the data any source in a region can explain."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.data.measurements import Measurements
+from isp_keras.imaging.extent import long_waves
+from isp_keras.imaging.forward_map import ForwardMap
+from isp_keras.imaging.weighting import sample_weights
+from isp_keras.progress import tracked
+from isp_keras.waves.grid import Region
+
+# The residual has stalled once a step leaves more than this share of its square. On data that a source explains,
+# n steps leave about 1/n² or less, so the last of these takes away an eighth or more.
+_STALLED, _MOST_STEPS = 0.95, 15
+# A quick trial uses wave numbers up to this many over ρ, so that its grid is small.
+_BANDWIDTH = {2: 60, 3: 12}
+# That grid has about three points to the shortest wave, and at least the next number an axis.
+_POINTS_PER_BANDWIDTH, _LEAST_GRID = 2, 32
+# One region is better than another if it leaves under this share of what the other does `unexplained`.
+CLEARLY_BETTER = 0.8
+
+
+class Fit(NamedTuple):
+    """`left` is the weighted square of the residual, of a `whole`. It `stalled` if more steps would gain little."""
+
+    source: ndarray
+    left: float
+    whole: float
+    stalled: bool
+
+
+def least_squares(operator: ForwardMap, weights: ndarray, fields: ndarray) -> Fit:
+    """By conjugate gradients. SciPy's do not follow the data's residual, which is what is wanted here."""
+    residual, source, direction = fields.copy(), np.zeros(operator.size), np.zeros(operator.size)
+    whole = left = float(np.sum(weights * np.abs(fields) ** 2))
+    slope = np.inf
+    for _ in tracked(range(_MOST_STEPS), "trying the model", _MOST_STEPS):
+        gradient = operator.adjoint(weights * residual)
+        earlier, slope = slope, gradient @ gradient
+        direction = gradient + slope / earlier * direction
+        change = operator.forward(direction)
+        curvature = np.sum(weights * np.abs(change) ** 2)
+        if not (slope > 0 and curvature > 0):
+            return Fit(source, left, whole, True)
+        source += slope / curvature * direction
+        residual -= slope / curvature * change
+        before, left = left, float(np.sum(weights * np.abs(residual) ** 2))
+        if left > _STALLED * before:
+            return Fit(source, left, whole, True)
+    return Fit(source, left, whole, False)
+
+
+def quick_problem(data: Measurements, region: Region) -> tuple[Measurements, ForwardMap, ndarray]:
+    """The long waves, their map on a coarse grid, and weights that ask nothing of the noise."""
+    part = long_waves(data, _BANDWIDTH[data.dimension] / region.rho)
+    size = max(_LEAST_GRID, 4 * math.ceil(_POINTS_PER_BANDWIDTH * part.k[-1] * region.rho / 4))
+    variance = part.k ** (2.0 * np.arange(len(part.fields))[:, None] - 2)
+    return part, ForwardMap(part, region.grid(size)), sample_weights(part, variance, region.rho)
+
+
+def unexplained(data: Measurements, region: Region) -> float:
+    """The share of the long waves' amplitude that no source in the region explains."""
+    part, operator, weights = quick_problem(data, region)
+    fit = least_squares(operator, weights, np.array(part.fields))
+    return math.sqrt(fit.left / fit.whole)
