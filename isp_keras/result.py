@@ -32,6 +32,7 @@ class Result:
     uncertainty: the pointwise standard deviation due to noise, if asked for.
     network: the trained Keras model, from indices to real and imaginary parts. A run folder holds
         it as `network.keras`; `load` leaves it there, so as not to import TensorFlow.
+    sensors: their places (P × n), in the order of the data.
     """
 
     source: ndarray
@@ -46,6 +47,7 @@ class Result:
     baseline: ndarray | None = None
     uncertainty: ndarray | None = None
     network: Any = None
+    sensors: ndarray | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -76,7 +78,7 @@ class Result:
         for caption, values in shown.items():
             if values is not None:
                 png = io.BytesIO()
-                imsave(png, plane(values)[inner(len(values))].T, vmin=-peak, vmax=peak, cmap="RdBu_r", origin="lower")
+                imsave(png, plane(values[window(self)]).T, vmin=-peak, vmax=peak, cmap="RdBu_r", origin="lower")
                 pictures += (
                     f'<div align="center"><img alt="{caption}" width="170" style="image-rendering:pixelated" '
                     f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"><br>{caption}</div>'
@@ -109,6 +111,21 @@ def inner(size: int, dimension: int = 2) -> tuple[slice, ...]:
     """The part of the grid worth showing: the grid is 4ρ across."""
     reach = round(_SHOWN_RADIUS * size / 4)
     return (slice(size // 2 - reach, size // 2 + reach + 1),) * dimension
+
+
+def window(result: Result) -> tuple[slice, ...]:
+    """The part of a result's grid worth showing: its box with a margin, or else as `inner` says."""
+    bounds = result.settings.get("region")
+    if not bounds:
+        return inner(len(result.source), result.source.ndim)
+    lower, upper = np.reshape(bounds, (-1, 2)).T
+    margin = max((_SHOWN_RADIUS - 1) * np.min(upper - lower) / 2, np.diff(result.axes[0]).max())
+    ends = zip(result.axes, lower - margin, upper + margin, strict=True)
+    return tuple(slice(np.searchsorted(axis, low), np.searchsorted(axis, high, "right")) for axis, low, high in ends)
+
+
+def cropped_axes(result: Result) -> list[ndarray]:
+    return [axis[part] for axis, part in zip(result.axes, window(result), strict=True)]
 
 
 def coefficient_planes(cube: ndarray) -> dict[str, int]:

@@ -66,6 +66,8 @@ def test_only_its_own_file_spells_a_methods_name():
         compared = [part for node in ast.walk(tree) if isinstance(node, ast.Compare) for part in ast.walk(node)]
         # "network" is also an option's name, so it counts only in comparisons.
         texts = constants(ast.walk(tree)) - {"network"} | constants(compared)
+        if module in ("plots/__init__", "studies/report"):
+            texts -= {"imaging"}  # The paper's first figure.
         assert all(module == f"methods/{name}" for name in texts & METHODS.keys()), module
 
 

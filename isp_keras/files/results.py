@@ -15,7 +15,7 @@ logger = logging.getLogger(__name__)
 SETTINGS, ARRAYS, METRICS, NETWORK = "settings.json", "result.npz", "metrics.json", "network.keras"
 WEIGHTS = "network.weights.h5"
 _REQUIRED = ("source", "axes", "indices", "coefficients")
-_OPTIONAL = ("true_source", "true_coefficients", "baseline", "uncertainty")
+_OPTIONAL = ("true_source", "true_coefficients", "baseline", "uncertainty", "sensors")
 
 
 def result_arrays(result: Result) -> dict[str, ndarray]:

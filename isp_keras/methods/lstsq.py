@@ -6,6 +6,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.record import Method
+from isp_keras.progress import task_bar
 from isp_keras.settings import Settings
 
 # α is this many times the ratio of noise to signal in b, by dimension, for every source.
@@ -23,9 +24,13 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     operator = LinearOperator((len(misfit.target),) * 2, lambda f: misfit.apply(f) + weight * f, dtype=float)
     limit = settings.steps or _STEP_LIMIT
     steps = itertools.count()
-    values, unfinished = cg(
-        operator, misfit.target, rtol=_ACCURACY * min(weight, 1), maxiter=limit, callback=lambda _: next(steps)
-    )
+    with task_bar(settings.method) as bar:
+
+        def count(values: object) -> None:
+            next(steps)
+            bar.update()
+
+        values, unfinished = cg(operator, misfit.target, rtol=_ACCURACY * min(weight, 1), maxiter=limit, callback=count)
     source = misfit.source(values)
     trouble = f"lstsq did not converge in {limit} steps; raise --steps" if unfinished else None
     return Solution(source, problem.grid.analyze(problem.indices, source), next(steps), weight, trouble)

@@ -1,6 +1,6 @@
 """The paper's network, trained on the misfit with a support penalty and a decay prior."""
 
-from isp_keras.imaging.misfit import ConvolutionMisfit
+from isp_keras.imaging.misfit import TrainableMisfit
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.record import NETWORK_OPTIONS, Method, TrainingLength
 from isp_keras.settings import Settings
@@ -29,7 +29,7 @@ NETWORK = Method(
     colour="#0072B2",
     solve=solve,
     options=NETWORK_OPTIONS | {"weight"},
-    misfits=(ConvolutionMisfit,),
+    misfits=(TrainableMisfit,),
     warnings=_warnings,
     training=TrainingLength(3_000, quick={2: 3_000, 3: 1_000}),
 )

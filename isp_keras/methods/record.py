@@ -37,6 +37,7 @@ class Method:
     options: the fields of `Settings` and `Training` that it heeds, beyond those that all methods do.
     misfits: the kinds that it can solve.
     by_green: it needs the paper's imaging function, even where the data allow a more precise misfit.
+    inverts: it fits the data. One that only pictures them is not judged by its misfit, nor set beside a baseline.
     warnings: what can be said against it on a problem, before solving.
     departures: where a run's record leaves a published recipe that the method's name stands for.
     training: given if it trains a network, which brings TensorFlow, checkpoints and a progress bar.
@@ -49,6 +50,7 @@ class Method:
     options: frozenset[str] = frozenset()
     misfits: tuple[type[Misfit], ...] = (Misfit,)
     by_green: bool = False
+    inverts: bool = True
     warnings: Callable[[Problem], list[str]] = _no_warnings
     departures: Callable[[Mapping[str, Any]], dict[str, Any]] = _no_departures
     training: TrainingLength | None = None

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Iterable
 
+from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
+from isp_keras.imaging.estimate import lack_for_moments
 from isp_keras.imaging.misfit import Misfit
 from isp_keras.methods import auto
+from isp_keras.methods.imaging import IMAGING
 from isp_keras.methods.lstsq import LSTSQ
 from isp_keras.methods.network import NETWORK
 from isp_keras.methods.paper import PAPER
@@ -13,7 +16,7 @@ from isp_keras.methods.record import Method
 from isp_keras.methods.tv import TV
 from isp_keras.settings import AUTO, Settings
 
-METHODS = {method.name: method for method in (PAPER, NETWORK, LSTSQ, TV)}
+METHODS = {method.name: method for method in (PAPER, NETWORK, LSTSQ, TV, IMAGING)}
 # What the paper's figures set beside every other method.
 BASELINE = LSTSQ
 # A method that does not heed these still runs, so that one sweep can cover networks and other methods.
@@ -58,11 +61,25 @@ def meant_for_others(name: object, names: Iterable[object]) -> set[str]:
     return {"network", "penalty"} & set().union(*options.values()) - options[name]
 
 
-def choose_method(settings: Settings, training: Training, modes: int, dimension: int) -> tuple[Method, str | None]:
+def choose_method(settings: Settings, training: Training, data: Measurements, modes: int) -> tuple[Method, str | None]:
     """The method that the settings name, or the one that `auto` picks and its reason."""
     if settings.method == AUTO:
-        return auto.choose(settings, training, modes, dimension)
+        return auto.choose(settings, training, data, modes)
     return METHODS[settings.method], None
+
+
+def check_data(settings: Settings, data: Measurements) -> None:
+    """Refuse, before any work, what leaves a method without the paper's imaging function or its ball."""
+    if not needs_green(settings):
+        return
+    lack = lack_for_moments(data) or ("a ball, not --region" if settings.region else None)
+    if lack:
+        able = _those(lambda method: not method.by_green)
+        raise InputError(f"{settings.method} needs {lack}; use --method {able}, which do not")
+
+
+def needs_green(settings: Settings) -> bool:
+    return settings.method in METHODS and METHODS[settings.method].by_green
 
 
 def check_misfit(method: Method, misfit: Misfit) -> None:

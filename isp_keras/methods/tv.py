@@ -10,6 +10,7 @@ from isp_keras.imaging.misfit import Misfit
 from isp_keras.methods.differences import difference_matrix
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.record import Method
+from isp_keras.progress import tracked
 from isp_keras.settings import Settings
 
 # λ = _WEIGHT · (deviation of the noise in b) / k_max, by dimension, for every source.
@@ -37,7 +38,8 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     limit = settings.steps or _STEP_LIMIT
     trouble: str | None = f"tv did not converge in {limit} steps; raise --steps"
     earlier = np.zeros(len(misfit.target))
-    for steps, values in enumerate(itertools.islice(iterate(misfit, weight, settings.nonnegative), limit), 1):
+    iterates = itertools.islice(iterate(misfit, weight, settings.nonnegative), limit)
+    for steps, values in enumerate(tracked(iterates, settings.method), 1):
         if steps % _WINDOW == 0:
             if np.linalg.norm(values - earlier) <= _TOLERANCE * np.linalg.norm(values):
                 trouble = None

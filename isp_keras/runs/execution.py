@@ -3,11 +3,12 @@
 import logging
 import math
 import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from isp_keras.errors import InputError
 from isp_keras.files.storage import PathLike
+from isp_keras.progress import showing_progress
 from isp_keras.result import Result, method_label
 from isp_keras.runs import pipeline
 from isp_keras.runs.figures import draw
@@ -32,6 +33,11 @@ class Output:
 
 def execute(request: Request, output: Output, truth: str | Source | None = None) -> Result:
     """One run, from checking its folder to drawing its figures. The truth only scores it."""
+    with showing_progress(output.progress):
+        return _execute(request, output, truth)
+
+
+def _execute(request: Request, output: Output, truth: str | Source | None) -> Result:
     source, dimension = None if truth is None else as_source(truth), request.data.dimension
     if source and source.dimension != dimension:
         raise InputError(f"the truth is {source.dimension}D but the data are {dimension}D")
@@ -42,7 +48,7 @@ def execute(request: Request, output: Output, truth: str | Source | None = None)
 
     folder = RunFolder(Path(output.out))
     folder.require_usable(output.resume)
-    plan = prepare(request)
+    plan = prepare(replace(request, however_few=folder.predates_sensor_misfit))
     with folder.claim(plan.record, output.resume):
         if folder.finished:
             logger.info("%s is already finished", folder.path)

@@ -62,6 +62,11 @@ class RunFolder:
     def finished(self) -> bool:
         return (self.path / METRICS).exists()
 
+    @property
+    def predates_sensor_misfit(self) -> bool:
+        """Whether it holds a run from when every closed boundary took the fast path, however few its sensors."""
+        return (self.path / SETTINGS).exists() and "misfit" not in read_settings(self.path)
+
     def require_usable(self, resume: bool) -> None:
         if (self.path / SETTINGS).exists():
             if not resume:
@@ -94,8 +99,8 @@ class RunFolder:
     def _require_same_run(self, record: dict[str, Any]) -> None:
         # A run from before a setting was added had what is now its default.
         stored, wanted = asdict(Settings()) | read_settings(self.path), json.loads(json.dumps(record))
-        # The first release did not describe the wave numbers; the data's digest covers them.
-        stored.setdefault("k", wanted.get("k"))
+        # The first release did not describe the wave numbers or the misfit; the data's digest covers them.
+        stored = {name: wanted.get(name) for name in ("k", "misfit")} | stored
         difference = _first_difference(stored, wanted)
         if difference:
             raise InputError(f"cannot resume {self.path}: it was started with {difference}; choose another --out")

@@ -36,7 +36,8 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         seconds = plan.seconds + monitor.seconds
 
     noise, residual = problem.misfit.noise_level, problem.misfit.residual(solution.source)
-    warnings = trust.result_warnings(problem, solution, settings.nonnegative, noise, residual)
+    warnings = trust.fit_warnings(problem, solution, settings.nonnegative, noise, residual) if method.inverts else []
+    warnings += trust.noise_warnings(noise)
     for warning in warnings:
         logger.warning(warning)
     errors = truth.errors(solution.source, solution.coefficients) if truth else {}
@@ -62,18 +63,19 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         history=monitor.history_up_to(solution, errors),
         true_source=truth.source if truth else None,
         true_coefficients=truth.coefficients if truth else None,
-        baseline=_baseline(plan) if folder and method != BASELINE else None,
+        baseline=_baseline(plan) if folder and method.inverts and method != BASELINE else None,
         uncertainty=_uncertainty(plan, start, progress) if settings.uncertainty else None,
         network=solution.network,
+        sensors=plan.data.boundary.points,
     )
 
 
-def _baseline(plan: Plan) -> ndarray:
-    """What the baseline gives in a run of its own, which is on the most precise misfit."""
+def _baseline(plan: Plan) -> ndarray | None:
+    """What the baseline gives in a run of its own, which is on the most precise misfit; None if that is dear."""
     problem = plan.problem
     if plan.method.by_green and green_costs_precision(plan.data, problem.grid):
         problem = replace(problem, misfit=misfit_for(plan.data, problem.grid))
-    return BASELINE.solve(problem, Settings(), Training()).source
+    return BASELINE.solve(problem, Settings(BASELINE.name), Training()).source if problem.misfit.is_cheap else None
 
 
 def _uncertainty(plan: Plan, start: list[ndarray] | None, progress: bool) -> ndarray:

@@ -11,11 +11,12 @@ from isp_keras.imaging.choice import misfit_for
 from isp_keras.methods.neural.runtime import import_keras
 from isp_keras.methods.problem import Problem, Training
 from isp_keras.methods.record import Method
-from isp_keras.methods.table import check_method, check_misfit, choose_method, ignored_options
+from isp_keras.methods.table import check_data, check_method, check_misfit, choose_method, ignored_options, needs_green
 from isp_keras.runs.memory import check_network_memory
 from isp_keras.runs.sizes import check_grid_size, check_training_size, plan_grid
-from isp_keras.runs.support import choose_ball
+from isp_keras.runs.support import choose_region
 from isp_keras.settings import Settings
+from isp_keras.waves.grid import Region
 from isp_keras.waves.kernel import modes_for
 
 logger = logging.getLogger(__name__)
@@ -26,17 +27,19 @@ class Request:
     """All that decides a result. The truth does not, so it is no part of this.
 
     origin: how simulated data were made, for `settings.json`.
+    however_few: keep to a closed boundary's misfit though its sensors are too few, as the first release did.
     """
 
     data: Measurements
     settings: Settings
     training: Training = Training()
     origin: Mapping[str, Any] = field(default_factory=dict)
+    however_few: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`settings` leave nothing open, `record` is for `settings.json`, and planning took `seconds`."""
+    """`settings` leave nothing open but the region, which is the grid's. `record` is for `settings.json`."""
 
     data: Measurements
     problem: Problem
@@ -52,27 +55,35 @@ def prepare(request: Request) -> Plan:
     data, asked, training = request.data, request.settings, request.training
     check_method(asked, training)
     check_grid_size(asked.grid, asked.modes, data.dimension)
+    if asked.spherical_waves and data.dimension == 2:
+        data = replace(data, spherical_waves=True)
+    check_data(asked, data)
     started = time.perf_counter()
-    centre, rho = choose_ball(data, asked.centre, asked.rho)
-    grid, modes = plan_grid(data, centre, rho, asked.grid, asked.modes)
+    region, warnings = choose_region(data, asked, request.however_few or needs_green(asked))
+    grid, modes = plan_grid(data, region, asked.grid, asked.modes)
     widest = max(modes, modes_for(data.k[-1], grid.half_width))
-    method, reason = choose_method(asked, training, widest, data.dimension)
-    settings = replace(asked, method=method.name, rho=rho, centre=centre, grid=grid.size, modes=modes)
+    method, reason = choose_method(asked, training, data, widest)
+    settings = replace(asked, method=method.name, grid=grid.size, modes=modes)
     check_method(settings, training)  # Again, now that `auto` has chosen.
     if method.training:
         settings = replace(settings, steps=asked.steps or method.training.full)
         check_training_size(len(data.k), grid, modes, settings)
         check_network_memory(settings)
-    problem = Problem(misfit_for(data, grid, by_green=method.by_green), modes)
+    problem = Problem(misfit_for(data, grid, by_green=method.by_green, however_few=request.however_few), modes)
     check_misfit(method, problem.misfit)
-    warnings = problem.misfit.warnings() + method.warnings(problem)
+    warnings += problem.misfit.warnings() + method.warnings(problem)
     seconds = time.perf_counter() - started
 
-    record = {**request.origin, **asdict(settings), "data": data.fingerprint()}
+    record = {**request.origin, **asdict(settings), **_describe(region), "data": data.fingerprint()}
+    record["misfit"] = problem.misfit.name
     if method.training:
         record |= describe_training(settings, training, data.dimension, modes)
     _announce(problem, settings, reason)
     return Plan(data, problem, method, settings, training, record, warnings, seconds)
+
+
+def _describe(region: Region) -> dict[str, Any]:
+    return {"rho": region.rho, "centre": region.centre, "region": region.bounds}
 
 
 def _announce(problem: Problem, settings: Settings, reason: str | None) -> None:
@@ -83,6 +94,10 @@ def _announce(problem: Problem, settings: Settings, reason: str | None) -> None:
         )
     centre, shape = ", ".join(f"{x:g}" for x in grid.centre), " × ".join(map(str, grid.shape))
     logger.info("centre (%s), ρ = %g, R = %g, J = %d, grid %s", centre, grid.rho, grid.half_width, problem.modes, shape)
+    if grid.region.bounds:
+        sides = zip(grid.region.bounds[::2], grid.region.bounds[1::2], strict=True)
+        logger.info("the region is the box %s", " × ".join(f"[{low:g}, {high:g}]" for low, high in sides))
+    logger.info("the misfit is that of the %s", problem.misfit.name)
     if reason:
         logger.info("auto chose %s: %s", settings.method, reason)
 

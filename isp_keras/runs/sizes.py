@@ -1,21 +1,23 @@
 """The grid and J for a problem, and the refusal of sizes that cannot work."""
 
+from collections.abc import Mapping
+
 from scipy import fft
 
 from isp_keras import limits
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
+from isp_keras.imaging.choice import ROUNDED_CLEARANCE, uses_boundary
+from isp_keras.imaging.estimate import lack_for_moments
 from isp_keras.methods import recipe
 from isp_keras.settings import Settings
-from isp_keras.waves.grid import Grid
+from isp_keras.waves.grid import Grid, Region
 from isp_keras.waves.kernel import modes_for
 
 # Past the paper's grid, this many points for each unit of J: about three to the shortest wave.
 _POINTS_PER_MODE = 3
 # k_max ρ below this leaves the ball under a three-hundredth of a wavelength across.
 _LEAST_BANDWIDTH = 1e-2
-# A ball may pass the nearest sensor by this factor, so that a ring's radius, rounded, serves as ρ.
-_ROUNDED_CLEARANCE = 1.001
 
 
 def check_grid_size(size: int | None, modes: int | None, dimension: int) -> None:
@@ -25,25 +27,33 @@ def check_grid_size(size: int | None, modes: int | None, dimension: int) -> None
     )
 
 
-def require_bandwidth(bandwidth: float, dimension: int) -> None:
+def require_bandwidth(bandwidth: float, dimension: int, most: Mapping[int, int] = limits.BANDWIDTH) -> None:
     """`bandwidth` is k_max times the radius of a ball; an absurd one means mixed units."""
     cure = "check that `k` and `points` use one unit of length"
-    limits.require_at_most(bandwidth, limits.BANDWIDTH[dimension], "k_max times ρ", f"{cure}, or lower --rho")
+    limits.require_at_most(bandwidth, most[dimension], "k_max times ρ", f"{cure}, or shrink --rho or --region")
     if bandwidth < _LEAST_BANDWIDTH:
         raise InputError(f"k_max times ρ is only {bandwidth:.1g}, so the waves see no detail; {cure}")
 
 
-def plan_grid(
-    data: Measurements, centre: tuple[float, ...], rho: float, size: int | None, modes: int | None
-) -> tuple[Grid, int]:
-    """The grid and J for a source in the given ball; refuses sizes that cannot work."""
-    n, k_max = data.dimension, data.k[-1]
-    clearance = data.boundary.clearance(centre)
+def _require_inside(data: Measurements, ball: Region) -> None:
+    clearance = data.boundary.clearance(ball.centre)
     if clearance == 0:
-        raise InputError(f"the centre {centre} lies outside the sensors; give a --centre inside them")
-    if rho > clearance * _ROUNDED_CLEARANCE:
-        raise InputError(f"a source ball of radius {rho:g} crosses the sensors; lower --rho to {clearance:.4g} or less")
-    require_bandwidth(k_max * rho, n)
+        raise InputError(f"the centre {ball.centre} lies outside the sensors; give a --centre inside them")
+    if ball.rho > clearance * ROUNDED_CLEARANCE:
+        raise InputError(
+            f"a source ball of radius {ball.rho:g} crosses the sensors; lower --rho to {clearance:.4g} or less, "
+            "or give a --region"
+        )
+
+
+def plan_grid(data: Measurements, region: Region, size: int | None, modes: int | None) -> tuple[Grid, int]:
+    """The grid and J for a source in the given region; refuses sizes that cannot work."""
+    n, k_max, rho = data.dimension, data.k[-1], region.rho
+    if region.half_sides is None and not lack_for_moments(data):
+        _require_inside(data, region)
+    if uses_boundary(data, region, however_few=True):
+        require_bandwidth(k_max * region.radius, n)
+    require_bandwidth(k_max * rho, n, limits.SENSOR_BANDWIDTH)
 
     ring = modes_for(k_max, 2 * rho)
     modes = modes or ring
@@ -56,7 +66,7 @@ def plan_grid(
     check_grid_size(size, modes, n)
     if size < needed:
         raise InputError(f"a grid of {size} cannot hold these wave numbers and modes; raise --grid to {needed} or more")
-    return Grid(centre, rho, size), modes
+    return region.grid(size), modes
 
 
 def check_training_size(wave_numbers: int, grid: Grid, modes: int, settings: Settings) -> None:

@@ -1,6 +1,7 @@
-"""The paper's first step: the ball B_ρ that holds the source."""
+"""The paper's first step: the ball B_ρ, or another region, that holds the source."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray
@@ -8,7 +9,13 @@ from numpy import ndarray
 from isp_keras.data.boundary import Boundary
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
+from isp_keras.imaging.choice import is_well_sampled
+from isp_keras.imaging.estimate import lack_for_moments
+from isp_keras.runs.open_outline import open_outline
 from isp_keras.runs.outline import enclosing_centre, outline, reach
+from isp_keras.runs.view import box_round_view
+from isp_keras.settings import Settings
+from isp_keras.waves.grid import Region
 
 # A given ρ past this share of the room inside the sensors leaves no choice of centre.
 _FILLING = 0.9
@@ -24,19 +31,68 @@ _CENTRE_DIGITS = 4
 _LEAST_RADIUS = 1e-100
 
 
-def choose_ball(
+def choose_region(data: Measurements, asked: Settings, however_few: bool) -> tuple[Region, list[str]]:
+    """The region, as given or else found from the data, and warnings about that choice."""
+    centre, rho, n = asked.centre, asked.rho, data.dimension
+    if centre is not None and len(centre) != n:
+        raise InputError(f"the centre has {len(centre)} coordinates but the data are {n}D")
+    if asked.region is not None and len(asked.region) != 2 * n:
+        raise InputError(f"the region has {len(asked.region)} bounds but the data are {n}D; give {2 * n}")
+    if centre is not None and rho is not None:
+        return Region(centre, rho), []
+    if asked.region:
+        return Region.between(asked.region), []
+    if data.field_of_view and (centre, rho) == (None, None) and not however_few:
+        return box_round_view(data), []
+    if lack_for_moments(data):
+        return _ball_for_any_sensors(data, centre, rho)
+    ball = Region(*_ball_within_boundary(data, centre, rho))
+    if however_few or is_well_sampled(data, ball):
+        return ball, []
+    found, warnings = _ball_for_any_sensors(data, centre, rho)
+    if not data.boundary.clearance(found.centre) >= (rho or 0) or found.front:
+        return ball, []
+    return replace(found, rho=rho or _within(data.boundary, found.centre, found.rho)), warnings
+
+
+def _ball_within_boundary(
     data: Measurements, centre: tuple[float, ...] | None, rho: float | None
 ) -> tuple[tuple[float, ...], float]:
-    """The centre and ρ, each as given or else found from the data."""
-    if centre is not None and len(centre) != data.dimension:
-        raise InputError(f"the centre has {len(centre)} coordinates but the data are {data.dimension}D")
     if rho is not None:
-        return centre or _tidy(_centre_for_radius(data, rho), rho), rho
+        return _tidy(_centre_for_radius(data, rho), rho), rho
     points = outline(data)
     centre = centre or _snug_centre(points, data.boundary)
-    rho = _rounded(_MARGIN * reach(points, centre) + _TAILS / data.k[-1], _RHO_DIGITS)
+    return centre, _within(data.boundary, centre, _radius_round(points, centre, data))
+
+
+def _ball_for_any_sensors(
+    data: Measurements, centre: tuple[float, ...] | None, rho: float | None
+) -> tuple[Region, list[str]]:
+    aperture = data.boundary.aperture
+    if rho is not None and aperture.axis is None and rho > _FILLING * aperture.radius:
+        return Region(_tidy(aperture.centre, rho), rho), []
+    points, front, warnings = open_outline(data, centre)
+    found, origin = enclosing_centre(points), np.zeros(data.dimension)
+    if rho is not None and reach(points, origin) < _AS_SNUG * max(rho, reach(points, found)):
+        found = origin
+    radius = _radius_round(points, centre or tuple(found), data)
+    leaves_ring = aperture.axis is None and radius + np.linalg.norm(found - aperture.centre) > aperture.radius
+    if (
+        leaves_ring
+        and (centre, rho) == (None, None)
+        and reach(points, aperture.centre) <= aperture.radius < _AS_SNUG * radius
+    ):
+        return Region(_tidy(aperture.centre, radius), _rounded(aperture.radius, _CLEARANCE_DIGITS)), list(warnings)
+    return Region(centre or _tidy(found, reach(points, found)), rho or radius, front=front), list(warnings)
+
+
+def _radius_round(points: ndarray, centre: tuple[float, ...], data: Measurements) -> float:
+    return _rounded(_MARGIN * reach(points, centre) + _TAILS / data.k[-1], _RHO_DIGITS)
+
+
+def _within(boundary: Boundary, centre: tuple[float, ...], rho: float) -> float:
     # A centre outside the sensors has no clearance; planning the grid refuses it by name.
-    return centre, min(rho, _rounded(data.boundary.clearance(centre), _CLEARANCE_DIGITS) or rho)
+    return min(rho, _rounded(boundary.clearance(centre), _CLEARANCE_DIGITS) or rho)
 
 
 def _centre_for_radius(data: Measurements, rho: float) -> ndarray:

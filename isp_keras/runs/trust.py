@@ -20,27 +20,31 @@ _RESIDUAL_FACTOR, _RESIDUAL_BIAS = 1.5, 0.05
 _IMPLAUSIBLE_NOISE = 0.7
 
 
-def result_warnings(
-    problem: Problem, solution: Solution, nonnegative: bool, noise: float, residual: float
-) -> list[str]:
+def fit_warnings(problem: Problem, solution: Solution, nonnegative: bool, noise: float, residual: float) -> list[str]:
     grid, found = problem.grid, [solution.trouble] if solution.trouble else []
     rim = grid.mask & ~grid.within(_RIM)
-    pressing = np.mean(solution.source[rim] ** 2) > _PRESSING * np.mean(solution.source[grid.mask] ** 2)
-    if pressing:
+    pressing = rim.any() and np.mean(solution.source[rim] ** 2) > _PRESSING * np.mean(solution.source[grid.mask] ** 2)
+    if pressing and grid.half_sides:
+        found.append("the source presses against the sides of its box; give a wider --region")
+    elif pressing:
         found.append(f"the source presses against the ball of radius {grid.rho:g}; raise --rho or move --centre")
     if residual > _RESIDUAL_FACTOR * noise + _RESIDUAL_BIAS:
         if nonnegative:
             cause = "the source has negative parts or the opposite sign: drop --nonnegative, or try --plus-f"
         elif solution.network is not None:
-            cause = "--steps or J is too low, the learning rate is too high, or the ball, k or the points are off"
+            cause = "--steps or J is too low, the learning rate is too high, or the region, k or the points are off"
         elif pressing:
-            cause = "the ball cuts the source off"
+            cause = "the region cuts the source off"
         else:
-            cause = "part of the source lies outside the ball, J or --steps is too low, or k or the points are off"
+            cause = "part of the source lies outside the region, J or --steps is too low, or k or the points are off"
         found.append(f"the misfit ({residual:.1%}) is well above the noise ({noise:.1%}); most likely {cause}")
-    if noise > _IMPLAUSIBLE_NOISE:
-        found.append("most of the data fit no real source; check the units, the geometry and the sensors' calibration")
     return found
+
+
+def noise_warnings(noise: float) -> list[str]:
+    if noise <= _IMPLAUSIBLE_NOISE:
+        return []
+    return ["most of the data fit no real source; check the units, the geometry and the sensors' calibration"]
 
 
 def noise_deviation(problem: Problem, solve: Callable[[Problem], Solution], seed: int) -> ndarray:

@@ -12,7 +12,7 @@ from isp_keras.errors import InputError
 
 Label = str | int | float
 # Arguments whose single value is a list of numbers, and those that take objects.
-_VECTORS = ("k", "centre")
+_VECTORS = ("k", "centre", "region")
 _OBJECTS = ("shape", "sensors", "network", "penalty")
 _UNSWEPT = ("optimizer", "callbacks")
 # A label is part of a folder's name.
@@ -38,10 +38,19 @@ def choices(name: str, given: Any) -> dict[Label, Any]:
 
 
 def _listed(name: str, given: Any) -> list[Any]:
+    if name == "sensors" and _is_matrix(given) and len(given):
+        return [given]
     several = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
     values = [value.item() if isinstance(value, np.generic) else value for value in (given if several else [given])]
     is_one_vector = name in _VECTORS and values and all(isinstance(value, Real) for value in values)
     return [values] if is_one_vector else values
+
+
+def _is_matrix(given: Any) -> bool:
+    """Whether it is rows of numbers, such as one set of points."""
+    if not isinstance(given, list | tuple | np.ndarray):
+        return False
+    return all(isinstance(row, list | tuple | np.ndarray) and all(isinstance(x, Real) for x in row) for row in given)
 
 
 def _label(name: str, value: Any) -> Label:

@@ -16,6 +16,7 @@ from isp_keras.data.measurements import fingerprint
 from isp_keras.data.simulation import Setup
 from isp_keras.files import storage
 from isp_keras.files.results import METRICS
+from isp_keras.imaging.threads import one_thread
 from isp_keras.methods.problem import Training
 from isp_keras.methods.record import Method
 from isp_keras.methods.table import METHODS
@@ -27,6 +28,7 @@ from isp_keras.sources.scoring import signature
 from isp_keras.sources.shapes import as_source
 from isp_keras.studies.choices import Label
 from isp_keras.studies.presets import Experiment
+from isp_keras.waves.grid import Region
 from isp_keras.waves.kernel import modes_for
 
 _LONGEST_CAUSE = 300
@@ -59,14 +61,14 @@ def make_job(values: Mapping[str, Any], labels: Mapping[str, Label], unused: Col
     training = Training(network=rest.pop("network", None), penalty=rest.pop("penalty", None))
     experiment = Experiment.of(shape, setup, make_settings(rest), training)
     settings, source = experiment.settings, as_source(shape)
-    assert settings.rho is not None
-    modes = settings.modes or modes_for(setup.wave_numbers[-1], 2 * settings.rho)
+    rho = settings.rho or Region.between(settings.region or ()).rho
+    modes = settings.modes or modes_for(setup.wave_numbers[-1], 2 * rho)
     described = describe_training(settings, training, source.dimension, modes)
 
     digest = network = None
     if any(not isinstance(value, Label) or value != labels[name] for name, value in values.items()):
         points = setup.sensors.points if isinstance(setup.sensors, Boundary) else np.empty(0)
-        arrays = signature(source, settings.rho), setup.wave_numbers, points, settings.centre
+        arrays = signature(source, rho), setup.wave_numbers, points, settings.region or settings.centre
         digest = fingerprint(map(np.asarray, arrays), str(described))
     if training.network is not None:
         from isp_keras.methods.neural.packing import PackedNetwork
@@ -97,7 +99,8 @@ def perform(job: Job, folder: Path) -> str | None:
         experiment = job.experiment
         if job.network:
             experiment = replace(experiment, training=replace(experiment.training, network=job.network.unpack()))
-        experiment.run(Output(out=folder, resume=True, figures=False))
+        with one_thread():
+            experiment.run(Output(out=folder, resume=True, figures=False))
     except Exception as error:
         return describe(error)
     finally:

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from isp_keras.data.boundary import Boundary
-from isp_keras.data.simulation import Setup
+from isp_keras.data.simulation import Sensors, Setup
+from isp_keras.errors import InputError
 from isp_keras.files.storage import PathLike
 from isp_keras.methods import recipe
 from isp_keras.methods.paper import PAPER
 from isp_keras.methods.problem import Penalty, Training
 from isp_keras.methods.table import check_method
+from isp_keras.progress import showing_progress
 from isp_keras.result import Result
 from isp_keras.runs.execution import Output, execute
 from isp_keras.runs.plan import Request
@@ -59,21 +60,27 @@ class Experiment:
         It checks what can be checked before simulating.
         """
         n, rho = as_source(shape).dimension, settings.rho or recipe.RHO
-        paper_modes = recipe.MODES[n] if setup.k is None and rho == recipe.RHO else None
-        settings = replace(settings, rho=rho, centre=settings.centre or (0.0,) * n, modes=settings.modes or paper_modes)
+        if settings.spherical_waves:
+            raise InputError("`spherical_waves` is for measured data; a simulated 2D source makes waves in 2D")
+        if settings.region is None:
+            modes = settings.modes or (recipe.MODES[n] if setup.k is None and rho == recipe.RHO else None)
+            settings = replace(settings, rho=rho, centre=settings.centre or (0.0,) * n, modes=modes)
         training = training or Training()
         check_method(settings, training)
         check_grid_size(settings.grid, settings.modes, n)
         return cls(shape, setup, settings, training)
 
     def run(self, output: Output) -> Result:
-        data = self.setup.measure(as_source(self.shape), self.settings.seed)
+        with showing_progress(output.progress):
+            data = self.setup.measure(as_source(self.shape), self.settings.seed)
         origin = {
             "shape": self.shape if isinstance(self.shape, str) else "custom",
             "noise": self.setup.noise,
             "sensors": data.u.shape[1],
             "ring_radius": float(f"{data.boundary.ring.radius:.6g}"),
         }
+        if self.setup.arc is not None:
+            origin["arc"] = self.setup.arc
         if not self.setup.has_paper_band:
             origin["k"] = f"{len(data.k)} in [{data.k[0]:g}, {data.k[-1]:g}]"
         return execute(Request(data, self.settings, self.training, origin), output, self.shape)
@@ -85,8 +92,9 @@ def run(
     *,
     noise: float = Setup.noise,
     k: ArrayLike | None = None,
-    sensors: int | Boundary | None = None,
+    sensors: Sensors = None,
     ring_radius: float = Setup.ring_radius,
+    arc: float | None = None,
     out: PathLike | None = None,
     resume: bool = Output.resume,
     figures: bool = Output.figures,
@@ -101,7 +109,7 @@ def run(
 
     The options are those of `simulate` and `reconstruct`; `seed` draws both the noise and the network.
     """
-    setup = Setup(noise=noise, k=k, sensors=sensors, ring_radius=ring_radius)
+    setup = Setup(noise=noise, k=k, sensors=sensors, ring_radius=ring_radius, arc=arc)
     given = {name: value for name, value in settings.items() if value is not None}
     training = Training(callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty)
     experiment = Experiment.of(shape, setup, make_settings({"method": method, **given}), training)

@@ -56,10 +56,11 @@ def reproduce(selection: Selection, folder: Path, scheduling: Scheduling) -> lis
 
 
 def _jobs(selection: Selection) -> Iterator[Job]:
+    inverting = [name for name, method in METHODS.items() if method.inverts]
     for shape in dict.fromkeys(selection.shapes or PAPER_SHAPES):
         n = as_source(shape).dimension
         # The baseline always runs, since the paper's figures set it beside the network.
-        for method in dict.fromkeys([*(selection.methods or METHODS), BASELINE.name]):
+        for method in dict.fromkeys([*(selection.methods or inverting), BASELINE.name]):
             training, length = METHODS[method].training if method in METHODS else None, {}
             if training and selection.shortened:
                 length["steps"] = training.quick[n] if selection.steps is None else selection.steps

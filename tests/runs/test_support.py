@@ -2,9 +2,15 @@ import numpy as np
 import pytest
 from helpers import noisy
 
-from isp_keras.runs.support import choose_ball
+from isp_keras.runs.support import choose_region
+from isp_keras.settings import Settings
 from isp_keras.sources import Ball, Box
 from isp_keras.sources.shapes import SHAPES
+
+
+def choose_ball(data, centre, rho):
+    region = choose_region(data, Settings(centre=centre, rho=rho), however_few=False)[0]
+    return region.centre, region.rho
 
 
 @pytest.mark.parametrize(

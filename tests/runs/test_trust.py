@@ -14,7 +14,7 @@ from isp_keras.sources import Ball
     [
         (lambda: noisy("kite"), {"rho": 0.6}, "presses against"),
         (lambda: noisy(Ball((0, 0), 0.3) + Ball((2.2, 0), 0.3)), {}, "misfit"),
-        (lambda: isp.simulate("kite", sensors=16), {}, "16 sensors are too few"),
+        (lambda: isp.simulate("kite", sensors=16), {"method": "paper", "steps": 1}, "16 sensors are too few"),
         (lambda: noisy("kite").conjugated(), {}, "conjugated"),
         (lambda: replace(noisy("kite"), dudn=noisy("kite").dudn / 1000), {}, "0.001 times what u implies"),
         (lambda: replace(SETUPS["ellipse"](), dudn=2 * SETUPS["ellipse"]().dudn), {}, "2 times what u implies"),

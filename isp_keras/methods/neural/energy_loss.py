@@ -13,7 +13,7 @@ import tensorflow as tf
 from numpy import ndarray
 from scipy import fft
 
-from isp_keras.imaging.misfit import ConvolutionMisfit
+from isp_keras.imaging.misfit import ConvolutionMisfit, TrainableMisfit
 from isp_keras.methods.neural.objective import with_gradient
 from isp_keras.methods.neural.optimizers import ScheduledAdam
 from isp_keras.methods.neural.transforms import FFT, IFFT, times_real, to_complex, to_pairs
@@ -42,7 +42,7 @@ class EnergyLoss:
     """
 
     def __init__(self, problem: Problem, engine: str, factor: float) -> None:
-        assert isinstance(problem.misfit, ConvolutionMisfit)
+        assert isinstance(problem.misfit, TrainableMisfit)
         n = problem.grid.dimension
         self.dimension, self.ring = n, problem.misfit.k[-1] * problem.grid.half_width / np.pi
         reach = max(problem.modes, math.floor(self.ring + _MARGIN))
@@ -78,7 +78,9 @@ class EnergyLoss:
         self.indices, self._wanted = (tf.constant(rows, tf.float32) for rows in (self.inputs, problem.indices))
         self.imaging = tf.constant(fft.ifftshift(imaging), tf.float32)
         self.mask = tf.constant(fft.ifftshift(self.grid.mask), tf.float32)
-        self.kernel = tf.constant(fft.fftn(self.misfit.kernel).real, tf.float32)
+        self.compiles = isinstance(self.misfit, ConvolutionMisfit)
+        if isinstance(self.misfit, ConvolutionMisfit):
+            self.kernel = tf.constant(fft.fftn(self.misfit.kernel).real, tf.float32)
         self.places = tf.constant(self.inputs % size, tf.int32)
 
     def loss(self, outputs: tf.Tensor) -> tf.Tensor:
@@ -91,12 +93,23 @@ class EnergyLoss:
         half = tf.scatter_nd(self.places, series * multiplicity * self.entries, (*self.grid.shape, 2))
         source = tf.math.real(IFFT[n](to_complex(half)))
         inside = source * self.mask
-        blurred = tf.math.real(IFFT[n](times_real(FFT[n](tf.cast(inside, tf.complex64)), self.kernel)))
-        residual = blurred * self.mask - self.imaging + _OUTSIDE_WEIGHT * (source - inside)
+        residual = self._blurred(inside) * self.mask - self.imaging + _OUTSIDE_WEIGHT * (source - inside)
         loss = tf.reduce_mean(source * (residual - self.imaging)) + tf.reduce_sum(prior * series**2)
         pulled = tf.gather_nd(to_pairs(FFT[n](tf.cast(residual, tf.complex64))), self.places)
         gradient = (pulled * multiplicity / self.entries + prior * series) * self._gain
         return 1 + loss * self._normaliser, 2 * self._normaliser * gradient
+
+    def _blurred(self, source: tf.Tensor) -> tf.Tensor:
+        """A f: by FFTs where A is a convolution, and else by a call back to the misfit, which XLA cannot compile."""
+        if not self.compiles:
+            return tf.ensure_shape(tf.numpy_function(self._apply, [source], tf.float32), source.shape)
+        n = self.dimension
+        return tf.math.real(IFFT[n](times_real(FFT[n](tf.cast(source, tf.complex64)), self.kernel)))
+
+    def _apply(self, source: ndarray) -> ndarray:
+        blurred = np.zeros_like(source)
+        blurred[self.grid.mask] = self.misfit.apply(fft.fftshift(source)[self.grid.mask])
+        return fft.ifftshift(blurred)
 
     def report(self, outputs: ndarray) -> tuple[float, ndarray]:
         series = self._gain * (outputs @ [1, 1j])

@@ -21,6 +21,10 @@ class Objective(Protocol):
     def weight(self) -> float | None:
         """The regularisation weight that it took from the data, if it has one."""
 
+    @property
+    def compiles(self) -> bool:
+        """Whether XLA can compile `loss`."""
+
     def loss(self, outputs: tf.Tensor) -> tf.Tensor:
         """The loss, which TensorFlow can differentiate."""
 

@@ -29,6 +29,7 @@ class _Engine:
     indices: tf.Tensor
     scale: float
     weight = None
+    compiles = True
 
     def coefficients(self, outputs: ndarray) -> ndarray:
         return self.scale * (outputs @ [1, 1j])

@@ -48,9 +48,9 @@ def _fit(objective: Objective, problem: Problem, settings: Settings, training: T
 
     model = BlockModel(network, objective, training.penalty)
     if training.optimizer is None:
-        model.compile(objective.optimizer(steps, settings.learning_rate), jit_compile=True)
+        model.compile(objective.optimizer(steps, settings.learning_rate), jit_compile=objective.compiles)
     else:
-        model.compile(fresh_optimizer(training.optimizer), jit_compile=True)
+        model.compile(fresh_optimizer(training.optimizer), jit_compile=objective.compiles)
     # Built now, because a restore would otherwise find no moments to fill.
     model.optimizer.build(model.trainable_variables)
     reporter = Reporter(model, steps, block, training)
@@ -60,8 +60,10 @@ def _fit(objective: Objective, problem: Problem, settings: Settings, training: T
     model.fit(initial_epoch=first, epochs=epochs, callbacks=[reporter, *training.callbacks], verbose=0)
 
     last = reporter.snapshot()
+    source = problem.grid.synthesize(problem.indices, last.coefficients).real
     return Solution(
-        source=problem.grid.synthesize(problem.indices, last.coefficients).real,
+        # Round a ball the whole series is shown, as in the paper. Past a box or behind sensors it has no ground.
+        source=source * problem.grid.mask if problem.grid.half_sides or problem.grid.front else source,
         coefficients=last.coefficients,
         steps=reporter.step_of(last),
         weight=objective.weight,
