@@ -36,23 +36,37 @@ _ANGULAR_REACH = 1.5
 # k times `reach` sets the image's size, and may be this many times the detector count, or the next number if
 # that is more: an image so small is quick whatever the detectors.
 _IMAGE_REACH, _QUICK_IMAGE = 0.75, 250
+# In 3D, k times the signal's radius is held to this, for a volume of about 50³ points.
+_LARGEST_VOLUME = 40
 
 
 def choose_band(record: Sinogram, reach: float) -> tuple[float, float]:
     """The frequencies of a gated record that stand above the noise and that the detectors' spacing can place."""
     low, high = _above_noise(record)
+    low = max(low, record.lowest_frequency)
     placed = _highest_placed(record, reach) * record.sound_speed / (2 * np.pi)
     high = min(high, _HIGHEST_FREQUENCY * record.sample_rate, placed)
     # A band of under an octave is more likely a poor estimate than the signal's own.
     return (float(low) if low < high / 2 else 0.0, float(high))
 
 
-def _above_noise(record: Sinogram) -> ndarray:
-    samples = record.pressure.shape[1]
-    fade = np.sin(np.pi / 2 * np.clip(np.linspace(_FADED_PARTS, 0, samples), 0, 1)) ** 2
+def noise_floor(record: Sinogram) -> float:
+    """The deviation of k·u that the record's white noise makes, at a detector that is not dead."""
+    alive = np.mean(record.pressure.any(axis=1))
+    return float(np.sqrt(_spectrum(record)[2] / alive) * record.sound_speed / record.sample_rate)
+
+
+def _spectrum(record: Sinogram) -> tuple[ndarray, ndarray, float]:
+    """The mean power at each frequency, that smoothed, and the noise's."""
+    fade = np.sin(np.pi / 2 * np.clip(np.linspace(_FADED_PARTS, 0, record.pressure.shape[1]), 0, 1)) ** 2
     power = np.mean(np.abs(fft.rfft(record.pressure * fade)) ** 2, axis=0)
     smooth = ndimage.uniform_filter1d(power, max(1, len(power) // _SMOOTHED_PARTS))
-    signal = power * (smooth > _ABOVE_NOISE * np.percentile(smooth, _NOISE_PERCENTILE))
+    return power, smooth, max(float(np.percentile(smooth, _NOISE_PERCENTILE)), 0)
+
+
+def _above_noise(record: Sinogram) -> ndarray:
+    samples, (power, smooth, noise) = record.pressure.shape[1], _spectrum(record)
+    signal = power * (smooth > _ABOVE_NOISE * noise)
     share = np.cumsum(signal if signal.any() else power)
     ends = np.searchsorted(share / share[-1], [_NEGLECTED_ENERGY, 1 - _NEGLECTED_ENERGY])
     return fft.rfftfreq(samples, 1 / record.sample_rate)[ends]
@@ -60,11 +74,12 @@ def _above_noise(record: Sinogram) -> ndarray:
 
 def _highest_placed(record: Sinogram, reach: float) -> float:
     """The highest wave number that the detectors' number allows, for a source as wide as the signals show."""
-    loudness, detectors = np.mean(record.pressure**2, axis=0), len(record.pressure)
+    loudness, detectors = np.mean(record.pressure**2, axis=0), record.ring_count
     loudness = np.maximum(loudness - np.percentile(loudness, _QUIET_PERCENTILE), 0) + _LEAST_LOUDNESS * loudness.max()
     distances = np.minimum(record.sound_speed * np.abs(record.times - record.crossing_time), reach)
     radius = max(np.quantile(distances, _HELD_ENERGY, weights=loudness, method="inverted_cdf"), LEAST_RADIUS * reach)
-    return min(_ANGULAR_REACH * detectors / radius, max(_IMAGE_REACH * detectors, _QUICK_IMAGE) / reach)
+    sized = max(_IMAGE_REACH * detectors, _QUICK_IMAGE) / reach if record.dimension == 2 else _LARGEST_VOLUME / radius
+    return min(_ANGULAR_REACH * detectors / radius, sized)
 
 
 def wave_numbers(record: Sinogram, band: Sequence[float], reach: float) -> ndarray:
@@ -72,8 +87,8 @@ def wave_numbers(record: Sinogram, band: Sequence[float], reach: float) -> ndarr
     if not 0 <= band[0] < band[1] <= record.sample_rate / 2:
         raise InputError(f"the band needs 0 ≤ FMIN < FMAX ≤ {record.sample_rate / 2:g} Hz, half the sample rate")
     low, high = 2 * np.pi * np.array(band) / record.sound_speed
-    if high * record.ring_radius < 1:
-        raise InputError(f"at {band[1]:g} Hz a wave is far longer than the ring; give the band in Hz")
+    if high * record.radius < 1:
+        raise InputError(f"at {band[1]:g} Hz a wave is far longer than the detectors are wide; give the band in Hz")
     count = max(FEWEST, int(np.ceil((high - low) * 2 * reach / np.pi)))
     limits.require_at_most(count, limits.WAVE_NUMBERS, "the number of wave numbers", "narrow --band or --gate")
     return low + (np.arange(count) + 0.5) * (high - low) / count

@@ -1,20 +1,25 @@
-"""From a photoacoustic ring's time signals to data at wave numbers.
+"""From photoacoustic time signals to data at wave numbers.
 
 With initial pressure p₀ and path length τ = ct, ∫ p exp(ikτ) dτ = −ik ∫ Φ_k p₀. So u = (i/k) ∫ p exp(ikτ) dτ
-is the field of the source f = p₀.
+is the field of the source f = p₀, in 2D and in 3D.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray
+from scipy import spatial
 
-from isp_keras.data.band import LEAST_RADIUS, choose_band, wave_numbers
-from isp_keras.data.boundary import Boundary
-from isp_keras.data.gating import after_trigger, resting_level
+from isp_keras import limits
+from isp_keras.data.band import LEAST_RADIUS, choose_band, noise_floor, wave_numbers
+from isp_keras.data.detectors import Detectors, place_detectors
+from isp_keras.data.gating import after_trigger, drifts, resting_level
+from isp_keras.data.geometry import complete_boundary
+from isp_keras.data.layout import aperture
 from isp_keras.data.measurements import Measurements
-from isp_keras.data.sinogram import FEWEST, Conversion, Sinogram
+from isp_keras.data.sinogram import FEWEST, Conversion, Recording, Sinogram
 from isp_keras.errors import InputError
 from isp_keras.waves.harmonics import blocks
 
@@ -25,27 +30,69 @@ _EARLIEST_END, _LATEST_START, _COARSEST = 0.5, 2, 2
 _TAIL_NEEDS, _TAIL_STARTS, _EARLY_SHARE = 2.7, 2.3, 0.6
 # It has so many terms, and is continued for so many lengths of the record, by which 1/t² has fallen 400-fold.
 _TAIL_TERMS, _TAIL_LENGTHS = 3, 20
+# Straight detectors see about this many times their half width, at most, and at least one over that.
+_DEEPEST = 8
+_SAME_VALUE = 1e-6
 
 
-def to_measurements(pressure: ndarray, options: Conversion) -> Measurements:
-    """Gate `pressure` (detectors × times), remove the offset and transform. Open choices are made here and noted."""
-    times = options.start_time + np.arange(pressure.shape[1]) / options.sample_rate
-    whole = Sinogram(pressure, times, options.ring_radius, options.sample_rate, options.sound_speed)
+def to_measurements(recording: Recording, options: Conversion) -> Measurements:
+    """Place the detectors, gate, remove the offset and transform. Open choices are made here and noted."""
+    pressure = recording.pressure
+    detectors, notes = place_detectors(recording.detectors, len(pressure), options.ring_radius, options.angles)
+    rate = _given_or_stored("--sample-rate", options.sample_rate, recording.sample_rate, notes)
+    speed = _given_or_stored("--sound-speed", options.sound_speed, recording.sound_speed, notes)
+    times = options.start_time + np.arange(pressure.shape[1]) / rate
+    whole = _sinogram(pressure, times, rate, speed, detectors)
     _require_plausible(whole)
-    record, notes = _gated(whole, options.gate, options.offset)
+    record, gate_notes = _gated(whole, options.gate, options.offset)
+    notes += gate_notes
 
-    radius, speed = record.ring_radius, record.sound_speed
+    radius = record.radius
     reach = max(radius - speed * record.times[0], LEAST_RADIUS * radius)
     k = wave_numbers(record, options.band or choose_band(record, reach), reach)
     hertz = k * speed / (2 * np.pi)
     notes.append(f"band {hertz[0]:.4g} to {hertz[-1]:.4g} Hz, as {len(k)} wave numbers")
 
     spectrum = _transform(record.pressure, speed * record.times, k)
-    if record.times[-1] > _TAIL_NEEDS * record.crossing_time:
+    if record.dimension == 2 and record.times[-1] > _TAIL_NEEDS * record.crossing_time:
         spectrum += _tail_transform(record, k)
     u = 1j / k[:, None] * spectrum.T * speed / record.sample_rate
-    data = Measurements.from_arrays(k, Boundary.circle(radius, len(pressure)).points, u)
-    return replace(data, notes=(*notes, *data.notes))
+    # Only straight detectors need their facing: any others have normals of their own, or need none.
+    has_side = record.is_straight and detectors.facing is not None and detectors.facing.any(axis=1).all()
+    data = Measurements.from_arrays(k, detectors.points, u, normals=-np.asarray(detectors.facing) if has_side else None)
+    view = None if detectors.view is None else tuple(detectors.view.ravel().tolist())
+    notes = [*recording.notes, *notes, *data.notes]
+    return replace(data, notes=tuple(notes), field_of_view=view, noise_floor=noise_floor(record))
+
+
+def _given_or_stored(flag: str, given: float | None, stored: float | None, notes: list[str]) -> float:
+    what = flag.removeprefix("--").replace("-", " ")
+    if given is None:
+        if stored is None:
+            raise InputError(f"the signals come with no {what}; give {flag}")
+        notes.append(f"{what} {stored:g}, from the file")
+        return stored
+    if stored is not None and not math.isclose(given, stored, rel_tol=_SAME_VALUE):
+        notes.append(f"{flag} {given:g} takes the place of the file's {stored:g}")
+    return given
+
+
+def _sinogram(pressure: ndarray, times: ndarray, rate: float, speed: float, detectors: Detectors) -> Sinogram:
+    points = np.unique(detectors.points, axis=0)
+    if len(points) < limits.FEWEST_SENSORS:
+        raise InputError(f"the detectors stand at only {len(points)} distinct place(s); check their positions")
+    _, radius, axis = aperture(points)
+    if axis is not None and detectors.view is not None:
+        radius = np.linalg.norm(np.abs(points[:, :, None] - detectors.view).max(axis=-1), axis=1).max() / 2
+    elif axis is not None:
+        # Nothing but the record bounds the depth. Past a few widths it more likely shows a wrong unit.
+        radius = np.clip(speed * times[-1] / 2, radius / _DEEPEST, radius * _DEEPEST)
+    # Less the rounding in the points, which must not decide a sample at the gate's edge.
+    radius = float(f"{radius:.12g}")
+    spacing = float(np.median(spatial.KDTree(points).query(points, 2)[0][:, 1]))
+    count = round(np.pi / np.arcsin(min(spacing / (2 * radius), 1)))
+    is_open = not complete_boundary(points, None, None).is_closed
+    return Sinogram(pressure, times, rate, speed, radius, count, points.shape[1], axis is not None, is_open)
 
 
 def _require_plausible(record: Sinogram) -> None:
@@ -53,7 +100,7 @@ def _require_plausible(record: Sinogram) -> None:
     if crossing * record.sample_rate < _COARSEST or end < _EARLIEST_END * crossing or start > _LATEST_START * crossing:
         raise InputError(
             f"the record spans {start:.3g} to {end:.3g} s, but sound from the centre arrives at "
-            f"{crossing:.3g} s; check the units of the radius, the sample rate and the sound speed"
+            f"{crossing:.3g} s; check the units of the radius or positions, the sample rate and the sound speed"
         )
 
 
@@ -72,6 +119,11 @@ def _gated(record: Sinogram, gate: Sequence[float] | None, offset: float | None)
     offsets = resting_level(record, int(np.argmax(kept))) if offset is None else np.full(len(pressure), offset)
     # A dead detector stays at exactly zero, so that it is recognised and left out.
     pressure = (pressure - offsets[:, None]) * (np.ptp(pressure, axis=1, keepdims=True) > 0)
+    if offset is None and drifts(record):
+        slopes, levels = np.polyfit(times - times.mean(), pressure.T, 1)
+        pressure -= levels[:, None] + np.outer(slopes, times - times.mean())
+        record = replace(record, lowest_frequency=1 / np.ptp(times))
+        notes.append("the signals drift before any sound comes; a line was taken off each, with the longest waves")
     if not pressure.any():
         raise InputError("the signals are constant within the gate; check the variable and --gate")
     notes.append(f"gate {times[0]:.4g} to {times[-1]:.4g} s, offset {np.median(offsets):.3g}")

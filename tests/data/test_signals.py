@@ -4,41 +4,60 @@ import h5py
 import numpy as np
 import pytest
 from helpers import distance
-from scipy import special
+from pulses import UNITS, image_error, picture_error, pressure, ring
 from scipy.io import savemat
 
 import isp_keras as isp
+from isp_keras.data.boundary import partial_ring
 
-# x, y, width and height of Gaussian spots, in units of the ring's radius.
-SPOTS = [(0.3, -0.2, 0.08, 1.0), (-0.25, 0.1, 0.12, 0.5)]
-GEOMETRY = {"ring_radius": 1.0, "sample_rate": 48.0, "sound_speed": 1.0}
+GEOMETRY = {"ring_radius": 1.0, **UNITS}
 
 
 @functools.cache
-def signals(duration=4.0):
-    """The wave equation's solution as a Hankel integral, which shares nothing with the package."""
-    times, angles = np.arange(0, duration, 1 / 48), 2 * np.pi * np.arange(90) / 90
-    k, weights = special.roots_legendre(700)
-    k, weights = 45 * (k + 1), 45 * weights
-    spectrum = sum(
-        height
-        * width**2
-        * np.exp(-((k * width) ** 2) / 2)
-        * special.j0(np.outer(np.hypot(np.cos(angles) - x, np.sin(angles) - y), k))
-        for x, y, width, height in SPOTS
-    )
-    return (spectrum * k * weights) @ np.cos(np.outer(k, times))
-
-
-def image_error(data, unit=1.0):
-    result = isp.reconstruct(data, "tv", rho=0.8 * unit, centre=(0, 0))
-    grid_x, grid_y = np.meshgrid(*result.axes / unit, indexing="ij")
-    truth = sum(h * np.exp(-((grid_x - x) ** 2 + (grid_y - y) ** 2) / (2 * w**2)) for x, y, w, h in SPOTS)
-    return distance(result.source, truth)
+def signals():
+    return pressure(ring(0, 356, 90))
 
 
 def test_initial_pressure_is_recovered():
-    assert image_error(isp.convert(signals(), **GEOMETRY)) < 0.005
+    data = isp.convert(signals(), **GEOMETRY)
+    assert image_error(data) < 0.005
+    assert any(note.startswith("assumed: 90 detectors evenly round a full ring") for note in data.notes)
+
+
+@pytest.mark.parametrize("angles", [(-45, 225), (180, -174), (200, 0)], ids=["arc", "clockwise ring", "clockwise arc"])
+def test_detectors_between_given_angles(angles):
+    data = isp.convert(pressure(ring(*angles, 60)), **GEOMETRY, angles=angles, band=(0, 7))
+    assert image_error(data) < 0.03
+
+
+def test_a_bowl_of_detectors_shows_a_volume():
+    spots, points = [((0.2, -0.1, 0.1), 0.15, 1.0)], partial_ring(1, 150, 200, 3).points
+    data = isp.convert(pressure(points, 2.2, spots), positions=points, **UNITS, band=(0, 3.5))
+    assert picture_error(isp.reconstruct(data, rho=0.7, centre=(0, 0, 0), grid=36), spots=spots) < 0.1
+
+
+def test_a_line_in_space_is_imaged_in_its_own_plane():
+    flat = np.linspace((-0.8, -2), (-0.8, 2), 40)
+    data = isp.convert(pressure(flat), positions=np.insert(flat, 1, 0.0, axis=1), **UNITS)
+    assert "its y the file's z" in " ".join(data.notes)
+    assert np.array_equal(data.boundary.points, flat)
+
+
+def test_a_tilted_arc_keeps_its_shape_and_its_sense():
+    arc, tilt = ring(0, 200, 30), np.array([[1, 0, 0], [0, 0.8, 0.6]])
+    data = isp.convert(pressure(arc), positions=arc @ tilt, **UNITS)
+    assert distance(data.boundary.points, arc) < 1e-12
+
+
+@pytest.mark.parametrize("drift", [0, 0.03])
+def test_drift_after_a_trigger_is_taken_off_an_open_aperture_only_where_it_shows(drift):
+    points, generator = 2 * ring(0, 270, 60), np.random.default_rng(0)
+    recorded = pressure(points, 5) + 1e-4 * generator.normal(size=(60, 240))
+    recorded += drift * generator.uniform(0.5, 1.5, (60, 1)) * np.arange(240) / 48
+    recorded[:, 1] += 5
+    data = isp.convert(recorded, positions=points, **UNITS)
+    assert ("drift" in " ".join(data.notes)) == bool(drift)
+    assert image_error(data) < 0.2
 
 
 def test_laboratory_habits():
@@ -92,6 +111,14 @@ def test_every_container_gives_the_same_measurements(cli, tmp_path):
         (None, {"band": (1, 100)}, "half the sample rate"),
         (None, {"gate": (9, 10)}, "gate keeps"),
         (None, {"gate": (2, 1)}, "lower first"),
+        (None, {"ring_radius": None}, "give --positions, or --ring-radius"),
+        (None, {"sound_speed": None}, "give --sound-speed"),
+        (None, {"ring_radius": None, "angles": (0, 90)}, "--angles needs --ring-radius"),
+        (None, {"angles": (0, 400)}, "at most 360"),
+        (None, {"positions": ring(0, 90, 90)}, "leave out --ring-radius"),
+        (None, {"ring_radius": None, "positions": ring(0, 90, 89)}, "89 positions for 90 detectors"),
+        (None, {"frame": 1}, "1 frame"),
+        (np.ones((3, 20, 200)), {}, "give --frame mean, or a number from 0 to 2"),
     ],
 )
 def test_bad_signals(values, options, words):

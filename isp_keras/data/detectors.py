@@ -1,0 +1,133 @@
+"""Where the detectors of a recording stand, and the plane that they image."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.data.boundary import Boundary
+from isp_keras.data.layout import Layout, fit_ring, flat_axes, lie_along_a_curve
+from isp_keras.errors import InputError
+
+# Stored positions agree with a given ring if they are within this share of its radius.
+_SAME_RING = 0.05
+# Directions whose cosine is above this are one, and a distance under the next share of the array's width is none.
+_PARALLEL, _NEGLIGIBLE = 1 - 1e-6, 1e-3
+# A detector whose direction has a cosine above this with its array's normal looks out of the array's plane.
+_LOOKS_OUT = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Detectors:
+    """`points` (P × n) and, if known, the unit vectors that they are `facing` and their `view` (n × lower, upper)."""
+
+    points: ndarray
+    facing: ndarray | None = None
+    view: ndarray | None = None
+
+
+def place_detectors(
+    stored: Detectors | None, count: int, radius: float | None, angles: Sequence[float] | None
+) -> tuple[Detectors, list[str]]:
+    """From the positions that were read and the ring that was given, with notes on each assumption."""
+    if stored is None or angles is not None:
+        if radius is None:
+            raise InputError("the file does not say where the detectors are; give --positions, or --ring-radius")
+        given, note = _on_a_ring(count, radius, angles)
+        return given, [note] if stored is None else [note, "--angles takes the place of the file's positions"]
+    detectors, notes = _in_their_plane(stored)
+    notes.append(_describe(detectors.points))
+    if radius is None:
+        return detectors, notes
+    ring = fit_ring(detectors.points)
+    if len(flat_axes(detectors.points)) or not ring.is_near(_SAME_RING):
+        assumed, note = _on_a_ring(count, radius, None)
+        return assumed, [note, "the file's positions form no ring and were not used; to use them, drop --ring-radius"]
+    if abs(ring.radius / radius - 1) < _SAME_RING:
+        return detectors, [*notes, f"their radius, {ring.radius:.6g}, takes the place of --ring-radius"]
+    scale = radius / ring.radius
+    scaled = Detectors(
+        scale * detectors.points, detectors.facing, None if detectors.view is None else scale * detectors.view
+    )
+    return scaled, [*notes, f"their radius is {ring.radius:.6g}; they were scaled to --ring-radius"]
+
+
+def _on_a_ring(count: int, radius: float, angles: Sequence[float] | None) -> tuple[Detectors, str]:
+    if angles is None:
+        note = (
+            f"assumed: {count} detectors evenly round a full ring, counter-clockwise from +x; "
+            "if they are not, give --angles or --positions"
+        )
+        return Detectors(Boundary.circle(radius, count).points), note
+    turns = np.radians(np.linspace(angles[0], angles[1], count))
+    sense = "counter-clockwise" if angles[1] > angles[0] else "clockwise"
+    note = f"{count} detectors evenly from {angles[0]:g}° to {angles[1]:g}°, {sense}"
+    return Detectors(radius * np.column_stack([np.cos(turns), np.sin(turns)])), note
+
+
+def _in_their_plane(detectors: Detectors) -> tuple[Detectors, list[str]]:
+    """Detectors along a curve in a plane image that plane, in two coordinates. Any others stay as they are."""
+    points, facing, view = detectors.points, detectors.facing, detectors.view
+    normal = _plane_normal(detectors) if points.shape[1] == 3 else None
+    notes = []
+    if normal is not None:
+        across = int(np.argmax(np.abs(normal)))
+        is_aligned, axes = abs(normal[across]) > _PARALLEL, np.delete(np.eye(3), across, axis=0)
+        if is_aligned:
+            first, second = np.delete(list("xyz"), across)
+            names = "" if across == 2 else f": the picture's x is the file's {first}, and its y the file's {second}"
+            notes.append(f"the detectors are imaged in their {first}–{second} plane{names}")
+        else:
+            basis, triangle = np.linalg.qr((axes - np.outer(axes @ normal, normal)).T)
+            axes = (basis * np.sign(triangle.diagonal())).T
+            x, y = (np.round(axis, 4).tolist() for axis in axes)
+            notes.append(f"the detectors are imaged in their own plane, with x along {x} and y along {y}")
+        points, facing = points @ axes.T, None if facing is None else facing @ axes.T
+        view = np.delete(view, across, axis=0) if view is not None and is_aligned else None
+    if view is not None and not (view[:, 0] < view[:, 1]).all():
+        view = None
+    if view is None and detectors.view is not None:
+        notes.append("the file's field of view is no box in the space that is imaged, and was not used")
+    return _facing_their_view(Detectors(points, facing, view), notes)
+
+
+def _plane_normal(detectors: Detectors) -> ndarray | None:
+    """Of the plane that is imaged, or None for a volume."""
+    points, facing, view = detectors.points, detectors.facing, detectors.view
+    flat = flat_axes(points)
+    mean_facing = np.zeros(3) if facing is None else facing.mean(axis=0)
+    if len(flat) == 1:
+        within = np.linalg.svd(flat)[2][1:]
+        is_curve = lie_along_a_curve(points @ within.T)
+        return flat[0] if is_curve and abs(mean_facing @ flat[0]) < _LOOKS_OUT else None
+    if len(flat) == 0:
+        return None
+    # A line lies in many planes: take that of a flat view, or else of its facing, or else of a coordinate axis.
+    along = np.cross(*flat)
+    sheets = [] if view is None else list(np.eye(3)[view[:, 0] == view[:, 1]])
+    candidates = [axis for axis in sheets if abs(axis @ along) < _NEGLIGIBLE]
+    candidates += [np.cross(along, toward) for toward in (mean_facing, *np.eye(3))]
+    normal = next(vector for vector in candidates if np.linalg.norm(vector) > _LOOKS_OUT / 2)
+    return normal / np.linalg.norm(normal)
+
+
+def _facing_their_view(detectors: Detectors, notes: list[str]) -> tuple[Detectors, list[str]]:
+    """Files exist whose directions point away from their own field of view. The view is the one to trust."""
+    points, facing, view = detectors.points, detectors.facing, detectors.view
+    if facing is None or view is None or np.sum(facing * (view.mean(axis=1) - points)) >= 0:
+        return detectors, notes
+    note = "the detectors' stored directions point away from the field of view; they were taken to face it"
+    return Detectors(points, -facing, view), [*notes, note]
+
+
+def _describe(points: ndarray) -> str:
+    """What the detectors form, for the user to check."""
+    ring, place = fit_ring(points), ", ".join(f"{x:.4g}" for x in points[0])
+    if len(flat_axes(points)):
+        form = "along a line" if points.shape[1] == 2 else "in a plane"
+    elif ring.layout() is Layout.OTHER:
+        form = f"in {points.shape[1]}D"
+    else:
+        form = f"on a {'circle' if points.shape[1] == 2 else 'sphere'} of radius {ring.radius:.4g}"
+    return f"{len(points)} detectors {form}, the first at ({place})"
