@@ -8,9 +8,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from isp_keras.data.boundary import Boundary
 from isp_keras.data.measurements import Measurements
-from isp_keras.data.simulation import Setup
+from isp_keras.data.simulation import Sensors, Setup
 from isp_keras.data.sinogram import Conversion
 from isp_keras.errors import InputError
 from isp_keras.files import exports
@@ -33,15 +32,18 @@ def simulate(
     noise: float = Setup.noise,
     seed: int = Settings.seed,
     k: ArrayLike | None = None,
-    sensors: int | Boundary | None = None,
+    sensors: Sensors = None,
     ring_radius: float = Setup.ring_radius,
+    arc: float | None = None,
 ) -> Measurements:
     """Noisy Cauchy data of a named shape or a `Source`; the defaults are the paper's setup.
 
-    `sensors` is a `Boundary`, or their number on the circle or sphere of radius `ring_radius`. On a
-    sphere that number is rounded to a square.
+    sensors: a `Boundary`; any points (P × n), which measure u alone; or their number on the circle or sphere of
+        radius `ring_radius`. On a whole sphere that number is rounded to a square.
+    arc: in degrees, puts that number on an arc from +x counter-clockwise, or on a cap of that width about −z.
     """
-    return Setup(noise=noise, k=k, sensors=sensors, ring_radius=ring_radius).measure(as_source(shape), seed)
+    setup = Setup(noise=noise, k=k, sensors=sensors, ring_radius=ring_radius, arc=arc)
+    return setup.measure(as_source(shape), seed)
 
 
 def reconstruct(
@@ -61,15 +63,15 @@ def reconstruct(
 ) -> Result:
     """Recover the source from measurements or a measurement file.
 
-    method: "paper", "network", "lstsq", "tv" or "auto".
+    method: "paper", "network", "lstsq", "tv", "imaging" or "auto".
     truth: the true source, used only to score the result.
     out: a run folder for the result, figures, checkpoints and TensorBoard log. None writes nothing.
     resume: go on with the run in `out`, or return it if it is finished.
     callbacks, optimizer: for `Model.fit`, whose epochs are blocks of up to 500 steps.
     network: any Keras model from n inputs to 2 outputs, in place of the paper's. It is trained in place.
     penalty: a function of the indices (Q × n) and the complex coefficients (Q) whose value is added to the loss.
-    settings: steps, seed, rho, centre, grid, modes, weight, nonnegative, uncertainty and, for the networks,
-        engine, depth, width, activation and learning_rate.
+    settings: steps, seed, rho, centre, region, spherical_waves, grid, modes, weight, nonnegative, uncertainty and,
+        for the networks, engine, depth, width, activation and learning_rate.
     """
     misplaced = [field.name for field in fields(Reading) if field.name in settings]
     if misplaced:
@@ -115,21 +117,28 @@ def save(item: Measurements | Result, path: PathLike) -> None:
 def convert(
     signals: ArrayLike | PathLike,
     *,
-    ring_radius: float,
-    sample_rate: float,
-    sound_speed: float,
+    ring_radius: float | None = None,
+    sample_rate: float | None = None,
+    sound_speed: float | None = None,
     band: Sequence[float] | None = None,
     gate: Sequence[float] | None = None,
     start_time: float = Conversion.start_time,
     offset: float | None = None,
     time_axis: int | None = None,
     variable: str | None = None,
+    positions: ArrayLike | PathLike | None = None,
+    angles: Sequence[float] | None = None,
+    frame: int | str | None = None,
 ) -> Measurements:
-    """Turn a ring's time signals, an array or a file, into measurements of the initial pressure.
+    """Turn time signals, an array or a file, into measurements of the initial pressure.
 
+    positions: a point for each detector, as an array, a file, or a variable of the signals' file. Positions, the
+        sample rate and the sound speed may be left out where the file holds them.
+    ring_radius, angles: the detectors stand evenly from the first angle to the last, in degrees, or else all round.
+    frame: a number that counts through all axes beyond detectors and time, or "mean".
     band: lowest and highest frequency in Hz. gate: first and last time kept, in seconds.
     start_time: the first sample's time after the pulse. offset: the signals' resting level.
-    time_axis: 0 or 1; by default the longer one. The result's `notes` say what was chosen.
+    time_axis: counts the axes longer than 1; by default the longest. The result's `notes` say what was chosen.
     """
     options = Conversion(
         ring_radius=ring_radius,
@@ -141,5 +150,8 @@ def convert(
         offset=offset,
         time_axis=time_axis,
         variable=variable,
+        positions=positions,
+        angles=angles,
+        frame=frame,
     )
     return read_signals(signals, options)

@@ -1,5 +1,6 @@
 """One function a command. Each takes its options as typed values and returns the exit status."""
 
+import re
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, is_dataclass, replace
 from pathlib import Path
@@ -14,8 +15,10 @@ from isp_keras.errors import InputError
 from isp_keras.files.exports import export_result, require_new, write_measurements
 from isp_keras.files.formats.table import measurement_writers
 from isp_keras.files.measurements import Reading, read_measurements
+from isp_keras.files.positions import read_positions
 from isp_keras.files.sinograms import read_signals
 from isp_keras.methods.problem import Training
+from isp_keras.progress import showing_progress
 from isp_keras.result import Result
 from isp_keras.runs.execution import Output, execute
 from isp_keras.runs.figures import draw
@@ -36,11 +39,26 @@ _RUNS = Path("runs")
 def call(command: Callable[..., int], options: dict[str, Any]) -> int:
     """Gather the flags into the dataclasses that `command` takes. Any other flag is an argument of its own."""
     hints = get_type_hints(command)
+    if "sensors" in options:
+        options["sensors"] = _with_points(options["sensors"])
     typed = {name: take(kind, options) for name, kind in hints.items() if isinstance(kind, type) and is_dataclass(kind)}
     unknown = [name for name in options if name not in hints]
     if unknown:
         raise InputError(f"unknown option {unknown[0]!r}; docs/reference.md lists them")
-    return command(**typed, **options)
+    with showing_progress(True):
+        return command(**typed, **options)
+
+
+def _with_points(sensors: Any) -> Any:
+    """`--sensors`, with each file read. A sweep's files are labelled by their names."""
+    if isinstance(sensors, Path):
+        return read_positions(sensors)
+    if isinstance(sensors, list) and any(isinstance(item, Path) for item in sensors):
+        labels = [re.sub(r"[^\w.+-]", "_", item.stem) if isinstance(item, Path) else str(item) for item in sensors]
+        if len(set(labels)) < len(labels):
+            raise InputError("two files of --sensors have one name, which labels their runs; rename one")
+        return dict(zip(labels, map(_with_points, sensors), strict=True))
+    return sensors
 
 
 def run(shape: str, setup: Setup, settings: Settings, output: Output) -> int:
@@ -115,6 +133,9 @@ def export(folder: Path, file: Path) -> int:
 class _SweptSettings:
     steps: int | None = None
     k: ndarray | None = None
+    sensors: Any = None
+    arc: list[float] | None = None
+    ring_radius: list[float] | None = None
     modes: list[int] | None = None
     weight: list[float] | None = None
     activation: list[str] | None = None

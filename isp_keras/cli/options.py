@@ -2,6 +2,7 @@
 
 from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from isp_keras import limits
 from isp_keras.data.boundary import PAPER_SENSORS
 from isp_keras.data.simulation import PAPER_WAVE_NUMBERS, Setup
-from isp_keras.data.sinogram import Conversion
+from isp_keras.data.sinogram import MEAN, Conversion
 from isp_keras.files.formats.table import measurement_writers, readable_names, result_writers
 from isp_keras.methods import recipe
 from isp_keras.methods.table import METHODS, method_names
@@ -22,6 +23,7 @@ from isp_keras.studies.reproduction import SEEDS
 from isp_keras.studies.sweeps import Axes
 
 _FROM_THE_DATA = "found from the data"
+_PAPER_COUNTS = f"{PAPER_SENSORS[2]} in 2D, {PAPER_SENSORS[3]} in 3D"
 
 
 def run(parser: ArgumentParser) -> None:
@@ -38,7 +40,7 @@ def script(parser: ArgumentParser) -> None:
 
 def reproduce(parser: ArgumentParser) -> None:
     _add_out(parser, "folder (runs/reproduce)")
-    _add_study(parser, "the paper's seven", "all", f"the first {SEEDS[2]} in 2D, {SEEDS[3]} in 3D")
+    _add_study(parser, "the paper's seven", "all that fit the data", f"the first {SEEDS[2]} in 2D, {SEEDS[3]} in 3D")
     parser.add_argument("--quick", action="store_true", help="one seed and short training: about two minutes")
 
 
@@ -58,21 +60,25 @@ def reconstruct(parser: ArgumentParser) -> None:
     add("--sound-speed", type=float, help="turns frequencies in Hz into wave numbers; in the points' unit a second")
     add("--conjugate", action="store_true", help="the data use the time factor exp(+iωt)")
     add("--plus-f", action="store_true", help="the data solve Δu + k²u = +f")
+    add("--spherical-waves", action="store_true", help="sensors and source lie in a plane, but waves spread in 3D")
     add("--far-field", action="store_true", help="take ∂u/∂ν = iku, as the paper does for distant sensors")
 
 
 def convert(parser: ArgumentParser) -> None:
     _add_out(parser, "file (FILE-measurements.npz)")
     add = parser.add_argument
-    add("file", type=Path, help=f"{readable_names()}; detector j of N stands at angle 2πj/N")
-    add("--ring-radius", type=float, required=True, help="in any unit of length")
-    add("--sample-rate", type=float, required=True, help="in Hz")
-    add("--sound-speed", type=float, required=True, help="in the radius's unit a second")
+    add("file", type=Path, help=f"{readable_names()}, with IPASC's form of HDF5")
+    add("--positions", metavar="FILE_OR_VARIABLE", help="a point for each detector, in 2D or 3D (the file's own)")
+    add("--ring-radius", type=float, help="or else the detectors stand evenly on this ring, counter-clockwise from +x")
+    add("--angles", type=float, nargs=2, metavar=("FIRST", "LAST"), help="on that ring, in degrees (a full turn)")
+    add("--sample-rate", type=float, help="in Hz (the file's own)")
+    add("--sound-speed", type=float, help="in the positions' unit a second (the file's own)")
+    add("--frame", type=_frame, metavar="INDEX", help=f"counts through any further axes from 0; or {MEAN}")
     add("--band", type=float, nargs=2, metavar=("FMIN", "FMAX"), help="in Hz (from the signal and the sampling)")
     add("--gate", type=float, nargs=2, metavar=("TMIN", "TMAX"), help="seconds to keep (all but a trigger burst)")
     add("--start-time", type=float, help=f"seconds from the pulse to the first sample ({Conversion.start_time:g})")
     add("--offset", type=float, help="resting level to subtract (measured before the sound arrives)")
-    add("--time-axis", type=int, choices=(0, 1), help="(the longer one)")
+    add("--time-axis", type=int, help="counts the axes longer than 1 (the longest)")
     add("--variable", help="the matrix to read, if the file holds several")
 
 
@@ -91,6 +97,9 @@ def sweep(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--noise", type=_list_of(float), help=f"comma-separated levels ({Axes.noise})")
     _add_band(add)
+    add("--sensors", type=_list_of(_sensors), help=f"comma-separated numbers, or files of points ({_PAPER_COUNTS})")
+    add("--arc", type=_list_of(float), metavar="DEGREES", help="comma-separated arcs or caps (all round)")
+    add("--ring-radius", type=_list_of(float), help=f"comma-separated ({Setup.ring_radius:g})")
     add("--modes", type=_list_of(int), help="comma-separated values of J (the paper's)")
     add("--weight", type=_list_of(float), help=f"comma-separated factors on the regularisation ({Settings.weight:g})")
     add("--activation", type=_list_of(str), help=f"comma-separated, for the networks ({Settings.activation})")
@@ -114,7 +123,8 @@ def _add_setup(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the data").add_argument
     _add_band(add)
     add("--noise", type=float, help=f"relative noise; 0.1 is 10%% ({Setup.noise})")
-    add("--sensors", type=int, help=f"number of sensors ({PAPER_SENSORS[2]} in 2D, {PAPER_SENSORS[3]} in 3D)")
+    add("--sensors", type=_sensors, help=f"their number, or a file of points ({_PAPER_COUNTS})")
+    add("--arc", type=float, metavar="DEGREES", help="put them on an arc from +x, or a cap about −z (all round)")
     add("--ring-radius", type=float, help=f"radius of the sensors' circle or sphere ({Setup.ring_radius:g})")
 
 
@@ -136,6 +146,7 @@ def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> N
     add("--seed", type=int, help=f"seed of everything random ({Settings.seed})")
     add("--rho", type=float, help=f"radius of a ball that holds the source ({rho})")
     add("--centre", type=float, nargs="+", metavar="X", help=f"centre of that ball ({centre})")
+    add("--region", type=float, nargs="+", metavar="X", help="a box in its place: XMIN XMAX YMIN YMAX [ZMIN ZMAX]")
     add("--grid", type=int, help=f"points an axis across 4ρ ({recipe.GRID}, or more for short waves)")
     add("--modes", type=int, help="J: coefficients run over [−J+1, J] (just above k·2ρ/π)")
     add("--nonnegative", action="store_true", help=f"the source is known to be ≥ 0 ({nonnegative} only)")
@@ -182,6 +193,18 @@ def _list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
 
     comma_separated.__name__ = "comma-separated"
     return comma_separated
+
+
+def _sensors(text: str) -> int | Path:
+    with suppress(ValueError):
+        return int(text)
+    if not Path(text).exists():
+        raise ArgumentTypeError(f"{text} is neither a whole number nor a file")
+    return Path(text)
+
+
+def _frame(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
 
 
 def _names(text: str) -> dict[str, str]:

@@ -15,7 +15,7 @@ COMMANDS = {
     "reproduce": "make the paper's tables and figures, as one report",
     "simulate": "write a measurement file for a shape",
     "reconstruct": "recover the source from a measurement file",
-    "convert": "turn a ring's time signals into a measurement file",
+    "convert": "turn time signals into a measurement file",
     "plot": "draw a finished run again",
     "export": "write a finished run for MATLAB or ParaView",
     "sweep": "run shapes × methods × noise levels × seeds",

@@ -2,6 +2,7 @@ import contextlib
 import io
 import pickle
 import zipfile
+from dataclasses import replace
 
 import h5py
 import hdf5storage
@@ -137,6 +138,29 @@ def test_a_row_of_units_and_an_unused_column(tmp_path):
     assert_same(isp.load(tmp_path / "a.csv"))
 
 
+def test_rows_that_are_missing_or_doubled_are_noted_and_the_rest_is_kept(tmp_path):
+    lines = csv_text().splitlines()
+    (tmp_path / "short.csv").write_text("\n".join(lines[:-1]))
+    (tmp_path / "long.csv").write_text("\n".join(lines + lines[3:4]))
+    short, long = isp.load(tmp_path / "short.csv"), isp.load(tmp_path / "long.csv")
+    assert short.notes == ("1 of 36 samples are missing; the rest are used",)
+    assert distance(short.u, DATA.u * short.taken) < 1e-6
+    assert np.argwhere(~short.taken).tolist() == [[2, 11]]
+    assert "repeated" in long.notes[0]
+    assert_same(long)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
+def test_open_sensors_with_gaps_are_saved_whole(tmp_path, suffix):
+    holed = DATA.u[:, :7].copy()
+    holed[1, 2] = np.nan
+    data = replace(isp.Measurements.from_arrays(DATA.k, ARRAYS["points"][:7], holed), field_of_view=(-1, 1, 0, 2))
+    isp.save(replace(data, noise_floor=0.25), tmp_path / f"a{suffix}")
+    found = isp.load(tmp_path / f"a{suffix}")
+    assert (found.fingerprint(), found.field_of_view, found.noise_floor) == (data.fingerprint(), (-1, 1, 0, 2), 0.25)
+    assert np.array_equal(found.missing, np.isnan(holed))
+
+
 def test_a_silent_wave_number_is_left_out():
     found = isp.Measurements.from_arrays(DATA.k, ARRAYS["points"], DATA.u * [[1], [0], [1]])
     assert found.k.tolist() == [2, 5]
@@ -188,8 +212,6 @@ def test_bad_arrays(refused, tmp_path, change, words):
         (lambda lines: [lines[0], lines[1].replace("2.0", "(2.0)", 1), *lines[2:]], "'(2.0)' is not a number"),
         (lambda lines: [lines[0], lines[1].replace("2.0", "#DIV/0!", 1), *lines[2:]], "line 2, column 1"),
         (lambda lines: [lines[0], "1/m,mm,mm,Pa,Pa,-,-", *lines[1:]], "x (mm)"),
-        (lambda lines: lines[:-1], "one row at each"),
-        (lambda lines: lines + lines[3:4], "one row at each"),
         (lambda lines: [*lines[:-1], lines[-1][:30]], "line 37 has"),
         (lambda lines: [*lines[:4], lines[4].replace("2.0", "two", 1), *lines[5:]], "line 5, column 1"),
         (lambda lines: [*lines[:4], lines[4].replace("2.0", "NaN", 1), *lines[5:]], "line 5"),
@@ -250,7 +272,7 @@ def test_saved_measurements_load_again(tmp_path, name):
 def test_a_bug_of_ours_is_not_blamed_on_the_file(tmp_path, monkeypatch, name, ours):
     path = tmp_path / name
     path.write_text(csv_text()) if name == "a.csv" else WRITERS[name](path, ARRAYS)
-    monkeypatch.setattr(f"isp_keras.files.formats.{ours}", lambda *_: {}["our bug"])
+    monkeypatch.setattr(f"isp_keras.files.formats.{ours}", lambda *_, **__: {}["our bug"])
     with pytest.raises(KeyError, match="our bug"):
         isp.load(path)
 

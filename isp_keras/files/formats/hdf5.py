@@ -4,6 +4,7 @@ Files are opened without HDF5's lock, which some file systems refuse. What we wr
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,9 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.errors import InputError
 from isp_keras.files.formats.record import Format
 from isp_keras.files.storage import opening, parsing
-from isp_keras.files.variables import WIDEST_NUMBER, Variable
+from isp_keras.files.variables import WIDEST_NUMBER, Index, NotNumeric, Variable
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # The signature may follow a block of the writer's own; MATLAB's is 512 bytes.
@@ -28,12 +28,12 @@ def _recognises(path: Path, head: bytes) -> bool:
 def _read(path: Path) -> list[Variable]:
     import h5py
 
-    def fetch(name: str) -> ndarray:
+    def fetch(name: str, index: Index = ()) -> ndarray:
         with parsing(path), h5py.File(path, "r", locking=False) as file:
             dataset = file[name]
             if dataset.external or dataset.is_virtual or dataset.dtype.itemsize > WIDEST_NUMBER:
-                raise InputError(f"`{name}` in {path} is not a plain numeric array stored in that file; save it as one")
-            values = dataset[()]
+                raise NotNumeric(f"`{name}` in {path} is not a plain numeric array stored in that file; save it as one")
+            values = dataset[index[::-1] if from_matlab else index]
         # MATLAB stores columns first, so its arrays read transposed.
         return np.asarray(values).T if from_matlab else values
 
@@ -42,13 +42,35 @@ def _read(path: Path) -> list[Variable]:
     items: dict[str, Any] = {}
     with parsing(path), h5py.File(path, "r", locking=False) as file:
         file.visititems(items.__setitem__)
-        shapes = {name: item.shape for name, item in items.items() if isinstance(item, h5py.Dataset)}
+        datasets = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
+        shapes = {name: item.shape for name, item in datasets.items()}
+        attributes = {
+            name: _numbers(file.attrs) | _numbers(item.attrs) for name, item in datasets.items() if item.ndim > 1
+        }
     return [
-        Variable(path, name, shape, partial(fetch, name))
+        Variable(
+            path,
+            name,
+            shape[::-1] if from_matlab else shape,
+            partial(fetch, name),
+            fetch_part=partial(fetch, name),
+            attributes=attributes.get(name, {}),
+        )
         for name, shape in shapes.items()
         # h5py gives a name that is not UTF-8 as bytes, and MATLAB keeps its own records under #.
         if shape is not None and isinstance(name, str) and not name.startswith("#")
     ]
+
+
+def _numbers(attributes: Any) -> dict[str, float]:
+    """Those that are one real number. No other is read, as h5py cannot read every kind."""
+    found = {}
+    for name in attributes:
+        with suppress(OSError, TypeError):
+            described = attributes.get_id(name)
+            if isinstance(name, str) and described.dtype.kind in "iuf" and described.shape in ((), (1,), (1, 1)):
+                found[name] = float(np.ravel(attributes[name])[0])
+    return found
 
 
 def _write(path: Path, arrays: Mapping[str, ndarray]) -> None:

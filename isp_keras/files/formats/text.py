@@ -19,8 +19,8 @@ _DELIMITERS = ("\t", ";", "|", " ", ",")
 _SNIFFED_LINES, _TELLING_LINES = 200, 10
 # In UTF-16, plain characters make half of the bytes zero, all at even or all at odd places.
 _SNIFFED_BYTES, _WIDE_ZEROS = 2000, 0.4
-# A line with fewer cells is a title, such as "Scan 3, 2024": no table of ours is that narrow.
-_FEWEST_COLUMNS = 3
+# A line with fewer cells is a title, such as "Scan 3, 2024", unless all are: points in a plane take the next number.
+_FEWEST_COLUMNS, _POINT_COLUMNS = 3, 2
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -67,9 +67,9 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
 
 
-def _is_data(cells: list[str]) -> bool:
+def _is_data(cells: list[str], fewest: int) -> bool:
     numbers = sum(is_number(cell.strip("()")) for cell in cells)
-    return numbers >= _FEWEST_COLUMNS and numbers > sum(map(bool, cells)) / 2
+    return numbers >= fewest and numbers > sum(map(bool, cells)) / 2
 
 
 def _read(path: Path) -> Table:
@@ -87,28 +87,32 @@ def _read(path: Path) -> Table:
 
 def _tabulate(path: Path, lines: list[tuple[int, str]]) -> Table:
     sample = [line for _, line in lines[:_SNIFFED_LINES]][-_TELLING_LINES:]
-    delimiter = max(_DELIMITERS, key=lambda d: _fit([_split(line, d) for line in sample]))
+    splits = {delimiter: [_split(line, delimiter) for line in sample] for delimiter in _DELIMITERS}
+    is_wide = any(_fit(rows, _FEWEST_COLUMNS) for rows in splits.values())
+    fewest = _FEWEST_COLUMNS if is_wide else _POINT_COLUMNS
+    delimiter = max(splits, key=lambda delimiter: _fit(splits[delimiter], fewest))
     header: list[str] = []
     rows, numbers = list[list[str]](), list[int]()
     for number, line in lines:
         is_comment = _COMMENT.match(line)
         cells = _split(line.lstrip("#% ") if is_comment else line, delimiter)
-        if not is_comment and (rows or _is_data(cells)) and cells != header:
+        if not is_comment and (rows or _is_data(cells, fewest)) and cells != header:
             rows.append(cells)
             numbers.append(number)
         elif not rows and len(cells) == len(header) and all(map(_UNIT.fullmatch, cells)):
             units = [cell.strip("()[]") for cell in cells]
             header = [f"{name} ({unit})" if unit else name for name, unit in zip(header, units, strict=True)]
-        elif not rows and sum(map(bool, cells)) >= _FEWEST_COLUMNS:
+        elif not rows and sum(map(bool, cells)) >= fewest:
             header = cells
     if not rows:
         raise InputError(f"{path} holds no table of numbers; see docs/formats.md for what is read")
     return _rectangular(path, header, rows, numbers)
 
 
-def _fit(rows: list[list[str]]) -> float:
+def _fit(rows: list[list[str]], fewest: int) -> float:
     """How well a delimiter splits some rows: the share of their cells that are numbers."""
-    return sum(sum(is_number(cell.strip("()")) for cell in row) / sum(map(bool, row)) for row in rows if _is_data(row))
+    data = (row for row in rows if _is_data(row, fewest))
+    return sum(sum(is_number(cell.strip("()")) for cell in row) / sum(map(bool, row)) for row in data)
 
 
 def _rectangular(path: Path, header: list[str], rows: list[list[str]], lines: list[int]) -> Table:
