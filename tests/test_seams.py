@@ -30,7 +30,7 @@ def test_a_new_method_runs_on_a_new_format_and_is_drawn(cli, tmp_path):
     assert result.source.min() == 0
     assert distance(result.source, result.baseline) < 0.4
     assert cli("plot", folder)[0] == cli("export", folder, "result.toy")[0] == 0
-    assert {path.stem for path in folder.glob("figures/*")} == {"sources", "coefficients", "uncertainty"}
+    assert {path.stem for path in folder.glob("figures/*")} == {"sources", "coefficients", "sensors", "uncertainty"}
     assert np.array_equal(read_toy(tmp_path / "result.toy")[0].read(), result.source)
 
 
@@ -54,7 +54,7 @@ def test_help_and_refusals_know_the_new_rows(cli, refused, capsys, tmp_path):
     with pytest.raises(SystemExit):
         cli("reconstruct", "--help")
     text = " ".join(capsys.readouterr().out.split())
-    assert "tv, landweber or auto" in text
+    assert "imaging, landweber or auto" in text
     assert ".toy or text" in text
     assert "use --method tv or landweber" in refused("run", "kite", "--nonnegative")
     (tmp_path / "a.toy").write_text("something else")
@@ -73,7 +73,7 @@ def test_a_writer_that_fails_leaves_no_file(tmp_path, monkeypatch):
 
 
 def test_solvers_work_on_a_misfit_with_no_spectrum(tmp_path, monkeypatch):
-    monkeypatch.setattr("isp_keras.runs.plan.misfit_for", lambda data, grid, by_green: DenseMisfit(data, grid, 0.1))
+    monkeypatch.setattr("isp_keras.runs.plan.misfit_for", lambda data, grid, **_: DenseMisfit(data, grid, 0.1))
     data = noisy(LOPSIDED[2])
     for method in ("lstsq", "tv", "landweber"):
         options = {"grid": 32, "uncertainty": True, "out": tmp_path / method, "figures": False}
@@ -82,5 +82,5 @@ def test_solvers_work_on_a_misfit_with_no_spectrum(tmp_path, monkeypatch):
         assert result.metrics["misfit"] == pytest.approx(0.1, rel=0.1)
         assert 0 < result.uncertainty.max() < 0.3
     for method in ("paper", "network"):
-        with pytest.raises(isp.InputError, match=f"{method} cannot work .* use --method lstsq or tv or landweber"):
+        with pytest.raises(isp.InputError, match=f"{method} cannot work .* use --method lstsq or tv .*landweber"):
             solve(data, method, grid=32)

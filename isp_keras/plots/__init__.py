@@ -2,6 +2,7 @@
 
 from isp_keras.plots.fields import compare, field, imaging, kernel, source
 from isp_keras.plots.interactive import rotatable, slice_slider
+from isp_keras.plots.layout import sensors
 from isp_keras.plots.run import coefficients, convergence, iso_surfaces, sources, uncertainty
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "iso_surfaces",
     "kernel",
     "rotatable",
+    "sensors",
     "slice_slider",
     "source",
     "sources",

@@ -13,11 +13,14 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.imaging.imaging_function import imaging_function
 from isp_keras.plots.canvas import MAGNITUDE, SIGNED, Figure, panels
-from isp_keras.result import Result, inner, plane
+from isp_keras.result import Result, cropped_axes, plane, window
 from isp_keras.sources.base import Source
 from isp_keras.sources.shapes import as_source
 from isp_keras.waves.kernel import kernel_coefficients
 from isp_keras.waves.quadrature import lattice
+
+# A panel follows the shape of a wide box up to this ratio of its sides.
+_WIDEST_PANEL = 2.5
 
 
 def field(
@@ -49,21 +52,26 @@ def field(
     return image
 
 
-def sections(volumes: Mapping[str, ndarray], axes: ndarray, signed: bool = True, label: str = "f") -> Figure:
-    """Volumes side by side on one colour scale; in 3D, a row for each plane through the centre."""
-    n, size = axes.shape
+def sections(volumes: Mapping[str, ndarray], result: Result, signed: bool = True, label: str = "f") -> Figure:
+    """Volumes on a result's grid, side by side on one colour scale; in 3D, a row for each plane through the centre."""
+    axes, n = cropped_axes(result), result.source.ndim
     cuts: list[Any] = [None] if n == 2 else [2, 1, 0]
-    figure, grid = panels(len(cuts), len(volumes), *((5.2, 5.0) if len(volumes) * len(cuts) == 1 else (3.0, 3.0)))
-    shown = {title: values[inner(size, n)] for title, values in volumes.items()}
-    near = axes[:, inner(size)[0]]
+    width, height = (5.2, 5.0) if len(volumes) * len(cuts) == 1 else (3.0, 3.0)
+    stretch = np.clip(len(axes[0]) / len(axes[1]), 1, _WIDEST_PANEL) ** 0.5 if n == 2 else 1
+    figure, grid = panels(len(cuts), len(volumes), width * stretch, height / stretch)
+    shown = {title: values[window(result)] for title, values in volumes.items()}
     peak = max(float(np.abs(values).max()) for values in shown.values())
     for row, cut in zip(grid, cuts, strict=True):
         kept = [axis for axis in range(n) if axis != cut]
         for ax, (title, values) in zip(row, shown.items(), strict=True):
-            section = values if cut is None else values.take(len(values) // 2, cut)
-            where = "" if cut is None else f", {'xyz'[cut]} = {axes[cut, size // 2]:.3g}"
-            names = ["xyz"[axis] for axis in kept]
-            image = field(section, near[kept], ax, title=title + where, labels=names, peak=peak, signed=signed)
+            middle = 0 if cut is None else len(axes[cut]) // 2
+            section = values if cut is None else values.take(middle, cut)
+            where = "" if cut is None else f", {'xyz'[cut]} = {axes[cut][middle]:.3g}"
+            names, near = ["xyz"[axis] for axis in kept], [axes[axis] for axis in kept]
+            image = field(section, near, ax, title=title + where, labels=names, peak=peak, signed=signed)
+            if cut is None and result.sensors is not None:
+                ax.autoscale(False)
+                ax.plot(*result.sensors.T, ".", color="black", markersize=2)
     figure.colorbar(image, ax=grid, label=label, shrink=0.85 / len(cuts))
     return figure
 
@@ -73,17 +81,16 @@ def compare(results: Mapping[str, Result]) -> Figure:
     if not isinstance(results, Mapping) or not results:
         raise InputError('compare needs labelled results, such as {"tv": first, "lstsq": second}')
     first = next(iter(results.values()))
-    shown = [] if first.true_source is None else [("true source", first.true_source, first.axes)]
+    shown = [] if first.true_source is None else [("true source", first.true_source, first)]
     for label, result in results.items():
         error = result.metrics.get("fourier_error")
         if result.metrics.get("departures") and result.metrics["method"] in str(label):
             label = f"{label} (modified)"
-        shown.append((label if error is None else f"{label}: {error:.1%}", result.source, result.axes))
+        shown.append((label if error is None else f"{label}: {error:.1%}", result.source, result))
     figure, (row,) = panels(1, len(shown), 2.7, 2.8)
     peak = max(float(np.abs(values).max()) for _, values, _ in shown)
-    for ax, (title, values, axes) in zip(row, shown, strict=True):
-        window = inner(len(values))
-        image = field(plane(values)[window], axes[:, window[0]], ax, title=title, peak=peak)
+    for ax, (title, values, result) in zip(row, shown, strict=True):
+        image = field(plane(values[window(result)]), cropped_axes(result), ax, title=title, peak=peak)
     figure.colorbar(image, ax=row, label="f", shrink=0.8)
     return figure
 

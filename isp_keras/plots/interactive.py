@@ -6,7 +6,7 @@ import numpy as np
 
 from isp_keras.errors import InputError
 from isp_keras.plots.surfaces import iso_surface
-from isp_keras.result import Result, inner
+from isp_keras.result import Result, cropped_axes, window
 
 
 def _plotly(result: Result) -> Any:
@@ -38,8 +38,7 @@ def rotatable(result: Result) -> Any:
 def slice_slider(result: Result) -> Any:
     """The x-y planes of the reconstruction, with a slider for z. It needs no running kernel."""
     go = _plotly(result)
-    window = inner(len(result.source), 3)
-    volume, (x, y, z) = result.source[window].astype(np.float32), result.axes[:, window[0]]
+    volume, (x, y, z) = result.source[window(result)].astype(np.float32), cropped_axes(result)
     peak, middle = float(np.abs(volume).max()), len(z) // 2
     scale = {"zmin": -peak, "zmax": peak, "colorscale": "RdBu_r"}
     planes = [go.Heatmap(x=x, y=y, z=volume[:, :, i].T, visible=i == middle, **scale) for i in range(len(z))]

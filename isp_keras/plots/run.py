@@ -10,6 +10,7 @@ from numpy import ndarray
 from isp_keras.errors import InputError
 from isp_keras.plots.canvas import Figure, panels, percent_scale
 from isp_keras.plots.fields import field, sections
+from isp_keras.plots.layout import sensors
 from isp_keras.plots.surfaces import ISO_LEVEL, iso_surface
 from isp_keras.result import Result, coefficient_planes, method_label
 
@@ -24,7 +25,7 @@ def _with_truth(result: Result) -> dict[str, ndarray]:
 def sources(result: Result) -> Figure:
     """The truth, the reconstruction and least squares on one colour scale; cross-sections in 3D."""
     baseline = {} if result.baseline is None else {"least squares": result.baseline}
-    return sections(_with_truth(result) | baseline, result.axes)
+    return sections(_with_truth(result) | baseline, result)
 
 
 def coefficients(result: Result) -> Figure:
@@ -101,7 +102,7 @@ def uncertainty(result: Result) -> Figure:
     """The pointwise standard deviation due to noise."""
     if result.uncertainty is None:
         raise InputError("this result has no uncertainty map; reconstruct with uncertainty=True")
-    figure = sections({"deviation": result.uncertainty}, result.axes, signed=False, label="standard deviation of f")
+    figure = sections({"deviation": result.uncertainty}, result, signed=False, label="standard deviation of f")
     figure.suptitle("Due to noise alone;\nthe method's bias is left out", fontsize=10)
     return figure
 
@@ -111,6 +112,7 @@ def run_figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
     applies = {
         sources: True,
         coefficients: True,
+        sensors: result.sensors is not None,
         convergence: bool(result.history),
         iso_surfaces: result.source.ndim == 3,
         uncertainty: result.uncertainty is not None,

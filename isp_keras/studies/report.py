@@ -25,6 +25,7 @@ from isp_keras.studies.summary import BY_FFT, columns, findings, summarise
 from isp_keras.studies.tables import write_csv, write_latex
 
 _FFT_NOTE = f"E_Fourier is against exact coefficients, and {BY_FFT} against the sampled source's, as in the paper."
+# The figures of a run that the paper has too.
 _CAPTIONS = {
     "coefficients": "True and predicted Fourier coefficients.",
     "sources": "The true source, the reconstruction and least squares, on one colour scale.",
@@ -115,6 +116,7 @@ def _sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict[str, l
         method = PAPER.name if PAPER.name in results else next(iter(results))
         run = f"Method “{method_label(results[method].metrics, detailed=True)}”, seed {seed}."
         for name, make in run_figures(results[method]).items():
-            add(shape, f"{shape}_{name}", f"{_CAPTIONS[name]} {run}", partial(make, results[method]))
+            if name in _CAPTIONS:
+                add(shape, f"{shape}_{name}", f"{_CAPTIONS[name]} {run}", partial(make, results[method]))
         add(shape, f"{shape}_methods", f"Each method with its E_Fourier, seed {seed}.", partial(plots.compare, results))
     return sections

@@ -30,6 +30,7 @@ def test_a_run_leaves_its_folder_and_a_quiet_terminal(tmp_path):
         "sources.png",
         "coefficients.png",
         "convergence.png",
+        "sensors.png",
     }
 
 
@@ -69,7 +70,7 @@ def test_reconstruct_finds_everything_in_a_foreign_file(cli, tmp_path):
     np.savez(tmp_path / "theirs.npz", k=data.k, points=data.boundary.points, u=data.u, dudn=data.dudn)
     status, output, _ = cli("reconstruct", "theirs.npz", "--no-figures")
     assert status == 0
-    assert re.search(r"centre \(.*\), ρ = .*, R = .*, J = \d+, grid 64 × 64\nauto chose network", output)
+    assert re.search(r"centre \(.*\), ρ = .*, R = .*, J = \d+, grid 64 × 64\n.*\nauto chose network", output)
     result = isp.load(tmp_path / "runs/theirs-auto")
     scored = isp.reconstruct(tmp_path / "theirs.npz", truth=LOPSIDED[2])
     assert np.array_equal(result.coefficients, scored.coefficients)

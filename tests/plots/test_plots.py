@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
-from helpers import noisy, solve
+from helpers import noisy, on_arc, solve
 
+import isp_keras as isp
 from isp_keras import plots
 from isp_keras.plots.surfaces import iso_surface
 
@@ -33,3 +34,18 @@ def test_imaginary_panels_show_a_plane_where_there_is_something(shape, plane):
     )
     image = true_im.images[0]
     assert (np.abs(image.get_array()).max() > 0.2 * image.get_clim()[1]) == (shape == "pyramid")
+
+
+def test_the_sensors_figure_marks_the_first_and_the_way_to_the_second():
+    points = on_arc(200).boundary.points[::-1]
+    ax = plots.sensors(isp.simulate("kite", sensors=points)).axes[0]
+    dots, arrow = ax.collections
+    assert np.array_equal(dots.get_offsets(), points)
+    assert np.array_equal(ax.lines[0].get_xydata(), points[:1])
+    assert np.angle((arrow.U + 1j * arrow.V) / ((points[1] - points[0]) @ [1, 1j])) == pytest.approx(0)
+
+
+def test_a_box_is_shown_alone_whatever_the_sensors_reach():
+    figure = plots.sources(isp.reconstruct(on_arc(200), "imaging", region=(-1, 1, -0.5, 0.25)))
+    figure.draw_without_rendering()
+    assert np.allclose([*figure.axes[0].get_xlim(), *figure.axes[0].get_ylim()], (-1.1, 1.1, -0.6, 0.35), atol=0.05)

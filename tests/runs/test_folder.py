@@ -104,6 +104,7 @@ def test_a_failed_figure_costs_no_result_and_plot_redraws(cli, tmp_path, monkeyp
     assert {path.stem for path in (tmp_path / "a/figures").iterdir()} == {
         "sources",
         "coefficients",
+        "sensors",
         "iso_surfaces",
         "uncertainty",
     }
