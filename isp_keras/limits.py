@@ -11,8 +11,10 @@ WAVE_NUMBERS = 10_000
 GRID = {2: 4096, 3: 256}
 # k_max times the radius of the source's ball: the degree of the harmonics that the data need.
 BANDWIDTH = {2: 3000, 3: 64}
-# The same for sensors anywhere, which need no harmonics: what the largest grid holds.
+# The same for sensors anywhere, which need no harmonics: what `GRID` holds.
 SENSOR_BANDWIDTH = {2: 3000, 3: 128}
+# They need no convolution over the whole grid either, and so may be asked for a finer one.
+SENSOR_GRID = {2: 4096, 3: 448}
 # For sensors anywhere: sensors times unknowns, which sets the time of a step, and the size of Green's function's table.
 PAIRS = 25_000_000_000
 TABLE_ENTRIES = 60_000_000

@@ -1,6 +1,7 @@
 """The one place that looks at the sensors and picks a misfit."""
 
 import numpy as np
+from scipy import special
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.energy import Energy
@@ -11,8 +12,9 @@ from isp_keras.imaging.spectrum import Spectrum
 from isp_keras.waves.grid import Grid, Region
 from isp_keras.waves.harmonics import degree_resolved
 
-# Sensors are too few if they cannot resolve the region at wave numbers that carry this share of the signal's energy.
-_ALIASED_SHARE = 0.02
+# Sensors are too few if the harmonics that they cannot resolve hold this share of the signal's energy for each of them,
+# up to the next. On random sources the other misfit gains from a thousandth on, but its cost grows with the sensors.
+_ALIASED_SHARE, _MOST_ALIASED = 5e-5, 0.05
 # A ball may pass the nearest sensor by this factor, so that a ring's radius, rounded, serves as ρ.
 ROUNDED_CLEARANCE = 1.001
 
@@ -42,9 +44,12 @@ def is_well_sampled(data: Measurements, region: Region) -> bool:
     boundary = data.boundary
     # A ring's harmonics are about its own centre, and those of any other boundary about the region's.
     offset = np.linalg.norm(boundary.ring.centre - region.centre) if data.dudn is None else 0
-    aliased = data.k * (region.radius + offset) > degree_resolved(len(boundary.points), data.dimension) + 1
+    count, n = len(boundary.points), data.dimension
+    resolved = np.minimum((degree_resolved(count, n) + 1) / (data.k * (region.radius + offset)), 1)
+    # A point has degree k times its distance from the line of sight. This is the share of a ball that is too far off.
+    aliased = special.betaincc((n - 1) / 2, 3 / 2, resolved**2)
     energy = data.k**2 * np.sum(np.abs(data.u) ** 2, axis=1)
-    return bool(energy[aliased].sum() <= _ALIASED_SHARE * energy.sum())
+    return bool(energy @ aliased <= min(_ALIASED_SHARE * count, _MOST_ALIASED) * energy.sum())
 
 
 def green_costs_precision(data: Measurements, grid: Grid) -> bool:

@@ -20,11 +20,11 @@ _POINTS_PER_MODE = 3
 _LEAST_BANDWIDTH = 1e-2
 
 
-def check_grid_size(size: int | None, modes: int | None, dimension: int) -> None:
+def check_grid_size(
+    size: int | None, modes: int | None, dimension: int, most: Mapping[int, int] = limits.SENSOR_GRID
+) -> None:
     needed = max(size or 0, 2 * (modes or 0))
-    limits.require_at_most(
-        needed, limits.GRID[dimension], f"the grid's size in {dimension}D", "lower --grid or --modes"
-    )
+    limits.require_at_most(needed, most[dimension], f"the grid's size in {dimension}D", "lower --grid or --modes")
 
 
 def require_bandwidth(bandwidth: float, dimension: int, most: Mapping[int, int] = limits.BANDWIDTH) -> None:
@@ -46,13 +46,16 @@ def _require_inside(data: Measurements, ball: Region) -> None:
         )
 
 
-def plan_grid(data: Measurements, region: Region, size: int | None, modes: int | None) -> tuple[Grid, int]:
+def plan_grid(
+    data: Measurements, region: Region, size: int | None, modes: int | None, however_few: bool
+) -> tuple[Grid, int]:
     """The grid and J for a source in the given region; refuses sizes that cannot work."""
     n, k_max, rho = data.dimension, data.k[-1], region.rho
     if region.half_sides is None and not lack_for_moments(data):
         _require_inside(data, region)
-    if uses_boundary(data, region, however_few=True):
+    if uses_boundary(data, region, however_few):
         require_bandwidth(k_max * region.radius, n)
+        check_grid_size(size, modes, n, limits.GRID)
     require_bandwidth(k_max * rho, n, limits.SENSOR_BANDWIDTH)
 
     ring = modes_for(k_max, 2 * rho)
