@@ -66,6 +66,15 @@ def test_positions_in_text(tmp_path_factory, marks, header, numbered):
     assert np.array_equal(read_positions(path), POINTS)
 
 
+@pytest.mark.parametrize(
+    "text", ["x,y\nn/a,1\n" + "2,3\n" * 5, "x,y,z\n,1,4\n" + "2,3,5\n" * 5, "\n?,1\n" + "2,3\n" * 5]
+)
+def test_a_bad_cell_in_the_first_point_is_reported(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(isp.InputError, match="line 2, column 1"):
+        read_positions(tmp_path / "a.csv")
+
+
 @given(st.permutations(range(4)), st.sampled_from([0, 1, 4, "mean"]))
 def test_frames_count_through_the_other_axes_in_the_files_order(order, frame):
     gains = 1.0 + np.arange(6).reshape(2, 3)

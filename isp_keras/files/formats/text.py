@@ -91,12 +91,15 @@ def _tabulate(path: Path, lines: list[tuple[int, str]]) -> Table:
     is_wide = any(_fit(rows, _FEWEST_COLUMNS) for rows in splits.values())
     fewest = _FEWEST_COLUMNS if is_wide else _POINT_COLUMNS
     delimiter = max(splits, key=lambda delimiter: _fit(splits[delimiter], fewest))
+    width = len(splits[delimiter][-1]) if sample else 0
     header: list[str] = []
     rows, numbers = list[list[str]](), list[int]()
     for number, line in lines:
         is_comment = _COMMENT.match(line)
         cells = _split(line.lstrip("#% ") if is_comment else line, delimiter)
-        if not is_comment and (rows or _is_data(cells, fewest)) and cells != header:
+        # A narrow first row with one bad cell must be reported, not taken for a title.
+        is_spoilt = len(cells) == width >= fewest and sum(map(is_number, cells)) == width - 1
+        if not is_comment and (rows or is_spoilt or _is_data(cells, fewest)) and cells != header:
             rows.append(cells)
             numbers.append(number)
         elif not rows and len(cells) == len(header) and all(map(_UNIT.fullmatch, cells)):
