@@ -12,6 +12,8 @@ from numpy import ndarray
 
 # Pictures show B_ρ and a margin round it, out to this many times ρ.
 _SHOWN_RADIUS = 1.25
+# A cut through a point under this share of the peak may miss the source.
+_FAINT = 0.3
 # The quadrature of a true source leaves imaginary parts of up to this share, where there are none.
 _ROUNDING = 1e-8
 
@@ -78,7 +80,7 @@ class Result:
         for caption, values in shown.items():
             if values is not None:
                 png = io.BytesIO()
-                imsave(png, plane(values[window(self)]).T, vmin=-peak, vmax=peak, cmap="RdBu_r", origin="lower")
+                imsave(png, shown_plane(values, self).T, vmin=-peak, vmax=peak, cmap="RdBu_r", origin="lower")
                 pictures += (
                     f'<div align="center"><img alt="{caption}" width="170" style="image-rendering:pixelated" '
                     f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"><br>{caption}</div>'
@@ -122,6 +124,20 @@ def window(result: Result) -> tuple[slice, ...]:
     margin = max((_SHOWN_RADIUS - 1) * np.min(upper - lower) / 2, np.diff(result.axes[0]).max())
     ends = zip(result.axes, lower - margin, upper + margin, strict=True)
     return tuple(slice(np.searchsorted(axis, low), np.searchsorted(axis, high, "right")) for axis, low, high in ends)
+
+
+def focus(result: Result) -> tuple[int, ...]:
+    """Where to cut a result's `window`: at its middle or, if the source is faint there, at its peak."""
+    strength = np.abs(result.source[window(result)])
+    middle = tuple(size // 2 for size in strength.shape)
+    peak = tuple(int(at) for at in np.unravel_index(np.argmax(strength), strength.shape))
+    return middle if strength[middle] >= _FAINT * strength[peak] else peak
+
+
+def shown_plane(values: ndarray, result: Result) -> ndarray:
+    """Values on a result's grid, within its `window`; in 3D, the x-y plane through its `focus`."""
+    shown = values[window(result)]
+    return shown if shown.ndim == 2 else shown[:, :, focus(result)[2]]
 
 
 def cropped_axes(result: Result) -> list[ndarray]:

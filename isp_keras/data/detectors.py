@@ -72,6 +72,10 @@ def _in_their_plane(detectors: Detectors) -> tuple[Detectors, list[str]]:
     normal = _plane_normal(detectors) if points.shape[1] == 3 else None
     notes = []
     if normal is not None:
+        if len(flat_axes(points)) > 1 and facing is None and view is None:
+            notes.append(
+                "nothing says which way this line looks; the picture would be the same in any plane through it"
+            )
         across = int(np.argmax(np.abs(normal)))
         is_aligned, axes = abs(normal[across]) > _PARALLEL, np.delete(np.eye(3), across, axis=0)
         if is_aligned:

@@ -1,5 +1,6 @@
 """One frame of an array of signals, as detectors × times."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -27,8 +28,15 @@ def signal_axes(shape: tuple[int, ...], time_axis: int | None, count: int | None
         if any(shape[axis] == shape[time] for axis in others if axis != time):
             raise InputError(f"the signals' shape {shape} does not show which axis is time; give --time-axis")
     candidates = [axis for axis in fitting or others if axis != time]
+    if not fitting and any(shape[a] * shape[b] == count for a, b in itertools.combinations(candidates, 2)):
+        raise InputError(
+            f"the signals' shape {shape} spreads the {count} detectors over two axes; "
+            "reshape them to one, in the order of the positions"
+        )
     if len(candidates) > 1 and shape[candidates[0]] == shape[candidates[1]]:
-        raise InputError(f"the signals' shape {shape} does not show which axis has the detectors; save one frame")
+        raise InputError(
+            f"the signals' shape {shape} does not show which axis has the detectors; save detectors × times"
+        )
     if shape[time] < FEWEST or shape[candidates[0]] < (limits.FEWEST_SENSORS if fitting else FEWEST):
         raise _no_matrix(shape)
     return candidates[0], time

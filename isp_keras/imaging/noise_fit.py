@@ -69,7 +69,13 @@ def estimate_noise(data: Measurements, region: Region) -> Noise:
     if any(variance is None for variance in found):
         return Noise(ASSUMED_LEVEL**2 * power * np.ones(len(data.k)), ASSUMED_LEVEL, is_assumed=True)
     variance = np.maximum(np.array(found), _LEAST_LEVEL**2 * power * data.k**-2.0 / np.mean(data.k**-2.0))
-    return Noise(variance, level_of_noise(float(np.mean(variance / power))))
+    return Noise(variance, level_of_noise(share_of_power(data, variance[..., None])))
+
+
+def share_of_power(data: Measurements, squares: ndarray) -> float:
+    """Of `squares` (fields × M × P) in the data's power, as measured: of u, or of the time signals that gave it."""
+    counts = data.taken * (1 if data.noise_floor is None else data.k[:, None] ** 2)
+    return float(np.mean(np.sum(counts * squares, (1, 2)) / np.sum(counts * np.abs(data.fields) ** 2, (1, 2))))
 
 
 def _field_variance(data: Measurements, field: int, region: Region) -> ndarray | None:

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.forward_map import STORED_PAIRS, ForwardMap
 from isp_keras.imaging.misfit import TrainableMisfit
-from isp_keras.imaging.noise_fit import Noise, estimate_noise
+from isp_keras.imaging.noise_fit import Noise, estimate_noise, share_of_power
 from isp_keras.imaging.sensor_checks import sensor_warnings
 from isp_keras.imaging.trial_fit import least_squares
 from isp_keras.imaging.weighting import sample_weights
@@ -130,10 +130,8 @@ class SensorMisfit(TrainableMisfit):
         return self._data.with_fields(list(self._fields))
 
     def residual(self, source: ndarray) -> float:
-        taken = self._normal.weights > 0
         left = np.abs(self._normal.map.forward(source[self.grid.mask]) - self._fields) ** 2
-        shares = np.sum(taken * left, axis=(1, 2)) / np.sum(taken * np.abs(self._fields) ** 2, axis=(1, 2))
-        return float(np.sqrt(shares.mean() * (1 + self.noise_level**2)))
+        return float(np.sqrt(share_of_power(self._held, left) * (1 + self.noise_level**2)))
 
     def losses(self, values: ndarray) -> ndarray:
         residual = self._normal.map.forward(values) - self._fields / self.amplitude

@@ -9,6 +9,7 @@ from numpy import ndarray
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.extent import long_waves
 from isp_keras.imaging.forward_map import ForwardMap
+from isp_keras.imaging.noise_fit import estimate_noise
 from isp_keras.imaging.weighting import sample_weights
 from isp_keras.progress import tracked
 from isp_keras.waves.grid import Region
@@ -22,6 +23,8 @@ _BANDWIDTH = {2: 60, 3: 12}
 _POINTS_PER_BANDWIDTH, _LEAST_GRID = 2, 32
 # One region is better than another if it leaves under this share of what the other does `unexplained`.
 CLEARLY_BETTER = 0.8
+# So few steps leave up to this share of data that the region explains in full.
+_NEGLIGIBLE = 0.05
 
 
 class Fit(NamedTuple):
@@ -60,6 +63,18 @@ def quick_problem(data: Measurements, region: Region) -> tuple[Measurements, For
     size = max(_LEAST_GRID, 4 * math.ceil(_POINTS_PER_BANDWIDTH * part.k[-1] * region.rho / 4))
     variance = part.k ** (2.0 * np.arange(len(part.fields))[:, None] - 2)
     return part, ForwardMap(part, region.grid(size)), sample_weights(part, variance, region.rho)
+
+
+def holds_more(data: Measurements, wider: Region, region: Region) -> bool:
+    """Whether some of the source lies in `wider` but outside `region`."""
+    part, _, weights = quick_problem(data, wider)
+    left = unexplained(part, region)
+    if left < _NEGLIGIBLE or unexplained(part, wider) > CLEARLY_BETTER * left:
+        return False
+    # A wider region fits more of the noise too, so what is left must stand above that.
+    noise = estimate_noise(part, wider)
+    share = np.sum(weights * noise.variance[..., None]) / np.sum(weights * np.abs(part.fields) ** 2)
+    return not noise.is_assumed and math.sqrt(share) < CLEARLY_BETTER * left
 
 
 def unexplained(data: Measurements, region: Region) -> float:

@@ -13,7 +13,7 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.imaging.imaging_function import imaging_function
 from isp_keras.plots.canvas import MAGNITUDE, SIGNED, Figure, panels
-from isp_keras.result import Result, cropped_axes, plane, window
+from isp_keras.result import Result, cropped_axes, focus, shown_plane, window
 from isp_keras.sources.base import Source
 from isp_keras.sources.shapes import as_source
 from isp_keras.waves.kernel import kernel_coefficients
@@ -53,7 +53,7 @@ def field(
 
 
 def sections(volumes: Mapping[str, ndarray], result: Result, signed: bool = True, label: str = "f") -> Figure:
-    """Volumes on a result's grid, side by side on one colour scale; in 3D, a row for each plane through the centre."""
+    """Volumes on a result's grid, side by side on one colour scale; in 3D, a row for each plane through its focus."""
     axes, n = cropped_axes(result), result.source.ndim
     cuts: list[Any] = [None] if n == 2 else [2, 1, 0]
     width, height = (5.2, 5.0) if len(volumes) * len(cuts) == 1 else (3.0, 3.0)
@@ -64,7 +64,7 @@ def sections(volumes: Mapping[str, ndarray], result: Result, signed: bool = True
     for row, cut in zip(grid, cuts, strict=True):
         kept = [axis for axis in range(n) if axis != cut]
         for ax, (title, values) in zip(row, shown.items(), strict=True):
-            middle = 0 if cut is None else len(axes[cut]) // 2
+            middle = 0 if cut is None else focus(result)[cut]
             section = values if cut is None else values.take(middle, cut)
             where = "" if cut is None else f", {'xyz'[cut]} = {axes[cut][middle]:.3g}"
             names, near = ["xyz"[axis] for axis in kept], [axes[axis] for axis in kept]
@@ -77,7 +77,7 @@ def sections(volumes: Mapping[str, ndarray], result: Result, signed: bool = True
 
 
 def compare(results: Mapping[str, Result]) -> Figure:
-    """Labelled results beside the first one's truth, on one colour scale; in 3D, the middle x-y plane."""
+    """Labelled results beside the first one's truth, on one colour scale; in 3D, an x-y plane of each."""
     if not isinstance(results, Mapping) or not results:
         raise InputError('compare needs labelled results, such as {"tv": first, "lstsq": second}')
     first = next(iter(results.values()))
@@ -90,7 +90,7 @@ def compare(results: Mapping[str, Result]) -> Figure:
     figure, (row,) = panels(1, len(shown), 2.7, 2.8)
     peak = max(float(np.abs(values).max()) for _, values, _ in shown)
     for ax, (title, values, result) in zip(row, shown, strict=True):
-        image = field(plane(values[window(result)]), cropped_axes(result), ax, title=title, peak=peak)
+        image = field(shown_plane(values, result), cropped_axes(result), ax, title=title, peak=peak)
     figure.colorbar(image, ax=row, label="f", shrink=0.8)
     return figure
 

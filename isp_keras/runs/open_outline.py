@@ -7,9 +7,10 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
+from isp_keras.imaging.extent import RADIUS_MARGIN, half_wave
 from isp_keras.imaging.sensor_misfit import SensorMisfit
-from isp_keras.imaging.trial_fit import CLEARLY_BETTER, unexplained
-from isp_keras.runs.outline import GHOSTING, MisfitOnBall, close_in
+from isp_keras.imaging.trial_fit import CLEARLY_BETTER, holds_more, unexplained
+from isp_keras.runs.outline import GHOSTING, MisfitOnBall, close_in, enclosing_centre, reach
 from isp_keras.runs.pilot import PILOT_BANDWIDTH, bright_points, pilot_problem
 from isp_keras.waves.grid import HalfSpace, Region
 
@@ -37,10 +38,8 @@ def open_outline(data: Measurements, towards: tuple[float, ...] | None = None) -
     affordable = _OVERSIZE * PILOT_BANDWIDTH[data.dimension] / data.k[0]
     ghostless = GHOSTING / float(np.median(np.diff(data.k))) if len(data.k) > 1 else np.inf
     if axis is None:
-        room = min(radius, affordable)
-        radius = min(room, ghostless)
-        centre = _likeliest_centre(data, centre if towards is None else np.array(towards), radius, room)
-        return Outline(close_in(data, _pilots(data, None), centre, radius, room))
+        room = Region(tuple(centre), min(reach(data.boundary.points, centre), affordable))
+        return Outline(_points_within(data, room, min(room.rho, ghostless), towards))
     horizon = min(float(np.clip(ghostless, _NEAREST_HORIZON * radius, _FARTHEST_HORIZON * radius)), affordable)
     front, warnings = _front(data, Region(tuple(centre), horizon), towards)
     return Outline(close_in(data, _pilots(data, front), centre, horizon, affordable), front, warnings)
@@ -48,6 +47,18 @@ def open_outline(data: Measurements, towards: tuple[float, ...] | None = None) -
 
 def _pilots(data: Measurements, front: HalfSpace | None) -> MisfitOnBall:
     return lambda centre, radius: SensorMisfit(*pilot_problem(data, Region(tuple(centre), radius, front=front)))
+
+
+def _points_within(data: Measurements, room: Region, radius: float, towards: tuple[float, ...] | None) -> ndarray:
+    """From a ball of `radius`, which holds no ghosts; or from all of the room, if that leaves a part out."""
+    pilots, middle = _pilots(data, None), np.array(room.centre)
+    centre = _likeliest_centre(data, middle if towards is None else np.array(towards), radius, room.rho)
+    points = close_in(data, pilots, centre, radius, room.rho)
+    centre = enclosing_centre(points)
+    found = Region(tuple(centre), RADIUS_MARGIN * reach(points, centre) + half_wave(data))
+    if found.rho < room.rho and holds_more(data, room, found):
+        return np.vstack([points, close_in(data, pilots, middle, room.rho, room.rho)])
+    return points
 
 
 def _likeliest_centre(data: Measurements, centre: ndarray, radius: float, room: float) -> ndarray:

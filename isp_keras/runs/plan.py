@@ -57,6 +57,8 @@ def prepare(request: Request) -> Plan:
     check_grid_size(asked.grid, asked.modes, data.dimension)
     if asked.spherical_waves and data.dimension == 2:
         data = replace(data, spherical_waves=True)
+    elif asked.spherical_waves:
+        logger.info("3D data have spherical waves already, so --spherical-waves changes nothing")
     check_data(asked, data)
     started = time.perf_counter()
     however_few = request.however_few or needs_green(asked)

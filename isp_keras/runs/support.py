@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.data.boundary import Boundary
+from isp_keras.data.layout import flat_axes
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.imaging.choice import is_well_sampled
@@ -34,6 +35,11 @@ _LEAST_RADIUS = 1e-100
 def choose_region(data: Measurements, asked: Settings, however_few: bool) -> tuple[Region, list[str]]:
     """The region, as given or else found from the data, and warnings about that choice."""
     centre, rho, n = asked.centre, asked.rho, data.dimension
+    if len(flat_axes(data.boundary.points)) > 1:
+        raise InputError(
+            "sensors on one line cannot place a source in 3D; to image a plane through them, give each two "
+            "coordinates, and add --spherical-waves"
+        )
     if centre is not None and len(centre) != n:
         raise InputError(f"the centre has {len(centre)} coordinates but the data are {n}D")
     if asked.region is not None and len(asked.region) != 2 * n:

@@ -30,6 +30,14 @@ def test_detectors_between_given_angles(angles):
     assert image_error(data) < 0.03
 
 
+def test_an_arcs_noise_is_reported_as_a_share_of_its_signals():
+    exact = pressure(ring(0, 200, 60))
+    noisy = exact + 0.2 * np.sqrt(np.mean(exact**2)) * np.random.default_rng(0).normal(size=exact.shape)
+    result = isp.reconstruct(isp.convert(noisy, **GEOMETRY, angles=(0, 200), band=(0, 6)), rho=0.8, centre=(0, 0))
+    # The band holds nearly all of the signal, and a quarter of the noise's power.
+    assert [result.metrics["noise_level"], result.metrics["misfit"]] == pytest.approx([0.1, 0.1], rel=0.25)
+
+
 def test_a_bowl_of_detectors_shows_a_volume():
     spots, points = [((0.2, -0.1, 0.1), 0.15, 1.0)], partial_ring(1, 150, 200, 3).points
     data = isp.convert(pressure(points, 2.2, spots), positions=points, **UNITS, band=(0, 3.5))
@@ -117,6 +125,7 @@ def test_every_container_gives_the_same_measurements(cli, tmp_path):
         (None, {"angles": (0, 400)}, "at most 360"),
         (None, {"positions": ring(0, 90, 90)}, "leave out --ring-radius"),
         (None, {"ring_radius": None, "positions": ring(0, 90, 89)}, "89 positions for 90 detectors"),
+        (np.ones((9, 10, 200)), {"ring_radius": None, "positions": ring(0, 90, 90)}, "reshape them to one"),
         (None, {"frame": 1}, "1 frame"),
         (np.ones((3, 20, 200)), {}, "give --frame mean, or a number from 0 to 2"),
     ],

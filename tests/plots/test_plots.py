@@ -5,6 +5,7 @@ from helpers import noisy, on_arc, solve
 import isp_keras as isp
 from isp_keras import plots
 from isp_keras.plots.surfaces import iso_surface
+from isp_keras.sources import Ball
 
 
 def test_iso_surface_of_a_cone_of_values():
@@ -49,3 +50,9 @@ def test_a_box_is_shown_alone_whatever_the_sensors_reach():
     figure = plots.sources(isp.reconstruct(on_arc(200), "imaging", region=(-1, 1, -0.5, 0.25)))
     figure.draw_without_rendering()
     assert np.allclose([*figure.axes[0].get_xlim(), *figure.axes[0].get_ylim()], (-1.1, 1.1, -0.6, 0.35), atol=0.05)
+
+
+def test_a_volume_is_cut_through_its_peak_if_its_middle_is_empty():
+    source = Ball((0.5, -0.5, 0.5), 0.3, 2) + 0.5 * Ball((-0.5, 0.5, -0.5), 0.3, 2)
+    cuts = plots.sources(solve(noisy(source), "lstsq", rho=1.5, grid=36)).axes[:3]
+    assert [ax.get_title() for ax in cuts] == ["lstsq, z = 0.5", "lstsq, y = -0.5", "lstsq, x = 0.5"]

@@ -66,6 +66,20 @@ def test_the_papers_flat_shapes_from_u_alone(points, bound):
     assert np.median([error(isp.run(shape, "tv", sensors=points)) for shape in shapes]) < bound
 
 
+def test_a_faint_part_in_a_far_corner_is_not_left_out():
+    ring = isp.Boundary.circle(1, 96).points
+    source = Ball((2.3, 2.3), 0.35, 2) + Ball((0, 0.6), 0.35, 2) + 0.3 * Ball((-2.2, -2.3), 0.35, 2)
+    data = isp.simulate(source, sensors=3 * ring / np.abs(ring).max(axis=1, keepdims=True), noise=0.03)
+    result = isp.reconstruct(data, "imaging")
+    assert np.linalg.norm(source.quadrature(8)[0] - result.settings["centre"], axis=1).max() < result.settings["rho"]
+    assert result.metrics["noise_level"] == pytest.approx(0.03, rel=0.3)
+
+
+def test_a_line_cannot_image_a_volume():
+    with pytest.raises(isp.InputError, match="give each two coordinates"):
+        isp.reconstruct(isp.simulate("sphere", sensors=np.insert(line(8), 2, 0.5, axis=1)))
+
+
 def test_a_bowl_shows_a_solid():
     data = add_noise(alone(on_arc(180, 3, 200)), 0.1, 0)
     assert error(solve(data, "tv", LOPSIDED[3], grid=32)) < 0.1
