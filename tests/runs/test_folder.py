@@ -2,11 +2,12 @@ import errno
 import json
 import signal
 import subprocess
+import sys
 import tempfile
 
 import numpy as np
 import pytest
-from helpers import COMMAND, contents, interrupt_at, logged, noisy, solve, wait_for
+from helpers import contents, interrupt_at, logged, noisy, solve, wait_for
 
 import isp_keras as isp
 from isp_keras.files import storage
@@ -15,6 +16,15 @@ from isp_keras.runs import monitor
 from isp_keras.runs.checkpoint import Checkpoint
 from isp_keras.runs.locking import exclusive
 
+# Frequent checkpoints let a short run be broken twice.
+EAGER = """
+from isp_keras import cli
+from isp_keras.runs import monitor
+monitor.CHECKPOINT_SECONDS = 0.1
+raise SystemExit(cli.main())
+"""
+EAGER_COMMAND = [sys.executable, "-c", EAGER]
+
 
 def checkpoint_step(folder):
     path = folder / "checkpoint.npz"
@@ -22,8 +32,8 @@ def checkpoint_step(folder):
 
 
 def test_a_killed_and_an_interrupted_run_end_as_an_unbroken_one(tmp_path):
-    folder, steps = tmp_path / "broken", 30_000
-    command = [*COMMAND, "run", "kite", "--steps", str(steps), "--no-figures", "--out", folder, "--resume"]
+    folder, steps = tmp_path / "broken", 10_000
+    command = [*EAGER_COMMAND, "run", "kite", "--steps", str(steps), "--no-figures", "--out", folder, "--resume"]
     for blow, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130)):
         before = checkpoint_step(folder)
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=default_interrupt) as process:
