@@ -53,7 +53,7 @@ def spread(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Ma
             handles[label or names[method]] = ax.errorbar(
                 x,
                 middle,
-                (middle - low, high - middle),
+                np.array([middle - low, high - middle]),
                 color=colours[method] if set(splitting) <= {"method"} else f"C{number % 10}",
                 marker=_MARKERS[number % len(_MARKERS)],
                 linestyle="-" if numeric else "",
