@@ -57,8 +57,9 @@ def test_an_unfinished_run_resumes_with_its_own_optimizer(stored, caplog):
     resumed = isp.reconstruct(stored / "data.npz", out=folder, optimizer=optimizer, **RESUMED)
     assert "resuming from step" in caplog.text
     losses = dict(zip(resumed.history["step"], resumed.history["loss"], strict=True))
-    # The release's unbroken run. From about step 25 RMSprop zigzags, and grows one rounding error to 3e-4.
+    # The release's unbroken run. Later RMSprop grows one rounding error to 5e-4, but only in the imaginary parts.
     assert [losses[10], losses[20]] == pytest.approx([0.6735272, 0.3318172], abs=1e-6)
+    assert np.allclose(resumed.coefficients.real, np.load(stored / "unbroken.npz")["own_optimizer"].real, atol=1e-4)
     assert resumed.metrics["steps"] == 50
 
 
