@@ -6,6 +6,7 @@ from isp_keras.methods.table import METHODS
 
 PACKAGE = ROOT / "isp_keras"
 LAYERS = [
+    {"phrasing"},
     {"errors"},
     {"limits"},
     {"settings", "result", "progress"},

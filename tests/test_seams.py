@@ -82,5 +82,5 @@ def test_solvers_work_on_a_misfit_with_no_spectrum(tmp_path, monkeypatch):
         assert result.metrics["misfit"] == pytest.approx(0.1, rel=0.1)
         assert 0 < result.uncertainty.max() < 0.3
     for method in ("paper", "network"):
-        with pytest.raises(isp.InputError, match=f"{method} cannot work .* use --method lstsq or tv .*landweber"):
+        with pytest.raises(isp.InputError, match=f'{method} cannot work .* use method="lstsq" or "tv" .*landweber'):
             solve(data, method, grid=32)

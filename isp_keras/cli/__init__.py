@@ -11,6 +11,7 @@ from tqdm import tqdm
 from isp_keras.cli.parser import build_parser, build_script_parser
 from isp_keras.errors import DivergenceError, InputError
 from isp_keras.methods.neural.runtime import configure_process
+from isp_keras.phrasing import speaking_flags
 
 if TYPE_CHECKING:
     from isp_keras.sources.base import Source
@@ -49,10 +50,11 @@ def _serve(read_options: Callable[[], dict[str, Any]]) -> int:
     logger.addHandler(console)
     logger.setLevel(logging.INFO)
     try:
-        options = read_options()
-        from isp_keras.cli import commands
+        with speaking_flags():
+            options = read_options()
+            from isp_keras.cli import commands
 
-        return commands.call(getattr(commands, options.pop("command")), options)
+            return commands.call(getattr(commands, options.pop("command")), options)
     except InputError as error:
         return _fail(error, 2)
     except (DivergenceError, OSError) as error:

@@ -21,6 +21,7 @@ from isp_keras.data.layout import aperture
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sinogram import FEWEST, Conversion, Recording, Sinogram
 from isp_keras.errors import InputError
+from isp_keras.phrasing import phrased
 from isp_keras.waves.harmonics import blocks
 
 # Times here are in crossing times; the last front passes at 2. A record that ends before the first, starts after the
@@ -62,7 +63,7 @@ def to_measurements(recording: Recording, options: Conversion) -> Measurements:
     data = Measurements.from_arrays(k, detectors.points, u, normals=-np.asarray(detectors.facing) if has_side else None)
     view = None if detectors.view is None else tuple(detectors.view.ravel().tolist())
     notes = [*recording.notes, *notes, *data.notes]
-    return replace(data, notes=tuple(notes), field_of_view=view, noise_floor=noise_floor(record))
+    return replace(data, notes=tuple(map(phrased, notes)), field_of_view=view, noise_floor=noise_floor(record))
 
 
 def _given_or_stored(flag: str, given: float | None, stored: float | None, notes: list[str]) -> float:

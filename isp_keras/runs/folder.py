@@ -14,6 +14,7 @@ from typing import Any
 from isp_keras.errors import InputError
 from isp_keras.files import storage
 from isp_keras.files.results import ARRAYS, METRICS, NETWORK, SETTINGS, WEIGHTS, read_settings, write_result
+from isp_keras.phrasing import phrased
 from isp_keras.result import Result
 from isp_keras.runs.board import Board
 from isp_keras.runs.checkpoint import Checkpoint
@@ -150,5 +151,5 @@ class RunFolder:
             self._write_settings(spare, result.settings)
             write_result(spare, result)
         except OSError:
-            return "free some space and pass --resume"
+            return phrased("free some space and pass --resume")
         return f"it is saved in {spare} instead"

@@ -9,6 +9,7 @@ from isp_keras.imaging.choice import green_costs_precision, misfit_for
 from isp_keras.methods.neural.runtime import import_keras
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.table import BASELINE
+from isp_keras.phrasing import phrased
 from isp_keras.progress import progress_bar
 from isp_keras.result import Result
 from isp_keras.runs import trust
@@ -37,7 +38,7 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
 
     noise, residual = problem.misfit.noise_level, problem.misfit.residual(solution.source)
     warnings = trust.fit_warnings(problem, solution, settings.nonnegative, noise, residual) if method.inverts else []
-    warnings += trust.noise_warnings(noise)
+    warnings = list(map(phrased, warnings + trust.noise_warnings(noise)))
     for warning in warnings:
         logger.warning(warning)
     errors = truth.errors(solution.source, solution.coefficients) if truth else {}

@@ -12,6 +12,7 @@ from isp_keras.methods.neural.runtime import import_keras
 from isp_keras.methods.problem import Problem, Training
 from isp_keras.methods.record import Method
 from isp_keras.methods.table import check_data, check_method, check_misfit, choose_method, ignored_options, needs_green
+from isp_keras.phrasing import phrased
 from isp_keras.runs.memory import check_network_memory
 from isp_keras.runs.sizes import check_grid_size, check_training_size, plan_grid
 from isp_keras.runs.support import choose_region
@@ -58,7 +59,7 @@ def prepare(request: Request) -> Plan:
     if asked.spherical_waves and data.dimension == 2:
         data = replace(data, spherical_waves=True)
     elif asked.spherical_waves:
-        logger.info("3D data have spherical waves already, so --spherical-waves changes nothing")
+        logger.info(phrased("3D data have spherical waves already, so --spherical-waves changes nothing"))
     check_data(asked, data)
     started = time.perf_counter()
     however_few = request.however_few or needs_green(asked)
@@ -82,7 +83,7 @@ def prepare(request: Request) -> Plan:
     if method.training:
         record |= describe_training(settings, training, data.dimension, modes)
     _announce(problem, settings, reason)
-    return Plan(data, problem, method, settings, training, record, warnings, seconds)
+    return Plan(data, problem, method, settings, training, record, list(map(phrased, warnings)), seconds)
 
 
 def _describe(region: Region) -> dict[str, Any]:
@@ -92,9 +93,8 @@ def _describe(region: Region) -> dict[str, Any]:
 def _announce(problem: Problem, settings: Settings, reason: str | None) -> None:
     grid, ignored = problem.grid, ignored_options(settings)
     if ignored:
-        logger.warning(
-            "%s ignores %s", settings.method, " and ".join(f"--{name.replace('_', '-')}" for name in ignored)
-        )
+        flags = " and ".join(f"--{name.replace('_', '-')}" for name in ignored)
+        logger.warning(phrased(f"{settings.method} ignores {flags}"))
     centre, shape = ", ".join(f"{x:g}" for x in grid.centre), " × ".join(map(str, grid.shape))
     logger.info("centre (%s), ρ = %g, R = %g, J = %d, grid %s", centre, grid.rho, grid.half_width, problem.modes, shape)
     if grid.region.bounds:

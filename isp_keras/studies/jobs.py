@@ -20,6 +20,7 @@ from isp_keras.imaging.threads import one_thread
 from isp_keras.methods.problem import Training
 from isp_keras.methods.record import Method
 from isp_keras.methods.table import METHODS
+from isp_keras.phrasing import speaking_flags, speaks_flags
 from isp_keras.runs.execution import Output
 from isp_keras.runs.locking import LOCK
 from isp_keras.runs.plan import describe_training
@@ -41,6 +42,7 @@ class Job:
     method: the row that the experiment names. It travels too, as a worker's table lacks rows added at run time.
     network: the user's own, packed, so that every run starts from the same weights.
     digest: of what the labels in `options` stand for, if any is no plain value.
+    flags: whether its messages name flags, as the caller's do.
     """
 
     name: str
@@ -49,6 +51,7 @@ class Job:
     method: Method | None
     network: Any
     digest: str | None
+    flags: bool
 
 
 def make_job(values: Mapping[str, Any], labels: Mapping[str, Label], unused: Collection[str] = ()) -> Job:
@@ -78,7 +81,7 @@ def make_job(values: Mapping[str, Any], labels: Mapping[str, Label], unused: Col
     columns = {**labels, "noise": setup.noise}
     named = [f"{name}={columns[name]}" for name in sorted(columns.keys() - {"shape", "method"})]
     folder = "_".join([str(labels["shape"]), settings.method, *named])
-    return Job(folder, columns, experiment, METHODS.get(settings.method), network, digest)
+    return Job(folder, columns, experiment, METHODS.get(settings.method), network, digest, speaks_flags())
 
 
 def describe(error: BaseException) -> str:
@@ -99,7 +102,7 @@ def perform(job: Job, folder: Path) -> str | None:
         experiment = job.experiment
         if job.network:
             experiment = replace(experiment, training=replace(experiment.training, network=job.network.unpack()))
-        with one_thread():
+        with one_thread(), speaking_flags(job.flags):
             experiment.run(Output(out=folder, resume=True, figures=False))
     except Exception as error:
         return describe(error)

@@ -39,7 +39,7 @@ def test_options_beside_stored_values_are_never_silent(tmp_path):
     savemat(tmp_path / "a.mat", {"p": SIGNALS, "points": 1000 * POINTS, "fs": 7})
     data = isp.convert(tmp_path / "a.mat", ring_radius=1, **UNITS)
     assert_expected(data)
-    assert all(words in " ".join(data.notes) for words in ("scaled to --ring-radius", "the place of the file's 7"))
+    assert all(words in " ".join(data.notes) for words in ("scaled to `ring_radius`", "the place of the file's 7"))
 
 
 def test_positions_from_a_named_variable_or_another_file(cli, refused, tmp_path):
@@ -123,8 +123,8 @@ def test_ipasc_files_as_other_writers_leave_them(tmp_path):
 @pytest.mark.parametrize(
     ("acquisition", "frame", "words"),
     [
-        ({}, None, "give --frame"),
-        ({"speed_of_sound": "None"}, 0, "give --sound-speed"),
+        ({}, None, 'give frame="mean"'),
+        ({"speed_of_sound": "None"}, 0, "give `sound_speed`"),
         ({"speed_of_sound": [[1.0, 1.1]]}, 0, "varies from 1 to 1.1"),
         ({"measurement_spatial_poses": np.eye(6)[:2]}, "mean", "the device moves"),
     ],

@@ -47,7 +47,7 @@ def test_the_baseline_is_an_lstsq_run_and_builds_a_misfit_only_if_its_own_differ
 def test_options_that_a_method_does_not_heed(caplog):
     data = noisy("kite")
     solve(data, "lstsq", width=8, nonnegative=None)
-    assert "lstsq ignores --width" in caplog.text
+    assert "lstsq ignores `width`" in caplog.text
     for method, options in (("tv", {}), ("auto", {"modes": 15})):
         with pytest.raises(isp.InputError, match="only paper or network can take `optimizer`, not tv"):
             solve(data, method, optimizer="sgd", **options)

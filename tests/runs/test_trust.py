@@ -18,7 +18,7 @@ from isp_keras.sources import Ball
         (lambda: noisy("kite").conjugated(), {}, "conjugated"),
         (lambda: replace(noisy("kite"), dudn=noisy("kite").dudn / 1000), {}, "0.001 times what u implies"),
         (lambda: replace(SETUPS["ellipse"](), dudn=2 * SETUPS["ellipse"]().dudn), {}, "2 times what u implies"),
-        (lambda: noisy("kite").negated(), {"nonnegative": True}, "--plus-f"),
+        (lambda: noisy("kite").negated(), {"nonnegative": True}, "data.negated()"),
         (lambda: alone(noisy("kite")).conjugated(), {}, "conjugated"),
         (lambda: noisy("kite"), {"method": "paper", "modes": 10, "steps": 1}, "fails at J = 10"),
         (lambda: noisy("kite"), {"method": "paper", "learning_rate": 5, "steps": 50}, "learning rate is too high"),

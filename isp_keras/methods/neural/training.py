@@ -16,6 +16,7 @@ from isp_keras.methods.neural.objective import Objective
 from isp_keras.methods.neural.optimizers import fresh_optimizer
 from isp_keras.methods.neural.reporter import Reporter
 from isp_keras.methods.problem import Problem, Solution, Training
+from isp_keras.phrasing import phrased
 from isp_keras.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -36,7 +37,9 @@ def train(objective: Objective, problem: Problem, settings: Settings, training: 
     try:
         return _fit(objective, problem, settings, training)
     except tf.errors.ResourceExhaustedError as error:
-        raise MemoryError("training needs more memory than there is; lower --width, --depth or --modes") from error
+        raise MemoryError(
+            phrased("training needs more memory than there is; lower --width, --depth or --modes")
+        ) from error
 
 
 def _fit(objective: Objective, problem: Problem, settings: Settings, training: Training) -> Solution:
