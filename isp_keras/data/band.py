@@ -19,6 +19,9 @@ _FADED_PARTS = 10
 _SMOOTHED_PARTS = 50
 # Its quietest part, up to this percentile, is taken for noise, and signal is what stands the next factor above.
 _NOISE_PERCENTILE, _ABOVE_NOISE = 10, 2
+# Where noise ends the band, it goes on to this many times that frequency. Signal that is too weak to show in one
+# detector still adds up over all of them, and so does the finding that there is none.
+_INTO_THE_NOISE = 2
 # The band leaves out this share of the signal's energy at each end.
 _NEGLECTED_ENERGY = 1e-7
 # The band stops at this share of the sample rate, short of the half where a digitiser's filter cuts in.
@@ -67,9 +70,13 @@ def _spectrum(record: Sinogram) -> tuple[ndarray, ndarray, float]:
 def _above_noise(record: Sinogram) -> ndarray:
     samples, (power, smooth, noise) = record.pressure.shape[1], _spectrum(record)
     signal = power * (smooth > _ABOVE_NOISE * noise)
-    share = np.cumsum(signal if signal.any() else power)
-    ends = np.searchsorted(share / share[-1], [_NEGLECTED_ENERGY, 1 - _NEGLECTED_ENERGY])
-    return fft.rfftfreq(samples, 1 / record.sample_rate)[ends]
+    low, high = _ends(signal if signal.any() else power)
+    return fft.rfftfreq(samples, 1 / record.sample_rate)[[low, min(_INTO_THE_NOISE * high, _ends(power)[1])]]
+
+
+def _ends(power: ndarray) -> ndarray:
+    share = np.cumsum(power)
+    return np.searchsorted(share / share[-1], [_NEGLECTED_ENERGY, 1 - _NEGLECTED_ENERGY])
 
 
 def _highest_placed(record: Sinogram, reach: float) -> float:

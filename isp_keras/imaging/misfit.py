@@ -11,6 +11,8 @@ from isp_keras.waves.grid import Grid
 
 # Data that are all noise would have an infinite level; they are reported at this one.
 _MOST_NOISE = 10
+# A picture is small up to this k_max ρ, twice the paper's.
+_SMALL_BANDWIDTH = 20
 
 
 def level_of_noise(share: float) -> float:
@@ -55,13 +57,18 @@ class Misfit(ABC):
     def noise_level(self) -> float:
         """‖noise‖/‖clean data‖, as in the paper's noise formula."""
 
+    @property
+    def model_error(self) -> float:
+        """The share of the clean data's amplitude that no real source makes, and that is too orderly to be noise."""
+        return 0.0
+
     @abstractmethod
     def redrawn(self, generator: np.random.Generator) -> Self:
         """The misfit of these data plus fresh noise, as strong as their own."""
 
     @abstractmethod
     def residual(self, source: ndarray) -> float:
-        """The field's relative residual for a source on the grid: `noise_level` if it explains all else."""
+        """The field's relative residual for a source on the grid: noise and model error, if it explains all else."""
 
     @abstractmethod
     def imaging(self, m: int) -> ndarray:
@@ -93,6 +100,16 @@ class Misfit(ABC):
     def noise_ratio(self) -> float:
         """`deviation` over the root mean square of b."""
         return self.deviation / float(np.sqrt(np.mean(self.target**2)) or 1.0)
+
+    @property
+    def largeness(self) -> float:
+        """How many times a small picture this one is across, and 1 for a small one."""
+        return max(1.0, float(self.k[-1]) * self.grid.rho / _SMALL_BANDWIDTH)
+
+    @property
+    def noise_burden(self) -> float:
+        """`noise_ratio` as it bears on a whole source. In a large picture, losing the shortest waves costs little."""
+        return self.noise_ratio / self.largeness
 
     def source(self, values: ndarray) -> ndarray:
         """f as a source on the grid, in the user's units."""

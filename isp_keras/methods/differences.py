@@ -26,3 +26,8 @@ def difference_matrix(inside: ndarray) -> sparse.csr_array:
     rows, ends = np.nonzero(pairs >= 0)
     values = np.array([0.5, -0.5], np.float32)[ends]
     return sparse.csr_array((values, (rows.astype(np.int32), pairs[rows, ends])), shape=(len(pairs), count))
+
+
+def variation(inside: ndarray, values: ndarray) -> float:
+    """Σ|∇f| by those differences."""
+    return float(np.linalg.norm((difference_matrix(inside) @ values).reshape(inside.ndim, -1), axis=0).sum())

@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 from numpy import ndarray
@@ -10,11 +12,17 @@ from isp_keras.imaging.misfit import Misfit
 from isp_keras.methods.differences import difference_matrix
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.record import Method
+from isp_keras.methods.resolution import within_resolution
 from isp_keras.progress import tracked
 from isp_keras.settings import Settings
+from isp_keras.waves.grid import Grid
 
 # λ = _WEIGHT · (deviation of the noise in b) / k_max, by dimension, for every source.
 _WEIGHT = {2: 0.5, 3: 1.4}
+# Past this `noise_burden` the short waves are lost, and λ grows with its root as well, up to the next factor.
+_LIGHT_BURDEN, _MOST_FOR_NOISE = 0.015, 2.5
+# An error of the model does not average out as noise does, so λ grows by at least this many times its share.
+_ORDERLINESS = 2
 # The deviation that stands in for the grid's own error when the data are exact, as a share of b's peak.
 _LEAST_DEVIATION = 1e-4
 # Converged when f moves by less than this share of itself over a whole window of steps. One step
@@ -24,7 +32,9 @@ _WINDOW = 20
 _STEP_LIMIT = 3000
 # k_max times the spacing, below which a grid is far finer than the data can see.
 _FINE_SPACING = 0.35
-# On such a grid FISTA's pace is held under this many over the step's number, but never under the next.
+# λ over the spacing, times `largeness`, past which plateaus are as many cells wide as on such a grid.
+_HEAVY = 0.02
+# There FISTA's pace is held under this many over the step's number, but never under the next.
 _PACE_BUDGET, _LEAST_PACE = 1500, 3.0
 # The dual takes the first number of steps an iterate, one more after each second number of iterates, up to the third.
 _FIRST_DUAL_STEPS, _DUAL_GROWTH, _MOST_DUAL_STEPS = 2, 50, 10
@@ -32,13 +42,36 @@ _FIRST_DUAL_STEPS, _DUAL_GROWTH, _MOST_DUAL_STEPS = 2, 50, 10
 _DUAL_STEP = 0.9
 
 
+class Descendable(Protocol):
+    """What `iterate` needs of a `Misfit`: `apply` less `target` is the gradient, and its slope is about 1 at most."""
+
+    grid: Grid
+    k: ndarray
+
+    @property
+    def inside(self) -> ndarray: ...
+
+    @property
+    def target(self) -> ndarray: ...
+
+    def apply(self, values: ndarray) -> ndarray: ...
+
+
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
+    return within_resolution(problem, partial(_solve, settings=settings), settings.nonnegative)
+
+
+def _solve(problem: Problem, settings: Settings) -> Solution:
     misfit = problem.misfit
-    weight = settings.weight * choose_weight(misfit)
+    for_noise = np.clip(np.sqrt(misfit.noise_burden / _LIGHT_BURDEN), 1, _MOST_FOR_NOISE)
+    for_model = 1 + _ORDERLINESS * min(misfit.model_error, 1)
+    # Edges fill less of a large picture, and noise has more room there to mimic them.
+    weight = settings.weight * choose_weight(misfit, misfit.largeness * max(for_noise, for_model))
     limit = settings.steps or _STEP_LIMIT
     trouble: str | None = f"tv did not converge in {limit} steps; raise --steps"
     earlier = np.zeros(len(misfit.target))
-    iterates = itertools.islice(iterate(misfit, weight, settings.nonnegative), limit)
+    damped = weight * misfit.largeness > _HEAVY
+    iterates = itertools.islice(iterate(misfit, weight, settings.nonnegative, damped), limit)
     for steps, values in enumerate(tracked(iterates, settings.method), 1):
         if steps % _WINDOW == 0:
             if np.linalg.norm(values - earlier) <= _TOLERANCE * np.linalg.norm(values):
@@ -49,19 +82,19 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     return Solution(source, problem.grid.analyze(problem.indices, source), steps, weight, trouble)
 
 
-def choose_weight(misfit: Misfit) -> float:
-    """λ over the grid's spacing, in the misfit's units."""
-    deviation = np.hypot(misfit.deviation, _LEAST_DEVIATION)
+def choose_weight(misfit: Misfit, factor: float = 1) -> float:
+    """λ over the grid's spacing, in the misfit's units, for `factor` times the noise."""
+    deviation = np.hypot(factor * misfit.deviation, _LEAST_DEVIATION)
     return float(_WEIGHT[misfit.grid.dimension] * deviation / (misfit.k[-1] * misfit.grid.spacing))
 
 
-def iterate(misfit: Misfit, weight: float, nonnegative: bool) -> Iterator[ndarray]:
+def iterate(misfit: Descendable, weight: float, nonnegative: bool, damped: bool = False) -> Iterator[ndarray]:
     """FISTA's iterates, without end.
 
     The proximal map of the variation has no closed form. A few projected steps on its dual suffice,
     because the dual carries over from one iterate to the next. Momentum magnifies what error is
-    left, so the number of those steps grows with the run. On a fine grid even that is not enough,
-    and the momentum is let down so that the iterates settle.
+    left, so the number of those steps grows with the run. On a fine grid, or if told that it is
+    to be `damped`, even that is not enough, and the momentum is let down so that the iterates settle.
     """
     n = misfit.grid.dimension
     gradient = difference_matrix(misfit.inside)
@@ -71,7 +104,7 @@ def iterate(misfit: Misfit, weight: float, nonnegative: bool) -> Iterator[ndarra
     values, ahead, correction = np.zeros((3, len(target)), np.float32)
     dual = np.zeros((n, gradient.shape[0] // n), np.float32)
     floor = 0 if nonnegative else -np.inf
-    is_fine = misfit.k[-1] * misfit.grid.spacing < _FINE_SPACING
+    damped = damped or misfit.k[-1] * misfit.grid.spacing < _FINE_SPACING
     pace = 1.0
     for step in itertools.count():
         descended = ahead + target - misfit.apply(ahead)
@@ -84,7 +117,7 @@ def iterate(misfit: Misfit, weight: float, nonnegative: bool) -> Iterator[ndarra
         move = values - previous
         if (values - ahead) @ move < 0:
             pace = 1.0  # The momentum points uphill: restart it.
-        elif is_fine:
+        elif damped:
             pace = min(pace, max(_LEAST_PACE, _PACE_BUDGET / (step + 1)))
         last, pace = pace, (1 + (1 + 4 * pace**2) ** 0.5) / 2
         ahead = values + (last - 1) / pace * move

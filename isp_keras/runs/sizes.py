@@ -2,20 +2,16 @@
 
 from collections.abc import Mapping
 
-from scipy import fft
-
 from isp_keras import limits
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.imaging.choice import ROUNDED_CLEARANCE, uses_boundary
 from isp_keras.imaging.estimate import lack_for_moments
-from isp_keras.methods import recipe
+from isp_keras.methods.resolution import default_size
 from isp_keras.settings import Settings
 from isp_keras.waves.grid import Grid, Region
 from isp_keras.waves.kernel import modes_for
 
-# Past the paper's grid, this many points for each unit of J: about three to the shortest wave.
-_POINTS_PER_MODE = 3
 # k_max ρ below this leaves the ball under a three-hundredth of a wavelength across.
 _LEAST_BANDWIDTH = 1e-2
 
@@ -62,10 +58,7 @@ def plan_grid(
     modes = modes or ring
     widest = max(ring, modes)
     needed = 2 * widest
-    if size is None:
-        # A multiple of 4 puts the ball's ends on grid points.
-        roomy = 4 * fft.next_fast_len(_POINTS_PER_MODE * widest // 4, True)
-        size = max(needed, min(max(recipe.GRID, roomy), limits.GRID[n]))
+    size = size or default_size(widest, n)
     check_grid_size(size, modes, n)
     if size < needed:
         raise InputError(f"a grid of {size} cannot hold these wave numbers and modes; raise --grid to {needed} or more")

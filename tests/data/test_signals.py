@@ -133,3 +133,9 @@ def test_every_container_gives_the_same_measurements(cli, tmp_path):
 def test_bad_signals(values, options, words):
     with pytest.raises(isp.InputError, match=words):
         isp.convert(signals() if values is None else values, **GEOMETRY | options)
+
+
+def test_the_band_goes_on_into_the_noise():
+    noisy = signals() + 0.3 * np.sqrt(np.mean(signals() ** 2)) * np.random.default_rng(0).normal(size=signals().shape)
+    # The narrower spot's spectrum is down to a hundredth by k = 38.
+    assert 38 < isp.convert(noisy, **GEOMETRY).k[-1] < 90

@@ -3,12 +3,13 @@ import itertools
 import numpy as np
 import pytest
 from helpers import LOPSIDED, clean, distance, error, noisy, problem, solve
-from scipy import optimize
+from scipy import optimize, signal
 from scipy.spatial.distance import cdist
 
 import isp_keras as isp
 from isp_keras.methods import tv
 from isp_keras.methods.differences import difference_matrix
+from isp_keras.sources import Box
 from isp_keras.sources.shapes import GALLERY, PAPER_SHAPES, SHAPES
 from isp_keras.waves.green import imag_green
 from isp_keras.waves.quadrature import lattice
@@ -126,3 +127,19 @@ def test_weight_scales_the_regularisation_that_the_data_chose(method, options):
     plain, heavy = (solve(noisy("kite"), method, weight=factor, **options) for factor in (1, 30))
     assert heavy.metrics["weight"] == pytest.approx(30 * plain.metrics["weight"])
     assert np.linalg.norm(np.diff(heavy.source)) < 0.9 * np.linalg.norm(np.diff(plain.source))
+
+
+@pytest.mark.parametrize("name", ["kite", "bump"])
+def test_a_finer_grid_does_no_worse(name):
+    usual, fine = (solve(noisy(name, 0.3), "tv", name, grid=size) for size in (64, 256))
+    assert error(fine) < 1.01 * error(usual)
+    assert distance(fine.source[::4, ::4], usual.source) < 1e-6
+
+
+def test_soft_edges_get_no_staircase_and_sharp_ones_gain_from_a_finer_grid():
+    assert solve(noisy("bump"), "tv", "bump").metrics["l2_error"] < 0.05
+    box = Box((-0.63, -0.41), (0.52, 0.33))
+    data = isp.simulate(box, noise=0.02, k=np.linspace(1, 30, 20), ring_radius=2, sensors=80)
+    usual, fine = (solve(data, "tv", box, grid=size, modes=None) for size in (64, 128))
+    interpolated = signal.resample(signal.resample(usual.source, 128), 128, axis=1)
+    assert fine.metrics["l2_error"] < 0.7 * distance(interpolated, fine.true_source)
