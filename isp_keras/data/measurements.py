@@ -1,7 +1,7 @@
 """Boundary data: the one value that every reader makes and every method starts from."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +19,8 @@ from isp_keras.errors import InputError
 # The digest tells this many levels apart. The irrational factor keeps tidy numbers off the rounding boundaries.
 # Run folders store the digest, so a change to it would keep them from resuming.
 _DIGEST_LEVELS = np.pi * 1e5
+# Fields that our own files keep, each under its name.
+STORED_NUMBERS = ("noise_floor", "sound_speed", "sample_rate")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +32,8 @@ class Measurements:
     field_of_view: the bounds of a box in which the instrument sees the source, if its file says.
     spherical_waves: the sensors and the source lie in a plane, but the waves spread in 3D.
     noise_floor: the deviation of k·u that the white noise of time signals makes, if the data come from some.
+    sound_speed, sample_rate: what the wave numbers and the time signals were taken with, where that is known.
+    gain: the size of the probe's response at each wave number, at most 1. The fields are this times the source's.
     """
 
     k: ndarray
@@ -41,6 +45,9 @@ class Measurements:
     field_of_view: tuple[float, ...] | None = None
     spherical_waves: bool = False
     noise_floor: float | None = None
+    sound_speed: float | None = None
+    sample_rate: float | None = None
+    gain: ndarray | None = None
 
     @classmethod
     def from_arrays(
@@ -116,6 +123,15 @@ class Measurements:
         """Where there are samples, M × P."""
         return np.ones(self.u.shape, bool) if self.missing is None else ~self.missing
 
+    @property
+    def gains(self) -> ndarray:
+        return np.ones(len(self.k)) if self.gain is None else self.gain
+
+    @property
+    def power_weights(self) -> ndarray:
+        """What each wave number's |u|² counts for in the data's power as measured: of u, or of its time signals."""
+        return np.ones(len(self.k)) if self.noise_floor is None else (self.k / self.k[-1]) ** 2
+
     def with_fields(self, fields: list[ndarray]) -> "Measurements":
         return replace(self, u=fields[0], dudn=fields[1] if len(fields) > 1 else None)
 
@@ -123,7 +139,28 @@ class Measurements:
         """The data at some of the wave numbers."""
         missing = self.missing[selection] if self.missing is not None and self.missing[selection].any() else None
         part = self.with_fields([field[selection] for field in self.fields])
-        return replace(part, k=self.k[selection], missing=missing)
+        gain = None if self.gain is None else self.gain[selection]
+        return replace(part, k=self.k[selection], missing=missing, gain=gain)
+
+    def among(self, sensors: ndarray) -> "Measurements":
+        """The data of some sensors, taken one by one: they have no weights, and so form no closed boundary."""
+        points, normals = self.boundary.points, self.boundary.normals
+        missing = self.missing[:, sensors] if self.missing is not None and self.missing[:, sensors].any() else None
+        part = self.with_fields([field[:, sensors] for field in self.fields])
+        boundary = Boundary(points[sensors], None if normals is None else normals[sensors])
+        return replace(part, boundary=boundary, missing=missing)
+
+    def without(self, sensors: Sequence[int]) -> "Measurements":
+        """The data less some sensors. A closed boundary stays one if the gaps are small."""
+        if not sensors:
+            return self
+        rest = self.among(np.delete(np.arange(self.u.shape[1]), sensors))
+        if not self.boundary.is_closed:
+            return rest
+        return replace(rest, boundary=complete_boundary(rest.boundary.points, rest.boundary.normals, None))
+
+    def times(self, factors: ndarray | complex) -> "Measurements":
+        return self.with_fields([field * factors for field in self.fields])
 
     def far_field(self) -> "Measurements":
         """The paper's far-field variant: ∂u/∂ν is replaced by iku, which holds only far away."""
@@ -145,11 +182,11 @@ class Measurements:
         geometry: dict[str, Any] = {"points": boundary.points, "normals": boundary.normals, "weights": boundary.weights}
         fields = self.fields if self.missing is None else [np.where(self.missing, np.nan, x) for x in self.fields]
         every = {"k": self.k, **geometry, **dict(zip(("u", "dudn"), fields, strict=False))}
-        every |= {"field_of_view": self.field_of_view, "noise_floor": self.noise_floor}
+        every |= {"field_of_view": self.field_of_view} | {name: getattr(self, name) for name in STORED_NUMBERS}
         return {name: np.asarray(values) for name, values in every.items() if values is not None}
 
     def fingerprint(self) -> str:
-        parts = [self.k, self.boundary.points, self.boundary.normals, self.boundary.weights, *self.fields]
+        parts = [self.k, self.boundary.points, self.boundary.normals, self.boundary.weights, *self.fields, self.gain]
         return fingerprint(part for part in parts if part is not None)
 
     def __repr__(self) -> str:

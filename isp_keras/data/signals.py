@@ -63,7 +63,8 @@ def to_measurements(recording: Recording, options: Conversion) -> Measurements:
     data = Measurements.from_arrays(k, detectors.points, u, normals=-np.asarray(detectors.facing) if has_side else None)
     view = None if detectors.view is None else tuple(detectors.view.ravel().tolist())
     notes = [*recording.notes, *notes, *data.notes]
-    return replace(data, notes=tuple(map(phrased, notes)), field_of_view=view, noise_floor=noise_floor(record))
+    data = replace(data, field_of_view=view, noise_floor=noise_floor(record), sound_speed=speed, sample_rate=rate)
+    return replace(data, notes=tuple(map(phrased, notes)))
 
 
 def _given_or_stored(flag: str, given: float | None, stored: float | None, notes: list[str]) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -11,7 +12,7 @@ from numpy import ndarray
 from isp_keras import limits
 from isp_keras.data.checks import checked_points, shaped
 from isp_keras.data.layout import lie_along_a_curve
-from isp_keras.data.measurements import Measurements
+from isp_keras.data.measurements import STORED_NUMBERS, Measurements
 from isp_keras.errors import InputError
 from isp_keras.files.cells import Table
 from isp_keras.files.formats.table import read_contents
@@ -43,8 +44,9 @@ def read_measurements(path: Path, reading: Reading) -> Measurements:
         check_version(variables["format_version"].read(), path)
 
     finder = Finder(path, variables, reading.names or {})
+    k, speed = _wave_numbers(finder, reading.sound_speed)
     found = {
-        "k": _wave_numbers(finder, reading.sound_speed),
+        "k": k,
         "points": _vectors(finder, "points", ("x", "y", "z")),
         "u": finder.field("u"),
         "dudn": finder.field("dudn"),
@@ -56,6 +58,7 @@ def read_measurements(path: Path, reading: Reading) -> Measurements:
             raise finder.missing("x" if table and name == "points" else name)
     arrays = {name: values for name, values in found.items() if values is not None}
     data = Measurements.from_arrays(**_in_their_plane(_pivot(table, arrays) if table else arrays, finder))
+    data = replace(data, sound_speed=speed)
     if "format_version" in variables:
         data = _with_what_convert_found(data, variables)
     data = data.conjugated() if reading.conjugate else data
@@ -67,9 +70,12 @@ def _with_what_convert_found(data: Measurements, variables: Mapping[str, Variabl
     if "field_of_view" in variables:
         bounds = shaped("field_of_view", variables["field_of_view"].read(), (2 * data.dimension,), float)
         data = replace(data, field_of_view=checked_bounds("`field_of_view`", bounds.tolist()))
-    if "noise_floor" in variables:
-        data = replace(data, noise_floor=float(shaped("noise_floor", variables["noise_floor"].read(), (), float)))
-    return data
+    numbers: dict[str, Any] = {
+        name: float(shaped(name, variables[name].read(), (), float)) for name in STORED_NUMBERS if name in variables
+    }
+    for name in numbers.keys() - {"noise_floor"}:
+        positive_number(f"`{name}`", numbers[name])
+    return replace(data, **numbers)
 
 
 def table_columns(table: Table) -> list[Variable]:
@@ -82,22 +88,23 @@ def table_columns(table: Table) -> list[Variable]:
     return [Variable(table.path, name, shape, partial(table.column, i)) for i, name in enumerate(table.header) if name]
 
 
-def _wave_numbers(finder: Finder, sound_speed: float | None) -> ndarray | None:
+def _wave_numbers(finder: Finder, sound_speed: float | None) -> tuple[ndarray | None, float | None]:
+    """With the sound speed, if they come from frequencies."""
     prefers_frequency = sound_speed is not None or "frequency" in finder.renamed
     k = None if prefers_frequency else finder.get("k")
     if k is not None:
-        return k
+        return k, None
     frequency = finder.get("frequency")
     if frequency is None:
         if sound_speed is not None and finder.get("k") is not None:
             raise InputError(f"{finder.path} holds wave numbers `k`, which need no sound speed; drop --sound-speed")
         if sound_speed is not None:
             raise finder.missing("frequency")
-        return None
+        return None, None
     speeds = np.unique(sound_speed if sound_speed is not None else _stored_speed(finder))
     if len(speeds) != 1 or np.iscomplexobj(speeds) or not speeds[0] > 0:
         raise InputError(f"the sound speed in {finder.path} is not one positive number; give --sound-speed")
-    return 2 * np.pi * frequency.astype(np.result_type(frequency, float)) / speeds[0]
+    return 2 * np.pi * frequency.astype(np.result_type(frequency, float)) / speeds[0], float(speeds[0])
 
 
 def _stored_speed(finder: Finder) -> ndarray:

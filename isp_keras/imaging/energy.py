@@ -5,6 +5,7 @@ For a real f supported in B_ρ, the weighted least-squares misfit of its moments
     ½⟨f, A f⟩ − ⟨f, b⟩,    A f = Σ ω_k Im Φ_k ∗ f,    b = Σ ω_k Re I_k.
 """
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -22,10 +23,10 @@ from isp_keras.waves.green import imag_green_peak
 from isp_keras.waves.harmonics import sphere_area
 
 
-def shell_weights(spectrum: Spectrum, tempered: bool = True) -> ndarray:
+def shell_weights(spectrum: Spectrum, gains: ndarray, tempered: bool = True) -> ndarray:
     """ω_k: each wave number counts by the precision of its moments, or else for its share of Fourier space."""
     k, n = spectrum.k, spectrum.grid.dimension
-    even = k ** (n - 1) * shell_widths(k, spectrum.grid.rho)
+    even = k ** (n - 1) * shell_widths(k, spectrum.grid.rho) * gains
     weights = (tempered_weights(even, spectrum.moment_variance) if tempered else even) / imag_green_peak(k, n)
     return weights / weights.sum()
 
@@ -36,7 +37,7 @@ class Energy(ConvolutionMisfit):
     name = "closed boundary"
 
     def __init__(self, data: Measurements, spectrum: Spectrum, operator: Convolution | None = None) -> None:
-        self.grid, self.k, self.weights = spectrum.grid, spectrum.k, shell_weights(spectrum)
+        self.grid, self.k, self.weights = spectrum.grid, spectrum.k, shell_weights(spectrum, data.gains)
         self._data, self._spectrum, self._given_operator = data, spectrum, operator
 
     @cached_property
@@ -77,9 +78,13 @@ class Energy(ConvolutionMisfit):
     def noise_level(self) -> float:
         return level_of_noise(self._spectrum.moments.noise**2)
 
+    @property
+    def model_error(self) -> float:
+        return self._spectrum.moments.model_error * math.hypot(1, self.noise_level)
+
     def back_projection(self) -> ndarray:
         even = Energy(self._data, self._spectrum)
-        even.weights = shell_weights(self._spectrum, tempered=False)
+        even.weights = shell_weights(self._spectrum, self._data.gains, tempered=False)
         return super(Energy, even).back_projection()
 
     def redrawn(self, generator: np.random.Generator) -> Self:
@@ -92,13 +97,13 @@ class Energy(ConvolutionMisfit):
         return type(self)(self._data, replace(self._spectrum, grid=replace(self.grid, size=size)))
 
     def residual(self, source: ndarray) -> float:
-        spectrum, noise = self._spectrum, self.noise_level
+        spectrum, noise, model = self._spectrum, self.noise_level, self.model_error
         # The far field's power at k is that of the transform times k^(n−3).
-        weights = self.k ** (self.grid.dimension - 3.0)
+        weights = self.k ** (self.grid.dimension - 3.0) * self._data.power_weights * self._data.gains**2
         residual = spectrum.power(spectrum.predict(source) - spectrum.real_values) - spectrum.noise_power
         excess = weights @ residual / (weights @ spectrum.power(spectrum.real_values))
         # No real source can absorb more than half of the noise.
-        return float(np.sqrt(noise**2 + max(excess, -(noise**2) / 2)))
+        return float(np.sqrt(noise**2 + model**2 + max(excess * (1 - min(model, 1) ** 2), -(noise**2) / 2)))
 
     def losses(self, values: ndarray) -> ndarray:
         spectrum, n = self._spectrum, self.grid.dimension

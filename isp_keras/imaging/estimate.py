@@ -1,5 +1,7 @@
 """Which estimate of the moments suits the data: the fit on a ring, or Green's formula."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy import ndarray
 
@@ -23,8 +25,11 @@ def lack_for_moments(data: Measurements) -> str | None:
 def estimate_moments(data: Measurements, centre: ndarray, radius: float, *, by_green: bool = False) -> Moments:
     """Moments of a source in the given ball: the most precise ones or, `by_green`, the paper's if ∂u/∂ν allows."""
     if data.dudn is None or (fit_beats_green(data, centre, radius) and not by_green):
-        return ring_moments(data, _reach(data, centre, radius))
-    return green_moments(data, centre, radius)
+        moments = ring_moments(data, _reach(data, centre, radius))
+    else:
+        moments = green_moments(data, centre, radius)
+    gains = data.gains[:, None]
+    return replace(moments, values=moments.values / gains, variance=moments.variance / gains**2)
 
 
 def fit_beats_green(data: Measurements, centre: ndarray, radius: float) -> bool:

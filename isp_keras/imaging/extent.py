@@ -29,6 +29,11 @@ def long_waves(data: Measurements, highest: float) -> Measurements:
     return data.at(data.k <= max(highest * _ROUNDING_SLACK, data.k[0]))
 
 
+def long_band(data: Measurements, highest: float) -> Measurements:
+    """As `long_waves`, but never a band under half as wide: one wave number tells nothing of distances."""
+    return long_waves(data, max(highest, data.k[0] + highest / 2))
+
+
 def rough_radius(data: Measurements, centre: ndarray) -> float:
     """A source within r of `centre` has next to no moments beyond degree kr."""
     n = data.dimension

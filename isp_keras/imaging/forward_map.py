@@ -80,7 +80,7 @@ class ForwardMap:
         self._step = min(2 * np.pi / (_STEPS_PER_WAVE * data.k[-1]), grid.spacing / _STEPS_PER_CELL)
         # The tables count lengths in steps, so that single precision serves whatever the user's unit.
         powers = 2 - data.wave_dimension - np.arange(self.shape[0])[:, None, None]
-        self._gains = grid.spacing**grid.dimension * self._step**powers
+        self._gains = grid.spacing**grid.dimension * self._step**powers * data.gains[:, None]
         shells = list(self._shells())
         entries = self.shape[0] * len(data.k) * sum(length for _, _, length in shells)
         cure = "keep fewer wave numbers, or shrink the region"

@@ -73,8 +73,8 @@ def estimate_noise(data: Measurements, region: Region) -> Noise:
 
 
 def share_of_power(data: Measurements, squares: ndarray) -> float:
-    """Of `squares` (fields × M × P) in the data's power, as measured: of u, or of the time signals that gave it."""
-    counts = data.taken * (1 if data.noise_floor is None else data.k[:, None] ** 2)
+    """Of `squares` (fields × M × P) in the data's power."""
+    counts = data.taken * data.power_weights[:, None]
     return float(np.mean(np.sum(counts * squares, (1, 2)) / np.sum(counts * np.abs(data.fields) ** 2, (1, 2))))
 
 
@@ -113,6 +113,7 @@ def _leftover(data: Measurements, field: int, region: Region, rows: ndarray, pat
     if field:
         normals = np.asarray(data.boundary.normals)[patch]
         waves *= ((places * normals).sum(axis=1, keepdims=True) - normals @ points.T) / r
+    waves *= data.gains[rows, None, None]
     # Each point is brought to one strength, as one near a sensor would hide all the others.
     patterns = _real_rows(waves[taken])
     patterns /= np.maximum(linalg.norm(patterns, axis=0), np.finfo(float).tiny)

@@ -4,12 +4,14 @@ Least squares needs no quadrature, so any spacing serves, and u alone does. With
 field counts by its own precision, which Green's formula cannot do.
 """
 
+import math
+
 import numpy as np
 from numpy import ndarray
 from scipy import linalg
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.imaging.moments import Moments, mean_square, pooled, times_real
+from isp_keras.imaging.moments import Moments, mean_square, pooled, significant, times_real
 from isp_keras.waves import harmonics as waves
 from isp_keras.waves.green import imag_green_peak
 
@@ -22,6 +24,8 @@ _PRIOR_SLACK = 30.0
 _BALL_SLACK = 1.5
 # Digits to which harmonics are kept: those that propagate, those that fade before the ring, and those that alias.
 _DIGITS, _EVANESCENT_DIGITS, _ALIASED_DIGITS = 3, 4, 1
+# Harmonics under this many digits count as free of signal. They tell the noise if they are the next share of all.
+_SIGNAL_DIGITS, _LEAST_SPARE = 1.5, 0.05
 # A ball that touches the ring would need evanescent degrees without end; it gets this many.
 _MOST_EVANESCENT = 24
 # Where harmonics alias, the fit takes at most this many unknowns a sensor.
@@ -45,12 +49,35 @@ def ring_moments(data: Measurements, radius: float) -> Moments:
     """The moments about the ring's centre of a source within `radius` of it."""
     fit = _RingFit(data, radius)
     fields, rows = range(len(data.fields)), range(len(data.k))
-    levels = [pooled(*np.array([fit.noise(field, m) for m in rows]).T) for field in fields]
+    estimates = np.array([[fit.noise(field, m) for m in rows] for field in fields])
+    levels = [pooled(*estimate.T) for estimate in estimates]
     values, variance = np.zeros((2, len(data.k), len(fit.ell)))
     for m in rows:
         mean, spread = fit.moments(m, [level[m] for level in levels])
         values[m, : len(mean)], variance[m, : len(mean)] = mean, spread
-    return Moments(data.boundary.ring.centre, fit.degree, values, variance, float(np.sqrt(np.mean(levels))))
+    whole = float(np.mean(levels @ data.power_weights / (fit.power @ data.power_weights)))
+    noise, model_error = _told_apart(fit, *estimates[0].T) or (whole, 0.0)
+    return Moments(data.boundary.ring.centre, fit.degree, values, variance, math.sqrt(noise), math.sqrt(model_error))
+
+
+def _told_apart(fit: "_RingFit", levels: ndarray, freedom: ndarray) -> tuple[float, float] | None:
+    """The shares of u's power in noise and in model error, if there is any. `levels` count both as noise.
+
+    Complex moments take up a wrong phase, delay or speed, and leave only the noise.
+    """
+    k, weights = fit.data.k, fit.data.power_weights
+    pure, spare = np.array([fit.scatter(m) for m in range(len(k))]).T
+    rows, portions = spare > _LEAST_SPARE * 2 * fit.count, freedom / (2 * fit.count)
+    if not rows.any():
+        return None
+    pure, left, power = weights[rows] * pooled(pure[rows], spare[rows]), weights * levels, weights * fit.power[0]
+    variance = 2 * (portions[rows] * pure) ** 2 * (1 / spare[rows] + 1 / freedom[rows])
+    excess = significant(portions[rows] * (left[rows] - pure), variance) / power[rows].sum()
+    if not excess:
+        return None
+    # Where all harmonics carry signal, the noise is taken to go on as it was, as far as there is room for it.
+    noise = float(np.minimum(left, np.interp(k, k[rows], pure)).sum() / power.sum())
+    return noise, max(excess, float(portions @ left / power.sum()) - noise)
 
 
 class _RingFit:
@@ -107,11 +134,21 @@ class _RingFit:
         """The noise's mean square in one field at one wave number, and its degrees of freedom."""
         gain = self.gains[m][field, : np.searchsorted(self.ell, ring_degree(self.data), "right")]
         matrix, right = self._normal_equations(field, m, gain / np.abs(gain))
+        return self._left_over(field, m, matrix, right[:, None])
+
+    def scatter(self, m: int) -> tuple[float, float]:
+        """As `noise` for u, but of what not even complex moments explain."""
+        degree = min(waves.degree_for(self.data.k[m] * self.radius, _SIGNAL_DIGITS), ring_degree(self.data))
+        used = slice(np.searchsorted(self.ell, degree, "right"))
+        projections = self.projections[0, m, used]
+        return self._left_over(0, m, self.gram[used, used], np.column_stack([projections.real, projections.imag]))
+
+    def _left_over(self, field: int, m: int, matrix: ndarray, right: ndarray) -> tuple[float, float]:
         # Pivoting finds the rank: harmonics that the sensors confuse use up no freedom.
         factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix, tol=_PIVOT_ROUNDING * matrix.max(), lower=True)
         explained = linalg.solve_triangular(factor[:rank, :rank], right[pivots[:rank] - 1], lower=True)
-        total, freedom = self.count * self.power[field, m], 2 * self.count - rank
-        return 2 * max(total - explained @ explained, _RESIDUAL_ROUNDING * total) / freedom, freedom
+        total, freedom = self.count * self.power[field, m], 2 * self.count - explained.size
+        return 2 * max(total - np.sum(explained**2), _RESIDUAL_ROUNDING * total) / max(freedom, 1), freedom
 
     def moments(self, m: int, noise: list[float]) -> tuple[ndarray, ndarray]:
         """The moments at one wave number and their variance, given each field's noise."""

@@ -14,7 +14,7 @@ from isp_keras.imaging.forward_map import STORED_PAIRS, ForwardMap
 from isp_keras.imaging.misfit import TrainableMisfit
 from isp_keras.imaging.noise_fit import Noise, estimate_noise, share_of_power
 from isp_keras.imaging.sensor_checks import sensor_warnings
-from isp_keras.imaging.trial_fit import least_squares
+from isp_keras.imaging.trial_fit import least_squares, quick_problem
 from isp_keras.imaging.weighting import sample_weights
 from isp_keras.progress import task_bar
 from isp_keras.waves.grid import Grid
@@ -23,6 +23,8 @@ from isp_keras.waves.grid import Grid
 _NORM_TOLERANCE, _LANCZOS_VECTORS, _NORM_PADDING = 0.1, 10, 1.05
 # The noise in b is measured on as many draws as give so many values, up to the next number.
 _NOISE_VALUES, _MOST_DRAWS = 20_000, 16
+# The noise is told from a few blocks, so only a residual of this many times its power shows an error of the model.
+_DOUBTFUL_NOISE = 1.5
 
 
 class _Normal:
@@ -102,6 +104,16 @@ class SensorMisfit(TrainableMisfit):
     @property
     def noise_level(self) -> float:
         return self._noise.level
+
+    @cached_property
+    def model_error(self) -> float:
+        """From the long waves alone, which a few steps can fit."""
+        part, operator, weights = quick_problem(self._data, self.grid.region)
+        fit = least_squares(operator, weights, np.array(part.fields))
+        noise = np.sum(weights * self._noise.variance[:, : len(part.k), None])
+        if not fit.stalled or fit.left < _DOUBTFUL_NOISE * noise or fit.whole <= noise:
+            return 0.0
+        return float(np.sqrt((fit.left - noise) / (fit.whole - noise)))
 
     @property
     def is_cheap(self) -> bool:

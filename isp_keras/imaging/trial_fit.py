@@ -7,12 +7,12 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.imaging.extent import long_waves
+from isp_keras.imaging.extent import long_band
 from isp_keras.imaging.forward_map import ForwardMap
 from isp_keras.imaging.noise_fit import estimate_noise
 from isp_keras.imaging.weighting import sample_weights
 from isp_keras.progress import tracked
-from isp_keras.waves.grid import Region
+from isp_keras.waves.grid import Grid, Region
 
 # The residual has stalled once a step leaves more than this share of its square. On data that a source explains,
 # n steps leave about 1/n² or less, so the last of these takes away an eighth or more.
@@ -20,7 +20,9 @@ _STALLED, _MOST_STEPS = 0.95, 15
 # A quick trial uses wave numbers up to this many over ρ, so that its grid is small.
 _BANDWIDTH = {2: 60, 3: 12}
 # That grid has about three points to the shortest wave, and at least the next number an axis.
-_POINTS_PER_BANDWIDTH, _LEAST_GRID = 2, 32
+_POINTS_PER_BANDWIDTH, _LEAST_GRID = 2, {2: 32, 3: 24}
+# Checks that nobody asked for are skipped past this many pairs of a sensor and a point: about a second a step.
+_AFFORDABLE_PAIRS = 500_000_000
 # One region is better than another if it leaves under this share of what the other does `unexplained`.
 CLEARLY_BETTER = 0.8
 # So few steps leave up to this share of data that the region explains in full.
@@ -36,8 +38,11 @@ class Fit(NamedTuple):
     stalled: bool
 
 
-def least_squares(operator: ForwardMap, weights: ndarray, fields: ndarray) -> Fit:
-    """By conjugate gradients. SciPy's do not follow the data's residual, which is what is wanted here."""
+def least_squares(operator: ForwardMap, weights: ndarray, fields: ndarray, patient: bool = False) -> Fit:
+    """By conjugate gradients. SciPy's do not follow the data's residual, which is what is wanted here.
+
+    patient: take every step, so that two fits can be compared closely.
+    """
     residual, source, direction = fields.copy(), np.zeros(operator.size), np.zeros(operator.size)
     whole = left = float(np.sum(weights * np.abs(fields) ** 2))
     slope = np.inf
@@ -52,17 +57,31 @@ def least_squares(operator: ForwardMap, weights: ndarray, fields: ndarray) -> Fi
         source += slope / curvature * direction
         residual -= slope / curvature * change
         before, left = left, float(np.sum(weights * np.abs(residual) ** 2))
-        if left > _STALLED * before:
+        if left > _STALLED * before and not patient:
             return Fit(source, left, whole, True)
     return Fit(source, left, whole, False)
 
 
 def quick_problem(data: Measurements, region: Region) -> tuple[Measurements, ForwardMap, ndarray]:
     """The long waves, their map on a coarse grid, and weights that ask nothing of the noise."""
-    part = long_waves(data, _BANDWIDTH[data.dimension] / region.rho)
-    size = max(_LEAST_GRID, 4 * math.ceil(_POINTS_PER_BANDWIDTH * part.k[-1] * region.rho / 4))
-    variance = part.k ** (2.0 * np.arange(len(part.fields))[:, None] - 2)
-    return part, ForwardMap(part, region.grid(size)), sample_weights(part, variance, region.rho)
+    part = long_band(data, _BANDWIDTH[data.dimension] / region.rho)
+    return part, ForwardMap(part, coarse_grid(part, region)), even_weights(part, region)
+
+
+def coarse_grid(data: Measurements, region: Region) -> Grid:
+    size = 4 * math.ceil(_POINTS_PER_BANDWIDTH * data.k[-1] * region.rho / 4)
+    return region.grid(max(_LEAST_GRID[data.dimension], size))
+
+
+def is_quick(data: Measurements, region: Region) -> bool:
+    """Whether `quick_problem` lives up to its name. With many sensors and only very short waves, it does not."""
+    grid = coarse_grid(long_band(data, _BANDWIDTH[data.dimension] / region.rho), region)
+    return data.u.shape[1] * (grid.size / 2) ** data.dimension <= _AFFORDABLE_PAIRS
+
+
+def even_weights(data: Measurements, region: Region) -> ndarray:
+    variance = data.k ** (2.0 * np.arange(len(data.fields))[:, None] - 2)
+    return sample_weights(data, variance, region.rho, tempered=False)
 
 
 def holds_more(data: Measurements, wider: Region, region: Region) -> bool:

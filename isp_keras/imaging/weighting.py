@@ -27,6 +27,7 @@ def sample_weights(data: Measurements, variance: ndarray, rho: float, tempered: 
     # Far from the source ∂u/∂ν = iku, so each field's precision adds to that of u alone.
     total = 1 / np.sum(data.k ** (2 * np.arange(len(variance))[:, None]) / variance, axis=0)
     # A shell's area grows as kⁿ⁻¹, and |Φ|² falls as 1/k for waves in 2D.
-    even = data.k ** (1 if data.spherical_waves else 2) * shell_widths(data.k, rho)
+    # The map holds the gain, whose square so comes into A. One power is undone, lest A be too ill-conditioned.
+    even = data.k ** (1 if data.spherical_waves else 2) * shell_widths(data.k, rho) / data.gains
     shells = tempered_weights(even / even.max(), total) if tempered else even / even.max()
     return (shells * total / variance)[..., None] * data.taken

@@ -36,7 +36,9 @@ WRITERS = {
 
 def assert_same(found, tolerance=1e-6):
     order = [np.argmin(np.linalg.norm(found.boundary.points - point, axis=1)) for point in DATA.boundary.points]
-    for name, values in found.arrays().items():
+    arrays = found.arrays()
+    assert arrays.pop("sound_speed", None) == found.sound_speed
+    for name, values in arrays.items():
         arranged = values if name == "k" else values[:, order] if name in ("u", "dudn") else values[order]
         assert values.shape == ARRAYS[name].shape
         assert distance(arranged, ARRAYS[name]) < tolerance, name
