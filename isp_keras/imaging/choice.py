@@ -1,20 +1,16 @@
 """The one place that looks at the sensors and picks a misfit."""
 
 import numpy as np
-from scipy import special
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.energy import Energy
 from isp_keras.imaging.estimate import fit_beats_green, lack_for_moments
 from isp_keras.imaging.misfit import Misfit
+from isp_keras.imaging.sampling import is_well_sampled
 from isp_keras.imaging.sensor_misfit import SensorMisfit
 from isp_keras.imaging.spectrum import Spectrum
 from isp_keras.waves.grid import Grid, Region
-from isp_keras.waves.harmonics import degree_resolved
 
-# Sensors are too few if the harmonics that they cannot resolve hold this share of the signal's energy for each of them,
-# up to the next. On random sources the other misfit gains from a thousandth on, but its cost grows with the sensors.
-_ALIASED_SHARE, _MOST_ALIASED = 5e-5, 0.05
 # A ball may pass the nearest sensor by this factor, so that a ring's radius, rounded, serves as ρ.
 ROUNDED_CLEARANCE = 1.001
 
@@ -38,18 +34,6 @@ def uses_boundary(data: Measurements, region: Region, however_few: bool = False)
     if lack_for_moments(data) or region.radius > ROUNDED_CLEARANCE * data.boundary.clearance(region.centre):
         return False
     return however_few or is_well_sampled(data, region)
-
-
-def is_well_sampled(data: Measurements, region: Region) -> bool:
-    boundary = data.boundary
-    # A ring's harmonics are about its own centre, and those of any other boundary about the region's.
-    offset = np.linalg.norm(boundary.ring.centre - region.centre) if data.dudn is None else 0
-    count, n = len(boundary.points), data.dimension
-    resolved = np.minimum((degree_resolved(count, n) + 1) / (data.k * (region.radius + offset)), 1)
-    # A point has degree k times its distance from the line of sight. This is the share of a ball that is too far off.
-    aliased = special.betaincc((n - 1) / 2, 3 / 2, resolved**2)
-    energy = data.k**2 * np.sum(np.abs(data.u) ** 2, axis=1)
-    return bool(energy @ aliased <= min(_ALIASED_SHARE * count, _MOST_ALIASED) * energy.sum())
 
 
 def green_costs_precision(data: Measurements, grid: Grid) -> bool:

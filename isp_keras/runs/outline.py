@@ -3,15 +3,18 @@
 The constants are rules of thumb, the same for all data. Each says what it trades.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from numpy import ndarray
 from scipy import optimize, spatial
+from scipy.sparse.linalg import LinearOperator, cg
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.choice import boundary_misfit
+from isp_keras.imaging.coverage import has_long_waves
 from isp_keras.imaging.extent import RADIUS_MARGIN, half_wave, rough_radius
 from isp_keras.imaging.misfit import Misfit
 from isp_keras.runs.pilot import bright_points, pilot, pilot_problem
@@ -19,6 +22,10 @@ from isp_keras.waves.grid import Region
 
 # Wave numbers Δk apart give ghosts at 2π/Δk, which a ball holds once Δk times its radius nears π.
 GHOSTING = 2.5
+_SURELY_GHOSTING = 2 * np.pi
+# A ball holds the source if so many steps of least squares, or fewer to the next share, bring the residual down to
+# this many times the noise, with the last besides. More steps would let a small ball mimic a larger source.
+_FIT_STEPS, _FIT_TOLERANCE, _RESIDUAL_FACTOR, _RESIDUAL_BIAS = 20, 1e-3, 1.02, 0.015
 # An outline past this share of the radius may be cut off. The ball then grows by the next factor at a time,
 # up to the last times the first bound: three rounds.
 _TOUCHING, _GROWTH, _MOST_GROWTH = 0.95, 1.6, 4
@@ -37,7 +44,31 @@ MisfitOnBall = Callable[[ndarray, float], Misfit]
 def outline(data: Measurements) -> ndarray:
     """Points of a source inside a closed boundary."""
     centre, radius = _first_ball(data)
-    return close_in(data, partial(_coarse_misfit, data), centre, radius, reach(data.boundary.points, centre))
+    room = reach(data.boundary.points, centre)
+    # The harmonics tell only how far the source is from round: a centred disc of any size has but one.
+    radius = widened_to_hold(data, centre, radius, room, _GROWTH)
+    # Without long waves a pilot ripples out to the rim of any ball, so that says nothing of where the source ends.
+    room = room if has_long_waves(data, radius) else radius
+    return close_in(data, partial(_coarse_misfit, data), centre, radius, room)
+
+
+def widened_to_hold(data: Measurements, centre: ndarray, radius: float, room: float, growth: float) -> float:
+    """The first radius from this one on whose ball explains all that a real source can; or this one, if none does."""
+    spacing = np.median(np.diff(data.k)) if len(data.k) > 1 else np.inf
+    # Past this, a ball could explain any data.
+    widest, tried = min(room, _SURELY_GHOSTING / spacing), radius
+    while _misses_some(_coarse_misfit(data, centre, tried)):
+        if tried >= widest:
+            return radius
+        tried = min(growth * tried, widest)
+    return tried
+
+
+def _misses_some(misfit: Misfit) -> bool:
+    operator = LinearOperator((len(misfit.target),) * 2, misfit.apply, dtype=float)
+    values = cg(operator, misfit.target, rtol=_FIT_TOLERANCE, maxiter=_FIT_STEPS)[0]
+    unavoidable = math.hypot(misfit.noise_level, misfit.model_error)
+    return misfit.residual(misfit.source(values)) > math.hypot(_RESIDUAL_FACTOR * unavoidable, _RESIDUAL_BIAS)
 
 
 def close_in(data: Measurements, misfit_on: MisfitOnBall, centre: ndarray, radius: float, room: float) -> ndarray:

@@ -8,7 +8,7 @@ from numpy import ndarray
 from scipy import ndimage
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.imaging.extent import long_waves
+from isp_keras.imaging.extent import long_band
 from isp_keras.imaging.misfit import Misfit
 from isp_keras.methods import tv
 from isp_keras.progress import tracked
@@ -35,7 +35,7 @@ _LOWEST_LEVEL, _HIGHEST_LEVEL = 0.04, 0.08
 
 
 def pilot_problem(data: Measurements, region: Region) -> tuple[Measurements, Grid]:
-    part = long_waves(data, PILOT_BANDWIDTH[data.dimension] / region.rho)
+    part = long_band(data, PILOT_BANDWIDTH[data.dimension] / region.rho)
     require_bandwidth(part.k[-1] * region.rho, data.dimension)
     return part, region.grid(max(_LEAST_PILOT_GRID, 4 * math.ceil(_PILOT_SAMPLING * part.k[-1] * region.rho)))
 

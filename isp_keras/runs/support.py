@@ -10,10 +10,10 @@ from isp_keras.data.boundary import Boundary
 from isp_keras.data.layout import flat_axes
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
-from isp_keras.imaging.choice import is_well_sampled
 from isp_keras.imaging.estimate import lack_for_moments
+from isp_keras.imaging.sampling import is_well_sampled
 from isp_keras.runs.open_outline import open_outline
-from isp_keras.runs.outline import enclosing_centre, outline, reach
+from isp_keras.runs.outline import enclosing_centre, outline, reach, widened_to_hold
 from isp_keras.runs.view import box_round_view
 from isp_keras.settings import Settings
 from isp_keras.waves.grid import Region
@@ -24,6 +24,8 @@ _FILLING = 0.9
 _AS_SNUG = 1.25
 # ρ is the outline's reach times this, plus the next over k_max: a third of the shortest wave, for smooth tails.
 _MARGIN, _TAILS = 1.1, 2
+# A ball that does not hold the source grows by this factor at a time.
+_GROWTH = 1.2
 # What is printed is what is used, so ρ is rounded to so many digits, or more where the sensors bound it.
 _RHO_DIGITS, _CLEARANCE_DIGITS = 3, 5
 # The centre keeps this many decimal places more than the radius's first digit has.
@@ -68,7 +70,11 @@ def _ball_within_boundary(
         return _tidy(_centre_for_radius(data, rho), rho), rho
     points = outline(data)
     centre = centre or _snug_centre(points, data.boundary)
-    return centre, _within(data.boundary, centre, _radius_round(points, centre, data))
+    radius, room = _radius_round(points, centre, data), data.boundary.clearance(centre)
+    # The outline leaves out what is faint, and without long waves all but the edges.
+    if radius < room:
+        radius = _rounded(widened_to_hold(data, np.array(centre), radius, room, _GROWTH), _RHO_DIGITS)
+    return centre, _within(data.boundary, centre, radius)
 
 
 def _ball_for_any_sensors(
