@@ -1,7 +1,7 @@
 """Every choice that shapes a reconstruction, checked in one place."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
 from inspect import signature
 from numbers import Integral, Real
@@ -14,6 +14,7 @@ _Options = TypeVar("_Options")
 
 AUTO = "auto"
 ENGINES = ("fft", "full")
+CALIBRATED = ("phase", "delay", "speed")
 _RANGES = {
     "steps": (1, 2**31 - 1),
     "seed": (0, 2**63 - 1),
@@ -45,6 +46,7 @@ class Settings:
     weight: float = 1.0
     region: tuple[float, ...] | None = None
     spherical_waves: bool = False
+    calibrate: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.engine not in ENGINES:
@@ -68,6 +70,7 @@ class Settings:
             if self.rho is not None or self.centre is not None:
                 raise InputError("`region` takes the place of the ball; leave out `rho` and `centre`")
             object.__setattr__(self, "region", checked_bounds("region", self.region))
+        object.__setattr__(self, "calibrate", _calibrated(self.calibrate))
 
     def _is_settled(self, name: str) -> bool:
         """Whether a field must hold a value: only one whose default is None may be left open."""
@@ -77,6 +80,16 @@ class Settings:
     def given(self) -> set[str]:
         """The fields that are set to something other than their defaults."""
         return {field.name for field in fields(self) if getattr(self, field.name) not in (None, field.default)}
+
+
+def _calibrated(given: Any) -> tuple[str, ...] | None:
+    """From names, or one text of them with commas between."""
+    if given is None:
+        return None
+    names = [name.strip() for name in given.split(",")] if isinstance(given, str) else given
+    if not isinstance(names, Collection) or not all(isinstance(name, str) and name in CALIBRATED for name in names):
+        raise InputError(f"calibrate takes one or more of {', '.join(CALIBRATED)}, not {given!r}")
+    return tuple(name for name in CALIBRATED if name in names) or None
 
 
 def _coordinates(given: Any) -> tuple[float, ...]:

@@ -1,0 +1,87 @@
+"""Sensors that disagree with the others. Any sensor may be loud or quiet, so it is its residual that tells."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from scipy import spatial, special
+
+from isp_keras.data.measurements import Measurements
+from isp_keras.imaging.trial_fit import is_quick, least_squares, quick_problem
+from isp_keras.waves.grid import Region
+
+# A sensor is judged beside so many of its nearest. With fewer than the next number in all, none can be outvoted.
+_NEIGHBOURS, _FEWEST = 6, 10
+# One with this many times the power of most of those would draw the search for the source toward itself.
+_LOUD = 6
+# Its residual must be this many times theirs, times what noise alone reaches with the next chance.
+_FAULTY, _CHANCE = 3, 1e-5
+# It must also be this share of the power of a usual sensor. Less does no harm, and may be the coarse grid's own error.
+_HARMFUL = 0.3
+# So many sensors do that harm between them.
+_CROWD = 3
+# More than this share of bad sensors is a fault of the whole instrument.
+_MOST = 0.1
+# One bad sensor can hide a lesser one, so the rest are tried again, up to so many times.
+_ROUNDS = 4
+
+
+def loud_sensors(data: Measurements) -> list[int]:
+    if data.u.shape[1] < _FEWEST:
+        return []
+    power = _by_sensor(data, data.k[:, None] ** 2 * np.abs(data.u) ** 2)
+    loud = np.flatnonzero(power > _LOUD * _usual(power, _neighbours(data)))
+    return loud.tolist() if len(loud) <= _MOST * len(power) else []
+
+
+class Outliers(NamedTuple):
+    """`faulty` ones stand out from their neighbours. `doubtful` ones fit badly in a crowd, so any may be at fault."""
+
+    faulty: list[int]
+    doubtful: list[int]
+
+
+def outlying_sensors(data: Measurements, region: Region) -> Outliers:
+    """Those that no source in the region can bring into line with the rest."""
+    kept = every = np.arange(data.u.shape[1])
+    if len(every) < _FEWEST or not is_quick(data, region):
+        return Outliers([], [])
+    for _ in range(_ROUNDS):
+        worst, bad = _outliers(data.among(kept), region)
+        doubtful, kept = kept[bad & ~worst], kept[~worst]
+        if not worst.any():
+            break
+    faulty = np.setdiff1d(every, kept)
+    if len(faulty) > _MOST * len(every):
+        return Outliers([], np.union1d(faulty, doubtful).tolist())
+    return Outliers(faulty.tolist(), doubtful.tolist() if len(doubtful) >= _CROWD else [])
+
+
+def _outliers(data: Measurements, region: Region) -> tuple[ndarray, ndarray]:
+    """Which sensors fit far worse than their neighbours, and which than most others."""
+    part, operator, weights = quick_problem(data, region)
+    fields, near = np.array(part.fields), _neighbours(part)
+    residual = operator.forward(least_squares(operator, weights, fields).source) - fields
+    left, power = (_by_sensor(part, np.sum(weights * np.abs(x) ** 2, axis=0)) for x in (residual, fields))
+    # The noise of a few wave numbers may outweigh all the others'.
+    profile = np.median(np.sum(weights * np.abs(residual) ** 2, axis=0), axis=1)
+    samples = np.maximum(part.taken.mean(axis=0) * profile.sum() ** 2 / (np.sum(profile**2) or 1), 1)
+    chance = special.gammainccinv(samples, _CHANCE) / samples
+    # The fit spreads some of a sensor's error over its neighbours, so only the worst of them goes at a time.
+    is_worst = _FAULTY * left > left[near].max(axis=1)
+    harm = left / _usual(power, near)
+    is_faulty = is_worst & (left > _FAULTY * chance * _usual(left, near)) & (harm > _HARMFUL)
+    return is_faulty, (left > _FAULTY * chance * np.median(left)) & (harm > _HARMFUL / _CROWD)
+
+
+def _by_sensor(data: Measurements, squares: ndarray) -> ndarray:
+    return squares.sum(axis=0) / np.maximum(data.taken.sum(axis=0), 1)
+
+
+def _neighbours(data: Measurements) -> ndarray:
+    points = data.boundary.points
+    return np.asarray(spatial.KDTree(points).query(points, _NEIGHBOURS + 1)[1])[:, 1:]
+
+
+def _usual(values: ndarray, near: ndarray) -> ndarray:
+    return np.maximum(np.median(values[near], axis=1), np.median(values))
