@@ -16,6 +16,13 @@ _SHOWN_RADIUS = 1.25
 _FAINT = 0.3
 # The quadrature of a true source leaves imaginary parts of up to this share, where there are none.
 _ROUNDING = 1e-8
+_SHARES = {
+    "E_Fourier": "fourier_error",
+    "L² error": "l2_error",
+    "noise": "noise_level",
+    "model error": "model_error",
+    "misfit": "misfit",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,8 +32,7 @@ class Result:
     source, axes: real values indexed [x, y] or [x, y, z], and the grid's coordinates (n × N).
     indices, coefficients: j (Q × n) and f̂(j) (Q) in the paper's basis about the grid's centre.
     metrics: method, steps, solve_seconds, noise_level, misfit, warnings and, where the truth is known,
-        fourier_error and l2_error. Errors and levels are fractions. For `paper`, departures holds the
-        settings that are not the paper's.
+        fourier_error and l2_error; docs/formats.md lists the rest. Errors and levels are fractions.
     settings: every option as it was finally used.
     history: a network's step, loss and, where the truth is known, errors during training.
     true_source, true_coefficients: the truth, where known.
@@ -35,6 +41,7 @@ class Result:
     network: the trained Keras model, from indices to real and imaginary parts. A run folder holds
         it as `network.keras`; `load` leaves it there, so as not to import TensorFlow.
     sensors: their places (P × n), in the order of the data.
+    diagnostics: from `reconstruct`, the arrays behind `plots.diagnostics`.
     """
 
     source: ndarray
@@ -50,6 +57,7 @@ class Result:
     uncertainty: ndarray | None = None
     network: Any = None
     sensors: ndarray | None = None
+    diagnostics: Mapping[str, ndarray] = field(default_factory=dict)
 
     @property
     def warnings(self) -> list[str]:
@@ -57,10 +65,9 @@ class Result:
 
     def _facts(self) -> list[tuple[str, str]]:
         metrics = self.metrics
-        shares = {"E_Fourier": "fourier_error", "L² error": "l2_error", "noise": "noise_level", "misfit": "misfit"}
         return [
             ("method", method_label(metrics, detailed=True)),
-            *((label, f"{metrics[key]:.2%}") for label, key in shares.items() if key in metrics),
+            *((label, f"{metrics[key]:.2%}") for label, key in _SHARES.items() if key in metrics),
             ("steps", f"{metrics['steps']:,}"),
             ("time", f"{metrics['solve_seconds']:.3g} s"),
         ]

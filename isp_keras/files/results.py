@@ -16,11 +16,12 @@ SETTINGS, ARRAYS, METRICS, NETWORK = "settings.json", "result.npz", "metrics.jso
 WEIGHTS = "network.weights.h5"
 _REQUIRED = ("source", "axes", "indices", "coefficients")
 _OPTIONAL = ("true_source", "true_coefficients", "baseline", "uncertainty", "sensors")
+_GROUPS = ("history", "diagnostics")
 
 
 def result_arrays(result: Result) -> dict[str, ndarray]:
     arrays = {name: getattr(result, name) for name in _REQUIRED + _OPTIONAL if getattr(result, name) is not None}
-    return arrays | {f"history_{name}": values for name, values in result.history.items()}
+    return arrays | {f"{group}_{name}": values for group in _GROUPS for name, values in getattr(result, group).items()}
 
 
 def write_result(folder: Path, result: Result) -> None:
@@ -63,6 +64,7 @@ def read_result(folder: Path) -> Result:
         metrics=read_metrics(folder),
         settings=read_settings(folder),
         history=storage.prefixed(arrays, "history_"),
+        diagnostics=storage.prefixed(arrays, "diagnostics_"),
         **parts,
     )
 

@@ -1,5 +1,6 @@
 """Figures of results. Each shows itself in a notebook cell and has `savefig`; none touches pyplot."""
 
+from isp_keras.plots.diagnosis import diagnostics
 from isp_keras.plots.fields import compare, field, imaging, kernel, source
 from isp_keras.plots.interactive import rotatable, slice_slider
 from isp_keras.plots.layout import sensors
@@ -9,6 +10,7 @@ __all__ = [
     "coefficients",
     "compare",
     "convergence",
+    "diagnostics",
     "field",
     "imaging",
     "iso_surfaces",

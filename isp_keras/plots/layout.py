@@ -19,11 +19,22 @@ _FACING_ARROWS = 12
 
 def sensors(item: Result | Measurements) -> Figure:
     """The sensors, coloured by their order, with the first and the way to the second; and a result in its place."""
+    figure, ((ax,),) = panels(1, 1, 5.2, 5.0, projection=None if _points(item).shape[1] == 2 else "3d")
+    draw_sensors(ax, item)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def _points(item: Result | Measurements) -> ndarray:
     points = item.boundary.points if isinstance(item, Measurements) else item.sensors
     if points is None:
         raise InputError("this result was stored without its sensors; plot the measurements instead")
+    return points
+
+
+def draw_sensors(ax: Any, item: Result | Measurements) -> None:
+    points = _points(item)
     is_flat = points.shape[1] == 2
-    figure, ((ax,),) = panels(1, 1, 5.2, 5.0, projection=None if is_flat else "3d")
     if isinstance(item, Result) and is_flat:
         field(item.source[window(item)], cropped_axes(item), ax)
     elif isinstance(item, Result):
@@ -48,9 +59,7 @@ def sensors(item: Result | Measurements) -> Figure:
     ax.set_aspect("equal", adjustable="datalim")
     ax.locator_params(nbins=5)
     ax.set_title(f"{len(points)} sensors", fontsize=11)
-    figure.colorbar(dots, ax=ax, label="sensor's number", shrink=0.7, pad=0.02 if is_flat else 0.1)
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
-    return figure
+    ax.figure.colorbar(dots, ax=ax, label="sensor's number", shrink=0.7, pad=0.02 if is_flat else 0.1)
 
 
 def _draw_region(ax: Any, result: Result) -> None:

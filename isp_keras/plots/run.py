@@ -9,6 +9,7 @@ from numpy import ndarray
 
 from isp_keras.errors import InputError
 from isp_keras.plots.canvas import Figure, panels, percent_scale
+from isp_keras.plots.diagnosis import diagnostics
 from isp_keras.plots.fields import field, sections
 from isp_keras.plots.layout import sensors
 from isp_keras.plots.surfaces import ISO_LEVEL, iso_surface
@@ -112,7 +113,8 @@ def run_figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
     applies = {
         sources: True,
         coefficients: True,
-        sensors: result.sensors is not None,
+        sensors: result.sensors is not None and not result.diagnostics,
+        diagnostics: bool(result.diagnostics),
         convergence: bool(result.history),
         iso_surfaces: result.source.ndim == 3,
         uncertainty: result.uncertainty is not None,
