@@ -14,6 +14,7 @@ from isp_keras.data.sinogram import Conversion
 from isp_keras.errors import InputError
 from isp_keras.files import exports
 from isp_keras.files.measurements import Reading, read_measurements
+from isp_keras.files.responses import read_response
 from isp_keras.files.sinograms import read_signals
 from isp_keras.files.storage import PathLike
 from isp_keras.methods.problem import Penalty, Training
@@ -59,6 +60,7 @@ def reconstruct(
     optimizer: Any = None,
     network: Any = None,
     penalty: Penalty | None = None,
+    response: ArrayLike | PathLike | None = None,
     **settings: Any,
 ) -> Result:
     """Recover the source from measurements or a measurement file.
@@ -70,8 +72,10 @@ def reconstruct(
     callbacks, optimizer: for `Model.fit`, whose epochs are blocks of up to 500 steps.
     network: any Keras model from n inputs to 2 outputs, in place of the paper's. It is trained in place.
     penalty: a function of the indices (Q × n) and the complex coefficients (Q) whose value is added to the loss.
-    settings: steps, seed, rho, centre, region, spherical_waves, grid, modes, weight, nonnegative, uncertainty and,
-        for the networks, engine, depth, width, activation and learning_rate.
+    response: the probe's response or the source's spectrum, as an array or a file: a factor for each wave number,
+        or an impulse response at the sample rate of converted signals.
+    settings: steps, seed, rho, centre, region, spherical_waves, calibrate, grid, modes, weight, nonnegative,
+        uncertainty and, for the networks, engine, depth, width, activation and learning_rate.
     """
     misplaced = [field.name for field in fields(Reading) if field.name in settings]
     if misplaced:
@@ -80,7 +84,8 @@ def reconstruct(
         raise InputError("reconstruct needs a path or Measurements; wrap arrays with Measurements.from_arrays")
     measured = data if isinstance(data, Measurements) else read_measurements(Path(data), Reading())
     training = Training(callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty)
-    request = Request(measured, make_settings({"method": method, **settings}), training)
+    known = None if response is None else read_response(response)
+    request = Request(measured, make_settings({"method": method, **settings}), training, response=known)
     return execute(request, Output(out=out, resume=resume, figures=figures, progress=progress), truth)
 
 

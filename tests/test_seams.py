@@ -30,7 +30,7 @@ def test_a_new_method_runs_on_a_new_format_and_is_drawn(cli, tmp_path):
     assert result.source.min() == 0
     assert distance(result.source, result.baseline) < 0.4
     assert cli("plot", folder)[0] == cli("export", folder, "result.toy")[0] == 0
-    assert {path.stem for path in folder.glob("figures/*")} == {"sources", "coefficients", "sensors", "uncertainty"}
+    assert {path.stem for path in folder.glob("figures/*")} == {"sources", "coefficients", "diagnostics", "uncertainty"}
     assert np.array_equal(read_toy(tmp_path / "result.toy")[0].read(), result.source)
 
 

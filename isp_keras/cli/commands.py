@@ -16,6 +16,7 @@ from isp_keras.files.exports import export_result, require_new, write_measuremen
 from isp_keras.files.formats.table import measurement_writers
 from isp_keras.files.measurements import Reading, read_measurements
 from isp_keras.files.positions import read_positions
+from isp_keras.files.responses import read_response
 from isp_keras.files.sinograms import read_signals
 from isp_keras.methods.problem import Training
 from isp_keras.progress import showing_progress
@@ -77,11 +78,22 @@ def _run(experiment: Experiment, name: str, output: Output) -> int:
     return _conclude(experiment.run(replace(output, out=out)), out)
 
 
-def reconstruct(file: Path, reading: Reading, settings: Settings, output: Output, far_field: bool = False) -> int:
+def reconstruct(
+    file: Path,
+    reading: Reading,
+    settings: Settings,
+    output: Output,
+    far_field: bool = False,
+    response: Path | None = None,
+) -> int:
     out = Path(output.out or _RUNS / f"{file.stem}-{settings.method}")
     data = read_measurements(file, reading)
+    known = None if response is None else read_response(response)
+    if known and reading.conjugate:
+        known = replace(known, values=known.values.conj())
     _describe(data)
-    return _conclude(execute(Request(data.far_field() if far_field else data, settings), replace(output, out=out)), out)
+    request = Request(data.far_field() if far_field else data, settings, response=known)
+    return _conclude(execute(request, replace(output, out=out)), out)
 
 
 def _conclude(result: Result, out: Path) -> int:

@@ -16,7 +16,7 @@ from isp_keras.files.formats.table import measurement_writers, readable_names, r
 from isp_keras.methods import recipe
 from isp_keras.methods.table import METHODS, method_names
 from isp_keras.runs.trust import UNCERTAINTY_DRAWS
-from isp_keras.settings import Settings
+from isp_keras.settings import CALIBRATED, Settings
 from isp_keras.sources.shapes import GALLERY, PAPER_SHAPES
 from isp_keras.studies.presets import DEFAULT_METHOD
 from isp_keras.studies.reproduction import SEEDS
@@ -62,6 +62,9 @@ def reconstruct(parser: ArgumentParser) -> None:
     add("--plus-f", action="store_true", help="the data solve Δu + k²u = +f")
     add("--spherical-waves", action="store_true", help="sensors and source lie in a plane, but waves spread in 3D")
     add("--far-field", action="store_true", help="take ∂u/∂ν = iku, as the paper does for distant sensors")
+    add = parser.add_argument_group("the instrument").add_argument
+    add("--calibrate", metavar="NAMES", help=f"fit these to the data: any of {','.join(CALIBRATED)} (none)")
+    add("--response", type=Path, metavar="FILE", help="a known factor for each wave number, or an impulse response")
 
 
 def convert(parser: ArgumentParser) -> None:

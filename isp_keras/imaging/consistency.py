@@ -1,9 +1,10 @@
-"""Checks that data on a closed boundary allow: the time factor, ∂u/∂ν against u, and the sensors' number."""
+"""Checks that data on a closed boundary allow: ∂u/∂ν against u, and the sensors' number."""
 
 import numpy as np
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.imaging.estimate import estimate_moments, radiates_inward
+from isp_keras.imaging.estimate import radiates_inward
+from isp_keras.imaging.sampling import is_well_sampled
 from isp_keras.imaging.spectrum import Spectrum
 from isp_keras.waves.green import green
 from isp_keras.waves.grid import Grid
@@ -13,12 +14,6 @@ from isp_keras.waves.harmonics import degree_resolved
 _SLOPE_TOLERANCE, _SLOPE_NOISE_SHARE = 0.1, 0.5
 # Its poles stand this share of ρ from the centre: far enough apart to see dipoles, and well clear of the sensors.
 _POLE_OFFSET = 0.3
-# Real moments cannot explain conjugated data, which therefore pass for at least this noisy.
-SUSPECT_NOISE = 0.15
-# Conjugating must cut the noise to this share, and to under the next level: a wrong phase improves by less.
-_CONJUGATE_GAIN, _CONJUGATE_NOISE = 0.85, 0.5
-# The trial of both signs takes about this many wave numbers, which bounds its cost.
-_TRIAL_WAVE_NUMBERS = 16
 
 
 def boundary_warnings(data: Measurements, spectrum: Spectrum) -> list[str]:
@@ -27,19 +22,10 @@ def boundary_warnings(data: Measurements, spectrum: Spectrum) -> list[str]:
 
 
 def _field_warning(data: Measurements, spectrum: Spectrum) -> str | None:
-    if _looks_conjugated(data, spectrum):
-        return conjugation_warning(data)
-    return slope_warning(_slope_ratio(data, spectrum.grid), spectrum.moments.noise)
-
-
-def conjugation_warning(data: Measurements) -> str:
-    other = "check the units and the phase" if data.dudn is None else "`dudn` is along the inward normal: negate it"
-    return f"the data look conjugated (time factor exp(+iωt)); try --conjugate, and if that fails, {other}"
-
-
-def conjugating_helps(as_given: float, flipped: float) -> bool:
-    """From the noise's share of the data's amplitude, each way."""
-    return flipped < min(_CONJUGATE_GAIN * as_given, _CONJUGATE_NOISE)
+    # Conjugated data are judged with the other faults of the model.
+    if radiates_inward(data):
+        return None
+    return slope_warning(_slope_ratio(data, spectrum.grid), spectrum.moments.unexplained)
 
 
 def slope_warning(ratio: complex, noise: float) -> str | None:
@@ -55,11 +41,11 @@ def slope_warning(ratio: complex, noise: float) -> str | None:
 def _aliasing_warning(data: Measurements, spectrum: Spectrum) -> str | None:
     count, k_max = data.u.shape[1], data.k[-1]
     unresolved = degree_resolved(count, data.dimension) + 1
-    if k_max * spectrum.reach <= unresolved:
+    if k_max * spectrum.reach <= unresolved or is_well_sampled(data, spectrum.grid.region):
         return None
     return (
         f"{count} sensors are too few for k = {k_max:.4g}: they resolve this ball up to "
-        f"k = {unresolved / spectrum.reach:.4g}, and finer detail far from its centre may alias"
+        f"k = {unresolved / spectrum.reach:.4g}, and finer detail far from its centre may alias; use --method tv"
     )
 
 
@@ -77,15 +63,3 @@ def _slope_ratio(data: Measurements, grid: Grid) -> complex:
         from_u[m] = (slope * (offsets * normals).sum(axis=-1) / r) @ (weights * data.u[m])
         from_dudn[m] = value @ (weights * data.dudn[m])
     return complex(np.vdot(from_u, from_dudn) / np.vdot(from_u, from_u))
-
-
-def _looks_conjugated(data: Measurements, spectrum: Spectrum) -> bool:
-    if data.dudn is not None:
-        return radiates_inward(data)
-    if spectrum.moments.noise < SUSPECT_NOISE:
-        return False
-    sample, grid = data.at(np.arange(0, len(data.k), 1 + len(data.k) // _TRIAL_WAVE_NUMBERS)), spectrum.grid
-    as_given, flipped = (
-        estimate_moments(d, np.array(grid.centre), grid.region.radius).noise for d in (sample, sample.conjugated())
-    )
-    return conjugating_helps(as_given, flipped)

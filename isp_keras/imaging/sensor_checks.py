@@ -1,25 +1,20 @@
-"""Checks that data from any sensors allow: what the layout cannot see, the time factor, and ∂u/∂ν against u."""
+"""Checks that data from any sensors allow: a mirror image, an unknown noise, and ∂u/∂ν against u."""
 
 import numpy as np
-from numpy import ndarray
-from scipy import spatial
 
 from isp_keras.data.layout import flat_axes
 from isp_keras.data.measurements import Measurements
-from isp_keras.imaging.consistency import SUSPECT_NOISE, conjugating_helps, conjugation_warning, slope_warning
+from isp_keras.imaging.consistency import slope_warning
 from isp_keras.imaging.noise_fit import ASSUMED_LEVEL, Noise
-from isp_keras.imaging.trial_fit import least_squares, quick_problem, unexplained
+from isp_keras.imaging.trial_fit import least_squares, quick_problem
 from isp_keras.waves.grid import Grid, Region
 
-# Lines of sight may leave a wedge or cone of this many degrees. A 120° arc leaves 60°, and its error has doubled.
-_WIDEST_BLIND_ANGLE = {2: 55, 3: 75}
 # A region may cross flat sensors by this many cells before its mirror images count.
 _CROSSING = 2
 
 
 def sensor_warnings(data: Measurements, grid: Grid, noise: Noise) -> list[str]:
-    layout = _mirror_warning(data, grid) or _blind_warning(data, grid)
-    found = (layout, _noise_warning(noise), _field_warning(data, grid.region, noise))
+    found = (_mirror_warning(data, grid), _noise_warning(noise), _field_warning(data, grid.region, noise))
     return [warning for warning in found if warning]
 
 
@@ -36,25 +31,6 @@ def _mirror_warning(data: Measurements, grid: Grid) -> str | None:
     return None
 
 
-def _blind_warning(data: Measurements, grid: Grid) -> str | None:
-    angle = _blind_angle(data.boundary.points - grid.centre)
-    if angle <= _WIDEST_BLIND_ANGLE[data.dimension]:
-        return None
-    return (
-        f"from the region's centre, the sensors leave a range of {angle:.0f}° of directions unseen; "
-        "edges that face those ways are blurred or lost"
-    )
-
-
-def _blind_angle(offsets: ndarray) -> float:
-    """The widest gap between lines of sight, in degrees. A real source looks the same from opposite sides."""
-    lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
-    rays = (offsets / np.where(lengths > 0, lengths, 1))[lengths[:, 0] > 0]
-    # Joggling lets rays that lie in one plane, or on one line, have a hull.
-    hull = spatial.ConvexHull(np.vstack([rays, -rays]), qhull_options="QJ")
-    return float(2 * np.degrees(np.arccos(np.clip(-hull.equations[:, -1].max(), -1, 1))))
-
-
 def _noise_warning(noise: Noise) -> str | None:
     if not noise.is_assumed:
         return None
@@ -65,16 +41,15 @@ def _noise_warning(noise: Noise) -> str | None:
 
 
 def _field_warning(data: Measurements, region: Region, noise: Noise) -> str | None:
-    alone = data.with_fields([data.u])
-    as_given = unexplained(alone, region)
-    if as_given > SUSPECT_NOISE and conjugating_helps(as_given, unexplained(alone.conjugated(), region)):
-        return conjugation_warning(alone)
-    return None if data.dudn is None else slope_warning(_slope_ratio(data, region), min(noise.level, 1))
-
-
-def _slope_ratio(data: Measurements, region: Region) -> complex:
-    """`dudn` over the ∂u/∂ν of a source that is fitted to u alone."""
+    """Judges `dudn` by the ∂u/∂ν of a source that is fitted to u alone, less what that fit misses in u itself."""
+    if data.dudn is None:
+        return None
     part, operator, weights = quick_problem(data, region)
-    source = least_squares(operator, weights * [[[1]], [[0]]], np.array(part.fields)).source
-    implied = operator.forward(source)[1] * part.taken
-    return complex(np.vdot(implied, part.fields[1]) / (np.vdot(implied, implied) or 1))
+    fields = np.array(part.fields)
+    fit = least_squares(operator, weights * [[[1]], [[0]]], fields)
+    implied = operator.forward(fit.source)
+    found, expected = (np.sum(weights * implied.conj() * values, axis=(1, 2)) for values in (fields, implied))
+    ratio = found[1] * expected[0] / (found[0] * expected[1]) if found[0] * expected[1] else 1
+    # The fit takes up some of the noise in u, which `dudn` does not share.
+    share = np.sum(weights[0] * noise.variance[0, : len(part.k), None]) / fit.whole
+    return slope_warning(complex(ratio), float(np.sqrt(min(share, 1))))

@@ -19,6 +19,8 @@ from isp_keras.settings import AUTO, Settings
 METHODS = {method.name: method for method in (PAPER, NETWORK, LSTSQ, TV, IMAGING)}
 # What the paper's figures set beside every other method.
 BASELINE = LSTSQ
+# What a trained network is checked against: it is quick beside training, and usually the closer to the truth.
+SECOND_OPINION = TV
 # A method that does not heed these still runs, so that one sweep can cover networks and other methods.
 _IGNORABLE = {"engine", "depth", "width", "activation", "learning_rate", "weight"}
 # Each of the user's objects takes the place of these settings.

@@ -48,7 +48,7 @@ def _execute(request: Request, output: Output, truth: str | Source | None) -> Re
 
     folder = RunFolder(Path(output.out))
     folder.require_usable(output.resume)
-    plan = prepare(replace(request, however_few=folder.predates_sensor_misfit))
+    plan = prepare(replace(request, released=folder.released_record))
     with folder.claim(plan.record, output.resume):
         if folder.finished:
             logger.info("%s is already finished", folder.path)

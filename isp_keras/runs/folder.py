@@ -64,9 +64,10 @@ class RunFolder:
         return (self.path / METRICS).exists()
 
     @property
-    def predates_sensor_misfit(self) -> bool:
-        """Whether it holds a run from when every closed boundary took the fast path, however few its sensors."""
-        return (self.path / SETTINGS).exists() and "misfit" not in read_settings(self.path)
+    def released_record(self) -> dict[str, Any] | None:
+        """The settings of the run in it, if the first release began that. Those name no misfit."""
+        record = read_settings(self.path) if (self.path / SETTINGS).exists() else None
+        return None if record is None or "misfit" in record else record
 
     def require_usable(self, resume: bool) -> None:
         if (self.path / SETTINGS).exists():

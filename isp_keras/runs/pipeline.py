@@ -6,6 +6,8 @@ from dataclasses import replace
 from numpy import ndarray
 
 from isp_keras.imaging.choice import green_costs_precision, misfit_for
+from isp_keras.imaging.coverage import Coverage
+from isp_keras.imaging.diagnostics import Diagnostics
 from isp_keras.methods.neural.runtime import import_keras
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.table import BASELINE
@@ -25,6 +27,8 @@ logger = logging.getLogger(__name__)
 
 def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress: bool) -> Result:
     problem, settings, method = plan.problem, plan.settings, plan.method
+    for note in plan.notes:
+        logger.info(note)
     for warning in plan.warnings:
         logger.warning(warning)
     truth = Truth.of(source, problem.grid, problem.indices) if source else None
@@ -36,9 +40,8 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         solution = method.solve(problem, settings, replace(plan.training, observe=monitor, restored=monitor.restored))
         seconds = plan.seconds + monitor.seconds
 
-    noise, residual = problem.misfit.noise_level, problem.misfit.residual(solution.source)
-    warnings = trust.fit_warnings(problem, solution, settings.nonnegative, noise, residual) if method.inverts else []
-    warnings = list(map(phrased, warnings + trust.noise_warnings(noise)))
+    misfit, residual = problem.misfit, problem.misfit.residual(solution.source)
+    warnings = list(map(phrased, _judge(plan, solution, residual)))
     for warning in warnings:
         logger.warning(warning)
     errors = truth.errors(solution.source, solution.coefficients) if truth else {}
@@ -49,9 +52,14 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         "steps": solution.steps,
         "solve_seconds": seconds,
         **errors,
-        "noise_level": noise,
+        "noise_level": misfit.noise_level,
+        **({} if plan.request.is_simulated else {"model_error": misfit.model_error}),
+        "coverage": Coverage(plan.data, problem.grid.region).share,
         "misfit": residual,
         "weight": solution.weight,
+        **({"calibration": plan.mended.calibration} if settings.calibrate else {}),
+        "left_out": plan.mended.left_out,
+        "notes": plan.notes,
         "warnings": plan.warnings + warnings,
     }
     return Result(
@@ -67,8 +75,26 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         baseline=_baseline(plan) if folder and method.inverts and method != BASELINE else None,
         uncertainty=_uncertainty(plan, start, progress) if settings.uncertainty else None,
         network=solution.network,
-        sensors=plan.data.boundary.points,
+        sensors=plan.mended.whole.boundary.points,
+        diagnostics={} if plan.request.is_simulated else _diagnostics(plan, solution),
     )
+
+
+def _judge(plan: Plan, solution: Solution, residual: float) -> list[str]:
+    problem, found = plan.problem, [solution.trouble] if solution.trouble else []
+    # Each cure below would be beside the point while a fault is left in the data.
+    if not plan.method.inverts or plan.is_faulty:
+        return found
+    found += trust.fit_warnings(problem, solution, plan.settings.nonnegative, residual)
+    found += trust.noise_warnings(problem.misfit)
+    if plan.method.training and not (found or plan.warnings or plan.request.is_simulated):
+        return trust.disagreement_warnings(problem, solution)
+    return found
+
+
+def _diagnostics(plan: Plan, solution: Solution) -> Diagnostics:
+    source = solution.source if plan.method.inverts else None
+    return Diagnostics(plan.mended.whole, plan.mended.left_out, plan.problem.grid, source)
 
 
 def _baseline(plan: Plan) -> ndarray | None:

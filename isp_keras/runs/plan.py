@@ -4,18 +4,23 @@ import logging
 import time
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from isp_keras.data.measurements import Measurements
+from isp_keras.data.response import Response, with_response
 from isp_keras.imaging.choice import misfit_for
 from isp_keras.methods.neural.runtime import import_keras
 from isp_keras.methods.problem import Problem, Training
 from isp_keras.methods.record import Method
 from isp_keras.methods.table import check_data, check_method, check_misfit, choose_method, ignored_options, needs_green
 from isp_keras.phrasing import phrased
+from isp_keras.runs.causes import fault_warning
 from isp_keras.runs.memory import check_network_memory
+from isp_keras.runs.mending import Mended, mend
 from isp_keras.runs.sizes import check_grid_size, check_training_size, plan_grid
 from isp_keras.runs.support import choose_region
+from isp_keras.runs.trust import coverage_warnings
 from isp_keras.settings import Settings
 from isp_keras.waves.grid import Region
 from isp_keras.waves.kernel import modes_for
@@ -28,28 +33,48 @@ class Request:
     """All that decides a result. The truth does not, so it is no part of this.
 
     origin: how simulated data were made, for `settings.json`.
-    however_few: keep to a closed boundary's misfit though its sensors are too few, as the first release did.
+    released: the record of the first release's run that this goes on with. That keeps its ball and all of its
+        sensors, and the closed boundary's misfit however few they are.
     """
 
     data: Measurements
     settings: Settings
     training: Training = Training()
     origin: Mapping[str, Any] = field(default_factory=dict)
-    however_few: bool = False
+    released: Mapping[str, Any] | None = None
+    response: Response | None = None
+
+    @property
+    def is_simulated(self) -> bool:
+        """Such data have no instrument that could be at fault."""
+        return bool(self.origin)
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`settings` leave nothing open but the region, which is the grid's. `record` is for `settings.json`."""
+    """`settings` leave nothing open but the region, which is the grid's. `record` is for `settings.json`.
 
-    data: Measurements
+    is_faulty: the model does not suit the data, and a warning says why.
+    """
+
+    request: Request
+    mended: Mended
     problem: Problem
     method: Method
     settings: Settings
-    training: Training
     record: dict[str, Any]
+    notes: list[str]
     warnings: list[str]
+    is_faulty: bool
     seconds: float
+
+    @property
+    def data(self) -> Measurements:
+        return self.mended.data
+
+    @property
+    def training(self) -> Training:
+        return self.request.training
 
 
 def prepare(request: Request) -> Plan:
@@ -61,9 +86,12 @@ def prepare(request: Request) -> Plan:
     elif asked.spherical_waves:
         logger.info(phrased("3D data have spherical waves already, so --spherical-waves changes nothing"))
     check_data(asked, data)
-    started = time.perf_counter()
-    however_few = request.however_few or needs_green(asked)
-    region, warnings = choose_region(data, asked, however_few)
+    data, notes = with_response(data, request.response) if request.response else (data, [])
+    started, digest, is_released = time.perf_counter(), data.fingerprint(), request.released is not None
+    however_few, placed = is_released or needs_green(asked), _with_released_ball(asked, request.released)
+    find_region = partial(choose_region, asked=placed, however_few=however_few)
+    mended = mend(data, asked, find_region, checks_sensors=not (request.is_simulated or is_released))
+    data, region = mended.data, mended.region
     grid, modes = plan_grid(data, region, asked.grid, asked.modes, however_few)
     widest = max(modes, modes_for(data.k[-1], grid.half_width))
     method, reason = choose_method(asked, training, data, widest)
@@ -73,17 +101,28 @@ def prepare(request: Request) -> Plan:
         settings = replace(settings, steps=asked.steps or method.training.full)
         check_training_size(len(data.k), grid, modes, settings)
         check_network_memory(settings)
-    problem = Problem(misfit_for(data, grid, by_green=method.by_green, however_few=request.however_few), modes)
+    problem = Problem(misfit_for(data, grid, by_green=method.by_green, however_few=is_released), modes)
     check_misfit(method, problem.misfit)
-    warnings += problem.misfit.warnings() + method.warnings(problem)
+    fault = None if request.is_simulated else fault_warning(data, problem.misfit, asked.calibrate or ()) or mended.doubt
+    # A fault spreads the source out, and what its region then lacks in coverage is beside the point.
+    warnings = [fault] if fault else coverage_warnings(data, region, asked.nonnegative)
+    warnings = list(map(phrased, warnings + mended.warnings + problem.misfit.warnings() + method.warnings(problem)))
     seconds = time.perf_counter() - started
 
-    record = {**request.origin, **asdict(settings), **_describe(region), "data": data.fingerprint()}
+    record = {**request.origin, **asdict(settings), **_describe(region), "data": digest}
     record["misfit"] = problem.misfit.name
     if method.training:
         record |= describe_training(settings, training, data.dimension, modes)
     _announce(problem, settings, reason)
-    return Plan(data, problem, method, settings, training, record, list(map(phrased, warnings)), seconds)
+    notes = list(map(phrased, notes + mended.notes))
+    return Plan(request, mended, problem, method, settings, record, notes, warnings, bool(fault), seconds)
+
+
+def _with_released_ball(asked: Settings, released: Mapping[str, Any] | None) -> Settings:
+    """The ball is found otherwise now, and a run must end in the one that it began in."""
+    if released is None or asked.region:
+        return asked
+    return replace(asked, rho=asked.rho or released.get("rho"), centre=asked.centre or released.get("centre"))
 
 
 def _describe(region: Region) -> dict[str, Any]:

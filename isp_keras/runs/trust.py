@@ -6,7 +6,14 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.methods.problem import Problem, Solution
+from isp_keras.data.measurements import Measurements
+from isp_keras.imaging.coverage import Coverage
+from isp_keras.imaging.misfit import Misfit
+from isp_keras.methods.problem import Problem, Solution, Training
+from isp_keras.methods.table import SECOND_OPINION
+from isp_keras.settings import Settings
+from isp_keras.sources.scoring import relative_error
+from isp_keras.waves.grid import Region
 
 # A deviation from this many draws is itself uncertain by 9% at each point.
 UNCERTAINTY_DRAWS = 64
@@ -16,12 +23,42 @@ _RIM = 0.93
 _PRESSING = 0.5
 # A sound fit's residual stays under this many times the noise, plus the next: the bias of a method on exact data.
 _RESIDUAL_FACTOR, _RESIDUAL_BIAS = 1.5, 0.05
-# Past this level the noise is a third of the data's power, and more than an instrument in order makes.
-_IMPLAUSIBLE_NOISE = 0.7
+# Past this `noise_burden`, random sources begin to come out over 15% wrong. So do a network's past the next
+# difference from a second opinion.
+_STRONG_NOISE, _DISAGREEMENT = 0.045, 0.12
+# Less `Coverage.share` than this draws a warning.
+_LEAST_COVERAGE = 0.9
+# So does a blind wedge or cone of more degrees than this. A 120° arc leaves 60°, and its error has doubled.
+_WIDEST_BLIND_ANGLE = {2: 55, 3: 75}
 
 
-def fit_warnings(problem: Problem, solution: Solution, nonnegative: bool, noise: float, residual: float) -> list[str]:
-    grid, found = problem.grid, [solution.trouble] if solution.trouble else []
+def coverage_warnings(data: Measurements, region: Region, nonnegative: bool) -> list[str]:
+    coverage = Coverage(data, region)
+    cause, angle = max(coverage.unseen, key=coverage.unseen.__getitem__), coverage.blind_angle
+    found = []
+    if coverage.share < _LEAST_COVERAGE:
+        seen = f"the data see only {coverage.share:.0%} of Fourier space, weighed as a typical source fills it"
+        if len(data.k) == 1:
+            return [f"{seen}: one wave number cannot tell a source from many others; measure a band of them"]
+        if cause == "long waves":
+            shift = ", and --nonnegative may raise the whole picture" if nonnegative else ""
+            lack = f"with no long waves, the source's mean and broad shape are guesses{shift}"
+            found.append(f"{seen}: {lack}; measure down to k = {coverage.longest_needed / 2:.3g}, or trust only edges")
+        elif cause == "wave numbers":
+            cure = f"measure them at most {coverage.spacing_needed:.3g} apart, or give a smaller --rho"
+            found.append(f"{seen}: gaps between the wave numbers let ghosts in; {cure}")
+        elif angle <= _WIDEST_BLIND_ANGLE[data.dimension]:
+            found.append(f"{seen}: the sensors are too few, which draws streaks; add sensors, or give a smaller --rho")
+    if angle > _WIDEST_BLIND_ANGLE[data.dimension]:
+        found.append(
+            f"from the region's centre, the sensors leave a range of {angle:.0f}° of directions unseen; edges that "
+            "face those ways are blurred or lost, until the sensors go further round"
+        )
+    return found
+
+
+def fit_warnings(problem: Problem, solution: Solution, nonnegative: bool, residual: float) -> list[str]:
+    grid, noise, found = problem.grid, problem.misfit.noise_level, []
     rim = grid.mask & ~grid.within(_RIM)
     pressing = rim.any() and np.mean(solution.source[rim] ** 2) > _PRESSING * np.mean(solution.source[grid.mask] ** 2)
     if pressing and grid.half_sides:
@@ -41,10 +78,23 @@ def fit_warnings(problem: Problem, solution: Solution, nonnegative: bool, noise:
     return found
 
 
-def noise_warnings(noise: float) -> list[str]:
-    if noise <= _IMPLAUSIBLE_NOISE:
+def noise_warnings(misfit: Misfit) -> list[str]:
+    if misfit.noise_burden <= _STRONG_NOISE:
         return []
-    return ["most of the data fit no real source; check the units, the geometry and the sensors' calibration"]
+    return [
+        f"noise of {misfit.noise_level:.0%} drowns the shorter waves, so the picture is blurred and may be far off; "
+        "average more measurements or, if they are less noisy than that, check the sensors' places and the units"
+    ]
+
+
+def disagreement_warnings(problem: Problem, solution: Solution) -> list[str]:
+    """A network can fit the data to the noise and still be far off, in what the data hardly see."""
+    other = SECOND_OPINION.solve(problem, Settings(SECOND_OPINION.name), Training()).coefficients
+    difference = relative_error(solution.coefficients, other) if other.any() else 0
+    if difference <= _DISAGREEMENT:
+        return []
+    name = SECOND_OPINION.name
+    return [f"the coefficients differ by {difference:.0%} from those of {name}, which errs less; use --method {name}"]
 
 
 def noise_deviation(problem: Problem, solve: Callable[[Problem], Solution], seed: int) -> ndarray:

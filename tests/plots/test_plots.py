@@ -56,3 +56,16 @@ def test_a_volume_is_cut_through_its_peak_if_its_middle_is_empty():
     source = Ball((0.5, -0.5, 0.5), 0.3, 2) + 0.5 * Ball((-0.5, 0.5, -0.5), 0.3, 2)
     cuts = plots.sources(solve(noisy(source), "lstsq", rho=1.5, grid=36)).axes[:3]
     assert [ax.get_title() for ax in cuts] == ["lstsq, z = 0.5", "lstsq, y = -0.5", "lstsq, x = 0.5"]
+
+
+def test_a_run_on_outside_data_stores_and_draws_its_diagnostics(tmp_path):
+    data = isp.simulate("kite", sensors=48, ring_radius=3).times(np.where(np.arange(48) == 5, 20, 1))
+    isp.reconstruct(data, "lstsq", out=tmp_path, figures=False)
+    stored = isp.load(tmp_path)
+    assert stored.diagnostics["residual"].shape == data.u.shape
+    panels = [ax for ax in isp.plots.diagnostics(stored).axes if ax.get_title()]
+    assert [ax.get_title().split(":")[0] for ax in panels] == ["48 sensors", "residual", "Fourier space"]
+    (mark,) = (line for line in panels[0].lines if line.get_label() == "left out")
+    assert np.allclose(mark.get_xydata(), data.boundary.points[5])
+    with pytest.raises(isp.InputError, match="no diagnostics"):
+        isp.plots.diagnostics(isp.run("kite", "imaging"))

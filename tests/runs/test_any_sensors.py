@@ -96,7 +96,7 @@ def test_waves_that_spread_in_3d_from_a_plane():
     r = cdist(points, nodes)
     data = isp.Measurements.from_arrays(K, points, np.exp(1j * K[:, None, None] * r) / (4 * np.pi * r) @ weights)
     assert error(solve(add_noise(data, 0.05, 0), "tv", SOURCE, spherical_waves=True)) < 0.06
-    assert says(solve(add_noise(data, 0.05, 0), "tv", steps=100), "well above the noise")
+    assert says(solve(add_noise(data, 0.05, 0), "tv", steps=100), "spherical_waves=True")
 
 
 def test_a_box_may_reach_the_sensors():
