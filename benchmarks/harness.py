@@ -10,12 +10,25 @@ import loky
 
 from isp_keras.methods.neural.runtime import ONE_THREAD
 
+_BATCH = 100
+
 
 def fresh(function: Callable[..., Any], *arguments: Any, tuned: bool = True) -> Any:
     """Call `function` in a new process, with the command line's threads or else the libraries' defaults."""
     environment = {"TF_CPP_MIN_LOG_LEVEL": "3", **(ONE_THREAD if tuned else {})}
     with loky.ProcessPoolExecutor(1, env=environment) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def in_workers(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Map over every core, with one thread each. For errors, not for times."""
+    found = []
+    environment = {"TF_CPP_MIN_LOG_LEVEL": "3", "NUMBA_NUM_THREADS": "1", **ONE_THREAD}
+    # Keras never gives all of a model's memory back, so the workers are renewed now and then.
+    for start in range(0, len(items), _BATCH):
+        with loky.ProcessPoolExecutor(env=environment) as pool:
+            found += pool.map(function, items[start : start + _BATCH])
+    return found
 
 
 def peak_megabytes() -> float:

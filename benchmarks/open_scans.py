@@ -46,6 +46,11 @@ def draw(path: Path, images: dict[str, ndarray], axes: list[ndarray]) -> None:
     write_figure(path, figure)
 
 
+def with_noise(signals: ndarray, seed: int) -> ndarray:
+    noise = np.random.default_rng(seed).standard_normal(signals.shape)
+    return signals + 0.3 * np.linalg.norm(signals) / np.linalg.norm(noise) * noise
+
+
 def timed(signals: ndarray, angles: Any, options: dict[str, Any]) -> tuple[isp.Result, float]:
     started = time.perf_counter()
     return isp.reconstruct(isp.convert(signals, **UNIT_RING, angles=angles), **options), time.perf_counter() - started
@@ -64,9 +69,7 @@ def half_ring(files: dict[str, Path], pictures: Path) -> None:
         print(f"half ring, {label}: L² error {error:.2%}, {seconds:.1f} s, {seconds / ring:.1f} times the full ring's")
         errors = []
         for seed in range(3):
-            noise = np.random.default_rng(seed).standard_normal(signals.shape)
-            noisy = signals + 0.3 * np.linalg.norm(signals) / np.linalg.norm(noise) * noise
-            images["30% noise"] = resampled(timed(noisy, (0, 180), options)[0], UNIT_AXES)
+            images["30% noise"] = resampled(timed(with_noise(signals, seed), (0, 180), options)[0], UNIT_AXES)
             errors.append(f"{np.linalg.norm(images['30% noise'] - true) / np.linalg.norm(true):.2%}")
         print(f"  with 30% noise, seeds 0–2: {', '.join(errors)}")
     draw(pictures / "half_ring.png", images, UNIT_AXES)

@@ -1,6 +1,6 @@
 """Three public photoacoustic data sets, scored. docs/signals.md says where to get them.
 
-python -m benchmarks.ring_scans FOLDER, where FOLDER holds the files at any depth.
+python -m benchmarks.ring_scans FOLDER [PICTURES], where FOLDER holds the files at any depth.
 """
 
 import sys
@@ -8,24 +8,41 @@ import time
 from pathlib import Path
 
 import numpy as np
+from numpy import ndarray
 from scipy import ndimage
+from scipy.io import loadmat
 from skimage.feature import peak_local_max
 
 import isp_keras as isp
 from benchmarks.harness import fresh, peak_megabytes
+from benchmarks.open_scans import UNIT_AXES, UNIT_RING, delay_and_sum, draw, resampled, with_noise
+from isp_keras.waves.quadrature import lattice
+
+# In mm: the discs' centres; their cores' radius; and the background, which is clear of them and near the ring's centre.
+DISCS, CORE, CLEAR, BACKGROUND = [(2.4, -4.2), (2.2, 0.3)], 1.2, 2.0, 7.0
+VIEW = [np.linspace(-12e-3, 12e-3, 241)] * 2
 
 
 def simulated(signals: Path, truth: Path) -> str:
     started = time.perf_counter()
-    result = isp.reconstruct(isp.convert(signals, ring_radius=1, sample_rate=128, sound_speed=1), rho=1, grid=512)
+    result = isp.reconstruct(isp.convert(signals, **UNIT_RING), rho=1, grid=512)
     true = np.load(truth).T
     error = np.linalg.norm(result.source[128:385, 128:385] - true) / np.linalg.norm(true)
     return f"L² error {error:.3%}, {time.perf_counter() - started:.1f} s, {peak_megabytes():.0f} MB"
 
 
-def places(signals: Path, radius: float, rate: float, expected: list[tuple[float, float]], diameter: float) -> str:
+def noisy(signals: Path, truth: Path) -> str:
+    true, found = np.load(truth).T, []
+    for seed in range(3):
+        data = isp.convert(with_noise(np.load(signals).T, seed), **UNIT_RING)
+        results = [isp.reconstruct(data, grid=size) for size in (None, 512, 1024)]
+        errors = (np.linalg.norm(resampled(result, UNIT_AXES) - true) / np.linalg.norm(true) for result in results)
+        found.append(", ".join(f"{error:.2%}" for error in errors))
+    return f"L² errors at 30% noise by default and on grids of 512 and 1024, seeds 0–2: {'; '.join(found)}"
+
+
+def places(result: isp.Result, expected: list[tuple[float, float]], diameter: float) -> str:
     """The strongest matches anywhere in the image to a disc of `diameter`, against `expected`; both in mm."""
-    result = isp.reconstruct(isp.convert(signals, ring_radius=radius, sample_rate=rate, sound_speed=1500))
     axes = 1e3 * result.axes
     pixel = axes[0, 1] - axes[0, 0]
     reach = np.arange(-round(diameter / pixel), round(diameter / pixel) + 1) * pixel
@@ -33,17 +50,40 @@ def places(signals: Path, radius: float, rate: float, expected: list[tuple[float
     peaks = peak_local_max(match, min_distance=round(2 / pixel), num_peaks=len(expected))
     found = np.column_stack([axes[0, peaks[:, 0]], axes[1, peaks[:, 1]]])
     worst = max(np.linalg.norm(found - place, axis=1).min() for place in expected)
-    return f"at {found.round(2).tolist()} mm, at most {worst:.2f} mm off, {result.metrics['solve_seconds']:.1f} s"
+    return f"at {found.round(2).tolist()} mm, at most {worst:.2f} mm off; {result}; {result.warnings}"
 
 
-def main(folder: Path) -> None:
-    files = {path.name: path for path in folder.rglob("*")}
-    print("simulated:", fresh(simulated, files["accurate_full_data.npy"], files["micro_two_257.npy"]))
+def contrast(image: ndarray) -> float:
+    """How many of the background's deviations the discs' cores stand above its mean."""
+    pixels = 1e3 * lattice(VIEW)
+    distances = np.min([np.linalg.norm(pixels - centre, axis=-1) for centre in DISCS], axis=0)
+    background = image[(distances > CLEAR) & (np.linalg.norm(pixels, axis=-1) < BACKGROUND)]
+    return float((image[distances < CORE].mean() - background.mean()) / background.std())
+
+
+def discs(path: Path, pictures: Path) -> str:
+    data = isp.convert(path, ring_radius=0.0438, sample_rate=50e6, sound_speed=1500)
+    result, signals = isp.reconstruct(data), loadmat(path)["sinogram"].astype(float)
+    plain = delay_and_sum(signals - np.median(signals), data.boundary.points, 50e6 / 1500, VIEW)
+    images = {"delay-and-sum": plain, "default": resampled(result, VIEW)}
+    draw(pictures / f"{path.stem}.png", images, VIEW)
+    contrasts = ", ".join(f"{name} {contrast(image):.1f}" for name, image in images.items())
+    return f"contrast: {contrasts}; {places(result, DISCS, 2.9)}"
+
+
+def points(path: Path) -> str:
+    result = isp.reconstruct(isp.convert(path, ring_radius=0.015, sample_rate=25e6, sound_speed=1500))
+    return places(result, [(-7.9, -0.4), (0.1, -0.4), (8.1, -0.4)], 0.0)
+
+
+def main(folder: str, pictures: str = "runs/ring-scans") -> None:
+    files = {path.name: path for path in Path(folder).rglob("*")}
+    for part in (simulated, noisy):
+        print(f"{part.__name__}:", fresh(part, files["accurate_full_data.npy"], files["micro_two_257.npy"]))
     for name in ("two_spheres_512.mat", "two_spheres_64.mat"):
-        print(f"{name}:", fresh(places, files[name], 0.0438, 50e6, [(2.4, -4.2), (2.2, 0.3)], 2.9))
-    points = [(-7.9, -0.4), (0.1, -0.4), (8.1, -0.4)]
-    print("points:", fresh(places, files["PACT_simulated_data.txt"], 0.015, 25e6, points, 0.0))
+        print(f"{name}:", fresh(discs, files[name], Path(pictures)))
+    print("points:", fresh(points, files["PACT_simulated_data.txt"]))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(*sys.argv[1:])

@@ -1,0 +1,60 @@
+"""The error of `tv` after `calibrate`, beside that on the same data with no fault."""
+
+import itertools
+import logging
+from typing import NamedTuple
+
+import isp_keras as isp
+from benchmarks.harness import in_workers, spread, table
+from benchmarks.setups import Setup, draw, is_well_covered
+from isp_keras.settings import CALIBRATED
+
+# The first so many set-ups of `trust` that are well covered. Each takes the faults in turn.
+COUNT = 36
+MOST_RATIO, MOST_SPEED_ERROR = 1.2, 0.002
+
+
+class Outcome(NamedTuple):
+    seed: int
+    fault: str
+    is_closed: bool
+    fits_all: bool
+    ratio: float
+    speed_error: float
+    is_warned: bool
+
+
+def judge(setup: Setup) -> list[Outcome]:
+    """With the fault's name alone, and with all three."""
+    logging.getLogger("isp_keras").setLevel(logging.ERROR)
+    fault, outcomes = setup.fault or "", []
+    sound = isp.reconstruct(setup.sound, "tv", truth=setup.source).metrics["fourier_error"]
+    for names in ([fault], CALIBRATED):
+        result = isp.reconstruct(setup.data, "tv", truth=setup.source, calibrate=names)
+        speed = result.metrics["calibration"].get("speed", 1) / (setup.size if fault == "speed" else 1)
+        found = result.metrics["fourier_error"] / sound, abs(speed - 1), bool(result.warnings)
+        outcomes.append(Outcome(setup.seed, fault, setup.data.boundary.is_closed, len(names) > 1, *found))
+    return outcomes
+
+
+def judge_seed(numbered: tuple[int, int]) -> list[Outcome]:
+    number, seed = numbered
+    return judge(draw(seed, CALIBRATED[number % len(CALIBRATED)]))
+
+
+def row(outcomes: list[Outcome]) -> list[object]:
+    missed = [each for each in outcomes if each.ratio > MOST_RATIO or each.speed_error > MOST_SPEED_ERROR]
+    misses = ", ".join(f"{each.seed} ({each.fault}{', warned' if each.is_warned else ''})" for each in missed)
+    speeds = [100 * each.speed_error for each in outcomes if each.fits_all or each.fault == "speed"]
+    return [len(outcomes), spread([each.ratio for each in outcomes], ".2f"), spread(speeds, ".3f"), misses]
+
+
+def main() -> None:
+    seeds = itertools.islice(filter(is_well_covered, itertools.count()), COUNT)
+    outcomes = list(itertools.chain(*in_workers(judge_seed, list(enumerate(seeds)))))
+    rows = (
+        [sensors, names, *row([each for each in outcomes if (each.is_closed, each.fits_all) == (is_closed, fits_all)])]
+        for fits_all, names in enumerate(("the fault's", "all three"))
+        for is_closed, sensors in ((True, "closed"), (False, "arc or cap"))
+    )
+    table(["sensors", "names", "set-ups", "error ÷ that with no fault", "speed's error, %", "seeds that miss"], rows)
