@@ -92,7 +92,8 @@ class Result:
                     f'<div align="center"><img alt="{caption}" width="170" style="image-rendering:pixelated" '
                     f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"><br>{caption}</div>'
                 )
-        facts = "".join(f"<tr><th>{label}</th><td>{html.escape(value)}</td></tr>" for label, value in self._facts())
+        rows = self._facts() + [("note", text) for text in self.metrics.get("notes", ())]
+        facts = "".join(f"<tr><th>{label}</th><td>{html.escape(value)}</td></tr>" for label, value in rows)
         # Folded, as the run has just logged them in the same cell.
         warnings = "".join(f"<p>{html.escape(text)}</p>" for text in self.warnings)
         if warnings:

@@ -15,6 +15,9 @@ from isp_keras.waves.grid import Region
 
 # A sample reaches this far, over ρ: half of the spacing π/ρ that the sampling theorem asks for, and a little more.
 _REACH = 1.8
+# Data that say little also make the ball too small. So no ρ stretches that reach past this share of k_max, nor lets a
+# band of under an octave bridge the hole below.
+_WIDEST_REACH = 0.25
 # The hole round ξ = 0 is seen from all sides, and so is bridged up to this radius over ρ. The paper's is 2.
 _BRIDGED_HOLE = 3.2
 # Shares are summed over so many lengths of ξ, and so many random directions.
@@ -28,7 +31,7 @@ def has_long_waves(data: Measurements, rho: float) -> bool:
 class Coverage:
     def __init__(self, data: Measurements, region: Region) -> None:
         self._k, self._rho, self._dimension = data.k, region.rho, data.dimension
-        self._has_long_waves = has_long_waves(data, region.rho)
+        self._has_long_waves = has_long_waves(data, region.rho) and data.k[-1] >= 2 * data.k[0]
         offsets = data.boundary.points - region.centre
         lengths = np.linalg.norm(offsets, axis=1)
         self.rays = offsets[lengths > 0] / lengths[lengths > 0, None]
@@ -43,7 +46,7 @@ class Coverage:
     def _sees_length(self, lengths: ndarray) -> ndarray:
         gaps = spatial.KDTree(self._k[:, None]).query(lengths[..., None])[0]
         is_bridged = (lengths < self._k[0]) & self._has_long_waves
-        return (gaps * self._rho <= _REACH) | is_bridged
+        return (gaps <= min(_REACH / self._rho, _WIDEST_REACH * self._k[-1])) | is_bridged
 
     @cached_property
     def unseen(self) -> dict[str, float]:
@@ -68,12 +71,12 @@ class Coverage:
 
     @property
     def longest_needed(self) -> float:
-        """The k_min that would close the hole."""
-        return _BRIDGED_HOLE / self._rho
+        """A k_min that would close the hole with room to spare."""
+        return float(min(_BRIDGED_HOLE / self._rho, self._k[-1] / 2) / 2)
 
     @property
     def spacing_needed(self) -> float:
-        return np.pi / self._rho
+        return float(min(np.pi / self._rho, _WIDEST_REACH * self._k[-1]))
 
     @property
     def blind_angle(self) -> float:

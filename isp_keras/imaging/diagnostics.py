@@ -23,6 +23,7 @@ class Diagnostics(Mapping[str, ndarray]):
     """`residual` (at `k` × `sensors`) over each wave number's typical |u|, and `coverage` of the x-last axis plane.
 
     `whole` has the sensors that were `left_out` too. With no `source`, a few steps of least squares fit the long waves.
+    It is empty for data past the forward map's limits.
     """
 
     def __init__(self, whole: Measurements, left_out: list[int], grid: Grid, source: ndarray | None) -> None:
@@ -33,6 +34,8 @@ class Diagnostics(Mapping[str, ndarray]):
         whole, affordable = self._whole, 1 + _MOST_PAIRS // int(np.count_nonzero(self._grid.mask))
         sensors = np.union1d(_some(whole.u.shape[1], min(_MOST_SENSORS, affordable)), self._left_out).astype(int)
         shown = whole.with_fields([whole.u]).among(sensors).at(_some(len(whole.k), _MOST_WAVE_NUMBERS))
+        if not ForwardMap.takes(shown, self._grid):
+            return {}
         if self._source is None:
             shown, operator, weights = quick_problem(shown, self._grid.region)
             values = least_squares(operator, weights * ~np.isin(sensors, self._left_out), shown.u[None]).source

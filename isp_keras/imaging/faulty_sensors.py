@@ -24,6 +24,8 @@ _CROWD = 3
 _MOST = 0.1
 # One bad sensor can hide a lesser one, so the rest are tried again, up to so many times.
 _ROUNDS = 4
+# What is found must hold in a region up to this many times as wide.
+_WIDER = 3
 
 
 def loud_sensors(data: Measurements) -> list[int]:
@@ -42,7 +44,17 @@ class Outliers(NamedTuple):
 
 
 def outlying_sensors(data: Measurements, region: Region) -> Outliers:
-    """Those that no source in the region can bring into line with the rest."""
+    """Those that no source in the region, or near it, can bring into line with the rest."""
+    found = _outlying_within(data, region)
+    room = np.linalg.norm(data.boundary.points - region.centre, axis=1).min() / region.radius
+    if not (found.faulty or found.doubtful) or room <= 1:
+        return found
+    # A part of the source that the region leaves out is loudest at the sensors nearest to it.
+    wider = _outlying_within(data, region.widened(min(room, _WIDER)))
+    return found if wider.faulty or wider.doubtful else wider
+
+
+def _outlying_within(data: Measurements, region: Region) -> Outliers:
     kept = every = np.arange(data.u.shape[1])
     if len(every) < _FEWEST or not is_quick(data, region):
         return Outliers([], [])

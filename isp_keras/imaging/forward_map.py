@@ -77,20 +77,26 @@ class ForwardMap:
         self.size = int(np.count_nonzero(grid.mask))
         self.pairs = self.shape[0] * self.shape[2] * self.size
         self._data, self._grid = data, grid
-        self._step = min(2 * np.pi / (_STEPS_PER_WAVE * data.k[-1]), grid.spacing / _STEPS_PER_CELL)
+        self._step = _step(data, grid)
         # The tables count lengths in steps, so that single precision serves whatever the user's unit.
         powers = 2 - data.wave_dimension - np.arange(self.shape[0])[:, None, None]
         self._gains = grid.spacing**grid.dimension * self._step**powers * data.gains[:, None]
-        shells = list(self._shells())
-        entries = self.shape[0] * len(data.k) * sum(length for _, _, length in shells)
-        cure = "keep fewer wave numbers, or shrink the region"
-        limits.require_at_most(entries, limits.TABLE_ENTRIES, "wave numbers times tabulated distances", cure)
+        shells = _shells(data, grid)
         self._batches = [batch for field in range(self.shape[0]) for batch in self._batches_of(field, shells)]
 
     @staticmethod
     def check_size(data: Measurements, grid: Grid) -> None:
         pairs = len(data.fields) * data.u.shape[1] * int(np.count_nonzero(grid.mask))
         limits.require_at_most(pairs, limits.PAIRS, "sensors times unknowns", "lower --grid, or keep fewer sensors")
+
+    @staticmethod
+    def takes(data: Measurements, grid: Grid) -> bool:
+        """Whether its table is within the limits. A closed boundary's own misfit has other ones."""
+        try:
+            _shells(data, grid)
+        except InputError:
+            return False
+        return True
 
     def forward(self, values: ndarray) -> ndarray:
         fields = np.empty((self.shape[0], self.shape[2], 2 * self.shape[1]))
@@ -105,24 +111,6 @@ class ForwardMap:
         for field, sensors, spreading, table in self._batches:
             values += spreading.gather(table.tables(parts[field, sensors]))
         return values
-
-    def _shells(self) -> Iterator[tuple[ndarray, int, int]]:
-        """Sensors at like distances from the region, with the start and length of the table that they share."""
-        region = self._grid.region
-        offsets = np.abs(self._data.boundary.points - region.centre)
-        if region.half_sides is None:
-            near, far = (np.linalg.norm(offsets, axis=1) + side * region.rho for side in (-1, 1))
-        else:
-            corners = (np.maximum(offsets + side * np.array(region.half_sides), 0) for side in (-1, 1))
-            near, far = (np.linalg.norm(corner, axis=1) for corner in corners)
-        if far.max() + np.abs(region.centre).max() > _FARTHEST * self._step:
-            raise InputError("the sensors are too far off for their phases to be known; check the units of the points")
-        shell = np.floor((near - near.min()) / (2 * region.radius))
-        for number in np.unique(shell):
-            members = np.flatnonzero(shell == number)
-            # A spare entry at each end keeps rounding from leaving the table.
-            start = math.floor(max(near[members].min(), 0) / self._step) - 1
-            yield members, start, math.ceil(far[members].max() / self._step) - start + 3
 
     def _batches_of(self, field: int, shells: list[tuple[ndarray, int, int]]) -> Iterator[_Batch]:
         boundary, centre, n = self._data.boundary, self._grid.centre, self._grid.dimension
@@ -150,6 +138,33 @@ class ForwardMap:
         for m, k in enumerate(self._data.k * self._step):
             waves[:, m] = green(k, r, self._data.wave_dimension)[field] / (r**field * np.sinc(k / (2 * np.pi)) ** 2)
         return waves.view(float)
+
+
+def _step(data: Measurements, grid: Grid) -> float:
+    return float(min(2 * np.pi / (_STEPS_PER_WAVE * data.k[-1]), grid.spacing / _STEPS_PER_CELL))
+
+
+def _shells(data: Measurements, grid: Grid) -> list[tuple[ndarray, int, int]]:
+    """Sensors at like distances from the region, with the start and length of the table that they share."""
+    region, step, shells = grid.region, _step(data, grid), []
+    offsets = np.abs(data.boundary.points - region.centre)
+    if region.half_sides is None:
+        near, far = (np.linalg.norm(offsets, axis=1) + side * region.rho for side in (-1, 1))
+    else:
+        corners = (np.maximum(offsets + side * np.array(region.half_sides), 0) for side in (-1, 1))
+        near, far = (np.linalg.norm(corner, axis=1) for corner in corners)
+    if far.max() + np.abs(region.centre).max() > _FARTHEST * step:
+        raise InputError("the sensors are too far off for their phases to be known; check the units of the points")
+    shell = np.floor((near - near.min()) / (2 * region.radius))
+    for number in np.unique(shell):
+        members = np.flatnonzero(shell == number)
+        # A spare entry at each end keeps rounding from leaving the table.
+        start = math.floor(max(near[members].min(), 0) / step) - 1
+        shells.append((members, start, math.ceil(far[members].max() / step) - start + 3))
+    entries = len(data.fields) * len(data.k) * sum(length for _, _, length in shells)
+    cure = "keep fewer wave numbers, or shrink the region"
+    limits.require_at_most(entries, limits.TABLE_ENTRIES, "wave numbers times tabulated distances", cure)
+    return shells
 
 
 def _spreading_for(pairs: int) -> type:

@@ -75,8 +75,9 @@ def coarse_grid(data: Measurements, region: Region) -> Grid:
 
 def is_quick(data: Measurements, region: Region) -> bool:
     """Whether `quick_problem` lives up to its name. With many sensors and only very short waves, it does not."""
-    grid = coarse_grid(long_band(data, _BANDWIDTH[data.dimension] / region.rho), region)
-    return data.u.shape[1] * (grid.size / 2) ** data.dimension <= _AFFORDABLE_PAIRS
+    part = long_band(data, _BANDWIDTH[data.dimension] / region.rho)
+    grid = coarse_grid(part, region)
+    return data.u.shape[1] * (grid.size / 2) ** data.dimension <= _AFFORDABLE_PAIRS and ForwardMap.takes(part, grid)
 
 
 def even_weights(data: Measurements, region: Region) -> ndarray:

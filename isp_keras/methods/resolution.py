@@ -27,8 +27,8 @@ _MOST_POINTS_PER_WAVE = 10
 _SHARP = 0.42
 # Past k_max, a softer source's spectrum fades out over this many times its sharpness, as a share of k_max.
 _FADE = 2
-# The staircase comes with the noise. Under this `noise_ratio`, what lies past k_max is mostly right, and mostly stays.
-_AS_EXACT = 3e-4
+# Under this sharpness there is no staircase, and the little that lies past k_max is mostly right.
+_SMOOTH = 0.03
 
 
 def default_size(modes: int, dimension: int) -> int:
@@ -48,9 +48,8 @@ def within_resolution(problem: Problem, solve: Callable[[Problem], Solution], no
         source, sharpness = solution.source, _sharpness(solution.source, used.grid, k_max)
         if sharpness > _SHARP:
             break
-    else:
-        width = _FADE * sharpness + _AS_EXACT / max(used.noise_ratio, np.finfo(float).eps)
-        fade = np.clip((_lengths(used.grid, k_max) - 1) / width, 0, 1)
+    if _SMOOTH < sharpness <= _SHARP:
+        fade = np.clip((_lengths(used.grid, k_max) - 1) / (_FADE * sharpness), 0, 1)
         source = fft.irfftn(fft.rfftn(source) * np.cos(np.pi / 2 * fade) ** 2)
     if used is not misfit:
         source = _interpolated(source, grid.size)

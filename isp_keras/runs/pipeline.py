@@ -28,7 +28,8 @@ logger = logging.getLogger(__name__)
 def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress: bool) -> Result:
     problem, settings, method = plan.problem, plan.settings, plan.method
     for note in plan.notes:
-        logger.info(note)
+        # Python shows no mere information unless asked, and no data may go unnoticed.
+        logger.log(logging.WARNING if plan.mended.left_out else logging.INFO, note)
     for warning in plan.warnings:
         logger.warning(warning)
     truth = Truth.of(source, problem.grid, problem.indices) if source else None

@@ -15,12 +15,12 @@ from isp_keras.methods.problem import Problem, Training
 from isp_keras.methods.record import Method
 from isp_keras.methods.table import check_data, check_method, check_misfit, choose_method, ignored_options, needs_green
 from isp_keras.phrasing import phrased
+from isp_keras.runs.blind_spots import coverage_warnings
 from isp_keras.runs.causes import fault_warning
 from isp_keras.runs.memory import check_network_memory
 from isp_keras.runs.mending import Mended, mend
 from isp_keras.runs.sizes import check_grid_size, check_training_size, plan_grid
 from isp_keras.runs.support import choose_region
-from isp_keras.runs.trust import coverage_warnings
 from isp_keras.settings import Settings
 from isp_keras.waves.grid import Region
 from isp_keras.waves.kernel import modes_for
@@ -103,7 +103,9 @@ def prepare(request: Request) -> Plan:
         check_network_memory(settings)
     problem = Problem(misfit_for(data, grid, by_green=method.by_green, however_few=is_released), modes)
     check_misfit(method, problem.misfit)
-    fault = None if request.is_simulated else fault_warning(data, problem.misfit, asked.calibrate or ()) or mended.doubt
+    fault = mended.doubt
+    if not request.is_simulated:
+        fault = fault_warning(data, problem.misfit, asked.calibrate or ()) or fault
     # A fault spreads the source out, and what its region then lacks in coverage is beside the point.
     warnings = [fault] if fault else coverage_warnings(data, region, asked.nonnegative)
     warnings = list(map(phrased, warnings + mended.warnings + problem.misfit.warnings() + method.warnings(problem)))

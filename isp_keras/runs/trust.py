@@ -1,4 +1,4 @@
-"""How far to trust a result, judged from the data alone."""
+"""How far to trust a solution, judged from the data alone."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,14 +6,11 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.data.measurements import Measurements
-from isp_keras.imaging.coverage import Coverage
 from isp_keras.imaging.misfit import Misfit
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.table import SECOND_OPINION
 from isp_keras.settings import Settings
 from isp_keras.sources.scoring import relative_error
-from isp_keras.waves.grid import Region
 
 # A deviation from this many draws is itself uncertain by 9% at each point.
 UNCERTAINTY_DRAWS = 64
@@ -26,35 +23,6 @@ _RESIDUAL_FACTOR, _RESIDUAL_BIAS = 1.5, 0.05
 # Past this `noise_burden`, random sources begin to come out over 15% wrong. So do a network's past the next
 # difference from a second opinion.
 _STRONG_NOISE, _DISAGREEMENT = 0.045, 0.12
-# Less `Coverage.share` than this draws a warning.
-_LEAST_COVERAGE = 0.9
-# So does a blind wedge or cone of more degrees than this. A 120° arc leaves 60°, and its error has doubled.
-_WIDEST_BLIND_ANGLE = {2: 55, 3: 75}
-
-
-def coverage_warnings(data: Measurements, region: Region, nonnegative: bool) -> list[str]:
-    coverage = Coverage(data, region)
-    cause, angle = max(coverage.unseen, key=coverage.unseen.__getitem__), coverage.blind_angle
-    found = []
-    if coverage.share < _LEAST_COVERAGE:
-        seen = f"the data see only {coverage.share:.0%} of Fourier space, weighed as a typical source fills it"
-        if len(data.k) == 1:
-            return [f"{seen}: one wave number cannot tell a source from many others; measure a band of them"]
-        if cause == "long waves":
-            shift = ", and --nonnegative may raise the whole picture" if nonnegative else ""
-            lack = f"with no long waves, the source's mean and broad shape are guesses{shift}"
-            found.append(f"{seen}: {lack}; measure down to k = {coverage.longest_needed / 2:.3g}, or trust only edges")
-        elif cause == "wave numbers":
-            cure = f"measure them at most {coverage.spacing_needed:.3g} apart, or give a smaller --rho"
-            found.append(f"{seen}: gaps between the wave numbers let ghosts in; {cure}")
-        elif angle <= _WIDEST_BLIND_ANGLE[data.dimension]:
-            found.append(f"{seen}: the sensors are too few, which draws streaks; add sensors, or give a smaller --rho")
-    if angle > _WIDEST_BLIND_ANGLE[data.dimension]:
-        found.append(
-            f"from the region's centre, the sensors leave a range of {angle:.0f}° of directions unseen; edges that "
-            "face those ways are blurred or lost, until the sensors go further round"
-        )
-    return found
 
 
 def fit_warnings(problem: Problem, solution: Solution, nonnegative: bool, residual: float) -> list[str]:

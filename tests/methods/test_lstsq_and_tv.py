@@ -138,6 +138,7 @@ def test_a_finer_grid_does_no_worse(name):
 
 def test_soft_edges_get_no_staircase_and_sharp_ones_gain_from_a_finer_grid():
     assert solve(noisy("bump"), "tv", "bump").metrics["l2_error"] < 0.05
+    assert solve(clean("dipole"), "tv", "dipole").metrics["l2_error"] < 0.05
     box = Box((-0.63, -0.41), (0.52, 0.33))
     data = isp.simulate(box, noise=0.02, k=np.linspace(1, 30, 20), ring_radius=2, sensors=80)
     usual, fine = (solve(data, "tv", box, grid=size, modes=None) for size in (64, 128))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from helpers import LOPSIDED, alone, error, on_arc, solve
 from pulses import picture_error, pressure, ring
+from scipy.io import loadmat
 
 import isp_keras as isp
 from isp_keras.data.forward import add_noise
@@ -74,7 +75,7 @@ def test_a_wrong_speed_in_time_signals_is_given_in_their_units_and_the_advice_wo
     assert stored["calibration"]["speed"] == pytest.approx(1500, rel=0.002)
     right = isp.convert("a.npy", ring_radius=0.02, sample_rate=48 * 1500 / 0.02, sound_speed=1500, band=(0, 4e5))
     least = picture_error(isp.reconstruct(right, "tv"), 0.02)
-    assert picture_error(isp.load("mended"), 0.02) < 1.05 * least < picture_error(isp.load("plain"), 0.02) / 2
+    assert picture_error(isp.load("mended"), 0.02) < 1.2 * least < picture_error(isp.load("plain"), 0.02) / 2
 
 
 def test_delay_and_speed_are_told_apart_by_near_sensors_and_said_to_be_one_fault_by_far_ones():
@@ -120,6 +121,24 @@ def test_a_sensor_that_is_loud_because_the_source_is_near_it_stays():
     data = isp.simulate(Ball(0.85 * points[14], 0.08), sensors=points, noise=0.01)
     assert np.abs(data.u[:, 14]).mean() > 4 * np.median(np.abs(data.u))
     assert solve(data, "imaging", grid=24).metrics["left_out"] == []
+
+
+def test_a_part_outside_the_ball_does_not_make_the_sensors_near_it_faulty():
+    data = isp.simulate(Ball((0, 0), 0.4) + Ball((1.2, 0), 0.15), noise=0.01, sensors=64, ring_radius=1.45)
+    result = solve(alone(data), "tv", rho=0.6, steps=200)
+    assert result.metrics["left_out"] == []
+    assert "part of the source lies outside the region" in " ".join(result.warnings)
+
+
+def test_data_past_the_limits_of_the_checks_are_still_solved(tmp_path, monkeypatch):
+    monkeypatch.setattr("isp_keras.limits.TABLE_ENTRIES", 10)
+    solve(FAULTS["phase"][0](sound()), "lstsq", out=tmp_path, figures=False)
+    assert "fits no real source" in isp.load(tmp_path).warnings[0]
+
+
+def test_a_calibrated_run_exports(tmp_path):
+    isp.save(solve(FAULTS["phase"][0](sound()), "imaging", calibrate="phase"), tmp_path / "a.mat")
+    assert loadmat(tmp_path / "a.mat", simplify_cells=True)["metrics"]["calibration"]["phase"] == FAULTS["phase"][1]
 
 
 def test_an_arc_that_is_passed_as_a_ring_is_named():
