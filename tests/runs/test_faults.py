@@ -127,7 +127,7 @@ def test_a_part_outside_the_ball_does_not_make_the_sensors_near_it_faulty():
     data = isp.simulate(Ball((0, 0), 0.4) + Ball((1.2, 0), 0.15), noise=0.01, sensors=64, ring_radius=1.45)
     result = solve(alone(data), "tv", rho=0.6, steps=200)
     assert result.metrics["left_out"] == []
-    assert "part of the source lies outside the region" in " ".join(result.warnings)
+    assert "the region cuts the source off" in " ".join(result.warnings)
 
 
 def test_data_past_the_limits_of_the_checks_are_still_solved(tmp_path, monkeypatch):
