@@ -7,10 +7,11 @@ from typing import NamedTuple
 import isp_keras as isp
 from benchmarks.harness import in_workers, spread, table
 from benchmarks.setups import Setup, draw, is_well_covered
+from benchmarks.trust import SEEDS
 from isp_keras.settings import CALIBRATED
 
 # The first so many set-ups of `trust` that are well covered. Each takes the faults in turn.
-COUNT = 36
+COUNT = 30
 MOST_RATIO, MOST_SPEED_ERROR = 1.2, 0.002
 
 
@@ -50,7 +51,7 @@ def row(outcomes: list[Outcome]) -> list[object]:
 
 
 def main() -> None:
-    seeds = itertools.islice(filter(is_well_covered, itertools.count()), COUNT)
+    seeds = itertools.islice(filter(is_well_covered, SEEDS), COUNT)
     outcomes = list(itertools.chain(*in_workers(judge_seed, list(enumerate(seeds)))))
     rows = (
         [sensors, names, *row([each for each in outcomes if (each.is_closed, each.fits_all) == (is_closed, fits_all)])]

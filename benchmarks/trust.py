@@ -11,8 +11,8 @@ from isp_keras.runs.pipeline import solve
 from isp_keras.runs.plan import Request, prepare
 from isp_keras.settings import AUTO, Settings
 
-# The product's constants were set on seeds from 1000 up.
-SEEDS = range(300)
+# The product was developed on the seeds below 100 and from 1000 up.
+SEEDS = range(100, 400)
 WRONG = 0.15
 # What a message says if it names the fault.
 CAUSES = {
@@ -26,8 +26,8 @@ CAUSES = {
     "loud sensor": "left out sensor",
     "reversed sensor": "left out sensor",
 }
-# What a warning says if it doubts only the reach of the measurement, and not the instrument.
-LIMITS = ("Fourier space", "directions unseen", "drowns the shorter waves", "too few to tell their noise")
+# What a warning says if it doubts only the reach of the measurement or the method, and not the instrument.
+LIMITS = ("Fourier space", "directions unseen", "drowns the shorter", "too few to tell", "differ by", "not converge")
 
 
 class Outcome(NamedTuple):

@@ -29,12 +29,13 @@ class Correction:
     def values(self, data: Measurements) -> dict[str, float]:
         """In degrees, seconds and the data's unit of speed. With no sound speed known, it counts as 1."""
         speed = data.sound_speed or 1.0
-        return {"phase": math.degrees(self.phase), "delay": self.delay / speed, "speed": self.speed * speed}
+        values = {"phase": math.degrees(self.phase), "delay": self.delay / speed, "speed": self.speed * speed}
+        return {name: float(value) for name, value in values.items()}
 
     def described(self, name: str, data: Measurements) -> str:
         value, speed = self.values(data)[name], data.sound_speed
         if name == "phase":
-            return f"a phase of {value:.0f}°"
+            return f"a phase of {round(value)}°"
         if name == "delay":
             return f"a delay of {value:.3g} s" if speed else f"a delay of {value:.3g} in path length"
         return f"a sound speed of {value:.5g}, not {speed:.5g}" if speed else f"{value:.4f} times the sound speed"

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
+from scipy import spatial
 
 from isp_keras import limits
 from isp_keras.data.boundary import Boundary
@@ -34,6 +35,7 @@ class Measurements:
     noise_floor: the deviation of k·u that the white noise of time signals makes, if the data come from some.
     sound_speed, sample_rate: what the wave numbers and the time signals were taken with, where that is known.
     gain: the size of the probe's response at each wave number, at most 1. The fields are this times the source's.
+    columns: each sensor's number in the arrays that were given, if some have gone since.
     """
 
     k: ndarray
@@ -48,6 +50,7 @@ class Measurements:
     sound_speed: float | None = None
     sample_rate: float | None = None
     gain: ndarray | None = None
+    columns: ndarray | None = None
 
     @classmethod
     def from_arrays(
@@ -82,7 +85,9 @@ class Measurements:
                 raise InputError("`weights` must be positive; correct them, or leave `weights` out")
 
         blank_missing(per_sensor)
+        given = per_sensor["points"]
         notes = merge_repeated(per_sensor) + drop_dead(per_sensor)
+        columns = spatial.KDTree(given).query(per_sensor["points"])[1] if notes else None
         if len(per_sensor["points"]) < fewest:
             raise InputError(f"fewer than {fewest} distinct sensors carry a signal; check `points` and `u`")
         if len(wave_numbers) == count:
@@ -100,7 +105,8 @@ class Measurements:
         if not sounding.all():
             notes.append(f"{np.count_nonzero(~sounding)} wave number(s), zero at every sensor, were left out")
         missing = per_sensor["taken"].T == 0 if "taken" in per_sensor else None
-        data = cls(np.sort(wave_numbers), boundary, per_sensor["u"].T, slopes, missing=missing).at(sounding)
+        data = cls(np.sort(wave_numbers), boundary, per_sensor["u"].T, slopes, missing=missing, columns=columns)
+        data = data.at(sounding)
         if data.missing is not None:
             notes.append(f"{np.count_nonzero(data.missing)} of {data.u.size} samples are missing; the rest are used")
         return replace(data, notes=tuple(notes))
@@ -132,6 +138,11 @@ class Measurements:
         """What each wave number's |u|² counts for in the data's power as measured: of u, or of its time signals."""
         return np.ones(len(self.k)) if self.noise_floor is None else (self.k / self.k[-1]) ** 2
 
+    @property
+    def numbers(self) -> ndarray:
+        """What the user calls each sensor."""
+        return np.arange(self.u.shape[1]) if self.columns is None else self.columns
+
     def with_fields(self, fields: list[ndarray]) -> "Measurements":
         return replace(self, u=fields[0], dudn=fields[1] if len(fields) > 1 else None)
 
@@ -148,7 +159,7 @@ class Measurements:
         missing = self.missing[:, sensors] if self.missing is not None and self.missing[:, sensors].any() else None
         part = self.with_fields([field[:, sensors] for field in self.fields])
         boundary = Boundary(points[sensors], None if normals is None else normals[sensors])
-        return replace(part, boundary=boundary, missing=missing)
+        return replace(part, boundary=boundary, missing=missing, columns=self.numbers[sensors])
 
     def without(self, sensors: Sequence[int]) -> "Measurements":
         """The data less some sensors. A closed boundary stays one if the gaps are small."""

@@ -30,6 +30,8 @@ class Response:
             raise InputError("the response is zero everywhere; check that the right variable was saved")
         if self.places is not None and (np.iscomplexobj(self.places) or len(set(self.places)) < len(self.places)):
             raise InputError(f"the response's {self.axis} must hold real numbers, each once")
+        if self.axis != "time" and np.isrealobj(self.values) and self.values.max() <= 0 < np.ptp(self.values):
+            raise InputError("the response is nowhere positive, as in decibels; give the factors, 10^(dB/20)")
         if self.axis == "time" and np.iscomplexobj(self.values):
             raise InputError("an impulse response is real; give complex factors against `frequency` or `k`")
 
@@ -57,7 +59,7 @@ def _factors(data: Measurements, response: Response) -> tuple[ndarray, str]:
         )
     if places is not None and speed:
         if response.axis == "time":
-            return _transform(data.k * speed, places, values), "an impulse response at its own times"
+            return _transform(data.k * speed, places, values), "the taps of a filter, at its own times"
         return _interpolated(data.k * speed / (2 * np.pi), places, values, "frequency"), "factors against frequency"
     if len(values) == len(data.k):
         return values, "one factor for each wave number, from the lowest up"

@@ -19,6 +19,7 @@ from isp_keras.files.storage import PathLike
 from isp_keras.files.variables import Variable, as_complex
 
 _NAMES = ("response", "irf", "impulseresponse", "spectrum")
+_PHASES = ("phase", "angle", "arg")
 _AXES = {"k": ("k", "wavenumber"), "frequency": ("frequency", "freq", "f"), "time": ("time", "t")}
 _PARTS = [(f"{stem}{a}", f"{stem}{b}") for stem in ("response", "") for a, b in (("re", "im"), ("real", "imag"))]
 
@@ -33,8 +34,12 @@ def read_response(given: ArrayLike | PathLike) -> Response:
     contents = read_contents(path)
     if isinstance(contents, Table) and not contents.header and len(contents.rows[0]) == 1:
         return Response(contents.column(0))
+    if isinstance(contents, Table) and not contents.header:
+        raise InputError(f"{path} has no header that names each column; add a line such as frequency,re,im")
     variables = table_columns(contents) if isinstance(contents, Table) else contents
     values = _values(path, variables)
+    if np.isrealobj(values) and any(np.prod(item.shape) == values.size for item in named(variables, _PHASES)):
+        raise InputError(f"{path} holds a phase apart; save size · exp(i · phase) as `response`, or as `re` and `im`")
     for axis, names in _AXES.items():
         places = [item for item in named(variables, names) if np.prod(item.shape) == values.size]
         if places:

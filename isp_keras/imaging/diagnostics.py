@@ -45,7 +45,9 @@ class Diagnostics(Mapping[str, ndarray]):
         typical = np.array([np.median(row[row > 0]) if row.any() else 1 for row in sizes])
         residual = np.abs(operator.forward(values)[0] - shown.u) / typical[:, None]
         residual = np.where(shown.taken, residual, np.nan).astype(np.float32)
-        return {"k": shown.k, "sensors": sensors, "residual": residual, **self._coverage()}
+        places, order = whole.boundary.points[self._left_out], np.argsort(shown.numbers)
+        arrays = {"k": shown.k, "sensors": shown.numbers[order], "residual": residual[:, order], "left_out": places}
+        return arrays | self._coverage()
 
     def _coverage(self) -> dict[str, ndarray]:
         data = self._whole.without(self._left_out)

@@ -25,7 +25,7 @@ def diagnostics(result: Result) -> Figure:
     ax = left.add_subplot(projection=None if result.source.ndim == 2 else "3d")
     draw_sensors(ax, result)
     if result.metrics["left_out"]:
-        places = result.sensors[result.metrics["left_out"]].T
+        places = result.diagnostics["left_out"].T
         ax.plot(*places, "x", color=_LEFT_OUT_COLOUR, markersize=9, markeredgewidth=2, zorder=6, label="left out")
     left.legend(loc="outside lower center", ncols=2, frameon=False)
     _draw_residual(middle.add_subplot(), result)

@@ -24,13 +24,16 @@ from isp_keras.methods.differences import variation
 from isp_keras.progress import tracked
 from isp_keras.waves.grid import Region
 
-# The sound speed is sought within this share, and the delay within that share of the way to the sensors, plus ρ.
+# The sound speed is scanned within this share, and the delay within that share of the way to the sensors, plus ρ.
 _SPEED_RANGE = 0.08
-_SPEEDS = (1 - _SPEED_RANGE, 1 + _SPEED_RANGE)
+# A descent may go further, but a speed outside these is no error of the same medium.
+_SPEEDS = (0.75, 1.33)
 # Speeds are off by some 3%, and delays by some fifth of ρ. They are alike at this many times ρ.
 _FAR = 7
-# The scan steps by this many radians of the shortest wave, takes up to so many steps, and hands on the last number.
-_SCAN_STEP, _MOST_SCANNED, _STARTS = 0.6, 400, 2
+# The scan steps by this many radians of the shortest wave, and takes up to so many steps.
+_SCAN_STEP, _MOST_SCANNED = 0.6, 800
+# It cannot tell paths that are π/Δk apart, so it hands on up to so many peaks that reach this share of the highest.
+_MOST_PEAKS, _AS_HIGH = 4, 0.9
 # The search for a speed beside a delay ends within this share.
 _SPEED_TOLERANCE = 3e-4
 
@@ -52,8 +55,12 @@ class Trial(NamedTuple):
     is_negative: bool
 
     @property
-    def is_in_range(self) -> bool:
-        return _SPEEDS[0] <= self.correction.speed <= _SPEEDS[1]
+    def is_possible(self) -> bool:
+        return _SPEEDS[0] < self.correction.speed < _SPEEDS[1]
+
+    @property
+    def is_usual(self) -> bool:
+        return abs(self.correction.speed - 1) < _SPEED_RANGE
 
 
 class Alignment:
@@ -79,10 +86,7 @@ class Alignment:
 
     def refine(self, names: tuple[str, ...], start: Correction) -> Trial:
         """The best values of `names` near `start`."""
-        if {"delay", "speed"} <= set(names):
-            return self._with_both(names, start)
-        trial = self._descend(names, start)
-        return self._descend(names, trial.correction) if "speed" in names else trial
+        return self._with_both(names, start) if {"delay", "speed"} <= set(names) else self._descend(names, start)
 
     def search(self, names: tuple[str, ...], hint: Correction | None) -> Trial:
         """The best values of `names` anywhere in their range, or near a hint. They may hold one of delay and speed."""
@@ -92,7 +96,7 @@ class Alignment:
             path = hint.delay + (1 / hint.speed - 1) * self._distances.mean()
             starts.append(replace(self._along(path, names), phase=hint.phase if "phase" in names else 0))
         best = min((self._descend(names, start) for start in starts), key=lambda trial: trial.cost)
-        return self._descend(names, best.correction) if "speed" in names else best
+        return self._descend(names, best.correction) if "speed" in names and best.is_possible else best
 
     def _descend(self, names: tuple[str, ...], start: Correction) -> Trial:
         misfit = self._misfit if start.speed == 1 else Aligning(self._at_speed(start.speed), self._grid)
@@ -120,17 +124,16 @@ class Alignment:
         return correction.phase + self._data.k[:, None] * paths
 
     def _scan(self, names: Collection[str]) -> list[Correction]:
-        """Where the adjoint picture's real part is strongest, which costs no solve."""
-        candidates, strengths = self._candidates(names), []
+        """Where the adjoint picture's real part is strongest, and where it is the largest share of it."""
+        candidates = self._candidates(names)
+        powers, strengths = np.empty((2, len(candidates)))
         for number, candidate in enumerate(candidates):
             image = self._misfit.image(self._turn(candidate))
-            power, square = np.vdot(image, image).real, image @ image
-            strengths.append(power + (abs(square) if "phase" in names else square.real))
+            powers[number], square = np.vdot(image, image).real, image @ image
+            strengths[number] = powers[number] + (abs(square) if "phase" in names else square.real)
             if "phase" in names:
                 candidates[number] = replace(candidate, phase=float(np.angle(square)) / 2)
-        padded = np.pad(strengths, 1, constant_values=-np.inf)
-        peaks = np.flatnonzero((padded[1:-1] >= padded[:-2]) & (padded[1:-1] >= padded[2:]))
-        return [candidates[number] for number in sorted(peaks, key=lambda number: -strengths[number])[:_STARTS]]
+        return [candidates[number] for number in np.union1d(_peaks(strengths), _peaks(strengths / powers))]
 
     def _candidates(self, names: Collection[str]) -> list[Correction]:
         k, distance = self._data.k, self._distances.mean()
@@ -159,3 +162,10 @@ class Alignment:
 
         optimize.minimize_scalar(floor, bounds=_SPEEDS, method="bounded", options={"xatol": _SPEED_TOLERANCE})
         return min(trials, key=lambda trial: trial.floor)._replace(names=names)
+
+
+def _peaks(values: ndarray) -> ndarray:
+    """The highest, and those that come near it."""
+    padded = np.pad(values, 1, constant_values=-np.inf)
+    peaks = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]) & (values >= _AS_HIGH * values.max()))
+    return peaks[np.argsort(-values[peaks])[:_MOST_PEAKS]]

@@ -23,8 +23,8 @@ _WEIGHT, _WEIGHT_PER_NOISE, _LEAST_WEIGHT = 0.05, 0.1, 0.004
 _ROOM = 1.1
 # One more value to fit must lower the cost by this many times a sample's share of the residual, which is 4σ,
 # and by the next share of the variation's cost: `tv`'s own bias gains that much on exact data.
-_CHI_SQUARE, _LEAST_GAIN = 16, 0.01
-# By this many times that, the data are sure to be off. Sound ones reach half of it.
+_CHI_SQUARE, _LEAST_GAIN = 16, 0.006
+# By this many times that, the data are sure to be off. Sound ones stay well below.
 SURE = 4
 # Residuals that differ by less than this share of the data's square may differ by the trials' own errors.
 _LEAST_FLOOR = 1e-5
@@ -52,9 +52,9 @@ def beats(better: Trial, other: Trial, margin: float = 1) -> bool:
     return other.cost - better.cost > margin * least
 
 
-def _fits_closer(better: Trial, other: Trial) -> bool:
+def _fits_closer(better: Trial, other: Trial, margin: float = 1) -> bool:
     """Between delay and speed the residual alone must decide: they give one picture, at two scales."""
-    return other.floor - better.floor > max(_CHI_SQUARE * better.floor / better.samples, _LEAST_FLOOR)
+    return other.floor - better.floor > max(margin * _CHI_SQUARE * better.floor / better.samples, _LEAST_FLOOR)
 
 
 def compare(trials: Alignment, names: Collection[str], hint: Correction | None = None) -> Verdict:
@@ -70,12 +70,12 @@ def compare(trials: Alignment, names: Collection[str], hint: Correction | None =
         verdict = later if beats(later.best, verdict.best) else verdict
     if hint and len(paths) > 1 and verdict.best.names != ("phase",):
         both = trials.refine((*verdict.best.names[:-1], *paths), verdict.best.correction)
-        return Verdict(both, None) if _fits_closer(both, verdict.best) else verdict
+        return Verdict(both, None) if _fits_closer(both, verdict.best, SURE) else verdict
     return verdict
 
 
 def _delay_or_speed(trials: Alignment, tried: list[Trial]) -> Verdict:
-    best, *others = sorted([trial for trial in tried if trial.is_in_range] or tried, key=lambda trial: trial.floor)
+    best, *others = sorted([trial for trial in tried if trial.is_possible] or tried, key=lambda trial: trial.floor)
     if not others:
         return Verdict(best, None)
     other = others[0]
@@ -83,7 +83,9 @@ def _delay_or_speed(trials: Alignment, tried: list[Trial]) -> Verdict:
         return Verdict(best, None)
     if beats(other, best, SURE) or beats(best, other, SURE):
         return Verdict(min(tried, key=lambda trial: trial.cost), None)
-    return Verdict(other, best) if trials.is_far and "speed" in other.names else Verdict(best, other)
+    delay, speed = tried
+    prefers_speed = speed.is_usual and (trials.is_far or speed is best)
+    return Verdict(speed, delay) if prefers_speed else Verdict(delay, speed)
 
 
 def calibrate(
@@ -104,9 +106,6 @@ def with_sign_settled(trial: Trial, nonnegative: bool) -> Trial:
     """Half a turn of phase only negates the source. Take the least phase, unless the source's sign is known."""
     if "phase" not in trial.names:
         return trial
-    phase = trial.correction.phase
-    if nonnegative:
-        phase = math.remainder(phase + math.pi * trial.is_negative, 2 * math.pi)
-    else:
-        phase = math.remainder(phase, math.pi)
-    return trial._replace(correction=replace(trial.correction, phase=phase))
+    is_turned = trial.is_negative if nonnegative else math.cos(trial.correction.phase) < 0
+    phase = math.remainder(trial.correction.phase + math.pi * is_turned, 2 * math.pi)
+    return trial._replace(correction=replace(trial.correction, phase=phase), is_negative=trial.is_negative != is_turned)

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from isp_keras.data.correction import Correction
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.choice import misfit_for
+from isp_keras.imaging.coverage import has_long_waves
 from isp_keras.imaging.estimate import radiates_inward
 from isp_keras.imaging.jumps import jumps
 from isp_keras.imaging.misfit import ConvolutionMisfit, Misfit
@@ -18,8 +19,8 @@ from isp_keras.settings import CALIBRATED
 _HARMFUL = 0.05
 # Few sensors cannot tell a model error from noise, so noise past this level is looked into as well.
 _SUSPECT_NOISE = 0.25
-# A cause explains the error if it leaves this share of it, and part of it if it leaves the next.
-_ALL, _PART = 0.4, 0.9
+# A cause explains part of the error if it leaves this share of it.
+_PART = 0.9
 # A source that leaves the region is sought in one this many times as wide.
 _WIDER = 2
 _LIKE_PHASE = math.radians(10)
@@ -35,6 +36,8 @@ def fault_warning(data: Measurements, misfit: Misfit, calibrated: Collection[str
         return _jump_warning(data, breaks)
     is_evident = misfit.model_error > _HARMFUL
     unfit = f"{min(misfit.model_error, 1):.0%} of the signal fits no real source, and is no noise"
+    if is_evident and data.gain is not None:
+        unfit += " (so first check the response's order, unit and time factor)"
     cause = _tried_cause(data, misfit, calibrated, unfit if is_evident else None)
     if is_evident and not cause and _lies_outside(data, misfit):
         flag = "--region" if misfit.grid.half_sides else "--rho"
@@ -54,21 +57,23 @@ def _lies_outside(data: Measurements, misfit: Misfit) -> bool:
 
 def _jump_warning(data: Measurements, breaks: list[int]) -> str:
     count = data.u.shape[1]
+    first, second = data.numbers[[breaks[0], (breaks[0] + 1) % count]]
     if breaks == [count - 1]:
         return (
             "the data jump from the last sensor to the first, so these are no neighbours: most likely an arc was "
             "taken for a full ring; correct the points or, for time signals, convert them again with --angles"
         )
     return (
-        f"the data jump between the neighbouring sensors {breaks[0]} and {(breaks[0] + 1) % count} (counting from 0); "
+        f"the data jump between the neighbouring sensors {first} and {second} (counting from 0); "
         "check that the columns of `u` are in the order of the points, and have one gain and sign"
     )
 
 
 def _tried_cause(data: Measurements, misfit: Misfit, calibrated: Collection[str], unfit: str | None) -> str | None:
     region, is_suspect = misfit.grid.region, bool(unfit) or misfit.noise_level > _SUSPECT_NOISE
-    # With few sensors or on an open aperture, a smeared source can explain the fault away.
-    may_hide = not isinstance(misfit, ConvolutionMisfit) and len(data.k) > 1
+    # With few sensors or on an open aperture, a smeared source can explain the fault away. Without long waves even
+    # sound data would seem to gain, and those have a warning of their own.
+    may_hide = not isinstance(misfit, ConvolutionMisfit) and len(data.k) > 1 and has_long_waves(data, region.rho)
     if not (is_suspect or may_hide) or not is_quick(data, region):
         return None
     trials = alignment(data, region)
@@ -91,7 +96,7 @@ def _tried_cause(data: Measurements, misfit: Misfit, calibrated: Collection[str]
     if not unfit:
         return f"the data fit a much simpler source with {values}; {whole_cure}"
     left = misfit_for(best.correction.apply(data), misfit.grid).model_error
-    if left < max(_ALL * misfit.model_error, _HARMFUL):
+    if left < min(_HARMFUL, misfit.model_error / 2):
         return f"{unfit}; it would fit with {values}: {whole_cure}"
     if left < _PART * misfit.model_error:
         return f"{unfit}; {left:.0%} would be left with {values}: {cure}. The rest is most likely {_OTHER_CAUSES}"

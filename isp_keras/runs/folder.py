@@ -29,6 +29,8 @@ _OURS = (SETTINGS, ARRAYS, METRICS, NETWORK, WEIGHTS, CHECKPOINT, "figures", "te
 # Room for up to four volumes in double precision, which are mostly zeros and compress, and for a network twice over.
 _BYTES_PER_POINT, _BYTES_PER_WEIGHT = 20, 8
 _MEBIBYTE = 2**20
+# These follow from the other settings unless they are given, so a difference elsewhere is the likelier cause.
+_CHOSEN_FROM_DATA = ("rho", "centre", "region", "grid", "modes", "misfit")
 
 
 def package_versions() -> dict[str, str]:
@@ -41,7 +43,7 @@ def package_versions() -> dict[str, str]:
 
 def _first_difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
     """How `wanted` departs from `stored`, in words; None if it does not."""
-    for name in [*stored, *wanted]:
+    for name in sorted([*stored, *wanted], key=_CHOSEN_FROM_DATA.__contains__):
         before, now = stored.get(name), wanted.get(name)
         if isinstance(before, dict) and isinstance(now, dict):
             # An optimizer's settings are Keras's, which gains and loses some between versions.

@@ -82,6 +82,9 @@ def _calibrated(mended: Mended, asked: Settings, find_region: RegionFinder) -> M
         other = " and ".join(rival.correction.described(name, data) for name in rival.names)
         cure = "name only the one that you doubt in --calibrate"
         warnings = [*warnings, f"{other} fits as well, and would scale the picture by {scale:.1%}; {cure}"]
+    if "phase" in best.names and best.is_negative:
+        cure = "if the source is positive, add --nonnegative"
+        warnings = [*warnings, f"the picture is mostly negative, and half a turn more of phase fits as well; {cure}"]
     values = {name: value for name, value in correction.values(data).items() if name in names}
     return Mended(correction.apply(mended.whole), rest, region, warnings, [note], mended.left_out, values)
 
@@ -89,6 +92,7 @@ def _calibrated(mended: Mended, asked: Settings, find_region: RegionFinder) -> M
 def _listed(data: Measurements, sensors: list[int]) -> str:
     points = data.boundary.points
     places = np.round(points / np.ptp(points), 6) * np.ptp(points) + 0.0
-    named = [f"{number} at ({', '.join(f'{x:.3g}' for x in places[number])})" for number in sensors[:_MOST_LISTED]]
+    shown = sensors[:_MOST_LISTED]
+    named = [f"{data.numbers[sensor]} at ({', '.join(f'{x:.3g}' for x in places[sensor])})" for sensor in shown]
     more = f" and {len(sensors) - _MOST_LISTED} more" if len(sensors) > _MOST_LISTED else ""
     return f"{'sensor' if len(sensors) == 1 else 'sensors'} {', '.join(named)}{more} (counting from 0)"

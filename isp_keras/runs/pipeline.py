@@ -59,7 +59,7 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         "misfit": residual,
         "weight": solution.weight,
         **({"calibration": plan.mended.calibration} if settings.calibrate else {}),
-        "left_out": plan.mended.left_out,
+        "left_out": plan.mended.whole.numbers[plan.mended.left_out].tolist(),
         "notes": plan.notes,
         "warnings": plan.warnings + warnings,
     }

@@ -20,9 +20,11 @@ _RIM = 0.93
 _PRESSING = 0.5
 # A sound fit's residual stays under this many times the noise, plus the next: the bias of a method on exact data.
 _RESIDUAL_FACTOR, _RESIDUAL_BIAS = 1.5, 0.05
-# Past this `noise_burden`, random sources begin to come out over 15% wrong. So do a network's past the next
-# difference from a second opinion.
-_STRONG_NOISE, _DISAGREEMENT = 0.045, 0.12
+# Past this `noise_burden`, random sources begin to come out over 15% wrong.
+_STRONG_NOISE = 0.045
+# So do a network's where its difference from a second opinion, with that one's own error, passes this share.
+# The square of that error is about the next number times the `noise_burden`.
+_DISAGREEMENT, _OPINIONS_ERROR = 0.13, 0.35
 
 
 def fit_warnings(problem: Problem, solution: Solution, nonnegative: bool, residual: float) -> list[str]:
@@ -39,7 +41,7 @@ def fit_warnings(problem: Problem, solution: Solution, nonnegative: bool, residu
         elif solution.network is not None:
             cause = "--steps or J is too low, the learning rate is too high, or the region, k or the points are off"
         elif pressing:
-            cause = "the region cuts the source off"
+            cause = "the region cuts the source off, or the gain differs between wave numbers, which --response mends"
         else:
             cause = "part of the source lies outside the region, J or --steps is too low, or k or the points are off"
         found.append(f"the misfit ({residual:.1%}) is well above the noise ({noise:.1%}); most likely {cause}")
@@ -59,7 +61,7 @@ def disagreement_warnings(problem: Problem, solution: Solution) -> list[str]:
     """A network can fit the data to the noise and still be far off, in what the data hardly see."""
     other = SECOND_OPINION.solve(problem, Settings(SECOND_OPINION.name), Training()).coefficients
     difference = relative_error(solution.coefficients, other) if other.any() else 0
-    if difference <= _DISAGREEMENT:
+    if difference**2 + _OPINIONS_ERROR * problem.misfit.noise_burden <= _DISAGREEMENT**2:
         return []
     name = SECOND_OPINION.name
     return [f"the coefficients differ by {difference:.0%} from those of {name}, which errs less; use --method {name}"]

@@ -89,8 +89,29 @@ def test_delay_and_speed_are_told_apart_by_near_sensors_and_said_to_be_one_fault
 
 def test_the_phase_is_the_least_one_unless_the_sources_sign_is_known():
     data = sound().times(np.exp(1j * np.radians(150)))
-    found = [tv(data, calibrate="phase", nonnegative=known).metrics["calibration"]["phase"] for known in (False, True)]
-    assert found == pytest.approx([-30, 150], abs=2)
+    least, known = (tv(data, calibrate="phase", nonnegative=known) for known in (False, True))
+    assert [result.metrics["calibration"]["phase"] for result in (least, known)] == pytest.approx([-30, 150], abs=2)
+    assert "mostly negative" in least.warnings[0]
+    assert known.warnings == []
+
+
+def test_a_speed_that_is_far_off_is_not_called_a_delay():
+    (warning,) = solve(replace(sound(), k=1.15 * sound().k), "imaging").warnings
+    assert re.search(r"1\.1[45]\d* times the sound speed", warning)
+
+
+def test_a_path_of_several_periods_of_the_bands_spacing_is_found():
+    data = alone(isp.simulate(SOURCE, noise=0.02, k=np.linspace(2.3, 10.3, 6), sensors=40, ring_radius=70))
+    found = isp.reconstruct(replace(data, k=1.035 * data.k), "imaging", calibrate="speed").metrics["calibration"]
+    assert found["speed"] == pytest.approx(1.035, rel=0.002)
+
+
+def test_sensors_keep_their_numbers_when_a_dead_one_goes():
+    gains = np.select([np.arange(48) == 3, np.arange(48) == 10], [0, 10], 1)
+    result = solve(isp.Measurements.from_arrays(sound().k, sound().boundary.points, gains * sound().u), "lstsq")
+    assert result.metrics["left_out"] == [10]
+    assert result.metrics["notes"][0].startswith("left out sensor 10 ")
+    assert result.diagnostics["sensors"][result.diagnostics["residual"].mean(axis=0).argmax()] == 10
 
 
 def test_calibration_in_3d():

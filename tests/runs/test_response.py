@@ -73,6 +73,9 @@ def test_an_impulse_response_starts_at_once_or_is_centred(tmp_path, lead, words)
         (np.zeros(10), "zero everywhere"),
         (np.full(10, np.nan), "finite numbers"),
         (np.ones((10, 48)), "one row"),
+        (-np.arange(10), "as in decibels"),
+        ("k,response,phase\n1,1,0\n12,1,1\n", "holds a phase apart"),
+        ("1,1,0\n12,1,1\n", "such as frequency,re,im"),
         (["a"], "takes numbers"),
         ("k,re,im\n3,1,0\n12,1,0\n", "runs from 3 to 12, but the data's from 2 to 10"),
         ("k,response\n1,1\n1,2\n12,1\n", "each once"),
@@ -88,8 +91,15 @@ def test_a_response_that_cannot_be_used_is_refused(tmp_path, response, words):
         isp.reconstruct(exact(), "imaging", response=tmp_path / "r.csv" if isinstance(response, str) else response)
 
 
+@pytest.mark.parametrize("header", ["", "response"])
+def test_one_column_of_text_is_a_response(tmp_path, header):
+    np.savetxt(tmp_path / "r.txt", K, header=header, comments="")
+    from_file, from_array = (solve(exact(), "imaging", response=each) for each in (tmp_path / "r.txt", K))
+    assert np.allclose(from_file.source, from_array.source)
+
+
 def test_a_run_resumes_only_with_its_own_response(tmp_path):
     run = functools.partial(solve, exact(), "imaging", out=tmp_path, figures=False, resume=True)
     run(response=np.ones(10))
-    with pytest.raises(isp.InputError, match="cannot resume"):
+    with pytest.raises(isp.InputError, match="started with data"):
         run(response=K / K[-1])

@@ -19,7 +19,8 @@ _DELIMITERS = ("\t", ";", "|", " ", ",")
 _SNIFFED_LINES, _TELLING_LINES = 200, 10
 # In UTF-16, plain characters make half of the bytes zero, all at even or all at odd places.
 _SNIFFED_BYTES, _WIDE_ZEROS = 2000, 0.4
-# A line with fewer cells is a title, such as "Scan 3, 2024", unless all are: points in a plane take the next number.
+# A line with fewer cells is a title, such as "Scan 3, 2024", unless all are: points in a plane take the next number,
+# and a list of values one.
 _FEWEST_COLUMNS, _POINT_COLUMNS = 3, 2
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -89,7 +90,8 @@ def _tabulate(path: Path, lines: list[tuple[int, str]]) -> Table:
     sample = [line for _, line in lines[:_SNIFFED_LINES]][-_TELLING_LINES:]
     splits = {delimiter: [_split(line, delimiter) for line in sample] for delimiter in _DELIMITERS}
     is_wide = any(_fit(rows, _FEWEST_COLUMNS) for rows in splits.values())
-    fewest = _FEWEST_COLUMNS if is_wide else _POINT_COLUMNS
+    is_narrow = any(_fit(rows, _POINT_COLUMNS) for rows in splits.values())
+    fewest = _FEWEST_COLUMNS if is_wide else _POINT_COLUMNS if is_narrow else 1
     delimiter = max(splits, key=lambda delimiter: _fit(splits[delimiter], fewest))
     width = len(splits[delimiter][-1]) if sample else 0
     header: list[str] = []
@@ -98,7 +100,7 @@ def _tabulate(path: Path, lines: list[tuple[int, str]]) -> Table:
         is_comment = _COMMENT.match(line)
         cells = _split(line.lstrip("#% ") if is_comment else line, delimiter)
         # A narrow first row with one bad cell must be reported, not taken for a title.
-        is_spoilt = len(cells) == width >= fewest and sum(map(is_number, cells)) == width - 1
+        is_spoilt = len(cells) == width >= fewest and sum(map(is_number, cells)) == width - 1 > 0
         if not is_comment and (rows or is_spoilt or _is_data(cells, fewest)) and cells != header:
             rows.append(cells)
             numbers.append(number)

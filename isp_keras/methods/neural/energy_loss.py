@@ -25,6 +25,9 @@ _OUTSIDE_WEIGHT = 0.1
 # α is this many times the ratio of noise to signal in b, plus the floor.
 _PRIOR_WEIGHT = 0.1
 _PRIOR_FLOOR = 2e-5
+# The prior counts lengths in k_max, so short waves that are mostly noise would weaken it everywhere. Each further
+# k_max ρ of the paper's therefore adds one α for each such step of that ratio, up to the last number.
+_PAPER_BANDWIDTH, _DROWNING, _MOST_DROWNED = 10, 0.004, 9
 # Data at k depend on coefficients this far beyond |j| = kR/π, so these are trained whatever J is.
 _MARGIN = 3.5
 # The grid has this many points an axis for each unit of the highest index: half as many again as would just hold it.
@@ -56,7 +59,9 @@ class EnergyLoss:
         self.misfit = problem.misfit.resampled(size)
         self.grid, self.entries = self.misfit.grid, size**n
         target = self.misfit.target
-        self.weight = factor * (_PRIOR_WEIGHT * self.misfit.noise_ratio + _PRIOR_FLOOR)
+        noise, excess = self.misfit.noise_ratio, self.misfit.k[-1] * self.grid.rho / _PAPER_BANDWIDTH - 1
+        drowned = 1 + min(max(excess, 0) * noise / _DROWNING, _MOST_DROWNED)
+        self.weight = factor * (_PRIOR_WEIGHT * drowned * noise + _PRIOR_FLOOR)
 
         # Outputs of size 1 then make a source of about the right size.
         self._gain = float(np.sqrt(np.mean(target**2) * self.grid.mask.mean() / len(self.inputs)))
