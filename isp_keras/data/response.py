@@ -53,11 +53,9 @@ def _factors(data: Measurements, response: Response) -> tuple[ndarray, str]:
     values, places, speed = response.values, response.places, data.sound_speed
     if places is not None and response.axis == "k":
         return _interpolated(data.k, places, values, "k"), "factors against k"
-    if places is not None and speed is None:
-        raise InputError(
-            f"the data have no sound speed to match the response's {response.axis} by; give it against `k`"
-        )
-    if places is not None and speed:
+    if places is not None:
+        if speed is None:
+            raise InputError(f"the data have no sound speed to match a response's {response.axis}; give it against `k`")
         if response.axis == "time":
             return _transform(data.k * speed, places, values), "the taps of a filter, at its own times"
         return _interpolated(data.k * speed / (2 * np.pi), places, values, "frequency"), "factors against frequency"
@@ -90,6 +88,5 @@ def _interpolated(wanted: ndarray, places: ndarray, values: ndarray, axis: str) 
             f"to {wanted[-1]:.4g}; check its unit, or extend it, with zeros where the probe hears nothing"
         )
     # Size and phase apart, since a delay turns the factors quickly.
-    return np.interp(wanted, places, np.abs(values)) * np.exp(
-        1j * np.interp(wanted, places, np.unwrap(np.angle(values)))
-    )
+    size, phase = (np.interp(wanted, places, part) for part in (np.abs(values), np.unwrap(np.angle(values))))
+    return size * np.exp(1j * phase)

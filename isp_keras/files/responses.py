@@ -37,7 +37,8 @@ def read_response(given: ArrayLike | PathLike) -> Response:
     if isinstance(contents, Table) and not contents.header:
         raise InputError(f"{path} has no header that names each column; add a line such as frequency,re,im")
     variables = table_columns(contents) if isinstance(contents, Table) else contents
-    values = _values(path, variables)
+    # A lone column under any other name may have a bad first cell for its header.
+    values = _values(path, variables, any_name=not isinstance(contents, Table))
     if np.isrealobj(values) and any(np.prod(item.shape) == values.size for item in named(variables, _PHASES)):
         raise InputError(f"{path} holds a phase apart; save size · exp(i · phase) as `response`, or as `re` and `im`")
     for axis, names in _AXES.items():
@@ -50,12 +51,12 @@ def read_response(given: ArrayLike | PathLike) -> Response:
     return Response(values)
 
 
-def _values(path: Path, variables: Sequence[Variable]) -> ndarray:
+def _values(path: Path, variables: Sequence[Variable], any_name: bool) -> ndarray:
     for parts in _PARTS:
         real, imaginary = (named(variables, [name]) for name in parts)
         if len(real) == len(imaginary) == 1 and real[0].shape == imaginary[0].shape:
             return np.atleast_1d(np.squeeze(as_complex(real[0].read(), imaginary[0].read())))
-    found = named(variables, _NAMES) or variables
+    found = named(variables, _NAMES) or (variables if any_name else [])
     if len(found) != 1:
         listing = Finder(path, {item.name: item for item in variables}, {}).listing
         raise InputError(f"{path} holds {listing}; save the response as `response`, or its parts as `re` and `im`")

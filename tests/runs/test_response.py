@@ -76,6 +76,7 @@ def test_an_impulse_response_starts_at_once_or_is_centred(tmp_path, lead, words)
         (-np.arange(10), "as in decibels"),
         ("k,response,phase\n1,1,0\n12,1,1\n", "holds a phase apart"),
         ("1,1,0\n12,1,1\n", "such as frequency,re,im"),
+        ("response\nn/a\n1\n2\n", "holds n/a"),
         (["a"], "takes numbers"),
         ("k,re,im\n3,1,0\n12,1,0\n", "runs from 3 to 12, but the data's from 2 to 10"),
         ("k,response\n1,1\n1,2\n12,1\n", "each once"),
