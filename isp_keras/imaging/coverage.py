@@ -15,9 +15,9 @@ from isp_keras.waves.grid import Region
 
 # A sample reaches this far, over ρ: half of the spacing π/ρ that the sampling theorem asks for, and a little more.
 _REACH = 1.8
-# Data that say little also make the ball too small. So no ρ stretches that reach past this share of k_max, nor lets a
-# band of under an octave bridge the hole below.
-_WIDEST_REACH = 0.25
+# Data that say little also make the ball too small. So no ρ stretches that reach past this share of k_max, nor lets
+# under an octave, or under the next number of wave numbers, bridge the hole below.
+_WIDEST_REACH, _FEWEST_FOR_BAND = 0.25, 3
 # The hole round ξ = 0 is seen from all sides, and so is bridged up to this radius over ρ. The paper's is 2.
 _BRIDGED_HOLE = 3.2
 # Shares are summed over so many lengths of ξ, and so many random directions.
@@ -31,7 +31,8 @@ def has_long_waves(data: Measurements, rho: float) -> bool:
 class Coverage:
     def __init__(self, data: Measurements, region: Region) -> None:
         self._k, self._rho, self._dimension = data.k, region.rho, data.dimension
-        self._has_long_waves = has_long_waves(data, region.rho) and data.k[-1] >= 2 * data.k[0]
+        self.is_band = len(data.k) >= _FEWEST_FOR_BAND
+        self._has_long_waves = has_long_waves(data, region.rho) and self.is_band and data.k[-1] >= 2 * data.k[0]
         offsets = data.boundary.points - region.centre
         lengths = np.linalg.norm(offsets, axis=1)
         self.rays = offsets[lengths > 0] / lengths[lengths > 0, None]

@@ -16,8 +16,9 @@ def coverage_warnings(data: Measurements, region: Region, nonnegative: bool) -> 
     found = []
     if coverage.share < _LEAST_COVERAGE:
         seen = f"the data see only {coverage.share:.0%} of Fourier space, weighed as a typical source fills it"
-        if len(data.k) == 1:
-            return [f"{seen}: one wave number cannot tell a source from many others; measure a band of them"]
+        if not coverage.is_band:
+            few = "one wave number" if len(data.k) == 1 else "so few wave numbers"
+            return [f"{seen}: {few} cannot tell a source from many others; measure a band of them"]
         if cause == "long waves":
             shift = ", and --nonnegative may raise the whole picture" if nonnegative else ""
             lack = f"with no long waves, the source's mean and broad shape are guesses{shift}"

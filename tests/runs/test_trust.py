@@ -65,7 +65,8 @@ def test_uncertainty_matches_the_spread_over_independent_noise(method, setup):
         ([5], {}, "one wave number cannot tell"),
         ([2], {"rho": None, "centre": None}, "one wave number cannot tell"),
         (np.linspace(7, 14, 8), {"nonnegative": True}, "no long waves.*nonnegative=True may raise.*down to k = 1.6"),
-        ([2, 10], {}, "gaps between the wave numbers.*at most 2.5 apart"),
+        ([3, 6], {"rho": 0.75}, "so few wave numbers cannot tell"),
+        ([1, 2, 10], {}, "gaps between the wave numbers.*at most 2.5 apart"),
     ],
 )
 def test_data_that_fit_well_but_see_too_little_are_warned_of(k, options, words):
