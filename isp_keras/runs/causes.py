@@ -41,7 +41,7 @@ def fault_warning(data: Measurements, misfit: Misfit, calibrated: Collection[str
     cause = _tried_cause(data, misfit, calibrated, unfit if is_evident else None)
     if is_evident and not cause and _lies_outside(data, misfit):
         flag = "--region" if misfit.grid.half_sides else "--rho"
-        return f"{unfit}; part of the source lies outside the region: give a larger {flag}"
+        return f"{unfit}; a wider region fits better, so part of the source may lie outside: give a larger {flag}"
     if cause or not is_evident:
         return cause
     return f"{unfit}, so trust places more than values; the likely cause is {_OTHER_CAUSES}"
