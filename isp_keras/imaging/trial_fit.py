@@ -82,7 +82,7 @@ def is_quick(data: Measurements, region: Region) -> bool:
 
 def even_weights(data: Measurements, region: Region) -> ndarray:
     variance = data.k ** (2.0 * np.arange(len(data.fields))[:, None] - 2)
-    return sample_weights(data, variance, region.rho, tempered=False)
+    return sample_weights(data, variance, region.rho)
 
 
 def holds_more(data: Measurements, wider: Region, region: Region) -> bool:
