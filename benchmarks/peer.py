@@ -20,6 +20,7 @@ from benchmarks.harness import fresh, table
 from benchmarks.step import stopwatch
 from isp_keras.imaging.choice import misfit_for
 from isp_keras.methods import tv
+from isp_keras.methods.tv_weight import choose_weight
 from isp_keras.sources.scoring import Truth, relative_error
 from isp_keras.sources.shapes import SHAPES
 from isp_keras.waves.green import green
@@ -94,7 +95,7 @@ def our_trace(shape: str, method: str) -> Trace:
     grid, trace, record = tracer(shape)
     if method == "tv":
         misfit = misfit_for(data, grid)
-        for values in itertools.islice(tv.iterate(misfit, tv.choose_weight(misfit), False), 300):
+        for values in itertools.islice(tv.iterate(misfit, choose_weight(misfit), False), 300):
             record(misfit.source(values))
         return trace
     ticks: list[float] = []

@@ -11,31 +11,26 @@ from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.forward_map import ForwardMap
+from isp_keras.imaging.norm import norm_from_below
 from isp_keras.imaging.trial_fit import even_weights, least_squares
 from isp_keras.waves.grid import Grid
 
-# Power iteration approaches ‖A‖ from below, so what these steps reach is padded by the next factor.
-_POWER_STEPS, _NORM_PADDING = 12, 1.15
+# ‖A‖ is at most this many times its estimate.
+_NORM_PADDING = 1.15
 
 
 class Aligning:
     """½ Σ w |G f − u exp(−iθ·s)|², in units that make ‖A‖ and the root mean square of b about 1."""
 
     def __init__(self, data: Measurements, grid: Grid) -> None:
-        self.grid, self.k, self.inside = grid, data.k, grid.mask[grid.box]
+        self.grid, self.inside = grid, grid.mask[grid.box]
         self._map, self._weights = ForwardMap(data, grid), even_weights(data, grid.region)
         self.target = np.zeros(self._map.size)
-        self._weights = self._weights / self._norm()
+        norm = norm_from_below(lambda f: self._map.adjoint(self._weights * self._map.forward(f)), self._map.size)
+        self._weights = self._weights / (_NORM_PADDING * norm)
         fields = np.array(data.fields)
         self._fields = fields * np.sqrt(self._map.size / np.sum(self._weights * np.abs(fields) ** 2))
         self.hold(np.zeros(data.u.shape), [])
-
-    def _norm(self) -> float:
-        vector = np.random.default_rng(0).standard_normal(self._map.size)
-        for _ in range(_POWER_STEPS):
-            vector = self._map.adjoint(self._weights * self._map.forward(vector / np.abs(vector).max()))
-        vector /= np.abs(vector).max()
-        return _NORM_PADDING * float(np.sum(self._weights * np.abs(self._map.forward(vector)) ** 2) / (vector @ vector))
 
     def hold(self, turn: ndarray, shapes: Sequence[ndarray]) -> None:
         """Start again from the data turned by `turn`, free to turn further by `shapes` (each M × P)."""
@@ -65,5 +60,4 @@ class Aligning:
 
     def image(self, turn: ndarray) -> ndarray:
         """Gᴴw u of the turned data, which is real where the turn is right and all directions are seen."""
-        weighted = self._weights * self._fields * np.exp(-1j * turn)
-        return self._map.adjoint(weighted) + 1j * self._map.adjoint(-1j * weighted)
+        return self._map.complex_adjoint(self._weights * self._fields * np.exp(-1j * turn))

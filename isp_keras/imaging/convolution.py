@@ -6,11 +6,11 @@ import numpy as np
 from numpy import ndarray
 from scipy import fft
 
+from isp_keras.imaging.norm import norm_from_below
 from isp_keras.waves.green import imag_green
 from isp_keras.waves.grid import Grid
 
-# Power iteration approaches ‖A‖ from below, so what these steps reach is padded by the next factor.
-_POWER_STEPS = 12
+# ‖A‖ is about this many times its estimate.
 _NORM_PADDING = 1.05
 
 
@@ -26,15 +26,9 @@ class Convolution:
             profile[lags] += weight * imag_green(wave_number, grid.spacing * np.sqrt(lags), n)
         kernel = fft.ifftshift(profile[grid.squared_steps]) / profile[0]
         symbol = fft.rfftn(kernel).real
-        norm = self._estimate_norm(symbol)
+        norm = _NORM_PADDING * norm_from_below(lambda f: self._convolve(f, symbol), int(self._inside.sum()))
         self.kernel, self._symbol = kernel / norm, symbol / norm
         self.scale = float(norm * profile[0] * grid.spacing**n)
-
-    def _estimate_norm(self, symbol: ndarray) -> float:
-        vector = np.random.default_rng(0).standard_normal(np.count_nonzero(self._inside))
-        for _ in range(_POWER_STEPS):
-            vector = self._convolve(vector / np.linalg.norm(vector), symbol)
-        return _NORM_PADDING * float(np.linalg.norm(vector))
 
     @cached_property
     def _single_symbol(self) -> ndarray:

@@ -35,6 +35,7 @@ class Energy(ConvolutionMisfit):
     """The misfit of `data`, whose moments are in `spectrum`. A and b are each built once, when first needed."""
 
     name = "closed boundary"
+    is_all_round = True
 
     def __init__(self, data: Measurements, spectrum: Spectrum, operator: Convolution | None = None) -> None:
         self.grid, self.k, self.weights = spectrum.grid, spectrum.k, shell_weights(spectrum, data.gains)

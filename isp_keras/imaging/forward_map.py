@@ -112,6 +112,10 @@ class ForwardMap:
             values += spreading.gather(table.tables(parts[field, sensors]))
         return values
 
+    def complex_adjoint(self, fields: ndarray) -> ndarray:
+        """Gᴴ `fields`."""
+        return self.adjoint(fields) + 1j * self.adjoint(-1j * fields)
+
     def _batches_of(self, field: int, shells: list[tuple[ndarray, int, int]]) -> Iterator[_Batch]:
         boundary, centre, n = self._data.boundary, self._grid.centre, self._grid.dimension
         points, sensors = np.zeros((3, self.size)), np.zeros((self.shape[2], 7))

@@ -1,5 +1,6 @@
 """What a solver knows of the data. It is the same for every layout of sensors."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Self
@@ -30,6 +31,8 @@ class Misfit(ABC):
 
     # For `settings.json`: a run resumes only on the misfit that it began with.
     name = "data"
+    # Whether it sees every edge from both sides, so that no source can explain a fault away.
+    is_all_round = False
     grid: Grid
     k: ndarray
 
@@ -61,6 +64,11 @@ class Misfit(ABC):
     def model_error(self) -> float:
         """The share of the clean data's amplitude that no real source makes, and that is too orderly to be noise."""
         return 0.0
+
+    @property
+    def noise_share(self) -> float:
+        """Of `deviation`, which counts the model's error as more noise."""
+        return self.noise_level / math.hypot(self.noise_level, self.model_error) if self.model_error else 1.0
 
     @abstractmethod
     def redrawn(self, generator: np.random.Generator) -> Self:

@@ -62,12 +62,13 @@ class _Normal:
         """Of the noise in b, in the user's units, with whatever else no source can explain counted as more of it."""
         generator, draws = np.random.default_rng(0), int(np.clip(_NOISE_VALUES // self.map.size, 1, _MOST_DRAWS))
         images = [self.pulled(self._noise.draw(self.map.shape[2], generator)) for _ in range(draws)]
-        fit, expected = (
-            least_squares(self.map, self.weights, self._fields),
-            self.weights * self._noise.variance[..., None],
-        )
-        excess = max(1.0, fit.left / expected.sum()) if fit.stalled else 1.0
-        return float(np.sqrt(excess * np.mean(np.square(images))))
+        return float(np.sqrt(self.excess * np.mean(np.square(images))))
+
+    @cached_property
+    def excess(self) -> float:
+        """What no source explains, in units of the noise's power."""
+        fit = least_squares(self.map, self.weights, self._fields)
+        return max(1.0, fit.left / np.sum(self.weights * self._noise.variance[..., None])) if fit.stalled else 1.0
 
 
 class SensorMisfit(TrainableMisfit):
@@ -116,6 +117,10 @@ class SensorMisfit(TrainableMisfit):
         return float(np.sqrt((fit.left - noise) / (fit.whole - noise)))
 
     @property
+    def noise_share(self) -> float:
+        return self._normal.excess**-0.5 if self.model_error else 1.0
+
+    @property
     def is_cheap(self) -> bool:
         return self._normal.map.pairs <= STORED_PAIRS
 
@@ -151,7 +156,7 @@ class SensorMisfit(TrainableMisfit):
 
     def imaging(self, m: int) -> ndarray:
         alone, image = self._fields * (np.arange(len(self.k)) == m)[:, None], np.zeros(self.grid.shape, complex)
-        image[self.grid.mask] = self._normal.pulled(alone) + 1j * self._normal.pulled(-1j * alone)
+        image[self.grid.mask] = self._normal.map.complex_adjoint(self._normal.weights * alone)
         return image
 
     def warnings(self) -> list[str]:

@@ -6,7 +6,6 @@ edges are sharp. Where they are soft it draws a staircase, and the picture gets 
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 from numpy import ndarray
@@ -49,7 +48,7 @@ def within_resolution(problem: Problem, solve: Callable[[Problem], Solution], no
         if sharpness > _SHARP:
             break
     if _SMOOTH < sharpness <= _SHARP:
-        fade = np.clip((_lengths(used.grid, k_max) - 1) / (_FADE * sharpness), 0, 1)
+        fade = np.clip((used.grid.wave_numbers / k_max - 1) / (_FADE * sharpness), 0, 1)
         source = fft.irfftn(fft.rfftn(source) * np.cos(np.pi / 2 * fade) ** 2)
     if used is not misfit:
         source = _interpolated(source, grid.size)
@@ -59,15 +58,9 @@ def within_resolution(problem: Problem, solve: Callable[[Problem], Solution], no
     return replace(solution, source=source, coefficients=grid.analyze(problem.indices, source))
 
 
-def _lengths(grid: Grid, k_max: float) -> ndarray:
-    """Of the wave vectors of a real FFT on the grid, as shares of k_max."""
-    squares = (2 * np.pi * fft.fftfreq(grid.size, grid.spacing * k_max)) ** 2
-    return np.sqrt(reduce(np.add.outer, [squares] * (grid.dimension - 1) + [squares[: grid.size // 2 + 1]]))
-
-
 def _sharpness(source: ndarray, grid: Grid, k_max: float) -> float:
     """The gradient's power in the octave above k_max, or as much of it as the grid holds, beside that in the band."""
-    lengths, top = _lengths(grid, k_max), min(2, np.pi / (k_max * grid.spacing))
+    lengths, top = grid.wave_numbers / k_max, min(2, np.pi / (k_max * grid.spacing))
     power = np.abs(lengths * fft.rfftn(source / (np.abs(source).max() or 1))) ** 2
     power[..., 1:] *= 2  # For the half that a real FFT leaves out.
     above, within = power[(lengths > 1) & (lengths <= top)].sum(), power[lengths <= 1].sum()

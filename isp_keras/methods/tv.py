@@ -13,18 +13,11 @@ from isp_keras.methods.differences import difference_matrix
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.record import Method
 from isp_keras.methods.resolution import within_resolution
+from isp_keras.methods.tv_weight import choose_weight, error_factor
 from isp_keras.progress import tracked
 from isp_keras.settings import Settings
 from isp_keras.waves.grid import Grid
 
-# λ = _WEIGHT · (deviation of the noise in b) / k_max, by dimension, for every source.
-_WEIGHT = {2: 0.5, 3: 1.4}
-# Past this `noise_burden` the short waves are lost, and λ grows with its root as well, up to the next factor.
-_LIGHT_BURDEN, _MOST_FOR_NOISE = 0.015, 2.5
-# An error of the model does not average out as noise does, so λ grows by at least this many times its share.
-_ORDERLINESS = 2
-# The deviation that stands in for the grid's own error when the data are exact, as a share of b's peak.
-_LEAST_DEVIATION = 1e-4
 # Converged when f moves by less than this share of itself over a whole window of steps. One step
 # says too little: FISTA crawls through the directions that the data barely see.
 _TOLERANCE = 2e-3
@@ -46,7 +39,6 @@ class Descendable(Protocol):
     """What `iterate` needs of a `Misfit`: `apply` less `target` is the gradient, and its slope is about 1 at most."""
 
     grid: Grid
-    k: ndarray
 
     @property
     def inside(self) -> ndarray: ...
@@ -63,15 +55,11 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
 
 def _solve(problem: Problem, settings: Settings) -> Solution:
     misfit = problem.misfit
-    for_noise = np.clip(np.sqrt(misfit.noise_burden / _LIGHT_BURDEN), 1, _MOST_FOR_NOISE)
-    for_model = 1 + _ORDERLINESS * min(misfit.model_error, 1)
-    # Edges fill less of a large picture, and noise has more room there to mimic them.
-    weight = settings.weight * choose_weight(misfit, misfit.largeness * max(for_noise, for_model))
+    weight = settings.weight * choose_weight(misfit, error_factor(misfit))
     limit = settings.steps or _STEP_LIMIT
     trouble: str | None = f"tv did not converge in {limit} steps; raise --steps"
     earlier = np.zeros(len(misfit.target))
-    damped = weight * misfit.largeness > _HEAVY
-    iterates = itertools.islice(iterate(misfit, weight, settings.nonnegative, damped), limit)
+    iterates = itertools.islice(iterate(misfit, weight, settings.nonnegative, _needs_damping(misfit, weight)), limit)
     for steps, values in enumerate(tracked(iterates, settings.method), 1):
         if steps % _WINDOW == 0:
             if np.linalg.norm(values - earlier) <= _TOLERANCE * np.linalg.norm(values):
@@ -82,10 +70,9 @@ def _solve(problem: Problem, settings: Settings) -> Solution:
     return Solution(source, problem.grid.analyze(problem.indices, source), steps, weight, trouble)
 
 
-def choose_weight(misfit: Misfit, factor: float = 1) -> float:
-    """λ over the grid's spacing, in the misfit's units, for `factor` times the noise."""
-    deviation = np.hypot(factor * misfit.deviation, _LEAST_DEVIATION)
-    return float(_WEIGHT[misfit.grid.dimension] * deviation / (misfit.k[-1] * misfit.grid.spacing))
+def _needs_damping(misfit: Misfit, weight: float) -> bool:
+    """Whether the solution's plateaus are many cells wide."""
+    return misfit.k[-1] * misfit.grid.spacing < _FINE_SPACING or weight * misfit.largeness > _HEAVY
 
 
 def iterate(misfit: Descendable, weight: float, nonnegative: bool, damped: bool = False) -> Iterator[ndarray]:
@@ -93,8 +80,8 @@ def iterate(misfit: Descendable, weight: float, nonnegative: bool, damped: bool 
 
     The proximal map of the variation has no closed form. A few projected steps on its dual suffice,
     because the dual carries over from one iterate to the next. Momentum magnifies what error is
-    left, so the number of those steps grows with the run. On a fine grid, or if told that it is
-    to be `damped`, even that is not enough, and the momentum is let down so that the iterates settle.
+    left, so the number of those steps grows with the run. Where even that is not enough
+    for the iterates to settle, they are `damped`: the momentum is let down.
     """
     n = misfit.grid.dimension
     gradient = difference_matrix(misfit.inside)
@@ -104,7 +91,6 @@ def iterate(misfit: Descendable, weight: float, nonnegative: bool, damped: bool 
     values, ahead, correction = np.zeros((3, len(target)), np.float32)
     dual = np.zeros((n, gradient.shape[0] // n), np.float32)
     floor = 0 if nonnegative else -np.inf
-    damped = damped or misfit.k[-1] * misfit.grid.spacing < _FINE_SPACING
     pace = 1.0
     for step in itertools.count():
         descended = ahead + target - misfit.apply(ahead)

@@ -2,7 +2,6 @@
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.coverage import Coverage
-from isp_keras.waves.grid import Region
 
 # Less `Coverage.share` than this draws a warning.
 _LEAST_COVERAGE = 0.9
@@ -10,8 +9,7 @@ _LEAST_COVERAGE = 0.9
 _WIDEST_BLIND_ANGLE = {2: 55, 3: 75}
 
 
-def coverage_warnings(data: Measurements, region: Region, nonnegative: bool) -> list[str]:
-    coverage = Coverage(data, region)
+def coverage_warnings(data: Measurements, coverage: Coverage, nonnegative: bool) -> list[str]:
     cause, angle = max(coverage.unseen, key=coverage.unseen.__getitem__), coverage.blind_angle
     found = []
     if coverage.share < _LEAST_COVERAGE:

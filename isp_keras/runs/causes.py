@@ -9,7 +9,7 @@ from isp_keras.imaging.choice import misfit_for
 from isp_keras.imaging.coverage import has_long_waves
 from isp_keras.imaging.estimate import radiates_inward
 from isp_keras.imaging.jumps import jumps
-from isp_keras.imaging.misfit import ConvolutionMisfit, Misfit
+from isp_keras.imaging.misfit import Misfit
 from isp_keras.imaging.trial_fit import holds_more, is_quick
 from isp_keras.runs.alignment import Trial
 from isp_keras.runs.calibration import SURE, Verdict, alignment, beats, compare, with_sign_settled
@@ -23,6 +23,7 @@ _SUSPECT_NOISE = 0.25
 _PART = 0.9
 # A source that leaves the region is sought in one this many times as wide.
 _WIDER = 2
+# A phase this near to that of spherical waves may be theirs.
 _LIKE_PHASE = math.radians(10)
 _OTHER_CAUSES = "the probe's response, which --response removes, the sensors' places or order, or an uneven medium"
 _CONJUGATED = "the data look conjugated (time factor exp(+iωt)); try --conjugate"
@@ -50,7 +51,7 @@ def fault_warning(data: Measurements, misfit: Misfit, calibrated: Collection[str
 def _lies_outside(data: Measurements, misfit: Misfit) -> bool:
     """A closed boundary's model error does not depend on the region."""
     region = misfit.grid.region
-    if isinstance(misfit, ConvolutionMisfit) or not is_quick(data, region.widened(_WIDER)):
+    if misfit.is_all_round or not is_quick(data, region.widened(_WIDER)):
         return False
     return holds_more(data, region.widened(_WIDER), region)
 
@@ -73,7 +74,7 @@ def _tried_cause(data: Measurements, misfit: Misfit, calibrated: Collection[str]
     region, is_suspect = misfit.grid.region, bool(unfit) or misfit.noise_level > _SUSPECT_NOISE
     # With few sensors or on an open aperture, a smeared source can explain the fault away. Without long waves even
     # sound data would seem to gain, and those have a warning of their own.
-    may_hide = not isinstance(misfit, ConvolutionMisfit) and len(data.k) > 1 and has_long_waves(data, region.rho)
+    may_hide = not misfit.is_all_round and len(data.k) > 1 and has_long_waves(data, region.rho)
     if not (is_suspect or may_hide) or not is_quick(data, region):
         return None
     trials = alignment(data, region)

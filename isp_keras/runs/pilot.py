@@ -11,6 +11,7 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.extent import long_band
 from isp_keras.imaging.misfit import Misfit
 from isp_keras.methods import tv
+from isp_keras.methods.tv_weight import choose_weight
 from isp_keras.progress import tracked
 from isp_keras.runs.sizes import require_bandwidth
 from isp_keras.waves.grid import Grid, Region
@@ -56,7 +57,7 @@ def pilot(misfit: Misfit) -> ndarray:
     Σ|I_k| itself fades too slowly to outline a source: a threshold loses weak parts or takes in ripples.
     """
     grid = misfit.grid
-    iterates = tv.iterate(misfit, _PILOT_WEIGHT * tv.choose_weight(misfit), nonnegative=False)
+    iterates = tv.iterate(misfit, _PILOT_WEIGHT * choose_weight(misfit), nonnegative=False)
     steps = tracked(iterates, "finding the source", _PILOT_STEPS)
     source = misfit.source(next(itertools.islice(steps, _PILOT_STEPS, None)))
     image = np.abs(ndimage.gaussian_filter(source, min(_BLUR / (misfit.k[-1] * grid.spacing), _WIDEST_BLUR)))

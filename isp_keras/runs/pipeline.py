@@ -6,7 +6,6 @@ from dataclasses import replace
 from numpy import ndarray
 
 from isp_keras.imaging.choice import green_costs_precision, misfit_for
-from isp_keras.imaging.coverage import Coverage
 from isp_keras.imaging.diagnostics import Diagnostics
 from isp_keras.methods.neural.runtime import import_keras
 from isp_keras.methods.problem import Problem, Solution, Training
@@ -55,7 +54,7 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         **errors,
         "noise_level": misfit.noise_level,
         **({} if plan.request.is_simulated else {"model_error": misfit.model_error}),
-        "coverage": Coverage(plan.data, problem.grid.region).share,
+        "coverage": plan.coverage,
         "misfit": residual,
         "weight": solution.weight,
         **({"calibration": plan.mended.calibration} if settings.calibrate else {}),

@@ -10,6 +10,7 @@ from typing import Any
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.response import Response, with_response
 from isp_keras.imaging.choice import misfit_for
+from isp_keras.imaging.coverage import Coverage
 from isp_keras.methods.neural.runtime import import_keras
 from isp_keras.methods.problem import Problem, Training
 from isp_keras.methods.record import Method
@@ -66,6 +67,7 @@ class Plan:
     notes: list[str]
     warnings: list[str]
     is_faulty: bool
+    coverage: float
     seconds: float
 
     @property
@@ -106,8 +108,9 @@ def prepare(request: Request) -> Plan:
     fault = mended.doubt
     if not request.is_simulated:
         fault = fault_warning(data, problem.misfit, asked.calibrate or ()) or fault
+    coverage = Coverage(data, region)
     # A fault spreads the source out, and what its region then lacks in coverage is beside the point.
-    warnings = [fault] if fault else coverage_warnings(data, region, asked.nonnegative)
+    warnings = [fault] if fault else coverage_warnings(data, coverage, asked.nonnegative)
     warnings = list(map(phrased, warnings + mended.warnings + problem.misfit.warnings() + method.warnings(problem)))
     seconds = time.perf_counter() - started
 
@@ -117,7 +120,9 @@ def prepare(request: Request) -> Plan:
         record |= describe_training(settings, training, data.dimension, modes)
     _announce(problem, settings, reason)
     notes = list(map(phrased, notes + mended.notes))
-    return Plan(request, mended, problem, method, settings, record, notes, warnings, bool(fault), seconds)
+    return Plan(
+        request, mended, problem, method, settings, record, notes, warnings, bool(fault), coverage.share, seconds
+    )
 
 
 def _with_released_ball(asked: Settings, released: Mapping[str, Any] | None) -> Settings:

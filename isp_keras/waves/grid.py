@@ -120,6 +120,13 @@ class Grid:
         squares = (np.arange(self.size, dtype=np.int32) - self.size // 2) ** 2
         return np.asarray(sum(np.meshgrid(*[squares] * self.dimension, indexing="ij", sparse=True)))
 
+    @property
+    def wave_numbers(self) -> ndarray:
+        """The lengths of the wave vectors of a real FFT on the grid."""
+        squares = (2 * np.pi * fft.fftfreq(self.size)) ** 2
+        halved = [squares] * (self.dimension - 1) + [squares[: self.size // 2 + 1]]
+        return np.sqrt(reduce(np.add.outer, halved)) / self.spacing
+
     @cached_property
     def mask(self) -> ndarray:
         """The points of the region, with its edge."""

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 import isp_keras as isp
 from isp_keras.methods import tv
 from isp_keras.methods.differences import difference_matrix
+from isp_keras.methods.tv_weight import choose_weight
 from isp_keras.sources import Box
 from isp_keras.sources.shapes import GALLERY, PAPER_SHAPES, SHAPES
 from isp_keras.waves.green import imag_green
@@ -59,7 +60,7 @@ def test_differences_measure_a_variation_without_favouring_a_side(n):
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_tv_reaches_the_minimum_that_a_general_optimiser_finds(nonnegative):
     energy = problem(noisy("dipole"), 2, 24).misfit
-    weight, matrix = tv.choose_weight(energy), difference_matrix(energy.inside).astype(float)
+    weight, matrix = choose_weight(energy), difference_matrix(energy.inside).astype(float)
 
     def objective(f):
         slopes, blurred = (matrix @ f).reshape(2, -1), energy.apply(f)

@@ -1,0 +1,17 @@
+"""‖A‖ by power iteration, for a small or cheap A."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy import ndarray
+from scipy import linalg
+
+_STEPS = 12
+
+
+def norm_from_below(apply: Callable[[ndarray], ndarray], size: int) -> float:
+    """Of a symmetric map on vectors of this size."""
+    vector = np.random.default_rng(0).standard_normal(size)
+    for _ in range(_STEPS):
+        vector = apply(vector / linalg.norm(vector))
+    return float(linalg.norm(vector))
