@@ -2,15 +2,20 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import LOPSIDED, clean, distance, error, noisy, problem, solve
-from scipy import optimize, signal
+from helpers import LOPSIDED, clean, distance, error, noisy, problem, solve, unit_grid
+from scipy import optimize, signal, special
 from scipy.spatial.distance import cdist
 
 import isp_keras as isp
+from isp_keras.data.boundary import partial_ring
+from isp_keras.data.forward import add_noise
+from isp_keras.imaging.choice import misfit_for
 from isp_keras.methods import tv
+from isp_keras.methods.problem import Problem, Training
+from isp_keras.settings import Settings
 from isp_keras.methods.differences import difference_matrix
 from isp_keras.methods.tv_weight import choose_weight
-from isp_keras.sources import Box
+from isp_keras.sources import Ball, Box
 from isp_keras.sources.shapes import GALLERY, PAPER_SHAPES, SHAPES
 from isp_keras.waves.green import imag_green
 from isp_keras.waves.quadrature import lattice
@@ -145,3 +150,19 @@ def test_soft_edges_get_no_staircase_and_sharp_ones_gain_from_a_finer_grid():
     usual, fine = (solve(data, "tv", box, grid=size, modes=None) for size in (64, 128))
     interpolated = signal.resample(signal.resample(usual.source, 128), 128, axis=1)
     assert fine.metrics["l2_error"] < 0.7 * distance(interpolated, fine.true_source)
+
+
+def test_an_error_of_the_model_in_the_long_waves_costs_no_thin_detail():
+    """A broad part outside the region, as in tissue, fits no source within it."""
+    k, sensors = np.linspace(1, 60, 36), partial_ring(3, 70, 270, 2).points
+
+    def field(centre, radius, smoothness=0):
+        """Outside a round source, that of a point with its transform for a strength."""
+        strengths = Ball((0, 0), radius, smoothness).transform(np.outer(k, [1, 0]))
+        return 0.25j * strengths[:, None] * special.hankel1(0, np.outer(k, np.linalg.norm(sensors - centre, axis=1)))
+
+    u = field((0, 0), 0.8, 2) + 0.5 * field((0, 0), 0.05) + 3 * field((1.7, 0), 0.6, 3)
+    misfit = misfit_for(add_noise(isp.Measurements.from_arrays(k, sensors, u), 0.003, 0), unit_grid(2, 120))
+    source = tv.solve(Problem(misfit, 7), Settings(), Training()).source
+    assert misfit.model_error > 0.3
+    assert source[60, 60] - source[60, 63] > 0.2
