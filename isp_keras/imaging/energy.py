@@ -16,18 +16,18 @@ from numpy import ndarray
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.consistency import boundary_warnings
 from isp_keras.imaging.convolution import Convolution
-from isp_keras.imaging.misfit import ConvolutionMisfit, level_of_noise
+from isp_keras.imaging.misfit import ConvolutionMisfit, Misfit, level_of_noise
 from isp_keras.imaging.spectrum import Spectrum
-from isp_keras.imaging.weighting import shell_widths, tempered_weights
+from isp_keras.imaging.weighting import EVEN, PRECISE, TEMPERED, shell_widths, tempered_weights
 from isp_keras.waves.green import imag_green_peak
 from isp_keras.waves.harmonics import sphere_area
 
 
-def shell_weights(spectrum: Spectrum, gains: ndarray, tempered: bool = True) -> ndarray:
+def shell_weights(spectrum: Spectrum, gains: ndarray, latitude: float) -> ndarray:
     """ω_k: each wave number counts by the precision of its moments, or else for its share of Fourier space."""
     k, n = spectrum.k, spectrum.grid.dimension
     even = k ** (n - 1) * shell_widths(k, spectrum.grid.rho) * gains
-    weights = (tempered_weights(even, spectrum.moment_variance) if tempered else even) / imag_green_peak(k, n)
+    weights = tempered_weights(even, spectrum.moment_variance, latitude) / imag_green_peak(k, n)
     return weights / weights.sum()
 
 
@@ -37,9 +37,11 @@ class Energy(ConvolutionMisfit):
     name = "closed boundary"
     is_all_round = True
 
-    def __init__(self, data: Measurements, spectrum: Spectrum, operator: Convolution | None = None) -> None:
-        self.grid, self.k, self.weights = spectrum.grid, spectrum.k, shell_weights(spectrum, data.gains)
-        self._data, self._spectrum, self._given_operator = data, spectrum, operator
+    def __init__(
+        self, data: Measurements, spectrum: Spectrum, latitude: float = TEMPERED, operator: Convolution | None = None
+    ) -> None:
+        self.grid, self.k, self.weights = spectrum.grid, spectrum.k, shell_weights(spectrum, data.gains, latitude)
+        self._data, self._spectrum, self._latitude, self._given_operator = data, spectrum, latitude, operator
 
     @cached_property
     def _operator(self) -> Convolution:
@@ -84,18 +86,20 @@ class Energy(ConvolutionMisfit):
         return self._spectrum.moments.model_error * math.hypot(1, self.noise_level)
 
     def back_projection(self) -> ndarray:
-        even = Energy(self._data, self._spectrum)
-        even.weights = shell_weights(self._spectrum, self._data.gains, tempered=False)
-        return super(Energy, even).back_projection()
+        return Misfit.back_projection(Energy(self._data, self._spectrum, EVEN))
 
     def redrawn(self, generator: np.random.Generator) -> Self:
         noisy = replace(self._spectrum, values=self._spectrum.values + self._spectrum.draw_noise(generator))
-        return type(self)(self._data, noisy, self._operator)
+        return type(self)(self._data, noisy, self._latitude, self._operator)
 
     def resampled(self, size: int) -> Self:
         if size == self.grid.size:
             return self
-        return type(self)(self._data, replace(self._spectrum, grid=replace(self.grid, size=size)))
+        return type(self)(self._data, replace(self._spectrum, grid=replace(self.grid, size=size)), self._latitude)
+
+    def long_band(self, count: int, size: int) -> Self:
+        spectrum = replace(self._spectrum.lowest(count), grid=replace(self.grid, size=size))
+        return type(self)(self._data.at(np.arange(count)), spectrum, PRECISE)
 
     def residual(self, source: ndarray) -> float:
         spectrum, noise, model = self._spectrum, self.noise_level, self.model_error

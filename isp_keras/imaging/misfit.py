@@ -134,6 +134,10 @@ class TrainableMisfit(Misfit):
         """The same misfit with `size` points an axis."""
 
     @abstractmethod
+    def long_band(self, count: int, size: int) -> Self:
+        """That of the lowest `count` wave numbers, each weighed by its precision, with `size` points an axis."""
+
+    @abstractmethod
     def losses(self, values: ndarray) -> ndarray:
         """Each wave number's share of the region's mean of f·Af − 2f·b + constant; 0 for a perfect fit."""
 

@@ -15,7 +15,7 @@ from isp_keras.imaging.misfit import TrainableMisfit
 from isp_keras.imaging.noise_fit import Noise, estimate_noise, share_of_power
 from isp_keras.imaging.sensor_checks import sensor_warnings
 from isp_keras.imaging.trial_fit import least_squares, quick_problem
-from isp_keras.imaging.weighting import sample_weights
+from isp_keras.imaging.weighting import EVEN, PRECISE, TEMPERED, sample_weights
 from isp_keras.progress import task_bar
 from isp_keras.waves.grid import Grid
 
@@ -30,10 +30,9 @@ _DOUBTFUL_NOISE = 1.5
 class _Normal:
     """A, with the weights w. Misfits that differ only in their data share one."""
 
-    def __init__(self, data: Measurements, grid: Grid, noise: Noise) -> None:
+    def __init__(self, data: Measurements, grid: Grid, noise: Noise, latitude: float) -> None:
         self.map, self._noise, self._fields = ForwardMap(data, grid), noise, np.array(data.fields)
-        # The white noise of time signals calls for even weights already. Their other errors would only slow a solve.
-        self.weights = sample_weights(data, noise.variance, grid.rho, tempered=data.noise_floor is None)
+        self.weights = sample_weights(data, noise.variance, grid.rho, latitude)
 
     def pulled(self, fields: ndarray) -> ndarray:
         return self.map.adjoint(self.weights * fields)
@@ -74,12 +73,16 @@ class _Normal:
 class SensorMisfit(TrainableMisfit):
     name = "sensors, one by one"
 
-    def __init__(self, data: Measurements, grid: Grid, noise: Noise | None = None) -> None:
+    def __init__(
+        self, data: Measurements, grid: Grid, noise: Noise | None = None, latitude: float | None = None
+    ) -> None:
         # First, so that a problem too large is refused at once.
         ForwardMap.check_size(data, grid)
         self.grid, self.k, self._data = grid, data.k, data
         self._noise = noise or estimate_noise(data, grid.region)
-        self._normal = _Normal(data, grid, self._noise)
+        # The white noise of time signals calls for even weights already. Their other errors would only slow a solve.
+        self._latitude = latitude or (TEMPERED if data.noise_floor is None else EVEN)
+        self._normal = _Normal(data, grid, self._noise, self._latitude)
         self._take(np.array(data.fields))
 
     def _take(self, fields: ndarray) -> None:
@@ -125,7 +128,7 @@ class SensorMisfit(TrainableMisfit):
         return self._normal.map.pairs <= STORED_PAIRS
 
     def back_projection(self) -> ndarray:
-        weights = sample_weights(self._data, self._noise.variance, self.grid.rho, tempered=False)
+        weights = sample_weights(self._data, self._noise.variance, self.grid.rho, EVEN)
         image, source = self._normal.map.adjoint(weights * self._fields), np.zeros(self.grid.shape)
         peak = float(np.abs(image).max()) or 1.0
         image /= peak
@@ -139,7 +142,13 @@ class SensorMisfit(TrainableMisfit):
         return twin
 
     def resampled(self, size: int) -> Self:
-        return self if size == self.grid.size else type(self)(self._held, replace(self.grid, size=size), self._noise)
+        if size == self.grid.size:
+            return self
+        return type(self)(self._held, replace(self.grid, size=size), self._noise, self._latitude)
+
+    def long_band(self, count: int, size: int) -> Self:
+        noise = replace(self._noise, variance=self._noise.variance[:, :count])
+        return type(self)(self._held.at(np.arange(count)), replace(self.grid, size=size), noise, PRECISE)
 
     @property
     def _held(self) -> Measurements:

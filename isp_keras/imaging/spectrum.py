@@ -49,6 +49,11 @@ class Spectrum:
         spectrum = cls(grid, data.k, moments, directions, weights / weights.sum(), np.empty(0))
         return replace(spectrum, values=spectrum._from_moments(moments.values))
 
+    def lowest(self, count: int) -> "Spectrum":
+        """At the first `count` wave numbers."""
+        moments = replace(self.moments, values=self.moments.values[:count], variance=self.moments.variance[:count])
+        return replace(self, k=self.k[:count], moments=moments, values=self.values[:count])
+
     def _from_moments(self, moments: ndarray) -> ndarray:
         n, degree = self.grid.dimension, self.moments.degree
         series = waves.sphere_area(n) * (-1j) ** (waves.degrees(degree, n) % 4) * moments

@@ -149,6 +149,11 @@ class Grid:
         return self.axes[np.arange(self.dimension), np.argwhere(self.mask)]
 
     @property
+    def unit_points(self) -> ndarray:
+        """`points`, from the centre and in units of ρ."""
+        return (np.argwhere(self.mask) - self.size // 2) * (4 / self.size)
+
+    @property
     def box(self) -> tuple[slice, ...]:
         """The smallest block of the grid that holds B_ρ, and so any region."""
         middle, reach = self.size // 2, self.size // 4
