@@ -1,0 +1,74 @@
+"""Simulated annealing over what a source is made of.
+
+The cost is χ²/2 plus a price for each number that the source takes. A round starts with prices so high that only the
+broad shape pays, and lowers them. Otherwise small parts would patch up a large one that is of the wrong kind.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.methods.pieces.fitting import Fit, Fitter
+from isp_keras.methods.pieces.moves import Moves
+from isp_keras.methods.pieces.parts import Part
+from isp_keras.settings import Settings
+
+# The price of a number. A part costs as much as the next count of numbers more, and a fade as the last.
+PRICE, _PART, _FADE = 1.4, 1, 4
+# So many rounds start from nothing. One more starts from the best of them.
+_FRESH_ROUNDS = 3
+# At their start a number costs this share of the empty source's χ²/2, and in the last round this many times its price.
+_FIRST_PRICE, _LAST_HEAT = 2e-3, 4
+# Prices fall for this share of a round.
+_COOLING = 0.7
+# A change that raises the cost by this many prices is taken one time in e.
+_TEMPERATURE = 0.5
+
+
+def size(parts: Sequence[Part]) -> int:
+    return sum(part.freedom + _PART + _FADE * (part.fade is not None) for part in parts)
+
+
+class Search:
+    """`current` wanders, and `best` is the cheapest so far. They and a step's number decide all that it does.
+
+    picture: a first estimate of the source at the fitter's points.
+    """
+
+    def __init__(self, fitter: Fitter, picture: ndarray, settings: Settings) -> None:
+        assert settings.steps is not None
+        self.fitter, self.price, self.steps = fitter, settings.weight * PRICE, settings.steps
+        self._picture, self._settings = picture, settings
+        self.current = self.best = self._nothing = fitter.measure([])
+
+    def cost(self, fit: Fit, heat: float = 1) -> float:
+        return fit.loss + heat * self.price * size(fit.parts)
+
+    @property
+    def loss(self) -> float:
+        """The best cost, as a share of the empty source's."""
+        return self.cost(self.best) / (self._nothing.loss or 1)
+
+    def step(self, number: int) -> None:
+        """Try one change."""
+        rounds = _FRESH_ROUNDS + 1
+        lap, within = divmod(number * rounds, self.steps)
+        is_fresh = lap < _FRESH_ROUNDS
+        if within < rounds:
+            self.current = self._nothing if is_fresh else self.best
+        hottest = max(1, _FIRST_PRICE * self._nothing.loss / self.price) if is_fresh else _LAST_HEAT
+        heat = hottest ** max(0, 1 - within / (_COOLING * self.steps))
+        generator = np.random.default_rng([self._settings.seed, 3, number])
+        parts = Moves(self.fitter, self.current, self._picture, generator).any()
+        if parts is None:
+            return
+        allowance = heat * self.price * (_TEMPERATURE * generator.exponential() - size(parts))
+        to_beat = self.cost(self.current, heat) + allowance
+        tried = self.fitter.refine(parts, to_beat, heat)
+        if self._settings.nonnegative and any(part.level < 0 for part in tried.parts):
+            return
+        if tried.loss < to_beat:
+            self.current = tried
+        if self.cost(tried) < self.cost(self.best):
+            self.best = tried

@@ -1,0 +1,49 @@
+"""Whether the data bear out a source of constant parts."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from isp_keras.methods.pieces.fitting import Fit, Fitter
+from isp_keras.methods.pieces.search import PRICE, size
+
+# Random sources came out best as constant parts past this margin, and as smooth ones under the next.
+CLEAR_MARGIN, SMOOTH_MARGIN = 3.3, 2.0
+# A part is a tread of a staircase if this share of its edge lies just inside another of its sign: within the next share
+# of the shortest wave. One such tread is a usual source of two levels.
+_ALONGSIDE, _TREAD, _FEWEST_TREADS = 0.7, 0.75, 2
+
+
+class Verdict(NamedTuple):
+    """For as good a fit, a smooth source costs `margin` times the parts' price. A `doubt` speaks against them."""
+
+    margin: float
+    doubt: str | None
+
+
+def judge(fitter: Fitter, fit: Fit, smooth_cost: float) -> Verdict:
+    """`smooth_cost` is the negative logarithm of the Gaussian prior's evidence."""
+    if not fit.parts:
+        return Verdict(0.0, "no part stands out from the noise")
+    margin = max(0.0, (smooth_cost - fit.loss) / (PRICE * size(fit.parts)))
+    if any(part.fade is not None for part in fit.parts):
+        return Verdict(margin, "the source is not piecewise constant: it fits best with a part that fades")
+    if _has_staircase(fitter, fit):
+        return Verdict(margin, "the source may not be piecewise constant: its parts stack up as steps on a slope do")
+    if margin < CLEAR_MARGIN:
+        return Verdict(
+            margin, "the source may not be piecewise constant: a smooth one explains the data nearly as well"
+        )
+    return Verdict(margin, None)
+
+
+def _has_staircase(fitter: Fitter, fit: Fit) -> bool:
+    reach = _TREAD * 2 * np.pi / (fitter.data.misfit.k[-1] * fitter.data.grid.rho)
+    treads = set()
+    for inner, outer in itertools.permutations(range(len(fit.parts)), 2):
+        depths = fit.drawn[outer].outline.depth[np.abs(fit.drawn[inner].outline.depth) < fitter.spacing]
+        is_alongside = np.sum((depths > 0) & (depths < reach)) > _ALONGSIDE * len(depths)
+        if is_alongside and fit.parts[inner].level * fit.parts[outer].level > 0:
+            treads.add(inner)
+    return len(treads) >= _FEWEST_TREADS
