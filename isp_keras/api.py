@@ -65,7 +65,7 @@ def reconstruct(
 ) -> Result:
     """Recover the source from measurements or a measurement file.
 
-    method: "paper", "network", "lstsq", "tv", "imaging" or "auto".
+    method: "best", "levelset", "smooth", "tv", "lstsq", "imaging", "network", "paper" or "auto".
     truth: the true source, used only to score the result.
     out: a run folder for the result, figures, checkpoints and TensorBoard log. None writes nothing.
     resume: go on with the run in `out`, or return it if it is finished.
@@ -75,7 +75,7 @@ def reconstruct(
     response: the probe's response or the source's spectrum, as an array or a file: a factor for each wave number,
         or an impulse response at the sample rate of converted signals.
     settings: steps, seed, rho, centre, region, spherical_waves, calibrate, grid, modes, weight, nonnegative,
-        uncertainty and, for the networks, engine, depth, width, activation and learning_rate.
+        uncertainty and, for "paper" and "network", engine, depth, width, activation and learning_rate.
     """
     misplaced = [field.name for field in fields(Reading) if field.name in settings]
     if misplaced:

@@ -38,10 +38,12 @@ class Result:
     true_source, true_coefficients: the truth, where known.
     baseline: the `lstsq` source from the same data, kept for the figures of a run folder.
     uncertainty: the pointwise standard deviation due to noise, if asked for.
-    network: the trained Keras model, from indices to real and imaginary parts. A run folder holds
-        it as `network.keras`; `load` leaves it there, so as not to import TensorFlow.
+    network: the trained Keras model, from indices to real and imaginary parts or, for `levelset`, from positions to
+        the source. A run folder holds it as `network.keras`; `load` leaves it there, so as not to import TensorFlow.
     sensors: their places (P × n), in the order of the data.
     diagnostics: from `reconstruct`, the arrays behind `plots.diagnostics`.
+    outline: from `levelset`, a mesh of the parts' edges: `vertices` (V × n) and `faces` (F × n), which number the ends
+        of segments or the corners of triangles. Where the truth is known, also `true_vertices` and `true_faces`.
     """
 
     source: ndarray
@@ -58,6 +60,7 @@ class Result:
     network: Any = None
     sensors: ndarray | None = None
     diagnostics: Mapping[str, ndarray] = field(default_factory=dict)
+    outline: Mapping[str, ndarray] = field(default_factory=dict)
 
     @property
     def warnings(self) -> list[str]:
@@ -67,6 +70,8 @@ class Result:
         metrics = self.metrics
         return [
             ("method", method_label(metrics, detailed=True)),
+            *([("chose", " + ".join(metrics["chosen"]))] if "chosen" in metrics else []),
+            *([("margin", f"{metrics['margin']:.1f}")] if "margin" in metrics else []),
             *((label, f"{metrics[key]:.2%}") for label, key in _SHARES.items() if key in metrics),
             ("steps", f"{metrics['steps']:,}"),
             ("time", f"{metrics['solve_seconds']:.3g} s"),
@@ -92,7 +97,8 @@ class Result:
                     f'<div align="center"><img alt="{caption}" width="170" style="image-rendering:pixelated" '
                     f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"><br>{caption}</div>'
                 )
-        rows = self._facts() + [("note", text) for text in self.metrics.get("notes", ())]
+        rows = self._facts() + [("part", text) for text in part_lines(self)]
+        rows += [("note", text) for text in self.metrics.get("notes", ())]
         facts = "".join(f"<tr><th>{label}</th><td>{html.escape(value)}</td></tr>" for label, value in rows)
         # Folded, as the run has just logged them in the same cell.
         warnings = "".join(f"<p>{html.escape(text)}</p>" for text in self.warnings)
@@ -110,6 +116,16 @@ def method_label(metrics: Mapping[str, Any], detailed: bool = False) -> str:
         return f"{metrics['method']} (modified)"
     details = ", ".join(f"{name} {value}" for name, value in departures.items())
     return f"{metrics['method']} (modified: {details})"
+
+
+def part_lines(result: Result) -> list[str]:
+    """What `levelset` found, a part to a line."""
+    measure = "area" if result.source.ndim == 2 else "volume"
+    return [
+        f"{'level' if part['constant'] else 'fading from'} {part['level']:.3g}, {measure} {part['size']:.3g}, "
+        f"centre ({', '.join(f'{x:.3g}' for x in part['centre'])})"
+        for part in result.metrics.get("parts", ())
+    ]
 
 
 def plane(values: ndarray) -> ndarray:

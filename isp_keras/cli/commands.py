@@ -20,7 +20,7 @@ from isp_keras.files.responses import read_response
 from isp_keras.files.sinograms import read_signals
 from isp_keras.methods.problem import Training
 from isp_keras.progress import showing_progress
-from isp_keras.result import Result
+from isp_keras.result import Result, part_lines
 from isp_keras.runs.execution import Output, execute
 from isp_keras.runs.figures import draw
 from isp_keras.runs.folder import RunFolder
@@ -98,6 +98,8 @@ def reconstruct(
 
 def _conclude(result: Result, out: Path) -> int:
     print(result)
+    for number, line in enumerate(part_lines(result), 1):
+        print(f"part {number}: {line}")
     if not RunFolder(out).finished:
         return 1
     figures = out / "figures"

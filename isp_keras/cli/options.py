@@ -155,7 +155,7 @@ def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> N
     add("--nonnegative", action="store_true", help=f"the source is known to be ≥ 0 ({nonnegative} only)")
     add("--uncertainty", action="store_true", help=f"also map the noise's effect, by {UNCERTAINTY_DRAWS} more solves")
     add("--weight", type=float, metavar="FACTOR", help=f"scales the regularisation from the data ({Settings.weight:g})")
-    add = parser.add_argument_group("the networks").add_argument
+    add = parser.add_argument_group("the networks of paper and network").add_argument
     add("--engine", help=f"fft, or full for the slow loss as written ({Settings.engine})")
     add("--depth", type=int, help=f"hidden layers ({Settings.depth})")
     add("--width", type=int, help=f"neurons a layer ({Settings.width})")

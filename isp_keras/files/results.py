@@ -16,7 +16,7 @@ SETTINGS, ARRAYS, METRICS, NETWORK = "settings.json", "result.npz", "metrics.jso
 WEIGHTS = "network.weights.h5"
 _REQUIRED = ("source", "axes", "indices", "coefficients")
 _OPTIONAL = ("true_source", "true_coefficients", "baseline", "uncertainty", "sensors")
-_GROUPS = ("history", "diagnostics")
+_GROUPS = ("history", "diagnostics", "outline")
 
 
 def result_arrays(result: Result) -> dict[str, ndarray]:
@@ -59,14 +59,9 @@ def read_result(folder: Path) -> Result:
     if not (folder / METRICS).exists():
         raise InputError(f"the run in {folder} is not finished; repeat its command with --resume")
     arrays = storage.read_npz(folder / ARRAYS, _REQUIRED)
-    parts = {name: arrays[name] for name in _REQUIRED + _OPTIONAL if name in arrays}
-    return Result(
-        metrics=read_metrics(folder),
-        settings=read_settings(folder),
-        history=storage.prefixed(arrays, "history_"),
-        diagnostics=storage.prefixed(arrays, "diagnostics_"),
-        **parts,
-    )
+    parts: dict[str, Any] = {name: arrays[name] for name in _REQUIRED + _OPTIONAL if name in arrays}
+    parts |= {group: storage.prefixed(arrays, f"{group}_") for group in _GROUPS}
+    return Result(metrics=read_metrics(folder), settings=read_settings(folder), **parts)
 
 
 def read_metrics(folder: Path) -> dict:

@@ -2,6 +2,7 @@
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.estimate import lack_for_moments
+from isp_keras.methods.best import BEST
 from isp_keras.methods.network import NETWORK, TESTED_MODES
 from isp_keras.methods.problem import Training
 from isp_keras.methods.record import Method
@@ -21,5 +22,8 @@ def choose(settings: Settings, training: Training, data: Measurements, modes: in
     if lack_for_moments(data) and not training.given:
         return TV, "it best fills in what such sensors do not see"
     if modes <= tested:
-        return NETWORK, f"J = {modes}, and it is shown to work up to J = {tested}"
+        return (
+            NETWORK,
+            f"J = {modes}, and it is shown to work up to J = {tested}; --method {BEST.name} is usually more accurate",
+        )
     return TV, f"J = {modes}, and the network is shown to work only up to J = {tested}"

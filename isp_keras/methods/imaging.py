@@ -10,4 +10,6 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     return Solution(source, problem.grid.analyze(problem.indices, source), steps=1)
 
 
-IMAGING = Method(name="imaging", label="the adjoint picture", colour="#56B4E9", solve=solve, inverts=False)
+IMAGING = Method(
+    name="imaging", label="the adjoint picture", colour="#56B4E9", solve=solve, inverts=False, in_report=False
+)

@@ -31,5 +31,5 @@ NETWORK = Method(
     options=NETWORK_OPTIONS | {"weight"},
     misfits=(TrainableMisfit,),
     warnings=_warnings,
-    training=TrainingLength(3_000, quick={2: 3_000, 3: 1_000}),
+    training=TrainingLength(3_000, quick={2: 3_000, 3: 1_000}, step_seconds={2: 0.45e-3, 3: 4.8e-3}),
 )

@@ -37,5 +37,5 @@ PAPER = Method(
     by_green=True,
     warnings=_warnings,
     departures=recipe.departures,
-    training=TrainingLength(recipe.STEPS, quick={2: 10_000, 3: 2_500}),
+    training=TrainingLength(recipe.STEPS, quick={2: 10_000, 3: 2_500}, step_seconds={2: 0.45e-3, 3: 4.8e-3}),
 )

@@ -1,13 +1,14 @@
 """What every solver takes and gives back. The true source is no part of it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from numpy import ndarray
 
-from isp_keras.imaging.misfit import Misfit
+from isp_keras.imaging.misfit import Misfit, TrainableMisfit
+from isp_keras.imaging.reduced import Reduced
 from isp_keras.waves.grid import Grid, index_cube
 from isp_keras.waves.kernel import modes_for
 
@@ -32,6 +33,11 @@ class Problem:
         return modes_for(self.misfit.k[-1], self.grid.half_width)
 
     @cached_property
+    def reduced(self) -> Reduced:
+        assert isinstance(self.misfit, TrainableMisfit)
+        return Reduced.of(self.misfit)
+
+    @cached_property
     def indices(self) -> ndarray:
         return index_cube(self.modes, self.grid.dimension)
 
@@ -41,6 +47,7 @@ class Solution:
     """A solver's answer. `weight` is the regularisation weight that it chose from the data.
 
     A network also gives its final `loss`, and whether the user's callbacks `steered` its training.
+    `facts` and `notes` join the result's metrics, and `outline` is a mesh of the source's edges.
     """
 
     source: ndarray
@@ -51,11 +58,17 @@ class Solution:
     network: Any = None
     loss: float | None = None
     steered: bool = False
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    outline: Mapping[str, ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """A network in training. `state` is all that is needed to go on from here."""
+    """A network in training. `state` is all that is needed to go on from here.
+
+    `source` is given if it is more than the series of the `coefficients`.
+    """
 
     step: int
     loss: float
@@ -63,6 +76,7 @@ class Snapshot:
     coefficients: ndarray
     weights: dict[str, ndarray]
     state: list[ndarray]
+    source: ndarray | None = None
 
 
 @dataclass(frozen=True)

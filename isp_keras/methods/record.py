@@ -15,14 +15,19 @@ NETWORK_OPTIONS = frozenset(
 
 @dataclass(frozen=True)
 class TrainingLength:
-    """Steps of a full run, and by dimension those of `reproduce --quick`."""
+    """Steps of a full run, and by dimension those of `reproduce --quick` and roughly what one takes on one core."""
 
     full: int
     quick: Mapping[int, int]
+    step_seconds: Mapping[int, float]
 
 
 def _no_warnings(problem: Problem) -> list[str]:
     return []
+
+
+def _always(problem: Problem) -> bool:
+    return True
 
 
 def _no_departures(record: Mapping[str, Any]) -> dict[str, Any]:
@@ -41,6 +46,8 @@ class Method:
     warnings: what can be said against it on a problem, before solving.
     departures: where a run's record leaves a published recipe that the method's name stands for.
     training: given if it trains a network, which brings TensorFlow, checkpoints and a progress bar.
+    trains_on: whether it does so on a problem.
+    in_report: `reproduce` runs it unasked.
     """
 
     name: str
@@ -54,3 +61,10 @@ class Method:
     warnings: Callable[[Problem], list[str]] = _no_warnings
     departures: Callable[[Mapping[str, Any]], dict[str, Any]] = _no_departures
     training: TrainingLength | None = None
+    trains_on: Callable[[Problem], bool] = _always
+    in_report: bool = True
+
+    @property
+    def learns_series(self) -> bool:
+        """Whether its network is the paper's kind, from indices to coefficients."""
+        return "depth" in self.options

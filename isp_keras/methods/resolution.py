@@ -51,7 +51,7 @@ def within_resolution(problem: Problem, solve: Callable[[Problem], Solution], no
         fade = np.clip((used.grid.wave_numbers / k_max - 1) / (_FADE * sharpness), 0, 1)
         source = fft.irfftn(fft.rfftn(source) * np.cos(np.pi / 2 * fade) ** 2)
     if used is not misfit:
-        source = _interpolated(source, grid.size)
+        source = interpolated(source, grid.size)
     if source is solution.source:
         return solution
     source = grid.mask * (np.maximum(source, 0) if nonnegative else source)
@@ -67,7 +67,7 @@ def _sharpness(source: ndarray, grid: Grid, k_max: float) -> float:
     return float(above / ((top - 1) * within)) if above > 0 and within > 0 else np.inf
 
 
-def _interpolated(source: ndarray, size: int) -> ndarray:
+def interpolated(source: ndarray, size: int) -> ndarray:
     from scipy.signal import resample  # Slow to import, and seldom needed.
 
     for axis in range(source.ndim):

@@ -7,16 +7,19 @@ from isp_keras.errors import InputError
 from isp_keras.imaging.estimate import lack_for_moments
 from isp_keras.imaging.misfit import Misfit
 from isp_keras.methods import auto
+from isp_keras.methods.best import BEST
 from isp_keras.methods.imaging import IMAGING
+from isp_keras.methods.levelset import LEVELSET
 from isp_keras.methods.lstsq import LSTSQ
 from isp_keras.methods.network import NETWORK
 from isp_keras.methods.paper import PAPER
 from isp_keras.methods.problem import Training
 from isp_keras.methods.record import Method
+from isp_keras.methods.smooth import SMOOTH
 from isp_keras.methods.tv import TV
 from isp_keras.settings import AUTO, Settings
 
-METHODS = {method.name: method for method in (PAPER, NETWORK, LSTSQ, TV, IMAGING)}
+METHODS = {method.name: method for method in (PAPER, NETWORK, LSTSQ, TV, IMAGING, LEVELSET, SMOOTH, BEST)}
 # What the paper's figures set beside every other method.
 BASELINE = LSTSQ
 # What a trained network is checked against: it is quick beside training, and usually the closer to the truth.

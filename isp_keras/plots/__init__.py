@@ -4,6 +4,7 @@ from isp_keras.plots.diagnosis import diagnostics
 from isp_keras.plots.fields import compare, field, imaging, kernel, source
 from isp_keras.plots.interactive import rotatable, slice_slider
 from isp_keras.plots.layout import sensors
+from isp_keras.plots.outlines import outline
 from isp_keras.plots.run import coefficients, convergence, iso_surfaces, sources, uncertainty
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "imaging",
     "iso_surfaces",
     "kernel",
+    "outline",
     "rotatable",
     "sensors",
     "slice_slider",

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from isp_keras.errors import InputError
-from isp_keras.plots.surfaces import iso_surface
+from isp_keras.plots.surfaces import result_surfaces
 from isp_keras.result import Result, cropped_axes, window
 
 
@@ -20,12 +20,12 @@ def _plotly(result: Result) -> Any:
 
 
 def rotatable(result: Result) -> Any:
-    """The iso-surface at 30% of the peak, with the true one as a veil. Drag to rotate."""
+    """The surface of `iso_surfaces`, with the true one as a veil. Drag to rotate."""
     go = _plotly(result)
     figure = go.Figure()
-    layers = (("reconstruction", result.source, "#E8836B", 1.0), ("true source", result.true_source, "#0072B2", 0.2))
-    for name, volume, colour, opacity in layers:
-        surface = None if volume is None else iso_surface(volume, result.axes)
+    true, found = result_surfaces(result)
+    layers = (("reconstruction", found, "#E8836B", 1.0), ("true source", true, "#0072B2", 0.2))
+    for name, surface, colour, opacity in layers:
         if surface:
             (x, y, z), (i, j, k) = surface.vertices.T, surface.faces.T
             figure.add_mesh3d(x=x, y=y, z=z, i=i, j=j, k=k, name=name, color=colour, opacity=opacity, showlegend=True)

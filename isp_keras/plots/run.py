@@ -12,7 +12,8 @@ from isp_keras.plots.canvas import Figure, panels, percent_scale
 from isp_keras.plots.diagnosis import diagnostics
 from isp_keras.plots.fields import field, sections
 from isp_keras.plots.layout import sensors
-from isp_keras.plots.surfaces import ISO_LEVEL, iso_surface
+from isp_keras.plots.outlines import outline
+from isp_keras.plots.surfaces import ISO_LEVEL, result_surfaces
 from isp_keras.result import Result, coefficient_planes, method_label
 
 _CURVE_COLOUR = "#D55E00"
@@ -72,15 +73,15 @@ def convergence(result: Result) -> Figure:
 
 
 def iso_surfaces(result: Result) -> Figure:
-    """The surfaces at 30% of the peak, of the truth and of the reconstruction."""
+    """The surfaces of the truth and of the reconstruction: at 30% of the peak or, from `levelset`, the parts' own."""
     if result.source.ndim != 3:
         raise InputError("iso-surfaces need a 3D result")
-    volumes = _with_truth(result)
-    figure, (row,) = panels(1, len(volumes), 4.2, 4.2, projection="3d")
+    titles = list(_with_truth(result))
+    figure, (row,) = panels(1, len(titles), 4.2, 4.2, projection="3d")
     size = len(result.source)
     (x, y, z) = (tuple(ends) for ends in result.axes[:, [size // 4, 3 * size // 4]])
-    for ax, (title, volume) in zip(row, volumes.items(), strict=True):
-        surface = iso_surface(volume, result.axes)
+    where = "" if result.outline else f", at {ISO_LEVEL:.0%} of its peak"
+    for ax, title, surface in zip(row, titles, result_surfaces(result)[-len(titles) :], strict=True):
         if surface:
             light = LightSource(150, 50)
             ax.plot_trisurf(
@@ -92,7 +93,7 @@ def iso_surfaces(result: Result) -> Figure:
                 rasterized=True,
             )
         ax.set(xlim=x, ylim=y, zlim=z, xlabel="x", ylabel="y", zlabel="z")
-        ax.set_title(f"{title}, at {ISO_LEVEL:.0%} of its peak" if surface else f"{title} is flat", fontsize=11)
+        ax.set_title(title + where if surface else f"{title} is flat", fontsize=11)
         ax.set_box_aspect((1, 1, 1), zoom=0.88)
         ax.locator_params(nbins=4, prune="both")
         ax.view_init(20, -58)
@@ -116,6 +117,7 @@ def run_figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
         sensors: result.sensors is not None and not result.diagnostics,
         diagnostics: bool(result.diagnostics),
         convergence: bool(result.history),
+        outline: bool(result.outline) and result.source.ndim == 2,
         iso_surfaces: result.source.ndim == 3,
         uncertainty: result.uncertainty is not None,
     }

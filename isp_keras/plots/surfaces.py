@@ -6,13 +6,29 @@ import numpy as np
 from numpy import ndarray
 from skimage.measure import marching_cubes
 
+from isp_keras.result import Result
+
 ISO_LEVEL = 0.3
 
 
 class Surface(NamedTuple):
     vertices: ndarray
     faces: ndarray
-    normals: ndarray
+    normals: ndarray | None = None
+
+
+def result_surfaces(result: Result) -> tuple[Surface | None, Surface | None]:
+    """Of the truth and of the reconstruction: their outlines if the method drew one, and else `iso_surface`."""
+    if result.outline:
+        true, found = (_outlined(result, prefix) for prefix in ("true_", ""))
+        return true, found
+    true = None if result.true_source is None else iso_surface(result.true_source, result.axes)
+    return true, iso_surface(result.source, result.axes)
+
+
+def _outlined(result: Result, prefix: str) -> Surface | None:
+    faces = result.outline.get(f"{prefix}faces")
+    return Surface(result.outline[f"{prefix}vertices"], faces) if faces is not None and len(faces) else None
 
 
 def iso_surface(volume: ndarray, axes: ndarray) -> Surface | None:

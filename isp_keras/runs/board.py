@@ -85,7 +85,7 @@ class Board:
         """An array indexed [x, y], with white at zero."""
         from matplotlib.image import imsave
 
-        peak = peak or float(np.abs(values).max())
+        peak = peak or float(np.abs(values).max()) or 1.0
         zoom = max(1, _IMAGE_SIDE // min(values.shape))
         pixels, png = values.T.repeat(zoom, axis=0).repeat(zoom, axis=1), io.BytesIO()
         imsave(png, pixels, vmin=-peak, vmax=peak, cmap="RdBu_r", origin="lower", format="png")

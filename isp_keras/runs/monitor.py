@@ -60,7 +60,9 @@ class Monitor:
         # A Ctrl-C halfway through this call must not save a log that is ahead of its state.
         self._unsaved = None
         problem, previous = self.problem, self._step
-        source = problem.grid.synthesize(problem.indices, snapshot.coefficients).real
+        source = snapshot.source
+        if source is None:
+            source = problem.grid.synthesize(problem.indices, snapshot.coefficients).real
         errors = self.truth.errors(source, snapshot.coefficients) if self.truth else {}
         for name, value in {"step": snapshot.step, "loss": snapshot.loss, **errors}.items():
             self.history.setdefault(name, []).append(value)
@@ -82,6 +84,8 @@ class Monitor:
 
     def history_up_to(self, solution: Solution, errors: dict[str, float]) -> dict[str, ndarray]:
         """The history, ending with the solution: a callback may have gone back to earlier weights, or changed them."""
+        if solution.network is None:
+            return {}
         last = {"step": solution.steps, "loss": solution.loss, **errors}
         earlier = sum(step < solution.steps for step in self.history.get("step", []))
         return {name: np.array([*values[:earlier], last.get(name, np.nan)]) for name, values in self.history.items()}
@@ -121,7 +125,7 @@ class Monitor:
             board.histogram(step, f"weights/{name}", values)
         # An untrained network's surface is a large tangle that shows nothing.
         surface = iso_surface(source, grid.axes) if n == 3 and step else None
-        if surface:
+        if surface and surface.normals is not None:
             board.mesh(step, "iso_surface", (surface.vertices - grid.centre) / grid.rho, surface.faces, surface.normals)
 
     def _save(self) -> None:

@@ -8,6 +8,7 @@ from numpy import ndarray
 from isp_keras.imaging.choice import green_costs_precision, misfit_for
 from isp_keras.imaging.diagnostics import Diagnostics
 from isp_keras.methods.neural.runtime import import_keras
+from isp_keras.methods.pieces.drawing import fine_grid
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.table import BASELINE
 from isp_keras.phrasing import phrased
@@ -19,7 +20,8 @@ from isp_keras.runs.monitor import Monitor
 from isp_keras.runs.plan import Plan
 from isp_keras.settings import Settings
 from isp_keras.sources.base import Source
-from isp_keras.sources.scoring import Truth
+from isp_keras.sources.scoring import Truth, true_outline
+from isp_keras.waves.grid import Grid
 
 logger = logging.getLogger(__name__)
 
@@ -40,6 +42,8 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         solution = method.solve(problem, settings, replace(plan.training, observe=monitor, restored=monitor.restored))
         seconds = plan.seconds + monitor.seconds
 
+    for note in solution.notes:
+        logger.info(note)
     misfit, residual = problem.misfit, problem.misfit.residual(solution.source)
     warnings = list(map(phrased, _judge(plan, solution, residual)))
     for warning in warnings:
@@ -57,9 +61,10 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         "coverage": plan.coverage,
         "misfit": residual,
         "weight": solution.weight,
+        **solution.facts,
         **({"calibration": plan.mended.calibration} if settings.calibrate else {}),
         "left_out": plan.mended.whole.numbers[plan.mended.left_out].tolist(),
-        "notes": plan.notes,
+        "notes": [*plan.notes, *solution.notes],
         "warnings": plan.warnings + warnings,
     }
     return Result(
@@ -77,6 +82,7 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         network=solution.network,
         sensors=plan.mended.whole.boundary.points,
         diagnostics={} if plan.request.is_simulated else _diagnostics(plan, solution),
+        outline=_outlines(solution, source, problem.grid),
     )
 
 
@@ -85,11 +91,16 @@ def _judge(plan: Plan, solution: Solution, residual: float) -> list[str]:
     # Each cure below would be beside the point while a fault is left in the data.
     if not plan.method.inverts or plan.is_faulty:
         return found
-    found += trust.fit_warnings(problem, solution, plan.settings.nonnegative, residual)
+    found += trust.fit_warnings(problem, solution, plan.settings.nonnegative, plan.method.learns_series, residual)
     found += trust.noise_warnings(problem.misfit)
-    if plan.method.training and not (found or plan.warnings or plan.request.is_simulated):
+    if plan.method.learns_series and not (found or plan.warnings or plan.request.is_simulated):
         return trust.disagreement_warnings(problem, solution)
     return found
+
+
+def _outlines(solution: Solution, truth: Source | None, grid: Grid) -> dict[str, ndarray]:
+    true = true_outline(truth, fine_grid(grid)) if truth and solution.outline else {}
+    return {**solution.outline, **{f"true_{name}": values for name, values in true.items()}}
 
 
 def _diagnostics(plan: Plan, solution: Solution) -> Diagnostics:

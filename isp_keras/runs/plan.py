@@ -99,12 +99,15 @@ def prepare(request: Request) -> Plan:
     method, reason = choose_method(asked, training, data, widest)
     settings = replace(asked, method=method.name, grid=grid.size, modes=modes)
     check_method(settings, training)  # Again, now that `auto` has chosen.
-    if method.training:
-        settings = replace(settings, steps=asked.steps or method.training.full)
+    if method.learns_series:
         check_training_size(len(data.k), grid, modes, settings)
         check_network_memory(settings)
     problem = Problem(misfit_for(data, grid, by_green=method.by_green, however_few=is_released), modes)
     check_misfit(method, problem.misfit)
+    if not method.trains_on(problem):
+        method = replace(method, training=None)
+    if method.training:
+        settings = replace(settings, steps=asked.steps or method.training.full)
     fault = mended.doubt
     if not request.is_simulated:
         fault = fault_warning(data, problem.misfit, asked.calibrate or ()) or fault
@@ -116,7 +119,7 @@ def prepare(request: Request) -> Plan:
 
     record = {**request.origin, **asdict(settings), **_describe(region), "data": digest}
     record["misfit"] = problem.misfit.name
-    if method.training:
+    if method.learns_series:
         record |= describe_training(settings, training, data.dimension, modes)
     _announce(problem, settings, reason)
     notes = list(map(phrased, notes + mended.notes))
@@ -148,7 +151,7 @@ def _announce(problem: Problem, settings: Settings, reason: str | None) -> None:
         logger.info("the region is the box %s", " × ".join(f"[{low:g}, {high:g}]" for low, high in sides))
     logger.info("the misfit is that of the %s", problem.misfit.name)
     if reason:
-        logger.info("auto chose %s: %s", settings.method, reason)
+        logger.info("auto chose %s: %s", settings.method, phrased(reason))
 
 
 def describe_training(settings: Settings, training: Training, dimension: int, modes: int) -> dict[str, Any]:

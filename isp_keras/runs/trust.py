@@ -27,7 +27,9 @@ _STRONG_NOISE = 0.045
 _DISAGREEMENT, _OPINIONS_ERROR = 0.13, 0.35
 
 
-def fit_warnings(problem: Problem, solution: Solution, nonnegative: bool, residual: float) -> list[str]:
+def fit_warnings(
+    problem: Problem, solution: Solution, nonnegative: bool, learns_series: bool, residual: float
+) -> list[str]:
     grid, noise, found = problem.grid, problem.misfit.noise_level, []
     rim = grid.mask & ~grid.within(_RIM)
     pressing = rim.any() and np.mean(solution.source[rim] ** 2) > _PRESSING * np.mean(solution.source[grid.mask] ** 2)
@@ -38,7 +40,7 @@ def fit_warnings(problem: Problem, solution: Solution, nonnegative: bool, residu
     if residual > _RESIDUAL_FACTOR * noise + _RESIDUAL_BIAS:
         if nonnegative:
             cause = "the source has negative parts or the opposite sign: drop --nonnegative, or try --plus-f"
-        elif solution.network is not None:
+        elif learns_series:
             cause = "--steps or J is too low, the learning rate is too high, or the region, k or the points are off"
         elif pressing:
             cause = "the region cuts the source off, or the gain differs between wave numbers, which --response mends"

@@ -29,7 +29,7 @@ _FFT_NOTE = f"E_Fourier is against exact coefficients, and {BY_FFT} against the 
 _CAPTIONS = {
     "coefficients": "True and predicted Fourier coefficients.",
     "sources": "The true source, the reconstruction and least squares, on one colour scale.",
-    "iso_surfaces": "Iso-surfaces at 30% of the peak.",
+    "iso_surfaces": "The surfaces of the true source and of the reconstruction.",
     "convergence": "The error and the loss during training.",
 }
 
@@ -119,4 +119,9 @@ def _sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict[str, l
             if name in _CAPTIONS:
                 add(shape, f"{shape}_{name}", f"{_CAPTIONS[name]} {run}", partial(make, results[method]))
         add(shape, f"{shape}_methods", f"Each method with its E_Fourier, seed {seed}.", partial(plots.compare, results))
+        for result in results.values():
+            if result.outline:
+                draw = plots.outline if result.source.ndim == 2 else plots.iso_surfaces
+                caption = f"The edges that “{method_label(result.metrics)}” finds, and the true ones, seed {seed}."
+                add(shape, f"{shape}_outline", caption, partial(draw, result))
     return sections

@@ -18,9 +18,8 @@ logger = logging.getLogger(__name__)
 
 # How many seeds a shape gets, by dimension.
 SEEDS = {2: 5, 3: 3}
-# Rough costs on one core, for the estimate alone: a run's fixed part, a training step, and a shape's figures.
+# Rough costs on one core, for the estimate alone: a run's fixed part, compiling, and a shape's figures.
 _RUN_SECONDS = {2: 0.3, 3: 4.0}
-_STEP_SECONDS = {2: 0.45e-3, 3: 4.8e-3}
 _COMPILE_SECONDS = 2.5
 _FIGURE_SECONDS = 3.0
 
@@ -56,11 +55,11 @@ def reproduce(selection: Selection, folder: Path, scheduling: Scheduling) -> lis
 
 
 def _jobs(selection: Selection) -> Iterator[Job]:
-    inverting = [name for name, method in METHODS.items() if method.inverts]
+    usual = [name for name, method in METHODS.items() if method.in_report]
     for shape in dict.fromkeys(selection.shapes or PAPER_SHAPES):
         n = as_source(shape).dimension
         # The baseline always runs, since the paper's figures set it beside the network.
-        for method in dict.fromkeys([*(selection.methods or inverting), BASELINE.name]):
+        for method in dict.fromkeys([*(selection.methods or usual), BASELINE.name]):
             training, length = METHODS[method].training if method in METHODS else None, {}
             if training and selection.shortened:
                 length["steps"] = training.quick[n] if selection.steps is None else selection.steps
@@ -80,4 +79,6 @@ def _seconds(job: Job) -> float:
     n, training = as_source(job.experiment.shape).dimension, (job.method or NETWORK).training
     if training is None:
         return _RUN_SECONDS[n]
-    return _RUN_SECONDS[n] + _COMPILE_SECONDS + (job.experiment.settings.steps or training.full) * _STEP_SECONDS[n]
+    return (
+        _RUN_SECONDS[n] + _COMPILE_SECONDS + (job.experiment.settings.steps or training.full) * training.step_seconds[n]
+    )

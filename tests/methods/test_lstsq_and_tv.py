@@ -11,10 +11,10 @@ from isp_keras.data.boundary import partial_ring
 from isp_keras.data.forward import add_noise
 from isp_keras.imaging.choice import misfit_for
 from isp_keras.methods import tv
-from isp_keras.methods.problem import Problem, Training
-from isp_keras.settings import Settings
 from isp_keras.methods.differences import difference_matrix
+from isp_keras.methods.problem import Problem, Training
 from isp_keras.methods.tv_weight import choose_weight
+from isp_keras.settings import Settings
 from isp_keras.sources import Ball, Box
 from isp_keras.sources.shapes import GALLERY, PAPER_SHAPES, SHAPES
 from isp_keras.waves.green import imag_green

@@ -57,7 +57,11 @@ def _write(path: Path, variables: Mapping[str, Any]) -> None:
 
 def _write_result(path: Path, result: Result) -> None:
     plain_metrics = {name: value for name, value in result.metrics.items() if isinstance(value, int | float | str)}
-    plain_metrics |= {name: result.metrics[name] for name in ("calibration", "left_out") if result.metrics.get(name)}
+    plain_metrics |= {
+        name: result.metrics[name]
+        for name in ("calibration", "left_out", "parts", "chosen")
+        if result.metrics.get(name)
+    }
     coordinates = dict(zip("xyz", result.axes, strict=False))
     texts = {
         "notes": "\n".join(result.metrics.get("notes", ())),

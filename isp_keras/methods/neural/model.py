@@ -11,6 +11,13 @@ from isp_keras.methods.neural.checks import check_network
 from isp_keras.methods.neural.paper_loss import SpectralTensors, paper_loss
 
 
+def repeated(batch: tf.Tensor) -> tf.data.Dataset:
+    # tf.data's tuning thread has nothing to tune here, and `fit` would wait for it to wake before returning.
+    untuned = tf.data.Options()
+    untuned.autotune.enabled = False
+    return tf.data.Dataset.from_tensors(batch).repeat().with_options(untuned)
+
+
 class SpectralModel(keras.Model):
     """Maps indices (Q × n) to the real and imaginary parts of f̂ (Q × 2), in the user's units.
 
@@ -60,11 +67,7 @@ class SpectralModel(keras.Model):
             raise InputError("the loss needs all of the indices at once and in order; leave out `x` and `batch_size`")
         if is_dataset:
             return {"x": x, **options}
-        # tf.data's tuning thread has nothing to tune here, and `fit` would wait for it to wake before returning.
-        untuned = tf.data.Options()
-        untuned.autotune.enabled = False
-        batches = tf.data.Dataset.from_tensors(indices).repeat().with_options(untuned)
-        return {**options, "x": batches, length: options.get(length) or 1}
+        return {**options, "x": repeated(indices), length: options.get(length) or 1}
 
     @property
     def metrics(self) -> list[keras.Metric]:

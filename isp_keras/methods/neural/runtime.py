@@ -34,7 +34,7 @@ def import_keras() -> None:
     if backend != "tensorflow":
         raise InputError(
             f"the networks need Keras's TensorFlow backend, not {backend}; set KERAS_BACKEND=tensorflow before "
-            "Python starts, or use the method lstsq or tv"
+            "Python starts, or use the method lstsq, tv or smooth"
         )
 
 

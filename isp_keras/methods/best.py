@@ -1,0 +1,99 @@
+"""Tries the priors that suit a problem's size, and picks from the data alone."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.imaging.misfit import Misfit, TrainableMisfit
+from isp_keras.imaging.reduced import kept_wave_numbers
+from isp_keras.methods.levelset import LEVELSET
+from isp_keras.methods.lstsq import LSTSQ
+from isp_keras.methods.pieces.verdict import CLEAR_MARGIN, SMOOTH_MARGIN
+from isp_keras.methods.problem import Problem, Solution, Training
+from isp_keras.methods.record import Method
+from isp_keras.methods.smooth import SMOOTH
+from isp_keras.methods.tv import TV
+from isp_keras.settings import Settings
+
+# Where no prior wins, their errors differ enough that this mean did better on random sources than any rule to pick one.
+_SHARES = {LEVELSET.name: 0.4, SMOOTH.name: 0.3, TV.name: 0.3}
+# The risk sees only the band, and `tv` is the better beyond it. So `lstsq` must lead by this many standard errors.
+_LEAD = 2
+
+
+def is_small(problem: Problem) -> bool:
+    return isinstance(problem.misfit, TrainableMisfit) and kept_wave_numbers(problem.misfit) == len(problem.misfit.k)
+
+
+def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
+    return _by_evidence(problem, settings, training) if is_small(problem) else _by_risk(problem, settings)
+
+
+def _solved(method: Method, problem: Problem, settings: Settings) -> Solution:
+    """By a method that does not train, and so is not bound by the steps of one that does."""
+    steps = None if is_small(problem) else settings.steps
+    solution = method.solve(problem, replace(settings, method=method.name, steps=steps), Training())
+    if not settings.nonnegative or solution.source.min() >= 0:
+        return solution
+    source = np.maximum(solution.source, 0)
+    return replace(solution, source=source, coefficients=problem.grid.analyze(problem.indices, source))
+
+
+def _announced(solution: Solution, shares: dict[str, float], margin: float, note: str) -> Solution:
+    return replace(solution, facts={**solution.facts, "chosen": shares, "margin": margin}, notes=(note,))
+
+
+def _by_evidence(problem: Problem, settings: Settings, training: Training) -> Solution:
+    parts = LEVELSET.solve(problem, settings, training)
+    margin = parts.facts["margin"]
+    said = f"the margin of constant parts over a smooth source is {margin:.1f}"
+    if not parts.trouble:
+        return _announced(parts, {LEVELSET.name: 1.0}, margin, f"chose {LEVELSET.name}: {said}, past {CLEAR_MARGIN}")
+    smooth = _solved(SMOOTH, problem, settings)
+    if margin < SMOOTH_MARGIN:
+        return _announced(smooth, {SMOOTH.name: 1.0}, margin, f"chose {SMOOTH.name}: {said}, under {SMOOTH_MARGIN}")
+    edges = _solved(TV, problem, settings)
+    weighted = list(zip(_SHARES.values(), (parts, smooth, edges), strict=True))
+    source = np.sum([share * each.source for share, each in weighted], axis=0)
+    coefficients = np.sum([share * each.coefficients for share, each in weighted], axis=0)
+    mean = ", ".join(f"{share:.0%} {name}" for name, share in _SHARES.items())
+    note = f"no prior wins, so this is a mean of {mean}; {said}"
+    return _announced(Solution(source, coefficients, parts.steps, trouble=edges.trouble), dict(_SHARES), margin, note)
+
+
+def _by_risk(problem: Problem, settings: Settings) -> Solution:
+    """By Stein's estimate of each solution's error in the data's own norm."""
+    misfit, generator = problem.misfit, np.random.default_rng([settings.seed, 4])
+    noisier = replace(problem, misfit=misfit.redrawn(generator))
+    noise = noisier.misfit.target * noisier.misfit.amplitude / misfit.amplitude - misfit.target
+    solutions, risks = [_solved(method, problem, settings) for method in (TV, LSTSQ)], []
+    for method, solution in zip((TV, LSTSQ), solutions, strict=True):
+        f, moved = _values(solution, misfit), _values(_solved(method, noisier, settings), misfit)
+        risks.append(f @ misfit.apply(f) - 2 * f @ misfit.target + 2 * noise @ (moved - f))
+    # The noise's covariance is about A times its square over A's trace, which one random probe tells.
+    probe, gap = generator.standard_normal(len(noise)), _values(solutions[0], misfit) - _values(solutions[1], misfit)
+    error = 2 * np.sqrt(abs(gap @ misfit.apply(gap)) * (noise @ noise) / (probe @ misfit.apply(probe)))
+    lead = float((risks[0] - risks[1]) / (error or 1))
+    name, solution, margin = (LSTSQ.name, solutions[1], lead) if lead > _LEAD else (TV.name, solutions[0], -lead)
+    note = (
+        f"chose {name} of {TV.name} and {LSTSQ.name}, by a margin of {margin:.1f} standard errors of their risks; "
+        f"the problem is too large for {LEVELSET.name} and {SMOOTH.name}"
+    )
+    return _announced(solution, {name: 1.0}, margin, note)
+
+
+def _values(solution: Solution, misfit: Misfit) -> ndarray:
+    return solution.source[misfit.grid.mask] / misfit.amplitude
+
+
+BEST = Method(
+    name="best",
+    label="the prior that the data favour",
+    colour="#000000",
+    solve=solve,
+    options=frozenset({"nonnegative", "weight"}),
+    training=LEVELSET.training,
+    trains_on=is_small,
+    in_report=False,
+)

@@ -1,0 +1,125 @@
+import json
+
+import keras
+import numpy as np
+import pytest
+from helpers import LOPSIDED, alone, error, interrupt_at, logged, noisy, on_arc, problem, python, solve
+from scipy.io import loadmat
+
+import isp_keras as isp
+from isp_keras.data.forward import add_noise
+from isp_keras.methods.problem import Problem
+from isp_keras.sources import Ball
+
+# A quarter of the usual steps, which serves these sources.
+STEPS = 400
+
+
+def parts(result):
+    return [(part["level"], part["size"]) for part in result.metrics["parts"]]
+
+
+def test_it_halves_the_errors_of_tv_on_a_polygon():
+    ours, theirs = (
+        solve(noisy("triangle"), "levelset", "triangle", steps=STEPS),
+        solve(noisy("triangle"), "tv", "triangle"),
+    )
+    assert error(ours) < error(theirs) / 2
+    assert ours.metrics["l2_error"] < theirs.metrics["l2_error"] / 2
+    assert parts(ours) == [pytest.approx((1, 0.91), rel=0.02)]
+    assert ours.warnings == []
+
+
+def test_it_finds_a_hole_and_a_part_of_the_other_sign_in_the_users_units():
+    def placed(point):
+        return (5, -2) + 0.01 * np.array(point)
+
+    ring = Ball(placed((-0.3, 0.1)), 0.006) - Ball(placed((-0.25, 0.1)), 0.003)
+    source = 3e6 * ring - 2e6 * Ball(placed((0.6, -0.3)), 0.0028)
+    sensors = placed(isp.Boundary.circle(3, 64).points)
+    data = isp.simulate(source, noise=0.02, k=np.linspace(100, 1000, 12), sensors=sensors)
+    result = isp.reconstruct(data, "levelset", truth=source, steps=STEPS)
+    assert parts(result) == [pytest.approx(x, rel=0.05) for x in ((3e6, np.pi * 27e-6), (-2e6, np.pi * 0.0028**2))]
+    assert result.metrics["parts"][1]["centre"] == pytest.approx(placed((0.6, -0.3)), abs=1e-4)
+    values = result.network(placed([(-0.75, 0.1), (-0.25, 0.1), (0.6, -0.3)])).numpy()[:, 0]
+    assert values == pytest.approx([3e6, 0, -2e6], rel=0.05)
+    assert error(result) < 0.01
+
+
+def test_on_half_a_turn_in_a_box():
+    data = add_noise(alone(on_arc(180)), 0.03, 0)
+    ours, theirs = (
+        isp.reconstruct(data, method, truth=LOPSIDED[2], region=(-0.9, 1, -0.8, 0.9), steps=STEPS, nonnegative=True)
+        for method in ("levelset", "tv")
+    )
+    assert error(ours) < error(theirs) / 2
+    assert ours.source.min() == 0
+
+
+def test_in_3d_its_surface_is_finer_than_the_grid(tmp_path):
+    source = Ball((0.2, -0.1, 0.15), 0.55)
+    data = isp.simulate(source, k=np.linspace(2, 6, 5), sensors=144)
+    result = solve(data, "levelset", source, steps=40, grid=16, modes=4, out=tmp_path)
+    assert parts(result) == [pytest.approx((1, 4 / 3 * np.pi * 0.55**3), rel=0.05)]
+    for name in ("vertices", "true_vertices"):
+        assert np.linalg.norm(result.outline[name] - source.centre, axis=1) == pytest.approx(0.55, abs=0.02)
+    assert (tmp_path / "figures/iso_surfaces.png").exists()
+    assert len(isp.plots.rotatable(result).data[0].x) == len(result.outline["vertices"])
+
+
+@pytest.mark.parametrize("name", ["bump", "dipole"])
+def test_a_smooth_source_is_warned_of_and_the_advice_works(name):
+    (warning,) = solve(noisy(name), "levelset", steps=200).warnings
+    assert "piecewise constant" in warning
+    assert 'method="best"' in warning
+    better = solve(noisy(name), "best", name, steps=200)
+    assert better.warnings == []
+    assert error(better) < error(solve(noisy(name), "lstsq", name))
+
+
+def test_a_run_resumes_to_the_last_bit_and_stores_all_of_itself(tmp_path):
+    def run(name, **options):
+        return isp.run("islands", "levelset", steps=120, out=tmp_path / name, **options)
+
+    whole = run("whole")
+    with pytest.raises(KeyboardInterrupt):
+        run("broken", callbacks=[interrupt_at(24)])
+    seen = []
+    counter = keras.callbacks.LambdaCallback(on_epoch_end=lambda epoch, logs: seen.append(logs["loss"]))
+    resumed = run("broken", resume=True, figures=False, callbacks=[counter])
+    assert np.array_equal(resumed.source, whole.source)
+    assert np.array_equal(resumed.history["loss"], whole.history["loss"])
+    assert seen == pytest.approx(whole.history["loss"][26:])
+    assert [step for step, _ in logged(tmp_path / "broken")["loss"]] == whole.history["step"][1:].tolist()
+    assert (tmp_path / "whole/figures/outline.png").exists()
+
+    stored = isp.load(tmp_path / "whole")
+    assert stored.metrics["parts"] == whole.metrics["parts"]
+    assert all(np.array_equal(stored.outline[name], whole.outline[name]) for name in whole.outline)
+    isp.save(stored, tmp_path / "a.mat")
+    assert loadmat(tmp_path / "a.mat", simplify_cells=True)["metrics"]["parts"][0]["level"] == parts(whole)[0][0]
+    code = "import sys, keras, numpy as np; model = keras.saving.load_model(sys.argv[1])\n"
+    code += "print(model(np.array([[-0.5, 0.3125], [0, 0]])).numpy().tolist())"
+    values = json.loads(python(code, tmp_path / "whole/network.keras").stdout)
+    assert np.ravel(values) == pytest.approx([whole.source[24, 37], 0], abs=1e-6)
+
+
+def test_a_callback_can_stop_it_and_save_it(tmp_path):
+    path = tmp_path / "saved.keras"
+    callbacks = [keras.callbacks.ModelCheckpoint(path), keras.callbacks.EarlyStopping("loss", 1, mode="min")]
+    result = solve(noisy("off-centre"), "levelset", callbacks=callbacks)
+    assert result.metrics["steps"] < 20
+    assert all(map(np.array_equal, keras.saving.load_model(path).get_weights(), result.network.get_weights()))
+
+
+def test_fresh_noise_reaches_the_reduced_data():
+    first = problem(noisy("kite"), 7)
+    second = Problem(first.misfit.redrawn(np.random.default_rng(0)), 7)
+    assert np.std(second.reduced.values - first.reduced.values) == pytest.approx(1, abs=0.3)
+
+
+def test_the_command_lists_the_parts(cli):
+    status, output, _ = cli("run", "off-centre", "--method", "levelset", "--steps", 40, "--no-figures")
+    assert status == 0
+    assert "part 1: level " in output
+    assert "part 2" not in output
