@@ -6,8 +6,8 @@ from pathlib import Path
 
 from isp_keras.runs.folder import package_versions
 
-SPEED = ("step", "whole_run", "peer", "scaling", "bowl", "sweep_memory")
-ACCURACY = ("accuracy", "network_size", "layouts", "trust", "calibration")
+SPEED = ("step", "whole_run", "peer", "scaling", "bowl", "sweep_memory", "levelset_time")
+ACCURACY = ("accuracy", "network_size", "layouts", "trust", "calibration", "priors")
 
 parser = argparse.ArgumentParser(
     prog="python -m benchmarks", description="Prints Markdown tables. Keep the machine idle."

@@ -19,7 +19,7 @@ def refresh(path: Path) -> None:
     for cell in notebook.cells:
         if cell.cell_type == "code":
             # GitHub cannot draw Plotly's figures, and TensorFlow's start-up lines are about this machine.
-            is_start_up = "import tensorflow" in cell.source
+            is_start_up = "import keras" in cell.source or "import tensorflow" in cell.source
             cell.outputs = [output for output in cell.outputs if not (is_start_up or PLOTLY in output.get("data", {}))]
     notebook.metadata.language_info = {"name": "python"}
     write_bytes(path, (nbformat.writes(notebook) + "\n").encode())

@@ -1,0 +1,77 @@
+"""Seeded random sources within the unit ball: piecewise constant, smooth, or some of each."""
+
+import numpy as np
+from numpy import ndarray
+from numpy.random import Generator
+
+from isp_keras.sources import Ball, Box, Curve, Function, Polygon, Pyramid, Source
+
+KINDS = ("constant", "smooth", "constant", "mixed")
+# Every so-manyth source is in 3D. It has no factor in common with the number of kinds.
+EVERY_3D = 5
+REACH = 0.95
+
+
+def kind_of(seed: int) -> str:
+    return KINDS[seed % len(KINDS)]
+
+
+def random_source(seed: int) -> Source:
+    rng, n, kind = np.random.default_rng([seed, 13]), 2 if seed % EVERY_3D else 3, kind_of(seed)
+    parts = []
+    for number in range(rng.integers(1 + (kind == "mixed"), 4)):
+        size = rng.uniform(0.25, 0.55) if number else rng.uniform(0.5, 0.9)
+        direction = rng.standard_normal(n)
+        middle = (REACH - size) * rng.random() ** (1 / n) * direction / np.linalg.norm(direction)
+        is_smooth = kind == "smooth" or (kind == "mixed" and (number + seed // len(KINDS)) % 2)
+        part = _soft(rng, middle, size, kind == "mixed") if is_smooth else _flat(rng, middle, size)
+        parts.append(rng.uniform(0.4, 1) * (-1 if number and rng.random() < 0.3 else 1) * part)
+    return sum(parts[1:], parts[0])
+
+
+def _half_sides(rng: Generator, size: float, n: int) -> ndarray:
+    sides = rng.uniform(0.4, 1, n)
+    return size * sides / np.linalg.norm(sides)
+
+
+def _flat(rng: Generator, middle: ndarray, size: float) -> Source:
+    n, form = len(middle), rng.integers(5)
+    half = _half_sides(rng, size, n)
+    if form == 0:
+        ball = Ball(middle, size)
+        return ball - Ball(middle + 0.1 * size, size * rng.uniform(0.3, 0.6)) if rng.random() < 0.4 else ball
+    if form == 1 or (n == 3 and form == 2):
+        box = Box(middle - half, middle + half)
+        return box - Box(middle, middle + half) if rng.random() < 0.4 else box
+    if n == 3:
+        return Pyramid(middle - half, middle + half) if form == 3 else Ball(middle, size)
+    if form < 4:
+        count = rng.integers(3, 8)
+        angles = 2 * np.pi * (np.arange(count) + rng.uniform(0, 0.4, count) + rng.random()) / count
+        radii = size * rng.uniform(0.45 if form == 3 else 1, 1, (count, 1))
+        return Polygon(middle + radii * np.column_stack([np.cos(angles), np.sin(angles)]))
+    orders = np.arange(2, 6)
+    waves = rng.uniform(0, 0.4, len(orders)) / orders * np.exp(2j * np.pi * rng.random(len(orders)))
+
+    def rim(t: ndarray) -> ndarray:
+        radius = size * (1 + (np.exp(1j * np.outer(t, orders)) @ waves).real) / (1 + np.abs(waves).sum())
+        return middle[:, None] + radius * np.array([np.cos(t), np.sin(t)])
+
+    return Curve(rim)
+
+
+def _soft(rng: Generator, middle: ndarray, size: float, may_jump: bool) -> Source:
+    """A bump, random waves under a window or, if it `may_jump`, a sloping box."""
+    n, form = len(middle), rng.integers(2 + may_jump)
+    if form == 0:
+        return Ball(middle, size, rng.integers(2, 5))
+    half = size * np.full(n, n**-0.5) if form == 1 else _half_sides(rng, size, n)
+    waves, phases, slope = rng.normal(0, 1.5, (4, n)), 2 * np.pi * rng.random(4), rng.uniform(-0.5, 0.5, n)
+
+    def values(*coordinates: ndarray) -> ndarray:
+        x = (np.column_stack(coordinates) - middle) / half
+        if form == 2:
+            return 1 + x @ slope
+        return np.prod((1 - x**2) ** 2, axis=1) * (0.5 + 0.5 * np.cos(x @ waves.T + phases).sum(axis=1))
+
+    return Function(values, middle - half, middle + half)
