@@ -1,4 +1,4 @@
-"""The accuracy figures of docs/choosing.md, from sweeps kept under runs/accuracy."""
+"""The accuracy figures of docs/accuracy.md, from sweeps kept under runs/accuracy."""
 
 from typing import Any
 

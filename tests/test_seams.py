@@ -54,9 +54,9 @@ def test_help_and_refusals_know_the_new_rows(cli, refused, capsys, tmp_path):
     with pytest.raises(SystemExit):
         cli("reconstruct", "--help")
     text = " ".join(capsys.readouterr().out.split())
-    assert "imaging, landweber or auto" in text
+    assert "best, landweber or auto" in text
     assert ".toy or text" in text
-    assert "use --method tv or landweber" in refused("run", "kite", "--nonnegative")
+    assert "use --method tv or levelset or best or landweber" in refused("run", "kite", "--nonnegative")
     (tmp_path / "a.toy").write_text("something else")
     assert "not a .toy file inside" in refused("reconstruct", "a.toy")
 

@@ -20,6 +20,8 @@ from isp_keras.waves.grid import Grid
 BANDWIDTH = {2: 40, 3: 14}
 # A cell of the grid is this many radians of the shortest wave, taken to have a k ρ of at least the next number.
 _PHASE_STEP, _LEAST_BANDWIDTH = {2: 0.55, 3: 0.75}, 8
+# A thin box also gets so many cells across, as long as ρ has no more than the next number.
+_CELLS_ACROSS, _MOST_CELLS = 16, {2: 80, 3: 24}
 # The probes fill a band this much wider than the data's, over ρ: the region's edge smears waves so far.
 _SMEAR = 4.0
 # As many probes as such waves fit into the region, times this.
@@ -55,7 +57,9 @@ class Reduced:
                 f"this method needs wave numbers under {BANDWIDTH[n] / rho:.3g}, for a region so wide; "
                 "use --method tv, or give a smaller --rho"
             )
-        misfit = whole.long_band(count, 4 * math.ceil(max(whole.k[count - 1] * rho, _LEAST_BANDWIDTH) / _PHASE_STEP[n]))
+        for_waves = max(whole.k[count - 1] * rho, _LEAST_BANDWIDTH) / _PHASE_STEP[n]
+        for_sides = min(_CELLS_ACROSS / 2 * rho / min(whole.grid.half_sides or [rho]), _MOST_CELLS[n])
+        misfit = whole.long_band(count, 4 * math.ceil(max(for_waves, for_sides)))
         probes = _probes(misfit.grid, misfit.k[-1] + _SMEAR / rho)
         images = np.array([misfit.apply(probe) for probe in tracked(probes, "reducing the data", len(probes))])
         # The noise in b is in proportion to A, so this makes that of the probes' products with b white.

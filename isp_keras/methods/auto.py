@@ -16,7 +16,7 @@ def choose(settings: Settings, training: Training, data: Measurements, modes: in
     """The method for a problem of this J, and why."""
     tested = TESTED_MODES[data.dimension]
     if settings.nonnegative:
-        return TV, "only it can impose nonnegativity"
+        return TV, "it is the quickest that can impose nonnegativity"
     if training.given & {"network", "penalty"}:
         return NETWORK, "it takes your own network or penalty"
     if lack_for_moments(data) and not training.given:

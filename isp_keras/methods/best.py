@@ -47,7 +47,7 @@ def _announced(solution: Solution, shares: dict[str, float], margin: float, note
 def _by_evidence(problem: Problem, settings: Settings, training: Training) -> Solution:
     parts = LEVELSET.solve(problem, settings, training)
     margin = parts.facts["margin"]
-    said = f"the margin of constant parts over a smooth source is {margin:.1f}"
+    said = f"the margin of constant parts over a smooth source is {margin:.2f}"
     if not parts.trouble:
         return _announced(parts, {LEVELSET.name: 1.0}, margin, f"chose {LEVELSET.name}: {said}, past {CLEAR_MARGIN}")
     smooth = _solved(SMOOTH, problem, settings)

@@ -5,7 +5,7 @@ from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.record import NETWORK_OPTIONS, Method, TrainingLength
 from isp_keras.settings import Settings
 
-# The largest J at which it has been measured to keep up with least squares, by dimension; see docs/choosing.md.
+# The largest J at which it has been measured to keep up with least squares, by dimension; see docs/accuracy.md.
 TESTED_MODES = {2: 14, 3: 10}
 
 

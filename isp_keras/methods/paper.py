@@ -6,7 +6,7 @@ from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.record import NETWORK_OPTIONS, Method, TrainingLength
 from isp_keras.settings import Settings
 
-# The largest J at which the error on the kite has not yet begun to grow; see docs/choosing.md.
+# The largest J at which the error on the kite has not yet begun to grow; see docs/accuracy.md.
 _MOST_MODES = 8
 
 

@@ -123,3 +123,8 @@ def test_the_command_lists_the_parts(cli):
     assert status == 0
     assert "part 1: level " in output
     assert "part 2" not in output
+
+
+def test_a_thin_box_is_fitted_on_a_grid_that_resolves_it():
+    result = isp.reconstruct(noisy("bar"), "levelset", truth="bar", region=(-0.8, 0.8, 0.1, 0.3), steps=100)
+    assert error(result) < 0.1
