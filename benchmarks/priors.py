@@ -22,8 +22,8 @@ from isp_keras.studies.reproduction import SEEDS
 # The noise, and the degrees of an arc or cap that measures u alone.
 CONDITIONS = {"10%": (0.1, None), "2%": (0.02, None), "30%": (0.3, None), "180": (0.1, 180), "120": (0.1, 120)}
 SMOOTH_SHAPES = ("bump", "dipole", "bump-3d")
-# The methods' constants were set on seeds 1000–1089.
-RANDOM_SEEDS = range(2000, 2040)
+# The methods' constants were set on seeds under 3000.
+RANDOM_SEEDS = range(3000, 3040)
 SENSORS = {2: 96, 3: 576}
 
 Metrics = dict[str, dict[str, Any]]

@@ -29,7 +29,7 @@ _SPARE = {2: 1.5, 3: 1.2}
 # Directions that A shrinks to this share are lost in the probes' rounding.
 _FAINT = 1e-7
 # ‖y‖ is at most this. Cleaner data would show the grid's own error, and a prior would try to explain it.
-_MOST_SIGNAL = 6000
+_MOST_SIGNAL = {2: 6000, 3: 2000}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class Reduced:
         patterns, values = images.T @ whitening, probes @ misfit.target @ whitening
         squares, turn = linalg.eigh(patterns.T @ patterns)
         noise = misfit.deviation * math.sqrt(len(patterns) / squares.sum())
-        noise = math.hypot(noise, np.linalg.norm(values) / _MOST_SIGNAL)
+        noise = math.hypot(noise, np.linalg.norm(values) / _MOST_SIGNAL[n])
         return cls(misfit, (patterns @ turn / noise).astype(np.float32), values @ turn / noise, squares / noise**2)
 
     def predict(self, source: ndarray) -> ndarray:

@@ -46,13 +46,13 @@ def _announced(solution: Solution, shares: dict[str, float], margin: float, note
 
 def _by_evidence(problem: Problem, settings: Settings, training: Training) -> Solution:
     parts = LEVELSET.solve(problem, settings, training)
-    margin = parts.facts["margin"]
+    margin, clear, low = parts.facts["margin"], *(x[problem.grid.dimension] for x in (CLEAR_MARGIN, SMOOTH_MARGIN))
     said = f"the margin of constant parts over a smooth source is {margin:.2f}"
     if not parts.trouble:
-        return _announced(parts, {LEVELSET.name: 1.0}, margin, f"chose {LEVELSET.name}: {said}, past {CLEAR_MARGIN}")
+        return _announced(parts, {LEVELSET.name: 1.0}, margin, f"chose {LEVELSET.name}: {said}, past {clear}")
     smooth = _solved(SMOOTH, problem, settings)
-    if margin < SMOOTH_MARGIN:
-        return _announced(smooth, {SMOOTH.name: 1.0}, margin, f"chose {SMOOTH.name}: {said}, under {SMOOTH_MARGIN}")
+    if margin < low:
+        return _announced(smooth, {SMOOTH.name: 1.0}, margin, f"chose {SMOOTH.name}: {said}, under {low}")
     edges = _solved(TV, problem, settings)
     weighted = list(zip(_SHARES.values(), (parts, smooth, edges), strict=True))
     source = np.sum([share * each.source for share, each in weighted], axis=0)

@@ -127,8 +127,16 @@ def test_a_fit_finds_a_disc_from_a_poor_start():
     assert part.level * fading(part, terms) == pytest.approx(1, rel=0.01)
 
 
-@pytest.mark.parametrize(("radii", "is_doubted"), [((0.7, 0.5, 0.3), True), ((0.7, 0.4), False)])
-def test_three_close_steps_are_taken_for_a_slope(radii, is_doubted):
+@pytest.mark.parametrize(("radii", "is_doubted"), [((0.9, 0.55, 0.2), True), ((0.6, 0.4), True), ((0.75, 0.3), False)])
+def test_close_steps_are_taken_for_a_slope(radii, is_doubted):
     fitter = Fitter(problem(noisy("bump"), 7).reduced, 10.0)
-    fit = fitter.measure([solid(1.0, [ball([0.1, -0.05], radius)]) for radius in radii])
+    parts = [solid(1.0, [ball([0.1, -0.05], radius)]) for radius in radii]
+    fit = fitter.measure(parts)._replace(parts=parts)
     assert bool(judge(fitter, fit, smooth_cost=np.inf).doubt) == is_doubted
+
+
+@pytest.mark.parametrize(("slope", "is_resolved"), [(10.0, True), (500.0, False)])
+def test_a_fade_may_not_stand_in_for_an_edge(slope, is_resolved):
+    fitter = Fitter(problem(noisy("kite"), 7).reduced, 1.0)
+    part = solid(1.0, [ball([0, 0], 0.6)])._replace(fade=slope * np.array([0.02, 1, 0]))
+    assert fitter.is_resolved(fitter.measure([part])) == is_resolved

@@ -12,6 +12,8 @@ from isp_keras.methods.pieces.polynomials import Terms
 
 # A soft step counts as whole from this many of its widths on.
 _EDGE_REACH = 4.0
+# From one point of the grid to the next, a fade changes by this share of its peak at most.
+_STEEPEST_FADE = 0.45
 # The damping starts at this share of the curvature, and changes by the next factor.
 _FIRST_DAMPING, _DAMPING_FACTOR = 1e-3, 5
 _MOST_STEPS = 25
@@ -80,6 +82,18 @@ class Fitter:
     def source(self, fit: Fit) -> ndarray:
         pictures = (part.level * each.step * each.fading for part, each in zip(fit.parts, fit.drawn, strict=True))
         return sum(pictures, np.zeros(len(self.points)))
+
+    def is_resolved(self, fit: Fit) -> bool:
+        """Whether the grid follows every fade. A steeper one could hide an edge between two of its points."""
+        inside = self.data.misfit.inside
+        for part, drawn in zip(fit.parts, fit.drawn, strict=True):
+            if part.fade is not None:
+                faded = np.full(inside.shape, np.nan)
+                faded[inside] = np.where(drawn.outline.depth > -self.spacing, drawn.fading, np.nan)
+                steepest = _STEEPEST_FADE * np.nanmax(faded, initial=0)
+                if any((np.abs(np.diff(faded, axis=axis)) > steepest).any() for axis in range(faded.ndim)):
+                    return False
+        return True
 
     def _draw(self, part: Part) -> Drawn:
         shape, faded = outline(part, self.terms), fading(part, self.terms)

@@ -66,7 +66,8 @@ class Search:
         allowance = heat * self.price * (_TEMPERATURE * generator.exponential() - size(parts))
         to_beat = self.cost(self.current, heat) + allowance
         tried = self.fitter.refine(parts, to_beat, heat)
-        if self._settings.nonnegative and any(part.level < 0 for part in tried.parts):
+        is_negative = any(part.level < 0 for part in tried.parts)
+        if (self._settings.nonnegative and is_negative) or not self.fitter.is_resolved(tried):
             return
         if tried.loss < to_beat:
             self.current = tried

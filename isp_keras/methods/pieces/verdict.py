@@ -9,10 +9,11 @@ from isp_keras.methods.pieces.fitting import Fit, Fitter
 from isp_keras.methods.pieces.search import PRICE, size
 
 # Random sources came out best as constant parts past this margin, and as smooth ones under the next.
-CLEAR_MARGIN, SMOOTH_MARGIN = 3.3, 2.0
-# A part is a tread of a staircase if this share of its edge lies just inside another of its sign: within the next share
-# of the shortest wave. One such tread is a usual source of two levels.
-_ALONGSIDE, _TREAD, _FEWEST_TREADS = 0.7, 0.75, 2
+CLEAR_MARGIN, SMOOTH_MARGIN = {2: 3.3, 3: 4.3}, {2: 2.0, 3: 3.7}
+# The data cannot tell a slope from so many treads of a staircase, each narrower than so many of the shortest waves.
+_STAIRCASES = ((1, 0.5), (2, 0.75))
+# A tread runs along this share of a part's edge.
+_ALONGSIDE = 0.7
 
 
 class Verdict(NamedTuple):
@@ -29,21 +30,21 @@ def judge(fitter: Fitter, fit: Fit, smooth_cost: float) -> Verdict:
     margin = max(0.0, (smooth_cost - fit.loss) / (PRICE * size(fit.parts)))
     if any(part.fade is not None for part in fit.parts):
         return Verdict(margin, "the source is not piecewise constant: it fits best with a part that fades")
-    if _has_staircase(fitter, fit):
+    if any(_treads(fitter, fit, width) >= count for count, width in _STAIRCASES):
         return Verdict(margin, "the source may not be piecewise constant: its parts stack up as steps on a slope do")
-    if margin < CLEAR_MARGIN:
+    if margin < CLEAR_MARGIN[fitter.data.grid.dimension]:
         return Verdict(
             margin, "the source may not be piecewise constant: a smooth one explains the data nearly as well"
         )
     return Verdict(margin, None)
 
 
-def _has_staircase(fitter: Fitter, fit: Fit) -> bool:
-    reach = _TREAD * 2 * np.pi / (fitter.data.misfit.k[-1] * fitter.data.grid.rho)
-    treads = set()
+def _treads(fitter: Fitter, fit: Fit, waves: float) -> int:
+    """How many parts have an edge that runs inside another of their sign, within so many of the shortest waves."""
+    reach, found = waves * 2 * np.pi / (fitter.data.misfit.k[-1] * fitter.data.grid.rho), set()
     for inner, outer in itertools.permutations(range(len(fit.parts)), 2):
         depths = fit.drawn[outer].outline.depth[np.abs(fit.drawn[inner].outline.depth) < fitter.spacing]
         is_alongside = np.sum((depths > 0) & (depths < reach)) > _ALONGSIDE * len(depths)
         if is_alongside and fit.parts[inner].level * fit.parts[outer].level > 0:
-            treads.add(inner)
-    return len(treads) >= _FEWEST_TREADS
+            found.add(inner)
+    return len(found)
