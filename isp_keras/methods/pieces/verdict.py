@@ -4,8 +4,10 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from numpy import ndarray
+from scipy import ndimage
 
-from isp_keras.methods.pieces.fitting import Fit, Fitter
+from isp_keras.methods.pieces.fitting import Drawn, Fit, Fitter
 from isp_keras.methods.pieces.search import PRICE, size
 
 # Random sources came out best as constant parts past this margin, and as smooth ones under the next.
@@ -42,9 +44,18 @@ def judge(fitter: Fitter, fit: Fit, smooth_cost: float) -> Verdict:
 def _treads(fitter: Fitter, fit: Fit, waves: float) -> int:
     """How many parts have an edge that runs inside another of their sign, within so many of the shortest waves."""
     reach, found = waves * 2 * np.pi / (fitter.data.misfit.k[-1] * fitter.data.grid.rho), set()
+    distances = [_distance_inside(fitter, drawn) for drawn in fit.drawn]
     for inner, outer in itertools.permutations(range(len(fit.parts)), 2):
-        depths = fit.drawn[outer].outline.depth[np.abs(fit.drawn[inner].outline.depth) < fitter.spacing]
+        depths = distances[outer][np.abs(fit.drawn[inner].outline.depth) < fitter.spacing]
         is_alongside = np.sum((depths > 0) & (depths < reach)) > _ALONGSIDE * len(depths)
         if is_alongside and fit.parts[inner].level * fit.parts[outer].level > 0:
             found.add(inner)
     return len(found)
+
+
+def _distance_inside(fitter: Fitter, drawn: Drawn) -> ndarray:
+    """A part's own depth is a distance only near its edge."""
+    inside = fitter.data.misfit.inside
+    solid = np.zeros(inside.shape, bool)
+    solid[inside] = drawn.outline.depth > 0
+    return fitter.spacing * (ndimage.distance_transform_edt(solid)[inside] - 0.5)
