@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -121,9 +122,10 @@ def method_label(metrics: Mapping[str, Any], detailed: bool = False) -> str:
 def part_lines(result: Result) -> list[str]:
     """What `levelset` found, a part to a line."""
     measure = "area" if result.source.ndim == 2 else "volume"
+    decimals = max(0, 1 - math.floor(math.log10(result.axes[0, 1] - result.axes[0, 0])))
     return [
         f"{'level' if part['constant'] else 'fading from'} {part['level']:.3g}, {measure} {part['size']:.3g}, "
-        f"centre ({', '.join(f'{x:.3g}' for x in part['centre'])})"
+        f"centre ({', '.join(f'{x:z.{decimals}f}' for x in part['centre'])})"
         for part in result.metrics.get("parts", ())
     ]
 

@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from isp_keras.imaging.misfit import Misfit, TrainableMisfit
 from isp_keras.imaging.reduced import kept_wave_numbers
-from isp_keras.methods.levelset import LEVELSET
+from isp_keras.methods.levelset import LEVELSET, STEPS
 from isp_keras.methods.lstsq import LSTSQ
 from isp_keras.methods.pieces.verdict import CLEAR_MARGIN, SMOOTH_MARGIN
 from isp_keras.methods.problem import Problem, Solution, Training
@@ -31,9 +31,7 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
 
 
 def _solved(method: Method, problem: Problem, settings: Settings) -> Solution:
-    """By a method that does not train, and so is not bound by the steps of one that does."""
-    steps = None if is_small(problem) else settings.steps
-    solution = method.solve(problem, replace(settings, method=method.name, steps=steps), Training())
+    solution = method.solve(problem, replace(settings, method=method.name), Training())
     if not settings.nonnegative or solution.source.min() >= 0:
         return solution
     source = np.maximum(solution.source, 0)
@@ -45,21 +43,25 @@ def _announced(solution: Solution, shares: dict[str, float], margin: float, note
 
 
 def _by_evidence(problem: Problem, settings: Settings, training: Training) -> Solution:
-    parts = LEVELSET.solve(problem, settings, training)
-    margin, clear, low = parts.facts["margin"], *(x[problem.grid.dimension] for x in (CLEAR_MARGIN, SMOOTH_MARGIN))
+    parts, n = LEVELSET.solve(problem, settings, training), problem.grid.dimension
+    margin = parts.facts["margin"]
     said = f"the margin of constant parts over a smooth source is {margin:.2f}"
     if not parts.trouble:
-        return _announced(parts, {LEVELSET.name: 1.0}, margin, f"chose {LEVELSET.name}: {said}, past {clear}")
-    smooth = _solved(SMOOTH, problem, settings)
-    if margin < low:
-        return _announced(smooth, {SMOOTH.name: 1.0}, margin, f"chose {SMOOTH.name}: {said}, under {low}")
-    edges = _solved(TV, problem, settings)
-    weighted = list(zip(_SHARES.values(), (parts, smooth, edges), strict=True))
-    source = np.sum([share * each.source for share, each in weighted], axis=0)
-    coefficients = np.sum([share * each.coefficients for share, each in weighted], axis=0)
-    mean = ", ".join(f"{share:.0%} {name}" for name, share in _SHARES.items())
-    note = f"no prior wins, so this is a mean of {mean}; {said}"
-    return _announced(Solution(source, coefficients, parts.steps, trouble=edges.trouble), dict(_SHARES), margin, note)
+        return _announced(parts, {LEVELSET.name: 1.0}, margin, f"chose {LEVELSET.name}: {said}, past {CLEAR_MARGIN[n]}")
+    short = f"; a search of under {STEPS:,} steps may have missed the parts" if parts.steps < STEPS else ""
+    # The steps are the search's, and bind no other method.
+    unbound = replace(settings, steps=None)
+    found = {LEVELSET.name: parts, SMOOTH.name: _solved(SMOOTH, problem, unbound)}
+    if margin < SMOOTH_MARGIN[n]:
+        note = f"chose {SMOOTH.name}: {said}, under {SMOOTH_MARGIN[n]}{short}"
+        return _announced(replace(found[SMOOTH.name], steps=parts.steps), {SMOOTH.name: 1.0}, margin, note)
+    found[TV.name] = _solved(TV, problem, unbound)
+    source = np.sum([share * found[name].source for name, share in _SHARES.items()], axis=0)
+    coefficients = np.sum([share * found[name].coefficients for name, share in _SHARES.items()], axis=0)
+    shares = ", ".join(f"{share:.0%} {name}" for name, share in _SHARES.items())
+    but = ", but those parts fade or stack up like a slope" if margin >= CLEAR_MARGIN[n] else ""
+    mean = Solution(source, coefficients, parts.steps, trouble=found[TV.name].trouble)
+    return _announced(mean, dict(_SHARES), margin, f"no prior wins, so this is a mean of {shares}; {said}{but}{short}")
 
 
 def _by_risk(problem: Problem, settings: Settings) -> Solution:
@@ -77,7 +79,7 @@ def _by_risk(problem: Problem, settings: Settings) -> Solution:
     lead = float((risks[0] - risks[1]) / (error or 1))
     name, solution, margin = (LSTSQ.name, solutions[1], lead) if lead > _LEAD else (TV.name, solutions[0], -lead)
     note = (
-        f"chose {name} of {TV.name} and {LSTSQ.name}, by a margin of {margin:.1f} standard errors of their risks; "
+        f"chose {name}: between {TV.name} and {LSTSQ.name}, its margin in risk is {margin:.1f} standard errors; "
         f"the problem is too large for {LEVELSET.name} and {SMOOTH.name}"
     )
     return _announced(solution, {name: 1.0}, margin, note)

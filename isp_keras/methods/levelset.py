@@ -1,7 +1,7 @@
 """A network of position for sources that are made of a few constant parts. `pieces/` has its mathematics."""
 
 from dataclasses import replace
-from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -22,6 +22,27 @@ STEPS = 1600
 _PICTURE_STEPS = 100
 
 
+class _Pictures:
+    """Of a search's best source on the problem's grid, drawn again only when that has changed."""
+
+    def __init__(self, problem: Problem, search: Search, nonnegative: bool) -> None:
+        assert isinstance(problem.misfit, TrainableMisfit)
+        self._problem, self._misfit, self._search, self._nonnegative = problem, problem.misfit, search, nonnegative
+        self._empty = self._misfit.losses(np.zeros(len(self._misfit.target))).sum()
+        self._last: Snapshot | None = None
+
+    def snapshot(self, step: int, weights: dict[str, ndarray], state: list[ndarray]) -> Snapshot:
+        problem, search, grid = self._problem, self._search, self._problem.grid
+        if self._last is None or self._last.loss != search.loss:
+            parts = search.fitter.in_users_units(search.best)
+            source = np.maximum(drawing.cell_means(parts, grid), 0 if self._nonnegative else -np.inf)
+            finer = max(grid, search.fitter.data.grid, key=lambda each: each.size)
+            losses = self._misfit.losses(source[grid.mask] / self._misfit.amplitude) / self._empty
+            coefficients = drawing.coefficients(parts, finer, problem.indices)
+            self._last = Snapshot(step, search.loss, losses, coefficients, weights, state, source)
+        return replace(self._last, step=step, weights=weights, state=state)
+
+
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     from isp_keras.methods.neural.level_training import train
 
@@ -30,40 +51,39 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     picture = first.source[data.grid.mask] / data.misfit.amplitude
     fitter = Fitter(data, float(np.abs(picture).max()) or 1.0)
     search = Search(fitter, picture, settings)
-    misfit = problem.misfit
-    assert isinstance(misfit, TrainableMisfit)
-    empty = misfit.losses(np.zeros(len(misfit.target))).sum()
+    pictures = _Pictures(problem, search, settings.nonnegative)
+    model = train(search, training, pictures.snapshot)
 
-    @lru_cache(1)
-    def drawn(loss: float) -> tuple[ndarray, ndarray, ndarray]:
-        """Of the best source so far, which has changed only if its loss has."""
-        parts = fitter.in_users_units(search.best)
-        source = drawing.cell_means(parts, problem.grid)
-        finer = max(problem.grid, data.grid, key=lambda grid: grid.size)
-        losses = misfit.losses(source[problem.grid.mask] / misfit.amplitude) / empty
-        return source, drawing.coefficients(parts, finer, problem.indices), losses
-
-    def describe(step: int, weights: dict[str, ndarray], state: list[ndarray]) -> Snapshot:
-        source, coefficients, losses = drawn(search.loss)
-        return Snapshot(step, search.loss, losses, coefficients, weights, state, source)
-
-    model = train(search, training, describe)
-    source, coefficients, _ = drawn(search.loss)
-    parts, fine = fitter.in_users_units(search.best), drawing.fine_grid(problem.grid)
+    last, parts = pictures.snapshot(model.steps_taken, {}, []), fitter.in_users_units(search.best)
+    assert last.source is not None
+    fine = drawing.fine_grid(problem.grid)
     solids = [drawing.solid(part, fine) for part in parts]
-    found = [piece for pair in zip(parts, solids, strict=True) for piece in drawing.describe(*pair, fine)]
+    pieces = [piece for pair in zip(parts, solids, strict=True) for piece in drawing.describe(*pair, fine)]
+    pieces.sort(key=lambda piece: -abs(piece["level"]) * piece["size"])
     margin, doubt = judge(fitter, search.best, smooth.posterior(data).cost)
     return Solution(
-        source,
-        coefficients,
-        model.steps_taken,
+        last.source,
+        last.coefficients,
+        last.step,
         weight=search.price,
-        trouble=doubt and f"{doubt}; use --method best",
+        trouble=f"{doubt}; use --method best" if doubt and parts else doubt,
         network=model.network,
         loss=search.loss,
-        facts={"parts": sorted(found, key=lambda piece: -abs(piece["level"]) * piece["size"]), "margin": margin},
+        facts={"parts": pieces, "margin": margin},
+        cautions=_too_narrow(pieces, np.pi / data.misfit.k[-1]),
         outline=zeros_of(solids, fine),
     )
+
+
+def _too_narrow(pieces: list[dict[str, Any]], half_wave: float) -> list[str]:
+    numbers = [str(number) for number, piece in enumerate(pieces, 1) if piece["width"] < half_wave]
+    if not numbers:
+        return []
+    which = f"part {numbers[0]} is" if len(numbers) == 1 else f"parts {', '.join(numbers)} are"
+    return [
+        f"{which} narrower than the waves resolve ({half_wave:.2g}); trust level times size, but neither alone nor "
+        "the shape, until you measure higher wave numbers"
+    ]
 
 
 LEVELSET = Method(

@@ -47,7 +47,8 @@ class Solution:
     """A solver's answer. `weight` is the regularisation weight that it chose from the data.
 
     A network also gives its final `loss`, and whether the user's callbacks `steered` its training.
-    `facts` and `notes` join the result's metrics, and `outline` is a mesh of the source's edges.
+    `facts`, `cautions` and `notes` join the result's metrics, the cautions as warnings beside any `trouble`.
+    `outline` is a mesh of the source's edges.
     """
 
     source: ndarray
@@ -59,6 +60,7 @@ class Solution:
     loss: float | None = None
     steered: bool = False
     facts: Mapping[str, Any] = field(default_factory=dict)
+    cautions: Sequence[str] = ()
     notes: Sequence[str] = ()
     outline: Mapping[str, ndarray] = field(default_factory=dict)
 

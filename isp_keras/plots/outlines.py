@@ -17,7 +17,9 @@ _COLOUR = "#D55E00"
 def outline(result: Result) -> Figure:
     """The edges that `levelset` found in 2D, over the truth's, with the source's value between them."""
     if not result.outline or result.source.ndim != 2:
-        raise InputError("an outline needs a 2D result of the method levelset; in 3D, use iso_surfaces")
+        raise InputError(
+            "an outline needs a 2D result of levelset, or of best where it chose that; in 3D, use iso_surfaces"
+        )
     figure, ((ax,),) = panels(1, 1, 4.4, 5.2)
     styles = {"true_": ("true source", "0.75", 4.0), "": (method_label(result.metrics), _COLOUR, 1.3)}
     for prefix, (label, colour, width) in styles.items():

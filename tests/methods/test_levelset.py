@@ -104,6 +104,24 @@ def test_a_run_resumes_to_the_last_bit_and_stores_all_of_itself(tmp_path):
     assert np.ravel(values) == pytest.approx([whole.source[24, 37], 0], abs=1e-6)
 
 
+def test_nonnegativity_allows_a_dimmer_inclusion_but_no_negative_source():
+    source = Ball((0, 0.1), 0.75) - 0.5 * Ball((0.1, 0.1), 0.35)
+    result = solve(noisy(source), "levelset", nonnegative=True, steps=200)
+    assert [level for level, _ in parts(result)] == pytest.approx([1, -0.5], abs=0.06)
+    assert solve(noisy(source).negated(), "levelset", nonnegative=True, steps=20).source.min() == 0
+
+
+def test_a_part_that_the_waves_cannot_resolve_is_warned_of():
+    source = Ball((-0.3, 0), 0.4) + 8 * Ball((0.5, 0.1), 0.06)
+    (warning,) = solve(noisy(source), "best", steps=200).warnings
+    assert warning.startswith("part 2 is narrower than the waves resolve (0.31)")
+
+
+def test_a_learning_rates_callback_is_refused():
+    with pytest.raises(isp.InputError, match="no learning rate; leave out ReduceLROnPlateau"):
+        solve(noisy("kite"), "levelset", callbacks=[keras.callbacks.ReduceLROnPlateau("loss")])
+
+
 def test_a_callback_can_stop_it_and_save_it(tmp_path):
     path = tmp_path / "saved.keras"
     callbacks = [keras.callbacks.ModelCheckpoint(path), keras.callbacks.EarlyStopping("loss", 1, mode="min")]

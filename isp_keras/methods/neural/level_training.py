@@ -72,13 +72,16 @@ class LevelSetModel(keras.Model):
 def train(search: Search, training: Training, describe: Describe) -> LevelSetModel:
     """Afterwards `search.best` is what the model's network holds."""
     require_one_device(None)
+    for callback in training.callbacks:
+        if isinstance(callback, keras.callbacks.ReduceLROnPlateau | keras.callbacks.LearningRateScheduler):
+            raise InputError(f"a level-set network has no learning rate; leave out {type(callback).__name__}")
     model = LevelSetModel(search)
     model.compile(optimizer=None, run_eagerly=True, jit_compile=False)
     ends = np.unique(np.ceil(search.steps * np.linspace(0, 1, _EPOCHS + 1)[1:] ** 2)).astype(int)
 
     def begin(epoch: int, logs: Any) -> None:
         model.epoch_end = int(ends[epoch])
-        model.read_weights()
+        model.read_weights()  # A callback or a resume may have set them.
 
     def report(*ignored: Any) -> None:
         if training.observe:

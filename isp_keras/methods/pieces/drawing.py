@@ -20,8 +20,6 @@ _SAMPLES_PER_CELL = {2: 4, 3: 2}
 # Parts are measured and outlined on a grid of this size, which is half as many points across the region.
 _FINE_GRID = {2: 800, 3: 128}
 _POINTS_AT_ONCE = 20_000
-# A piece of a part is worth a line of its own from this share of the part on.
-_LEAST_PIECE = 0.01
 
 
 def _at(points: ndarray, function: Callable[[Terms], ndarray]) -> ndarray:
@@ -78,20 +76,21 @@ def solid(part: Part, grid: Grid) -> ndarray:
 
 
 def describe(part: Part, inside: ndarray, grid: Grid) -> list[dict[str, Any]]:
-    """The level, size and centre of each separate piece of a part, whose `solid` is `inside`."""
+    """The level, size, centre and width of each separate piece of a part, whose `solid` is `inside`."""
     labels, count = ndimage.label(inside > -0.5)
     shares = np.clip(0.5 + inside, 0, 1) if part.fade is None else 1.0 * (inside > 0)
-    found = []
+    depths, found = ndimage.distance_transform_edt(labels[grid.box] > 0)[grid.mask[grid.box]], []
     for label in range(1, count + 1):
         own = (labels == label)[grid.mask]
         weights, points = shares[grid.mask][own], grid.points[own]
-        if weights.sum() > _LEAST_PIECE * shares.sum():
+        if weights.sum() >= 1:
             peak = _at(grid.unit_points[own], partial(fading, part)).max()
             found.append(
                 {
                     "level": float(part.level * peak),
                     "size": float(weights.sum() * grid.spacing**grid.dimension),
                     "centre": np.average(points, 0, weights).tolist(),
+                    "width": float((2 * depths[own].max() - 1) * grid.spacing),
                     "constant": part.fade is None,
                 }
             )

@@ -24,10 +24,18 @@ _FIRST_PRICE, _LAST_HEAT = 2e-3, 4
 _COOLING = 0.7
 # A change that raises the cost by this many prices is taken one time in e.
 _TEMPERATURE = 0.5
+# A source is still nonnegative if it dips this share of its peak below zero, as where one part cancels another.
+_DIP = 0.02
 
 
 def size(parts: Sequence[Part]) -> int:
     return sum(part.freedom + _PART + _FADE * (part.fade is not None) for part in parts)
+
+
+def _dips_below_zero(fit: Fit) -> bool:
+    pairs = zip(fit.parts, fit.drawn, strict=True)
+    values = np.sum([part.level * (drawn.outline.depth > 0) * drawn.fading for part, drawn in pairs], axis=0)
+    return bool(np.min(values) < -_DIP * np.max(values))
 
 
 class Search:
@@ -53,9 +61,10 @@ class Search:
     def step(self, number: int) -> None:
         """Try one change."""
         rounds = _FRESH_ROUNDS + 1
+        # Within each round, this runs from 0 to `steps` in strides of `rounds`.
         lap, within = divmod(number * rounds, self.steps)
-        is_fresh = lap < _FRESH_ROUNDS
-        if within < rounds:
+        is_fresh, is_first = lap < _FRESH_ROUNDS, within < rounds
+        if is_first:
             self.current = self._nothing if is_fresh else self.best
         hottest = max(1, _FIRST_PRICE * self._nothing.loss / self.price) if is_fresh else _LAST_HEAT
         heat = hottest ** max(0, 1 - within / (_COOLING * self.steps))
@@ -66,8 +75,7 @@ class Search:
         allowance = heat * self.price * (_TEMPERATURE * generator.exponential() - size(parts))
         to_beat = self.cost(self.current, heat) + allowance
         tried = self.fitter.refine(parts, to_beat, heat)
-        is_negative = any(part.level < 0 for part in tried.parts)
-        if (self._settings.nonnegative and is_negative) or not self.fitter.is_resolved(tried):
+        if (self._settings.nonnegative and _dips_below_zero(tried)) or not self.fitter.is_resolved(tried):
             return
         if tried.loss < to_beat:
             self.current = tried
