@@ -12,10 +12,13 @@ from numpy import ndarray
 from isp_keras.methods.pieces.fitting import Fit, Fitter
 from isp_keras.methods.pieces.moves import Moves
 from isp_keras.methods.pieces.parts import Part
+from isp_keras.methods.pieces.polynomials import kinds
 from isp_keras.settings import Settings
 
 # The price of a number. A part costs as much as the next count of numbers more, and a fade as the last.
 PRICE, _PART, _FADE = 1.4, 1, 4
+# Of the many faces that might be added or bent, some fit the noise. So a face and a bend each count so much more.
+_FACE, _BEND = 1.0, 0.7
 # So many rounds start from nothing. One more starts from the best of them.
 _FRESH_ROUNDS = 3
 # At their start a number costs this share of the empty source's χ²/2, and in the last round this many times its price.
@@ -51,7 +54,11 @@ class Search:
         self.current = self.best = self._nothing = fitter.measure([])
 
     def cost(self, fit: Fit, heat: float = 1) -> float:
-        return fit.loss + heat * self.price * size(fit.parts)
+        return fit.loss + heat * self._price_of(fit.parts)
+
+    def _price_of(self, parts: Sequence[Part]) -> float:
+        flat = kinds(self.fitter.data.grid.dimension)[0]
+        return self.price * (size(parts) + sum(_FACE + _BEND * (len(x) > flat) for part in parts for x in part.faces))
 
     @property
     def loss(self) -> float:
@@ -72,7 +79,7 @@ class Search:
         parts = Moves(self.fitter, self.current, self._picture, generator).any()
         if parts is None:
             return
-        allowance = heat * self.price * (_TEMPERATURE * generator.exponential() - size(parts))
+        allowance = heat * (self.price * _TEMPERATURE * generator.exponential() - self._price_of(parts))
         to_beat = self.cost(self.current, heat) + allowance
         tried = self.fitter.refine(parts, to_beat, heat)
         if (self._settings.nonnegative and _dips_below_zero(tried)) or not self.fitter.is_resolved(tried):
