@@ -106,7 +106,7 @@ def test_a_run_resumes_to_the_last_bit_and_stores_all_of_itself(tmp_path):
 
 def test_nonnegativity_allows_a_dimmer_inclusion_but_no_negative_source():
     source = Ball((0, 0.1), 0.75) - 0.5 * Ball((0.1, 0.1), 0.35)
-    result = solve(noisy(source), "levelset", nonnegative=True, steps=200)
+    result = solve(noisy(source), "levelset", nonnegative=True, steps=STEPS)
     assert [level for level, _ in parts(result)] == pytest.approx([1, -0.5], abs=0.06)
     assert solve(noisy(source).negated(), "levelset", nonnegative=True, steps=20).source.min() == 0
 
