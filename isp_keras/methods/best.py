@@ -7,12 +7,12 @@ from numpy import ndarray
 
 from isp_keras.imaging.misfit import Misfit, TrainableMisfit
 from isp_keras.imaging.reduced import kept_wave_numbers
-from isp_keras.methods.levelset import LEVELSET, STEPS
+from isp_keras.methods.levelset import LEVELSET, STEPS, try_parts
 from isp_keras.methods.lstsq import LSTSQ
 from isp_keras.methods.pieces.verdict import CLEAR_MARGIN, SMOOTH_MARGIN
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.record import Method
-from isp_keras.methods.smooth import SMOOTH
+from isp_keras.methods.smooth import SMOOTH, as_solution, posterior
 from isp_keras.methods.tv import TV
 from isp_keras.settings import Settings
 
@@ -31,7 +31,10 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
 
 
 def _solved(method: Method, problem: Problem, settings: Settings) -> Solution:
-    solution = method.solve(problem, replace(settings, method=method.name), Training())
+    return _bounded(method.solve(problem, replace(settings, method=method.name), Training()), problem, settings)
+
+
+def _bounded(solution: Solution, problem: Problem, settings: Settings) -> Solution:
     if not settings.nonnegative or solution.source.min() >= 0:
         return solution
     source = np.maximum(solution.source, 0)
@@ -43,25 +46,27 @@ def _announced(solution: Solution, shares: dict[str, float], margin: float, note
 
 
 def _by_evidence(problem: Problem, settings: Settings, training: Training) -> Solution:
-    parts, n = LEVELSET.solve(problem, settings, training), problem.grid.dimension
-    margin = parts.facts["margin"]
+    parts, (margin, doubt), rival = try_parts(problem, settings, training)
+    n = problem.grid.dimension
     said = f"the margin of constant parts over a smooth source is {margin:.2f}"
-    if not parts.trouble:
+    if not doubt:
         return _announced(parts, {LEVELSET.name: 1.0}, margin, f"chose {LEVELSET.name}: {said}, past {CLEAR_MARGIN[n]}")
     short = f"; a search of under {STEPS:,} steps may have missed the parts" if parts.steps < STEPS else ""
-    # The steps are the search's, and bind no other method.
-    unbound = replace(settings, steps=None)
-    found = {LEVELSET.name: parts, SMOOTH.name: _solved(SMOOTH, problem, unbound)}
+    if rival.factor != settings.weight:
+        rival = posterior(problem.reduced, settings.weight)
+    found = {LEVELSET.name: parts, SMOOTH.name: _bounded(as_solution(problem, rival), problem, settings)}
     if margin < SMOOTH_MARGIN[n]:
         note = f"chose {SMOOTH.name}: {said}, under {SMOOTH_MARGIN[n]}{short}"
         return _announced(replace(found[SMOOTH.name], steps=parts.steps), {SMOOTH.name: 1.0}, margin, note)
-    found[TV.name] = _solved(TV, problem, unbound)
+    # The steps are the search's, and bind no other method.
+    found[TV.name] = _solved(TV, problem, replace(settings, steps=None))
     source = np.sum([share * found[name].source for name, share in _SHARES.items()], axis=0)
     coefficients = np.sum([share * found[name].coefficients for name, share in _SHARES.items()], axis=0)
     shares = ", ".join(f"{share:.0%} {name}" for name, share in _SHARES.items())
-    but = ", but those parts fade or stack up like a slope" if margin >= CLEAR_MARGIN[n] else ""
-    mean = Solution(source, coefficients, parts.steps, trouble=found[TV.name].trouble)
-    return _announced(mean, dict(_SHARES), margin, f"no prior wins, so this is a mean of {shares}; {said}{but}{short}")
+    # A mean lists no parts, so what `levelset` warns of them is left out.
+    mean = Solution(source, coefficients, parts.steps, warnings=found[TV.name].warnings)
+    note = f"no prior wins, so this is a mean of {shares}; {said}; {doubt}{short}"
+    return _announced(mean, dict(_SHARES), margin, note)
 
 
 def _by_risk(problem: Problem, settings: Settings) -> Solution:

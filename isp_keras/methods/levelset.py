@@ -1,7 +1,7 @@
 """A network of position for sources that are made of a few constant parts. `pieces/` has its mathematics."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -11,7 +11,7 @@ from isp_keras.methods import smooth, tv
 from isp_keras.methods.pieces import drawing
 from isp_keras.methods.pieces.fitting import Fitter
 from isp_keras.methods.pieces.search import Search
-from isp_keras.methods.pieces.verdict import judge
+from isp_keras.methods.pieces.verdict import Verdict, judge
 from isp_keras.methods.problem import Problem, Snapshot, Solution, Training
 from isp_keras.methods.record import Method, TrainingLength
 from isp_keras.settings import Settings
@@ -43,7 +43,23 @@ class _Pictures:
         return replace(self._last, step=step, weights=weights, state=state)
 
 
+class Trial(NamedTuple):
+    """The parts, and the verdict on them against the smooth `rival`."""
+
+    solution: Solution
+    verdict: Verdict
+    rival: smooth.Posterior
+
+
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
+    solution, (_, doubt), _ = try_parts(problem, settings, training)
+    if not doubt:
+        return solution
+    advice = "; use --method best" if solution.facts["parts"] else ""
+    return replace(solution, warnings=[doubt + advice, *solution.warnings])
+
+
+def try_parts(problem: Problem, settings: Settings, training: Training) -> Trial:
     from isp_keras.methods.neural.level_training import train
 
     data = problem.reduced
@@ -60,19 +76,20 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     solids = [drawing.solid(part, fine) for part in parts]
     pieces = [piece for pair in zip(parts, solids, strict=True) for piece in drawing.describe(*pair, fine)]
     pieces.sort(key=lambda piece: -abs(piece["level"]) * piece["size"])
-    margin, doubt = judge(fitter, search.best, smooth.posterior(data).cost)
-    return Solution(
+    rival = smooth.posterior(data)
+    verdict = judge(fitter, search.best, rival.cost)
+    solution = Solution(
         last.source,
         last.coefficients,
         last.step,
         weight=search.price,
-        trouble=f"{doubt}; use --method best" if doubt and parts else doubt,
+        warnings=_too_narrow(pieces, np.pi / data.misfit.k[-1]),
         network=model.network,
         loss=search.loss,
-        facts={"parts": pieces, "margin": margin},
-        cautions=_too_narrow(pieces, np.pi / data.misfit.k[-1]),
-        outline=zeros_of(solids, fine),
+        facts={"parts": pieces, "margin": verdict.margin},
+        outline=zeros_of(solids, fine.axes),
     )
+    return Trial(solution, verdict, rival)
 
 
 def _too_narrow(pieces: list[dict[str, Any]], half_wave: float) -> list[str]:
@@ -93,6 +110,6 @@ LEVELSET = Method(
     solve=solve,
     options=frozenset({"callbacks", "nonnegative", "weight"}),
     misfits=(TrainableMisfit,),
-    warnings=smooth.band_warnings,
+    warnings=Problem.band_warnings,
     training=TrainingLength(STEPS, quick={2: 800, 3: 400}, step_seconds={2: 3e-3, 3: 2e-2}),
 )

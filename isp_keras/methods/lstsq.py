@@ -32,8 +32,8 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
 
         values, unfinished = cg(operator, misfit.target, rtol=_ACCURACY * min(weight, 1), maxiter=limit, callback=count)
     source = misfit.source(values)
-    trouble = f"lstsq did not converge in {limit} steps; raise --steps" if unfinished else None
-    return Solution(source, problem.grid.analyze(problem.indices, source), next(steps), weight, trouble)
+    warnings = [f"lstsq did not converge in {limit} steps; raise --steps"] if unfinished else []
+    return Solution(source, problem.grid.analyze(problem.indices, source), next(steps), weight, warnings)
 
 
 LSTSQ = Method(

@@ -8,7 +8,7 @@ from typing import Any
 from numpy import ndarray
 
 from isp_keras.imaging.misfit import Misfit, TrainableMisfit
-from isp_keras.imaging.reduced import Reduced
+from isp_keras.imaging.reduced import Reduced, kept_wave_numbers
 from isp_keras.waves.grid import Grid, index_cube
 from isp_keras.waves.kernel import modes_for
 
@@ -37,6 +37,16 @@ class Problem:
         assert isinstance(self.misfit, TrainableMisfit)
         return Reduced.of(self.misfit)
 
+    def band_warnings(self) -> list[str]:
+        """Of what `reduced` leaves out."""
+        k, kept = self.misfit.k, kept_wave_numbers(self.misfit)
+        if kept in (0, len(k)):
+            return []
+        return [
+            f"this method fits only the wave numbers up to {k[kept - 1]:.3g} of {k[-1]:.3g}, and may miss finer "
+            "detail; use --method tv, or give a smaller --rho"
+        ]
+
     @cached_property
     def indices(self) -> ndarray:
         return index_cube(self.modes, self.grid.dimension)
@@ -47,20 +57,18 @@ class Solution:
     """A solver's answer. `weight` is the regularisation weight that it chose from the data.
 
     A network also gives its final `loss`, and whether the user's callbacks `steered` its training.
-    `facts`, `cautions` and `notes` join the result's metrics, the cautions as warnings beside any `trouble`.
-    `outline` is a mesh of the source's edges.
+    `warnings`, `facts` and `notes` join the result's metrics. `outline` is a mesh of the source's edges.
     """
 
     source: ndarray
     coefficients: ndarray
     steps: int
     weight: float | None = None
-    trouble: str | None = None
+    warnings: Sequence[str] = ()
     network: Any = None
     loss: float | None = None
     steered: bool = False
     facts: Mapping[str, Any] = field(default_factory=dict)
-    cautions: Sequence[str] = ()
     notes: Sequence[str] = ()
     outline: Mapping[str, ndarray] = field(default_factory=dict)
 

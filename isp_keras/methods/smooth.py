@@ -12,7 +12,7 @@ from numpy import ndarray
 from scipy import fft, linalg, ndimage, optimize
 
 from isp_keras.imaging.misfit import TrainableMisfit
-from isp_keras.imaging.reduced import Reduced, kept_wave_numbers
+from isp_keras.imaging.reduced import Reduced
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.record import Method
 from isp_keras.methods.resolution import interpolated
@@ -32,23 +32,28 @@ _CUTS, _ENVELOPE_POWER = (0.06, 0.0), 0.7
 
 
 class Posterior(NamedTuple):
-    """`mean` is on the grid, and `cost` is the negative logarithm of the evidence, less a constant."""
+    """`mean` is on the grid, and `cost` is the negative logarithm of the evidence, less a constant.
+
+    `factor` divided the prior's variance, once the evidence had chosen it.
+    """
 
     mean: ndarray
     length: float
     cost: float
+    factor: float
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
-    data = problem.reduced
-    found = posterior(data, settings.weight)
-    source = problem.grid.mask * interpolated(data.misfit.amplitude * found.mean, problem.grid.size)
+    return as_solution(problem, posterior(problem.reduced, settings.weight))
+
+
+def as_solution(problem: Problem, found: Posterior) -> Solution:
+    source = problem.grid.mask * interpolated(problem.reduced.misfit.amplitude * found.mean, problem.grid.size)
     coefficients = problem.grid.analyze(problem.indices, source)
-    return Solution(source, coefficients, steps=1, weight=settings.weight, facts={"length": found.length})
+    return Solution(source, coefficients, steps=1, weight=found.factor, facts={"length": found.length})
 
 
 def posterior(data: Reduced, factor: float = 1) -> Posterior:
-    """`factor` divides the prior's variance, once the evidence has chosen it."""
     grid, taper = data.grid, _taper(data.grid)
     with task_bar("weighing priors", 2 + len(_CUTS), "prior") as bar:
 
@@ -96,7 +101,7 @@ def _with_envelope(data: Reduced, envelope: ndarray, factor: float) -> Posterior
     log_length = optimize.minimize_scalar(lambda x: fit(x)[0], bounds=lengths, method="bounded", options=options).x
     spectrum = np.zeros(band.shape, complex)
     cost, spectrum[band] = fit(log_length)
-    return Posterior(envelope * fft.irfftn(spectrum, norm="forward"), float(np.exp(log_length)), cost)
+    return Posterior(envelope * fft.irfftn(spectrum, norm="forward"), float(np.exp(log_length)), cost, factor)
 
 
 def _best_size(covariance: ndarray, values: ndarray, factor: float) -> tuple[float, ndarray]:
@@ -114,16 +119,6 @@ def _best_size(covariance: ndarray, values: ndarray, factor: float) -> tuple[flo
     return float(found.fun), directions @ (size * turned / (factor + size * strengths))
 
 
-def band_warnings(problem: Problem) -> list[str]:
-    k, kept = problem.misfit.k, kept_wave_numbers(problem.misfit)
-    if kept in (0, len(k)):
-        return []
-    return [
-        f"this method fits only the wave numbers up to {k[kept - 1]:.3g} of {k[-1]:.3g}, and may miss finer detail; "
-        "use --method tv, or give a smaller --rho"
-    ]
-
-
 SMOOTH = Method(
     name="smooth",
     label="a Gaussian prior, for smooth sources",
@@ -131,6 +126,6 @@ SMOOTH = Method(
     solve=solve,
     options=frozenset({"weight"}),
     misfits=(TrainableMisfit,),
-    warnings=band_warnings,
+    warnings=Problem.band_warnings,
     in_report=False,
 )

@@ -57,17 +57,17 @@ def _solve(problem: Problem, settings: Settings) -> Solution:
     misfit = problem.misfit
     weight = settings.weight * choose_weight(misfit, error_factor(misfit))
     limit = settings.steps or _STEP_LIMIT
-    trouble: str | None = f"tv did not converge in {limit} steps; raise --steps"
+    warnings = [f"tv did not converge in {limit} steps; raise --steps"]
     earlier = np.zeros(len(misfit.target))
     iterates = itertools.islice(iterate(misfit, weight, settings.nonnegative, _needs_damping(misfit, weight)), limit)
     for steps, values in enumerate(tracked(iterates, settings.method), 1):
         if steps % _WINDOW == 0:
             if np.linalg.norm(values - earlier) <= _TOLERANCE * np.linalg.norm(values):
-                trouble = None
+                warnings = []
                 break
             earlier = values
     source = misfit.source(values)
-    return Solution(source, problem.grid.analyze(problem.indices, source), steps, weight, trouble)
+    return Solution(source, problem.grid.analyze(problem.indices, source), steps, weight, warnings)
 
 
 def _needs_damping(misfit: Misfit, weight: float) -> bool:

@@ -10,6 +10,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy import ndarray
 
 SIGNED, MAGNITUDE = "RdBu_r", "viridis"
+# For a line or a mark that must stand out.
+ACCENT = "#D55E00"
 
 
 class Figure(matplotlib.figure.Figure):

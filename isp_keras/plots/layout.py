@@ -7,11 +7,11 @@ from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
-from isp_keras.plots.canvas import MAGNITUDE, Figure, panels
+from isp_keras.plots.canvas import ACCENT, MAGNITUDE, Figure, panels
 from isp_keras.plots.fields import field
 from isp_keras.result import Result, cropped_axes, window
 
-_MARK_COLOUR, _REGION_COLOUR = "#D55E00", "#7F7F7F"
+_REGION_COLOUR = "#7F7F7F"
 # The arrow from the first sensor is this share of the sensors' extent long.
 _ARROW = 0.15
 _FACING_ARROWS = 12
@@ -40,12 +40,10 @@ def draw_sensors(ax: Any, item: Result | Measurements) -> None:
     elif isinstance(item, Result):
         _draw_region(ax, item)
     dots = ax.scatter(*points.T, c=np.arange(len(points)), cmap=MAGNITUDE, s=np.clip(2000 / len(points), 3, 25))
-    ax.plot(
-        *points[:1].T, "*", color=_MARK_COLOUR, markersize=13, zorder=5, label="first sensor; arrow toward the next"
-    )
+    ax.plot(*points[:1].T, "*", color=ACCENT, markersize=13, zorder=5, label="first sensor; arrow toward the next")
     length = _ARROW * np.ptp(points, axis=0).max()
     step = points[1:2] - points[:1]
-    _draw_arrows(ax, points[:1], length * step / (np.linalg.norm(step) or 1), color=_MARK_COLOUR)
+    _draw_arrows(ax, points[:1], length * step / (np.linalg.norm(step) or 1), color=ACCENT)
     if isinstance(item, Measurements) and item.boundary.normals is not None:
         some = slice(None, None, -(-len(points) // _FACING_ARROWS))
         _draw_arrows(ax, points[some], -length / 2 * item.boundary.normals[some], color=_REGION_COLOUR, label="facing")

@@ -8,10 +8,8 @@ from numpy import ndarray
 from scipy import ndimage
 
 from isp_keras.errors import InputError
-from isp_keras.plots.canvas import Figure, panels
+from isp_keras.plots.canvas import ACCENT, Figure, panels
 from isp_keras.result import Result, cropped_axes, method_label
-
-_COLOUR = "#D55E00"
 
 
 def outline(result: Result) -> Figure:
@@ -21,13 +19,13 @@ def outline(result: Result) -> Figure:
             "an outline needs a 2D result of levelset, or of best where it chose that; in 3D, use iso_surfaces"
         )
     figure, ((ax,),) = panels(1, 1, 4.4, 5.2)
-    styles = {"true_": ("true source", "0.75", 4.0), "": (method_label(result.metrics), _COLOUR, 1.3)}
+    styles = {"true_": ("true source", "0.75", 4.0), "": (method_label(result.metrics), ACCENT, 1.3)}
     for prefix, (label, colour, width) in styles.items():
         if f"{prefix}faces" in result.outline:
             segments = result.outline[f"{prefix}vertices"][result.outline[f"{prefix}faces"]]
             ax.add_collection(LineCollection(segments, color=colour, linewidth=width, capstyle="round", label=label))
     for place in _plateaus(result.source):
-        ax.annotate(f"{result.source[place]:.3g}", result.axes[(0, 1), place], ha="center", va="center", color=_COLOUR)
+        ax.annotate(f"{result.source[place]:.3g}", result.axes[(0, 1), place], ha="center", va="center", color=ACCENT)
     x, y = (tuple(axis[[0, -1]]) for axis in cropped_axes(result))
     ax.set(xlim=x, ylim=y, xlabel="x", ylabel="y", aspect="equal")
     ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)

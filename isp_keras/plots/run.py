@@ -8,15 +8,13 @@ from matplotlib.colors import LightSource
 from numpy import ndarray
 
 from isp_keras.errors import InputError
-from isp_keras.plots.canvas import Figure, panels, percent_scale
+from isp_keras.plots.canvas import ACCENT, Figure, panels, percent_scale
 from isp_keras.plots.diagnosis import diagnostics
 from isp_keras.plots.fields import field, sections
 from isp_keras.plots.layout import sensors
 from isp_keras.plots.outlines import outline
 from isp_keras.plots.surfaces import ISO_LEVEL, result_surfaces
 from isp_keras.result import Result, coefficient_planes, method_label
-
-_CURVE_COLOUR = "#D55E00"
 
 
 def _with_truth(result: Result) -> dict[str, ndarray]:
@@ -62,7 +60,7 @@ def convergence(result: Result) -> Figure:
             result.history[key][1:],
             ".-",
             markersize=2,
-            color=_CURVE_COLOUR,
+            color=ACCENT,
         )
         ax.set(xlabel="step", ylabel=label)
         ax.grid(alpha=0.3)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
-from skimage.measure import marching_cubes
 
 from isp_keras.result import Result
+from isp_keras.waves.meshes import zeros_of
 
 ISO_LEVEL = 0.3
 
@@ -14,7 +14,6 @@ ISO_LEVEL = 0.3
 class Surface(NamedTuple):
     vertices: ndarray
     faces: ndarray
-    normals: ndarray | None = None
 
 
 def result_surfaces(result: Result) -> tuple[Surface | None, Surface | None]:
@@ -40,7 +39,4 @@ def iso_surface(volume: ndarray, axes: ndarray) -> Surface | None:
     if not size.min() < ISO_LEVEL * size.max():
         return None
     # Marching cubes works in single precision, so it gets values near 1 whatever the unit.
-    vertices, faces, normals, _ = marching_cubes(
-        size / size.max(), ISO_LEVEL, gradient_direction="ascent", allow_degenerate=False
-    )
-    return Surface(axes[:, 0] + vertices * (axes[:, 1] - axes[:, 0]), faces, normals)
+    return Surface(**zeros_of([size / size.max() - ISO_LEVEL], axes))

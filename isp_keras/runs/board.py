@@ -15,6 +15,7 @@ from numpy import ndarray
 from scipy.spatial.transform import Rotation
 
 from isp_keras.result import Result, inner, plane
+from isp_keras.waves.meshes import vertex_normals
 
 FINAL_METRICS = ("fourier_error", "l2_error", "misfit", "noise_level", "solve_seconds")
 # TensorBoard sorts by tag and opens on the first group, so these tags repeat what a user wants to see first.
@@ -105,12 +106,12 @@ class Board:
         histogram = {"min": edges[0], "max": edges[-1], "num": values.size, "bucket_limit": edges[1:], "bucket": counts}
         self._add(step, {"value": [{"tag": tag, "histo": histogram}]})
 
-    def mesh(self, step: int, tag: str, vertices: ndarray, faces: ndarray, normals: ndarray) -> None:
+    def mesh(self, step: int, tag: str, vertices: ndarray, faces: ndarray) -> None:
         """A surface within about the unit ball, with z up."""
         from tensorboard.plugins.mesh.summary_v2 import mesh_pb
 
         # The light is painted on the vertices, and wraps round so that the far side has some shape too.
-        light = _AMBIENT + (1 - _AMBIENT) * ((1 + normals @ _VIEW.T @ _LIGHT) / 2) ** 2
+        light = _AMBIENT + (1 - _AMBIENT) * ((1 + vertex_normals(vertices, faces) @ _VIEW.T @ _LIGHT) / 2) ** 2
         colours = np.vstack([np.outer(light, _MESH_COLOUR), np.zeros_like(_FRAME)]).astype(np.uint8)
         points = np.vstack([vertices @ _VIEW.T, _FRAME]).astype(np.float32)
         config = {"material": {"cls": "MeshBasicMaterial", "side": 2, "color": "white"}}

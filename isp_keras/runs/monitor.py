@@ -125,8 +125,8 @@ class Monitor:
             board.histogram(step, f"weights/{name}", values)
         # An untrained network's surface is a large tangle that shows nothing.
         surface = iso_surface(source, grid.axes) if n == 3 and step else None
-        if surface and surface.normals is not None:
-            board.mesh(step, "iso_surface", (surface.vertices - grid.centre) / grid.rho, surface.faces, surface.normals)
+        if surface:
+            board.mesh(step, "iso_surface", (surface.vertices - grid.centre) / grid.rho, surface.faces)
 
     def _save(self) -> None:
         if self.folder is None or self._unsaved is None:

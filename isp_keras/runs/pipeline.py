@@ -87,8 +87,7 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
 
 
 def _judge(plan: Plan, solution: Solution, residual: float) -> list[str]:
-    problem, found = plan.problem, [solution.trouble] if solution.trouble else []
-    found += solution.cautions
+    problem, found = plan.problem, list(solution.warnings)
     # Each cure below would be beside the point while a fault is left in the data.
     if not plan.method.inverts or plan.is_faulty:
         return found

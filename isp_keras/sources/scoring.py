@@ -9,13 +9,14 @@ from scipy import ndimage
 from isp_keras.sources.base import Source
 from isp_keras.waves.grid import Grid
 from isp_keras.waves.meshes import zeros_of
-from isp_keras.waves.quadrature import lattice
+from isp_keras.waves.quadrature import cell_offsets, lattice
 
 _SAMPLES_PER_CELL = {2: 8, 3: 4}
 # The nodes of a rule of this order come within the next share of a source's extent of its edge.
 _BOUNDING_ORDER, _BOUNDING_MARGIN = 12, 0.05
 # A source is piecewise constant if it takes up to so many values, to the next number of digits.
 _MOST_LEVELS, _LEVEL_DIGITS = 20, 6
+# Blurring by so many cells takes the grid's own steps out of a true outline.
 _BLUR = 0.7
 # Wave vectors with no symmetry among them, and how far two quadratures of one source may differ at these.
 _PROBES, _SAME = np.array([[0, 0, 0], [1.1, -2.3, 0.7], [4.7, 3.1, -5.3], [-7.9, 6.1, 2.9]]), 1e-8
@@ -55,9 +56,8 @@ def _cell_means(source: Source, grid: Grid, count: int) -> ndarray:
         np.flatnonzero((low <= axis) & (axis <= high)) for axis, low, high in zip(grid.axes, lower, upper, strict=True)
     ]
     points = lattice([axis[cells] for axis, cells in zip(grid.axes, near, strict=True)])
-    offsets = lattice([grid.spacing * ((np.arange(count) + 0.5) / count - 0.5)] * grid.dimension)
     means = np.zeros(grid.shape)
-    means[np.ix_(*near)] = sum(source(points + offset) for offset in offsets.reshape(-1, grid.dimension))
+    means[np.ix_(*near)] = sum(source(points + offset) for offset in cell_offsets(grid.spacing, count, grid.dimension))
     return means / count**grid.dimension
 
 
@@ -67,10 +67,10 @@ def true_outline(source: Source, grid: Grid) -> dict[str, ndarray]:
     peak = np.abs(values).max() or 1.0
     levels = np.unique(np.round(values / peak, _LEVEL_DIGITS))
     if len(levels) > _MOST_LEVELS:
-        return zeros_of([np.abs(values / peak) - 0.5], grid)
-    # Blurring by a cell takes the grid's own steps out of each outline.
+        return zeros_of([np.abs(values / peak) - 0.5], grid.axes)
     between = (levels[1:] + levels[:-1]) / 2
-    return zeros_of((ndimage.gaussian_filter(1.0 * (values / peak > level), _BLUR) - 0.5 for level in between), grid)
+    steps = (ndimage.gaussian_filter(1.0 * (values / peak > level), _BLUR) - 0.5 for level in between)
+    return zeros_of(steps, grid.axes)
 
 
 def sampled_coefficients(source: Source, grid: Grid, indices: ndarray) -> ndarray:

@@ -5,14 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.waves.grid import Grid
 
-
-def zeros_of(functions: Iterable[ndarray], grid: Grid) -> dict[str, ndarray]:
+def zeros_of(functions: Iterable[ndarray], axes: ndarray) -> dict[str, ndarray]:
     """The `vertices` (V × n) and `faces` (F × n) of one mesh. A face numbers the ends of a segment or a triangle."""
     from skimage import measure  # Slow to import.
 
-    n = grid.dimension
+    n = len(axes)
     vertices, faces, count = [np.empty((0, n))], [np.empty((0, n), int)], 0
     for values in functions:
         if not values.min() < 0 < values.max():
@@ -22,7 +20,16 @@ def zeros_of(functions: Iterable[ndarray], grid: Grid) -> dict[str, ndarray]:
         else:
             found = [measure.marching_cubes(values, 0, gradient_direction="ascent", allow_degenerate=False)[:2]]
         for places, corners in found:
-            vertices.append(grid.axes[:, 0] + grid.spacing * places.astype(float))
+            vertices.append(axes[:, 0] + (axes[:, 1] - axes[:, 0]) * places.astype(float))
             faces.append(count + corners)
             count += len(places)
     return {"vertices": np.vstack(vertices), "faces": np.vstack(faces).astype(np.int32)}
+
+
+def vertex_normals(vertices: ndarray, faces: ndarray) -> ndarray:
+    """For triangles of `zeros_of`: unit vectors toward the side where the function is negative."""
+    first, second, third = vertices[faces.T]
+    sums = np.zeros_like(vertices)
+    np.add.at(sums, faces, np.cross(second - first, third - first)[:, None])
+    lengths = np.linalg.norm(sums, axis=1, keepdims=True)
+    return sums / np.where(lengths > 0, lengths, 1)

@@ -20,6 +20,11 @@ def lattice(axes: Sequence[ndarray] | ndarray) -> ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
 
+def cell_offsets(side: float, count: int, dimension: int) -> ndarray:
+    """The midpoint rule's nodes in a cell round the origin, `count` an axis, as rows."""
+    return lattice([side * ((np.arange(count) + 0.5) / count - 0.5)] * dimension).reshape(-1, dimension)
+
+
 def gauss_box(order: int, lower: ndarray, upper: ndarray) -> Rule:
     nodes, weights = zip(*(gauss(order, a, b) for a, b in zip(lower, upper, strict=True)), strict=True)
     return lattice(nodes).reshape(-1, len(lower)), lattice(weights).prod(axis=-1).ravel()

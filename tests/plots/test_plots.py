@@ -6,6 +6,7 @@ import isp_keras as isp
 from isp_keras import plots
 from isp_keras.plots.surfaces import iso_surface
 from isp_keras.sources import Ball
+from isp_keras.waves.meshes import vertex_normals
 
 
 def test_iso_surface_of_a_cone_of_values():
@@ -14,6 +15,8 @@ def test_iso_surface_of_a_cone_of_values():
     for amplitude in (1, -1e-50):
         surface = iso_surface(amplitude * np.maximum(1 - radii, 0), axes)
         assert np.linalg.norm(surface.vertices - [0.3, 0, -0.5], axis=1) == pytest.approx(0.7, abs=0.01)
+        outward = (surface.vertices - [0.3, 0, -0.5]) / 0.7
+        assert np.sum(vertex_normals(*surface) * outward, axis=1).min() > 0.95
     assert iso_surface(np.zeros((41,) * 3), axes) is None
 
 

@@ -1,5 +1,6 @@
 """Checks of what users bring to training, and the descriptions that `settings.json` keeps of it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -20,6 +21,13 @@ def require_one_device(network: keras.Model | None) -> None:
             "one small batch cannot be spread over devices; build and train outside the tf.distribute scope, "
             "and use `sweep` for many runs at once"
         )
+
+
+def restore_variables(variables: Sequence[keras.Variable], state: Sequence[np.ndarray]) -> None:
+    if [tuple(variable.shape) for variable in variables] != [values.shape for values in state]:
+        raise InputError("the checkpoint does not fit this network and optimizer; start again in a new --out")
+    for variable, values in zip(variables, state, strict=True):
+        variable.assign(values)
 
 
 def check_activation(name: str) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from isp_keras.errors import InputError
-from isp_keras.methods.neural.checks import require_one_device
+from isp_keras.methods.neural.checks import require_one_device, restore_variables
 from isp_keras.methods.neural.level_network import get_parts, level_network, set_parts
 from isp_keras.methods.neural.model import repeated
 from isp_keras.methods.pieces.search import Search
@@ -93,9 +93,7 @@ def train(search: Search, training: Training, describe: Describe) -> LevelSetMod
         report()
     else:
         state, model.steps_taken = training.restored
-        if [values.shape for values in state] != [tuple(variable.shape) for variable in model.weights]:
-            raise InputError("the checkpoint does not fit this network; start again in a new --out")
-        model.set_weights(state)
+        restore_variables(model.weights, state)
     model.fit(
         repeated(tf.constant([0.0])),
         steps_per_epoch=1,

@@ -5,8 +5,9 @@ import numpy as np
 import tensorflow as tf
 from numpy import ndarray
 
-from isp_keras.errors import DivergenceError, InputError
+from isp_keras.errors import DivergenceError
 from isp_keras.methods.neural.blocks import BlockModel
+from isp_keras.methods.neural.checks import restore_variables
 from isp_keras.methods.neural.optimizers import ScheduledAdam
 from isp_keras.methods.problem import Snapshot, Training
 
@@ -36,10 +37,7 @@ class Reporter(keras.callbacks.Callback):
         if isinstance(optimizer, ScheduledAdam) and len(state) == len(variables) - 1:
             # The first release's checkpoints hold no rate for a scheduled optimizer.
             variables = [variable for variable in variables if variable is not optimizer.learning_rate]
-        if [tuple(variable.shape) for variable in variables] != [values.shape for values in state]:
-            raise InputError("the checkpoint does not fit this network and optimizer; start again in a new --out")
-        for variable, values in zip(variables, state, strict=True):
-            variable.assign(values)
+        restore_variables(variables, state)
         self.model.steps_taken = step
 
     def snapshot(self) -> Snapshot:

@@ -70,7 +70,7 @@ def _fit(objective: Objective, problem: Problem, settings: Settings, training: T
         coefficients=last.coefficients,
         steps=reporter.step_of(last),
         weight=objective.weight,
-        trouble=_trouble(model, last.loss, untrained_loss),
+        warnings=_warnings(model, last.loss, untrained_loss),
         network=model.portable(),
         loss=last.loss,
         steered=reporter.was_steered(last),
@@ -105,12 +105,12 @@ def _begin(reporter: Reporter, training: Training) -> float:
     return untrained.loss
 
 
-def _trouble(model: BlockModel, loss: float, untrained_loss: float) -> str | None:
+def _warnings(model: BlockModel, loss: float, untrained_loss: float) -> list[str]:
     nothing = np.zeros((len(model.objective.indices), 2))
     added = float(model.added_loss(model.raw_outputs(model.objective.indices, training=False)))
     if loss - added <= model.objective.report(nothing)[0]:
-        return None
+        return []
     if loss > untrained_loss:
-        return "training diverged: the loss ended above its start; lower the learning rate"
+        return ["training diverged: the loss ended above its start; lower the learning rate"]
     cure = "weaken the penalty, or raise --steps" if added else "raise --steps"
-    return f"the network fits the data worse than no source at all; {cure}"
+    return [f"the network fits the data worse than no source at all; {cure}"]

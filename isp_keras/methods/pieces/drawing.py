@@ -1,6 +1,5 @@
 """Parts on a grid of any fineness: their picture, their sizes and their outlines."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,36 +12,43 @@ from scipy import ndimage
 from isp_keras.methods.pieces.parts import EDGE_WIDTH, Part, fading, outline, soft_step
 from isp_keras.methods.pieces.polynomials import Terms
 from isp_keras.waves.grid import Grid
-from isp_keras.waves.quadrature import lattice
+from isp_keras.waves.harmonics import blocks
+from isp_keras.waves.quadrature import cell_offsets
 
 # A cell that an edge crosses is sampled so many times an axis.
 _SAMPLES_PER_CELL = {2: 4, 3: 2}
 # Parts are measured and outlined on a grid of this size, which is half as many points across the region.
 _FINE_GRID = {2: 800, 3: 128}
-_POINTS_AT_ONCE = 20_000
+# About how many numbers a part holds for each point while it is drawn.
+_ENTRIES_PER_POINT = 100
 
 
 def _at(points: ndarray, function: Callable[[Terms], ndarray]) -> ndarray:
-    blocks = np.array_split(points, max(1, math.ceil(len(points) / _POINTS_AT_ONCE)))
-    return np.concatenate([function(Terms.at(block)) for block in blocks])
+    values = np.empty(len(points))
+    for block in blocks(len(points), _ENTRIES_PER_POINT):
+        values[block] = function(Terms.at(points[block]))
+    return values
 
 
 def _depth(part: Part, points: ndarray) -> ndarray:
     return _at(points, lambda terms: outline(part, terms).depth)
 
 
+def _faded(part: Part, points: ndarray) -> ndarray:
+    return np.ones(len(points)) if part.fade is None else _at(points, partial(fading, part))
+
+
 def _drawn(parts: Sequence[Part], grid: Grid, share: Callable[[Part, ndarray], ndarray]) -> ndarray:
     points, source = grid.unit_points, np.zeros(grid.shape)
     for part in parts:
-        faded = 1 if part.fade is None else _at(points, partial(fading, part))
-        source[grid.mask] += part.level * share(part, points) * faded
+        source[grid.mask] += part.level * share(part, points) * _faded(part, points)
     return source
 
 
 def cell_means(parts: Sequence[Part], grid: Grid) -> ndarray:
     n, cell = grid.dimension, grid.spacing / grid.rho
     count = _SAMPLES_PER_CELL[n]
-    offsets = lattice([cell * ((np.arange(count) + 0.5) / count - 0.5)] * n).reshape(-1, n)
+    offsets = cell_offsets(cell, count, n)
 
     def share(part: Part, points: ndarray) -> ndarray:
         depth = _depth(part, points)
@@ -69,7 +75,7 @@ def solid(part: Part, grid: Grid) -> ndarray:
     points, values = grid.unit_points, np.full(grid.shape, -1.0)
     depth = _depth(part, points) * grid.rho / grid.spacing
     if part.fade is not None:
-        faded = _at(points, partial(fading, part))
+        faded = _faded(part, points)
         depth = np.minimum(depth, 2 * faded / (faded[depth > 0].max(initial=0) or 1) - 1)
     values[grid.mask] = depth.clip(-1, 1)
     return values
@@ -80,16 +86,16 @@ def describe(part: Part, inside: ndarray, grid: Grid) -> list[dict[str, Any]]:
     labels, count = ndimage.label(inside > -0.5)
     shares = np.clip(0.5 + inside, 0, 1) if part.fade is None else 1.0 * (inside > 0)
     depths, found = ndimage.distance_transform_edt(labels[grid.box] > 0)[grid.mask[grid.box]], []
+    labels, shares, points, faded = labels[grid.mask], shares[grid.mask], grid.points, _faded(part, grid.unit_points)
     for label in range(1, count + 1):
-        own = (labels == label)[grid.mask]
-        weights, points = shares[grid.mask][own], grid.points[own]
+        own = labels == label
+        weights = shares[own]
         if weights.sum() >= 1:
-            peak = _at(grid.unit_points[own], partial(fading, part)).max()
             found.append(
                 {
-                    "level": float(part.level * peak),
+                    "level": float(part.level * faded[own].max()),
                     "size": float(weights.sum() * grid.spacing**grid.dimension),
-                    "centre": np.average(points, 0, weights).tolist(),
+                    "centre": np.average(points[own], 0, weights).tolist(),
                     "width": float((2 * depths[own].max() - 1) * grid.spacing),
                     "constant": part.fade is None,
                 }
