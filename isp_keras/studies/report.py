@@ -120,8 +120,9 @@ def _sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict[str, l
                 add(shape, f"{shape}_{name}", f"{_CAPTIONS[name]} {run}", partial(make, results[method]))
         add(shape, f"{shape}_methods", f"Each method with its E_Fourier, seed {seed}.", partial(plots.compare, results))
         for result in results.values():
-            if result.outline:
-                draw = plots.outline if result.source.ndim == 2 else plots.iso_surfaces
+            is_flat = result.source.ndim == 2
+            if result.outline and (is_flat or result is not results[method]):
+                draw = plots.outline if is_flat else plots.iso_surfaces
                 caption = f"The edges that “{method_label(result.metrics)}” finds, and the true ones, seed {seed}."
                 add(shape, f"{shape}_outline", caption, partial(draw, result))
     return sections

@@ -110,6 +110,7 @@ def _require_usable(folder: Path, jobs: Sequence[Job], resume: bool) -> None:
 
 def _row(job: Job, folder: Path, failure: str | None) -> Row:
     metrics = stored_metrics(folder / "runs" / job.name) if is_finished(job, folder) else {}
+    chosen = " + ".join(metrics.get("chosen", ()))
     return {
         **job.options,
         "status": "finished" if metrics else "failed" if failure else "not run",
@@ -118,4 +119,5 @@ def _row(job: Job, folder: Path, failure: str | None) -> Row:
         "departures": " ".join(metrics.get("departures", ())),
         "message": failure or "; ".join(metrics.get("warnings", [])),
         "folder": f"runs/{job.name}",
+        **({"chosen": chosen} if chosen else {}),
     }

@@ -10,6 +10,7 @@ from scipy import stats
 import isp_keras as isp
 from isp_keras.imaging.reduced import BANDWIDTH
 from isp_keras.methods import smooth
+from isp_keras.methods.pieces.search import Search
 from isp_keras.sources import Ball, Box, Function
 
 
@@ -96,6 +97,31 @@ def test_with_no_clear_winner_best_is_the_mean_that_it_names():
     }
     assert distance(result.source, sum(share * parts[name] for name, share in result.metrics["chosen"].items())) < 1e-9
     assert "no prior wins" in result.metrics["notes"][0]
+
+
+def test_best_resumes_in_the_middle_of_its_search(tmp_path, monkeypatch):
+    def run(name, **options):
+        return isp.run("dipole", "best", steps=80, weight=2, out=tmp_path / name, figures=False, **options)
+
+    def step(search, number):
+        taken.append(number)
+        if len(taken) == 40:
+            raise KeyboardInterrupt
+        true_step(search, number)
+
+    whole, true_step, taken = run("whole"), Search.step, []
+    monkeypatch.setattr(Search, "step", step)
+    with pytest.raises(KeyboardInterrupt):
+        run("broken")
+    resumed = run("broken", resume=True)
+    assert 30 < taken[40] < 40
+    assert len(whole.metrics["chosen"]) == 3
+    assert np.array_equal(resumed.source, whole.source)
+
+
+def test_a_sweeps_table_says_what_best_chose(tmp_path):
+    rows = isp.sweep(tmp_path, "off-centre", ["lstsq", "best"], steps=60, workers=1, figures=False)
+    assert [row.get("chosen") for row in rows] == [None, "levelset"]
 
 
 ROSETTE = functools.reduce(
