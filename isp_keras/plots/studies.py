@@ -11,6 +11,8 @@ from isp_keras.plots.canvas import Figure, panels, percent_scale
 from isp_keras.result import method_label
 
 Row = Mapping[str, Any]
+# A legend's entry takes about so many inches.
+_LEGEND_ENTRY = 1.5
 _MARKERS = "osD^v<>P"
 # Values that span this factor, as learning rates do, get a logarithmic axis.
 _WIDE_RANGE = 100
@@ -69,8 +71,13 @@ def spread(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Ma
         ax.set_title(shape or "", fontsize=11, parse_math=False)
         ax.grid(alpha=0.3)
     figure.supylabel("E_Fourier: median and range", fontsize=10)
+    legend_columns = max(4, int(figure.get_figwidth() / _LEGEND_ENTRY))
     figure.legend(
-        handles.values(), handles.keys(), loc="outside upper center", ncols=min(4, len(handles)), frameon=False
+        handles.values(),
+        handles.keys(),
+        loc="outside upper center",
+        ncols=min(legend_columns, len(handles)),
+        frameon=False,
     )
     return figure
 
