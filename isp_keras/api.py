@@ -15,7 +15,7 @@ from isp_keras.errors import InputError
 from isp_keras.files import exports
 from isp_keras.files.measurements import Reading, read_measurements
 from isp_keras.files.responses import read_response
-from isp_keras.files.sinograms import read_signals
+from isp_keras.files.signals.sinograms import read_signals
 from isp_keras.files.storage import PathLike
 from isp_keras.methods.problem import Penalty, Training
 from isp_keras.result import Result

@@ -17,7 +17,7 @@ from isp_keras.files.formats.table import measurement_writers
 from isp_keras.files.measurements import Reading, read_measurements
 from isp_keras.files.positions import read_positions
 from isp_keras.files.responses import read_response
-from isp_keras.files.sinograms import read_signals
+from isp_keras.files.signals.sinograms import read_signals
 from isp_keras.methods.problem import Training
 from isp_keras.progress import showing_progress
 from isp_keras.result import Result, part_lines

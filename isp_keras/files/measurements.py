@@ -16,7 +16,7 @@ from isp_keras.data.measurements import STORED_NUMBERS, Measurements
 from isp_keras.errors import InputError
 from isp_keras.files.cells import Table
 from isp_keras.files.formats.table import read_contents
-from isp_keras.files.naming import Finder
+from isp_keras.files.naming.finder import Finder
 from isp_keras.files.storage import check_version
 from isp_keras.files.variables import Variable
 from isp_keras.settings import checked_bounds, positive_number

@@ -13,7 +13,7 @@ from isp_keras.errors import InputError
 from isp_keras.files.cells import Table
 from isp_keras.files.formats.table import read_contents
 from isp_keras.files.measurements import table_columns
-from isp_keras.files.naming import Finder, plain_name
+from isp_keras.files.naming.finder import Finder, plain_name
 from isp_keras.files.variables import Variable
 
 _OWNERS, _PLACES = ("", "sensor", "detector", "element"), ("positions", "position", "pos", "points", "coordinates")

@@ -13,7 +13,7 @@ from isp_keras.errors import InputError
 from isp_keras.files.cells import Table
 from isp_keras.files.formats.table import read_contents
 from isp_keras.files.measurements import table_columns
-from isp_keras.files.naming import Finder
+from isp_keras.files.naming.finder import Finder
 from isp_keras.files.positions import named
 from isp_keras.files.storage import PathLike
 from isp_keras.files.variables import Variable, as_complex

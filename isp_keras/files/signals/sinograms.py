@@ -17,12 +17,12 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.data.signals import to_measurements
 from isp_keras.data.sinogram import FEWEST, Conversion, Recording
 from isp_keras.errors import InputError
-from isp_keras.files import ipasc
 from isp_keras.files.cells import Table
 from isp_keras.files.formats.table import read_contents
-from isp_keras.files.frames import read_frame, signal_axes
-from isp_keras.files.naming import Finder, plain_name
+from isp_keras.files.naming.finder import Finder, plain_name
 from isp_keras.files.positions import named, read_positions, stored_positions
+from isp_keras.files.signals import ipasc
+from isp_keras.files.signals.frames import read_frame, signal_axes
 from isp_keras.files.storage import PathLike
 from isp_keras.files.variables import NotNumeric, Variable
 

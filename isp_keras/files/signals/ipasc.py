@@ -11,7 +11,7 @@ from isp_keras.data.checks import checked_points, shaped
 from isp_keras.data.detectors import Detectors
 from isp_keras.data.sinogram import MEAN, Conversion, Recording
 from isp_keras.errors import InputError
-from isp_keras.files.frames import read_frame
+from isp_keras.files.signals.frames import read_frame
 from isp_keras.files.variables import NotNumeric, Variable
 
 SIGNALS = "binary_time_series_data"
