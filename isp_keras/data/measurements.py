@@ -76,9 +76,10 @@ class Measurements:
                 per_sensor[name] = values[np.argsort(wave_numbers)].T
         if normals is not None:
             vectors = shaped("normals", normals, (count, dimension), float)
-            if not vectors.any(axis=1).all():
+            lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+            if not lengths.all():
                 raise InputError("`normals` holds a zero vector; correct it, or leave `normals` out")
-            per_sensor["normals"] = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+            per_sensor["normals"] = vectors / lengths
         if weights is not None:
             per_sensor["weights"] = shaped("weights", weights, (count,), float)
             if per_sensor["weights"].min() < 0 or not per_sensor["weights"].any():

@@ -45,11 +45,8 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 
 def save_arrays(path: Path, arrays: Mapping[str, Any], compress: bool = False) -> None:
-    # Before 2.2, NumPy takes `allow_pickle` for one more array to store.
-    if any(np.asarray(values).dtype.hasobject for values in arrays.values()):
-        raise ValueError("only plain arrays are stored, as any other would be pickled")
     with path.open("wb") as file:
-        (np.savez_compressed if compress else np.savez)(file, **arrays)
+        (np.savez_compressed if compress else np.savez)(file, allow_pickle=False, **arrays)
 
 
 def write_npz(path: Path, arrays: Mapping[str, Any], compress: bool = False) -> None:
@@ -86,8 +83,11 @@ def check_version(version: Any, path: Path) -> None:
 
 
 def damaged(path: Path, cause: object) -> InputError:
-    detail = " ".join(str(cause).split())[:_LONGEST_DETAIL] or type(cause).__name__
-    return InputError(f"{path} is damaged or cut short ({detail}); save or copy it again")
+    return InputError(f"{path} is damaged or cut short ({_gist(cause)}); save or copy it again")
+
+
+def _gist(cause: object) -> str:
+    return " ".join(str(cause).split())[:_LONGEST_DETAIL] or type(cause).__name__
 
 
 @contextmanager
@@ -98,7 +98,7 @@ def opening(path: Path) -> Iterator[None]:
     except FileNotFoundError as error:
         raise InputError(f"{path} does not exist; check the path") from error
     except PermissionError as error:
-        raise InputError(f"{path} may not be read; check its permissions") from error
+        raise InputError(f"{path} may not be read; close it in other programs, or check its permissions") from error
     except OSError as error:
         raise InputError(f"cannot read {path} ({error.strerror or error}); check the path and its disk") from error
 
@@ -116,6 +116,9 @@ def parsing(path: Path) -> Iterator[None]:
             raise
         except MemoryError as error:
             raise InputError(f"{path} asks for more memory than there is; save less, or copy it again") from error
+        except (NotImplementedError, ImportError) as error:
+            cure = "save it again with the usual settings"
+            raise InputError(f"{path} uses a feature that we cannot read ({_gist(error)}); {cure}") from error
         except Exception as error:
             # A parser's own OSError has no number, or that of a seek to a senseless place.
             if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):

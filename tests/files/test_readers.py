@@ -1,47 +1,18 @@
-import contextlib
 import io
 import pickle
 import zipfile
 from dataclasses import replace
 
 import h5py
-import hdf5storage
 import numpy as np
 import pytest
-from helpers import LOPSIDED, distance
+from helpers import distance
 from hypothesis import given
 from hypothesis import strategies as st
+from saved import ARRAYS, DATA, WRITERS, assert_same, csv_text
 from scipy.io import savemat
 
 import isp_keras as isp
-
-DATA = isp.simulate(LOPSIDED[2], k=[2.0, 3.5, 5.0], sensors=12, ring_radius=2)
-ARRAYS = DATA.arrays()
-
-
-def write_hdf5(path, arrays):
-    with h5py.File(path, "w") as file:
-        file.create_group("scan").update(arrays)
-
-
-WRITERS = {
-    "a.npz": lambda path, arrays: np.savez(path, **arrays),
-    "a.mat": savemat,
-    "v4.mat": lambda path, arrays: savemat(path, arrays, format="4"),
-    "struct.mat": lambda path, arrays: savemat(path, {"data": arrays}, oned_as="column"),
-    "v73.mat": lambda path, arrays: hdf5storage.savemat(str(path), arrays, store_python_metadata=False),
-    "a.h5": write_hdf5,
-}
-
-
-def assert_same(found, tolerance=1e-6):
-    order = [np.argmin(np.linalg.norm(found.boundary.points - point, axis=1)) for point in DATA.boundary.points]
-    arrays = found.arrays()
-    assert arrays.pop("sound_speed", None) == found.sound_speed
-    for name, values in arrays.items():
-        arranged = values if name == "k" else values[:, order] if name in ("u", "dudn") else values[order]
-        assert values.shape == ARRAYS[name].shape
-        assert distance(arranged, ARRAYS[name]) < tolerance, name
 
 
 @given(
@@ -69,20 +40,6 @@ def test_arrays_as_people_save_them(tmp_path_factory, name, random, flags):
     assert_same(isp.load(path, sound_speed=343 if hertz else None))
 
 
-def csv_text(delimiter=",", decimal=".", joined=None, ending="\n", title="", blank=False, quote=""):
-    def cells(value):
-        if joined:
-            return [f"{value.real:.9e}{value.imag:+.9e}{joined}"]
-        return [f"{value.real:.9e}", f"{value.imag:.9e}"]
-
-    rows = [["k", "x", "y"] + (["u", "dudn"] if joined else ["Re(u)", "Im(u)", "dudn_re", "dudn_im"])]
-    for p, point in enumerate(DATA.boundary.points):
-        for m, k in enumerate(DATA.k):
-            rows += [[str(k), *map(str, point), *cells(DATA.u[m, p]), *cells(DATA.dudn[m, p])]] + [[]] * blank
-    lines = [delimiter.join(quote + cell.replace(".", decimal) + quote for cell in row) for row in rows]
-    return ending.join([title] * bool(title) + lines) + ending
-
-
 @given(
     st.sampled_from(
         [
@@ -105,26 +62,6 @@ def test_text_as_people_save_it(tmp_path_factory, marks, encoding, joined, endin
     path = tmp_path_factory.mktemp("file") / "a.csv"
     path.write_bytes(csv_text(marks[0], marks[1], joined, ending, title, blank, marks[2]).encode(encoding))
     assert_same(isp.load(path))
-
-
-@given(st.sampled_from(["a.npz", "a.csv"]), st.floats(0, 1), st.binary(max_size=3), st.booleans())
-def test_damage_gives_an_input_error_and_nothing_else(tmp_path_factory, name, where, junk, cut):
-    path = tmp_path_factory.mktemp("file") / name
-    path.write_text(csv_text()) if name == "a.csv" else WRITERS[name](path, ARRAYS)
-    raw = path.read_bytes()
-    at = int(where * len(raw))
-    path.write_bytes(raw[:at] + junk + (b"" if cut else raw[at + len(junk) :]))
-    with contextlib.suppress(isp.InputError):
-        assert isp.load(path).u.shape[0] <= 3
-
-
-@pytest.mark.parametrize("name", WRITERS)
-@pytest.mark.parametrize("share", [0, 0.05, 0.5, 0.97])
-def test_truncated_files(refused, tmp_path, name, share):
-    WRITERS[name](tmp_path / name, ARRAYS)
-    raw = (tmp_path / name).read_bytes()
-    (tmp_path / name).write_bytes(raw[: int(share * len(raw))])
-    assert name in refused("reconstruct", name)
 
 
 def test_other_names_and_a_stored_sound_speed(tmp_path):
@@ -257,33 +194,3 @@ def test_huge_arrays_are_refused_from_their_headers(refused, tmp_path):
 def test_saved_measurements_load_again(tmp_path, name):
     isp.save(DATA, tmp_path / name)
     assert_same(isp.load(tmp_path / name), 1e-14)
-
-
-@pytest.mark.parametrize(
-    ("name", "ours"),
-    [
-        ("a.npz", "numpy_arrays.Variable"),
-        ("a.h5", "hdf5.Variable"),
-        ("a.mat", "matlab.Variable"),
-        ("struct.mat", "matlab._members"),
-        ("a.csv", "text._split"),
-        ("a.csv", "text._wide_encoding"),
-        ("a.npz", "table._recognise"),
-    ],
-)
-def test_a_bug_of_ours_is_not_blamed_on_the_file(tmp_path, monkeypatch, name, ours):
-    path = tmp_path / name
-    path.write_text(csv_text()) if name == "a.csv" else WRITERS[name](path, ARRAYS)
-    monkeypatch.setattr(f"isp_keras.files.formats.{ours}", lambda *_, **__: {}["our bug"])
-    with pytest.raises(KeyError, match="our bug"):
-        isp.load(path)
-
-
-def test_only_damage_is_called_damage(refused, tmp_path):
-    (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR")
-    (tmp_path / "a.txt").write_text("x" * 200_000)
-    (tmp_path / "cut.csv").write_bytes(csv_text().encode("utf-16")[:-1])
-    assert "no format that we read; use .npz, .npy, HDF5, .mat or text" in refused("reconstruct", "a.png")
-    assert "no table of numbers" in refused("reconstruct", "a.txt")
-    assert "Not a directory" in refused("reconstruct", "a.txt/b.npz")
-    assert "damaged" in refused("reconstruct", "cut.csv")

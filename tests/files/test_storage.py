@@ -26,5 +26,5 @@ def test_a_damaged_run_folder_names_its_file(refused, tmp_path, name, text):
 def test_an_archive_holds_its_arrays_alone_and_never_a_pickle(tmp_path):
     storage.write_npz(tmp_path / "a.npz", {"x": [1.0]})
     assert np.load(tmp_path / "a.npz").files == ["format_version", "x"]
-    with pytest.raises(ValueError, match="pickled"):
+    with pytest.raises(ValueError, match="allow_pickle=False"):
         storage.write_npz(tmp_path / "b.npz", {"x": [{}]})

@@ -1,54 +1,31 @@
 """MATLAB's .mat, versions 4 to 7."""
 
 import json
-import math
 import re
-import warnings
+import struct
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from scipy.io import matlab
 
 from isp_keras.files.formats.record import Format
+from isp_keras.files.isolation import isolated
 from isp_keras.files.results import result_arrays
-from isp_keras.files.storage import FORMAT_VERSION, parsing
-from isp_keras.files.variables import Variable
+from isp_keras.files.storage import FORMAT_VERSION
 from isp_keras.result import Result, method_label
+
+# Version 4 has no signature, but starts with five small numbers: a type, a shape, 0 or 1, and a name's length.
+_MOST_TYPE, _LONGEST_NAME = 4052, 256
 
 
 def _recognises(path: Path, head: bytes) -> bool:
-    # Version 4 has no header, so only its name tells.
-    return bool(re.match(rb"MATLAB .{0,15}MAT-file", head)) or path.suffix.lower() == ".mat"
-
-
-def _fetch(path: Path, name: str) -> Any:
-    with warnings.catch_warnings():
-        # SciPy only warns of a variable that it cannot read.
-        warnings.simplefilter("error", matlab.MatReadWarning)
-        with parsing(path), path.open("rb") as file:
-            return matlab.loadmat(file, variable_names=[name])[name]
-
-
-def _members(path: Path, name: str, value: Any) -> list[Variable]:
-    """The arrays in a struct, at any depth."""
-    if not (isinstance(value, np.ndarray) and value.dtype.names and value.size == 1):
-        return [Variable(path, name, np.shape(value), lambda: value)]
-    return [item for field in value.dtype.names for item in _members(path, f"{name}/{field}", value[field].item())]
-
-
-def _read(path: Path) -> list[Variable]:
-    with parsing(path), path.open("rb") as file:
-        listing = matlab.whosmat(file)
-    found = []
-    for name, shape, kind in listing:
-        if kind == "struct" and math.prod(shape) == 1:
-            found += _members(path, name, _fetch(path, name))
-        else:
-            found.append(Variable(path, name, shape, partial(_fetch, path, name)))
-    return found
+    if re.match(rb"MATLAB .{0,15}MAT-file", head) or head[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return True
+    starts = (struct.unpack(f"{order}5I", head[:20].ljust(20, b"\xff")) for order in "<>")
+    is_like = any(kind <= _MOST_TYPE and flag <= 1 and 1 < name <= _LONGEST_NAME for kind, _, _, flag, name in starts)
+    return is_like and path.suffix.lower() == ".mat"
 
 
 def _write(path: Path, variables: Mapping[str, Any]) -> None:
@@ -73,4 +50,5 @@ def _write_result(path: Path, result: Result) -> None:
     _write(path, variables | {"format_version": FORMAT_VERSION})
 
 
+_read = partial(isolated, "isp_keras.files.parsers.matlab.variables")
 MATLAB = Format(".mat", (".mat",), _recognises, _read, write_measurements=_write, write_result=_write_result)

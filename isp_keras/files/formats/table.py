@@ -1,5 +1,6 @@
 """The table of formats, and opening a file of any of them."""
 
+import re
 from pathlib import Path
 
 from isp_keras import limits
@@ -17,8 +18,15 @@ from isp_keras.files.variables import PICKLED
 FORMATS = [NPZ, NPY, HDF5, MATLAB, VTK]
 _HEAD_BYTES = 2048
 # Files that are known by their first bytes and never read, with the cure.
+_UNPACK, _SAVE = "unpack it, and name what it holds", "save its arrays as .npz, .mat or CSV"
 _REFUSED = {
-    tuple(bytes([0x80, protocol]) for protocol in (2, 3, 4, 5)): PICKLED,
+    tuple(bytes([0x80, protocol]) for protocol in (2, 3, 4, 5)): f"holds {PICKLED}; {_SAVE}",
+    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"Rar!", b"\x28\xb5\x2f\xfd"): f"is compressed; {_UNPACK}",
+    (b"PAR1", b"ARROW1"): f"is in Parquet or Feather format; {_SAVE}",
+    (b"CDF\1", b"CDF\2", b"CDF\5"): f"is in classic netCDF format; {_SAVE}",
+    (b"%PDF-",): f"is a PDF document; {_SAVE}",
+    (b"version https://git-lfs",): "only points to a file in Git LFS; fetch that with `git lfs pull`",
+    (b"Octave-1-",): "is in Octave's binary format; save it with `save -v7`",
     (b"# Created by Octave",): "is in Octave's text format; save it with `save -v7`",
 }
 
@@ -61,8 +69,10 @@ def _recognise(path: Path, head: bytes) -> Format:
     for candidate in FORMATS:
         if candidate.recognises(path, head):
             return candidate
-    if any(candidate.read and path.suffix.lower() in candidate.suffixes for candidate in FORMATS):
-        raise InputError(f"{path} is not a {path.suffix} file inside; save or copy it again")
-    if TEXT.recognises(path, head):
+    # Text with numbers passes under any ending, as MATLAB's `save -ascii` writes it.
+    is_named = any(candidate.read and path.suffix.lower() in candidate.suffixes for candidate in FORMATS)
+    if TEXT.recognises(path, head) and (not is_named or re.search(rb"\d[ \t,;]+[-+.]?\d", head)):
         return TEXT
+    if is_named:
+        raise InputError(f"{path} is not a {path.suffix} file inside; save or copy it again")
     raise InputError(f"{path} is in no format that we read; use {readable_names()}")

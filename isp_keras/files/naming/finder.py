@@ -65,7 +65,7 @@ class Finder:
     @property
     def listing(self) -> str:
         names = [
-            f"{name[:_LONGEST_NAME]} (pickled, never loaded)" if item.pickled else name[:_LONGEST_NAME]
+            f"{name[:_LONGEST_NAME]} ({item.holds})" if item.holds else name[:_LONGEST_NAME]
             for name, item in self.variables.items()
         ]
         shown = names if len(names) <= _MOST_LISTED else [*names[:_MOST_LISTED], "…"]

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 
 import numpy as np
 from numpy import ndarray
@@ -12,7 +11,7 @@ from isp_keras.data.detectors import Detectors
 from isp_keras.data.sinogram import MEAN, Conversion, Recording
 from isp_keras.errors import InputError
 from isp_keras.files.signals.frames import read_frame
-from isp_keras.files.variables import NotNumeric, Variable
+from isp_keras.files.variables import Variable
 
 SIGNALS = "binary_time_series_data"
 _POSITION = re.compile(r"meta_data_device/detectors/([^/]+)/detector_position")
@@ -50,9 +49,7 @@ def read_ipasc(variables: Mapping[str, Variable], options: Conversion) -> Record
 
 def _numbers(variables: Mapping[str, Variable], name: str) -> ndarray | None:
     """None where the field is left out, which the consortium's own writer marks with the text "None"."""
-    with suppress(KeyError, NotNumeric):
-        return variables[name].read()
-    return None
+    return variables[name].read() if name in variables and not variables[name].holds else None
 
 
 def _detectors(variables: Mapping[str, Variable]) -> Detectors:

@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,12 +18,12 @@ from isp_keras.data.sinogram import FEWEST, Conversion, Recording
 from isp_keras.errors import InputError
 from isp_keras.files.cells import Table
 from isp_keras.files.formats.table import read_contents
-from isp_keras.files.naming.finder import Finder, plain_name
+from isp_keras.files.naming.finder import Finder
 from isp_keras.files.positions import named, read_positions, stored_positions
 from isp_keras.files.signals import ipasc
 from isp_keras.files.signals.frames import read_frame, signal_axes
 from isp_keras.files.storage import PathLike
-from isp_keras.files.variables import NotNumeric, Variable
+from isp_keras.files.variables import Variable
 
 # Labels count up evenly: their longest step is within this factor of their shortest, which allows for rounding.
 _EVEN_STEPS = 1.1
@@ -74,7 +73,7 @@ def _given_positions(finder: Finder, options: Conversion) -> ndarray | None:
 def _recording(
     signals: Variable, variables: Mapping[str, Variable], given: ndarray | None, options: Conversion
 ) -> Recording:
-    signals.require_plain()
+    signals.require_numbers()
     stored = stored_positions(variables, signals.shape) if given is None else None
     points = given if stored is None else stored[0]
     axes = signal_axes(signals.shape, options.time_axis, None if points is None else len(points))
@@ -91,11 +90,7 @@ def _recording(
 
 def _stored_number(signals: Variable, variables: Mapping[str, Variable], names: Collection[str]) -> float | None:
     """The one positive value that the file has under these names, as a variable or an attribute of the signals."""
-    values = {value for name, value in signals.attributes.items() if plain_name(name) in names}
-    for item in named(variables.values(), names):
-        if math.prod(item.shape) == 1 and not item.pickled:
-            with suppress(NotNumeric):
-                values.add(float(item.read().real.item()))
+    values = {float(x.read().real.item()) for x in named(variables.values(), names) if x.size == 1 and not x.holds}
     values = {value for value in values if 0 < value < math.inf}
     return values.pop() if len(values) == 1 else None
 
