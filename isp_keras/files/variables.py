@@ -29,6 +29,7 @@ class Variable:
 
     holds: what it holds, if that is not numbers; `text` is the text, if it is short.
     fetch_part: reads only an index's part of it, if the format can.
+    is_loaded: it is in memory, and so past any limit's help.
     is_aside: it only describes the data, as an HDF5 attribute or a line above a table does.
     is_padded: it is a stack of pieces that differ in length, which NaN fills up.
     same_as: the name of the variable that it is a link to.
@@ -42,6 +43,7 @@ class Variable:
     holds: str = ""
     text: str = ""
     fetch_part: Callable[[Index], Any] | None = None
+    is_loaded: bool = False
     is_aside: bool = False
     is_padded: bool = False
     same_as: str = ""
@@ -53,7 +55,9 @@ class Variable:
         values = np.asarray(given)
         text = str(values.item()).strip() if values.dtype.kind in "UT" and values.size == 1 else ""
         holds = contents_of(values.dtype, values.shape)
-        return cls(path, name, values.shape, partial(np.asarray, None if holds else values), holds, text)
+        return cls(
+            path, name, values.shape, partial(np.asarray, None if holds else values), holds, text, is_loaded=True
+        )
 
     @classmethod
     def unreadable(cls, path: Path, name: str, holds: str) -> "Variable":
@@ -89,7 +93,7 @@ class Variable:
         self.require_numbers()
         fetch_part = self.fetch_part if index else None
         shape = [size for size, part in zip(self.shape, index, strict=False) if isinstance(part, slice)]
-        entries = math.prod(shape) if fetch_part else self.size
+        entries = 0 if self.is_loaded else math.prod(shape) if fetch_part else self.size
         limits.require_at_most(entries, limits.ARRAY_ENTRIES, f"the size of `{self.name}`", "save less")
         values = np.asarray(fetch_part(index) if fetch_part else self.fetch())
         values = values[index] if index and not fetch_part else values

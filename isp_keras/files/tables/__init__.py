@@ -1,0 +1,1 @@
+"""Rows of cells, from text or a spreadsheet, and the table that they make."""

@@ -1,0 +1,186 @@
+"""From rows of cells to a table, a batch at a time, so that only numbers stay in memory."""
+
+import itertools
+import re
+import statistics
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras import limits
+from isp_keras.errors import InputError
+from isp_keras.files.tables.cells import is_number, is_text, number
+from isp_keras.files.tables.heading import Heading
+from isp_keras.files.tables.table import Table, place
+from isp_keras.files.variables import Variable
+
+# A table's form is judged on the last few of its first lines, which lie below any title.
+SAMPLED_LINES, TELLING_LINES = 200, 10
+# A line with fewer cells is a title, such as "Scan 3, 2024", unless all are: points in a plane take the next number,
+# and a list of values one.
+_FEWEST_COLUMNS = (3, 2, 1)
+_LINES_AHEAD = 3
+_SUMMARY = re.compile(r"((grand |sub)?total|sum|mean|average|avg|median|min|max|std|count)s?\W*", re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    """One with no `cells` is there, but empty."""
+
+    line: int
+    text: str
+    cells: list[str]
+    is_comment: bool = False
+
+
+def is_data(cells: Sequence[str], fewest: int) -> bool:
+    numbers = [not is_text(cell.strip("()")) for cell in cells if cell]
+    return sum(numbers) >= fewest and sum(numbers) >= len(numbers) / 2 + (fewest < _FEWEST_COLUMNS[0]) / 2
+
+
+def fewest_columns(samples: Iterable[Sequence[str]]) -> int:
+    rows = list(samples)
+    return next((fewest for fewest in _FEWEST_COLUMNS if any(is_data(row, fewest) for row in rows)), 1)
+
+
+def filled(cells: Sequence[str]) -> int:
+    return next((len(cells) - back for back, cell in enumerate(reversed(cells)) if cell), 0)
+
+
+class TableBuilder:
+    """`sample` has some of the rows' cells. With `is_padded`, every row has a cell for each column."""
+
+    def __init__(self, path: Path, name: str, sample: Sequence[list[str]], is_padded: bool = False) -> None:
+        self._path, self._name, self._fewest = path, name, fewest_columns(sample)
+        data = [cells for cells in sample if is_data(cells, self._fewest)]
+        self.width = statistics.median_high(map(len if is_padded else filled, data or [[]]))
+        self._text_columns = {
+            column for column in range(self.width) if all(is_text("".join(x[column : column + 1])) for x in data[-2:])
+        }
+        self._heading = Heading(self.width, self._fewest)
+        self._blocks, self._lines, self._row_names = list[ndarray](), list[ndarray](), list[str]()
+        self._faults, self._notes = dict[int, str](), list[str]()
+        self._commas: dict[int, tuple[int, str]] = {}
+        self._point_line = self._empty_rows = self._pending_empty = 0
+        self.has_begun = False
+
+    def add(self, rows: Iterable[Row]) -> None:
+        values, lines = list[complex](), list[int]()
+        for row in rows if self.has_begun else self._below_titles(iter(rows)):
+            if not self._is_row(row):
+                continue
+            for column, cell in enumerate(row.cells[: self.width]):
+                try:
+                    values.append(float(cell))
+                except ValueError:
+                    values.append(self._spelled(cell, row.line, column))
+            lines.append(row.line)
+            if 0 in self._text_columns and len(self._row_names) <= limits.SENSORS:
+                self._row_names.append(row.cells[0])
+            if not self._point_line and "." in row.text and any("." in x and is_number(x) for x in row.cells):
+                self._point_line = row.line
+        if lines:
+            self.add_numbers(np.reshape(values, (len(lines), self.width)), np.array(lines))
+
+    def add_numbers(self, block: ndarray, lines: ndarray, point_line: int = 0) -> None:
+        """`point_line` is one with a decimal point."""
+        # A digitiser's counts take fewer bytes as text than as doubles.
+        with np.errstate(invalid="ignore"):
+            counts = block.real.astype(np.int16)
+        self._blocks.append(counts if np.array_equal(counts, block) else block)
+        self._lines.append(lines.astype(np.int32))
+        self._point_line = self._point_line or point_line
+
+    def _below_titles(self, rows: Iterator[Row]) -> Iterator[Row]:
+        """The rows from the first of numbers on. Those before it go to the heading."""
+        ahead, heading = deque(itertools.islice(rows, _LINES_AHEAD)), self._heading
+        while ahead:
+            # Numbers may stand above the names too: a date, the table's size, or each pair of columns' frequency.
+            is_named = heading.is_whole and any(map(is_text, heading.names))
+            is_above_names = not is_named and any(self._is_all_names(row.cells) for row in ahead)
+            if not is_above_names and self._begins(ahead[0]):
+                return itertools.chain(ahead, rows)
+            row = ahead.popleft()
+            heading.note_facts(row.line, row.text)
+            if row.cells:
+                heading.add(row.cells)
+            ahead.extend(itertools.islice(rows, 1))
+        return rows
+
+    def _is_all_names(self, cells: Sequence[str]) -> bool:
+        return filled(cells) == self.width > 1 and all(is_text(cell) for cell in cells[: self.width])
+
+    def _is_row(self, row: Row) -> bool:
+        cells, heading = row.cells, self._heading
+        if not cells:
+            self._pending_empty += 1
+            return False
+        if row.is_comment or cells == heading.cells:
+            heading.note_facts(row.line, row.text, only_known=True)
+            return False
+        if cells[0][:1].isalpha() and _SUMMARY.fullmatch(cells[0]):
+            self._notes.append(f"line {row.line}, “{cells[0]}”, sums up the others and was left out")
+            return False
+        if len(cells) < self.width or (len(cells) > self.width and filled(cells) > self.width):
+            if heading.note_facts(row.line, row.text, only_known=True):
+                return False
+            where = place(self._path, self._name, row.line)
+            raise InputError(
+                f"{where} has {filled(cells)} cells where the others have {self.width}; correct or remove it"
+            )
+        self._empty_rows, self._pending_empty = self._empty_rows + self._pending_empty, 0
+        return True
+
+    def _begins(self, row: Row) -> bool:
+        cells, heading = row.cells, self._heading
+        numbers = sum(map(is_number, cells))
+        strays = sum(is_text(cell) for column, cell in enumerate(cells) if column not in self._text_columns)
+        # A first row with a bad cell must be reported, and one with gaps kept. Neither is a title.
+        is_spoilt = len(cells) == self.width >= self._fewest and numbers == self.width - 1 > 0
+        has_gaps = heading.is_whole and len(cells) >= self.width and numbers > 0 == strays
+        is_row = not row.is_comment and self.width > 0 and (is_spoilt or has_gaps or is_data(cells, self._fewest))
+        if not is_row or heading.is_header(cells, self._text_columns):
+            return False
+        if len(heading.names) == len(cells):
+            self.width = max(self.width, filled(heading.names))
+        elif len(heading.names) == self.width - 1 and cells[0] == "1":
+            heading.names.insert(0, "")  # R gives its column of row numbers no cell in the header.
+        self.has_begun = True
+        return True
+
+    def _spelled(self, cell: str, line: int, column: int) -> complex:
+        value = number(cell)
+        if value is None and column not in self._faults:
+            where = place(self._path, self._name, line, column)
+            self._faults[column] = f"{where}: {cell[:30]!r} is not a number; correct it or remove the row"
+        elif value is not None and "," in cell:
+            self._commas.setdefault(column, (line, cell))
+        return np.nan if value is None else value
+
+    def finish(self) -> list[Table | Variable]:
+        """The table or, if no numbers came, the facts."""
+        lines = np.concatenate([np.zeros(0, np.int32), *self._lines])
+        facts = self._heading.facts(self._path, self._name, lines)
+        if not self._blocks:
+            return [*facts]
+        for column, (line, cell) in self._commas.items() if self._point_line else ():
+            self._faults[column] = (
+                f"{self._path} has a comma in {cell[:30]!r} on line {line} and a decimal point on line "
+                f"{self._point_line}; use one decimal mark and no thousands separator"
+            )
+        if self._empty_rows:
+            self._notes.append(f"{self._empty_rows} row(s) of empty cells among the others were left out")
+        names = self._heading.names
+        header = names[: self.width] if filled(names) <= self.width <= len(names) and self._names_most(names) else []
+        if not header and len(names) > max(1, self.width / 2):
+            title = " ".join(names)[:40].strip()
+            self._notes.append(f"“{title}” does not name each of the {self.width} columns, and was taken for a title")
+        row_names = self._row_names if len(self._row_names) == len(lines) else []
+        return [Table(self._path, self._name, header, self._blocks, lines, row_names, self._faults, facts, self._notes)]
+
+    def _names_most(self, names: Sequence[str]) -> bool:
+        """A title that a spreadsheet has padded with empty cells is none."""
+        return sum(map(bool, names)) > self.width / 2 or filled(names) == self.width
