@@ -12,6 +12,7 @@ from scipy import fft, ndimage
 from isp_keras import limits
 from isp_keras.data.sinogram import FEWEST, Sinogram
 from isp_keras.errors import InputError
+from isp_keras.waves.harmonics import blocks
 
 # The last of this many parts of the record fades out, so that its cut-off tail does not leak across the spectrum.
 _FADED_PARTS = 10
@@ -62,7 +63,8 @@ def noise_floor(record: Sinogram) -> float:
 def _spectrum(record: Sinogram) -> tuple[ndarray, ndarray, float]:
     """The mean power at each frequency, that smoothed, and the noise's."""
     fade = np.sin(np.pi / 2 * np.clip(np.linspace(_FADED_PARTS, 0, record.pressure.shape[1]), 0, 1)) ** 2
-    power = np.mean(np.abs(fft.rfft(record.pressure * fade)) ** 2, axis=0)
+    spectra = (fft.rfft(record.pressure[some] * fade) for some in blocks(*record.pressure.shape))
+    power = np.sum([np.sum(np.abs(spectrum) ** 2, axis=0) for spectrum in spectra], axis=0) / len(record.pressure)
     smooth = ndimage.uniform_filter1d(power, max(1, len(power) // _SMOOTHED_PARTS))
     return power, smooth, max(float(np.percentile(smooth, _NOISE_PERCENTILE)), 0)
 
@@ -81,7 +83,7 @@ def _ends(power: ndarray) -> ndarray:
 
 def _highest_placed(record: Sinogram, reach: float) -> float:
     """The highest wave number that the detectors' number allows, for a source as wide as the signals show."""
-    loudness, detectors = np.mean(record.pressure**2, axis=0), record.ring_count
+    loudness, detectors = np.einsum("pt,pt->t", record.pressure, record.pressure), record.ring_count
     loudness = np.maximum(loudness - np.percentile(loudness, _QUIET_PERCENTILE), 0) + _LEAST_LOUDNESS * loudness.max()
     distances = np.minimum(record.sound_speed * np.abs(record.times - record.crossing_time), reach)
     radius = max(np.quantile(distances, _HELD_ENERGY, weights=loudness, method="inverted_cdf"), LEAST_RADIUS * reach)

@@ -1,5 +1,6 @@
 """Checks of the arrays that users hand in, with messages that name the array."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,18 @@ from numpy.typing import ArrayLike
 
 from isp_keras import limits
 from isp_keras.errors import InputError
+from isp_keras.phrasing import phrased
+
+logger = logging.getLogger(__name__)
 
 # Squares of numbers within this factor of 1, and sums of those, stay well inside double precision.
 _WIDEST_RANGE = 1e100
+
+
+def warn(notes: list[str], note: str) -> None:
+    """A note that may mean a wrong picture, and so must reach those who read none."""
+    notes.append(note)
+    logger.warning("%s", phrased(note))
 
 
 def checked_wave_numbers(k: ArrayLike) -> ndarray:
@@ -35,24 +45,32 @@ def checked_points(name: str, given: Any) -> ndarray:
     return np.ascontiguousarray(points if shape[0] > shape[1] else points.T)
 
 
-def finite_numbers(name: str, given: Any, kind: type, gaps: bool = False) -> ndarray:
-    """With `gaps`, NaN passes: it marks a sample that was not taken."""
+def regular(name: str, given: Any) -> ndarray:
     try:
         values = np.asarray(given)
     except ValueError as error:
         raise InputError(f"`{name}` has rows of different lengths; give a regular array") from error
     if values.dtype.kind not in "iufc" or values.size == 0:
         raise InputError(f"`{name}` holds no numbers; give a numeric array")
+    return values
+
+
+def finite_numbers(name: str, given: Any, kind: type, gaps: bool = False) -> ndarray:
+    """With `gaps`, NaN passes: it marks a sample that was not taken."""
+    values = regular(name, given)
     taken = ~np.isnan(values) if gaps and not np.isnan(values).all() else np.ones(values.shape, bool)
     if not np.isfinite(values[taken]).all():
         where = tuple(np.argwhere(taken & ~np.isfinite(values))[0].tolist())
         raise InputError(f"`{name}` holds NaN or infinity, first at index {where}; remove those samples")
-    peak = float(np.abs(values[taken]).max())
-    if peak > _WIDEST_RANGE or 0 < peak < 1 / _WIDEST_RANGE:
-        raise InputError(f"`{name}` is beyond the range {1 / _WIDEST_RANGE:g} to {_WIDEST_RANGE:g}; change its unit")
+    require_in_range(name, float(np.abs(values[taken]).max()))
     if kind is float and values.imag.any():
         raise InputError(f"`{name}` is complex; it must be real")
     return (values.real if kind is float else values).astype(kind)
+
+
+def require_in_range(name: str, peak: float) -> None:
+    if peak > _WIDEST_RANGE or 0 < peak < 1 / _WIDEST_RANGE:
+        raise InputError(f"`{name}` is beyond the range {1 / _WIDEST_RANGE:g} to {_WIDEST_RANGE:g}; change its unit")
 
 
 def shaped(name: str, given: Any, shape: tuple[int, ...], kind: type, gaps: bool = False) -> ndarray:

@@ -46,6 +46,8 @@ def curve_rule(points: ndarray) -> tuple[ndarray, ndarray]:
     path = points[order]
     steps = ring.radius * np.diff(angles[order], append=angles[order[0]] + 2 * np.pi) if is_circle else _chords(path)
     require_closed_curve(steps)
+    if steps.min() <= 0:
+        raise NotClosed  # Two sensors at one angle, one behind the other.
 
     edges = (np.roll(path, -1, axis=0) - path) @ np.array([1, 1j])
     turns = np.angle(edges / np.roll(edges, 1))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.data.boundary import Boundary
+from isp_keras.data.checks import warn
 from isp_keras.data.layout import Layout, fit_ring, flat_axes, lie_along_a_curve
 from isp_keras.errors import InputError
 
@@ -20,50 +21,68 @@ _LOOKS_OUT = 0.7
 
 @dataclass(frozen=True, eq=False)
 class Detectors:
-    """`points` (P × n) and, if known, the unit vectors that they are `facing` and their `view` (n × lower, upper)."""
+    """`points` (P × n) and, if known, the unit vectors that they are `facing` and their `view` (n × lower, upper).
+
+    are_directions: the points have length 1, as only their angles are known.
+    """
 
     points: ndarray
     facing: ndarray | None = None
     view: ndarray | None = None
+    are_directions: bool = False
 
 
 def place_detectors(
-    stored: Detectors | None, count: int, radius: float | None, angles: Sequence[float] | None
-) -> tuple[Detectors, list[str]]:
-    """From the positions that were read and the ring that was given, with notes on each assumption."""
+    stored: Detectors | None, count: int, radius: float | None, angles: Sequence[float] | None, notes: list[str]
+) -> Detectors:
+    """From the positions that were read and the ring that was given. Each assumption joins the notes."""
+    if radius is None and stored is not None and stored.are_directions:
+        raise InputError("the file has the detectors' angles, but no radius; give --ring-radius")
     if stored is None or angles is not None:
         if radius is None:
             raise InputError("the file does not say where the detectors are; give --positions, or --ring-radius")
-        given, note = _on_a_ring(count, radius, angles)
-        return given, [note] if stored is None else [note, "--angles takes the place of the file's positions"]
-    detectors, notes = _in_their_plane(stored)
-    notes.append(_describe(detectors.points))
-    if radius is None:
-        return detectors, notes
+        given = _on_a_ring(count, radius, angles, notes)
+        if stored is not None and not _are_alike(stored.points, given.points):
+            warn(notes, "--angles takes the place of the file's angles or positions, which differ from it")
+        return given
+    if radius is not None and stored.are_directions:
+        notes.append(_describe(radius * stored.points))
+        return Detectors(radius * stored.points)
+    detectors, plane_notes = _in_their_plane(stored)
     ring = fit_ring(detectors.points)
-    if len(flat_axes(detectors.points)) or not ring.is_near(_SAME_RING):
-        assumed, note = _on_a_ring(count, radius, None)
-        return assumed, [note, "the file's positions form no ring and were not used; to use them, drop --ring-radius"]
+    if radius is not None and (len(flat_axes(detectors.points)) or not ring.is_near(_SAME_RING)):
+        assumed = _on_a_ring(count, radius, None, notes)
+        warn(notes, "the file's positions form no ring and were not used; to use them, drop --ring-radius")
+        return assumed
+    notes += [*plane_notes, _describe(detectors.points)]
+    if radius is None:
+        return detectors
     if abs(ring.radius / radius - 1) < _SAME_RING:
-        return detectors, [*notes, f"their radius, {ring.radius:.6g}, takes the place of --ring-radius"]
+        notes.append(f"their radius, {ring.radius:.6g}, takes the place of --ring-radius")
+        return detectors
     scale = radius / ring.radius
-    scaled = Detectors(
-        scale * detectors.points, detectors.facing, None if detectors.view is None else scale * detectors.view
-    )
-    return scaled, [*notes, f"their radius is {ring.radius:.6g}; they were scaled to --ring-radius"]
+    warn(notes, f"the file's positions have a radius of {ring.radius:.6g}; they were scaled to --ring-radius")
+    view = None if detectors.view is None else scale * detectors.view
+    return Detectors(scale * detectors.points, detectors.facing, view)
 
 
-def _on_a_ring(count: int, radius: float, angles: Sequence[float] | None) -> tuple[Detectors, str]:
+def _are_alike(stored: ndarray, ring: ndarray) -> bool:
+    """But for their size."""
+    scale = np.linalg.norm(stored) / np.linalg.norm(ring)
+    return bool(np.abs(stored[:, :2] - scale * ring).max() < _NEGLIGIBLE * scale * np.abs(ring).max())
+
+
+def _on_a_ring(count: int, radius: float, angles: Sequence[float] | None, notes: list[str]) -> Detectors:
     if angles is None:
-        note = (
+        notes.append(
             f"assumed: {count} detectors evenly round a full ring, counter-clockwise from +x; "
             "if they are not, give --angles or --positions"
         )
-        return Detectors(Boundary.circle(radius, count).points), note
+        return Detectors(Boundary.circle(radius, count).points)
     turns = np.radians(np.linspace(angles[0], angles[1], count))
     sense = "counter-clockwise" if angles[1] > angles[0] else "clockwise"
-    note = f"{count} detectors evenly from {angles[0]:g}° to {angles[1]:g}°, {sense}"
-    return Detectors(radius * np.column_stack([np.cos(turns), np.sin(turns)])), note
+    notes.append(f"{count} detectors evenly from {angles[0]:g}° to {angles[1]:g}°, {sense}")
+    return Detectors(radius * np.column_stack([np.cos(turns), np.sin(turns)]))
 
 
 def _in_their_plane(detectors: Detectors) -> tuple[Detectors, list[str]]:

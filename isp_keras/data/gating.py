@@ -39,7 +39,8 @@ def after_trigger(record: Sinogram) -> float | None:
 
 def drifts(record: Sinogram) -> bool:
     """Whether the signals of an open aperture move between the trigger and the first sound, when they should rest."""
-    start, end = _past_trigger(record), after_trigger(record)
+    start = _past_trigger(record)
+    end = None if start is None else after_trigger(record)
     if start is None or end is None:
         return False
     quiet = record.pressure[:, (start <= record.times) & (record.times < end)]
@@ -54,10 +55,12 @@ def drifts(record: Sinogram) -> bool:
 
 def _past_trigger(record: Sinogram) -> float | None:
     """When the trigger is over, if there is one: early, loud, and alike on all detectors."""
-    centred = record.pressure - np.median(record.pressure, axis=1, keepdims=True)
-    power = np.mean(centred**2, axis=0)
+    signals, power = record.pressure, np.zeros(len(record.times))
+    levels = np.array([np.median(signal) for signal in signals])
+    for signal, level in zip(signals, levels, strict=True):
+        power += (signal - level) ** 2 / len(signals)
     loudest, times, crossing = int(np.argmax(power)), record.times, record.crossing_time
-    alike = np.mean(centred[:, loudest]) ** 2 > _TRIGGER_SHARE * power[loudest]
+    alike = np.mean(signals[:, loudest] - levels) ** 2 > _TRIGGER_SHARE * power[loudest]
     if record.is_straight:
         early = _STRAIGHT_TRIGGER * crossing
         return 2 * early if alike and times[loudest] < early else None
@@ -82,9 +85,9 @@ def _before_sound(record: Sinogram, earliest: float) -> float:
 def resting_level(record: Sinogram, first: int) -> ndarray:
     """Each detector's level before sound arrives. The mean would not do: a 2D pulse has a long tail."""
     gated = record.pressure[:, first:]
-    departure = np.abs(gated - np.median(gated[:, :_FIRST_SAMPLES], axis=1, keepdims=True))
+    departures = (np.abs(signal - np.median(signal[:_FIRST_SAMPLES])) for signal in gated)
     # Only up to halfway to the onset, as a pulse rises for some time before it.
-    ends = first + np.argmax(departure >= _ONSET * departure.max(axis=1, keepdims=True), axis=1) // 2
+    ends = first + np.array([np.argmax(each >= _ONSET * each.max()) for each in departures]) // 2
     quiet = [signal[: end + 1] for signal, end in zip(record.pressure, ends, strict=True)]
     shared = np.median(np.concatenate(quiet))
     own = np.array([np.median(samples) for samples in quiet])

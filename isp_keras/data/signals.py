@@ -14,14 +14,16 @@ from scipy import spatial
 
 from isp_keras import limits
 from isp_keras.data.band import LEAST_RADIUS, choose_band, noise_floor, wave_numbers
+from isp_keras.data.checks import warn
 from isp_keras.data.detectors import Detectors, place_detectors
 from isp_keras.data.gating import after_trigger, drifts, resting_level
 from isp_keras.data.geometry import complete_boundary
 from isp_keras.data.layout import aperture
 from isp_keras.data.measurements import Measurements
-from isp_keras.data.sinogram import FEWEST, Conversion, Recording, Sinogram
+from isp_keras.data.sinogram import FEWEST, Conversion, Recording, Sinogram, Unset
 from isp_keras.errors import InputError
 from isp_keras.phrasing import phrased
+from isp_keras.progress import task_bar
 from isp_keras.waves.harmonics import blocks
 
 # Times here are in crossing times; the last front passes at 2. A record that ends before the first, starts after the
@@ -34,29 +36,40 @@ _TAIL_TERMS, _TAIL_LENGTHS = 3, 20
 # Straight detectors see about this many times their half width, at most, and at least one over that.
 _DEEPEST = 8
 _SAME_VALUE = 1e-6
+# Starts within this share of a sample agree.
+_SAME_START = 0.1
+# On an open ring the ends differ about as much as neighbours do, and on a closed one by under this share of that.
+_REPEATED = 0.4
 
 
 def to_measurements(recording: Recording, options: Conversion) -> Measurements:
-    """Place the detectors, gate, remove the offset and transform. Open choices are made here and noted."""
-    pressure = recording.pressure
-    detectors, notes = place_detectors(recording.detectors, len(pressure), options.ring_radius, options.angles)
+    """Place the detectors, gate, remove the offset and transform. Open choices are made here and noted.
+
+    The recording's signals are changed in place, as they may fill much of the memory.
+    """
+    pressure, notes = recording.pressure, list[str]()
+    if recording.detectors is None and options.angles is None and _closes_its_ring(pressure):
+        pressure = pressure[:-1]
+        notes.append("the last detector repeats the first, as 360° does 0°, and was left out")
+    detectors = place_detectors(recording.detectors, len(pressure), options.ring_radius, options.angles, notes)
     rate = _given_or_stored("--sample-rate", options.sample_rate, recording.sample_rate, notes)
     speed = _given_or_stored("--sound-speed", options.sound_speed, recording.sound_speed, notes)
-    times = options.start_time + np.arange(pressure.shape[1]) / rate
+    times = _start_time(options.start_time, recording.start_time, rate, notes) + np.arange(pressure.shape[1]) / rate
     whole = _sinogram(pressure, times, rate, speed, detectors)
     _require_plausible(whole)
-    record, gate_notes = _gated(whole, options.gate, options.offset)
-    notes += gate_notes
-
-    radius = record.radius
-    reach = max(radius - speed * record.times[0], LEAST_RADIUS * radius)
-    k = wave_numbers(record, options.band or choose_band(record, reach), reach)
+    with task_bar("converting", 4, "stage") as bar:
+        record, gate_notes = _gated(whole, options.gate, options.offset)
+        bar.update()
+        reach = max(record.radius - speed * record.times[0], LEAST_RADIUS * record.radius)
+        k = wave_numbers(record, options.band or choose_band(record, reach), reach)
+        bar.update()
+        spectrum = _transform(record.pressure, speed * record.times, k)
+        bar.update()
+        if record.dimension == 2 and record.times[-1] > _TAIL_NEEDS * record.crossing_time:
+            spectrum += _tail_transform(record, k)
+        bar.update()
     hertz = k * speed / (2 * np.pi)
-    notes.append(f"band {hertz[0]:.4g} to {hertz[-1]:.4g} Hz, as {len(k)} wave numbers")
-
-    spectrum = _transform(record.pressure, speed * record.times, k)
-    if record.dimension == 2 and record.times[-1] > _TAIL_NEEDS * record.crossing_time:
-        spectrum += _tail_transform(record, k)
+    notes += [*gate_notes, f"band {hertz[0]:.4g} to {hertz[-1]:.4g} Hz, as {len(k)} wave numbers"]
     u = 1j / k[:, None] * spectrum.T * speed / record.sample_rate
     # Only straight detectors need their facing: any others have normals of their own, or need none.
     has_side = record.is_straight and detectors.facing is not None and detectors.facing.any(axis=1).all()
@@ -65,6 +78,25 @@ def to_measurements(recording: Recording, options: Conversion) -> Measurements:
     notes = [*recording.notes, *notes, *data.notes]
     data = replace(data, field_of_view=view, noise_floor=noise_floor(record), sound_speed=speed, sample_rate=rate)
     return replace(data, notes=tuple(map(phrased, notes)))
+
+
+def _closes_its_ring(pressure: ndarray) -> bool:
+    """Whether the last signal is far more like the first than either is like its neighbour."""
+    ends = pressure[[0, -1]]
+    steps = np.linalg.norm(ends - pressure[[1, -2]], axis=1)
+    is_alike = np.linalg.norm(ends[0] - ends[1]) < _REPEATED * steps.min()
+    return bool(is_alike and np.ptp(ends) > 0 and steps.min() > _SAME_VALUE * np.linalg.norm(ends[0]))
+
+
+def _start_time(given: float, stored: float | None, rate: float, notes: list[str]) -> float:
+    if stored is None:
+        return float(given)
+    if isinstance(given, Unset):
+        notes += [f"the first sample is at {stored:g} s, from the file"] if stored else []
+        return stored
+    if abs(given - stored) * rate > _SAME_START:
+        warn(notes, f"--start-time {given:g} takes the place of the file's {stored:g}")
+    return given
 
 
 def _given_or_stored(flag: str, given: float | None, stored: float | None, notes: list[str]) -> float:
@@ -117,11 +149,14 @@ def _gated(record: Sinogram, gate: Sequence[float] | None, offset: float | None)
     kept = (times >= max(gate[0], 0)) & (times <= gate[1])
     if kept.sum() < FEWEST:
         raise InputError(f"the gate keeps under {FEWEST} samples; the record spans {times[0]:.4g} to {times[-1]:.4g} s")
-    pressure, times = record.pressure[:, kept], times[kept]
-    offsets = resting_level(record, int(np.argmax(kept))) if offset is None else np.full(len(pressure), offset)
+    is_drifting, first = offset is None and drifts(record), int(np.argmax(kept))
+    offsets = resting_level(record, first) if offset is None else np.full(len(record.pressure), offset)
+    pressure, times = record.pressure[:, first : first + kept.sum()], times[kept]
     # A dead detector stays at exactly zero, so that it is recognised and left out.
-    pressure = (pressure - offsets[:, None]) * (np.ptp(pressure, axis=1, keepdims=True) > 0)
-    if offset is None and drifts(record):
+    is_alive = np.ptp(pressure, axis=1, keepdims=True) > 0
+    pressure -= offsets[:, None]
+    pressure *= is_alive
+    if is_drifting:
         slopes, levels = np.polyfit(times - times.mean(), pressure.T, 1)
         pressure -= levels[:, None] + np.outer(slopes, times - times.mean())
         record = replace(record, lowest_frequency=1 / np.ptp(times))
@@ -135,7 +170,7 @@ def _gated(record: Sinogram, gate: Sequence[float] | None, offset: float | None)
 def _transform(signals: ndarray, paths: ndarray, k: ndarray) -> ndarray:
     """Σ signal · exp(ikτ) over the samples: signals × M."""
     total = np.zeros((len(signals), len(k)), complex)
-    for part in blocks(len(paths), len(k)):
+    for part in blocks(len(paths), max(len(k), len(signals))):
         total += signals[:, part] @ np.exp(1j * np.outer(paths[part], k))
     return total
 
@@ -143,9 +178,11 @@ def _transform(signals: ndarray, paths: ndarray, k: ndarray) -> ndarray:
 def _tail_transform(record: Sinogram, k: ndarray) -> ndarray:
     """What the samples after the record would add. Once the front has passed, p is a series in 1/t²."""
     pressure, times = record.pressure, record.times
-    late = times > max(_TAIL_STARTS * record.crossing_time, _EARLY_SHARE * times[-1])
+    late = slice(
+        np.searchsorted(times, max(_TAIL_STARTS * record.crossing_time, _EARLY_SHARE * times[-1]), "right"), None
+    )
     powers = -2.0 * np.arange(1, _TAIL_TERMS + 1)[:, None]
-    series = np.linalg.lstsq(((times[late] / times[-1]) ** powers).T, pressure[:, late].T)[0]
+    series = pressure[:, late] @ np.linalg.pinv((times[late] / times[-1]) ** powers)
     beyond = times[-1] + np.arange(1, _TAIL_LENGTHS * int(times[-1] * record.sample_rate)) / record.sample_rate
     fade = np.cos(np.linspace(0, np.pi / 2, len(beyond)) ** 2 * 2 / np.pi) ** 2
-    return series.T @ _transform((beyond / times[-1]) ** powers * fade, record.sound_speed * beyond, k)
+    return series @ _transform((beyond / times[-1]) ** powers * fade, record.sound_speed * beyond, k)

@@ -20,6 +20,10 @@ MEAN = "mean"
 _FULL_TURN, _MOST_AXES = 360, 31
 
 
+class Unset(float):
+    """A default that has a value, and can still be told from the same value given."""
+
+
 @dataclass(frozen=True, eq=False)
 class Conversion:
     """The options of `convert`. None means: take it from the file, or choose from the signals."""
@@ -29,7 +33,7 @@ class Conversion:
     sound_speed: float | None = None
     band: Sequence[float] | None = None
     gate: Sequence[float] | None = None
-    start_time: float = 0.0
+    start_time: float = Unset(0.0)  # noqa: RUF009
     offset: float | None = None
     time_axis: int | None = None
     variable: str | None = None
@@ -79,6 +83,7 @@ class Recording:
     sample_rate: float | None = None
     sound_speed: float | None = None
     notes: tuple[str, ...] = ()
+    start_time: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,3 +102,9 @@ def test_paper_method_takes_u_alone():
     data = clean("kite")
     derived, given = (problem(d, 7).misfit.imaging(9) for d in (data.with_fields([data.u]), data))
     assert distance(derived, given) < 1e-6
+
+
+def test_two_sensors_at_one_angle_close_no_curve():
+    points = np.vstack([isp.Boundary.circle(2, 24).points, [-2.00001, 0], [-2.00002, 0]])
+    points[12, 1] = 0
+    assert not complete_boundary(points, None, None).is_closed
