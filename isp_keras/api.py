@@ -13,11 +13,12 @@ from isp_keras.data.simulation import Sensors, Setup
 from isp_keras.data.sinogram import Conversion
 from isp_keras.errors import InputError
 from isp_keras.files import exports
-from isp_keras.files.measurements import Reading, read_measurements
+from isp_keras.files.measurements import Reading, is_run_folder, read_measurements
 from isp_keras.files.responses import read_response
 from isp_keras.files.signals.sinograms import read_signals
 from isp_keras.files.storage import PathLike
 from isp_keras.methods.problem import Penalty, Training
+from isp_keras.progress import showing_progress
 from isp_keras.result import Result
 from isp_keras.runs.execution import Output, execute
 from isp_keras.runs.plan import Request
@@ -82,7 +83,8 @@ def reconstruct(
         raise InputError(f"`{misplaced[0]}` is an option of `load`; call reconstruct(load(path, {misplaced[0]}=...))")
     if not isinstance(data, Measurements | str | os.PathLike):
         raise InputError("reconstruct needs a path or Measurements; wrap arrays with Measurements.from_arrays")
-    measured = data if isinstance(data, Measurements) else read_measurements(Path(data), Reading())
+    with showing_progress(progress):
+        measured = data if isinstance(data, Measurements) else read_measurements(Path(data), Reading())
     training = Training(callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty)
     known = None if response is None else read_response(response)
     request = Request(measured, make_settings({"method": method, **settings}), training, response=known)
@@ -97,14 +99,15 @@ def load(
     conjugate: bool = Reading.conjugate,
     plus_f: bool = Reading.plus_f,
 ) -> Any:
-    """A run folder as a `Result`, or a measurement file as `Measurements`.
+    """A run folder as a `Result`, or a measurement file as `Measurements`. Any other folder is read as one file.
 
     names: the file's names for our variables, such as {"u": "pressure"}.
-    sound_speed: turns a variable `frequency` into wave numbers, in units of `points` a second.
+    sound_speed: turns a variable `frequency` into wave numbers, in units of `points` a second; in m/s if they name
+        their unit.
     conjugate: the data use the time factor exp(+iωt).
     plus_f: the data solve Δu + k²u = +f.
     """
-    if Path(path).is_dir():
+    if is_run_folder(Path(path)):
         return stored_result(Path(path))
     return read_measurements(
         Path(path), Reading(names=names, sound_speed=sound_speed, conjugate=conjugate, plus_f=plus_f)

@@ -13,6 +13,7 @@ _METHOD_NAMES = re.compile(r"(?<!\S)--method (\w+(?: or \w+)*)")
 _VALUED = {
     re.compile(r"(?<!\S)--calibrate ((?:phase|delay|speed|,(?=\w))+)"): r'calibrate="\1"',
     re.compile(r"(?<!\S)--names (\w+)=NAME"): r'names={"\1": NAME}',
+    re.compile(r"(?<!\S)--names (\w+)=(.+)$"): r'names={"\1": "\2"}',
     re.compile(r"(?<!\S)--frame mean"): 'frame="mean"',
     re.compile(r"(?<!\S)--([a-z]+) (\d+(?:\.\d+)?)(?![\w%])"): r"\1=\2",
 }

@@ -12,10 +12,11 @@ from scipy import spatial
 
 from isp_keras import limits
 from isp_keras.data.boundary import Boundary
-from isp_keras.data.checks import checked_points, checked_wave_numbers, shaped
+from isp_keras.data.checks import checked_points, checked_wave_numbers, finite_numbers, shaped
 from isp_keras.data.geometry import complete_boundary
-from isp_keras.data.tidying import blank_missing, drop_dead, merge_repeated
+from isp_keras.data.tidying import blank_missing, drop_dead, merge_repeated, trim_spectrum
 from isp_keras.errors import InputError
+from isp_keras.phrasing import phrased
 
 # The digest tells this many levels apart. The irrational factor keeps tidy numbers off the rounding boundaries.
 # Run folders store the digest, so a change to it would keep them from resuming.
@@ -62,18 +63,19 @@ class Measurements:
         normals: ArrayLike | None = None,
         weights: ArrayLike | None = None,
     ) -> "Measurements":
-        """Check and tidy arrays as people hold them: transposed, unsorted, with dead sensors, or NaN for a gap."""
+        """Check and tidy arrays as people hold them: transposed, unsorted, a whole FFT, or NaN for a gap."""
+        fields = {"u": u} if dudn is None else {"u": u, "dudn": dudn}
+        k, trimmed = trim_spectrum(finite_numbers("k", k, float).squeeze(), fields)
         wave_numbers = checked_wave_numbers(k)
         per_sensor = {"points": checked_points("points", points)}
         (count, dimension), fewest = per_sensor["points"].shape, limits.FEWEST_SENSORS
-        for name, field in (("u", u), ("dudn", dudn)):
-            if field is not None:
-                values = shaped(name, field, (len(wave_numbers), count), complex, gaps=True)
-                if not values.any():
-                    raise InputError(f"`{name}` is zero everywhere; check that the right variable was saved")
-                if np.isrealobj(field):
-                    raise InputError(f"`{name}` is real; give the complex field, with its phase")
-                per_sensor[name] = values[np.argsort(wave_numbers)].T
+        for name, field in fields.items():
+            values = shaped(name, field, (len(wave_numbers), count), complex, gaps=True)
+            if not values.any():
+                raise InputError(f"`{name}` is zero everywhere; check that the right variable was saved")
+            if np.isrealobj(field):
+                raise InputError(f"`{name}` is real; give the complex field, with its phase")
+            per_sensor[name] = values[np.argsort(wave_numbers)].T
         if normals is not None:
             vectors = shaped("normals", normals, (count, dimension), float)
             lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
@@ -91,7 +93,7 @@ class Measurements:
         columns = spatial.KDTree(given).query(per_sensor["points"])[1] if notes else None
         if len(per_sensor["points"]) < fewest:
             raise InputError(f"fewer than {fewest} distinct sensors carry a signal; check `points` and `u`")
-        if len(wave_numbers) == count:
+        if len(wave_numbers) == count and not trimmed:
             notes.append("as many wave numbers as sensors: each row of `u` is read as one wave number")
         boundary = complete_boundary(per_sensor["points"], per_sensor.get("normals"), per_sensor.get("weights"))
         slopes = per_sensor["dudn"].T if dudn is not None else None
@@ -110,7 +112,7 @@ class Measurements:
         data = data.at(sounding)
         if data.missing is not None:
             notes.append(f"{np.count_nonzero(data.missing)} of {data.u.size} samples are missing; the rest are used")
-        return replace(data, notes=tuple(notes))
+        return replace(data, notes=(*notes, *map(phrased, trimmed)))
 
     @property
     def dimension(self) -> int:

@@ -1,5 +1,6 @@
 """A probe's response or a source's spectrum: the data are the source's field times one factor for each wave number."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,7 @@ class Response:
     values: ndarray
     axis: str | None = None
     places: ndarray | None = None
+    notes: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for name, array in (("values", self.values), (self.axis, self.places)):
@@ -46,7 +48,7 @@ def with_response(data: Measurements, response: Response) -> tuple[Measurements,
     heard, floor = gain > _DEAF, data.noise_floor and data.noise_floor / peak
     data = replace(data.times(np.exp(-1j * np.angle(factors))[:, None] / peak), gain=gain, noise_floor=floor)
     deaf = [] if heard.all() else [f"left out {np.count_nonzero(~heard)} wave number(s) at which it is next to zero"]
-    return data.at(heard), [f"the response is taken as {note}", *deaf]
+    return data.at(heard), [f"the response is taken as {note}", *deaf, *response.notes]
 
 
 def _factors(data: Measurements, response: Response) -> tuple[ndarray, str]:

@@ -1,15 +1,39 @@
-"""Repeated and dead sensors, and missing samples. Each function mends arrays of one row a sensor in place."""
+"""What an FFT adds, repeated and dead sensors, and missing samples. Each function mends its arrays in place."""
+
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 from scipy import spatial
 
+from isp_keras.data.checks import regular
 from isp_keras.errors import InputError
 
 # Points this close, as a share of the sensors' extent, are one: single precision cannot tell them apart.
 _SAME_PLACE = 1e-6
 # Normals at one point whose cosine is below this, 26°, belong to two sides of a corner.
 _SAME_SIDE = 0.9
+# An FFT's halves agree to this share, even when saved with few digits.
+_MIRRORED = 1e-3
+
+
+def trim_spectrum(k: ndarray, fields: dict[str, Any]) -> tuple[ndarray, list[str]]:
+    """Keep the positive wave numbers, less an upper half that only mirrors the lower."""
+    kept = k > 0
+    if kept.all() or not kept.any() or k.ndim != 1:
+        return k, []
+    for name, field in fields.items():
+        values = regular(name, field).squeeze()
+        if values.ndim != 2 or len(k) not in values.shape:
+            raise InputError(f"`{name}` has shape {values.shape} but `k` has {len(k)} values; check the sizes")
+        fields[name] = values if len(values) == len(k) else values.T
+    notes = [f"left out {np.count_nonzero(~kept)} wave number(s) at zero or negative frequencies"]
+    waves = fields["u"][1:][:, np.isfinite(fields["u"][1:]).any(axis=0)]
+    if k[0] == 0 and kept[1:].all() and len(k) > 2 and np.allclose(waves, waves[::-1].conj(), _MIRRORED, 0):
+        kept[(len(k) + 1) // 2 :] = False
+        notes.append("left out the upper half of the frequencies, which mirrors the lower")
+    fields |= {name: values[kept] for name, values in fields.items()}
+    return k[kept], [*notes, "if `u` is from MATLAB's or NumPy's `fft`, its time factor exp(+iωt) needs --conjugate"]
 
 
 def blank_missing(per_sensor: dict[str, ndarray]) -> None:

@@ -1,27 +1,29 @@
-"""Reading a measurement file of any format."""
+"""Reading a measurement file of any format, or a folder with one for each frequency."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
-from isp_keras import limits
 from isp_keras.data.checks import checked_points, shaped
 from isp_keras.data.layout import lie_along_a_curve
 from isp_keras.data.measurements import STORED_NUMBERS, Measurements
 from isp_keras.errors import InputError
-from isp_keras.files.cells import Table
+from isp_keras.files.contents import is_bare_table, notes_in, read_folder, variables_in
 from isp_keras.files.formats.table import read_contents
-from isp_keras.files.naming.finder import Finder
+from isp_keras.files.naming.fields import CONVERT_FIRST, field_stems
+from isp_keras.files.naming.finder import Finder, check_names
+from isp_keras.files.naming.gathering import Gathered, gather
+from isp_keras.files.naming.stacking import stack
+from isp_keras.files.naming.terms import U
+from isp_keras.files.results import SETTINGS
+from isp_keras.files.samples import arranged
 from isp_keras.files.storage import check_version
-from isp_keras.files.variables import Variable
+from isp_keras.phrasing import phrased
 from isp_keras.settings import checked_bounds, positive_number
-
-_FIELDS = ("u", "dudn")
 
 
 @dataclass(frozen=True)
@@ -37,136 +39,64 @@ class Reading:
 def read_measurements(path: Path, reading: Reading) -> Measurements:
     if reading.sound_speed is not None:
         positive_number("sound_speed", reading.sound_speed)
-    contents = read_contents(path)
-    table = contents if isinstance(contents, Table) else None
-    variables = {item.name: item for item in (table_columns(contents) if isinstance(contents, Table) else contents)}
-    if "format_version" in variables:
-        check_version(variables["format_version"].read(), path)
-
-    finder = Finder(path, variables, reading.names or {})
-    k, speed = _wave_numbers(finder, reading.sound_speed)
-    found = {
-        "k": k,
-        "points": _vectors(finder, "points", ("x", "y", "z")),
-        "u": finder.field("u"),
-        "dudn": finder.field("dudn"),
-        "normals": _vectors(finder, "normals", ("nx", "ny", "nz")),
-        "weights": finder.get("weights"),
-    }
-    for name in ("k", "points", "u"):
-        if found[name] is None:
-            raise finder.missing("x" if table and name == "points" else name)
-    arrays = {name: values for name, values in found.items() if values is not None}
-    data = Measurements.from_arrays(**_in_their_plane(_pivot(table, arrays) if table else arrays, finder))
-    data = replace(data, sound_speed=speed)
-    if "format_version" in variables:
-        data = _with_what_convert_found(data, variables)
+    check_names(reading.names or {})
+    found, stored, notes = _read(path, reading)
+    arrays = arranged(found.arrays, found.pieces)
+    notes = _into_their_plane(arrays, found.axes) + notes
+    data = Measurements.from_arrays(**arrays)
+    data = replace(data, sound_speed=found.sound_speed, notes=(*data.notes, *map(phrased, notes)))
+    data = _with_what_convert_found(data, stored)
     data = data.conjugated() if reading.conjugate else data
     return data.negated() if reading.plus_f else data
 
 
-def _with_what_convert_found(data: Measurements, variables: Mapping[str, Variable]) -> Measurements:
-    """Only our own files are asked for these: in a user's workspace, such a name could mean anything."""
-    if "field_of_view" in variables:
-        bounds = shaped("field_of_view", variables["field_of_view"].read(), (2 * data.dimension,), float)
+def is_run_folder(path: Path) -> bool:
+    return (path / SETTINGS).exists()
+
+
+def _read(path: Path, reading: Reading) -> tuple[Gathered, dict[str, ndarray], list[str]]:
+    """With what `convert` stored, and notes. Nothing else of the file stays in memory."""
+    if is_run_folder(path):
+        raise InputError(f"{path} is a folder of a run; name the measurement file")
+    contents = read_folder(path) if path.is_dir() else read_contents(path)
+    if is_bare_table(contents):
+        cure = f"add a line such as k,x,y,u_re,u_im{CONVERT_FIRST}"
+        raise InputError(f"{path} has no header that names each column; {cure}")
+    pieces = stack(variables_in(contents), field_stems(U, reading.names or {}))
+    finder, stored = Finder(path, pieces.variables, reading.names), {}
+    # Only our own files are asked for these: in a user's workspace, such a name could mean anything.
+    if "format_version" in finder.variables:
+        ours = [x for x in pieces.variables if x.name in ("format_version", "field_of_view", *STORED_NUMBERS)]
+        stored = {variable.name: variable.read() for variable in ours}
+        check_version(stored["format_version"], path)
+    found = gather(finder, pieces, reading.sound_speed)
+    finder.use(*(finder.variables[name] for name in stored))
+    if not reading.conjugate and any(tag.others for tag in pieces.tags):
+        finder.notes.append("if these columns are from COMSOL, its time factor exp(+iωt) needs --conjugate")
+    return found, stored, notes_in(contents) + finder.account()
+
+
+def _with_what_convert_found(data: Measurements, stored: Mapping[str, ndarray]) -> Measurements:
+    if "field_of_view" in stored:
+        bounds = shaped("field_of_view", stored["field_of_view"], (2 * data.dimension,), float)
         data = replace(data, field_of_view=checked_bounds("`field_of_view`", bounds.tolist()))
     numbers: dict[str, Any] = {
-        name: float(shaped(name, variables[name].read(), (), float)) for name in STORED_NUMBERS if name in variables
+        name: float(shaped(name, stored[name], (), float)) for name in STORED_NUMBERS if name in stored
     }
     for name in numbers.keys() - {"noise_floor"}:
         positive_number(f"`{name}`", numbers[name])
     return replace(data, **numbers)
 
 
-def table_columns(table: Table) -> list[Variable]:
-    if not table.header:
-        raise InputError(f"{table.path} has no header that names each column; add a line such as k,x,y,u_re,u_im")
-    for name in table.header:
-        if name and table.header.count(name) > 1:
-            raise InputError(f"{table.path} has two columns named `{name}`; rename one")
-    shape = (len(table.rows),)
-    return [Variable(table.path, name, shape, partial(table.column, i)) for i, name in enumerate(table.header) if name]
-
-
-def _wave_numbers(finder: Finder, sound_speed: float | None) -> tuple[ndarray | None, float | None]:
-    """With the sound speed, if they come from frequencies."""
-    prefers_frequency = sound_speed is not None or "frequency" in finder.renamed
-    k = None if prefers_frequency else finder.get("k")
-    if k is not None:
-        return k, None
-    frequency = finder.get("frequency")
-    if frequency is None:
-        if sound_speed is not None and finder.get("k") is not None:
-            raise InputError(f"{finder.path} holds wave numbers `k`, which need no sound speed; drop --sound-speed")
-        if sound_speed is not None:
-            raise finder.missing("frequency")
-        return None, None
-    speeds = np.unique(sound_speed if sound_speed is not None else _stored_speed(finder))
-    if len(speeds) != 1 or np.iscomplexobj(speeds) or not speeds[0] > 0:
-        raise InputError(f"the sound speed in {finder.path} is not one positive number; give --sound-speed")
-    return 2 * np.pi * frequency.astype(np.result_type(frequency, float)) / speeds[0], float(speeds[0])
-
-
-def _stored_speed(finder: Finder) -> ndarray:
-    speed = finder.get("sound_speed")
-    if speed is None:
-        raise InputError(f"{finder.path} holds frequencies but no sound speed; give --sound-speed")
-    return speed
-
-
-def _vectors(finder: Finder, name: str, components: tuple[str, ...]) -> ndarray | None:
-    """Vectors stored as one array, or as one variable a coordinate."""
-    whole = None if components[0] in finder.renamed else finder.get(name)
-    if whole is not None:
-        return whole
-    x, y, z = (finder.get(component) for component in components)
-    if x is None and y is None:
-        return None
-    if x is None or y is None:
-        raise finder.missing(components[0 if x is None else 1])
-    is_constant = z is not None and z.size > 0 and (z == z.flat[0]).all()
-    columns = [x, y] if z is None else [x, y, np.full(x.size, z.flat[0]) if is_constant else z]
-    if len({column.size for column in columns}) > 1:
-        raise InputError(
-            f"{', '.join(components[: len(columns)])} in {finder.path} differ in length; give one value a sensor"
-        )
-    return np.column_stack([column.ravel() for column in columns])
-
-
-def _in_their_plane(arrays: dict[str, ndarray], finder: Finder) -> dict[str, ndarray]:
+def _into_their_plane(arrays: dict[str, ndarray], axes: str) -> list[str]:
     """Sensors along a curve at one `z` are a plane problem that a 3D program saved. A filled array is not."""
-    points, normals = checked_points("points", arrays["points"]), arrays.get("normals")
-    has_columns = "x" in finder.renamed or finder.get("points") is None
-    if has_columns and points.shape[1] == 3 and np.ptp(points[:, 2]) == 0 and lie_along_a_curve(points[:, :2]):
+    points, normals, notes = checked_points("points", arrays["points"]), arrays.get("normals"), []
+    if axes == "xyz" and np.ptp(points[:, 2]) == 0 and lie_along_a_curve(points[:, :2]):
+        notes.append(f"the sensors follow a curve at z = {points[0, 2]:g}, and are taken as a problem in that plane")
         points = points[:, :2]
+    elif axes == "xz":
+        notes.append("the picture's y is the file's z")
     if normals is not None and normals.shape == (len(points), 3) and np.ptp(normals[:, 2]) == 0:
-        arrays = arrays | {"normals": normals[:, : points.shape[1]]}
-    return arrays | {"points": points}
-
-
-def _pivot(table: Table, columns: dict[str, ndarray]) -> dict[str, ndarray]:
-    """From one row a sample to arrays of wave numbers by sensors, with NaN where there is no row."""
-    for name, values in columns.items():
-        bad = (np.isinf(values) if name in _FIELDS else ~np.isfinite(values)).reshape(len(values), -1).any(axis=1)
-        if bad.any():
-            raise InputError(
-                f"{table.path}, line {table.lines[np.argmax(bad)]}: `{name}` is NaN or infinite; remove that sensor"
-            )
-    k, wave = np.unique(columns["k"], return_inverse=True)
-    # A point that stands twice at every wave number, as at a ring's seam, counts as two sensors here.
-    seen: dict[tuple, int] = {}
-    sensors: dict[tuple, int] = {}
-    sensor = np.empty(len(wave), int)
-    for row, (m, point) in enumerate(
-        zip(wave.tolist(), map(tuple, columns["points"].reshape(len(wave), -1).tolist()), strict=True)
-    ):
-        seen[m, point] = seen.get((m, point), 0) + 1
-        sensor[row] = sensors.setdefault((point, seen[m, point]), len(sensors))
-    cure = "write each sensor's place, and each wave number, with the same digits in every row"
-    limits.require_at_most(len(k) * len(sensors), limits.ARRAY_ENTRIES, "wave numbers times sensors", cure)
-    first = np.unique(sensor, return_index=True)[1]
-    arrays = {name: values[first] for name, values in columns.items()} | {"k": k}
-    for name in columns.keys() & set(_FIELDS):
-        arrays[name] = np.full((len(k), len(sensors)), np.nan, complex)
-        arrays[name][wave, sensor] = columns[name]
-    return arrays
+        arrays["normals"] = normals[:, : points.shape[1]]
+    arrays["points"] = points
+    return notes

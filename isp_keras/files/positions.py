@@ -1,100 +1,98 @@
-"""Finding the places of sensors: in a file of their own, or among the variables beside the signals."""
+"""The places of detectors, in a file of their own or beside the signals."""
 
-import re
-from collections.abc import Collection, Iterable, Mapping
-from contextlib import suppress
+import logging
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
 from isp_keras.data.checks import checked_points
 from isp_keras.errors import InputError
-from isp_keras.files.cells import Table
+from isp_keras.files.contents import notes_in, variables_in
 from isp_keras.files.formats.table import read_contents
-from isp_keras.files.measurements import table_columns
-from isp_keras.files.naming.finder import Finder, plain_name
+from isp_keras.files.naming.coordinates import Counts, Places, are_vectors, find_places
+from isp_keras.files.naming.finder import Finder
+from isp_keras.files.naming.terms import NUMBERING, PLACES, POINTS
+from isp_keras.files.tables.table import Table
 from isp_keras.files.variables import Variable
 
-_OWNERS, _PLACES = ("", "sensor", "detector", "element"), ("positions", "position", "pos", "points", "coordinates")
-# k-Wave calls its list of points `sensor.mask`.
-_NAMES = {owner + place for owner in _OWNERS for place in _PLACES} | {"sensors", "detectors", "geometry", "sensormask"}
-# A coordinate with its unit, such as "x_mm" or "Y (cm)".
-_AXIS = re.compile(r"([xyz])[^a-z]", re.IGNORECASE)
+logger = logging.getLogger(__name__)
 
 
-def named(variables: Iterable[Variable], names: Collection[str]) -> list[Variable]:
-    """Those with one of these plain names, with or without their struct's or group's."""
-    return [item for item in variables if any(plain_name(x) in names for x in (item.name, item.name.split("/")[-1]))]
+class Positions(NamedTuple):
+    """`points` (P × n) are in metres if the file named its `unit`, of so many metres. Or they `are_directions`."""
 
-
-def stored_positions(variables: Mapping[str, Variable], counts: Collection[int]) -> tuple[ndarray, str] | None:
-    """Points under a usual name whose number is one of `counts`, and that name."""
-    matrices = [item for item in named(variables.values(), _NAMES) if _point_count(item) in counts]
-    if len(matrices) > 1:
-        raise InputError(f"both `{matrices[0].name}` and `{matrices[1].name}` could be positions; give --positions")
-    if matrices:
-        return checked_points(matrices[0].name, matrices[0].read()), f"`{matrices[0].name}`"
-    columns = _coordinates(variables.values())
-    # An x and a y as long as the longest axis are more likely some plot against time.
-    if columns and columns[0].size in sorted(counts)[:-1]:
-        return checked_points("x, y", np.column_stack(columns)), ", ".join(f"`{x}`" for x in "xyz"[: len(columns)])
-    return None
+    points: ndarray
+    unit: float | None = None
+    are_directions: bool = False
 
 
 def read_positions(path: Path) -> ndarray:
+    notes: list[str] = []
+    found = positions_in_file(path, notes)
+    if found.are_directions:
+        raise InputError(f"{path} has angles but no radius; add a column `r`")
+    for note in notes:
+        logger.info(note)
+    return found.points
+
+
+def positions_in_file(path: Path, notes: list[str]) -> Positions:
     contents = read_contents(path)
-    variables = contents if not isinstance(contents, Table) else table_columns(contents) if contents.header else []
-    columns = _coordinates(variables)
-    if columns:
-        return checked_points(str(path), np.column_stack(columns))
-    if isinstance(contents, Table):
-        return _bare_columns(contents)
-    matrices = [item for item in variables if _point_count(item)]
-    matrices = named(matrices, _NAMES) or matrices
+    finder = Finder(path, variables_in(contents))
+    found = stored_positions(finder, lambda count: count > 3)
+    if found is None:
+        for term in PLACES:
+            finder.explain(term)
+        found = positions_of(finder, _only_points(finder, contents[0] if len(contents) == 1 else None))
+    notes += [f"{path.name}: {note}" for note in notes_in(contents) + finder.account()]
+    return found
+
+
+def stored_positions(finder: Finder, counts: Counts) -> Positions | None:
+    """Under usual names."""
+    places = find_places(finder, counts)
+    return None if places is None else _checked(finder, places)
+
+
+def positions_of(finder: Finder, variable: Variable) -> Positions:
+    finder.use(variable)
+    return _checked(finder, Places(variable.read(), [finder.as_term(POINTS, variable)]))
+
+
+def _checked(finder: Finder, places: Places) -> Positions:
+    points = np.insert(places.points, 1, 0, axis=-1) if places.axes == "xz" else places.points
+    # A grid of detectors, with a matrix for each coordinate.
+    points = points.reshape(-1, points.shape[-1]) if places.axes else points
+    points = checked_points(places.lengths[0].name if places.lengths else "the angles", points)
+    if not places.lengths:
+        return Positions(points, are_directions=True)
+    finder.converted(places.lengths, "m")
+    unit = places.lengths[0].factor
+    return Positions(points * (unit or 1), unit)
+
+
+def _only_points(finder: Finder, whole: Table | Variable | None) -> Variable:
+    """The file's one matrix of points, or its table's columns in their order."""
+    if isinstance(whole, Table):
+        return _columns(finder, whole)
+    matrices = [x for x in finder.variables.values() if not x.holds and are_vectors(lambda count: count > 3)(x)]
     if len(matrices) != 1:
-        listing = Finder(path, {item.name: item for item in variables}, {}).listing
-        raise InputError(f"{path} holds {listing}; save the positions as `points`, P × 2 or P × 3")
-    return checked_points(matrices[0].name, matrices[0].read())
+        raise InputError(f"{finder.path} holds {finder.listing}; save the positions as `points`, P × 2 or P × 3")
+    return matrices[0]
 
 
-def _point_count(variable: Variable) -> int | None:
-    sizes = sorted(size for size in variable.shape if size != 1)
-    return sizes[1] if len(sizes) == 2 and sizes[0] in (2, 3) and sizes[1] > 3 else None
-
-
-def _coordinates(variables: Iterable[Variable]) -> list[ndarray]:
-    """x, y and perhaps z, or x and z, where each stands once and they are of one length."""
-    found = {axis: named(variables, {owner + axis for owner in _OWNERS}) for axis in "xyz"}
-    vectors = {axis: items[0] for axis, items in found.items() if len(items) == 1}
-    with suppress(InputError):
-        read = {
-            axis: item.read().ravel()
-            for axis, item in vectors.items()
-            if max(item.shape, default=0) == np.prod(item.shape)
-        }
-        if "x" in read and len(read) > 1 and len({len(values) for values in read.values()}) == 1:
-            return _in_order(read)
-    return []
-
-
-def _in_order(columns: Mapping[str, ndarray]) -> list[ndarray]:
-    return [columns.get(axis, np.zeros(len(columns["x"]))) for axis in ("xyz" if "z" in columns else "xy")]
-
-
-def _bare_columns(table: Table) -> ndarray:
-    lettered = {found[1].lower(): i for i, name in enumerate(table.header) if (found := _AXIS.match(name))}
-    if "x" in lettered and len(lettered) > 1:
-        columns = {axis: table.column(i) for axis, i in lettered.items()}
-        return checked_points(str(table.path), np.column_stack(_in_order(columns)))
-    values = np.column_stack([table.column(i) for i in range(len(table.rows[0]))])
+def _columns(finder: Finder, table: Table) -> Variable:
+    if any(finder.every(term) for term in PLACES):
+        raise InputError(f"{table.path} holds {finder.listing}; name its columns x, y and perhaps z")
+    columns = [table.column(index) for index in table.number_columns]
+    values = [column.read_finite() for column in columns]
     # Detector numbers would pass for a coordinate. Those of a line along x leave nothing else that varies.
-    is_numbered = (
-        values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all() and (values[:, 1:] != values[0, 1:]).any()
+    is_counting = values[0][0] in (0, 1) and (np.diff(values[0]) == 1).all() and any(map(np.ptp, values[1:]))
+    first = int(len(values) > 2 and (is_counting or bool(finder.every(NUMBERING, lambda x: x.name == columns[0].name))))
+    finder.use(*(columns[first:] if table.header else finder.variables.values()))
+    finder.notes.append(
+        f"took its columns{', but for the first,' * first} as {', '.join('xyz'[: len(values) - first])}"
     )
-    if is_numbered and values.shape[1] in (3, 4):
-        values = values[:, 1:]
-    unknown = [name for name in table.header or () if plain_name(name).startswith(("theta", "phi", "angle", "azim"))]
-    if unknown:
-        raise InputError(f"{table.path} has a column `{unknown[0]}`; give the positions as x, y and perhaps z")
-    return checked_points(str(table.path), values)
+    return Variable.of(table.path, columns[first].name, np.column_stack(values[first:]))

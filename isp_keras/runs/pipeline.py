@@ -64,7 +64,7 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         **solution.facts,
         **({"calibration": plan.mended.calibration} if settings.calibrate else {}),
         "left_out": plan.mended.whole.numbers[plan.mended.left_out].tolist(),
-        "notes": [*plan.notes, *solution.notes],
+        "notes": [*plan.notes, *solution.notes, *plan.request.data.notes],
         "warnings": plan.warnings + warnings,
     }
     return Result(

@@ -111,6 +111,7 @@ def test_every_container_gives_the_same_measurements(cli, tmp_path):
         (np.zeros((20, 200)), {}, "constant"),
         (np.full((20, 200), np.nan), {}, "NaN"),
         (np.ones((50, 50)), {}, "`time_axis`"),
+        (1e200 * np.eye(20, 200), {}, "beyond the range"),
         (np.ones(200), {}, "real matrix"),
         (None, {"sound_speed": 1e-3}, "units"),
         (None, {"sample_rate": 48e-6}, "units"),

@@ -124,7 +124,7 @@ def test_matlab_73_keeps_the_orientation_of_a_square_array(tmp_path):
         ({"u": DATA.u.real}, "no imaginary part"),
         ({"u": DATA.u * np.nan}, "NaN"),
         ({"u": DATA.u * 0}, "zero everywhere"),
-        ({"k": [0, 1, 2]}, "not positive"),
+        ({"k": [0, -1, -2]}, "not positive"),
         ({"k": [1, 1, 2]}, "twice"),
         ({"k": ["a", "b", "c"]}, "not a numeric array"),
         ({"k": DATA.k * 1e5}, "unit"),
@@ -150,12 +150,12 @@ def test_bad_arrays(refused, tmp_path, change, words):
         (lambda lines: lines[1:], "no header"),
         (lambda lines: [lines[0], lines[1].replace("2.0", "(2.0)", 1), *lines[2:]], "'(2.0)' is not a number"),
         (lambda lines: [lines[0], lines[1].replace("2.0", "#DIV/0!", 1), *lines[2:]], "line 2, column 1"),
-        (lambda lines: [lines[0], "1/m,mm,mm,Pa,Pa,-,-", *lines[1:]], "x (mm)"),
+        (lambda lines: [lines[0], "1/m,[px],[px],Pa,Pa,-,-", *lines[1:]], "unit of `x (px)`"),
         (lambda lines: [*lines[:-1], lines[-1][:30]], "line 37 has"),
         (lambda lines: [*lines[:4], lines[4].replace("2.0", "two", 1), *lines[5:]], "line 5, column 1"),
         (lambda lines: [*lines[:4], lines[4].replace("2.0", "NaN", 1), *lines[5:]], "line 5"),
         (lambda lines: [*lines[:4], lines[4].replace("2.0", '"2,000"', 1), *lines[5:]], "one decimal mark"),
-        (lambda lines: [lines[0].replace(",x,", ",x [mm],"), *lines[1:]], "--names x="),
+        (lambda lines: [lines[0].replace(",x,", ",x [mm],"), *lines[1:]], "`y` has no unit"),
     ],
 )
 def test_bad_text(refused, tmp_path, edit, words):

@@ -63,7 +63,7 @@ def test_positions_in_text(tmp_path_factory, marks, header, numbered):
     rows = [["id"] * numbered + [f'"{name}"' for name in header], *rows] if header else rows
     path = tmp_path_factory.mktemp("file") / "a.csv"
     path.write_text("\n".join(marks[0].join(cell.replace(".", marks[1]) for cell in row) for row in rows))
-    assert np.array_equal(read_positions(path), POINTS)
+    assert np.array_equal(read_positions(path), POINTS * (1e-3 if header and "mm" in header[0] else 1))
 
 
 @pytest.mark.parametrize(

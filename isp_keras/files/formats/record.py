@@ -1,16 +1,16 @@
 """All that the rest of the package knows of a file format."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from numpy import ndarray
 
-from isp_keras.files.cells import Table
+from isp_keras.files.tables.table import Table
 from isp_keras.files.variables import Variable
 from isp_keras.result import Result
 
-Contents = list[Variable] | Table
+Contents = Sequence[Variable | Table]
 MeasurementWriter = Callable[[Path, Mapping[str, ndarray]], None]
 ResultWriter = Callable[[Path, Result], None]
 
@@ -26,7 +26,7 @@ class Format:
     name: what messages and `--help` call it.
     suffixes: the endings that choose it for writing, in lower case. A file that is read is told by its content.
     recognises: whether a file is of this format, given its path and its first bytes.
-    read: the file's named arrays, or its rows of cells.
+    read: the file's named arrays and its tables.
     write_measurements, write_result: fill a temporary file, which then takes its place in one step.
     """
 

@@ -9,13 +9,14 @@ from isp_keras.files.formats.hdf5 import HDF5
 from isp_keras.files.formats.matlab import MATLAB
 from isp_keras.files.formats.numpy_arrays import NPY, NPZ
 from isp_keras.files.formats.record import Contents, Format, MeasurementWriter, ResultWriter
+from isp_keras.files.formats.spreadsheets import SPREADSHEET
 from isp_keras.files.formats.text import TEXT
 from isp_keras.files.formats.vtk import VTK
 from isp_keras.files.storage import opening
 from isp_keras.files.variables import PICKLED
 
 # The first to recognise a file reads it. Nearly anything passes for text, so `TEXT` is asked after them all.
-FORMATS = [NPZ, NPY, HDF5, MATLAB, VTK]
+FORMATS = [SPREADSHEET, NPZ, NPY, HDF5, MATLAB, VTK]
 _HEAD_BYTES = 2048
 # Files that are known by their first bytes and never read, with the cure.
 _UNPACK, _SAVE = "unpack it, and name what it holds", "save its arrays as .npz, .mat or CSV"

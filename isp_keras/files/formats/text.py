@@ -2,26 +2,29 @@
 
 import codecs
 import csv
+import io
+import itertools
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from isp_keras import limits
 from isp_keras.errors import InputError
-from isp_keras.files.cells import Table, is_number
-from isp_keras.files.formats.record import Format
+from isp_keras.files.formats.record import Contents, Format
 from isp_keras.files.storage import damaged, opening
+from isp_keras.files.tables.builder import SAMPLED_LINES, TELLING_LINES, Row, TableBuilder, fewest_columns, is_data
+from isp_keras.files.tables.cells import is_text
+from isp_keras.progress import task_bar
 
 # The comma comes last: a row that splits on anything else may use it as its decimal mark.
 _DELIMITERS = ("\t", ";", "|", " ", ",")
-# The delimiter is judged on the last few of the first lines, which lie below any title.
-_SNIFFED_LINES, _TELLING_LINES = 200, 10
+_BLANK = ' \t\n\xa0,;|"'
 # In UTF-16, plain characters make half of the bytes zero, all at even or all at odd places.
 _SNIFFED_BYTES, _WIDE_ZEROS = 2000, 0.4
-# A line with fewer cells is a title, such as "Scan 3, 2024", unless all are: points in a plane take the next number,
-# and a list of values one.
-_FEWEST_COLUMNS, _POINT_COLUMNS = 3, 2
+_MEGABYTE = 2**20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,7 +33,18 @@ _MARKS = (
 )
 # A spreadsheet's #N/A or #DIV/0! is a bad cell, not a comment.
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
-_UNIT = re.compile(r"[(\[]?(-|1|((1|rad|Pa)/)?[µucmkM]?(m|s|Hz|Pa|V)(\^?2)?)?[)\]]?")
+# Where spaces part the columns, one name may still hold some, as in COMSOL's "u (Pa) @ freq=1 kHz".
+_SPACED_NAME = re.compile(r"\S+(?:\s[(\[][^)\]]*[)\]])?(?:\s@\s(?:\d+:\s)?\S+(?:\s[kMG]?Hz)?(?:(?<=,)\s\S+)*)?")
+_OR_LATIN = "isp_keras.or_latin"
+
+
+def _as_latin(error: UnicodeError) -> tuple[str, int]:
+    """Numbers are ASCII in every legacy code page, so only names can come out wrong."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+codecs.register_error(_OR_LATIN, _as_latin)
 
 
 def _wide_encoding(raw: bytes) -> str | None:
@@ -49,89 +63,93 @@ def _is_text(path: Path, raw: bytes) -> bool:
     return _wide_encoding(raw) is not None or b"\0" not in raw.rstrip(b"\0")
 
 
-def _decode(raw: bytes, path: Path) -> str:
-    if not _is_text(path, raw):
-        raise damaged(path, "it has zero bytes among its text")
-    encoding = _wide_encoding(raw)
-    try:
-        return raw.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise damaged(path, error) from error
-        # Numbers are ASCII in every legacy code page, so only titles can come out wrong.
-        return raw.decode("latin-1")
+def _batches(path: Path) -> Iterator[list[str]]:
+    """The file's lines, about a megabyte at a time."""
+    with opening(path), path.open("rb") as raw:
+        size = path.stat().st_size
+        limits.require_at_most(size, limits.TEXT_BYTES, f"the size of {path} in bytes", "use .npz or .mat")
+        wide = _wide_encoding(raw.peek(_SNIFFED_BYTES))
+        file = io.TextIOWrapper(raw, wide or "utf-8", "strict" if wide else _OR_LATIN)
+        with file, task_bar(f"reading {path.name}", size // _MEGABYTE, "MB") as bar:
+            try:
+                while lines := file.readlines(_MEGABYTE):
+                    # Only the file's very last line has no ending, and old programs pad that.
+                    lines[-1] = lines[-1].rstrip("\0\x1a")
+                    if any("\0" in line for line in lines):
+                        raise damaged(path, "it has zero bytes among its text")
+                    yield [line.replace("\ufeff", "") for line in lines]
+                    bar.update(raw.tell() // _MEGABYTE - bar.n)
+            except UnicodeError as error:
+                raise damaged(path, error) from error
 
 
 def _split(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
     if delimiter == " ":
         line = " ".join(line.split())
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
 
 
-def _is_data(cells: list[str], fewest: int) -> bool:
-    numbers = sum(is_number(cell.strip("()")) for cell in cells)
-    return numbers >= fewest and numbers > sum(map(bool, cells)) / 2
-
-
-def _read(path: Path) -> Table:
-    with opening(path):
-        limits.require_at_most(
-            path.stat().st_size, limits.TEXT_BYTES, f"the size of {path} in bytes", "use .npz or .mat"
-        )
-        text = _decode(path.read_bytes(), path).replace("\ufeff", "").rstrip("\0\x1a")
-    lines = [(n, line) for n, line in enumerate(re.split(r"\r\n|\r|\n", text), 1) if line.strip(' \t\xa0,;|"')]
+def _read(path: Path) -> Contents:
+    batches, head = _batches(path), list[str]()
+    for lines in batches:
+        head += lines
+        if len(head) >= SAMPLED_LINES:
+            break
+    sample = list(itertools.islice((x for x in head if x.strip(_BLANK)), SAMPLED_LINES))
+    sample = [line for line in sample if not _COMMENT.match(line)][-TELLING_LINES:]
     try:
-        return _tabulate(path, lines)
+        delimiter = _delimiter(sample)
+        builder, first = TableBuilder(path, "", [_split(line, delimiter) for line in sample]), 1
+        for lines in itertools.chain([head], batches):
+            _add(builder, lines, first, delimiter)
+            first += len(lines)
     except csv.Error as error:
         raise InputError(f"{path} holds no table of numbers ({error}); see docs/formats.md for what is read") from error
-
-
-def _tabulate(path: Path, lines: list[tuple[int, str]]) -> Table:
-    sample = [line for _, line in lines[:_SNIFFED_LINES]][-_TELLING_LINES:]
-    splits = {delimiter: [_split(line, delimiter) for line in sample] for delimiter in _DELIMITERS}
-    is_wide = any(_fit(rows, _FEWEST_COLUMNS) for rows in splits.values())
-    is_narrow = any(_fit(rows, _POINT_COLUMNS) for rows in splits.values())
-    fewest = _FEWEST_COLUMNS if is_wide else _POINT_COLUMNS if is_narrow else 1
-    delimiter = max(splits, key=lambda delimiter: _fit(splits[delimiter], fewest))
-    width = len(splits[delimiter][-1]) if sample else 0
-    header: list[str] = []
-    rows, numbers = list[list[str]](), list[int]()
-    for number, line in lines:
-        is_comment = _COMMENT.match(line)
-        cells = _split(line.lstrip("#% ") if is_comment else line, delimiter)
-        # A narrow first row with one bad cell must be reported, not taken for a title.
-        is_spoilt = len(cells) == width >= fewest and sum(map(is_number, cells)) == width - 1 > 0
-        if not is_comment and (rows or is_spoilt or _is_data(cells, fewest)) and cells != header:
-            rows.append(cells)
-            numbers.append(number)
-        elif not rows and len(cells) == len(header) and all(map(_UNIT.fullmatch, cells)):
-            units = [cell.strip("()[]") for cell in cells]
-            header = [f"{name} ({unit})" if unit else name for name, unit in zip(header, units, strict=True)]
-        elif not rows and sum(map(bool, cells)) >= fewest:
-            header = cells
-    if not rows:
+    if not builder.has_begun:
         raise InputError(f"{path} holds no table of numbers; see docs/formats.md for what is read")
-    return _rectangular(path, header, rows, numbers)
+    return builder.finish()
 
 
-def _fit(rows: list[list[str]], fewest: int) -> float:
-    """How well a delimiter splits some rows: the share of their cells that are numbers."""
-    data = (row for row in rows if _is_data(row, fewest))
-    return sum(sum(is_number(cell.strip("()")) for cell in row) / sum(map(bool, row)) for row in data)
+def _delimiter(sample: list[str]) -> str:
+    """The one that leaves the greatest share of numbers among the cells."""
+    splits = {delimiter: [_split(line[:_SNIFFED_BYTES], delimiter) for line in sample] for delimiter in _DELIMITERS}
+    fewest = fewest_columns(itertools.chain(*splits.values()))
+
+    def fit(delimiter: str) -> float:
+        rows = ([cell.strip("()") for cell in row if cell] for row in splits[delimiter] if is_data(row, fewest))
+        return sum(1 - sum(map(is_text, row)) / len(row) for row in rows)
+
+    return max(splits, key=fit)
 
 
-def _rectangular(path: Path, header: list[str], rows: list[list[str]], lines: list[int]) -> Table:
-    def filled(cells: list[str]) -> int:
-        return max(i + 1 for i, cell in enumerate(cells) if cell) if any(cells) else 0
+def _add(builder: TableBuilder, lines: list[str], first: int, delimiter: str) -> None:
+    """NumPy reads a batch of plain numbers several times faster."""
+    if builder.has_begun and lines[0].strip():
+        with suppress(ValueError):
+            block = np.loadtxt(lines, delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)
+            if block.shape == (len(lines), builder.width):
+                dotted = (number for number, line in enumerate(lines, first) if "." in line)
+                return builder.add_numbers(block, first + np.arange(len(lines)), next(dotted, 0))
+    builder.add(_rows(lines, first, delimiter, builder.width))
 
-    width = int(np.median([filled(row) for row in rows]) + 0.5)
-    width = max(width, filled(header)) if len(header) == len(rows[0]) else width
-    for line, row in zip(lines, rows, strict=True):
-        if filled(row) > width or len(row) < width:
-            raise InputError(
-                f"{path}, line {line} has {filled(row)} cells where the others have {width}; correct or remove it"
-            )
-    return Table(path, header[:width] if filled(header) == width else [], [row[:width] for row in rows], lines)
+
+def _rows(lines: list[str], first: int, delimiter: str, width: int) -> Iterator[Row]:
+    def cells(text: str) -> list[str]:
+        found = _split(text, delimiter)
+        names = _SPACED_NAME.findall(" ".join(found)) if delimiter == " " and len(found) > width else found
+        return names if len(names) == width else found
+
+    for number, line in enumerate(lines, first):
+        if not line.strip(_BLANK):
+            if delimiter in line.strip(" "):
+                yield Row(number, "", [])
+        elif _COMMENT.match(line):
+            text = line.lstrip("#% ").rstrip("\n")
+            yield Row(number, text, cells(text) or [""], is_comment=True)
+        else:
+            yield Row(number, line, cells(line.rstrip("\n")))
 
 
 TEXT = Format("text", recognises=_is_text, read=_read)

@@ -1,117 +1,210 @@
-"""Finding our variables among a file's, under the names that people give them."""
+"""Finding our terms among a file's variables, and keeping account of what was used."""
 
-import re
-from collections.abc import Mapping
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from numpy import ndarray
 
 from isp_keras.errors import InputError
-from isp_keras.files.variables import Variable, as_complex
+from isp_keras.files.naming.labels import Label, labels, plain_name
+from isp_keras.files.naming.terms import RENAMEABLE, Term
+from isp_keras.files.naming.units import LENGTH, factor_of
+from isp_keras.files.variables import Variable
 
-# Spellings are compared in lower case, with letters and digits only.
-_SPELLINGS = {
-    "k": ("k", "wavenumber", "wavenumbers"),
-    "frequency": ("frequency", "frequencies", "freq", "freqs", "f"),
-    "sound_speed": ("soundspeed", "c", "c0"),
-    "points": ("points", "sensors", "positions"),
-    "normals": ("normals",),
-    "weights": ("weights", "weight"),
-    "u": ("u",),
-    "dudn": ("dudn", "dudnu"),
-    **{name: (name,) for name in ("x", "y", "z", "nx", "ny", "nz")},
-}
-_PARTS = {"re": ("re", "real"), "im": ("im", "imag", "imaginary")}
-for _field in ("u", "dudn"):
-    for _part, _words in _PARTS.items():
-        _SPELLINGS[f"{_field}_{_part}"] = tuple(form for word in _words for form in (_field + word, word + _field))
+logger = logging.getLogger(__name__)
 
-# Only units that need no scaling may be passed over; a column in mm or kHz must be named on purpose.
-_PLAIN_UNIT = re.compile(r"[(\[]\s*(hz|m|1/m|rad/m|m/s|m\^?2|pa|pa/m|1|-)\s*[)\]]\s*$")
-_SCALED_UNIT = re.compile(r"[(\[].*[µucmkM](m|Hz)")
 # A message lists so many of a file's variables, each cut to so many characters, and stays one line.
-_MOST_LISTED, _LONGEST_NAME = 15, 30
+_MOST_LISTED, _LONGEST_NAME = 15, 40
+_UNIT_NAMES, _LENGTH_UNIT_NAMES = ("units", "unit"), ("lengthunit", "lengthunits")
+
+Fits = Callable[[Variable], bool]
 
 
-def plain_name(name: str) -> str:
-    return re.sub(r"[\W_]", "", _PLAIN_UNIT.sub("", name.lower()))
+class Found(NamedTuple):
+    """A variable, its unit as the file spells it, and that unit's `factor` to SI if we know it.
+
+    is_kept: the first release took it as it stands, since `--names` names it or its unit is not in its name.
+    """
+
+    variable: Variable
+    unit: str = ""
+    factor: float | None = None
+    is_kept: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.variable.name
+
+    @property
+    def is_scaled(self) -> bool:
+        return self.factor not in (None, 1)
+
+    def in_si(self) -> ndarray:
+        values = self.variable.read_finite()
+        return values * float(self.factor or 1) if self.is_scaled else values
+
+
+def check_names(renamed: Mapping[str, str]) -> None:
+    if not isinstance(renamed, Mapping) or not all(isinstance(theirs, str) for theirs in renamed.values()):
+        raise InputError('names must be a dict, such as {"u": "pressure"}')
+    unknown = [ours for ours in renamed if ours not in RENAMEABLE]
+    if unknown:
+        raise InputError(f"--names does not know {unknown[0]!r}; choose from {', '.join(RENAMEABLE)}")
+
+
+def labels_of(variable: Variable) -> tuple[Label, ...]:
+    """Its group's name may be left out."""
+    return labels(variable.name) + (labels(variable.leaf) if variable.group else ())
+
+
+def anything(variable: Variable) -> bool:
+    return True
 
 
 class Finder:
-    """Looks our names up in `variables`; `renamed` maps ours to the file's where they differ."""
+    """`renamed` maps our names to the file's where they differ. Among equals, one in the group `home` is taken."""
 
-    def __init__(self, path: Path, variables: Mapping[str, Variable], renamed: Mapping[str, str]) -> None:
-        if not isinstance(renamed, Mapping):
-            raise InputError('names must be a dict, such as {"u": "pressure"}')
-        unknown = [ours for ours in renamed if ours not in _SPELLINGS]
-        if unknown:
-            raise InputError(f"--names does not know {unknown[0]!r}; choose from {', '.join(_SPELLINGS)}")
-        self.path, self.variables, self.renamed = path, variables, dict(renamed)
-        for field in ("u", "dudn"):
-            theirs = renamed.get(field)
-            if theirs and self.match(theirs) is None:
-                self._rename_parts(field, theirs)
-        for theirs in self.renamed.values():
-            if self.match(theirs) is None:
-                raise InputError(f"{path} has no variable `{theirs}`; it holds {self.listing}")
+    def __init__(self, path: Path, variables: Iterable[Variable], renamed: Mapping[str, str] | None = None) -> None:
+        self.path, self.renamed, self.home = path, dict(renamed or {}), ""
+        self.variables: dict[str, Variable] = {}
+        self.notes: list[str] = []
+        self._used: dict[str, None] = {}
+        self._by_stem: dict[str, list[tuple[Variable, Label]]] = defaultdict(list)
+        self.add(variables)
 
-    def _rename_parts(self, field: str, theirs: str) -> None:
-        for part, words in _PARTS.items():
-            for spelling in (form for word in words for form in (theirs + word, word + theirs)):
-                if self.match(spelling):
-                    self.renamed.pop(field, None)
-                    self.renamed[f"{field}_{part}"] = spelling
+    def add(self, variables: Iterable[Variable]) -> None:
+        for variable in {variable.name: variable for variable in variables}.values():
+            self.variables[variable.name] = variable
+            for label in labels_of(variable):
+                self._by_stem[label.stem].append((variable, label))
+
+    def named(self, theirs: str) -> list[Variable]:
+        """Those that a user may mean by a name, which may leave out the group and the unit."""
+        if theirs in self.variables:
+            return [self.variables[theirs]]
+        entries = self._by_stem.get(plain_name(theirs), [])
+        found = [x for x, label in entries if not label.unit] or [x for x, _ in entries]
+        return list({x.same_as or x.name: x for x in found}.values())
+
+    def has_within(self, theirs: str) -> bool:
+        return any(plain_name(theirs) in plain_name(name) for name in self._used)
+
+    def every(self, term: Term, fits: Fits = anything) -> list[Found]:
+        """The best first. What holds no numbers, or has a unit that we do not know, is passed over."""
+        return [found for _, found in sorted(self._ranked(term, fits), key=lambda pair: pair[0])]
+
+    def find(self, term: Term, fits: Fits = anything) -> Found | None:
+        ranked = sorted(self._ranked(term, fits), key=lambda pair: pair[0])
+        if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
+            cure = f"choose with --names {term.name}=NAME" if term.name in RENAMEABLE else "rename one"
+            first, second = (found.name for _, found in ranked[:2])
+            raise InputError(f"both `{first}` and `{second}` in {self.path} could be `{term.name}`; {cure}")
+        return ranked[0][1] if ranked else None
+
+    def _ranked(self, term: Term, fits: Fits) -> list[tuple[tuple, Found]]:
+        if term.name in self.renamed:
+            chosen = self.named(self.renamed[term.name])
+            return [((x.group != self.home,), self.as_term(term, x)) for x in chosen if not x.holds]
+        taken = {x.name for theirs in self.renamed.values() for x in self.named(theirs)} | self._used.keys()
+        ranked: dict[str, tuple[tuple, Found]] = {}
+        for number, spelling in enumerate(term.spellings):
+            for variable, label in self._by_stem.get(spelling, []):
+                found = self._with_unit(
+                    term, variable, label._replace(unit=label.unit or term.implied.get(spelling, ""))
+                )
+                is_allowed = variable.name not in taken and (term.may_be_aside or not variable.is_aside)
+                if found and is_allowed and not variable.holds and fits(variable):
+                    is_exact = variable.name == spelling, variable.group == self.home, variable.leaf == spelling
+                    rank = variable.is_aside, number, *(not x for x in is_exact), found.is_scaled, not label.unit
+                    identity = variable.same_as or variable.name
+                    if identity not in ranked or rank < ranked[identity][0]:
+                        ranked[identity] = rank, found
+        return list(ranked.values())
+
+    def _with_unit(self, term: Term, variable: Variable, label: Label) -> Found | None:
+        unit = label.unit or self._unit_beside(term, variable)
+        factor = factor_of(unit, term.units)
+        if factor is None and label.unit and not (label.is_bracketed and (term.takes_any_unit or unit in ("-", "1"))):
+            return None
+        return Found(variable, unit, factor, is_kept=not label.unit)
+
+    def as_term(self, term: Term, variable: Variable) -> Found:
+        """A variable that the user chose. It needs no unit that we know."""
+        with_units = (label for label in labels_of(variable) if label.unit)
+        found = next(filter(None, (self._with_unit(term, variable, label) for label in with_units)), None)
+        found = found or self._with_unit(term, variable, Label("")) or Found(variable)
+        is_whole = plain_name(self.renamed.get(term.name, "")) in map(plain_name, (variable.name, variable.leaf))
+        return found._replace(is_kept=found.is_kept or is_whole)
+
+    def _unit_beside(self, term: Term, variable: Variable) -> str:
+        """From its attribute or, for a length, from what the file says of all."""
+        stated = [x for name in (*_LENGTH_UNIT_NAMES, *_UNIT_NAMES) for x, _ in self._by_stem.get(name, [])]
+        own = [x for x in stated if x.group == variable.name]
+        shared = [x for x in stated if term.units is LENGTH and x.group in ("", variable.group)]
+        return next((x.text for x in own + shared if factor_of(x.text, term.units)), "")
+
+    def use(self, *chosen: Found | Variable | None) -> None:
+        self._used |= dict.fromkeys(item.name for item in chosen if item is not None)
+
+    def take(self, term: Term, fits: Fits = anything) -> Found | None:
+        found = self.find(term, fits)
+        self.use(found)
+        return found
+
+    def converted(self, chosen: Iterable[Found | None], unit: str) -> None:
+        """Note it of those that were in another unit."""
+        scaled = [x for x in chosen if x is not None and x.is_scaled]
+        for old in dict.fromkeys(x.unit for x in scaled):
+            self.notes.append(
+                f"converted {listed(f'`{x.name}`' for x in scaled if x.unit == old)} from {old} to {unit}"
+            )
+
+    @property
+    def unused(self) -> list[Variable]:
+        used = {self.variables[name].same_as or name for name in self._used if name in self.variables}
+        return [
+            x
+            for x in self.variables.values()
+            if not (x.is_aside or x.same_as or x.name in used or factor_of(x.text, LENGTH))
+        ]
+
+    def account(self) -> list[str]:
+        """The notes, and what was used if anything was not."""
+        line, unused = f"used {listed(self._used)}", self.unused
+        if not unused:
+            logger.info("%s: all that %s holds", line, self.path)
+        return [*self.notes, f"{line}; not used: {_described(unused)}"] if unused else self.notes
 
     @property
     def listing(self) -> str:
-        names = [
-            f"{name[:_LONGEST_NAME]} ({item.holds})" if item.holds else name[:_LONGEST_NAME]
-            for name, item in self.variables.items()
-        ]
-        shown = names if len(names) <= _MOST_LISTED else [*names[:_MOST_LISTED], "…"]
-        return ", ".join(shown) or "nothing"
+        return _described(x for x in self.variables.values() if not x.is_aside) or "nothing"
 
-    def match(self, spelling: str, cure: str = "give its whole name") -> str | None:
-        """The file's name for a spelling. A struct's or a group's prefix may be left out."""
-        if spelling in self.variables:
-            return spelling
-        wanted = plain_name(spelling)
-        found = [name for name in self.variables if wanted in (plain_name(name), plain_name(name.rsplit("/", 1)[-1]))]
-        if len(found) > 1:
-            raise InputError(f"both `{found[0]}` and `{found[1]}` in {self.path} could be `{spelling}`; {cure}")
-        return found[0] if found else None
+    def explain(self, term: Term) -> None:
+        """Raise an error if the file has the term, but not in a form that can be used."""
+        for variable, label in (entry for spelling in term.spellings for entry in self._by_stem.get(spelling, [])):
+            if label.is_bracketed and not self._with_unit(term, variable, label):
+                example = "MHz" if label.unit == "mHz" else next(x for x, factor in term.units.items() if factor == 1)
+                raise InputError(
+                    f"the unit of `{variable.name}` in {self.path} is not clear; "
+                    f"rename it with a usual one, as in `{term.name} ({example.replace('hz', 'Hz')})`"
+                )
+            if not variable.is_aside and label.stem == term.spellings[0]:
+                variable.require_numbers()
 
-    def get(self, ours: str) -> ndarray | None:
-        taken = {self.match(theirs) for name, theirs in self.renamed.items() if name != ours}
-        for spelling in (self.renamed[ours],) if ours in self.renamed else _SPELLINGS[ours]:
-            name = self.match(spelling, f"choose with --names {ours}=NAME")
-            if name and name not in taken:
-                return self.variables[name].read()
-        return None
+    def missing(self, term: Term, other_cure: str = "") -> InputError:
+        self.explain(term)
+        cure = f"add it, or name it with --names {term.name}=NAME{other_cure}"
+        return InputError(f"{self.path} has no `{term.name}`: it holds {self.listing}; {cure}")
 
-    def field(self, ours: str) -> ndarray | None:
-        """A complex variable, stored whole or as real and imaginary parts."""
-        whole = None if f"{ours}_re" in self.renamed else self.get(ours)
-        if whole is not None and whole.dtype.kind == "c":
-            return whole
-        real, imaginary = self.get(f"{ours}_re") if whole is None else whole, self.get(f"{ours}_im")
-        if real is None and imaginary is None:
-            return None
-        if real is None or imaginary is None:
-            part = "real" if real is None else "imaginary"
-            raise InputError(
-                f"`{ours}` in {self.path} has no {part} part; save it complex, or as {ours}_re and {ours}_im"
-            )
-        if real.shape != imaginary.shape:
-            raise InputError(
-                f"the real and imaginary parts of `{ours}` differ in shape: {real.shape} and {imaginary.shape}"
-            )
-        return as_complex(real, imaginary)
 
-    def missing(self, ours: str) -> InputError:
-        cure = f"add it, or name it with --names {ours}=NAME"
-        if len(self.variables) == 1:
-            cure = "for time signals, run `isp-keras convert` first"
-        elif any(_SCALED_UNIT.search(name) for name in self.variables):
-            cure += " (units are never converted: use Hz, and one unit of length throughout)"
-        return InputError(f"{self.path} has no `{ours}`: it holds {self.listing}; {cure}")
+def _described(variables: Iterable[Variable]) -> str:
+    return listed(f"{x.name[:_LONGEST_NAME]} ({x.holds})" if x.holds else x.name[:_LONGEST_NAME] for x in variables)
+
+
+def listed(names: Iterable[str]) -> str:
+    every = [" ".join(name.split()) for name in names]
+    more = f" and {len(every) - _MOST_LISTED} more" if len(every) > _MOST_LISTED else ""
+    return ", ".join(every[:_MOST_LISTED]) + more

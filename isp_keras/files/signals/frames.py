@@ -8,8 +8,10 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras import limits
+from isp_keras.data.checks import require_in_range
 from isp_keras.data.sinogram import FEWEST, MEAN
 from isp_keras.errors import InputError
+from isp_keras.files.naming.finder import listed
 from isp_keras.files.variables import Variable
 
 
@@ -53,25 +55,49 @@ def read_frame(signals: Variable, axes: tuple[int, int], frame: int | str | None
         whole = signals.read()
         signals = replace(signals, fetch=lambda: whole)
 
-    def read(number: int) -> ndarray:
+    def read(number: int) -> tuple[ndarray, ndarray]:
         places = np.unravel_index(number, others)
         values = signals.read(tuple(slice(None) if axis in axes else int(at) for axis, at in enumerate(places)))
         if values.dtype.kind not in "iuf":
             raise _no_matrix(signals.shape)
-        if not np.isfinite(values).all():
-            row, column = np.argwhere(~np.isfinite(values))[0] + 1
-            raise InputError(
-                f"the signals hold NaN or infinity in row {row}, column {column}; set a dead detector to zero"
-            )
-        return (values if axes[0] < axes[1] else values.T).astype(float)
+        values, is_alive = _whole_signals(values, detectors_first=axes[0] < axes[1])
+        require_in_range(signals.name, max(values.max(), -values.min()))
+        return values, is_alive
 
-    numbers = range(count) if frame == MEAN else [int(frame or 0)]
-    pressure = sum(map(read, numbers[1:]), read(numbers[0])) / len(numbers)
+    total, alive = read(0 if frame == MEAN else int(frame or 0))
+    for number in range(1, count) if frame == MEAN else ():
+        values, is_alive = read(number)
+        length = min(total.shape[1], values.shape[1])
+        total, alive = total[:, :length] + values[:, :length], alive + is_alive
+    pressure = np.divide(total, np.maximum(alive, 1)[:, None], out=total)
     time = sum(size != 1 for size in signals.shape[: axes[1]])
     notes = [f"time runs along axis {time}: {len(pressure)} detectors × {pressure.shape[1]} samples"]
+    if pressure.shape[1] < signals.shape[axes[1]]:
+        notes.append(f"the last {signals.shape[axes[1]] - pressure.shape[1]} sample(s) are NaN, and were left out")
+    if not alive.all():
+        notes.append(f"detector(s) {listed(map(str, np.flatnonzero(alive == 0)))}, counting from 0, are NaN throughout")
     if count > 1:
         notes.append(f"the mean of {count} frames" if frame == MEAN else f"frame {frame} of 0 to {count - 1}")
     return pressure, notes
+
+
+def _whole_signals(values: ndarray, detectors_first: bool) -> tuple[ndarray, ndarray]:
+    """Less any padding with NaN, and zero where a detector is all NaN. Then 1 for each other detector, and else 0."""
+    signals = values if detectors_first else values.T
+    if np.isfinite(signals).all():
+        return signals.astype(float), np.ones(len(signals), int)
+    is_gap = np.isnan(signals)
+    is_dead, length = is_gap.all(axis=1), signals.shape[1] - int(np.argmin(is_gap.all(axis=0)[::-1]))
+    is_bad = ~np.isfinite(signals[:, :length]) & (~is_dead[:, None] | is_dead.all())
+    if is_bad.any():
+        row, column = np.argwhere(is_bad if detectors_first else is_bad.T)[0] + 1
+        raise InputError(
+            f"the signals hold NaN or infinity in row {row}, column {column}; "
+            "fill it in, or leave that detector out by making all of it NaN"
+        )
+    signals = signals[:, :length].astype(float)
+    signals[is_dead] = 0
+    return signals, 1 - is_dead
 
 
 def _no_matrix(shape: tuple[int, ...]) -> InputError:

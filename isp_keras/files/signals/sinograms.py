@@ -1,13 +1,11 @@
 """Reading time signals, with the positions and rates that their file holds."""
 
-import math
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from isp_keras.data.checks import checked_points
@@ -16,124 +14,111 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.data.signals import to_measurements
 from isp_keras.data.sinogram import FEWEST, Conversion, Recording
 from isp_keras.errors import InputError
-from isp_keras.files.cells import Table
+from isp_keras.files.contents import notes_in, variables_in
 from isp_keras.files.formats.table import read_contents
+from isp_keras.files.naming.coordinates import are_vectors
 from isp_keras.files.naming.finder import Finder
-from isp_keras.files.positions import named, read_positions, stored_positions
+from isp_keras.files.naming.scales import is_usual_speed
+from isp_keras.files.naming.terms import AZIMUTH, POINTS, THETA, X
+from isp_keras.files.positions import Positions, positions_in_file, positions_of
 from isp_keras.files.signals import ipasc
-from isp_keras.files.signals.frames import read_frame, signal_axes
+from isp_keras.files.signals.margins import Sheet, from_table, without_labels
+from isp_keras.files.signals.recordings import read_recording
 from isp_keras.files.storage import PathLike
+from isp_keras.files.tables.table import Table
 from isp_keras.files.variables import Variable
-
-# Labels count up evenly: their longest step is within this factor of their shortest, which allows for rounding.
-_EVEN_STEPS = 1.1
-_RATES = ("fs", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency")
-_SPEEDS = ("soundspeed", "speedofsound", "sos", "c", "c0")
 
 
 def read_signals(signals: ArrayLike | PathLike, options: Conversion) -> Measurements:
-    notes: list[str] = []
-    if not isinstance(signals, str | os.PathLike):
-        path, variables = Path("the signals"), {}
-        matrix: Variable | None = _in_memory(path, np.asarray(signals))
+    return to_measurements(*_read(signals, options))
+
+
+def _read(signals: ArrayLike | PathLike, options: Conversion) -> tuple[Recording, Conversion]:
+    """With the options, in the recording's unit of length. Nothing else of the file stays in memory."""
+    is_file = isinstance(signals, str | os.PathLike)
+    path = Path(signals) if isinstance(signals, str | os.PathLike) else Path("the signals")
+    contents = read_contents(path) if is_file else [Variable.of(path, "signals", signals)]
+    notes = notes_in(contents)
+    tables = {x.name or path.stem: x for x in contents if isinstance(x, Table) and min(x.shape) >= FEWEST}
+    matrices = [Variable(path, name, table.shape, tuple) for name, table in tables.items()]
+    facts = [fact for table in tables.values() for fact in table.facts]
+    others = variables_in([item for item in contents if item not in tables.values()])
+    finder = Finder(path, [*matrices, *facts, *others])
+    given = _given_positions(finder, options, notes)
+    if ipasc.is_ipasc(finder.variables) and options.variable in (None, ipasc.SIGNALS):
+        recording, positions = ipasc.read_ipasc(finder.variables, options), given
     else:
-        path = Path(signals)
-        contents = read_contents(path)
-        variables = {} if isinstance(contents, Table) else {item.name: item for item in contents}
-        matrix = _in_memory(path, _unlabelled(contents, notes)) if isinstance(contents, Table) else None
-    finder = Finder(path, variables, {})
-    given = _given_positions(finder, options)
-    if ipasc.is_ipasc(variables) and options.variable in (None, ipasc.SIGNALS):
-        recording = ipasc.read_ipasc(variables, options)
-    else:
-        recording = _recording(matrix or _matrix(finder, options.variable, given), variables, given, options)
-    if given is not None:
-        if len(given) != len(recording.pressure):
-            raise InputError(f"there are {len(given)} positions for {len(recording.pressure)} detectors; give one each")
-        recording = replace(recording, detectors=Detectors(given))
-    return to_measurements(replace(recording, notes=(*notes, *recording.notes)), options)
+        chosen = _chosen(finder, options.variable, given)
+        sheet = without_labels(from_table(tables[chosen.name], notes) if chosen.name in tables else Sheet(chosen))
+        finder.add(variable for _, variable in sheet.named)
+        finder.use(chosen)
+        recording, positions = read_recording(finder, sheet, given, options)
+        notes += finder.account() if is_file else finder.notes
+    recording = replace(recording, notes=(*recording.notes, *notes))
+    return (recording, options) if positions is None else _placed(recording, positions, options)
 
 
-def _in_memory(path: Path, values: ndarray) -> Variable:
-    return Variable(path, "signals", values.shape, lambda: values)
-
-
-def _given_positions(finder: Finder, options: Conversion) -> ndarray | None:
+def _given_positions(finder: Finder, options: Conversion, notes: list[str]) -> Positions | None:
     positions = options.positions
     if not isinstance(positions, str | os.PathLike):
-        return None if positions is None else checked_points("positions", positions)
-    name = finder.match(str(positions))
-    if name is not None:
-        return checked_points(name, finder.variables[name].read())
+        return None if positions is None else Positions(checked_points("positions", positions))
+    named = finder.named(str(positions))
+    if len(named) == 1:
+        return positions_of(finder, named[0])
     if not Path(positions).exists():
         raise InputError(f"--positions {positions} is neither a file nor a variable among {finder.listing}")
-    return read_positions(Path(positions))
+    found = positions_in_file(Path(positions), notes)
+    if found.are_directions:
+        raise InputError(f"{positions} has angles but no radius; add a column `r`")
+    return found
 
 
-def _recording(
-    signals: Variable, variables: Mapping[str, Variable], given: ndarray | None, options: Conversion
-) -> Recording:
-    signals.require_numbers()
-    stored = stored_positions(variables, signals.shape) if given is None else None
-    points = given if stored is None else stored[0]
-    axes = signal_axes(signals.shape, options.time_axis, None if points is None else len(points))
-    pressure, notes = read_frame(signals, axes, options.frame)
-    if stored is not None and len(stored[0]) == len(pressure):
-        notes.append(f"the file has positions in {stored[1]}")
-    else:
-        stored = None
-    interval = _stored_number(signals, variables, ("dt",))
-    rate = _stored_number(signals, variables, _RATES) or (interval and 1 / interval)
-    speed = _stored_number(signals, variables, _SPEEDS)
-    return Recording(pressure, stored and Detectors(stored[0]), rate, speed, tuple(notes))
+def _placed(recording: Recording, positions: Positions, options: Conversion) -> tuple[Recording, Conversion]:
+    """Positions that were converted to metres need the speed in m/s, though it may have come in their own unit."""
+    if len(positions.points) != len(recording.pressure):
+        raise InputError(
+            f"there are {len(positions.points)} positions for {len(recording.pressure)} detectors; give one each"
+        )
+    recording = replace(recording, detectors=Detectors(positions.points, are_directions=positions.are_directions))
+    speed, unit = options.sound_speed or recording.sound_speed, positions.unit
+    if options.ring_radius or not (speed and unit) or is_usual_speed(speed) or not is_usual_speed(speed * unit):
+        return recording, options
+    notes = (*recording.notes, f"took the sound speed {speed:g} as {speed * unit:g} m/s")
+    stored = recording.sound_speed if options.sound_speed else speed * unit
+    given = options.sound_speed and speed * unit
+    return replace(recording, sound_speed=stored, notes=notes), replace(options, sound_speed=given)
 
 
-def _stored_number(signals: Variable, variables: Mapping[str, Variable], names: Collection[str]) -> float | None:
-    """The one positive value that the file has under these names, as a variable or an attribute of the signals."""
-    values = {float(x.read().real.item()) for x in named(variables.values(), names) if x.size == 1 and not x.holds}
-    values = {value for value in values if 0 < value < math.inf}
-    return values.pop() if len(values) == 1 else None
-
-
-def _unlabelled(table: Table, notes: list[str]) -> ndarray:
-    values = np.column_stack([table.column(i) for i in range(len(table.rows[0]))])
-    # A column of times or a row of detector numbers would pass for a signal.
-    if _counts_up(values[1:, 0]):
-        values = values[:, 1:]
-        notes.append("the first column counts up evenly and was left out as labels")
-    if _counts_up(values[0]):
-        values = values[1:]
-        notes.append("the first row counts up evenly and was left out as labels")
-    return values
-
-
-def _matrix(finder: Finder, variable: str | None, given: ndarray | None) -> Variable:
-    path, variables = finder.path, finder.variables
-    if variable is not None:
-        name = finder.match(variable)
-        if name is None:
-            raise InputError(f"{path} has no variable `{variable}`; it holds {finder.listing}")
-        return variables[name]
-    every = list(variables.values())
-    long_axes = [sum(size >= FEWEST for size in item.shape) for item in every]
-    placed = [item for item in every if _has_a_row_a_detector(item, variables, given)]
-    matrices = [item for item, count in zip(every, long_axes, strict=True) if count == 2]
-    stacks = [item for item, count in zip(every, long_axes, strict=True) if count > 2]
+def _chosen(finder: Finder, name: str | None, given: Positions | None) -> Variable:
+    if name is not None:
+        named = finder.named(name)
+        if len(named) != 1:
+            what = "several variables" if named else "no variable"
+            raise InputError(f"{finder.path} has {what} `{name}`; it holds {finder.listing}")
+        return named[0]
+    every = [x for x in finder.variables.values() if not (x.is_aside or x.same_as)]
+    numeric = [x for x in every if not x.holds]
+    matrices, stacks = (
+        [x for x in numeric if test(sum(n >= FEWEST for n in x.shape))] for test in ((2).__eq__, (2).__lt__)
+    )
+    counts = [len(given.points)] if given else _detector_counts(finder)
+    placed = [x for x in numeric if _has_a_row_a_detector(x.shape, counts)]
     for candidates in (placed, matrices or stacks, every):
         if len(candidates) == 1:
             return candidates[0]
+    if not matrices + stacks:
+        cure = f"save them as one matrix of at least {FEWEST} detectors × {FEWEST} times"
+        raise InputError(f"{finder.path} holds no signals among {finder.listing}; {cure}")
     raise InputError(
-        f"{path} holds {len(matrices + stacks)} matrices among {finder.listing}; choose one with --variable"
+        f"{finder.path} holds {len(matrices + stacks)} matrices among {finder.listing}; choose one with --variable"
     )
 
 
-def _has_a_row_a_detector(item: Variable, variables: Mapping[str, Variable], given: ndarray | None) -> bool:
-    sizes = sorted(item.shape)
-    if len(sizes) < 2 or sizes[-1] < FEWEST or sizes[-2] <= 3:
-        return False
-    return len(given) in sizes if given is not None else stored_positions(variables, sizes[-2:]) is not None
+def _detector_counts(finder: Finder) -> list[int]:
+    matrices = [max(x.variable.shape) for x in finder.every(POINTS, are_vectors(bool))]
+    return matrices or [x.variable.size for term in (X, AZIMUTH, THETA) for x in finder.every(term)]
 
 
-def _counts_up(values: ndarray) -> bool:
-    steps = np.diff(values.real) if np.isfinite(values).all() else np.zeros(0)
-    return len(steps) >= FEWEST - 2 and steps.min() > 0 and steps.max() < _EVEN_STEPS * steps.min()
+def _has_a_row_a_detector(shape: Sequence[int], counts: Sequence[int]) -> bool:
+    sizes = sorted(shape)
+    return len(sizes) > 1 and sizes[-1] >= FEWEST and sizes[-2] > 3 and bool(np.isin(sizes[-2:], counts).any())

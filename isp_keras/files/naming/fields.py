@@ -1,0 +1,163 @@
+"""A complex field: whole, as real and imaginary parts, or as magnitude and phase."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.errors import InputError
+from isp_keras.files.naming import units
+from isp_keras.files.naming.angles import radians
+from isp_keras.files.naming.finder import Finder, Fits, Found, labels_of
+from isp_keras.files.naming.labels import plain_name
+from isp_keras.files.naming.terms import DUDN, IN_DECIBELS, PARTS, RADIUS, Term
+from isp_keras.files.variables import Variable, as_complex
+
+# What 0 dB stands for, as in "dB re 1 µPa". A sound pressure level that does not say is re the next, as in air.
+_REFERENCE, _IN_AIR = re.compile(r"re/?(\d+(?:\.\d+)?)?/?([um]?)pa"), 20e-6
+# In `Re(dudn)` and `u (imag)`, the brackets hold no unit.
+_NO_UNITS = {*DUDN.spellings, *(word for words in PARTS.values() for word in words)} - IN_DECIBELS.keys()
+CONVERT_FIRST = "; for time signals, run `isp-keras convert` first"
+
+
+class Field(NamedTuple):
+    """`found` is its first part, which has its unit."""
+
+    values: ndarray
+    found: Found
+
+
+def _stems(term: Term, renamed: Mapping[str, str]) -> tuple[str, ...]:
+    """The empty one stands for parts with no field's name, such as a bare `re`."""
+    if term.name in renamed:
+        return (plain_name(renamed[term.name]),)
+    return term.spellings if term is DUDN else (*term.spellings, "")
+
+
+def _part(term: Term, stem: str, part: str) -> Term:
+    forms = {form: word for word in PARTS[part] for form in (stem + word, word + stem)}
+    implied = {form: IN_DECIBELS[word] for form, word in forms.items() if word in IN_DECIBELS}
+    name = f"{term.name}_{part}"
+    if part == "phase":
+        return Term(name, tuple(forms), units.ANGLE)
+    return replace(term, name=name, spellings=tuple(forms), implied=implied)
+
+
+def field_stems(term: Term, renamed: Mapping[str, str]) -> set[str]:
+    """Of every name that the field, or the part of it that is not its phase, may have."""
+    parts = [part for part in PARTS if part != "phase"]
+    own = {plain_name(renamed[name]) for name in (f"{term.name}_{part}" for part in parts) if name in renamed}
+    stems = _stems(term, renamed)
+    return own or {*filter(None, stems), *(x for s in stems for part in parts for x in _part(term, s, part).spellings)}
+
+
+def find_field(finder: Finder, term: Term, fits: Fits, may_be_real: bool = False) -> Field | None:
+    """The first of its spellings that is complete."""
+
+    def is_part(variable: Variable) -> bool:
+        bracketed = (plain_name(label.unit) for label in labels_of(variable) if label.is_bracketed)
+        return fits(variable) and _NO_UNITS.isdisjoint(bracketed)
+
+    lone = None
+    for stem in _stems(term, finder.renamed):
+        for first, second, is_polar in _forms(finder, term, stem, is_part if not stem else fits, is_part):
+            if second is not None:
+                finder.use(first, second)
+                return Field((_from_polar if is_polar else _from_parts)(finder, first, second), first)
+            values = first.variable.read().squeeze()
+            if np.iscomplexobj(values) and not is_polar:
+                finder.use(first)
+                return Field(values, first)
+            lone = lone or first
+    if lone is not None and may_be_real:
+        finder.use(lone)
+        values = lone.variable.read().squeeze()
+        return Field(_magnitude(finder, lone) if _decibels(lone) else values, lone)
+    if lone is not None and not np.isnan(lone.variable.read()).all():
+        raise InputError(
+            f"`{lone.name}` in {finder.path} has no imaginary part, and no phase; save the field complex, or name the "
+            f"other half with --names {term.name}_im=NAME or --names {term.name}_phase=NAME{CONVERT_FIRST}"
+        )
+    return None
+
+
+def _forms(
+    finder: Finder, term: Term, stem: str, fits: Fits, is_whole: Fits
+) -> Iterator[tuple[Found, Found | None, bool]]:
+    """Each way that the file may hold it: a first part, the second if there is one, and whether that is a phase."""
+    parts = {part: _part(term, stem, part) for part in PARTS}
+    is_split = any(parts[part].name in finder.renamed for part in ("re", "magnitude"))
+    whole = finder.find(replace(term, spellings=(stem,)), is_whole) if stem and not is_split else None
+    if whole and not _decibels(whole):
+        yield whole, None, False
+
+    def like(first: Found) -> Fits:
+        return lambda variable: variable.size == first.variable.size and fits(variable)
+
+    real = None if parts["magnitude"].name in finder.renamed else finder.find(parts["re"], fits) or whole
+    if real and not _decibels(real):
+        imaginary = finder.find(parts["im"], fits)
+        if imaginary or real is not whole:
+            yield real, imaginary, False
+    size = finder.find(parts["magnitude"], fits) or whole
+    if size:
+        # Beside a radius, a bare `angle` is a sensor's.
+        bare = PARTS["phase"][:-1] if finder.every(RADIUS, like(size)) else (*PARTS["phase"], "phi")
+        spellings = (*(parts["phase"].spellings if stem else ()), *(() if term is DUDN else bare))
+        phase = replace(parts["phase"], spellings=spellings)
+        found = finder.find(phase, lambda variable: variable.size == size.variable.size)
+        if found is None:
+            finder.explain(phase)
+        yield size, found, True
+
+
+def _pair(first: Found, second: Found) -> tuple[ndarray, ndarray]:
+    values, others = first.variable.read().squeeze(), second.variable.read().squeeze()
+    if values.shape != others.shape:
+        raise InputError(f"`{first.name}` and `{second.name}` differ in shape: {values.shape} and {others.shape}")
+    return values, others
+
+
+def _from_parts(finder: Finder, real: Found, imaginary: Found) -> ndarray:
+    require_one_unit(real, imaginary)
+    return as_complex(*_pair(real, imaginary))
+
+
+def _from_polar(finder: Finder, size: Found, phase: Found) -> ndarray:
+    angles = radians(finder, phase, _pair(size, phase)[1], is_phase=True)
+    magnitudes = _magnitude(finder, size)
+    if np.iscomplexobj(magnitudes) or (magnitudes < 0).any():
+        raise InputError(
+            f"`{size.name}` in {finder.path} is no magnitude, as it is negative or complex; "
+            f"if it is in decibels, rename it `{size.variable.leaf}_dB`"
+        )
+    finder.notes.append(f"took `{size.name}` · exp(i · `{phase.name}`)")
+    with np.errstate(invalid="ignore"):
+        return magnitudes * np.exp(1j * angles)
+
+
+def _decibels(found: Found) -> bool:
+    return units.unit_key(found.unit).startswith("db")
+
+
+def _magnitude(finder: Finder, found: Found) -> ndarray:
+    values = found.variable.read().squeeze()
+    if not _decibels(found):
+        return values
+    key = units.unit_key(found.unit)
+    stated = _REFERENCE.search(key)
+    reference = _IN_AIR if "spl" in key or "spl" in plain_name(found.variable.leaf) else 1.0
+    reference = float(stated[1] or 1) * {"": 1, "m": 1e-3, "u": 1e-6}[stated[2]] if stated else reference
+    finder.notes.append(f"converted `{found.name}` from dB, as {reference:g} · 10^(dB/20)")
+    with np.errstate(over="ignore"):
+        return reference * 10 ** (values / np.float64(20))
+
+
+def require_one_unit(first: Found, second: Found) -> None:
+    """A field keeps its unit, so its parts and its slope must share that."""
+    tops = {units.unit_key(found.unit).split("/")[0] for found in (first, second)}
+    if len(tops & {*units.AMPLITUDES}) > 1:
+        raise InputError(f"`{first.name}` is in {first.unit} and `{second.name}` in {second.unit}; give them one unit")

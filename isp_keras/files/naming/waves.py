@@ -1,0 +1,135 @@
+"""The wave numbers of a measurement file: stored, from frequencies and a sound speed, or in its pieces' names."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.errors import InputError
+from isp_keras.files.naming.finder import Finder, Fits, Found, anything, listed
+from isp_keras.files.naming.scales import is_usual_speed
+from isp_keras.files.naming.stacking import Stack
+from isp_keras.files.naming.terms import FREQUENCY, SOUND_SPEED, K
+from isp_keras.files.variables import Variable
+
+# Numbers in names are rounded to about this share.
+_ROUNDED = 0.01
+_IN_NAMES = "the numbers in the names"
+
+
+class Waves(NamedTuple):
+    """`values` are as they stand in `found`. If they are frequencies, there is a `speed`: `stored`, or an option.
+
+    is_guessed: they are bare numbers from names, which may as well be frequencies.
+    """
+
+    values: ndarray
+    found: Found
+    speed: float | None = None
+    stored: Found | None = None
+    is_guessed: bool = False
+
+    @property
+    def k(self) -> ndarray:
+        return self.values if self.speed is None else 2 * np.pi * self.values / self.speed
+
+
+def find_waves(finder: Finder, stack: Stack, sizes: Collection[int], given_speed: float | None) -> Waves:
+    """`sizes` are those that suit the field. A workspace may hold a `k` or an `f` that is something else."""
+    found, is_k = _stored(finder, lambda variable: variable.size in sizes, given_speed)
+    in_names = np.array([tag.value for tag in stack.tags])
+    values = None if found is None else _read(found)
+    if found and values is not None and values.shape == in_names.shape and found.name not in stack.own:
+        if _are_proportional(np.sort(values), in_names) and not _count_up(stack):
+            values = np.sort(values)
+        elif all(tag.is_stated for tag in stack.tags):
+            found = None
+    is_guessed = False
+    if found is None and stack.tags:
+        found, is_k, is_guessed = _from_names(finder, stack, given_speed)
+        values = in_names
+    elif found is None:
+        found, is_k = _stored(finder, anything, given_speed)
+        if found is None:
+            finder.explain(FREQUENCY)
+            raise finder.missing(K if given_speed is None else FREQUENCY)
+        values = _read(found)
+    assert values is not None
+    finder.use(found if found.name != _IN_NAMES else None)
+    if is_k and given_speed is not None:
+        raise InputError(
+            f"{finder.path} holds wave numbers `{found.name}`, which need no sound speed; drop --sound-speed"
+        )
+    if is_k:
+        return Waves(values, found, is_guessed=is_guessed)
+    return Waves(values, found, *_speed(finder, given_speed))
+
+
+def _read(found: Found) -> ndarray:
+    values = found.variable.read() if found.variable.is_padded else found.variable.read_finite()
+    return values.astype(np.result_type(values, float), copy=False).squeeze()
+
+
+def _stored(finder: Finder, fits: Fits, given_speed: float | None) -> tuple[Found | None, bool]:
+    """And whether it is k."""
+    prefers_frequency = given_speed is not None or FREQUENCY.name in finder.renamed
+    terms = (FREQUENCY, K) if prefers_frequency else (K, FREQUENCY)
+    # A column or a variable goes before what a title states.
+    for suits in (lambda variable: fits(variable) and not variable.is_aside, fits):
+        for term in terms:
+            found = finder.find(term, suits)
+            if found:
+                return found, term is K
+    return None, False
+
+
+def _are_proportional(values: ndarray, others: ndarray) -> bool:
+    return np.allclose(values * others[-1], others * values[-1], rtol=_ROUNDED, atol=0)
+
+
+def _count_up(stack: Stack) -> bool:
+    numbers = [tag.number for tag in stack.tags]
+    is_counting = numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
+    return bool(is_counting) and not any(tag.is_stated for tag in stack.tags)
+
+
+def _from_names(finder: Finder, stack: Stack, given_speed: float | None) -> tuple[Found, bool, bool]:
+    """With whether they are k, and whether that is a guess."""
+    first, values = stack.tags[0], np.array([tag.value for tag in stack.tags])
+    if _count_up(stack):
+        raise InputError(
+            f"the numbers in {listed(stack.pieces)} of {finder.path} may only count; "
+            "add their `k` or `frequency`, or put its values in the names, as in `k=1` or `100Hz`"
+        )
+    is_frequency = first.factor is not None or first.word in FREQUENCY.spellings
+    is_guessed = not is_frequency and first.word != K.name
+    has_speed = given_speed is not None or bool(finder.every(SOUND_SPEED, _is_one_speed))
+    is_k = not (is_frequency or (is_guessed and has_speed))
+    what = "wave numbers" if is_k else "frequencies in Hz"
+    finder.notes.append(f"took {_IN_NAMES} for {what}: {listed(f'{value:g}' for value in values)}")
+    return Found(Variable.of(finder.path, _IN_NAMES, values)), is_k, is_guessed and is_k
+
+
+def _is_one_speed(variable: Variable) -> bool:
+    speeds = np.unique(variable.read())
+    speeds = speeds[~np.isnan(speeds)]
+    return len(speeds) == 1 and np.isrealobj(speeds) and 0 < speeds[0] < np.inf
+
+
+def _speed(finder: Finder, given: float | None) -> tuple[float, Found | None]:
+    candidates = [x for x in finder.every(SOUND_SPEED, _is_one_speed) if _is_one_speed(x.variable)]
+    speeds = {x: float(np.nanmax(x.variable.read())) for x in candidates}
+    # A `c` may be some count that was left in the workspace.
+    stored = min(speeds, key=lambda x: not (x.factor or is_usual_speed(speeds[x])), default=None)
+    if given is not None:
+        if stored is not None and not np.isclose(given, speeds[stored] * (stored.factor or 1)):
+            finder.notes.append(f"--sound-speed {given:g} takes the place of `{stored.name}`, {speeds[stored]:g}")
+        return given, None
+    if stored is None:
+        others = [f"`{x.name}` is not one positive number" for x in finder.named("c") + finder.named("sound_speed")]
+        because = f" ({others[0]})" if others else ""
+        raise InputError(f"{finder.path} holds frequencies but no sound speed{because}; give --sound-speed")
+    finder.use(stored)
+    finder.notes.append(f"the sound speed is {speeds[stored]:g}, from `{stored.name}`")
+    return speeds[stored], stored
