@@ -1,0 +1,182 @@
+"""Times, angles and labels beside the signals, in random mixes of forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import distance
+from hypothesis import given
+from hypothesis import strategies as st
+from pulses import RATE, pressure, ring
+from scipy.io import savemat
+
+import isp_keras as isp
+
+# A ring of 15 mm in water, on which a time of 1 in `pulses` is 10 µs.
+RADIUS, HERTZ, SPEED, COUNT = 0.015, RATE * 1e5, 1500.0, 24
+ANGLES = np.arange(COUNT) * 360 / COUNT
+SIGNALS = pressure(ring(0, ANGLES[-1], COUNT), 2.5)
+BAND = {"band": (0, 6e5), "sound_speed": SPEED}
+RING = {"ring_radius": RADIUS, "sample_rate": HERTZ, **BAND}
+SECONDS = {"s": 1, "ms": 1e-3, "µs": 1e-6}
+
+
+def assert_expected(data, late=0, dead=None):
+    signals = SIGNALS * (np.arange(COUNT) != dead)[:, None]
+    expected = isp.convert(signals[:, late:], start_time=late / HERTZ, **RING)
+    points = data.boundary.points
+    order = [np.argmin(np.linalg.norm(points - point, axis=1)) for point in expected.boundary.points]
+    assert len(points) == len(order)
+    assert distance(points[order], expected.boundary.points) < 1e-6
+    assert distance(data.u[:, order], expected.u) < 1e-5
+
+
+def save(table, path, **options):
+    (table.to_csv if path.suffix == ".csv" else table.to_excel)(path, **options)
+    return path
+
+
+@given(
+    st.sampled_from(["a.csv", "a.xlsx"]),
+    st.sampled_from([None, "time ({})", "t_{}", "Time", "index"]),
+    st.sampled_from(list(SECONDS)),
+    st.sampled_from([0, 5]),
+    st.sampled_from([None, 0, 7, COUNT - 1]),
+    st.sampled_from(["ch{}", "{}", "degrees"]),
+    st.lists(st.booleans(), min_size=4, max_size=4),
+)
+def test_a_column_a_detector(tmp_path_factory, name, time, unit, late, dead, channel, flags):
+    has_index, is_last, has_rate, is_turned = flags
+    late *= time is not None
+    order = np.roll(np.arange(COUNT), 9 * (channel == "degrees"))
+    names = [f"{ANGLES[i]}°" if channel == "degrees" else channel.format(i) for i in order]
+    table = pd.DataFrame(np.where(np.arange(COUNT) == dead, np.nan, SIGNALS.T)[late:, order], columns=names)
+    times = np.arange(late, SIGNALS.shape[1]) / HERTZ / SECONDS[unit]
+    if time == "index":
+        table.index, has_index = times, True
+    elif time:
+        table.insert(COUNT * is_last, time.format(unit), times)
+    is_turned = is_turned and channel == "ch{}" and time != "index"
+    path = tmp_path_factory.mktemp("file") / name
+    save(table.T, path, header=has_index) if is_turned else save(table, path, index=has_index)
+    needs_rate = has_rate or time is None or ("{}" not in time and unit != "s")
+    assert_expected(isp.convert(path, **RING | {"sample_rate": HERTZ if needs_rate else None}), late, dead)
+
+
+@given(
+    st.sampled_from(["a.csv", "a.xlsx", "a.mat", "a.npz"]),
+    st.sampled_from(["angle_deg", "theta", "xy", "polar"]),
+    st.permutations(range(COUNT)),
+    st.sampled_from([0, 5]),
+    st.booleans(),
+)
+def test_a_row_a_detector_with_its_place(tmp_path_factory, name, form, order, late, in_millimetres):
+    turns, times = np.radians(ANGLES[order]), np.arange(late, SIGNALS.shape[1]) / HERTZ
+    unit, r = ("mm", 1e3 * RADIUS) if in_millimetres else ("m", RADIUS)
+    places = {
+        "angle_deg": {"angle_deg": ANGLES[order] - 360},
+        "theta": {"theta": turns},
+        "xy": {f"x_{unit}": r * np.cos(turns), f"y_{unit}": r * np.sin(turns)},
+        "polar": {f"r_{unit}": np.full(COUNT, r), "phi": ANGLES[order]},
+    }[form]
+    path, signals = tmp_path_factory.mktemp("file") / name, SIGNALS[order, late:]
+    if name in ("a.csv", "a.xlsx"):
+        save(pd.DataFrame(places | dict(zip(times, signals.T, strict=True))), path, index=False)
+    else:
+        arrays = places | {"p": signals.T, "t_us": 1e6 * times}
+        savemat(path, arrays) if name == "a.mat" else np.savez(path, **arrays)
+    assert_expected(isp.convert(path, ring_radius=RADIUS if len(places) == 1 else None, **BAND), late)
+
+
+@pytest.mark.parametrize("unit", [1, 1e6])
+@pytest.mark.parametrize("place", [0, COUNT])
+def test_times_and_angles_with_no_name_at_a_matrixs_edges(unit, place):
+    times = unit * np.arange(3, SIGNALS.shape[1]) / HERTZ
+    matrix = np.insert(np.roll(SIGNALS[:, 3:], 12, axis=0), place, times, axis=0)
+    matrix = np.column_stack([np.insert(ANGLES - 180, place, 0), matrix])
+    for signals in (matrix, matrix.T):
+        assert_expected(isp.convert(signals, **RING), 3)
+
+
+def test_offsets_that_rise_from_detector_to_detector_are_no_labels():
+    assert "24 detectors × 120 samples" in isp.convert(SIGNALS + np.arange(COUNT)[:, None], **RING).notes[0]
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_a_last_detector_that_repeats_the_first_is_dropped(noise):
+    again = SIGNALS[0] + noise * np.random.default_rng(0).normal(size=SIGNALS.shape[1])
+    data = isp.convert(np.vstack([SIGNALS, again]), **RING)
+    assert_expected(data)
+    assert "repeats the first" in data.notes[1]
+
+
+def test_a_centred_source_repeats_no_detector():
+    signals = pressure(ring(0, ANGLES[-1], COUNT), 2.5, [((0, 0), 0.1, 1)])
+    assert len(isp.convert(signals, **RING).boundary.points) == COUNT
+
+
+def test_padding_and_a_detector_that_is_dead_in_one_frame():
+    frames = np.pad([SIGNALS] * 3, ((0, 0), (0, 0), (0, 4)), constant_values=np.nan)
+    frames[1, 5] = np.nan
+    assert_expected(isp.convert(frames, frame="mean", **RING))
+    assert_expected(isp.convert(frames, frame=1, **RING), dead=5)
+
+
+def timed(late=0, **more):
+    columns = {f"ch{i}": signal[late:] for i, signal in enumerate(SIGNALS)}
+    return pd.DataFrame({"time (µs)": 1e6 * np.arange(late, SIGNALS.shape[1]) / HERTZ, **columns, **more})
+
+
+def test_titles_state_the_rate_and_speed_and_a_column_unlike_the_rest_is_no_detector(tmp_path, caplog):
+    text = timed(trigger=1.0).iloc[:, 1:].to_csv(index=False)
+    (tmp_path / "a.csv").write_text(f"Sample rate: 4.8 MHz\nc = 1.5 mm/us, operator: 7\n{text}")
+    assert_expected(isp.convert(tmp_path / "a.csv", ring_radius=RADIUS, band=BAND["band"]))
+    assert "left out `trigger`" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("option", "words"),
+    [
+        ({"sample_rate": 4e6}, "have a sample rate of 4.8e+06, but 4e+06 is taken"),
+        ({"start_time": 0.0}, "takes the place of the file's 1.04167e-06"),
+        ({"angles": (345, 0)}, "takes the place of the file's angles"),
+    ],
+)
+def test_an_option_that_contradicts_the_file_stands_with_a_warning(tmp_path, caplog, option, words):
+    savemat(tmp_path / "a.mat", {"p": SIGNALS[:, 5:], "time": timed(5)["time (µs)"].to_numpy() / 1e6, "angles": ANGLES})
+    assert_expected(isp.convert(tmp_path / "a.mat", angles=(0, 345), start_time=5 / HERTZ, **RING), 5)
+    assert "WARNING" not in caplog.text
+    data = isp.convert(tmp_path / "a.mat", **RING | option)
+    assert words in caplog.text
+    plain = {"start_time": 5 / option.get("sample_rate", HERTZ)} | RING | option
+    assert data.fingerprint() == isp.convert(SIGNALS[:, 5:], **plain).fingerprint()
+
+
+def test_a_call_in_millimetres_and_microseconds_stays_right(tmp_path, caplog):
+    data = isp.convert(
+        save(timed(5), tmp_path / "a.csv"), ring_radius=15, sample_rate=4.8, sound_speed=1.5, band=(0, 0.6)
+    )
+    assert distance(1e3 * data.u, 1e9 * isp.convert(SIGNALS[:, 5:], start_time=5 / HERTZ, **RING).u) < 1e-6
+    assert "WARNING" not in caplog.text
+
+
+def test_a_clocks_times_do_not_count_from_the_pulse(tmp_path, caplog):
+    table = timed()
+    table["time (µs)"] += 3e7
+    assert_expected(isp.convert(save(table, tmp_path / "a.csv"), **RING))
+    assert "too late to count from the pulse" in caplog.text
+
+
+def test_channels_out_of_order_are_warned_of(tmp_path, caplog):
+    isp.convert(save(timed().sort_index(axis=1), tmp_path / "a.csv"), **RING)
+    assert "skip or are out of order" in caplog.text
+
+
+@pytest.mark.parametrize("speed", [SPEED, 1e3 * SPEED])
+def test_a_file_of_positions_in_millimetres_with_a_total_below(tmp_path, speed):
+    table = pd.DataFrame(1e3 * RADIUS * ring(0, 345, COUNT), columns=["x (mm)", "y (mm)"])
+    table.loc["Total"] = table.sum()
+    data = isp.convert(
+        SIGNALS, positions=save(table, tmp_path / "a.csv"), sample_rate=HERTZ, **BAND | {"sound_speed": speed}
+    )
+    assert_expected(data)
+    assert "“Total”, sums up the others" in " ".join(data.notes)
