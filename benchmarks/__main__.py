@@ -6,7 +6,7 @@ from pathlib import Path
 
 from isp_keras.runs.folder import package_versions
 
-SPEED = ("step", "whole_run", "peer", "scaling", "bowl", "sweep_memory", "levelset_time")
+SPEED = ("step", "whole_run", "peer", "scaling", "bowl", "sweep_memory", "levelset_time", "big_text")
 ACCURACY = ("accuracy", "network_size", "layouts", "trust", "calibration", "priors")
 
 parser = argparse.ArgumentParser(
