@@ -145,7 +145,8 @@ def convert(
     ring_radius, angles: the detectors stand evenly from the first angle to the last, in degrees, or else all round.
     frame: a number that counts through all axes beyond detectors and time, or "mean".
     band: lowest and highest frequency in Hz. gate: first and last time kept, in seconds.
-    start_time: the first sample's time after the pulse. offset: the signals' resting level.
+    start_time: the first sample's time after the pulse; the file's own if it has times.
+    offset: the signals' resting level.
     time_axis: counts the axes longer than 1; by default the longest. The result's `notes` say what was chosen.
     """
     options = Conversion(

@@ -11,7 +11,7 @@ import numpy as np
 from isp_keras import limits
 from isp_keras.data.boundary import PAPER_SENSORS
 from isp_keras.data.simulation import PAPER_WAVE_NUMBERS, Setup
-from isp_keras.data.sinogram import MEAN, Conversion
+from isp_keras.data.sinogram import MEAN
 from isp_keras.files.formats.table import measurement_writers, readable_names, result_writers
 from isp_keras.methods import recipe
 from isp_keras.methods.table import METHODS, method_names
@@ -53,11 +53,15 @@ def simulate(parser: ArgumentParser) -> None:
 
 def reconstruct(parser: ArgumentParser) -> None:
     _add_out(parser, "run folder (runs/FILE-METHOD)")
-    parser.add_argument("file", type=Path, help=readable_names())
+    parser.add_argument("file", type=Path, help=f"{readable_names()}; or a folder with a file for each frequency")
     _add_solver(parser, Settings.method, rho=_FROM_THE_DATA, centre=_FROM_THE_DATA)
     add = parser.add_argument_group("reading the file").add_argument
     add("--names", type=_names, metavar="OURS=THEIRS,…", help="the file's variable names, such as u=pressure")
-    add("--sound-speed", type=float, help="turns frequencies in Hz into wave numbers; in the points' unit a second")
+    add(
+        "--sound-speed",
+        type=float,
+        help="turns frequencies in Hz into wave numbers; in the points' unit a second, or m/s if they name one",
+    )
     add("--conjugate", action="store_true", help="the data use the time factor exp(+iωt)")
     add("--plus-f", action="store_true", help="the data solve Δu + k²u = +f")
     add("--spherical-waves", action="store_true", help="sensors and source lie in a plane, but waves spread in 3D")
@@ -75,11 +79,11 @@ def convert(parser: ArgumentParser) -> None:
     add("--ring-radius", type=float, help="or else the detectors stand evenly on this ring, counter-clockwise from +x")
     add("--angles", type=float, nargs=2, metavar=("FIRST", "LAST"), help="on that ring, in degrees (a full turn)")
     add("--sample-rate", type=float, help="in Hz (the file's own)")
-    add("--sound-speed", type=float, help="in the positions' unit a second (the file's own)")
+    add("--sound-speed", type=float, help="in the positions' unit a second, or m/s if they name one (the file's own)")
     add("--frame", type=_frame, metavar="INDEX", help=f"counts through any further axes from 0; or {MEAN}")
     add("--band", type=float, nargs=2, metavar=("FMIN", "FMAX"), help="in Hz (from the signal and the sampling)")
     add("--gate", type=float, nargs=2, metavar=("TMIN", "TMAX"), help="seconds to keep (all but a trigger burst)")
-    add("--start-time", type=float, help=f"seconds from the pulse to the first sample ({Conversion.start_time:g})")
+    add("--start-time", type=float, help="seconds from the pulse to the first sample (the file's own, or 0)")
     add("--offset", type=float, help="resting level to subtract (measured before the sound arrives)")
     add("--time-axis", type=int, help="counts the axes longer than 1 (the longest)")
     add("--variable", help="the matrix to read, if the file holds several")
