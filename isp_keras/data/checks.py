@@ -58,7 +58,9 @@ def regular(name: str, given: Any) -> ndarray:
 def finite_numbers(name: str, given: Any, kind: type, gaps: bool = False) -> ndarray:
     """With `gaps`, NaN passes: it marks a sample that was not taken."""
     values = regular(name, given)
-    taken = ~np.isnan(values) if gaps and not np.isnan(values).all() else np.ones(values.shape, bool)
+    taken = ~np.isnan(values) if gaps else np.ones(values.shape, bool)
+    if not taken.any():
+        raise InputError(f"`{name}` is NaN or empty everywhere; check that the right variable was saved")
     if not np.isfinite(values[taken]).all():
         where = tuple(np.argwhere(taken & ~np.isfinite(values))[0].tolist())
         raise InputError(f"`{name}` holds NaN or infinity, first at index {where}; remove those samples")

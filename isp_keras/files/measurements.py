@@ -19,7 +19,7 @@ from isp_keras.files.naming.finder import Finder, check_names
 from isp_keras.files.naming.gathering import Gathered, gather
 from isp_keras.files.naming.stacking import stack
 from isp_keras.files.naming.terms import U
-from isp_keras.files.results import SETTINGS
+from isp_keras.files.results import METRICS, SETTINGS
 from isp_keras.files.samples import arranged
 from isp_keras.files.storage import check_version
 from isp_keras.phrasing import phrased
@@ -51,7 +51,7 @@ def read_measurements(path: Path, reading: Reading) -> Measurements:
 
 
 def is_run_folder(path: Path) -> bool:
-    return (path / SETTINGS).exists()
+    return any((path / name).exists() for name in (SETTINGS, METRICS))
 
 
 def _read(path: Path, reading: Reading) -> tuple[Gathered, dict[str, ndarray], list[str]]:
@@ -63,7 +63,7 @@ def _read(path: Path, reading: Reading) -> tuple[Gathered, dict[str, ndarray], l
         cure = f"add a line such as k,x,y,u_re,u_im{CONVERT_FIRST}"
         raise InputError(f"{path} has no header that names each column; {cure}")
     pieces = stack(variables_in(contents), field_stems(U, reading.names or {}))
-    finder, stored = Finder(path, pieces.variables, reading.names), {}
+    finder, stored = Finder(path, pieces.variables, reading.names or {}), {}
     # Only our own files are asked for these: in a user's workspace, such a name could mean anything.
     if "format_version" in finder.variables:
         ours = [x for x in pieces.variables if x.name in ("format_version", "field_of_view", *STORED_NUMBERS)]

@@ -13,7 +13,7 @@ from isp_keras.files.contents import notes_in, variables_in
 from isp_keras.files.formats.table import read_contents
 from isp_keras.files.naming.coordinates import Counts, Places, are_vectors, find_places
 from isp_keras.files.naming.finder import Finder
-from isp_keras.files.naming.terms import NUMBERING, PLACES, POINTS
+from isp_keras.files.naming.terms import NUMBERING, PLACES, POINTS, X
 from isp_keras.files.tables.table import Table
 from isp_keras.files.variables import Variable
 
@@ -54,6 +54,15 @@ def stored_positions(finder: Finder, counts: Counts) -> Positions | None:
     """Under usual names."""
     places = find_places(finder, counts)
     return None if places is None else _checked(finder, places)
+
+
+def line_positions(finder: Finder, counts: Counts) -> Positions | None:
+    """From an `x` with no other coordinate."""
+    found = finder.take(X, lambda variable: len(variable.long_axes) == 1 and counts(variable.size))
+    if found is None:
+        return None
+    finder.notes.append(f"`{found.name}` has no `y` beside it, so the detectors are taken to lie on the x axis")
+    return _checked(finder, Places(np.outer(found.variable.read_finite(), [1, 0]), [found]))
 
 
 def positions_of(finder: Finder, variable: Variable) -> Positions:

@@ -95,6 +95,13 @@ def test_advice_on_measurements(tmp_path, arrays, advice, follow):
     assert_same(isp.load(tmp_path / "a.npz", **options))
 
 
+def test_a_list_of_indices_called_k(tmp_path, caplog):
+    np.savez(tmp_path / "a.npz", **PLAIN | {"k": [1, 2, 3], "f": HERTZ})
+    isp.load(tmp_path / "a.npz")
+    assert "not in proportion to `f`; for that, give `sound_speed`" in caplog.text
+    assert_same(isp.load(tmp_path / "a.npz", sound_speed=SPEED))
+
+
 def test_a_needless_sound_speed(tmp_path):
     np.savez(tmp_path / "a.npz", **PLAIN)
     with pytest.raises(isp.InputError, match="drop `sound_speed`"):

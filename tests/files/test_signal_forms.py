@@ -180,3 +180,16 @@ def test_a_file_of_positions_in_millimetres_with_a_total_below(tmp_path, speed):
     )
     assert_expected(data)
     assert "“Total”, sums up the others" in " ".join(data.notes)
+
+
+@pytest.mark.parametrize("name", ["X", "Time (a.u.)", "t [samples]"])
+def test_times_under_a_vague_name_go_by_the_sample_rate(tmp_path, name):
+    table = timed(5).rename(columns={"time (µs)": name})
+    table[name] = np.arange(5, SIGNALS.shape[1]) if "samples" in name else table[name]
+    assert_expected(isp.convert(save(table, tmp_path / "a.csv", index=False), **RING), 5)
+
+
+def test_an_x_alone_places_a_line_of_detectors(tmp_path):
+    x = np.linspace(-2, 2, COUNT)
+    np.savez(tmp_path / "a.npz", p=pressure(np.c_[x, np.ones(COUNT)]), x_cm=100 * x, fs=RATE, c=1)
+    assert distance(isp.convert(tmp_path / "a.npz").boundary.points, np.outer(x, [1, 0])) < 1e-12

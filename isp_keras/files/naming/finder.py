@@ -65,10 +65,11 @@ def anything(variable: Variable) -> bool:
 
 
 class Finder:
-    """`renamed` maps our names to the file's where they differ. Among equals, one in the group `home` is taken."""
+    """`renamed` is `--names`, for a reader that has it. Among equals, one in the group `home` is taken."""
 
     def __init__(self, path: Path, variables: Iterable[Variable], renamed: Mapping[str, str] | None = None) -> None:
         self.path, self.renamed, self.home = path, dict(renamed or {}), ""
+        self._takes_names = renamed is not None
         self.variables: dict[str, Variable] = {}
         self.notes: list[str] = []
         self._used: dict[str, None] = {}
@@ -89,7 +90,7 @@ class Finder:
         found = [x for x, label in entries if not label.unit] or [x for x, _ in entries]
         return list({x.same_as or x.name: x for x in found}.values())
 
-    def has_within(self, theirs: str) -> bool:
+    def has_used_parts_of(self, theirs: str) -> bool:
         return any(plain_name(theirs) in plain_name(name) for name in self._used)
 
     def every(self, term: Term, fits: Fits = anything) -> list[Found]:
@@ -99,7 +100,7 @@ class Finder:
     def find(self, term: Term, fits: Fits = anything) -> Found | None:
         ranked = sorted(self._ranked(term, fits), key=lambda pair: pair[0])
         if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
-            cure = f"choose with --names {term.name}=NAME" if term.name in RENAMEABLE else "rename one"
+            cure = f"choose with --names {term.name}=NAME" if self._takes_names else "rename one"
             first, second = (found.name for _, found in ranked[:2])
             raise InputError(f"both `{first}` and `{second}` in {self.path} could be `{term.name}`; {cure}")
         return ranked[0][1] if ranked else None
@@ -143,6 +144,8 @@ class Finder:
         """From its attribute or, for a length, from what the file says of all."""
         stated = [x for name in (*_LENGTH_UNIT_NAMES, *_UNIT_NAMES) for x, _ in self._by_stem.get(name, [])]
         own = [x for x in stated if x.group == variable.name]
+        if own and term.takes_any_unit:
+            return own[0].text
         shared = [x for x in stated if term.units is LENGTH and x.group in ("", variable.group)]
         return next((x.text for x in own + shared if factor_of(x.text, term.units)), "")
 
@@ -191,7 +194,7 @@ class Finder:
                     f"the unit of `{variable.name}` in {self.path} is not clear; "
                     f"rename it with a usual one, as in `{term.name} ({example.replace('hz', 'Hz')})`"
                 )
-            if not variable.is_aside and label.stem == term.spellings[0]:
+            if not variable.is_aside and (label.stem == term.spellings[0] or variable.locate):
                 variable.require_numbers()
 
     def missing(self, term: Term, other_cure: str = "") -> InputError:

@@ -67,7 +67,9 @@ def _is_no_scalar(variable: Variable) -> bool:
 def _require_named(finder: Finder) -> None:
     """A field's name may stand for those of its parts."""
     for ours, theirs in finder.renamed.items():
-        if not finder.named(theirs) and not (ours in (terms.U.name, terms.DUDN.name) and finder.has_within(theirs)):
+        if not finder.named(theirs) and not (
+            ours in (terms.U.name, terms.DUDN.name) and finder.has_used_parts_of(theirs)
+        ):
             raise InputError(f"{finder.path} has no variable `{theirs}`; it holds {finder.listing}")
         for variable in finder.named(theirs):
             variable.require_numbers()

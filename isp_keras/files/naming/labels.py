@@ -1,6 +1,7 @@
 """The parts of a name: what it is, its unit, and a number that tells it from its like."""
 
 import re
+import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -59,7 +60,7 @@ def plain_name(name: str) -> str:
 @lru_cache(maxsize=4096)
 def labels(name: str) -> tuple[Label, ...]:
     """First the whole name, and then each way to part a unit from its end."""
-    found = [Label(plain_name(name))]
+    found, name = [Label(plain_name(name))], unicodedata.normalize("NFKC", name.replace("º", "°"))
     if len(name) > _LONGEST_NAME:
         return tuple(found)
     brackets = _BRACKETS.search(name)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from isp_keras.data.checks import warn
 from isp_keras.errors import InputError
 from isp_keras.files.naming.finder import Finder, Fits, Found, anything, listed
 from isp_keras.files.naming.scales import is_usual_speed
@@ -26,6 +27,7 @@ class Waves(NamedTuple):
 
     values: ndarray
     found: Found
+    is_k: bool
     speed: float | None = None
     stored: Found | None = None
     is_guessed: bool = False
@@ -37,42 +39,46 @@ class Waves(NamedTuple):
 
 def find_waves(finder: Finder, stack: Stack, sizes: Collection[int], given_speed: float | None) -> Waves:
     """`sizes` are those that suit the field. A workspace may hold a `k` or an `f` that is something else."""
-    found, is_k = _stored(finder, lambda variable: variable.size in sizes, given_speed)
+    waves = _stored(finder, lambda variable: variable.size in sizes, given_speed)
+    if stack.tags and (waves is None or waves.found.name not in stack.own):
+        waves = _with_names(finder, stack, waves, given_speed)
+    # What does not fit comes last, for a message on its shape.
+    waves = waves or _stored(finder, anything, given_speed)
+    if waves is None:
+        finder.explain(FREQUENCY)
+        raise finder.missing(K if given_speed is None else FREQUENCY)
+    if waves.found.name != _IN_NAMES:
+        finder.use(waves.found)
+    if not waves.is_k:
+        speed, stored = _speed(finder, given_speed)
+        return waves._replace(speed=speed, stored=stored)
+    if given_speed is not None:
+        cure = "which need no sound speed; drop --sound-speed"
+        raise InputError(f"{finder.path} holds wave numbers `{waves.found.name}`, {cure}")
+    _check_against_frequencies(finder, waves)
+    return waves
+
+
+def _with_names(finder: Finder, stack: Stack, shared: Waves | None, given_speed: float | None) -> Waves:
+    """The pieces stand in the order of their numbers, which a vector that they share need not."""
     in_names = np.array([tag.value for tag in stack.tags])
-    values = None if found is None else _read(found)
-    if found and values is not None and values.shape == in_names.shape and found.name not in stack.own:
-        if _are_proportional(np.sort(values), in_names) and not _count_up(stack):
-            values = np.sort(values)
-        elif all(tag.is_stated for tag in stack.tags):
-            found = None
-    is_guessed = False
-    if found is None and stack.tags:
-        found, is_k, is_guessed = _from_names(finder, stack, given_speed)
-        values = in_names
-    elif found is None:
-        found, is_k = _stored(finder, anything, given_speed)
-        if found is None:
-            finder.explain(FREQUENCY)
-            raise finder.missing(K if given_speed is None else FREQUENCY)
-        values = _read(found)
-    assert values is not None
-    finder.use(found if found.name != _IN_NAMES else None)
-    if is_k and given_speed is not None:
-        raise InputError(
-            f"{finder.path} holds wave numbers `{found.name}`, which need no sound speed; drop --sound-speed"
-        )
-    if is_k:
-        return Waves(values, found, is_guessed=is_guessed)
-    return Waves(values, found, *_speed(finder, given_speed))
+    if shared is not None and shared.values.shape == in_names.shape:
+        if _are_proportional(np.sort(shared.values), in_names) and not _count_up(stack):
+            return shared._replace(values=np.sort(shared.values))
+        if all(tag.is_stated for tag in stack.tags):
+            shared = None
+    return shared or _from_names(finder, stack, given_speed)
 
 
-def _read(found: Found) -> ndarray:
-    values = found.variable.read() if found.variable.is_padded else found.variable.read_finite()
-    return values.astype(np.result_type(values, float), copy=False).squeeze()
+def _check_against_frequencies(finder: Finder, waves: Waves) -> None:
+    """A `k` of the right length may still be a list of indices."""
+    others = finder.every(FREQUENCY, lambda variable: variable.long_axes == waves.values.shape != ())
+    if others and not _are_proportional(waves.values, others[0].variable.read().squeeze()):
+        k, frequency = waves.found.name, others[0].name
+        warn(finder.notes, f"`{k}` is used, but is not in proportion to `{frequency}`; for that, give --sound-speed")
 
 
-def _stored(finder: Finder, fits: Fits, given_speed: float | None) -> tuple[Found | None, bool]:
-    """And whether it is k."""
+def _stored(finder: Finder, fits: Fits, given_speed: float | None) -> Waves | None:
     prefers_frequency = given_speed is not None or FREQUENCY.name in finder.renamed
     terms = (FREQUENCY, K) if prefers_frequency else (K, FREQUENCY)
     # A column or a variable goes before what a title states.
@@ -80,12 +86,14 @@ def _stored(finder: Finder, fits: Fits, given_speed: float | None) -> tuple[Foun
         for term in terms:
             found = finder.find(term, suits)
             if found:
-                return found, term is K
-    return None, False
+                values = found.variable.read_finite().squeeze()
+                return Waves(values.astype(np.result_type(values, float), copy=False), found, term is K)
+    return None
 
 
 def _are_proportional(values: ndarray, others: ndarray) -> bool:
-    return np.allclose(values * others[-1], others * values[-1], rtol=_ROUNDED, atol=0)
+    with np.errstate(all="ignore"):
+        return np.allclose(values * others.max(), others * values.max(), rtol=_ROUNDED, atol=0, equal_nan=True)
 
 
 def _count_up(stack: Stack) -> bool:
@@ -94,8 +102,7 @@ def _count_up(stack: Stack) -> bool:
     return bool(is_counting) and not any(tag.is_stated for tag in stack.tags)
 
 
-def _from_names(finder: Finder, stack: Stack, given_speed: float | None) -> tuple[Found, bool, bool]:
-    """With whether they are k, and whether that is a guess."""
+def _from_names(finder: Finder, stack: Stack, given_speed: float | None) -> Waves:
     first, values = stack.tags[0], np.array([tag.value for tag in stack.tags])
     if _count_up(stack):
         raise InputError(
@@ -108,7 +115,7 @@ def _from_names(finder: Finder, stack: Stack, given_speed: float | None) -> tupl
     is_k = not (is_frequency or (is_guessed and has_speed))
     what = "wave numbers" if is_k else "frequencies in Hz"
     finder.notes.append(f"took {_IN_NAMES} for {what}: {listed(f'{value:g}' for value in values)}")
-    return Found(Variable.of(finder.path, _IN_NAMES, values)), is_k, is_guessed and is_k
+    return Waves(values, Found(Variable.of(finder.path, _IN_NAMES, values)), is_k, is_guessed=is_guessed and is_k)
 
 
 def _is_one_speed(variable: Variable) -> bool:

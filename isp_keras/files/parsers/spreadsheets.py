@@ -9,7 +9,8 @@ import python_calamine as calamine
 from isp_keras import limits
 from isp_keras.errors import InputError
 from isp_keras.files.storage import damaged, parsing
-from isp_keras.files.tables.builder import SAMPLED_LINES, TELLING_LINES, Row, TableBuilder, filled
+from isp_keras.files.tables.builder import SAMPLED_LINES, TELLING_LINES, Row, TableBuilder
+from isp_keras.files.tables.cells import filled
 from isp_keras.files.tables.table import Table
 from isp_keras.files.variables import TEXT, Variable
 

@@ -13,7 +13,7 @@ from isp_keras.data.checks import warn
 from isp_keras.data.sinogram import FEWEST
 from isp_keras.files.naming import terms, units
 from isp_keras.files.naming.finder import listed
-from isp_keras.files.naming.labels import labels, tag_of
+from isp_keras.files.naming.labels import labels, plain_name, tag_of
 from isp_keras.files.signals.timing import ROUNDED, Times
 from isp_keras.files.tables.cells import number
 from isp_keras.files.tables.table import Table
@@ -21,12 +21,13 @@ from isp_keras.files.variables import Variable, joined
 
 # No more lines than this at one edge are labels, or are named unlike all the others.
 _MOST_LABELS = 3
+# Labels may be rounded by this share of a step for each of them, as a short slope of the signals could pass for some.
 _ROUNDING_AN_ENTRY = 0.003
 _BESIDE = (terms.TIME, *terms.PLACES, terms.NUMBERING, terms.SAMPLE_RATE, terms.SOUND_SPEED)
 _IN_NAMES = {terms.TIME: ("s", units.TIME), terms.AZIMUTH: ("rad", units.ANGLE)}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Line:
     """Numbers with no name that run along an `axis` of the signals, and `where` they stood."""
 
@@ -40,7 +41,7 @@ class Line:
 
 
 @dataclass(frozen=True)
-class Sheet:
+class Framed:
     """`signals`, less the `named` variables beside them, each under the axis that it runs along, and other `lines`.
 
     numbers: by axis, what its entries are called, if they are numbered.
@@ -52,17 +53,17 @@ class Sheet:
     numbers: dict[int, ndarray] = field(default_factory=dict)
 
 
-def from_table(table: Table, notes: list[str]) -> Sheet:
+def from_table(table: Table, notes: list[str]) -> Framed:
     if not any(map(_is_beside, table.row_names[1:])) and not table.is_turned:
         return _by_columns(table, notes)
     # Rows with names are columns of the table turned, but --time-axis counts the file's own axes.
-    sheet = _by_columns(table.turned(), notes)
-    signals = sheet.signals
-    return Sheet(
+    framed = _by_columns(table.turned(), notes)
+    signals = framed.signals
+    return Framed(
         replace(signals, shape=signals.shape[::-1], fetch=lambda: signals.fetch().T),
-        [(1 - axis, variable) for axis, variable in sheet.named] + _in_names(table, table.header[1:], 1),
-        [replace(line, axis=1 - line.axis) for line in sheet.lines],
-        {1 - axis: values for axis, values in sheet.numbers.items()},
+        [(1 - axis, variable) for axis, variable in framed.named] + _in_names(table, table.header[1:], 1),
+        [replace(line, axis=1 - line.axis) for line in framed.lines],
+        {1 - axis: values for axis, values in framed.numbers.items()},
     )
 
 
@@ -75,27 +76,28 @@ def _is_beside(name: str) -> bool:
     )
 
 
-def _by_columns(table: Table, notes: list[str]) -> Sheet:
+def _by_columns(table: Table, notes: list[str]) -> Framed:
     names, columns = table.header, table.number_columns
     if names:
         # Channels may be lettered, and then x, y and t are three more.
         is_lettered = sum(len(name) == 1 and name.isalpha() for name in names) > FEWEST
         columns = [i for i in columns if not _is_beside(names[i]) or (is_lettered and len(names[i]) == 1)]
         columns = _of_one_family(names, columns, notes)
-    named = [(0, table.column(i)) for i in sorted(set(range(table.shape[1])) - set(columns))]
+    beside = {i: table.column(i) for i in sorted(set(range(table.shape[1])) - set(columns))}
     shape = table.shape[0], len(columns)
     signals = Variable(table.path, table.name or table.path.stem, shape, partial(table.matrix, columns), is_loaded=True)
     header = [names[i] for i in columns] if names else []
     values = np.array([number(name) for name in header], complex).real
     lines = [Line(1, values, "the header")] if header and np.isfinite(values).all() else []
     numbers = {axis: _numbers_in(each) for axis, each in enumerate((table.row_names, header))}
-    for _, column in named:
-        if not column.holds and labels(column.leaf)[0].stem in (*terms.NUMBERING.spellings, "column1"):
+    named = []
+    for i, column in beside.items():
+        if not column.holds and plain_name(names[i]) in terms.NUMBERING.spellings:
             lines.append(Line(0, column.read().real, f"`{column.name}`"))
             numbers[0] = lines[-1].values
-    taken = {line.where for line in lines}
-    named = [(axis, column) for axis, column in named if f"`{column.name}`" not in taken]
-    return Sheet(signals, named + _in_names(table, header, 1) + _in_names(table, table.row_names, 0), lines, numbers)
+        else:
+            named.append((0, column))
+    return Framed(signals, named + _in_names(table, header, 1) + _in_names(table, table.row_names, 0), lines, numbers)
 
 
 def _of_one_family(names: Sequence[str], columns: list[int], notes: list[str]) -> list[int]:
@@ -126,25 +128,25 @@ def _in_names(table: Table, names: Sequence[str], axis: int) -> list[tuple[int, 
     return []
 
 
-def without_labels(sheet: Sheet) -> Sheet:
+def without_labels(framed: Framed) -> Framed:
     """Less the rows and columns at a matrix's edges that count evenly, as no signal does."""
-    signals = sheet.signals
+    signals = framed.signals
     if signals.holds or len(signals.long_axes) != 2 or min(signals.long_axes) < FEWEST:
-        return sheet
+        return framed
     values = signals.read().squeeze()
     # A corner between labels may hold anything.
     first = [_run(each[:, 1:-1]) for each in (values, values.T)]
     last = [_run(each[::-1, 1:-1]) for each in (values, values.T)]
     rows, columns = (slice(a, size - b) for a, b, size in zip(first, last, values.shape, strict=True))
-    lines = list(sheet.lines)
+    lines = list(framed.lines)
     for axis, (kind, each, span) in enumerate((("row", values, columns), ("column", values.T, rows))):
         for place in (*range(first[axis]), *range(len(each) - last[axis], len(each))):
             lines.append(Line(1 - axis, each[place, span].astype(float), f"{kind} {place + 1}"))
     spans = rows, columns
-    named = [(axis, _cut(variable, spans[axis])) for axis, variable in sheet.named]
-    lines[: len(sheet.lines)] = [replace(line, values=line.values[spans[line.axis]]) for line in sheet.lines]
-    numbers = {axis: each[spans[axis]] for axis, each in sheet.numbers.items()}
-    return Sheet(Variable.of(signals.path, signals.name, values[rows, columns]), named, lines, numbers)
+    named = [(axis, _cut(variable, spans[axis])) for axis, variable in framed.named]
+    lines[: len(framed.lines)] = [replace(line, values=line.values[spans[line.axis]]) for line in framed.lines]
+    numbers = {axis: each[spans[axis]] for axis, each in framed.numbers.items()}
+    return Framed(Variable.of(signals.path, signals.name, values[rows, columns]), named, lines, numbers)
 
 
 def _cut(variable: Variable, span: slice) -> Variable:
@@ -159,6 +161,5 @@ def _run(lines: ndarray) -> int:
 
 
 def _counts_evenly(values: ndarray) -> bool:
-    # In a short line, a slope of the signals themselves could pass for rounded labels.
     rounding = min(ROUNDED, len(values) * _ROUNDING_AN_ENTRY)
     return any(Times(each, "").deviation < rounding for each in (values, values[::-1]))

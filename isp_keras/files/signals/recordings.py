@@ -3,94 +3,113 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy import ndarray
 
 from isp_keras.data.checks import warn
 from isp_keras.data.sinogram import Conversion, Recording
 from isp_keras.errors import InputError
 from isp_keras.files.naming import terms
 from isp_keras.files.naming.finder import Finder, Found
-from isp_keras.files.positions import Positions, stored_positions
+from isp_keras.files.naming.terms import Term
+from isp_keras.files.positions import Positions, line_positions, stored_positions
 from isp_keras.files.signals.frames import read_frame, signal_axes
-from isp_keras.files.signals.margins import Line, Sheet
+from isp_keras.files.signals.margins import Framed, Line
 from isp_keras.files.signals.timing import Clock, Times, read_clock, stored_number
+from isp_keras.files.variables import Variable
 
 # Numbers with no name are angles if one more step would close a turn, or the last does, to this share of a step.
 _CLOSES = 0.05
+# A record that starts after so many of its own lengths has a clock's times, which do not count from the pulse.
+_CLOCK = 100
+# The sample rate tells the unit of times whose own we do not know.
+_TIME = replace(terms.TIME, takes_any_unit=True)
 
 
 def read_recording(
-    finder: Finder, sheet: Sheet, given: Positions | None, options: Conversion
+    finder: Finder, framed: Framed, given: Positions | None, options: Conversion
 ) -> tuple[Recording, Positions | None]:
-    signals = sheet.signals
+    signals = framed.signals
     signals.require_numbers()
     finder.home, notes = signals.group, finder.notes
     step = stored_number(finder, terms.TIME_STEP, signals)
-    rate = stored_number(finder, terms.SAMPLE_RATE, signals) or (step and 1 / step)
-    time_axis = _time_axis(finder, sheet, options.time_axis, options.sample_rate or rate)
-    positions = given or _stored(finder, sheet, time_axis, options)
+    stored_rate = stored_number(finder, terms.SAMPLE_RATE, signals) or (step and 1 / step)
+    rate = options.sample_rate or stored_rate
+    time_axis = _time_axis(finder, framed, options.time_axis, rate)
+    positions = given or _stored(finder, framed, time_axis, options)
     axes = signal_axes(signals.shape, time_axis, positions and len(positions.points))
     pressure, frame_notes = read_frame(signals, axes, options.frame)
 
-    lines = [[line for line in sheet.lines if line.axis == axis and not line.is_counting] for axis in axes]
-    times = _times(finder, signals.shape[axes[1]], lines[1])
-    clock = Clock(rate) if times is None else read_clock(times, options.sample_rate or rate, notes)
-    positions = positions or _angles(lines[0], notes)
-    for line in sheet.lines:
-        if line.is_counting or any(line is other for other in (*lines[0], *lines[1])):
-            cure = "" if line.is_counting else "; if it holds angles or times, give --angles or --start-time"
-            notes.append(f"{line.where} was left out as labels{cure}")
-    numbers = sheet.numbers.get(axes[0], np.zeros(0))
-    if positions is None and len(set(np.round(np.diff(numbers), 2))) > 1:
+    across, along = ([line for line in framed.lines if line.axis == axis and not line.is_counting] for axis in axes)
+    times = _times(finder, signals.shape[axes[1]], along)
+    clock = Clock(rate) if times is None else read_clock(times, rate, notes)
+    positions = positions or _angles(across, notes)
+    notes += [f"{line.where} was left out as labels" for line in framed.lines if line.is_counting]
+    for lines, cure in ((across, "angles, give --angles"), (along, "times, give --start-time")):
+        notes += [f"{line.where} was left out as labels; if it holds {cure}" for line in lines]
+    if positions is None and len(set(np.round(np.diff(framed.numbers.get(axes[0], [])), 2))) > 1:
         warn(notes, "the detectors' numbers skip or are out of order, but they are placed evenly in the file's order")
-    start = stored_number(finder, terms.START_TIME, signals, is_positive=False)
-    rate = rate if options.sample_rate else clock.rate
-    if clock.start is not None and (options.sample_rate or rate):
-        start = clock.start / (options.sample_rate or rate or 1) if clock.start or start is None else start
-    speed = stored_number(finder, terms.SOUND_SPEED, signals)
-    return Recording(pressure, None, rate, speed, tuple(frame_notes), start), positions
+    start, speed = _start(finder, signals, clock, pressure.shape[1]), stored_number(finder, terms.SOUND_SPEED, signals)
+    stored_rate = stored_rate if options.sample_rate else clock.rate
+    return Recording(pressure, None, stored_rate, speed, tuple(frame_notes), start), positions
 
 
-def _time_axis(finder: Finder, sheet: Sheet, given: int | None, rate: float | None) -> int | None:
-    """Among the axes longer than 1, if the user or the file says."""
-    sizes, axes = sheet.signals.long_axes, {variable.name: axis for axis, variable in sheet.named}
-    said = {}
-    for term in (terms.TIME, *terms.PLACES):
-        for found in finder.every(term, lambda variable: variable.name in axes):
-            if term is terms.TIME or np.ptp(found.variable.read_finite()):
-                said[f"`{found.name}`"] = axes[found.name] if term is terms.TIME else 1 - axes[found.name]
-    for name, axis in said.items():
-        if given not in (None, axis):
-            raise InputError(f"{name} shows that time runs along axis {axis}, not {given}; drop --time-axis")
-        return axis
-    # In a workspace, a bare `t` may be the parameter of the detectors' curve.
-    vectors = [
-        x for x in finder.every(terms.TIME) if sizes.count(x.variable.size) == 1 and x.variable.long_axes[1:] == ()
-    ]
-    stated = [x for x in vectors if x.variable.leaf.lower() != "t" or (rate and _as_times(x).unit_at(rate))]
-    timed = [x.axis for x in sheet.lines if rate and not x.is_counting and Times(x.values, x.where).unit_at(rate)]
-    return given if given is not None else next(iter([*(sizes.index(x.variable.size) for x in stated), *timed]), None)
-
-
-def _stored(finder: Finder, sheet: Sheet, time_axis: int | None, options: Conversion) -> Positions | None:
-    """As many as an axis is long. With a ring given, those that cannot be read are only passed over."""
-    sizes = list(sheet.signals.long_axes)
-    # Coordinates or angles as long as the longest axis are more likely some plot against time.
-    time = int(np.argmax(sizes or [0])) if time_axis is None else time_axis
-    others = {size for axis, size in enumerate(sizes) if axis != time and size > 3}
-    longest = [x for x in finder.every(terms.POINTS) if time_axis is None and max(sizes or [0]) in x.variable.shape]
-    try:
-        found = stored_positions(finder, others.__contains__)
-        if found is None and longest:
-            found = stored_positions(finder, lambda count: count == max(sizes))
-        if found is None:
-            for term in terms.PLACES if sheet.named else ():
-                finder.explain(term)
-    except InputError as error:
-        if options.ring_radius is None or sheet.named:
-            raise InputError(f"{str(error).split('; choose with')[0]}; or give --positions") from error
-        warn(finder.notes, f"the file's positions were not used: {str(error).split(';')[0]}")
+def _start(finder: Finder, signals: Variable, clock: Clock, count: int) -> float | None:
+    """In seconds. Times that begin at 0 may have a start that is stated beside them."""
+    if clock.rate is None:
         return None
+    start = None if clock.start else stored_number(finder, terms.START_TIME, signals, is_positive=False)
+    if start is None and clock.start is not None:
+        start = clock.start / clock.rate
+    if start is not None and start * clock.rate > _CLOCK * count:
+        warn(finder.notes, "the file's times start too late to count from the pulse; give --start-time if it is not 0")
+        return None
+    return start
+
+
+def _time_axis(finder: Finder, framed: Framed, given: int | None, rate: float | None) -> int | None:
+    """Among the axes longer than 1, if the user or the file says."""
+    sizes, axes = framed.signals.long_axes, {variable.name: axis for axis, variable in framed.named}
+
+    def within(term: Term) -> list[str]:
+        return [x.name for x in finder.every(term, lambda x: x.name in axes) if np.ptp(x.variable.read_finite())]
+
+    # A lone `X` is an oscilloscope's name for its times.
+    places = [name for term in terms.PLACES if term is not terms.X for name in within(term)]
+    said = [(name, axes[name]) for name in within(_TIME)] + [(name, 1 - axes[name]) for name in places]
+    if said and given not in (None, said[0][1]):
+        raise InputError(f"`{said[0][0]}` shows that time runs along axis {said[0][1]}, not {given}; drop --time-axis")
+    if said or given is not None:
+        return said[0][1] if said else given
+    for found in finder.every(_TIME, lambda x: len(x.long_axes) == 1 and sizes.count(x.size) == 1):
+        if not _may_be_other(found) or (rate and _as_times(found).unit_at(rate)):
+            return sizes.index(found.variable.size)
+    timed = (x for x in framed.lines if rate and not x.is_counting and Times(x.values, x.where).unit_at(rate))
+    return next((line.axis for line in timed), None)
+
+
+def _may_be_other(times: Found) -> bool:
+    """In a workspace, a bare `t` may be the parameter of the detectors' curve."""
+    return times.variable.leaf.lower() == "t" and times.variable.locate is None
+
+
+def _stored(finder: Finder, framed: Framed, time_axis: int | None, options: Conversion) -> Positions | None:
+    """As many as an axis is long. With a ring given, those of a workspace that cannot be read are only passed over."""
+    sizes = framed.signals.long_axes or (0,)
+    # Coordinates or angles as long as the longest axis are more likely some plot against time.
+    time = int(np.argmax(sizes)) if time_axis is None else time_axis
+    counts = {size for axis, size in enumerate(sizes) if axis != time and size > 3}
+    if time_axis is None and finder.every(terms.POINTS, lambda variable: max(sizes) in variable.shape):
+        counts.add(max(sizes))
+    try:
+        found = stored_positions(finder, counts.__contains__)
+        for term in terms.PLACES if found is None and framed.named else ():
+            finder.explain(term)
+    except InputError as error:
+        if options.ring_radius is None or framed.named:
+            raise InputError(f"{error}, or give --positions") from error
+        warn(finder.notes, f"the file's positions were not used, as {error}")
+        return None
+    if found is None and options.ring_radius is None:
+        return line_positions(finder, counts.__contains__)
     return found
 
 
@@ -100,33 +119,30 @@ def _as_times(found: Found) -> Times:
 
 def _times(finder: Finder, count: int, lines: list[Line]) -> Times | None:
     """It takes a line that it uses off the list."""
-    for found in finder.every(terms.TIME, lambda variable: variable.long_axes == (count,)):
+    named = finder.every(_TIME, lambda variable: variable.long_axes == (count,))
+    lone = finder.every(replace(_TIME, spellings=("x",)), lambda x: x.size == count and x.locate is not None)
+    for found in named + lone:
         times = _as_times(found)
-        is_bare = found.variable.leaf.lower() == "t" and found.variable.locate is None
-        if not is_bare or times.are_even:
+        if times.are_even or not (_may_be_other(found) or found in lone):
             finder.use(found)
-            is_counting = found.factor is None and Line(0, times.values, "").is_counting
-            return None if is_counting else times
-    if any(variable.locate for variable in finder.unused):
-        finder.explain(replace(terms.TIME, spellings=("", *terms.TIME.spellings)))
+            return None if found.factor is None and Line(0, times.values, "").is_counting else times
+    # Steps of 1 are a running number, wherever it starts.
     even = [line for line in lines if Times(line.values, line.where).are_even and np.ptp(line.values) != count - 1]
     if not even:
         return None
-    lines[:] = [line for line in lines if line is not even[0]]
+    lines.remove(even[0])
     return Times(even[0].values, even[0].where)
 
 
 def _angles(lines: list[Line], notes: list[str]) -> Positions | None:
     """From a line that goes once round, which it takes off the list."""
     for line in lines:
+        span = np.ptp(line.values)
+        step = span / (len(line.values) - 1)
         for unit, turn in (("degrees", 360), ("radians", 2 * np.pi)):
-            step = np.ptp(line.values) / (len(line.values) - 1)
-            if min(abs(np.ptp(line.values) + more - turn) for more in (0, step)) < _CLOSES * step:
+            if min(abs(span - turn), abs(span + step - turn)) < _CLOSES * step:
                 notes.append(f"{line.where} goes once round, and is taken for the detectors' angles in {unit}")
-                lines[:] = [other for other in lines if other is not line]
-                return Positions(_directions(line.values * 2 * np.pi / turn), are_directions=True)
+                lines.remove(line)
+                angles = line.values * 2 * np.pi / turn
+                return Positions(np.column_stack([np.cos(angles), np.sin(angles)]), are_directions=True)
     return None
-
-
-def _directions(angles: ndarray) -> ndarray:
-    return np.column_stack([np.cos(angles), np.sin(angles)])

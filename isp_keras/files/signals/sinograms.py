@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from isp_keras.data.checks import checked_points
+from isp_keras.data.checks import checked_points, regular
 from isp_keras.data.detectors import Detectors
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.signals import to_measurements
@@ -22,7 +22,7 @@ from isp_keras.files.naming.scales import is_usual_speed
 from isp_keras.files.naming.terms import AZIMUTH, POINTS, THETA, X
 from isp_keras.files.positions import Positions, positions_in_file, positions_of
 from isp_keras.files.signals import ipasc
-from isp_keras.files.signals.margins import Sheet, from_table, without_labels
+from isp_keras.files.signals.margins import Framed, from_table, without_labels
 from isp_keras.files.signals.recordings import read_recording
 from isp_keras.files.storage import PathLike
 from isp_keras.files.tables.table import Table
@@ -37,7 +37,7 @@ def _read(signals: ArrayLike | PathLike, options: Conversion) -> tuple[Recording
     """With the options, in the recording's unit of length. Nothing else of the file stays in memory."""
     is_file = isinstance(signals, str | os.PathLike)
     path = Path(signals) if isinstance(signals, str | os.PathLike) else Path("the signals")
-    contents = read_contents(path) if is_file else [Variable.of(path, "signals", signals)]
+    contents = read_contents(path) if is_file else [Variable.of(path, "signals", regular("signals", signals))]
     notes = notes_in(contents)
     tables = {x.name or path.stem: x for x in contents if isinstance(x, Table) and min(x.shape) >= FEWEST}
     matrices = [Variable(path, name, table.shape, tuple) for name, table in tables.items()]
@@ -49,10 +49,10 @@ def _read(signals: ArrayLike | PathLike, options: Conversion) -> tuple[Recording
         recording, positions = ipasc.read_ipasc(finder.variables, options), given
     else:
         chosen = _chosen(finder, options.variable, given)
-        sheet = without_labels(from_table(tables[chosen.name], notes) if chosen.name in tables else Sheet(chosen))
-        finder.add(variable for _, variable in sheet.named)
+        framed = without_labels(from_table(tables[chosen.name], notes) if chosen.name in tables else Framed(chosen))
+        finder.add(variable for _, variable in framed.named)
         finder.use(chosen)
-        recording, positions = read_recording(finder, sheet, given, options)
+        recording, positions = read_recording(finder, framed, given, options)
         notes += finder.account() if is_file else finder.notes
     recording = replace(recording, notes=(*recording.notes, *notes))
     return (recording, options) if positions is None else _placed(recording, positions, options)
@@ -98,9 +98,8 @@ def _chosen(finder: Finder, name: str | None, given: Positions | None) -> Variab
         return named[0]
     every = [x for x in finder.variables.values() if not (x.is_aside or x.same_as)]
     numeric = [x for x in every if not x.holds]
-    matrices, stacks = (
-        [x for x in numeric if test(sum(n >= FEWEST for n in x.shape))] for test in ((2).__eq__, (2).__lt__)
-    )
+    wide_axes = {x.name: sum(size >= FEWEST for size in x.shape) for x in numeric}
+    matrices, stacks = [x for x in numeric if wide_axes[x.name] == 2], [x for x in numeric if wide_axes[x.name] > 2]
     counts = [len(given.points)] if given else _detector_counts(finder)
     placed = [x for x in numeric if _has_a_row_a_detector(x.shape, counts)]
     for candidates in (placed, matrices or stacks, every):

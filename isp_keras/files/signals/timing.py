@@ -18,8 +18,7 @@ _SECONDS = {"s": 1, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 ROUNDED = 0.4
 # A start within this share of a step of a whole number of them is that number.
 _WHOLE = 0.02
-# Times that start after so many lengths of the record are a clock's, and do not count from the pulse.
-_CLOCK = 100
+# A rate is rounded to so many digits, so that 1/(0.4 µs) is 2.5 MHz. No times are as large as the next number.
 _DIGITS, _LARGEST = 9, np.float64(1e100)
 
 
@@ -83,12 +82,6 @@ def read_clock(times: Times, rate: float | None, notes: list[str]) -> Clock:
         notes.append(f"the times are in {times.where}{assumed}")
     start = first / step
     start = round(start) if abs(start - round(start)) < _WHOLE else start
-    if start > _CLOCK * len(times.values):
-        warn(
-            notes,
-            f"the times in {times.where} start too late to count from the pulse; give --start-time if it is not 0",
-        )
-        start = 0
     return Clock(rate or (None if is_samples else own), start)
 
 

@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from isp_keras import limits
 from isp_keras.errors import InputError
-from isp_keras.files.tables.cells import is_number, is_text, number
+from isp_keras.files.tables.cells import filled, is_number, is_text, number
 from isp_keras.files.tables.heading import Heading
 from isp_keras.files.tables.table import Table, place
 from isp_keras.files.variables import Variable
@@ -23,6 +23,7 @@ SAMPLED_LINES, TELLING_LINES = 200, 10
 # A line with fewer cells is a title, such as "Scan 3, 2024", unless all are: points in a plane take the next number,
 # and a list of values one.
 _FEWEST_COLUMNS = (3, 2, 1)
+# The names may stand up to so many lines below numbers that are no data.
 _LINES_AHEAD = 3
 _SUMMARY = re.compile(r"((grand |sub)?total|sum|mean|average|avg|median|min|max|std|count)s?\W*", re.IGNORECASE)
 
@@ -38,16 +39,14 @@ class Row(NamedTuple):
 
 def is_data(cells: Sequence[str], fewest: int) -> bool:
     numbers = [not is_text(cell.strip("()")) for cell in cells if cell]
-    return sum(numbers) >= fewest and sum(numbers) >= len(numbers) / 2 + (fewest < _FEWEST_COLUMNS[0]) / 2
+    # Half of a wide row may be names and remarks, but "Nodes, 24" is no point.
+    others = len(numbers) - sum(numbers) + (fewest < _FEWEST_COLUMNS[0])
+    return sum(numbers) >= max(fewest, others)
 
 
 def fewest_columns(samples: Iterable[Sequence[str]]) -> int:
     rows = list(samples)
     return next((fewest for fewest in _FEWEST_COLUMNS if any(is_data(row, fewest) for row in rows)), 1)
-
-
-def filled(cells: Sequence[str]) -> int:
-    return next((len(cells) - back for back, cell in enumerate(reversed(cells)) if cell), 0)
 
 
 class TableBuilder:

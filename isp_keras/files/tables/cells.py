@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "i": "j", "d": "e", ",": ".", "*": None, "'": None})
 _SPACE_IN_NUMBER = re.compile(r"\s*([+-])\s*")
@@ -36,3 +37,8 @@ def is_number(cell: str) -> bool:
 
 def is_text(cell: str) -> bool:
     return number(cell) is None
+
+
+def filled(cells: Sequence[str]) -> int:
+    """How many there are up to the last that is not empty."""
+    return next((len(cells) - back for back, cell in enumerate(reversed(cells)) if cell), 0)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.files.naming.units import is_unit
-from isp_keras.files.tables.cells import is_text, number
+from isp_keras.files.tables.cells import filled, is_text, number
 from isp_keras.files.variables import Variable, joined
 
 # A name, then a number and perhaps its unit, and then nothing more of it: not "100 to 500", nor "2,500,000".
@@ -46,11 +46,14 @@ class Heading:
         pairs = list(zip(self.names, cells, strict=True)) if len(cells) == len(self.names) else []
         named = [cell for cell in cells if cell]
         if pairs and all(is_unit(cell) or _NO_UNIT.fullmatch(cell) for cell in cells) and self.is_whole:
-            self.names = [f"{name} ({unit.strip('()[]')})" if unit.strip("-") else name for name, unit in pairs]
+            units = [(name, f"({unit.strip('()[]')})" if unit.strip("-") else "") for name, unit in pairs]
+            self.names = [name if name.endswith(unit) else f"{name} {unit}" for name, unit in units]
         elif pairs and self.is_whole and not any(name and cell for name, cell in pairs):
             self.names = [name or cell for name, cell in pairs]
         elif pairs and len(set(named)) < len(named):
             self.names, self.cells = self._under_groups(cells), cells
+        elif filled(cells) != self._width == filled(self.names) and len(cells) != len(self.names):
+            return  # A remark below the names.
         elif len(named) >= self._fewest or (len(cells) == self._width and len(named) >= self._width - 1):
             self.names = self.cells = cells
 
