@@ -14,6 +14,7 @@ _VALUED = {
     re.compile(r"(?<!\S)--calibrate ((?:phase|delay|speed|,(?=\w))+)"): r'calibrate="\1"',
     re.compile(r"(?<!\S)--names (\w+)=NAME"): r'names={"\1": NAME}',
     re.compile(r"(?<!\S)--names (\w+)=(.+)$"): r'names={"\1": "\2"}',
+    re.compile(r"(?<!\S)--angles (\d+) ([\d.]+)"): r"angles=(\1, \2)",
     re.compile(r"(?<!\S)--frame mean"): 'frame="mean"',
     re.compile(r"(?<!\S)--([a-z]+) (\d+(?:\.\d+)?)(?![\w%])"): r"\1=\2",
 }

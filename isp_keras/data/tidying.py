@@ -20,20 +20,28 @@ _MIRRORED = 1e-3
 def trim_spectrum(k: ndarray, fields: dict[str, Any]) -> tuple[ndarray, list[str]]:
     """Keep the positive wave numbers, less an upper half that only mirrors the lower."""
     kept = k > 0
-    if kept.all() or not kept.any() or k.ndim != 1:
+    if k.ndim != 1 or not kept.any() or (kept.all() and not _is_mirrored(regular("u", fields["u"]).squeeze(), k)):
         return k, []
     for name, field in fields.items():
         values = regular(name, field).squeeze()
         if values.ndim != 2 or len(k) not in values.shape:
             raise InputError(f"`{name}` has shape {values.shape} but `k` has {len(k)} values; check the sizes")
         fields[name] = values if len(values) == len(k) else values.T
-    notes = [f"left out {np.count_nonzero(~kept)} wave number(s) at zero or negative frequencies"]
-    waves = fields["u"][1:][:, np.isfinite(fields["u"][1:]).any(axis=0)]
-    if k[0] == 0 and kept[1:].all() and len(k) > 2 and np.allclose(waves, waves[::-1].conj(), _MIRRORED, 0):
-        kept[(len(k) + 1) // 2 :] = False
+    notes = [] if kept.all() else [f"left out {np.count_nonzero(~kept)} wave number(s) at zero or negative frequencies"]
+    if _is_mirrored(fields["u"][kept], k[kept]):
+        kept[np.flatnonzero(kept)[kept.sum() // 2 :]] = False
         notes.append("left out the upper half of the frequencies, which mirrors the lower")
     fields |= {name: values[kept] for name, values in fields.items()}
     return k[kept], [*notes, "if `u` is from MATLAB's or NumPy's `fft`, its time factor exp(+iωt) needs --conjugate"]
+
+
+def _is_mirrored(u: ndarray, k: ndarray) -> bool:
+    if u.ndim != 2 or len(k) not in u.shape or len(k) < 2 or np.isrealobj(u) or (np.diff(k) <= 0).any():
+        return False
+    rows = u if len(u) == len(k) else u.T
+    ends = rows[[0, 1, -2, -1]]
+    ends = ends[:, np.isfinite(ends).all(axis=0)]
+    return bool(ends.imag.any()) and np.allclose(ends, ends[::-1].conj(), _MIRRORED, 0)
 
 
 def blank_missing(per_sensor: dict[str, ndarray]) -> None:

@@ -28,7 +28,9 @@ def notes_in(contents: Contents) -> list[str]:
 
 def is_bare_table(contents: Contents) -> bool:
     """Whether it is one table, and nothing names its columns."""
-    return len(contents) == 1 and isinstance(contents[0], Table) and not (contents[0].header or contents[0].is_turned)
+    return (
+        len(contents) == 1 and isinstance(contents[0], Table) and not (contents[0].has_names or contents[0].is_turned)
+    )
 
 
 def read_folder(folder: Path) -> Contents:

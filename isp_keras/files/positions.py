@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.data.checks import checked_points
+from isp_keras.data.checks import checked_points, warn
 from isp_keras.errors import InputError
 from isp_keras.files.contents import notes_in, variables_in
 from isp_keras.files.formats.table import read_contents
 from isp_keras.files.naming.coordinates import Counts, Places, are_vectors, find_places
 from isp_keras.files.naming.finder import Finder
-from isp_keras.files.naming.terms import NUMBERING, PLACES, POINTS, X
+from isp_keras.files.naming.terms import NUMBERING, PLACES, POINTS, SENSOR_NUMBER, X
 from isp_keras.files.tables.table import Table
 from isp_keras.files.variables import Variable
 
@@ -46,6 +46,13 @@ def positions_in_file(path: Path, notes: list[str]) -> Positions:
         for term in PLACES:
             finder.explain(term)
         found = positions_of(finder, _only_points(finder, contents[0] if len(contents) == 1 else None))
+    numbers = finder.every(SENSOR_NUMBER, lambda variable: variable.size == len(found.points))
+    if numbers and (np.diff(numbers[0].variable.read().real.ravel()) < 0).any():
+        cure = "sort them as the signals are, if they are not"
+        warn(
+            notes,
+            f"the rows of {path} are not in the order of `{numbers[0].name}`, and go to the signals in theirs; {cure}",
+        )
     notes += [f"{path.name}: {note}" for note in notes_in(contents) + finder.account()]
     return found
 
@@ -95,13 +102,16 @@ def _only_points(finder: Finder, whole: Table | Variable | None) -> Variable:
 def _columns(finder: Finder, table: Table) -> Variable:
     if any(finder.every(term) for term in PLACES):
         raise InputError(f"{table.path} holds {finder.listing}; name its columns x, y and perhaps z")
-    columns = [table.column(index) for index in table.number_columns]
-    values = [column.read_finite() for column in columns]
-    # Detector numbers would pass for a coordinate. Those of a line along x leave nothing else that varies.
-    is_counting = values[0][0] in (0, 1) and (np.diff(values[0]) == 1).all() and any(map(np.ptp, values[1:]))
-    first = int(len(values) > 2 and (is_counting or bool(finder.every(NUMBERING, lambda x: x.name == columns[0].name))))
-    finder.use(*(columns[first:] if table.header else finder.variables.values()))
-    finder.notes.append(
-        f"took its columns{', but for the first,' * first} as {', '.join('xyz'[: len(values) - first])}"
-    )
-    return Variable.of(table.path, columns[first].name, np.column_stack(values[first:]))
+    columns = {index: table.column(index) for index in table.number_columns if not table.header or table.header[index]}
+    values = {index: column.read_finite() for index, column in columns.items()}
+    numberings = {found.name for found in finder.every(NUMBERING)}
+    for end in (min(values), max(values)):
+        # Detector numbers would pass for a coordinate. Those of a line along x leave nothing else that varies.
+        others_vary = any(np.ptp(x) for index, x in values.items() if index != end)
+        is_counting = values[end][0] in (0, 1) and (np.diff(values[end]) == 1).all() and others_vary
+        if len(values) > 2 and (is_counting or columns[end].name in numberings):
+            del values[end]
+    finder.use(*([columns[index] for index in values] if table.has_names else finder.variables.values()))
+    numbers = ", ".join(str(index + 1) for index in values)
+    finder.notes.append(f"took columns {numbers} as {', '.join('xyz'[: len(values)])}")
+    return Variable.of(table.path, columns[min(values)].name, np.column_stack(list(values.values())))

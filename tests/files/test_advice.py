@@ -70,6 +70,13 @@ OF_ARRAYS = [
         "rename it `dudn_Pa_per_m`",
         saved(dudn=None, dudn_Pa_per_m=DATA.dudn),
     ),
+    ({"u": U, "points": POINTS, "w": K * SPEED, "c": SPEED}, "`omega` if it is in rad/s", renamed(w="omega")),
+    (pieces("u11", "u12", "u13") | {"c": SPEED}, "may only count", saved(f=HERTZ)),
+    (
+        pieces("a1_0/u", "a1_9/u", "a2_7/u"),
+        "end its name with that",
+        lambda _: (pieces(*(f"run{i} {x!r}Hz/u" for i, x in enumerate(HERTZ.tolist()))), {"sound_speed": SPEED}),
+    ),
     (pieces("u1", "u2", "u3"), "add their `k` or `frequency`", saved(k=K)),
     (pieces("u1", "u2", "u3"), "as in `k=1`", renamed(u1="u k=2", u2="u k=3.5", u3="u k=5")),
     (pieces(*(f"u_{x!r}" for x in HERTZ.tolist())), "give `sound_speed` if", given(sound_speed=SPEED)),

@@ -83,6 +83,29 @@ def test_a_line_of_wave_numbers_above_pairs_of_columns(tmp_path, above):
     assert_same(isp.load(tmp_path / "a.csv"))
 
 
+def test_a_sheet_of_sensors_is_matched_by_their_numbers(tmp_path):
+    samples = pd.DataFrame({"mic": np.tile(np.arange(12) + 101, 3), "k": np.repeat(DATA.k, 12), "u": DATA.u.ravel()})
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame({"mic": np.arange(12) + 101, "x": POINTS[:, 0], "y": POINTS[:, 1]})[::-1].to_excel(
+            book, sheet_name="mics"
+        )
+        samples.to_excel(book, sheet_name="scan")
+    assert_same(isp.load(tmp_path / "a.xlsx"))
+
+
+def test_a_sheet_for_each_array(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        for name, values in {"k": DATA.k, "points": POINTS, "real": DATA.u.real, "imag": DATA.u.imag}.items():
+            pd.DataFrame(values).to_excel(book, sheet_name=name)
+    assert_same(isp.load(tmp_path / "a.xlsx"))
+
+
+def test_a_printed_table_whose_points_were_a_matrix(tmp_path):
+    table = Form("parts", wave="k").long().rename(columns={"x_m": "points_1", "y_m": "points_2"})
+    (tmp_path / "a.txt").write_text(table.to_string(float_format="{:.9f}".format))
+    assert_same(isp.load(tmp_path / "a.txt"))
+
+
 def test_a_field_on_a_grid_of_sensors(tmp_path):
     x, y = np.meshgrid(np.linspace(-2, 2, 4), np.linspace(-1, 2, 3), indexing="ij")
     points = np.column_stack([x.ravel(), y.ravel(), np.full(12, 2.0)])
@@ -134,6 +157,7 @@ def test_a_whole_fft_keeps_its_positive_half(centred):
     data = isp.Measurements.from_arrays(k, POINTS, spectrum)
     assert data.k.tolist() == [1, 2, 3]
     assert np.array_equal(data.u, spectrum[:, 1:4].T)
+    assert isp.Measurements.from_arrays(k[1:], POINTS, spectrum[:, 1:]).k.tolist() == [1, 2, 3]
 
 
 @pytest.mark.parametrize("name", ["a.mat", "v73.mat", "a.npz"])

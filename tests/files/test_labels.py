@@ -11,6 +11,8 @@ from isp_keras.files.naming.labels import labels, tag_of
     [
         ("x (mm)", "x", units.LENGTH, 1e-3),
         ("x \uff08mm\uff09", "x", units.LENGTH, 1e-3),
+        ("Xmm", "x", units.LENGTH, 1e-3),
+        ("magdB", "mag", units.FIELD, 1),
         ("X[cm]", "x", units.LENGTH, 1e-2),
         ("x_mm_", "x", units.LENGTH, 1e-3),
         ("x / µm", "x", units.LENGTH, 1e-6),

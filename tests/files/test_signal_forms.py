@@ -41,7 +41,7 @@ def save(table, path, **options):
     st.sampled_from(list(SECONDS)),
     st.sampled_from([0, 5]),
     st.sampled_from([None, 0, 7, COUNT - 1]),
-    st.sampled_from(["ch{}", "{}", "degrees"]),
+    st.sampled_from(["ch{}", "c{}", "{}", "degrees"]),
     st.lists(st.booleans(), min_size=4, max_size=4),
 )
 def test_a_column_a_detector(tmp_path_factory, name, time, unit, late, dead, channel, flags):
@@ -166,8 +166,9 @@ def test_a_clocks_times_do_not_count_from_the_pulse(tmp_path, caplog):
     assert "too late to count from the pulse" in caplog.text
 
 
-def test_channels_out_of_order_are_warned_of(tmp_path, caplog):
-    isp.convert(save(timed().sort_index(axis=1), tmp_path / "a.csv"), **RING)
+def test_channels_sorted_as_text_are_sorted_again_and_a_gap_is_warned_of(tmp_path, caplog):
+    assert_expected(isp.convert(save(timed().sort_index(axis=1), tmp_path / "a.csv"), **RING))
+    isp.convert(save(timed().drop(columns="ch5"), tmp_path / "a.csv"), **RING)
     assert "skip or are out of order" in caplog.text
 
 
@@ -182,7 +183,7 @@ def test_a_file_of_positions_in_millimetres_with_a_total_below(tmp_path, speed):
     assert "“Total”, sums up the others" in " ".join(data.notes)
 
 
-@pytest.mark.parametrize("name", ["X", "Time (a.u.)", "t [samples]"])
+@pytest.mark.parametrize("name", ["X", "Time (a.u.)", "t [samples]", "Zeit (µs)"])
 def test_times_under_a_vague_name_go_by_the_sample_rate(tmp_path, name):
     table = timed(5).rename(columns={"time (µs)": name})
     table[name] = np.arange(5, SIGNALS.shape[1]) if "samples" in name else table[name]
@@ -193,3 +194,61 @@ def test_an_x_alone_places_a_line_of_detectors(tmp_path):
     x = np.linspace(-2, 2, COUNT)
     np.savez(tmp_path / "a.npz", p=pressure(np.c_[x, np.ones(COUNT)]), x_cm=100 * x, fs=RATE, c=1)
     assert distance(isp.convert(tmp_path / "a.npz").boundary.points, np.outer(x, [1, 0])) < 1e-12
+
+
+def test_an_oscilloscopes_channels_each_with_its_times_and_its_unit(tmp_path):
+    table, columns = timed(5), {}
+    for i in range(COUNT):
+        columns[f"Time{i} (µs)"] = table["time (µs)"]
+        columns[f"CH{i} ({'mV' if i % 2 else 'V'})"] = table[f"ch{i}"] * (1000 if i % 2 else 1)
+    assert_expected(isp.convert(save(pd.DataFrame(columns), tmp_path / "a.csv", index=False), **RING), 5)
+
+
+def test_times_with_too_few_digits_to_differ(tmp_path):
+    np.savetxt(tmp_path / "a.csv", timed(5).to_numpy() * np.r_[1e-6, np.ones(COUNT)], ["%.6f"] + ["%.9g"] * COUNT)
+    assert_expected(isp.convert(tmp_path / "a.csv", **RING), 5)
+
+
+@pytest.mark.parametrize("form", ["wrapped", "xy", "header"])
+def test_places_out_of_order_with_no_name_or_unit(tmp_path, form):
+    order = np.roll(np.arange(COUNT), 7)[::-1]
+    places = {"wrapped": ANGLES[order], "xy": RADIUS * ring(0, 345, COUNT)[order]}
+    if form == "header":
+        signals = save(
+            pd.DataFrame(SIGNALS[order].T, columns=[f"angle_{x}" for x in ANGLES[order]]), tmp_path / "a.csv"
+        )
+    else:
+        signals = np.column_stack([places[form], SIGNALS[order]])
+    assert_expected(isp.convert(signals, **RING))
+
+
+@pytest.mark.parametrize(
+    ("left", "words", "cure"),
+    [
+        ({"T": np.linspace(20, 21, 120)}, "is taken in its place", {}),
+        ({"t0": 2e-6}, "give it as `start_time`", {"start_time": 0}),
+        ({"theta": np.linspace(0, 3, COUNT)}, "give angles=(0, 345) for an even ring", {"angles": (0, 345)}),
+    ],
+)
+def test_a_variable_that_may_be_a_leftover_is_warned_of(tmp_path, caplog, left, words, cure):
+    savemat(tmp_path / "a.mat", {"p": SIGNALS, **left})
+    isp.convert(tmp_path / "a.mat", **RING)
+    assert words in caplog.text
+    assert_expected(isp.convert(tmp_path / "a.mat", **RING, **cure))
+
+
+@pytest.mark.parametrize("form", ["plain", "indexed", "numbered last"])
+def test_positions_as_pandas_saves_a_matrix(tmp_path, form):
+    table = pd.DataFrame(RADIUS * ring(0, 345, COUNT))
+    table = table.assign(n=range(1, COUNT + 1)) if form == "numbered last" else table
+    path = save(table, tmp_path / "a.csv", index=form == "indexed", header=form != "numbered last")
+    assert_expected(isp.convert(SIGNALS, positions=path, sample_rate=HERTZ, **BAND))
+
+
+def test_positions_that_are_numbered_out_of_order_are_warned_of(tmp_path, caplog):
+    table = pd.DataFrame(RADIUS * ring(0, 345, COUNT), columns=["x", "y"]).rename_axis("channel")[::-1]
+    isp.convert(SIGNALS, positions=save(table, tmp_path / "a.csv"), sample_rate=HERTZ, **BAND)
+    assert "not in the order of `channel`" in caplog.text
+    assert_expected(
+        isp.convert(SIGNALS, positions=save(table.sort_index(), tmp_path / "a.csv"), sample_rate=HERTZ, **BAND)
+    )

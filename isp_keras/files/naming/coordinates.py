@@ -9,6 +9,7 @@ from numpy import ndarray
 from isp_keras.errors import InputError
 from isp_keras.files.naming.angles import SLACK, radians
 from isp_keras.files.naming.finder import Finder, Fits, Found
+from isp_keras.files.naming.labels import plain_name, tag_of
 from isp_keras.files.naming.terms import AZIMUTH, ELEVATION, INCLINATION, PHI, POINTS, RADIUS, THETA, Term, X, Y, Z
 from isp_keras.files.variables import Variable
 
@@ -49,7 +50,12 @@ def as_vectors(variable: Variable) -> ndarray:
 
 def find_places(finder: Finder, counts: Counts) -> Places | None:
     """The first form that the file has whole, or the one that `--names` points to."""
-    forms = {_whole: (POINTS,), _cartesian: (X, Y), _polar: (RADIUS, THETA, PHI, AZIMUTH)}
+    forms: dict[Callable[[Finder, Counts], Places | None], Sequence[Term]] = {
+        _whole: (POINTS,),
+        _cartesian: (X, Y),
+        _split: (),
+        _polar: (RADIUS, THETA, PHI, AZIMUTH),
+    }
     named = [form for form, terms in forms.items() if any(term.name in finder.renamed for term in terms)]
     return next(filter(None, (form(finder, counts) for form in named[::-1] or forms)), None)
 
@@ -57,6 +63,17 @@ def find_places(finder: Finder, counts: Counts) -> Places | None:
 def _whole(finder: Finder, counts: Counts) -> Places | None:
     found = finder.take(POINTS, are_vectors(counts))
     return None if found is None else Places(as_vectors(found.variable), [found])
+
+
+def _split(finder: Finder, counts: Counts) -> Places | None:
+    """A table parts a matrix into `points_1`, `points_2`, …."""
+    tags = ((tag_of(x.leaf, {}), x) for x in finder.unused if counts(x.size) and not x.holds)
+    parts = {tag.number: x for tag, x in tags if tag and plain_name(tag.rest) in POINTS.spellings}
+    if len(parts) not in (2, 3):
+        return None
+    chosen = [finder.as_term(POINTS, parts[number]) for number in sorted(parts)]
+    finder.use(*chosen)
+    return Places(side_by_side(chosen, [x.variable.read_finite() for x in chosen]), chosen, "xyz"[: len(chosen)])
 
 
 def components(finder: Finder, terms: Sequence[Term], counts: Counts) -> dict[str, Found]:

@@ -102,6 +102,8 @@ class Finder:
         if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
             cure = f"choose with --names {term.name}=NAME" if self._takes_names else "rename one"
             first, second = (found.name for _, found in ranked[:2])
+            if term.takes_any_unit and len({found.variable.group for _, found in ranked}) > 2:
+                cure += "; if each has one frequency, end its name with that, as in `scan 1.5kHz`"
             raise InputError(f"both `{first}` and `{second}` in {self.path} could be `{term.name}`; {cure}")
         return ranked[0][1] if ranked else None
 

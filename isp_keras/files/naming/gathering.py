@@ -56,6 +56,10 @@ def gather(finder: Finder, stack: Stack, given_speed: float | None) -> Gathered:
         require_one_unit(u.found, slope.found)
         arrays["dudn"] = slope.values * _slope_factor(finder, slope, places.lengths[0], scales, arrays)
     arrays |= _boundary(finder, places, scales)
+    rows = _rows_by_number(finder, u, places)
+    if rows is not None:
+        count = len(places.points)
+        arrays |= {name: x[rows] for name, x in arrays.items() if name not in ("k", "u", "dudn") and len(x) == count}
     speed = waves.speed and waves.speed * (waves.found.factor or 1) / scales.k
     return Gathered(arrays, stack.pieces, places.axes, speed)
 
@@ -89,6 +93,22 @@ def _places(finder: Finder, u: Field, counts: set[int]) -> Places:
     if u.found.variable.is_padded and places.points.ndim < 3:
         raise InputError(f"the pieces of `{u.found.name}` in {finder.path} differ in length; give each its own points")
     return places
+
+
+def _rows_by_number(finder: Finder, u: Field, places: Places) -> ndarray | None:
+    """Where the places are a table of their own, and both tables number their sensors: each sample's row in that."""
+    home = places.lengths[0].variable.group
+    if home == finder.home or places.points.ndim != 2:
+        return None
+    listed_as = finder.every(terms.SENSOR_NUMBER, lambda x: x.group == home and x.size == len(places.points))
+    called = finder.every(terms.SENSOR_NUMBER, lambda x: x.group == finder.home and x.long_axes == u.values.shape)
+    if not (listed_as and called):
+        return None
+    finder.use(listed_as[0], called[0])
+    numbers, wanted = listed_as[0].variable.read_finite().ravel(), called[0].variable.read_finite().squeeze()
+    if len(np.unique(numbers)) < len(numbers) or not np.isin(wanted, numbers).all():
+        raise InputError(f"`{listed_as[0].name}` in {finder.path} must list each of `{called[0].name}` once")
+    return np.argsort(numbers)[np.searchsorted(np.sort(numbers), wanted)]
 
 
 def _scales(finder: Finder, stack: Stack, places: Places, waves: Waves) -> Scales:

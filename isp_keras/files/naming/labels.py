@@ -8,8 +8,10 @@ from typing import NamedTuple
 from isp_keras.files.naming.units import Units, factor_of, is_unit
 
 _BRACKETS = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])\s*$")
-# Before the unit in x_mm, x / mm, x in mm, freqHz, FreqMHz and phase°.
-_BEFORE_UNIT = re.compile(r"[\s_]+in[\s_]+|[\s_/,.-]+|(?<=[a-z])(?=[A-Z])|(?=°)|(?i:(?=[kmg]?hz$))")
+# Before the unit in x_mm, x / mm, x in mm, freqHz, magdB, Xmm and phase°.
+_BEFORE_UNIT = re.compile(
+    r"[\s_]+in[\s_]+|[\s_/,.-]+|(?<=[a-z])(?=[A-Z])|(?=°)|(?i:(?=(?:[kmg]?hz|db|deg)$)|(?<=^[xyzr])(?=[cmuμ]m$))"
+)
 _GREEK = str.maketrans(
     {"θ": "theta", "ϑ": "theta", "φ": "phi", "ϕ": "phi", "ω": "omega", "ρ": "rho", "∂": "d", "°": "deg"}
 )

@@ -50,7 +50,9 @@ def _by_group(variables: Sequence[Variable], groups: set[str]) -> Stack:
         if head in pieces and tail:
             pieces[head][tail] = variable
     tags = {name: tag_of(name, HERTZ) for name in pieces}
-    if None in tags.values() or len({tag.rest for tag in tags.values() if tag}) > 1:
+    # Names that differ in more than one number must each mark theirs, and `1_5kHz` may have lost its decimal point.
+    is_marked = all(tag and tag.is_stated and not re.search(r"(?<![a-z]{2})\d$", tag.rest) for tag in tags.values())
+    if None in tags.values() or (len({tag.rest for tag in tags.values() if tag}) > 1 and not is_marked):
         stems = {label.stem for piece in pieces.values() for x in piece.values() for label in labels_of(x)}
         has_waves = stems & {*K.spellings, *FREQUENCY.spellings}
         return _merged(variables, home, dict(sorted(pieces.items())), {}) if has_waves else Stack(variables)

@@ -71,17 +71,18 @@ SAMPLE_RATE = Term(
 )
 TIME_STEP = Term("dt", ("dt", "timestep", "sampleinterval"), units.TIME, may_be_aside=True)
 START_TIME = Term("start_time", ("starttime",), units.TIME, may_be_aside=True)
+_NUMBERED = (*_owned([""])[1:], "channel", "microphone")
+SENSOR_NUMBER = Term("id", ("id", *(owner + end for owner in _NUMBERED for end in ("", "id", "number", "index"))))
 # Columns that only number the rows. pandas writes its index under no name, and reads that back as "Unnamed: 0".
-NUMBERING = Term(
-    "index",
-    ("", "unnamed0", "unnamed01", "index", "idx", "id", "i", "n", "no", "nr", "row", "sample", "samples", "channel")
-    + tuple(owner + end for owner in _owned([""])[1:] for end in ("", "id", "number", "index")),
-)
+_ROW_NUMBERS = ("", "unnamed0", "unnamed01", "index", "idx", "i", "n", "no", "nr", "row", "sample", "samples")
+NUMBERING = Term("index", (*_ROW_NUMBERS, *SENSOR_NUMBER.spellings))
 
 # COMSOL's total acoustic pressure is `acpr.p_t`.
 U = Term("u", ("u", "p", "pressure", "field", "acprpt"), units.FIELD, takes_any_unit=True)
 DUDN = Term("dudn", ("dudn", "dudnu", "dudν", "dpdn"), units.SLOPE, takes_any_unit=True)
-RESPONSE = Term("response", ("response", "irf", "impulseresponse", "spectrum"), units.FIELD, takes_any_unit=True)
+RESPONSE = Term(
+    "response", ("response", "irf", "impulseresponse", "spectrum", "sensitivity", "h"), units.FIELD, takes_any_unit=True
+)
 # The words for a complex field's parts, which stand before its name, after it or alone.
 PARTS = {
     "re": ("re", "real", "realpart"),

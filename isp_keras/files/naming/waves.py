@@ -46,7 +46,8 @@ def find_waves(finder: Finder, stack: Stack, sizes: Collection[int], given_speed
     waves = waves or _stored(finder, anything, given_speed)
     if waves is None:
         finder.explain(FREQUENCY)
-        raise finder.missing(K if given_speed is None else FREQUENCY)
+        term, unit = (K, "rad/m") if given_speed is None else (FREQUENCY, "Hz")
+        raise finder.missing(term, f" if it is in {unit}; rename it `omega` if it is in rad/s")
     if waves.found.name != _IN_NAMES:
         finder.use(waves.found)
     if not waves.is_k:
@@ -104,14 +105,15 @@ def _count_up(stack: Stack) -> bool:
 
 def _from_names(finder: Finder, stack: Stack, given_speed: float | None) -> Waves:
     first, values = stack.tags[0], np.array([tag.value for tag in stack.tags])
-    if _count_up(stack):
+    is_frequency = first.factor is not None or first.word in FREQUENCY.spellings
+    is_guessed = not is_frequency and first.word != K.name
+    has_speed = given_speed is not None or bool(finder.every(SOUND_SPEED, _is_one_speed))
+    # Nobody steps by one hertz.
+    if _count_up(stack) or (is_guessed and has_speed and (np.diff(values) == 1).all()):
         raise InputError(
             f"the numbers in {listed(stack.pieces)} of {finder.path} may only count; "
             "add their `k` or `frequency`, or put its values in the names, as in `k=1` or `100Hz`"
         )
-    is_frequency = first.factor is not None or first.word in FREQUENCY.spellings
-    is_guessed = not is_frequency and first.word != K.name
-    has_speed = given_speed is not None or bool(finder.every(SOUND_SPEED, _is_one_speed))
     is_k = not (is_frequency or (is_guessed and has_speed))
     what = "wave numbers" if is_k else "frequencies in Hz"
     finder.notes.append(f"took {_IN_NAMES} for {what}: {listed(f'{value:g}' for value in values)}")

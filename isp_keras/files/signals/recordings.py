@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from isp_keras.data.boundary import Boundary
 from isp_keras.data.checks import warn
-from isp_keras.data.sinogram import Conversion, Recording
+from isp_keras.data.sinogram import Conversion, Recording, Unset
 from isp_keras.errors import InputError
 from isp_keras.files.naming import terms
 from isp_keras.files.naming.finder import Finder, Found
@@ -18,8 +19,11 @@ from isp_keras.files.variables import Variable
 
 # Numbers with no name are angles if one more step would close a turn, or the last does, to this share of a step.
 _CLOSES = 0.05
+_SAME_ANGLE = 1e-3
 # A record that starts after so many of its own lengths has a clock's times, which do not count from the pulse.
 _CLOCK = 100
+# These may as well be a pulse's middle, or some other delay.
+_DELAY = replace(terms.START_TIME, spellings=("t0", "delay", "triggerdelay", "timeoffset"))
 # The sample rate tells the unit of times whose own we do not know.
 _TIME = replace(terms.TIME, takes_any_unit=True)
 
@@ -41,6 +45,8 @@ def read_recording(
     across, along = ([line for line in framed.lines if line.axis == axis and not line.is_counting] for axis in axes)
     times = _times(finder, signals.shape[axes[1]], along)
     clock = Clock(rate) if times is None else read_clock(times, rate, notes)
+    if times is not None and times.may_be_other and not times.unit_at(clock.rate or 1):
+        clock = Clock(clock.rate)
     positions = positions or _angles(across, notes)
     notes += [f"{line.where} was left out as labels" for line in framed.lines if line.is_counting]
     for lines, cure in ((across, "angles, give --angles"), (along, "times, give --start-time")):
@@ -48,6 +54,9 @@ def read_recording(
     if positions is None and len(set(np.round(np.diff(framed.numbers.get(axes[0], [])), 2))) > 1:
         warn(notes, "the detectors' numbers skip or are out of order, but they are placed evenly in the file's order")
     start, speed = _start(finder, signals, clock, pressure.shape[1]), stored_number(finder, terms.SOUND_SPEED, signals)
+    delays = finder.every(_DELAY, lambda variable: variable.size == 1 and bool(variable.read().any()))
+    if delays and not start and isinstance(options.start_time, Unset):
+        warn(notes, f"`{delays[0].name}` was not used; if it is the first sample's time, give it as --start-time")
     stored_rate = stored_rate if options.sample_rate else clock.rate
     return Recording(pressure, None, stored_rate, speed, tuple(frame_notes), start), positions
 
@@ -80,15 +89,11 @@ def _time_axis(finder: Finder, framed: Framed, given: int | None, rate: float | 
     if said or given is not None:
         return said[0][1] if said else given
     for found in finder.every(_TIME, lambda x: len(x.long_axes) == 1 and sizes.count(x.size) == 1):
-        if not _may_be_other(found) or (rate and _as_times(found).unit_at(rate)):
+        times = _as_times(found)
+        if not times.may_be_other or (rate and times.unit_at(rate)):
             return sizes.index(found.variable.size)
     timed = (x for x in framed.lines if rate and not x.is_counting and Times(x.values, x.where).unit_at(rate))
     return next((line.axis for line in timed), None)
-
-
-def _may_be_other(times: Found) -> bool:
-    """In a workspace, a bare `t` may be the parameter of the detectors' curve."""
-    return times.variable.leaf.lower() == "t" and times.variable.locate is None
 
 
 def _stored(finder: Finder, framed: Framed, time_axis: int | None, options: Conversion) -> Positions | None:
@@ -110,20 +115,27 @@ def _stored(finder: Finder, framed: Framed, time_axis: int | None, options: Conv
         return None
     if found is None and options.ring_radius is None:
         return line_positions(finder, counts.__contains__)
+    if found is not None and found.are_directions and not framed.named and options.angles is None:
+        last = 360 - 360 / len(found.points)
+        if not np.allclose(found.points, Boundary.circle(1, len(found.points)).points, atol=_SAME_ANGLE):
+            cure = f"if they are something else, give --angles 0 {last:g} for an even ring"
+            warn(finder.notes, f"the file's angles place the detectors, and not evenly from +x; {cure}")
     return found
 
 
 def _as_times(found: Found) -> Times:
-    return Times(found.variable.read_finite().ravel(), f"`{found.name}`", found.factor)
+    is_bare = found.variable.leaf.lower() == "t" and found.variable.locate is None and found.factor is None
+    return Times(found.variable.read_finite().ravel(), f"`{found.name}`", found.factor, is_bare)
 
 
 def _times(finder: Finder, count: int, lines: list[Line]) -> Times | None:
     """It takes a line that it uses off the list."""
     named = finder.every(_TIME, lambda variable: variable.long_axes == (count,))
-    lone = finder.every(replace(_TIME, spellings=("x",)), lambda x: x.size == count and x.locate is not None)
+    # An oscilloscope calls them `X`, or numbers a column of them for each channel.
+    lone = finder.every(replace(_TIME, spellings=("x", "time0", "time1")), lambda x: x.size == count and bool(x.locate))
     for found in named + lone:
         times = _as_times(found)
-        if times.are_even or not (_may_be_other(found) or found in lone):
+        if times.are_even or not (times.may_be_other or found in lone):
             finder.use(found)
             return None if found.factor is None and Line(0, times.values, "").is_counting else times
     # Steps of 1 are a running number, wherever it starts.

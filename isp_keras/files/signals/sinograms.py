@@ -22,7 +22,8 @@ from isp_keras.files.naming.scales import is_usual_speed
 from isp_keras.files.naming.terms import AZIMUTH, POINTS, THETA, X
 from isp_keras.files.positions import Positions, positions_in_file, positions_of
 from isp_keras.files.signals import ipasc
-from isp_keras.files.signals.margins import Framed, from_table, without_labels
+from isp_keras.files.signals.columns import from_table, name_of
+from isp_keras.files.signals.margins import Framed, without_labels
 from isp_keras.files.signals.recordings import read_recording
 from isp_keras.files.storage import PathLike
 from isp_keras.files.tables.table import Table
@@ -39,7 +40,7 @@ def _read(signals: ArrayLike | PathLike, options: Conversion) -> tuple[Recording
     path = Path(signals) if isinstance(signals, str | os.PathLike) else Path("the signals")
     contents = read_contents(path) if is_file else [Variable.of(path, "signals", regular("signals", signals))]
     notes = notes_in(contents)
-    tables = {x.name or path.stem: x for x in contents if isinstance(x, Table) and min(x.shape) >= FEWEST}
+    tables = {name_of(x): x for x in contents if isinstance(x, Table) and min(x.shape) >= FEWEST}
     matrices = [Variable(path, name, table.shape, tuple) for name, table in tables.items()]
     facts = [fact for table in tables.values() for fact in table.facts]
     others = variables_in([item for item in contents if item not in tables.values()])

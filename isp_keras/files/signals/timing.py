@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.data.checks import warn
+from isp_keras.data.sinogram import FEWEST
 from isp_keras.errors import InputError
 from isp_keras.files.naming.finder import Finder
 from isp_keras.files.naming.terms import Term
@@ -30,11 +31,15 @@ class Clock(NamedTuple):
 
 
 class Times(NamedTuple):
-    """`factor` is their unit in seconds, if that is known."""
+    """`factor` is their unit in seconds, if that is known.
+
+    may_be_other: a workspace's bare `t` may be the parameter of the detectors' curve, or a temperature.
+    """
 
     values: ndarray
     where: str
     factor: float | None = None
+    may_be_other: bool = False
 
     @property
     def are_even(self) -> bool:
@@ -42,11 +47,18 @@ class Times(NamedTuple):
 
     @property
     def deviation(self) -> float:
-        """From times that rise evenly, in steps."""
+        """From times that rise evenly, in steps. If too few digits make some equal, the rounding does not count."""
         step, start = self.fitted
         if not step > 0 or self.values[-1] == self.values[0]:
             return math.inf
-        return float(np.abs(self.values - start - step * np.arange(len(self.values))).max() / step)
+        jumps = np.diff(self.values.astype(float))
+        is_coarse = self.has_ties and jumps.min() == 0 and np.count_nonzero(jumps) >= FEWEST
+        off = np.abs(self.values - start - step * np.arange(len(self.values))).max()
+        return float(max(off - jumps.max() / 2, 0) / step if is_coarse else off / step)
+
+    @property
+    def has_ties(self) -> bool:
+        return bool((self.values[1:] == self.values[:-1]).any())
 
     @property
     def fitted(self) -> tuple[float, float]:
@@ -81,7 +93,7 @@ def read_clock(times: Times, rate: float | None, notes: list[str]) -> Clock:
         assumed = "" if times.factor else f", taken to be in {unit or 's'}"
         notes.append(f"the times are in {times.where}{assumed}")
     start = first / step
-    start = round(start) if abs(start - round(start)) < _WHOLE else start
+    start = round(start) if abs(start - round(start)) < (ROUNDED if times.has_ties else _WHOLE) else start
     return Clock(rate or (None if is_samples else own), start)
 
 

@@ -59,6 +59,7 @@ class TableBuilder:
         self._text_columns = {
             column for column in range(self.width) if all(is_text("".join(x[column : column + 1])) for x in data[-2:])
         }
+        self._has_points = all(not cell.lstrip("-").isdigit() for cells in data[1:] for cell in cells)
         self._heading = Heading(self.width, self._fewest)
         self._blocks, self._lines, self._row_names = list[ndarray](), list[ndarray](), list[str]()
         self._faults, self._notes = dict[int, str](), list[str]()
@@ -141,12 +142,16 @@ class TableBuilder:
         is_spoilt = len(cells) == self.width >= self._fewest and numbers == self.width - 1 > 0
         has_gaps = heading.is_whole and len(cells) >= self.width and numbers > 0 == strays
         is_row = not row.is_comment and self.width > 0 and (is_spoilt or has_gaps or is_data(cells, self._fewest))
-        if not is_row or heading.is_header(cells, self._text_columns):
+        # pandas numbers its columns so, and writes every other number with a point.
+        is_numbering = cells == ["", "0"] or (
+            self._has_points and cells[1:] and cells == list(map(str, range(len(cells))))
+        )
+        if not is_row or (is_numbering and not heading.is_whole) or heading.is_header(cells, self._text_columns):
             return False
         if len(heading.names) == len(cells):
             self.width = max(self.width, filled(heading.names))
-        elif len(heading.names) == self.width - 1 and cells[0] == "1":
-            heading.names.insert(0, "")  # R gives its column of row numbers no cell in the header.
+        elif len(heading.names) == self.width - 1 and cells[0] in ("0", "1"):
+            heading.names.insert(0, "")  # R, and pandas in print, give the rows' numbers no cell in the header.
         self.has_begun = True
         return True
 

@@ -14,9 +14,9 @@ from isp_keras.files.naming.units import is_unit
 from isp_keras.files.tables.cells import filled, is_text, number
 from isp_keras.files.variables import Variable, joined
 
-# A name, then a number and perhaps its unit, and then nothing more of it: not "100 to 500", nor "2,500,000".
+# A name, then a number and perhaps its unit, and then nothing more of it: not "100 to 500", nor "1,500".
 _NUMBER_FACT = re.compile(
-    r"(?P<name>[^\W\d][^=:,;\t\"]{0,40}?)[\"\s]*[=:,;\t][\"\s,;]*(?P<number>[-+]?\d+(?:[.,]\d+(?!,\d))?(?:e[-+]?\d+)?)"
+    r"(?P<name>[^\W\d][^=:,;\t\"]{0,40}?)[\"\s]*[=:,;\t][\"\s,;]*(?P<number>[-+]?\d+(?:\.\d+|,(?!\d{3}\b)\d+)?(?:e[-+]?\d+)?)"
     r"(?:[\s,;]*[(\[]?(?P<unit>(?:1/|[^\W\d]|°)[\w/^-]*)[)\]]?)??(?=[\s,;\"]*$|\s*[,;]\s*[^\W\d][^=:,;]*[=:])",
     re.IGNORECASE,
 )

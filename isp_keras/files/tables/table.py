@@ -66,6 +66,12 @@ class Table:
         )
 
     @property
+    def has_names(self) -> bool:
+        """pandas' 0, 1, 2, … are none."""
+        names = [name.removesuffix(".0") for name in self.header if name]
+        return names != list(map(str, range(len(names))))
+
+    @property
     def is_turned(self) -> bool:
         """Whether its variables run across, each with its name in front."""
         return not self.header and 0 < len(set(self.row_names)) == len(self.row_names) < self.shape[1]
@@ -80,8 +86,8 @@ class Table:
         """Its columns or named rows, or else itself as a matrix. Then its facts."""
         if self.is_turned:
             return [replace(variable, locate=None) for variable in self.turned().variables()]
-        if not self.header:
-            columns = self.number_columns
+        if not self.has_names:
+            columns = [i for i in self.number_columns if not self.header or self.header[i]]
             shape = len(self.lines), len(columns)
             return [
                 Variable(self.path, self.name or self.path.stem, shape, lambda: 1.0 * self.matrix(columns)),
