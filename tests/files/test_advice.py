@@ -48,6 +48,7 @@ OF_ARRAYS = [
     (PLACED | {"mag": abs(U), "phase": np.angle(U, True) + 720}, "`phase_deg`", renamed(phase="phase_deg")),
     (PLACED | {"re_Pa": U.real, "im_kPa": U.imag / 1e3}, "give them one unit", saved(im_kPa=None, im_Pa=U.imag)),
     (FIELD | {"where": POINTS}, 'names={"points": NAME}', given(names={"points": "where"})),
+    (FIELD | {"points": np.ones((12, 4))}, "give P × 2 or P × 3", saved(points=POINTS)),
     (FIELD | {"x": X, "north": Y}, 'names={"y": NAME}', given(names={"y": "north"})),
     (FIELD | {"theta": TURN}, "no `r`: it holds k, u, theta; add it", saved(r=2.0)),
     (FIELD | {"theta": TURN, "far": 2.0}, 'names={"r": NAME}', given(names={"r": "far"})),

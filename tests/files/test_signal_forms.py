@@ -202,6 +202,8 @@ def test_an_oscilloscopes_channels_each_with_its_times_and_its_unit(tmp_path):
         columns[f"Time{i} (µs)"] = table["time (µs)"]
         columns[f"CH{i} ({'mV' if i % 2 else 'V'})"] = table[f"ch{i}"] * (1000 if i % 2 else 1)
     assert_expected(isp.convert(save(pd.DataFrame(columns), tmp_path / "a.csv", index=False), **RING), 5)
+    pairs = np.column_stack([table[["time (µs)", f"ch{i}"]] for i in range(COUNT)])
+    assert_expected(isp.convert(pairs, **RING), 5)
 
 
 def test_times_with_too_few_digits_to_differ(tmp_path):
@@ -226,7 +228,12 @@ def test_places_out_of_order_with_no_name_or_unit(tmp_path, form):
     ("left", "words", "cure"),
     [
         ({"T": np.linspace(20, 21, 120)}, "is taken in its place", {}),
-        ({"t0": 2e-6}, "give it as `start_time`", {"start_time": 0}),
+        ({"t0": 2e-6}, "if `t0` says otherwise, give `start_time`", {"start_time": 0}),
+        (
+            {"where": RADIUS * ring(0, 345, COUNT)},
+            "`where` has a point for each detector",
+            {"positions": "where", "ring_radius": None},
+        ),
         ({"theta": np.linspace(0, 3, COUNT)}, "give angles=(0, 345) for an even ring", {"angles": (0, 345)}),
     ],
 )
@@ -234,7 +241,7 @@ def test_a_variable_that_may_be_a_leftover_is_warned_of(tmp_path, caplog, left, 
     savemat(tmp_path / "a.mat", {"p": SIGNALS, **left})
     isp.convert(tmp_path / "a.mat", **RING)
     assert words in caplog.text
-    assert_expected(isp.convert(tmp_path / "a.mat", **RING, **cure))
+    assert_expected(isp.convert(tmp_path / "a.mat", **RING | cure))
 
 
 @pytest.mark.parametrize("form", ["plain", "indexed", "numbered last"])

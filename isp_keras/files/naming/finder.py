@@ -194,7 +194,7 @@ class Finder:
                 example = "MHz" if label.unit == "mHz" else next(x for x, factor in term.units.items() if factor == 1)
                 raise InputError(
                     f"the unit of `{variable.name}` in {self.path} is not clear; "
-                    f"rename it with a usual one, as in `{term.name} ({example.replace('hz', 'Hz')})`"
+                    f"save it in a usual one, and say which as in `{term.name} ({example.replace('hz', 'Hz')})`"
                 )
             if not variable.is_aside and (label.stem == term.spellings[0] or variable.locate):
                 variable.require_numbers()

@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras import limits
+from isp_keras.data.checks import checked_points
 from isp_keras.errors import InputError
 from isp_keras.files.naming import terms
 from isp_keras.files.naming.coordinates import Places, are_vectors, as_vectors, components, find_places, side_by_side
@@ -85,6 +86,8 @@ def _places(finder: Finder, u: Field, counts: set[int]) -> Places:
     if places is None:
         for term in terms.PLACES:
             finder.explain(term)
+        for found in finder.every(terms.POINTS, _is_no_scalar):
+            checked_points(found.name, found.variable.read())
         lone = next((term for term in (terms.X, terms.Y) if finder.every(term)), None)
         unpaired = terms.Y if lone is terms.X else terms.X
         raise finder.missing(unpaired if lone or u.found.variable.locate else terms.POINTS)

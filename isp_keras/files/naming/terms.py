@@ -25,21 +25,21 @@ class Term:
 
 
 def _owned(spellings: Iterable[str]) -> tuple[str, ...]:
-    owners = ("", "sensor", "detector", "element", "mic", "receiver", "transducer")
+    owners = ("", "sensor", "detector", "det", "element", "mic", "receiver", "transducer")
     return tuple(owner + spelling for spelling in spellings for owner in owners)
 
 
 def _coordinate(axis: str) -> Term:
-    words = ("pos", "position", "coord", "coordinate")
+    words = ("pos", "position", "coord", "coordinate", "points")
     forms = (form for word in words for form in (axis + word, word + axis))
-    return Term(axis, (*_owned([axis]), *forms), units.LENGTH)
+    return Term(axis, (*_owned([axis]), *(axis + owner for owner in (*_owned([""])[1:], "d")), *forms), units.LENGTH)
 
 
 _ANGULAR = dict.fromkeys(("omega", "angularfrequency"), "rad/s")
 K = Term("k", ("k", "wavenumber", "wavenumbers"), units.WAVE_NUMBER, may_be_aside=True)
 FREQUENCY = Term(
     "frequency",
-    ("frequency", "frequencies", "freq", "freqs", "f", *_ANGULAR),
+    ("frequency", "frequencies", "freq", "freqs", "f", "hz", *_ANGULAR),
     units.FREQUENCY,
     implied=_ANGULAR,
     may_be_aside=True,

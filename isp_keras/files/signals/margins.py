@@ -65,7 +65,23 @@ def without_labels(framed: Framed) -> Framed:
                 named.append((across, Variable.of(signals.path, name, labels.pop(place))))
             lines += [Line(across, line, f"{kind} {place + 1}") for place, line in labels.items()]
     numbers = {axis: each[spans[axis]] for axis, each in framed.numbers.items()}
-    return Framed(Variable.of(signals.path, signals.name, values[tuple(spans)]), named, lines, numbers)
+    inner = Variable.of(signals.path, signals.name, values[tuple(spans)])
+    return _without_copies(Framed(inner, named, lines, numbers))
+
+
+def _without_copies(framed: Framed) -> Framed:
+    """Less the columns that repeat the times, as where each channel brings its own."""
+    values = framed.signals.read()
+    times = [line.values for line in framed.lines if line.axis == 0]
+    times += [x.read() for axis, x in framed.named if axis == 0 and not x.holds and counts_evenly(x.read())]
+    is_copy = np.zeros(values.shape[1], bool)
+    for line in times:
+        alike = np.flatnonzero(values[-1] == line[-1])
+        is_copy[alike] |= (values[:, alike] == line[:, None]).all(axis=0)
+    if not is_copy.any():
+        return framed
+    signals = Variable.of(framed.signals.path, framed.signals.name, values[:, ~is_copy])
+    return Framed(signals, [x for x in framed.named if x[0] == 0], [x for x in framed.lines if x.axis == 0])
 
 
 def _cut(variable: Variable, span: slice) -> Variable:

@@ -3,12 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy import ndarray
 
 from isp_keras.data.boundary import Boundary
 from isp_keras.data.checks import warn
 from isp_keras.data.sinogram import Conversion, Recording, Unset
 from isp_keras.errors import InputError
 from isp_keras.files.naming import terms
+from isp_keras.files.naming.coordinates import are_vectors
 from isp_keras.files.naming.finder import Finder, Found
 from isp_keras.files.naming.terms import Term
 from isp_keras.files.positions import Positions, line_positions, stored_positions
@@ -48,17 +50,35 @@ def read_recording(
     if times is not None and times.may_be_other and not times.unit_at(clock.rate or 1):
         clock = Clock(clock.rate)
     positions = positions or _angles(across, notes)
-    notes += [f"{line.where} was left out as labels" for line in framed.lines if line.is_counting]
-    for lines, cure in ((across, "angles, give --angles"), (along, "times, give --start-time")):
-        notes += [f"{line.where} was left out as labels; if it holds {cure}" for line in lines]
-    if positions is None and len(set(np.round(np.diff(framed.numbers.get(axes[0], [])), 2))) > 1:
-        warn(notes, "the detectors' numbers skip or are out of order, but they are placed evenly in the file's order")
     start, speed = _start(finder, signals, clock, pressure.shape[1]), stored_number(finder, terms.SOUND_SPEED, signals)
-    delays = finder.every(_DELAY, lambda variable: variable.size == 1 and bool(variable.read().any()))
-    if delays and not start and isinstance(options.start_time, Unset):
-        warn(notes, f"`{delays[0].name}` was not used; if it is the first sample's time, give it as --start-time")
+    notes += [
+        f"{line.where} was left out as labels" for line in framed.lines if line.is_counting or line in across + along
+    ]
+    if positions is None and options.angles is None:
+        _doubt_the_ring(finder, framed.numbers.get(axes[0], np.zeros(0)), across, len(pressure))
+    if not start and isinstance(options.start_time, Unset):
+        _doubt_the_start(finder, along)
     stored_rate = stored_rate if options.sample_rate else clock.rate
     return Recording(pressure, None, stored_rate, speed, tuple(frame_notes), start), positions
+
+
+def _doubt_the_ring(finder: Finder, numbers: ndarray, lines: list[Line], count: int) -> None:
+    """Warn of all that may place the detectors otherwise than evenly in the file's order."""
+    if len(set(np.round(np.diff(numbers), 2))) > 1:
+        warn(finder.notes, "the detectors' numbers skip or are out of order, but they are placed evenly as they stand")
+    for line in lines:
+        warn(finder.notes, f"if {line.where} holds the detectors' angles, give --angles")
+    for variable in filter(are_vectors(lambda size: size == count), finder.unused):
+        warn(
+            finder.notes,
+            f"`{variable.name}` has a point for each detector; if those are their places, give --positions",
+        )
+
+
+def _doubt_the_start(finder: Finder, lines: list[Line]) -> None:
+    delays = finder.every(_DELAY, lambda variable: variable.size == 1 and bool(variable.read().any()))
+    for name in [f"`{found.name}`" for found in delays] + [line.where for line in lines]:
+        warn(finder.notes, f"the first sample is taken at the pulse; if {name} says otherwise, give --start-time")
 
 
 def _start(finder: Finder, signals: Variable, clock: Clock, count: int) -> float | None:

@@ -14,7 +14,7 @@ from numpy import ndarray
 from isp_keras import limits
 from isp_keras.errors import InputError
 from isp_keras.files.tables.cells import filled, is_number, is_text, number
-from isp_keras.files.tables.heading import Heading
+from isp_keras.files.tables.heading import SURELY_AN_AXIS, Heading
 from isp_keras.files.tables.table import Table, place
 from isp_keras.files.variables import Variable
 
@@ -25,6 +25,7 @@ SAMPLED_LINES, TELLING_LINES = 200, 10
 _FEWEST_COLUMNS = (3, 2, 1)
 # The names may stand up to so many lines below numbers that are no data.
 _LINES_AHEAD = 3
+_DIGITS = re.compile(r"\d+")
 _SUMMARY = re.compile(r"((grand |sub)?total|sum|mean|average|avg|median|min|max|std|count)s?\W*", re.IGNORECASE)
 
 
@@ -59,6 +60,7 @@ class TableBuilder:
         self._text_columns = {
             column for column in range(self.width) if all(is_text("".join(x[column : column + 1])) for x in data[-2:])
         }
+        self._row_stems = {_DIGITS.sub("", cells[0]) for cells in data if 0 in self._text_columns}
         self._has_points = all(not cell.lstrip("-").isdigit() for cells in data[1:] for cell in cells)
         self._heading = Heading(self.width, self._fewest)
         self._blocks, self._lines, self._row_names = list[ndarray](), list[ndarray](), list[str]()
@@ -107,6 +109,9 @@ class TableBuilder:
             heading.note_facts(row.line, row.text)
             if row.cells:
                 heading.add(row.cells)
+            # With nothing above it, an empty row may be a dead detector's.
+            is_leading = not row.cells and row.line == self._pending_empty + 1
+            self._pending_empty = row.line if is_leading else 0
             ahead.extend(itertools.islice(rows, 1))
         return rows
 
@@ -141,12 +146,11 @@ class TableBuilder:
         # A first row with a bad cell must be reported, and one with gaps kept. Neither is a title.
         is_spoilt = len(cells) == self.width >= self._fewest and numbers == self.width - 1 > 0
         has_gaps = heading.is_whole and len(cells) >= self.width and numbers > 0 == strays
-        is_row = not row.is_comment and self.width > 0 and (is_spoilt or has_gaps or is_data(cells, self._fewest))
-        # pandas numbers its columns so, and writes every other number with a point.
-        is_numbering = cells == ["", "0"] or (
-            self._has_points and cells[1:] and cells == list(map(str, range(len(cells))))
-        )
-        if not is_row or (is_numbering and not heading.is_whole) or heading.is_header(cells, self._text_columns):
+        # Such as `ch0,,,` above `ch1,0.2,…`.
+        is_dead = len(cells) >= self.width and filled(cells) == 1 and _DIGITS.sub("", cells[0]) in self._row_stems
+        is_like = is_spoilt or has_gaps or is_dead or is_data(cells, self._fewest)
+        is_row = not row.is_comment and self.width > 0 and is_like
+        if not is_row or self._numbers_the_columns(cells) or heading.is_header(cells, self._text_columns):
             return False
         if len(heading.names) == len(cells):
             self.width = max(self.width, filled(heading.names))
@@ -154,6 +158,14 @@ class TableBuilder:
             heading.names.insert(0, "")  # R, and pandas in print, give the rows' numbers no cell in the header.
         self.has_begun = True
         return True
+
+    def _numbers_the_columns(self, cells: list[str]) -> bool:
+        """As pandas does. A short row may be a point, unless it alone has no decimal points or an empty corner."""
+        own = cells if cells[0] else cells[1:]
+        if self._heading.is_whole or [number(cell) for cell in own] != list(range(len(own))):
+            return False
+        is_bare = self._has_points and len(own) > 1 and "." not in own[0]
+        return is_bare or not cells[0] or len(own) >= SURELY_AN_AXIS
 
     def _spelled(self, cell: str, line: int, column: int) -> complex:
         value = number(cell)

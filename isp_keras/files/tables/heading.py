@@ -24,7 +24,7 @@ _UNIT_FACT = re.compile(r"\b((?:length[ _])?units?)[\s=:,;\"]+(\w+)[\s,;\"]*$", 
 _LONGEST_FACTS = 500
 _NO_UNIT = re.compile(r"-*|1|a\.?u\.?|[(\[].*[)\]]")
 # So many numbers that rise are an axis, and no measurement.
-_SURELY_AN_AXIS = 8
+SURELY_AN_AXIS = 8
 
 
 class Heading:
@@ -68,7 +68,7 @@ class Heading:
         ]
 
     def is_header(self, cells: Sequence[str], text_columns: set[int]) -> bool:
-        """Whether a line that is mostly numbers names the columns all the same, as `,0,1,2` and `x,y,100,200` do."""
+        """Whether a line that is mostly numbers names the columns all the same, as `x,y,100,200` does."""
         cells = cells[: self._width]
         corner = next((i for i, cell in enumerate(cells) if cell), 0)
         words = {i for i, cell in enumerate(cells) if is_text(cell) and cell[0].isalpha()}
@@ -78,8 +78,7 @@ class Heading:
         steps, has_words = np.diff(values.real), bool(words - text_columns)
         if self.is_whole or len(values) < 2 or values.imag.any() or not ((steps > 0).all() or (steps < 0).all()):
             return False
-        is_surely_an_axis = len(values) >= _SURELY_AN_AXIS or values.tolist() == list(range(len(values)))
-        return has_words or (is_surely_an_axis and not cells[0] and 0 not in text_columns)
+        return has_words or (len(values) >= SURELY_AN_AXIS and not cells[0] and 0 not in text_columns)
 
     def note_facts(self, line: int, text: str, only_known: bool = False) -> bool:
         """Whether the line states any. Among the rows, one that was stated before takes a new value."""
