@@ -64,6 +64,8 @@ def finite_numbers(name: str, given: Any, kind: type, gaps: bool = False) -> nda
     if not np.isfinite(values[taken]).all():
         where = tuple(np.argwhere(taken & ~np.isfinite(values))[0].tolist())
         raise InputError(f"`{name}` holds NaN or infinity, first at index {where}; remove those samples")
+    # A damaged file may hold a NaN that signals at every use.
+    values = values if taken.all() else np.where(taken, values, np.nan)
     require_in_range(name, float(np.abs(values[taken]).max()))
     if kind is float and values.imag.any():
         raise InputError(f"`{name}` is complex; it must be real")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import distance
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from pulses import RATE, pressure, ring
 from scipy.io import savemat
@@ -44,6 +44,9 @@ def save(table, path, **options):
     st.sampled_from(["ch{}", "c{}", "{}", "degrees"]),
     st.lists(st.booleans(), min_size=4, max_size=4),
 )
+@example("a.csv", "time ({})", "ms", 0, None, "ch{}", [True, False, False, True])
+@example("a.csv", "time ({})", "s", 0, 0, "ch{}", [False, True, False, True])
+@example("a.csv", None, "s", 0, COUNT - 1, "ch{}", [True, False, False, False])
 def test_a_column_a_detector(tmp_path_factory, name, time, unit, late, dead, channel, flags):
     has_index, is_last, has_rate, is_turned = flags
     late *= time is not None

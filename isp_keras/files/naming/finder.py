@@ -206,7 +206,9 @@ class Finder:
 
 
 def _described(variables: Iterable[Variable]) -> str:
-    return listed(f"{x.name[:_LONGEST_NAME]} ({x.holds})" if x.holds else x.name[:_LONGEST_NAME] for x in variables)
+    """Arrays first, then single numbers and then the rest, since a long list is cut."""
+    ordered = sorted(variables, key=lambda x: (bool(x.holds), x.size == 1))
+    return listed(f"{x.name[:_LONGEST_NAME]} ({x.holds})" if x.holds else x.name[:_LONGEST_NAME] for x in ordered)
 
 
 def listed(names: Iterable[str]) -> str:

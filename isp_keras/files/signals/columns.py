@@ -28,7 +28,8 @@ def name_of(table: Table) -> str:
 
 
 def from_table(table: Table, notes: list[str]) -> Framed:
-    if not any(map(_is_beside, table.row_names[1:])) and not table.is_turned:
+    beside = [name for name in table.row_names if name and _is_beside(name)]
+    if not table.is_turned and not 0 < len(beside) == len(set(beside)):
         return _by_columns(table, notes)
     # Rows with names are columns of the table turned, but --time-axis counts the file's own axes.
     framed = _by_columns(table.turned(), notes)
