@@ -93,6 +93,13 @@ def test_a_sheet_of_sensors_is_matched_by_their_numbers(tmp_path):
     assert_same(isp.load(tmp_path / "a.xlsx"))
 
 
+def test_a_column_of_gains_beside_numbered_ones_is_not_the_field(tmp_path):
+    Form(wave="k").wide().assign(gain=2.0).to_csv(tmp_path / "a.csv", index=False)
+    data = isp.load(tmp_path / "a.csv")
+    assert_same(data)
+    assert notes(data).endswith("not used: gain")
+
+
 def test_a_sheet_for_each_array(tmp_path):
     with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
         for name, values in {"k": DATA.k, "points": POINTS, "real": DATA.u.real, "imag": DATA.u.imag}.items():

@@ -16,6 +16,7 @@ from isp_keras.files.naming.fields import CONVERT_FIRST, Field, find_field, requ
 from isp_keras.files.naming.finder import Finder, Found, listed
 from isp_keras.files.naming.scales import Quantities, Scales, settle
 from isp_keras.files.naming.stacking import Stack
+from isp_keras.files.naming.units import unit_key
 from isp_keras.files.naming.waves import Waves, find_waves
 from isp_keras.files.variables import Variable
 
@@ -117,7 +118,7 @@ def _rows_by_number(finder: Finder, u: Field, places: Places) -> ndarray | None:
 def _scales(finder: Finder, stack: Stack, places: Places, waves: Waves) -> Scales:
     def extent(values: ndarray) -> float:
         finite = values.real[np.isfinite(values)].astype(float)
-        return float(finite.max(initial=0)) - float(finite.min(initial=finite.max(initial=0)))
+        return float(finite.max()) - float(finite.min()) if finite.size else 0
 
     width = max(map(extent, np.moveaxis(np.atleast_2d(places.points), -1, 0)))
     span = width * float(np.nanmax(waves.k.real, initial=0)) / (2 * np.pi)
@@ -132,7 +133,7 @@ def _scales(finder: Finder, stack: Stack, places: Places, waves: Waves) -> Scale
 def _slope_factor(finder: Finder, slope: Field, lengths: Found, scales: Scales, arrays: dict[str, ndarray]) -> float:
     """With no unit, it is by the metre or by the file's length, and its size tells which."""
     found = slope.found
-    if found.factor is not None and "/" in found.unit.replace("_", "/"):
+    if found.factor is not None and "/" in unit_key(found.unit):
         factor = 1 if found.is_kept and lengths.factor is None else scales.metres / found.factor
         if factor != 1:
             finder.notes.append(f"converted `{found.name}` to the picture's unit of length")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from isp_keras.files.naming.finder import labels_of
 from isp_keras.files.naming.labels import Tag, labels, tag_of
-from isp_keras.files.naming.terms import FREQUENCY, K
+from isp_keras.files.naming.terms import FREQUENCY, PARTS, K
 from isp_keras.files.naming.units import HERTZ
 from isp_keras.files.variables import Variable, joined, split_name, stacked
 
@@ -32,8 +32,11 @@ def stack(variables: Sequence[Variable], stems: Collection[str]) -> Stack:
     """`stems` are the field's plain names. Nothing is stacked if it stands whole in one place."""
     arrays = [x for x in variables if x.size > 1 and not (x.holds or x.is_aside or x.same_as)]
     whole = [x for x in arrays if any(label.stem in stems for label in labels_of(x))]
-    if not whole:
-        return _by_tag(variables, arrays, stems)
+    # A bare `gain` or `level` beside numbered columns is more likely each sensor's own.
+    if all(labels(x.leaf)[-1].stem in PARTS["magnitude"] for x in whole):
+        tagged = _by_tag(variables, arrays, stems)
+        if tagged.pieces:
+            return tagged
     groups = {x.group for x in whole}
     is_spread = len(groups) > 1 and "" not in groups and all(len(x.long_axes) == 1 for x in whole)
     return _by_group(variables, groups) if is_spread else Stack(variables)

@@ -54,7 +54,7 @@ def _keras_backend() -> str:
 
 
 def _import_tensorflow_quietly() -> None:
-    """TensorFlow prints some lines before it reads its own log level, and 2.18 some more when XLA first compiles."""
+    """TensorFlow prints some lines before it reads its own log level, and some more when XLA first compiles."""
     sys.stderr.flush()
     terminal = os.dup(2)
     try:
