@@ -48,6 +48,8 @@ def place_detectors(
     if radius is not None and stored.are_directions:
         notes.append(_describe(radius * stored.points))
         return Detectors(radius * stored.points)
+    if not np.ptp(stored.points, axis=0).any():
+        raise InputError("the detectors all stand at one place; check their positions")
     detectors, plane_notes = _in_their_plane(stored)
     ring = fit_ring(detectors.points)
     if radius is not None and (len(flat_axes(detectors.points)) or not ring.is_near(_SAME_RING)):

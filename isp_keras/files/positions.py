@@ -102,7 +102,10 @@ def _only_points(finder: Finder, whole: Table | Variable | None) -> Variable:
 def _columns(finder: Finder, table: Table) -> Variable:
     if any(finder.every(term) for term in PLACES):
         raise InputError(f"{table.path} holds {finder.listing}; name its columns x, y and perhaps z")
-    columns = {index: table.column(index) for index in table.number_columns if not table.header or table.header[index]}
+    is_indexed = table.shape[1] > 2 and list(table.header[:1]) == [""]
+    columns = {index: table.column(index) for index in table.number_columns if index or not is_indexed}
+    if len(columns) < 2:
+        raise InputError(f"{table.path} holds {finder.listing}; give each point a row of two or three numbers")
     values = {index: column.read_finite() for index, column in columns.items()}
     numberings = {found.name for found in finder.every(NUMBERING)}
     for end in (min(values), max(values)):

@@ -127,6 +127,8 @@ def test_every_container_gives_the_same_measurements(cli, tmp_path):
         (None, {"positions": ring(0, 90, 90)}, "leave out `ring_radius`"),
         (None, {"ring_radius": None, "positions": ring(0, 90, 89)}, "89 positions for 90 detectors"),
         (np.ones((9, 10, 200)), {"ring_radius": None, "positions": ring(0, 90, 90)}, "reshape them to one"),
+        (None, {"ring_radius": None, "positions": np.ones((90, 2))}, "all stand at one place"),
+        (np.arange(200) * np.full((20, 1), 1 + 1j), {}, "real matrix"),
         (None, {"frame": 1}, "1 frame"),
         (np.ones((3, 20, 200)), {}, 'give frame="mean", or a number from 0 to 2'),
     ],

@@ -50,7 +50,7 @@ OF_ARRAYS = [
     (FIELD | {"where": POINTS}, 'names={"points": NAME}', given(names={"points": "where"})),
     (FIELD | {"points": np.ones((12, 4))}, "give P × 2 or P × 3", saved(points=POINTS)),
     (FIELD | {"x": X, "north": Y}, 'names={"y": NAME}', given(names={"y": "north"})),
-    (FIELD | {"theta": TURN}, "no `r`: it holds k, u, theta; add it", saved(r=2.0)),
+    (FIELD | {"theta": TURN, "rho": 1.2}, "no `r`: it holds k, u, theta, rho; add it", saved(r=2.0)),
     (FIELD | {"theta": TURN, "far": 2.0}, 'names={"r": NAME}', given(names={"r": "far"})),
     (FIELD | {"theta": TURN + np.pi, "r": 2.0}, "or `theta_rad`", saved(theta=None, theta_rad=TURN)),
     (FIELD | {"x (metr)": X, "y": Y}, "as in `x (m)`", renamed(**{"x (metr)": "x (m)"})),
@@ -235,3 +235,40 @@ def test_advice_on_positions(tmp_path, columns, advice):
         isp.convert(SIGNALS, positions=tmp_path / "a.csv", **units)
     table.assign(r=1.0).rename(columns={"north": "y"}).to_csv(tmp_path / "a.csv")
     assert distance(isp.convert(SIGNALS, positions=tmp_path / "a.csv", **units).boundary.points, PLACES) < 1e-12
+
+
+def test_warnings_of_a_tables_doubtful_columns(tmp_path, caplog):
+    def convert(table, **options):
+        table.to_csv(tmp_path / "a.csv", index=False)
+        return isp.convert(tmp_path / "a.csv", **RING, **options).fingerprint()
+
+    arc = pd.DataFrame(np.column_stack([np.arange(13) * 15, SIGNALS[:13]]))
+    convert(arc)
+    assert "if column 1 holds the detectors' angles, give `angles`" in caplog.text
+    assert convert(arc, angles=(0, 180)) == isp.convert(SIGNALS[:13], angles=(0, 180), **RING).fingerprint()
+
+    late = (
+        pd.DataFrame(SIGNALS.T)
+        .add_prefix("ch")
+        .rename(columns={"ch0": "first"})
+        .rename_axis("sample")[5:]
+        .reset_index()
+    )
+    convert(late)
+    assert "left out `first`, named unlike the other columns; if it is a signal, name it so" in caplog.text
+    assert "if `sample` says otherwise, give `start_time`" in caplog.text
+    expected = isp.convert(SIGNALS[:, 5:], start_time=5 / RATE, **RING).fingerprint()
+    assert convert(late.rename(columns={"first": "ch0"}), start_time=5 / RATE) == expected
+
+
+def test_a_sheet_of_sensors_that_lacks_one(tmp_path):
+    def load(count):
+        with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+            pd.DataFrame({"id": range(12), "x": X, "y": Y})[:count].to_excel(book, sheet_name="mics")
+            samples = {"id": np.tile(range(12), 3), "k": np.repeat(K, 12), "u": U.ravel()}
+            pd.DataFrame(samples).to_excel(book, sheet_name="scan")
+        return isp.load(tmp_path / "a.xlsx")
+
+    with pytest.raises(isp.InputError, match="`mics/id` .* must list each of `scan/id` once"):
+        load(11)
+    assert_same(load(12))

@@ -111,6 +111,8 @@ def test_only_damage_is_called_damage(refused, tmp_path):
     (tmp_path / "cut.csv").write_bytes(csv_text().encode("utf-16")[:-1])
     assert "no format that we read; use .xlsx, .npz, .npy, HDF5, .mat or text" in refused("reconstruct", "a.png")
     assert "no table of numbers" in refused("reconstruct", "a.txt")
+    WRITERS["a.mat"](tmp_path / "a.mat", {})
+    assert "holds no variables" in refused("reconstruct", "a.mat")
     assert "Not a directory" in refused("reconstruct", "a.txt/b.npz")
     assert "damaged" in refused("reconstruct", "cut.csv")
 

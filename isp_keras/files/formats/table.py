@@ -48,7 +48,10 @@ def read_contents(path: Path) -> Contents:
     found = _recognise(path, _head(path))
     if found.read is None:
         raise InputError(f"{path} is a {found.name} file, which we do not read; use {readable_names()}")
-    return found.read(path)
+    contents = found.read(path)
+    if not contents:
+        raise InputError(f"{path} holds no variables and no table of numbers; save it again with its data")
+    return contents
 
 
 def _head(path: Path) -> bytes:

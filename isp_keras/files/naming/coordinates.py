@@ -134,7 +134,8 @@ def _polar(finder: Finder, counts: Counts) -> Places | None:
     terms = ([term for term in found if term not in tilts][: 1 if tilts else 2] + tilts)[:2]
     angles = {term: radians(finder, found[term], found[term].variable.read_finite().squeeze()) for term in terms}
     size = angles[terms[0]].size
-    radius = finder.take(RADIUS, lambda variable: variable.size in (1, size))
+    # A single `rho` is a density.
+    radius = finder.take(RADIUS, lambda x: x.size == size or (x.size == 1 and plain_name(x.leaf) != "rho"))
     height = finder.take(Z, lambda variable: variable.size == size) if radius and len(terms) == 1 else None
     used = [found[term] for term in terms]
     finder.use(*used)

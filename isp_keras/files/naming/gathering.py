@@ -121,7 +121,7 @@ def _scales(finder: Finder, stack: Stack, places: Places, waves: Waves) -> Scale
         return float(finite.max()) - float(finite.min()) if finite.size else 0
 
     width = max(map(extent, np.moveaxis(np.atleast_2d(places.points), -1, 0)))
-    span = width * float(np.nanmax(waves.k.real, initial=0)) / (2 * np.pi)
+    span = width * float(np.fmax.reduce(waves.k.real, axis=None, initial=0)) / (2 * np.pi)
     if waves.is_guessed and span * (places.lengths[0].factor or 1) > _MOST_GUESSED_WAVES:
         raise InputError(
             f"the numbers in {listed(stack.pieces)} of {finder.path} may be frequencies or wave numbers; "

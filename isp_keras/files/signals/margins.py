@@ -50,6 +50,8 @@ def without_labels(framed: Framed) -> Framed:
     if signals.holds or len(signals.long_axes) != 2 or min(signals.long_axes) < FEWEST:
         return framed
     values = signals.read().squeeze()
+    if np.iscomplexobj(values):
+        return framed
     ways = values, values.T
     first, last = [_run(each) for each in ways], [_run(each[::-1]) for each in ways]
     spans = [slice(a, size - b) for a, b, size in zip(first, last, values.shape, strict=True)]
@@ -114,6 +116,6 @@ def counts_evenly(values: ndarray) -> bool:
 
 def _trace_a_circle(x: ndarray, y: ndarray) -> bool:
     with np.errstate(all="ignore"):
-        x, y = x.real.astype(float), y.real.astype(float)
+        x, y = x.astype(float), y.astype(float)
         radii = np.hypot(x, y)
         return bool(np.ptp(radii) < _ROUND * radii[0] < min(np.ptp(x), np.ptp(y)) * _ROUND * 2 and len(set(x)) > 3)
