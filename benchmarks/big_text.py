@@ -17,9 +17,9 @@ MEGABYTES = 248
 SENSORS = DETECTORS = 2048
 
 
-def _text(rows: np.ndarray, form: str, delimiter: str = ",") -> str:
+def _text(rows: np.ndarray, form: str) -> str:
     text = io.StringIO()
-    np.savetxt(text, rows, form, delimiter)
+    np.savetxt(text, rows, form, ",")
     return text.getvalue()
 
 

@@ -42,7 +42,7 @@ def place_detectors(
         if radius is None:
             raise InputError("the file does not say where the detectors are; give --positions, or --ring-radius")
         given = _on_a_ring(count, radius, angles, notes)
-        if stored is not None and not _are_alike(stored.points, given.points):
+        if stored is not None and not are_alike(stored.points, given.points):
             warn(notes, "--angles takes the place of the file's angles or positions, which differ from it")
         return given
     if radius is not None and stored.are_directions:
@@ -68,7 +68,7 @@ def place_detectors(
     return Detectors(scale * detectors.points, detectors.facing, view)
 
 
-def _are_alike(stored: ndarray, ring: ndarray) -> bool:
+def are_alike(stored: ndarray, ring: ndarray) -> bool:
     """But for their size."""
     scale = np.linalg.norm(stored) / np.linalg.norm(ring)
     return bool(np.abs(stored[:, :2] - scale * ring).max() < _NEGLIGIBLE * scale * np.abs(ring).max())

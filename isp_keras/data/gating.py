@@ -1,5 +1,7 @@
 """Which samples of a record to keep, and the level that they rest at. Times count in crossing times."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy import ndarray
 from scipy import ndimage
@@ -28,21 +30,25 @@ _LEAST_DRIFT = 0.02
 _END_PARTS = 20
 
 
-def after_trigger(record: Sinogram) -> float | None:
-    """Where to open the gate if the laser's trigger shows."""
-    opening = _past_trigger(record)
+class Trigger(NamedTuple):
+    """When the laser's trigger is over, and when to open the gate after it."""
+
+    over: float
+    opening: float
+
+
+def find_trigger(record: Sinogram) -> Trigger | None:
+    over = _past_trigger(record)
+    if over is None:
+        return None
     # An amplifier drifts long after its trigger. A closed ring tells that from sound, but an open one draws it.
-    if opening is None or record.is_straight or not record.is_open:
-        return opening
-    return max(opening, _before_sound(record, opening))
+    waits = record.is_open and not record.is_straight
+    return Trigger(over, max(over, _before_sound(record, over)) if waits else over)
 
 
-def drifts(record: Sinogram) -> bool:
+def drifts(record: Sinogram, trigger: Trigger) -> bool:
     """Whether the signals of an open aperture move between the trigger and the first sound, when they should rest."""
-    start = _past_trigger(record)
-    end = None if start is None else after_trigger(record)
-    if start is None or end is None:
-        return False
+    start, end = trigger
     quiet = record.pressure[:, (start <= record.times) & (record.times < end)]
     half = quiet.shape[1] // 2
     if half < FEWEST:

@@ -16,7 +16,7 @@ from isp_keras import limits
 from isp_keras.data.band import LEAST_RADIUS, choose_band, noise_floor, wave_numbers
 from isp_keras.data.checks import warn
 from isp_keras.data.detectors import Detectors, place_detectors
-from isp_keras.data.gating import after_trigger, drifts, resting_level
+from isp_keras.data.gating import drifts, find_trigger, resting_level
 from isp_keras.data.geometry import complete_boundary
 from isp_keras.data.layout import aperture
 from isp_keras.data.measurements import Measurements
@@ -141,15 +141,16 @@ def _require_plausible(record: Sinogram) -> None:
 def _gated(record: Sinogram, gate: Sequence[float] | None, offset: float | None) -> tuple[Sinogram, list[str]]:
     """The samples within the gate, less their resting level, and notes on both."""
     times, notes = record.times, []
+    trigger = find_trigger(record) if gate is None or offset is None else None
     if gate is None:
-        start = after_trigger(record)
-        gate = (times[0] if start is None else start, times[-1])
-        if start is not None:
+        gate = (times[0] if trigger is None else trigger.opening, times[-1])
+        if trigger is not None:
             notes.append("an early burst on all detectors at once was taken for the trigger and gated out")
     kept = (times >= max(gate[0], 0)) & (times <= gate[1])
     if kept.sum() < FEWEST:
         raise InputError(f"the gate keeps under {FEWEST} samples; the record spans {times[0]:.4g} to {times[-1]:.4g} s")
-    is_drifting, first = offset is None and drifts(record), int(np.argmax(kept))
+    is_drifting = offset is None and trigger is not None and drifts(record, trigger)
+    first = int(np.argmax(kept))
     offsets = resting_level(record, first) if offset is None else np.full(len(record.pressure), offset)
     pressure, times = record.pressure[:, first : first + kept.sum()], times[kept]
     # A dead detector stays at exactly zero, so that it is recognised and left out.

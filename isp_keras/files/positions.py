@@ -13,6 +13,7 @@ from isp_keras.files.contents import notes_in, variables_in
 from isp_keras.files.formats.table import read_contents
 from isp_keras.files.naming.coordinates import Counts, Places, are_vectors, find_places
 from isp_keras.files.naming.finder import Finder
+from isp_keras.files.naming.labels import is_counting
 from isp_keras.files.naming.terms import NUMBERING, PLACES, POINTS, SENSOR_NUMBER, X
 from isp_keras.files.tables.table import Table
 from isp_keras.files.variables import Variable
@@ -31,8 +32,6 @@ class Positions(NamedTuple):
 def read_positions(path: Path) -> ndarray:
     notes: list[str] = []
     found = positions_in_file(path, notes)
-    if found.are_directions:
-        raise InputError(f"{path} has angles but no radius; add a column `r`")
     for note in notes:
         logger.info(note)
     return found.points
@@ -46,6 +45,8 @@ def positions_in_file(path: Path, notes: list[str]) -> Positions:
         for term in PLACES:
             finder.explain(term)
         found = positions_of(finder, _only_points(finder, contents[0] if len(contents) == 1 else None))
+    if found.are_directions:
+        raise InputError(f"{path} has angles but no radius; add a column `r`")
     numbers = finder.every(SENSOR_NUMBER, lambda variable: variable.size == len(found.points))
     if numbers and (np.diff(numbers[0].variable.read().real.ravel()) < 0).any():
         cure = "sort them as the signals are, if they are not"
@@ -111,8 +112,7 @@ def _columns(finder: Finder, table: Table) -> Variable:
     for end in (min(values), max(values)):
         # Detector numbers would pass for a coordinate. Those of a line along x leave nothing else that varies.
         others_vary = any(np.ptp(x) for index, x in values.items() if index != end)
-        is_counting = values[end][0] in (0, 1) and (np.diff(values[end]) == 1).all() and others_vary
-        if len(values) > 2 and (is_counting or columns[end].name in numberings):
+        if len(values) > 2 and ((is_counting(values[end]) and others_vary) or columns[end].name in numberings):
             del values[end]
     finder.use(*([columns[index] for index in values] if table.has_names else finder.variables.values()))
     numbers = ", ".join(str(index + 1) for index in values)

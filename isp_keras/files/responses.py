@@ -30,10 +30,11 @@ def read_response(given: ArrayLike | PathLike) -> Response:
     path = Path(given)
     contents = read_contents(path)
     finder, is_table = Finder(path, variables_in(contents)), isinstance(contents[0], Table)
-    if is_bare_table(contents) and len(variables_in(contents)[0].long_axes) > 1:
+    is_bare = is_bare_table(contents)
+    if is_bare and len(finder.unused[0].long_axes) > 1:
         raise InputError(f"{path} has no header that names each column; add a line such as frequency,re,im")
     # A lone column under any other name may have a bad first cell for its header.
-    values = _values(finder, any_name=not is_table or is_bare_table(contents))
+    values = _values(finder, any_name=not is_table or is_bare)
     response = Response(values)
     for term, unit in _AXES.items():
         places = finder.take(term, lambda variable: variable.size == values.size)

@@ -262,3 +262,11 @@ def test_positions_that_are_numbered_out_of_order_are_warned_of(tmp_path, caplog
     assert_expected(
         isp.convert(SIGNALS, positions=save(table.sort_index(), tmp_path / "a.csv"), sample_rate=HERTZ, **BAND)
     )
+
+
+def test_two_angles_place_detectors_on_a_sphere_of_the_given_radius(tmp_path):
+    points = isp.Boundary.sphere(1, 36).points
+    x, y, z = points.T
+    savemat(tmp_path / "a.mat", {"p": pressure(points), "azimuth": np.arctan2(y, x), "elevation": np.arcsin(z)})
+    data = isp.convert(tmp_path / "a.mat", ring_radius=1, sample_rate=RATE, sound_speed=1)
+    assert distance(data.boundary.points, points) < 1e-12

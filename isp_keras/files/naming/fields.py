@@ -71,15 +71,14 @@ def find_field(finder: Finder, term: Term, fits: Fits, may_be_real: bool = False
             if np.iscomplexobj(values) and not is_polar:
                 finder.use(first)
                 return Field(values, first)
-            lone = lone or first
+            lone = lone or Field(values, first)
     if lone is not None and may_be_real:
-        finder.use(lone)
-        values = lone.variable.read().squeeze()
-        return Field(_magnitude(finder, lone) if _decibels(lone) else values, lone)
-    if lone is not None and not np.isnan(lone.variable.read()).all():
+        finder.use(lone.found)
+        return lone._replace(values=_magnitude(finder, lone.found, lone.values))
+    if lone is not None and not np.isnan(lone.values).all():
         raise InputError(
-            f"`{lone.name}` in {finder.path} has no imaginary part, and no phase; save the field complex, or name the "
-            f"other half with --names {term.name}_im=NAME or --names {term.name}_phase=NAME{CONVERT_FIRST}"
+            f"`{lone.found.name}` in {finder.path} has no imaginary part, and no phase; save the field complex, or "
+            f"name the other half with --names {term.name}_im=NAME or --names {term.name}_phase=NAME{CONVERT_FIRST}"
         )
     return None
 
@@ -127,8 +126,8 @@ def _from_parts(finder: Finder, real: Found, imaginary: Found) -> ndarray:
 
 
 def _from_polar(finder: Finder, size: Found, phase: Found) -> ndarray:
-    angles = radians(finder, phase, _pair(size, phase)[1], is_phase=True)
-    magnitudes = _magnitude(finder, size)
+    sizes, phases = _pair(size, phase)
+    angles, magnitudes = radians(finder, phase, phases, is_phase=True), _magnitude(finder, size, sizes)
     if np.iscomplexobj(magnitudes) or (magnitudes < 0).any():
         raise InputError(
             f"`{size.name}` in {finder.path} is no magnitude, as it is negative or complex; "
@@ -143,8 +142,7 @@ def _decibels(found: Found) -> bool:
     return units.unit_key(found.unit).startswith("db")
 
 
-def _magnitude(finder: Finder, found: Found) -> ndarray:
-    values = found.variable.read().squeeze()
+def _magnitude(finder: Finder, found: Found, values: ndarray) -> ndarray:
     if not _decibels(found):
         return values
     key = units.unit_key(found.unit)

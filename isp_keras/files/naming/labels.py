@@ -2,8 +2,12 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
 
 from isp_keras.files.naming.units import Units, factor_of, is_unit
 
@@ -52,6 +56,11 @@ class Tag(NamedTuple):
     @property
     def value(self) -> float:
         return self.number * (self.factor or 1)
+
+
+def is_counting(numbers: Sequence[float] | ndarray) -> bool:
+    """0, 1, 2, … or 1, 2, 3, …, which only number things."""
+    return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 
 def plain_name(name: str) -> str:

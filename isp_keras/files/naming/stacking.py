@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from isp_keras.files.naming.finder import labels_of
 from isp_keras.files.naming.labels import Tag, labels, tag_of
@@ -25,7 +25,7 @@ class Stack:
     variables: Sequence[Variable]
     pieces: Sequence[str] = ()
     own: Collection[str] = ()
-    tags: Sequence[Tag] = field(default_factory=tuple)
+    tags: Sequence[Tag] = ()
 
 
 def stack(variables: Sequence[Variable], stems: Collection[str]) -> Stack:

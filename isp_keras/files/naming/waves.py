@@ -9,6 +9,7 @@ from numpy import ndarray
 from isp_keras.data.checks import warn
 from isp_keras.errors import InputError
 from isp_keras.files.naming.finder import Finder, Fits, Found, anything, listed
+from isp_keras.files.naming.labels import is_counting
 from isp_keras.files.naming.scales import is_usual_speed
 from isp_keras.files.naming.stacking import Stack
 from isp_keras.files.naming.terms import FREQUENCY, SOUND_SPEED, K
@@ -98,16 +99,14 @@ def _are_proportional(values: ndarray, others: ndarray) -> bool:
 
 
 def _count_up(stack: Stack) -> bool:
-    numbers = [tag.number for tag in stack.tags]
-    is_counting = numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
-    return bool(is_counting) and not any(tag.is_stated for tag in stack.tags)
+    return is_counting([tag.number for tag in stack.tags]) and not any(tag.is_stated for tag in stack.tags)
 
 
 def _from_names(finder: Finder, stack: Stack, given_speed: float | None) -> Waves:
     first, values = stack.tags[0], np.array([tag.value for tag in stack.tags])
     is_frequency = first.factor is not None or first.word in FREQUENCY.spellings
     is_guessed = not is_frequency and first.word != K.name
-    has_speed = given_speed is not None or bool(finder.every(SOUND_SPEED, _is_one_speed))
+    has_speed = given_speed is not None or bool(_stored_speeds(finder))
     # Nobody steps by one hertz.
     if _count_up(stack) or (is_guessed and has_speed and (np.diff(values) == 1).all()):
         raise InputError(
@@ -120,15 +119,19 @@ def _from_names(finder: Finder, stack: Stack, given_speed: float | None) -> Wave
     return Waves(values, Found(Variable.of(finder.path, _IN_NAMES, values)), is_k, is_guessed=is_guessed and is_k)
 
 
-def _is_one_speed(variable: Variable) -> bool:
-    speeds = np.unique(variable.read())
-    speeds = speeds[~np.isnan(speeds)]
-    return len(speeds) == 1 and np.isrealobj(speeds) and 0 < speeds[0] < np.inf
+def _stored_speeds(finder: Finder) -> dict[Found, float]:
+    """Those that are one positive number, the best name first."""
+    speeds = {}
+    for found in finder.every(SOUND_SPEED):
+        values = np.unique(found.variable.read())
+        values = values[~np.isnan(values)]
+        if len(values) == 1 and np.isrealobj(values) and 0 < values[0] < np.inf:
+            speeds[found] = float(values[0])
+    return speeds
 
 
 def _speed(finder: Finder, given: float | None) -> tuple[float, Found | None]:
-    candidates = [x for x in finder.every(SOUND_SPEED, _is_one_speed) if _is_one_speed(x.variable)]
-    speeds = {x: float(np.nanmax(x.variable.read())) for x in candidates}
+    speeds = _stored_speeds(finder)
     # A `c` may be some count that was left in the workspace.
     stored = min(speeds, key=lambda x: not (x.factor or is_usual_speed(speeds[x])), default=None)
     if given is not None:

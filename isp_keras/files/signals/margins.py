@@ -26,10 +26,6 @@ class Line:
     values: ndarray
     where: str
 
-    @property
-    def is_counting(self) -> bool:
-        return self.values[0] in (0, 1) and bool((np.diff(self.values) == 1).all())
-
 
 @dataclass(frozen=True)
 class Framed:
@@ -75,7 +71,7 @@ def _without_copies(framed: Framed) -> Framed:
     """Less the columns that repeat the times, as where each channel brings its own."""
     values = framed.signals.read()
     times = [line.values for line in framed.lines if line.axis == 0]
-    times += [x.read() for axis, x in framed.named if axis == 0 and not x.holds and counts_evenly(x.read())]
+    times += filter(counts_evenly, (x.read() for axis, x in framed.named if axis == 0 and not x.holds))
     is_copy = np.zeros(values.shape[1], bool)
     for line in times:
         alike = np.flatnonzero(values[-1] == line[-1])
@@ -118,4 +114,5 @@ def _trace_a_circle(x: ndarray, y: ndarray) -> bool:
     with np.errstate(all="ignore"):
         x, y = x.astype(float), y.astype(float)
         radii = np.hypot(x, y)
-        return bool(np.ptp(radii) < _ROUND * radii[0] < min(np.ptp(x), np.ptp(y)) * _ROUND * 2 and len(set(x)) > 3)
+        is_round, goes_far = np.ptp(radii) < _ROUND * radii[0], min(np.ptp(x), np.ptp(y)) > radii[0] / 2
+        return bool(is_round and goes_far and len(set(x)) > 3)

@@ -7,11 +7,13 @@ from numpy import ndarray
 
 from isp_keras.data.boundary import Boundary
 from isp_keras.data.checks import warn
+from isp_keras.data.detectors import are_alike
 from isp_keras.data.sinogram import Conversion, Recording, Unset
 from isp_keras.errors import InputError
 from isp_keras.files.naming import terms
 from isp_keras.files.naming.coordinates import are_vectors
 from isp_keras.files.naming.finder import Finder, Found
+from isp_keras.files.naming.labels import is_counting
 from isp_keras.files.naming.terms import Term
 from isp_keras.files.positions import Positions, line_positions, stored_positions
 from isp_keras.files.signals.frames import read_frame, signal_axes
@@ -21,7 +23,6 @@ from isp_keras.files.variables import Variable
 
 # Numbers with no name are angles if one more step would close a turn, or the last does, to this share of a step.
 _CLOSES = 0.05
-_SAME_ANGLE = 1e-3
 # A record that starts after so many of its own lengths has a clock's times, which do not count from the pulse.
 _CLOCK = 100
 # These may as well be a pulse's middle, or some other delay.
@@ -44,7 +45,9 @@ def read_recording(
     axes = signal_axes(signals.shape, time_axis, positions and len(positions.points))
     pressure, frame_notes = read_frame(signals, axes, options.frame)
 
-    across, along = ([line for line in framed.lines if line.axis == axis and not line.is_counting] for axis in axes)
+    across, along = (
+        [line for line in framed.lines if line.axis == axis and not is_counting(line.values)] for axis in axes
+    )
     times = _times(finder, signals.shape[axes[1]], along)
     clock = Clock(rate) if times is None else read_clock(times, rate, notes)
     if times is not None and times.may_be_other and not times.unit_at(clock.rate or 1):
@@ -52,7 +55,9 @@ def read_recording(
     positions = positions or _angles(across, notes)
     start, speed = _start(finder, signals, clock, pressure.shape[1]), stored_number(finder, terms.SOUND_SPEED, signals)
     notes += [
-        f"{line.where} was left out as labels" for line in framed.lines if line.is_counting or line in across + along
+        f"{line.where} was left out as labels"
+        for line in framed.lines
+        if is_counting(line.values) or line in across + along
     ]
     if positions is None and options.angles is None:
         _doubt_the_ring(finder, framed.numbers.get(axes[0], np.zeros(0)), across, len(pressure))
@@ -112,7 +117,7 @@ def _time_axis(finder: Finder, framed: Framed, given: int | None, rate: float | 
         times = _as_times(found)
         if not times.may_be_other or (rate and times.unit_at(rate)):
             return sizes.index(found.variable.size)
-    timed = (x for x in framed.lines if rate and not x.is_counting and Times(x.values, x.where).unit_at(rate))
+    timed = (x for x in framed.lines if rate and not is_counting(x.values) and Times(x.values, x.where).unit_at(rate))
     return next((line.axis for line in timed), None)
 
 
@@ -137,7 +142,7 @@ def _stored(finder: Finder, framed: Framed, time_axis: int | None, options: Conv
         return line_positions(finder, counts.__contains__)
     if found is not None and found.are_directions and not framed.named and options.angles is None:
         last = 360 - 360 / len(found.points)
-        if not np.allclose(found.points, Boundary.circle(1, len(found.points)).points, atol=_SAME_ANGLE):
+        if not are_alike(found.points, Boundary.circle(1, len(found.points)).points):
             cure = f"if they are something else, give --angles 0 {last:g} for an even ring"
             warn(finder.notes, f"the file's angles place the detectors, and not evenly from +x; {cure}")
     return found
@@ -157,7 +162,7 @@ def _times(finder: Finder, count: int, lines: list[Line]) -> Times | None:
         times = _as_times(found)
         if times.are_even or not (times.may_be_other or found in lone):
             finder.use(found)
-            return None if found.factor is None and Line(0, times.values, "").is_counting else times
+            return None if found.factor is None and is_counting(times.values) else times
     # Steps of 1 are a running number, wherever it starts.
     even = [line for line in lines if Times(line.values, line.where).are_even and np.ptp(line.values) != count - 1]
     if not even:

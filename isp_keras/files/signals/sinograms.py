@@ -68,10 +68,7 @@ def _given_positions(finder: Finder, options: Conversion, notes: list[str]) -> P
         return positions_of(finder, named[0])
     if not Path(positions).exists():
         raise InputError(f"--positions {positions} is neither a file nor a variable among {finder.listing}")
-    found = positions_in_file(Path(positions), notes)
-    if found.are_directions:
-        raise InputError(f"{positions} has angles but no radius; add a column `r`")
-    return found
+    return positions_in_file(Path(positions), notes)
 
 
 def _placed(recording: Recording, positions: Positions, options: Conversion) -> tuple[Recording, Conversion]:
