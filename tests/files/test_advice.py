@@ -7,7 +7,7 @@ import pytest
 from forms import HERTZ, POINTS, SPEED, Form
 from helpers import LOPSIDED, distance
 from pulses import RATE, pressure, ring
-from saved import DATA, assert_same, csv_text
+from saved import DATA, WRITERS, assert_same, csv_text
 from scipy.io import savemat
 
 import isp_keras as isp
@@ -272,3 +272,42 @@ def test_a_sheet_of_sensors_that_lacks_one(tmp_path):
     with pytest.raises(isp.InputError, match="`mics/id` .* must list each of `scan/id` once"):
         load(11)
     assert_same(load(12))
+
+
+@pytest.mark.parametrize(
+    ("start", "advice"),
+    [
+        (b"# Created by Octave 9", "`save -v7`"),
+        (b"Octave-1-L\0", "`save -v7`"),
+        (b"PAR1\0", "save its arrays as .npz, .mat or CSV"),
+        (b"CDF\1\0", "save its arrays as .npz, .mat or CSV"),
+        (b"\x80\x04\0", "save its arrays as .npz, .mat or CSV"),
+        (b"version https://git-lfs", "`git lfs pull`"),
+    ],
+)
+def test_another_format_is_named_and_a_mat_file_in_its_place_is_read(tmp_path, start, advice):
+    (tmp_path / "a.mat").write_bytes(start)
+    with pytest.raises(isp.InputError, match=advice) as refusal:
+        isp.load(tmp_path / "a.mat")
+    assert "damaged" not in str(refusal.value)
+    savemat(tmp_path / "a.mat", PLAIN, do_compression=True)
+    assert_same(isp.load(tmp_path / "a.mat"))
+
+
+def test_text_past_its_limit_is_read_as_npz(tmp_path, monkeypatch):
+    monkeypatch.setattr("isp_keras.limits.TEXT_BYTES", 100)
+    (tmp_path / "a.csv").write_text(csv_text())
+    with pytest.raises(isp.InputError, match=r"past the limit of 100; use \.npz"):
+        isp.load(tmp_path / "a.csv")
+    np.savez(tmp_path / "a.npz", **PLAIN)
+    assert_same(isp.load(tmp_path / "a.npz"))
+
+
+@pytest.mark.parametrize("name", ["a.mat", "struct.mat", "a.h5"])
+def test_an_array_past_the_limit_is_read_once_there_is_less(tmp_path, monkeypatch, name):
+    monkeypatch.setattr("isp_keras.limits.ARRAY_ENTRIES", U.size - 1)
+    WRITERS[name](tmp_path / name, PLAIN)
+    with pytest.raises(isp.InputError, match="past the limit of 35; save less"):
+        isp.load(tmp_path / name)
+    WRITERS[name](tmp_path / name, PLAIN | {"k": K[:2], "u": U[:2]})
+    assert np.array_equal(isp.load(tmp_path / name).u, U[:2])

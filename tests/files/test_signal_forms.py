@@ -264,9 +264,13 @@ def test_positions_that_are_numbered_out_of_order_are_warned_of(tmp_path, caplog
     )
 
 
-def test_two_angles_place_detectors_on_a_sphere_of_the_given_radius(tmp_path):
-    points = isp.Boundary.sphere(1, 36).points
+def test_two_angles_place_detectors_on_a_sphere_of_the_given_radius(tmp_path, caplog):
+    points = isp.Boundary.sphere(1, 14).points
     x, y, z = points.T
     savemat(tmp_path / "a.mat", {"p": pressure(points), "azimuth": np.arctan2(y, x), "elevation": np.arcsin(z)})
-    data = isp.convert(tmp_path / "a.mat", ring_radius=1, sample_rate=RATE, sound_speed=1)
+    options = {"ring_radius": 1, "sample_rate": RATE, "sound_speed": 1}
+    # There are more detectors than samples.
+    isp.convert(tmp_path / "a.mat", **options)
+    assert "`azimuth` runs along the longest axis, which was taken for time" in caplog.text
+    data = isp.convert(tmp_path / "a.mat", time_axis=1, **options)
     assert distance(data.boundary.points, points) < 1e-12

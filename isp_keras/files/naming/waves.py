@@ -35,7 +35,9 @@ class Waves(NamedTuple):
 
     @property
     def k(self) -> ndarray:
-        return self.values if self.speed is None else 2 * np.pi * self.values / self.speed
+        # What overflows is refused later, by name.
+        with np.errstate(over="ignore"):
+            return self.values if self.speed is None else 2 * np.pi * self.values / self.speed
 
 
 def find_waves(finder: Finder, stack: Stack, sizes: Collection[int], given_speed: float | None) -> Waves:

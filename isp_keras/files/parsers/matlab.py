@@ -84,7 +84,8 @@ def members(path: Path, name: str, value: Any) -> list[Variable]:
     if type(value) is not np.ndarray:
         return [Variable.unreadable(path, name, OBJECT)]
     if value.dtype.kind not in "OV" or not value.size or value.size > limits.SENSORS:
-        return [Variable.of(path, name, value)]
+        # It has been loaded, but what is made of it would take several times as much.
+        return [replace(Variable.of(path, name, value), is_loaded=False)]
     pieces = defaultdict(list)
     for entry in value.flat:
         parts = {joined(name, field): entry[field] for field in value.dtype.names or ()} or {name: entry}

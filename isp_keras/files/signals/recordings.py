@@ -60,20 +60,24 @@ def read_recording(
         if is_counting(line.values) or line in across + along
     ]
     if positions is None and options.angles is None:
-        _doubt_the_ring(finder, framed.numbers.get(axes[0], np.zeros(0)), across, len(pressure))
+        _doubt_the_ring(finder, framed.numbers.get(axes[0], np.zeros(0)), across, pressure.shape)
     if not start and isinstance(options.start_time, Unset):
         _doubt_the_start(finder, along)
     stored_rate = stored_rate if options.sample_rate else clock.rate
     return Recording(pressure, None, stored_rate, speed, tuple(frame_notes), start), positions
 
 
-def _doubt_the_ring(finder: Finder, numbers: ndarray, lines: list[Line], count: int) -> None:
+def _doubt_the_ring(finder: Finder, numbers: ndarray, lines: list[Line], shape: tuple[int, ...]) -> None:
     """Warn of all that may place the detectors otherwise than evenly in the file's order."""
     if len(set(np.round(np.diff(numbers), 2))) > 1:
         warn(finder.notes, "the detectors' numbers skip or are out of order, but they are placed evenly as they stand")
+    as_long = [x for term in terms.PLACES for x in finder.every(term, lambda x: x.long_axes == shape[1:])]
+    if as_long:
+        cure = "if it places the detectors, give --time-axis"
+        warn(finder.notes, f"`{as_long[0].name}` runs along the longest axis, which was taken for time; {cure}")
     for line in lines:
         warn(finder.notes, f"if {line.where} holds the detectors' angles, give --angles")
-    for variable in filter(are_vectors(lambda size: size == count), finder.unused):
+    for variable in filter(are_vectors(lambda size: size == shape[0]), finder.unused):
         warn(
             finder.notes,
             f"`{variable.name}` has a point for each detector; if those are their places, give --positions",
