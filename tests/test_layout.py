@@ -9,7 +9,7 @@ LAYERS = [
     {"phrasing"},
     {"errors"},
     {"limits"},
-    {"settings", "result", "progress"},
+    {"settings", "result", "progress", "memo"},
     {"waves"},
     {"sources"},
     {"data"},

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.imaging.threads import in_parallel
+from isp_keras.imaging.threads import in_parallel, slices
 
 # Distances are worked out for so many points at a time, in vector registers, and stay in the first cache.
 _RUN = 512
@@ -32,8 +32,7 @@ class CompiledSpreading:
         values, tables = values[used].astype(float), np.zeros((len(self._sensors), self._length))
         in_parallel(
             lambda rows: _spread(self._sensors[rows], *points, self._start, values, tables[rows]),
-            len(tables),
-            math.ceil(_PAIRS_A_TASK / max(1, len(used))),
+            slices(len(tables), math.ceil(_PAIRS_A_TASK / max(1, len(used)))),
         )
         return tables
 
@@ -41,8 +40,7 @@ class CompiledSpreading:
         tables, values = np.ascontiguousarray(tables, float), np.zeros(self._points.shape[1])
         in_parallel(
             lambda part: _gather(self._sensors, *self._points[:, part], self._start, tables, values[part]),
-            len(values),
-            _RUN * math.ceil(_PAIRS_A_TASK / (_RUN * len(tables))),
+            slices(len(values), _RUN * math.ceil(_PAIRS_A_TASK / (_RUN * len(tables)))),
         )
         return values
 

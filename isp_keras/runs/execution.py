@@ -8,6 +8,7 @@ from pathlib import Path
 
 from isp_keras.errors import InputError
 from isp_keras.files.storage import PathLike
+from isp_keras.imaging.threads import serial_blas
 from isp_keras.progress import showing_progress
 from isp_keras.result import Result, method_label
 from isp_keras.runs import pipeline
@@ -33,7 +34,7 @@ class Output:
 
 def execute(request: Request, output: Output, truth: str | Source | None = None) -> Result:
     """One run, from checking its folder to drawing its figures. The truth only scores it."""
-    with showing_progress(output.progress):
+    with showing_progress(output.progress), serial_blas:
         return _execute(request, output, truth)
 
 
