@@ -1,33 +1,95 @@
-"""The discrete gradient behind total variation."""
+"""Total variation on a grid, and its proximal map.
+
+f lives on the points where `inside` is true, and is zero elsewhere. Every cell counts twice, with forward and with
+backward differences at half weight, so that no direction is favoured.
+"""
 
 import numpy as np
 from numpy import ndarray
-from scipy import sparse
 
+from isp_keras.imaging.threads import in_parallel, slices
 
-def difference_matrix(inside: ndarray) -> sparse.csr_array:
-    """Differences of a function on the points where `inside` is true, which is zero elsewhere.
-
-    The product reshapes to n × cells: each column is one gradient. Every cell appears twice, with
-    forward and with backward differences at half weight, so that no direction is favoured.
-    """
-    count, n = np.count_nonzero(inside), inside.ndim
-    number = np.full(np.add(inside.shape, 2), -1, np.int32)
-    number[np.pad(inside, 1)] = np.arange(count)
-    neighbours = [[np.roll(number, shift, axis) for axis in range(n)] for shift in (-1, 1)]
-    cells = [np.maximum.reduce([number, *side]) >= 0 for side in neighbours]
-    pairs = np.concatenate(
-        [
-            np.column_stack([side[axis][touched], number[touched]])
-            for axis in range(n)
-            for side, touched in zip(neighbours, cells, strict=True)
-        ]
-    )
-    rows, ends = np.nonzero(pairs >= 0)
-    values = np.array([0.5, -0.5], np.float32)[ends]
-    return sparse.csr_array((values, (rows.astype(np.int32), pairs[rows, ends])), shape=(len(pairs), count))
+# A step on the dual is this share of the longest stable one, 2/‖gradient‖², where ‖gradient‖² is below 2n.
+_DUAL_STEP = 0.9
+# A thread takes about so many cells at a time.
+_CELLS_A_TASK = 2**16
 
 
 def variation(inside: ndarray, values: ndarray) -> float:
-    """Σ|∇f| by those differences."""
-    return float(np.linalg.norm((difference_matrix(inside) @ values).reshape(inside.ndim, -1), axis=0).sum())
+    """Σ|∇f|."""
+    padded = np.zeros(np.add(inside.shape, 2))
+    padded[np.pad(inside, 1)] = values
+    sides = [[np.roll(padded, shift, axis) - padded for axis in range(inside.ndim)] for shift in (-1, 1)]
+    return float(np.linalg.norm(sides, axis=1).sum() / 2)
+
+
+class Denoiser:
+    """Approaches the f that minimises ½‖f − g‖² + `weight` · `variation`(f), by projected steps on the dual.
+
+    The dual carries over from one call to the next, so a few steps suffice while g changes little.
+    """
+
+    def __init__(self, inside: ndarray, weight: float, nonnegative: bool) -> None:
+        # Flat, with one zero between rows and two planes of them at each end: a neighbour is then a fixed way off.
+        padded = np.pad(inside, [(2, 2)] + [(0, 1)] * (inside.ndim - 1))
+        self.strides = [stride // padded.itemsize for stride in padded.strides]
+        self._inside, self.radius, self.nonnegative = padded.ravel(), np.float32(weight / 2), nonnegative
+        self.given, self.correction, self.moved = np.zeros((3, padded.size), np.float32)
+        self.dual = np.zeros((2, inside.ndim, padded.size), np.float32)
+        self.step = self._inside * np.float32(_DUAL_STEP / (4 * inside.ndim))
+        margin = self.strides[0]
+        parts = slices(padded.size - 2 * margin, _CELLS_A_TASK)
+        self._slabs = [_Slab(self, margin + part.start, margin + part.stop) for part in parts]
+
+    def __call__(self, values: ndarray, steps: int) -> ndarray:
+        self.given[self._inside] = values
+        in_parallel(_Slab.move, self._slabs)
+        for _ in range(steps):
+            in_parallel(_Slab.ascend, self._slabs)
+            in_parallel(_Slab.correct, self._slabs)
+        denoised = values - self.correction[self._inside]
+        return np.maximum(denoised, 0) if self.nonnegative else denoised
+
+
+class _Slab:
+    """A run of cells, as views of the whole. Each stage writes only these, and reads their neighbours."""
+
+    def __init__(self, whole: Denoiser, start: int, stop: int) -> None:
+        def cells(array: ndarray, shift: int = 0) -> ndarray:
+            return array[..., start + shift : stop + shift]
+
+        self._radius, self._nonnegative = whole.radius, whole.nonnegative
+        self._given, self._correction, self._moved, self._step, self._dual = map(
+            cells, (whole.given, whole.correction, whole.moved, whole.step, whole.dual)
+        )
+        self._axes = []
+        for axis, stride in enumerate(whole.strides):
+            wide = slice(start - stride, stop)
+            ahead = slice(start, stop + stride)
+            self._axes.append(
+                (stride, whole.moved[ahead], whole.moved[wide], whole.dual[0, axis, wide], whole.dual[1, axis, ahead])
+            )
+
+    def move(self) -> None:
+        """f for the dual as it stands, times the step."""
+        np.subtract(self._given, self._correction, out=self._moved)
+        if self._nonnegative:
+            np.maximum(self._moved, 0, out=self._moved)
+        self._moved *= self._step
+
+    def ascend(self) -> None:
+        for stride, after, before, forward, backward in self._axes:
+            slopes = after - before
+            forward[stride:] += slopes[stride:]
+            backward[:-stride] += slopes[:-stride]
+        lengths = np.einsum("sac,sac->sc", self._dual, self._dual)
+        np.maximum(np.sqrt(lengths, out=lengths), self._radius, out=lengths)
+        self._dual *= np.divide(self._radius, lengths, out=lengths)[:, None]
+
+    def correct(self) -> None:
+        self._correction.fill(0)
+        for stride, _, _, forward, backward in self._axes:
+            flow = forward + backward
+            self._correction += flow[:-stride]
+            self._correction -= flow[stride:]
+        self.move()

@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.imaging.misfit import Misfit
-from isp_keras.methods.differences import difference_matrix
+from isp_keras.methods.differences import Denoiser
 from isp_keras.methods.problem import Problem, Solution, Training
 from isp_keras.methods.record import Method
 from isp_keras.methods.resolution import within_resolution
@@ -31,8 +31,6 @@ _HEAVY = 0.02
 _PACE_BUDGET, _LEAST_PACE = 1500, 3.0
 # The dual takes the first number of steps an iterate, one more after each second number of iterates, up to the third.
 _FIRST_DUAL_STEPS, _DUAL_GROWTH, _MOST_DUAL_STEPS = 2, 50, 10
-# Its step is this share of the longest stable one, 2/‖gradient‖², where ‖gradient‖² is below 2n.
-_DUAL_STEP = 0.9
 
 
 class Descendable(Protocol):
@@ -83,22 +81,12 @@ def iterate(misfit: Descendable, weight: float, nonnegative: bool, damped: bool 
     left, so the number of those steps grows with the run. Where even that is not enough
     for the iterates to settle, they are `damped`: the momentum is let down.
     """
-    n = misfit.grid.dimension
-    gradient = difference_matrix(misfit.inside)
-    transpose = gradient.T.tocsr()
-    ascent = gradient * np.float32(_DUAL_STEP / n)
-    target = misfit.target.astype(np.float32)
-    values, ahead, correction = np.zeros((3, len(target)), np.float32)
-    dual = np.zeros((n, gradient.shape[0] // n), np.float32)
-    floor = 0 if nonnegative else -np.inf
+    denoise, target = Denoiser(misfit.inside, weight, nonnegative), misfit.target.astype(np.float32)
+    values, ahead = np.zeros((2, len(target)), np.float32)
     pace = 1.0
     for step in itertools.count():
-        descended = ahead + target - misfit.apply(ahead)
-        for _ in range(min(_FIRST_DUAL_STEPS + step // _DUAL_GROWTH, _MOST_DUAL_STEPS)):
-            dual += (ascent @ np.maximum(descended - correction, floor)).reshape(dual.shape)
-            dual *= weight / np.maximum(np.sqrt(np.einsum("ij,ij->j", dual, dual)), weight)
-            correction = transpose @ dual.ravel()
-        previous, values = values, np.maximum(descended - correction, floor)
+        dual_steps = min(_FIRST_DUAL_STEPS + step // _DUAL_GROWTH, _MOST_DUAL_STEPS)
+        previous, values = values, denoise(ahead + target - misfit.apply(ahead), dual_steps)
         yield values
         move = values - previous
         if (values - ahead) @ move < 0:

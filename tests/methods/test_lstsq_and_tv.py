@@ -3,15 +3,15 @@ import itertools
 import numpy as np
 import pytest
 from helpers import LOPSIDED, clean, distance, error, noisy, problem, solve, unit_grid
-from scipy import optimize, signal, special
+from scipy import optimize, signal, sparse, special
 from scipy.spatial.distance import cdist
 
 import isp_keras as isp
 from isp_keras.data.boundary import partial_ring
 from isp_keras.data.forward import add_noise
 from isp_keras.imaging.choice import misfit_for
-from isp_keras.methods import tv
-from isp_keras.methods.differences import difference_matrix
+from isp_keras.methods import differences, tv
+from isp_keras.methods.differences import Denoiser, variation
 from isp_keras.methods.problem import Problem, Training
 from isp_keras.methods.tv_weight import choose_weight
 from isp_keras.settings import Settings
@@ -51,21 +51,44 @@ def test_lstsq_solves_its_normal_equations():
     assert distance(result.source[energy.grid.mask], exact) < 2e-3
 
 
+def difference_matrix(inside):
+    """Its product reshapes to n × cells, with forward and then backward differences at half weight."""
+    padded = np.pad(inside, 1)
+    cells, same = np.arange(padded.size).reshape(padded.shape), sparse.eye_array(padded.size, format="csr")
+    rows = [same[np.roll(cells, shift, axis).ravel()] - same for axis in range(inside.ndim) for shift in (-1, 1)]
+    return sparse.vstack(rows, format="csr")[:, cells[padded]] / 2
+
+
 @pytest.mark.parametrize("n", [2, 3])
 def test_differences_measure_a_variation_without_favouring_a_side(n):
     inside = np.ones((5,) * n, bool)
     matrix, values = difference_matrix(inside), np.random.default_rng(0).normal(size=inside.shape)
-    padded = np.pad(values, 2)
-    sides = [[np.roll(padded, shift, axis) - padded for axis in range(n)] for shift in (1, -1)]
-    found = np.linalg.norm((matrix @ values.ravel()).reshape(n, -1), axis=0).sum()
-    assert found == pytest.approx(np.linalg.norm(sides, axis=1).sum() / 2)
+    found = variation(inside, values.ravel())
+    assert found == pytest.approx(np.linalg.norm((matrix @ values.ravel()).reshape(n, -1), axis=0).sum())
+    assert found == pytest.approx(variation(inside, np.flip(values).ravel()))
     assert np.linalg.norm(matrix.toarray(), 2) ** 2 < 2 * n
+
+
+@pytest.mark.parametrize("shape", [(9, 7), (5, 4, 6)])
+@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize("cells_a_task", [17, 10_000])
+def test_the_denoiser_takes_projected_steps_on_the_dual(monkeypatch, shape, nonnegative, cells_a_task):
+    monkeypatch.setattr(differences, "_CELLS_A_TASK", cells_a_task)
+    generator, n, weight = np.random.default_rng(0), len(shape), 0.3
+    inside = generator.random(shape) < 0.8
+    matrix, denoise = difference_matrix(inside), Denoiser(inside, weight, nonnegative)
+    dual, floor = np.zeros((n, matrix.shape[0] // n)), 0 if nonnegative else -np.inf
+    for given in generator.normal(size=(2, inside.sum())).astype(np.float32):
+        for _ in range(4):
+            dual += 0.9 / n * (matrix @ np.maximum(given - matrix.T @ dual.ravel(), floor)).reshape(n, -1)
+            dual /= np.maximum(np.linalg.norm(dual, axis=0) / weight, 1)
+        assert distance(denoise(given, 4), np.maximum(given - matrix.T @ dual.ravel(), floor)) < 1e-6
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_tv_reaches_the_minimum_that_a_general_optimiser_finds(nonnegative):
     energy = problem(noisy("dipole"), 2, 24).misfit
-    weight, matrix = choose_weight(energy), difference_matrix(energy.inside).astype(float)
+    weight, matrix = choose_weight(energy), difference_matrix(energy.inside)
 
     def objective(f):
         slopes, blurred = (matrix @ f).reshape(2, -1), energy.apply(f)
