@@ -5,13 +5,20 @@ field counts by its own precision, which Green's formula cannot do.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
-from scipy import linalg
+from numpy.typing import ArrayLike
 
 from isp_keras.data.measurements import Measurements
+from isp_keras.imaging.gram import gram_of
 from isp_keras.imaging.moments import Moments, mean_square, pooled, significant, times_real
+from isp_keras.imaging.threads import in_parallel, slices
+from isp_keras.memo import remembered
+from isp_keras.progress import tracked
 from isp_keras.waves import harmonics as waves
 from isp_keras.waves.green import imag_green_peak
 
@@ -30,31 +37,29 @@ _SIGNAL_DIGITS, _LEAST_SPARE = 1.5, 0.05
 _MOST_EVANESCENT = 24
 # Where harmonics alias, the fit takes at most this many unknowns a sensor.
 _UNKNOWNS_PER_SENSOR = 3
-# Shares of a leading term below which another is rounding: in the Gram matrix, in its pivots, and in a residual.
-_GRAM_ROUNDING, _PIVOT_ROUNDING, _RESIDUAL_ROUNDING = 1e-12, 1e-9, 1e-14
+# A residual under this share of the data's square is rounding.
+_RESIDUAL_ROUNDING = 1e-14
 # A harmonic that adds under this share of the first to the field is left out.
 _INVISIBLE = 1e-8
 # Exact data count as having this share of their power in noise, which keeps the system well conditioned.
 _LEAST_NOISE = 1e-8
 # Hankel functions grow without bound with the degree; past this, their squares would near overflow.
 _LARGEST_GAIN = 1e100
+# A thread takes as many wave numbers at a time as have so many entries of matrices between them.
+_ENTRIES_A_TASK = 2**17
 
 
 def ring_degree(data: Measurements) -> int:
     """The highest degree that the sensors resolve, within the fit's size."""
-    return waves.degree_resolved(min(data.u.shape[1], _MOST_UNKNOWNS), data.dimension)
+    return _resolved(data.u.shape[1], data.dimension)
 
 
 def ring_moments(data: Measurements, radius: float) -> Moments:
     """The moments about the ring's centre of a source within `radius` of it."""
     fit = _RingFit(data, radius)
-    fields, rows = range(len(data.fields)), range(len(data.k))
-    estimates = np.array([[fit.noise(field, m) for m in rows] for field in fields])
-    levels = [pooled(*estimate.T) for estimate in estimates]
-    values, variance = np.zeros((2, len(data.k), len(fit.ell)))
-    for m in rows:
-        mean, spread = fit.moments(m, [level[m] for level in levels])
-        values[m, : len(mean)], variance[m, : len(mean)] = mean, spread
+    estimates = fit.along_band(fit.noise, "weighing the noise").T
+    levels = np.array([pooled(*estimate.T) for estimate in estimates])
+    values, variance = fit.along_band(partial(fit.moments, levels), "fitting harmonics")
     whole = float(np.mean(levels @ data.power_weights / (fit.power @ data.power_weights)))
     noise, model_error = _told_apart(fit, *estimates[0].T) or (whole, 0.0)
     return Moments(data.boundary.ring.centre, fit.degree, values, variance, math.sqrt(noise), math.sqrt(model_error))
@@ -66,7 +71,7 @@ def _told_apart(fit: "_RingFit", levels: ndarray, freedom: ndarray) -> tuple[flo
     Complex moments take up a wrong phase, delay or speed, and leave only the noise.
     """
     k, weights = fit.data.k, fit.data.power_weights
-    pure, spare = np.array([fit.scatter(m) for m in range(len(k))]).T
+    pure, spare = fit.along_band(fit.scatter, "weighing the noise")
     rows, portions = spare > _LEAST_SPARE * 2 * fit.count, freedom / (2 * fit.count)
     if not rows.any():
         return None
@@ -85,91 +90,100 @@ class _RingFit:
 
     def __init__(self, data: Measurements, radius: float) -> None:
         ring, n = data.boundary.ring, data.dimension
-        self.data, self.radius, self.count = data, min(radius, ring.radius), data.u.shape[1]
-        # Near sensors also see evanescent harmonics, which fall off as (radius/ring radius)^l.
-        fading = np.log10(ring.radius / self.radius)
-        is_slow = fading * _MOST_EVANESCENT <= _EVANESCENT_DIGITS
-        self.evanescent = _MOST_EVANESCENT if is_slow else int(_EVANESCENT_DIGITS / fading)
-        self.degree = self._degree(data.k[-1])
-        self.ell = waves.degrees(self.degree, n)
-        offsets = data.boundary.points - ring.centre
+        self.data, self.count, self._radius = data, data.u.shape[1], min(radius, ring.radius)
+        self._waves = _ring_waves(data.k, self._radius, ring.radius, self.count, n)
+        self.degree = self._waves.gains.shape[-1] - 1
+        self._ell, offsets = waves.degrees(self.degree, n), data.boundary.points - ring.centre
+        self._gram = gram_of(self.degree, offsets)
+        self._scales = np.sqrt([mean_square(field) for field in data.fields])[:, None, None]
         # A sensor slightly off the ring sees the same wave, slightly later.
         delay = np.exp(-1j * np.outer(data.k, np.linalg.norm(offsets, axis=1) - ring.radius))
-        self.scales = np.sqrt([mean_square(field) for field in data.fields])
-        fields = np.array(data.fields) * delay / self.scales[:, None, None]
+        fields = np.array(data.fields) * delay / self._scales
         self.power = np.mean(np.abs(fields) ** 2, axis=-1)
-        self.gram = np.zeros((len(self.ell), len(self.ell)))
-        self.projections = np.zeros((*fields.shape[:2], len(self.ell)), complex)
-        for rows in waves.blocks(len(offsets), len(self.ell)):
-            y = waves.harmonics(self.degree, offsets[rows])
-            self.gram += y.T @ y
-            self.projections += times_real(fields[..., rows], y)
-        # Rounding residue would multiply down into subnormal numbers, which are very slow.
-        self.gram[np.abs(self.gram) < _GRAM_ROUNDING * self.gram[0, 0]] = 0
-        self.gains = [self._gains(k) for k in data.k]
+        self._projections = np.zeros((*fields.shape[:2], len(self._ell)), complex)
+        parts = list(waves.blocks(len(offsets), len(self._ell)))
+        for rows in tracked(parts, "taking harmonics", len(parts), "block"):
+            self._projections += times_real(fields[..., rows], waves.harmonics(self.degree, offsets[rows]))
 
-    def _degree(self, k: float) -> int:
-        n, edge = self.data.dimension, k * self.radius
-        wanted = max(waves.degree_for(_BALL_SLACK * edge, _DIGITS), int(edge) + self.evanescent)
-        # Too few sensors alias; the prior then shares each sample out among the harmonics it may come from.
-        affordable = waves.degree_resolved(min(_UNKNOWNS_PER_SENSOR * self.count, _MOST_UNKNOWNS), n)
-        aliased = min(waves.degree_for(edge, _ALIASED_DIGITS), affordable)
-        return max(min(wanted, ring_degree(self.data)), aliased)
+    def along_band(self, work: Callable[[slice], ArrayLike], task: str) -> ndarray:
+        """Joins what `work` gives for runs of wave numbers, which are its second axis."""
+        runs = slices(len(self.data.k), _ENTRIES_A_TASK // self._gram.entries)
+        return np.concatenate(in_parallel(work, runs, task), axis=1)
 
-    def _gains(self, k: float) -> ndarray:
-        """What a unit moment of each harmonic adds to each field."""
-        n = self.data.dimension
-        with np.errstate(all="ignore"):
-            hankel, slope = waves.outgoing_waves(self._degree(k), k * self.data.boundary.ring.radius, n)
-        ell = waves.degrees(int(np.count_nonzero(np.abs(slope) < _LARGEST_GAIN)) - 1, n)
-        gains = np.array([hankel[ell], k * slope[ell]])[: len(self.scales)] / self.scales[:, None]
-        return 1j * waves.sphere_area(n) * imag_green_peak(k, n) * gains
+    def _gains(self, rows: slice) -> ndarray:
+        return self._waves.gains[: len(self._scales), rows][..., self._ell] / self._scales
 
-    def _normal_equations(self, field: int, m: int, gain: ndarray) -> tuple[ndarray, ndarray]:
-        used = slice(len(gain))
-        parts = np.column_stack([gain.real, gain.imag])
-        return self.gram[used, used] * (parts @ parts.T), (gain.conj() * self.projections[field, m, used]).real
+    def noise(self, rows: slice) -> ndarray:
+        """The noise's mean square and its degrees of freedom: 2 × wave numbers × fields."""
+        gains = self._gains(rows) * (self._ell <= ring_degree(self.data))
+        turns = gains / np.where(gains == 0, 1, np.abs(gains))
+        right = (turns.conj() * self._projections[:, rows]).real[..., None]
+        return np.stack([self._left_over(field, rows, turns[field], right[field]) for field in range(len(turns))], -1)
 
-    def noise(self, field: int, m: int) -> tuple[float, float]:
-        """The noise's mean square in one field at one wave number, and its degrees of freedom."""
-        gain = self.gains[m][field, : np.searchsorted(self.ell, ring_degree(self.data), "right")]
-        matrix, right = self._normal_equations(field, m, gain / np.abs(gain))
-        return self._left_over(field, m, matrix, right[:, None])
-
-    def scatter(self, m: int) -> tuple[float, float]:
+    def scatter(self, rows: slice) -> ndarray:
         """As `noise` for u, but of what not even complex moments explain."""
-        degree = min(waves.degree_for(self.data.k[m] * self.radius, _SIGNAL_DIGITS), ring_degree(self.data))
-        used = slice(np.searchsorted(self.ell, degree, "right"))
-        projections = self.projections[0, m, used]
-        return self._left_over(0, m, self.gram[used, used], np.column_stack([projections.real, projections.imag]))
+        degrees = [waves.degree_for(k * self._radius, _SIGNAL_DIGITS) for k in self.data.k[rows]]
+        is_used = self._ell <= np.minimum(degrees, ring_degree(self.data))[:, None]
+        projections = self._projections[0, rows] * is_used
+        return self._left_over(0, rows, 1.0 * is_used, np.stack([projections.real, projections.imag], axis=-1))
 
-    def _left_over(self, field: int, m: int, matrix: ndarray, right: ndarray) -> tuple[float, float]:
-        # Pivoting finds the rank: harmonics that the sensors confuse use up no freedom.
-        factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix, tol=_PIVOT_ROUNDING * matrix.max(), lower=True)
-        explained = linalg.solve_triangular(factor[:rank, :rank], right[pivots[:rank] - 1], lower=True)
-        total, freedom = self.count * self.power[field, m], 2 * self.count - explained.size
-        return 2 * max(total - np.sum(explained**2), _RESIDUAL_ROUNDING * total) / max(freedom, 1), freedom
+    def _left_over(self, field: int, rows: slice, gains: ndarray, right: ndarray) -> ndarray:
+        explained, unknowns = self._gram.explained(gains[None], right)
+        total, freedom = self.count * self.power[field, rows], 2 * self.count - unknowns
+        return np.array(
+            [2 * np.maximum(total - explained, _RESIDUAL_ROUNDING * total) / np.maximum(freedom, 1), freedom]
+        )
 
-    def moments(self, m: int, noise: list[float]) -> tuple[ndarray, ndarray]:
-        """The moments at one wave number and their variance, given each field's noise."""
-        n, gains = self.data.dimension, self.gains[m]
-        ell, edge = self.ell[: gains.shape[1]], self.data.k[m] * self.radius
-        # A source within `radius` has moments that fall off like B_l(k·radius) beyond l = k·radius.
-        decay = waves.regular_wave(np.maximum(np.arange(ell[-1] + 1), np.ceil(edge)).astype(int), edge, n)
-        shape = (decay / decay[0])[ell]
-        visible = np.abs(gains[0] / gains[0, 0]) * shape > _INVISIBLE
-        used = slice(np.flatnonzero(visible)[-1] + 1)
-        share = max(self.power[0, m], noise[0]) / np.count_nonzero(ell <= edge)
-        prior = np.sqrt(_PRIOR_SLACK * share * waves.sphere_area(n)) / np.abs(gains[0, 0]) * shape[used]
-        matrix, right = np.eye(len(prior)), np.zeros(len(prior))
-        for field, level in enumerate(noise):
-            deviation = np.sqrt(max(level, _LEAST_NOISE * self.power[field, m]) / 2)
-            part, part_right = self._normal_equations(field, m, gains[field, used] * prior / deviation)
-            matrix += part
-            right += part_right / deviation
-        factor = linalg.cholesky(matrix, lower=True, check_finite=False)
-        lower = linalg.lapack.dpotri(factor, lower=True)[0]
-        posterior = lower + np.tril(lower, -1).T
-        # Of the posterior covariance C, the part C − C² is noise; the rest is the prior's.
-        variance = posterior.diagonal() - np.einsum("ij,ij->i", posterior, posterior)
-        return prior * (posterior @ right), prior**2 * np.maximum(variance, 0)
+    def moments(self, noise: ndarray, rows: slice) -> tuple[ndarray, ndarray]:
+        """The moments and their variance, given the noise of each field and wave number."""
+        gains, noise, power = self._gains(rows), noise[:, rows], self.power[:, rows]
+        propagating = (self._ell <= self._radius * self.data.k[rows, None]) & (gains[0] != 0)
+        share = np.maximum(power[0], noise[0]) / np.count_nonzero(propagating, axis=1)
+        size = np.sqrt(_PRIOR_SLACK * share * waves.sphere_area(self.data.dimension)) / np.abs(gains[0, :, 0])
+        prior = size[:, None] * self._waves.shapes[rows][:, self._ell]
+        deviation = np.sqrt(np.maximum(noise, _LEAST_NOISE * power) / 2)[..., None]
+        gains *= prior / deviation
+        right = np.sum((gains.conj() * self._projections[:, rows]).real / deviation, axis=0)
+        mean, variance = self._gram.posterior(gains, right)
+        return prior * mean, prior**2 * variance
+
+
+class _RingWaves(NamedTuple):
+    """By wave number and degree: what a unit moment adds to u and to ∂u/∂ν, and how large it may be, at most 1."""
+
+    gains: ndarray
+    shapes: ndarray
+
+
+@remembered
+def _ring_waves(k: ndarray, radius: float, ring_radius: float, count: int, n: int) -> _RingWaves:
+    degrees = np.array([_degree(edge, ring_radius / radius, count, n) for edge in k * radius])
+    ell = np.arange(degrees[-1] + 1)
+    with np.errstate(all="ignore"):
+        hankel, slope = waves.outgoing_waves(degrees[-1], k * ring_radius, n)
+        is_used = (ell <= degrees[:, None]) & (np.abs(slope) < _LARGEST_GAIN)
+        gains = np.where(is_used, [hankel, k[:, None] * slope], 0)
+    # A source within `radius` has moments that fall off like B_l(k·radius) beyond l = k·radius.
+    edges, shapes = k * radius, 1.0 * is_used
+    rows, fading = np.nonzero(is_used & (ell > np.ceil(edges)[:, None]))
+    first = waves.regular_wave(np.ceil(edges).astype(int), edges, n)
+    shapes[rows, fading] = waves.regular_wave(fading, edges[rows], n) / first[rows]
+    is_visible = np.abs(gains[0] / gains[0, :, :1]) * shapes > _INVISIBLE
+    shapes *= np.logical_or.accumulate(is_visible[:, ::-1], axis=1)[:, ::-1]
+    return _RingWaves(1j * waves.sphere_area(n) * imag_green_peak(k, n)[:, None] * gains, shapes)
+
+
+def _degree(edge: float, remoteness: float, count: int, n: int) -> int:
+    """For k times the source's radius, with `count` sensors at `remoteness` times that radius."""
+    # Near sensors also see evanescent harmonics, which fall off as remoteness^−l.
+    fading = math.log10(remoteness)
+    is_slow = fading * _MOST_EVANESCENT <= _EVANESCENT_DIGITS
+    evanescent = _MOST_EVANESCENT if is_slow else int(_EVANESCENT_DIGITS / fading)
+    wanted = max(waves.degree_for(_BALL_SLACK * edge, _DIGITS), int(edge) + evanescent)
+    # Too few sensors alias; the prior then shares each sample out among the harmonics it may come from.
+    aliased = min(waves.degree_for(edge, _ALIASED_DIGITS), _resolved(_UNKNOWNS_PER_SENSOR * count, n))
+    return max(min(wanted, _resolved(count, n)), aliased)
+
+
+def _resolved(unknowns: int, n: int) -> int:
+    return waves.degree_resolved(min(unknowns, _MOST_UNKNOWNS), n)

@@ -22,7 +22,7 @@ def imag_green_peak(k: ndarray | float, dimension: int) -> ndarray:
     return np.full(np.shape(k), 0.25) if dimension == 2 else np.asarray(k) / (4 * np.pi)
 
 
-def imag_green(k: float, r: ndarray, dimension: int) -> ndarray:
+def imag_green(k: ndarray | float, r: ndarray, dimension: int) -> ndarray:
     """Im Φ_k = J₀(kr)/4 in 2D, k j₀(kr)/4π in 3D."""
     shape = special.j0(k * r) if dimension == 2 else np.sinc(k * r / np.pi)
     return imag_green_peak(k, dimension) * shape

@@ -13,6 +13,8 @@ import numpy as np
 from numpy import ndarray
 from scipy import special
 
+from isp_keras.memo import remembered
+
 _BLOCK_ENTRIES = 2**21
 # Past l = x, B_l(x) falls like an Airy function: d digits take about this many times d^(2/3) x^(1/3) degrees.
 _AIRY_WIDTH = 1.5
@@ -46,6 +48,7 @@ def degrees(degree: int, dimension: int) -> ndarray:
     return np.repeat(each, np.minimum(each, 1) + 1 if dimension == 2 else 2 * each + 1)
 
 
+@remembered
 def harmonics(degree: int, vectors: ndarray) -> ndarray:
     """Orthonormal real Y up to `degree` in the directions of `vectors` (P × n): P × H."""
     dimension = vectors.shape[1]
@@ -81,8 +84,13 @@ def regular_waves(degree: int, x: ndarray, dimension: int) -> tuple[ndarray, nda
     return table[:-1].T, (np.arange(degree + 1)[:, None] / x * table[:-1] - table[1:]).T
 
 
-def outgoing_waves(degree: int, x: float, dimension: int) -> tuple[ndarray, ndarray]:
-    """H_l(x) and H_l′(x) for l = 0 … `degree`."""
-    ell = np.arange(degree + 2)
-    table = special.hankel1(ell, x) if dimension == 2 else special.hankel1(ell + 0.5, x) * np.sqrt(np.pi / 2 / x)
-    return table[:-1], ell[:-1] / x * table[:-1] - table[1:]
+def outgoing_waves(degree: int, x: ndarray, dimension: int) -> tuple[ndarray, ndarray]:
+    """H_l(x) and H_l′(x) for l = 0 … `degree`, each len(x) × (degree + 1)."""
+    table, first = np.empty((degree + 2, len(x)), complex), np.arange(2)[:, None]
+    table[:2] = (
+        special.hankel1(first, x) if dimension == 2 else special.hankel1(first + 0.5, x) * np.sqrt(np.pi / 2 / x)
+    )
+    # H grows with l, so here it is the upward recurrence that is stable.
+    for ell in range(1, degree + 1):
+        table[ell + 1] = (2 * ell + dimension - 2) / x * table[ell] - table[ell - 1]
+    return table[:-1].T, (np.arange(degree + 1)[:, None] / x * table[:-1] - table[1:]).T
