@@ -189,3 +189,12 @@ def test_an_error_of_the_model_in_the_long_waves_costs_no_thin_detail():
     source = tv.solve(Problem(misfit, 7), Settings(), Training()).source
     assert misfit.model_error > 0.3
     assert source[60, 60] - source[60, 63] > 0.2
+
+
+def test_lstsq_stops_once_clean_data_no_longer_move_it():
+    data = isp.simulate(Ball((0.2, -0.1), 0.6, 6), noise=0, k=np.linspace(0.5, 40, 50), ring_radius=3, sensors=130)
+    result, energy = solve(data, "lstsq", modes=None, grid=64), problem(data, 7, by_green=False).misfit
+    matrix = np.array([energy.apply(unit) for unit in np.eye(len(energy.target))])
+    exact = np.linalg.solve(matrix + result.metrics["weight"] * np.eye(len(matrix)), energy.target)
+    assert result.metrics["steps"] <= 108
+    assert distance(result.source, energy.source(exact)) < 1e-3
