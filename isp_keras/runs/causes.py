@@ -11,6 +11,7 @@ from isp_keras.imaging.estimate import radiates_inward
 from isp_keras.imaging.jumps import jumps
 from isp_keras.imaging.misfit import Misfit
 from isp_keras.imaging.trial_fit import holds_more, is_quick
+from isp_keras.methods.table import SECOND_OPINION
 from isp_keras.runs.alignment import Trial
 from isp_keras.runs.calibration import SURE, Verdict, alignment, beats, compare, with_sign_settled
 from isp_keras.settings import CALIBRATED
@@ -26,11 +27,12 @@ _WIDER = 2
 # A phase this near to that of spherical waves may be theirs.
 _LIKE_PHASE = math.radians(10)
 _OTHER_CAUSES = "the probe's response, which --response removes, the sensors' places or order, or an uneven medium"
+FULL_CHECKS = f"--method {SECOND_OPINION.name} looks for a wrong phase, delay or sound speed"
 _CONJUGATED = "the data look conjugated (time factor exp(+iωt)); try --conjugate"
 
 
-def fault_warning(data: Measurements, misfit: Misfit, calibrated: Collection[str]) -> str | None:
-    """`calibrated` names what was fitted already."""
+def fault_warning(data: Measurements, misfit: Misfit, calibrated: Collection[str], searches: bool) -> str | None:
+    """`calibrated` names what was fitted already. Unless it `searches`, it tries no cause that takes solves."""
     if data.boundary.is_closed and radiates_inward(data):
         return f"{_CONJUGATED}, and if that fails, `dudn` is along the inward normal: negate it"
     if breaks := jumps(data):
@@ -39,6 +41,8 @@ def fault_warning(data: Measurements, misfit: Misfit, calibrated: Collection[str
     unfit = f"{min(misfit.model_error, 1):.0%} of the signal fits no real source, and is no noise"
     if is_evident and data.gain is not None:
         unfit += " (so first check the response's order, unit and time factor)"
+    if not searches:
+        return f"{unfit}, so trust places more than values; {FULL_CHECKS}" if is_evident else None
     cause = _tried_cause(data, misfit, calibrated, unfit if is_evident else None)
     if is_evident and not cause and _lies_outside(data, misfit):
         flag = "--region" if misfit.grid.half_sides else "--rho"

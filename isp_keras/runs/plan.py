@@ -17,7 +17,7 @@ from isp_keras.methods.record import Method
 from isp_keras.methods.table import check_data, check_method, check_misfit, choose_method, ignored_options, needs_green
 from isp_keras.phrasing import phrased
 from isp_keras.runs.blind_spots import coverage_warnings
-from isp_keras.runs.causes import fault_warning
+from isp_keras.runs.causes import FULL_CHECKS, fault_warning
 from isp_keras.runs.memory import check_network_memory
 from isp_keras.runs.mending import Mended, mend
 from isp_keras.runs.sizes import check_grid_size, check_training_size, plan_grid
@@ -27,6 +27,9 @@ from isp_keras.waves.grid import Region
 from isp_keras.waves.kernel import modes_for
 
 logger = logging.getLogger(__name__)
+
+# Past this `largeness`, a method that only pictures the data is a first look, and waits for no diagnosis.
+_FIRST_LOOK = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +113,10 @@ def prepare(request: Request) -> Plan:
         settings = replace(settings, steps=asked.steps or method.training.full)
     fault = mended.doubt
     if not request.is_simulated:
-        fault = fault_warning(data, problem.misfit, asked.calibrate or ()) or fault
+        searches = method.inverts or bool(asked.calibrate) or problem.misfit.largeness <= _FIRST_LOOK
+        fault = fault_warning(data, problem.misfit, asked.calibrate or (), searches) or fault
+        if not (searches or fault):
+            notes.append(f"{method.name} makes only the quick checks of a large scan; {FULL_CHECKS}")
     coverage = Coverage(data, region)
     # A fault spreads the source out, and what its region then lacks in coverage is beside the point.
     warnings = [fault] if fault else coverage_warnings(data, coverage, asked.nonnegative)

@@ -13,6 +13,7 @@ from scipy.io import loadmat
 
 import isp_keras as isp
 from isp_keras.data.forward import add_noise
+from isp_keras.runs import plan
 from isp_keras.sources import Ball
 
 SOURCE = LOPSIDED[2]
@@ -192,3 +193,15 @@ def test_a_run_of_the_first_release_keeps_its_ball_and_its_sensors(tmp_path, mon
     (tmp_path / "settings.json").write_text(json.dumps(record))
     (tmp_path / "metrics.json").unlink()
     assert np.array_equal(isp.reconstruct(data, "lstsq", resume=True, **options).source, before.source)
+
+
+def test_a_first_look_at_a_large_scan_warns_but_leaves_the_diagnosis(monkeypatch):
+    monkeypatch.setattr(plan, "_FIRST_LOOK", 0)
+    turned = FAULTS["phase"][0](sound())
+    (warning,) = solve(turned, "imaging").warnings
+    assert "fits no real source" in warning
+    assert warning.endswith('method="tv" looks for a wrong phase, delay or sound speed')
+    assert 'calibrate="phase"' in solve(turned, "tv").warnings[0]
+    result = solve(sound(), "imaging")
+    assert result.warnings == []
+    assert "only the quick checks" in result.metrics["notes"][0]
