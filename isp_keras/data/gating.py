@@ -7,6 +7,7 @@ from numpy import ndarray
 from scipy import ndimage
 
 from isp_keras.data.sinogram import FEWEST, Sinogram
+from isp_keras.waves.harmonics import blocks
 
 # A trigger comes before this time, and this share of its power is common to all detectors. Sound from a source
 # that near the ring would reach only a few of them.
@@ -62,9 +63,9 @@ def drifts(record: Sinogram, trigger: Trigger) -> bool:
 def _past_trigger(record: Sinogram) -> float | None:
     """When the trigger is over, if there is one: early, loud, and alike on all detectors."""
     signals, power = record.pressure, np.zeros(len(record.times))
-    levels = np.array([np.median(signal) for signal in signals])
-    for signal, level in zip(signals, levels, strict=True):
-        power += (signal - level) ** 2 / len(signals)
+    levels = np.concatenate([_medians(signals[some]) for some in _few_at_a_time(signals)])
+    for some in _few_at_a_time(signals):
+        power += np.sum((signals[some] - levels[some, None]) ** 2, axis=0) / len(signals)
     loudest, times, crossing = int(np.argmax(power)), record.times, record.crossing_time
     alike = np.mean(signals[:, loudest] - levels) ** 2 > _TRIGGER_SHARE * power[loudest]
     if record.is_straight:
@@ -75,6 +76,17 @@ def _past_trigger(record: Sinogram) -> float | None:
     # Sound that arrives earlier comes from points whose far side the record does not reach.
     unseen = 2 * crossing - times[-1]
     return float(np.clip(unseen, _EARLIEST_GATE * crossing, _LATEST_GATE * crossing))
+
+
+def _few_at_a_time(signals: ndarray) -> list[slice]:
+    """Since all of them may fill much of the memory."""
+    return list(blocks(*signals.shape))
+
+
+def _medians(values: ndarray) -> ndarray:
+    """Along the last axis. On short rows, sorting is several times faster than `np.median`."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
 
 
 def _before_sound(record: Sinogram, earliest: float) -> float:
@@ -91,12 +103,13 @@ def _before_sound(record: Sinogram, earliest: float) -> float:
 def resting_level(record: Sinogram, first: int) -> ndarray:
     """Each detector's level before sound arrives. The mean would not do: a 2D pulse has a long tail."""
     gated = record.pressure[:, first:]
-    departures = (np.abs(signal - np.median(signal[:_FIRST_SAMPLES])) for signal in gated)
+    starts = _medians(gated[:, :_FIRST_SAMPLES])
+    departures = (np.abs(signal - start) for signal, start in zip(gated, starts, strict=True))
     # Only up to halfway to the onset, as a pulse rises for some time before it.
     ends = first + np.array([np.argmax(each >= _ONSET * each.max()) for each in departures]) // 2
     quiet = [signal[: end + 1] for signal, end in zip(record.pressure, ends, strict=True)]
     shared = np.median(np.concatenate(quiet))
-    own = np.array([np.median(samples) for samples in quiet])
+    own = np.array([_medians(samples) for samples in quiet])
     jitter = np.median(np.abs(np.concatenate([np.diff(samples) for samples in quiet] + [np.zeros(1)])))
     error = _MEDIAN_ERROR * jitter / np.sqrt(ends + 1)
     levels = np.where(np.abs(own - shared) > _SIGNIFICANCE * error, own, shared)

@@ -10,6 +10,7 @@ from isp_keras.data.curves import curve_rule
 from isp_keras.data.layout import Layout, NotClosed, encloses, fit_ring, flat_axes
 from isp_keras.data.surfaces import surface_rule
 from isp_keras.errors import InputError
+from isp_keras.memo import remembered
 
 # Given weights may differ from ours by this share in their sum. Rules differ by less, and units by far more.
 _MEASURE_TOLERANCE = 0.15
@@ -34,15 +35,17 @@ def complete_boundary(points: ndarray, normals: ndarray | None, weights: ndarray
         return Boundary(points, _radial_normals(points) if normals is None else normals)
     if weights is not None:
         _require_same_measure(weights, derived_weights)
-    return Boundary(
-        points, derived_normals if normals is None else normals, derived_weights if weights is None else weights
-    )
+    # Copies, as users may change a boundary's arrays.
+    normals = derived_normals.copy() if normals is None else normals
+    return Boundary(points, normals, derived_weights.copy() if weights is None else weights)
 
 
+@remembered
 def _derive(points: ndarray, normals: ndarray | None) -> tuple[ndarray, ndarray]:
     if len(flat_axes(points)):
         raise NotClosed
-    return curve_rule(points) if points.shape[1] == 2 else surface_rule(points, normals)
+    found, weights = curve_rule(points) if points.shape[1] == 2 else surface_rule(points, normals)
+    return found.copy(), weights
 
 
 def _radial_normals(points: ndarray) -> ndarray | None:

@@ -22,6 +22,7 @@ from isp_keras.data.layout import aperture
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sinogram import FEWEST, Conversion, Recording, Sinogram, Unset
 from isp_keras.errors import InputError
+from isp_keras.memo import remembered
 from isp_keras.phrasing import phrased
 from isp_keras.progress import task_bar
 from isp_keras.waves.harmonics import blocks
@@ -31,8 +32,8 @@ from isp_keras.waves.harmonics import blocks
 _EARLIEST_END, _LATEST_START, _COARSEST = 0.5, 2, 2
 # The tail is fitted on a record longer than the first, from a little after that front and on its later part only.
 _TAIL_NEEDS, _TAIL_STARTS, _EARLY_SHARE = 2.7, 2.3, 0.6
-# It has so many terms, and is continued for so many lengths of the record, by which 1/t² has fallen 400-fold.
-_TAIL_TERMS, _TAIL_LENGTHS = 3, 20
+# It has these powers of t, and is continued for so many lengths of the record, by which 1/t² has fallen 400-fold.
+_TAIL_POWERS, _TAIL_LENGTHS = np.array([[-2.0], [-4.0], [-6.0]]), 20
 # Straight detectors see about this many times their half width, at most, and at least one over that.
 _DEEPEST = 8
 _SAME_VALUE = 1e-6
@@ -170,10 +171,16 @@ def _gated(record: Sinogram, gate: Sequence[float] | None, offset: float | None)
 
 def _transform(signals: ndarray, paths: ndarray, k: ndarray) -> ndarray:
     """Σ signal · exp(ikτ) over the samples: signals × M."""
-    total = np.zeros((len(signals), len(k)), complex)
+    total = np.zeros((len(signals), 2 * len(k)))
     for part in blocks(len(paths), max(len(k), len(signals))):
-        total += signals[:, part] @ np.exp(1j * np.outer(paths[part], k))
-    return total
+        total += signals[:, part] @ _waves(paths[part], k)
+    return total.view(complex)
+
+
+@remembered
+def _waves(paths: ndarray, k: ndarray) -> ndarray:
+    """The real and imaginary parts of exp(ikτ), side by side."""
+    return np.exp(1j * np.outer(paths, k)).view(float)
 
 
 def _tail_transform(record: Sinogram, k: ndarray) -> ndarray:
@@ -182,8 +189,14 @@ def _tail_transform(record: Sinogram, k: ndarray) -> ndarray:
     late = slice(
         np.searchsorted(times, max(_TAIL_STARTS * record.crossing_time, _EARLY_SHARE * times[-1]), "right"), None
     )
-    powers = -2.0 * np.arange(1, _TAIL_TERMS + 1)[:, None]
-    series = pressure[:, late] @ np.linalg.pinv((times[late] / times[-1]) ** powers)
-    beyond = times[-1] + np.arange(1, _TAIL_LENGTHS * int(times[-1] * record.sample_rate)) / record.sample_rate
+    series = pressure[:, late] @ np.linalg.pinv((times[late] / times[-1]) ** _TAIL_POWERS)
+    return series @ _continued_terms(times[-1], record.sample_rate, record.sound_speed * k)
+
+
+@remembered
+def _continued_terms(end: float, rate: float, angular_frequencies: ndarray) -> ndarray:
+    beyond = end + np.arange(1, _TAIL_LENGTHS * int(end * rate)) / rate
     fade = np.cos(np.linspace(0, np.pi / 2, len(beyond)) ** 2 * 2 / np.pi) ** 2
-    return series @ _transform((beyond / times[-1]) ** powers * fade, record.sound_speed * beyond, k)
+    terms = (beyond / end) ** _TAIL_POWERS * fade
+    parts = blocks(len(beyond), len(angular_frequencies))
+    return np.sum([terms[:, part] @ np.exp(1j * np.outer(beyond[part], angular_frequencies)) for part in parts], axis=0)

@@ -56,7 +56,8 @@ class Aligning:
     def floor(self, values: ndarray) -> float:
         """The sum of `squares` once plain least squares has taken a prior's bias out of `values`."""
         residual = self._turned - self._map.forward(values)
-        return least_squares(self._map, self._weights, residual, patient=True).left / len(values)
+        # Every step is taken, so that two floors can be compared closely.
+        return least_squares(self._map, self._weights, residual, lambda fit: False).left / len(values)
 
     def image(self, turn: ndarray) -> ndarray:
         """Gᴴw u of the turned data, which is real where the turn is right and all directions are seen."""

@@ -1,6 +1,5 @@
 """A f = Σ ω_k Im Φ_k ∗ f on the region. The kernels add up to one kernel, so A costs one pair of transforms."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -55,10 +54,11 @@ def _kernel_corner(grid: Grid, k: ndarray, weights: ndarray) -> ndarray:
     piece = _PIECE / k[-1]
     distances, places = _distances(grid.size // 2 + 1, grid.dimension)
     shares, numbers = np.modf(distances * (grid.spacing / piece))
-    radii = piece * (np.arange(math.floor(numbers[-1]) + 1) + (_NODES[:, None] + 1) / 2)
+    count = int(numbers[-1]) + 1
     parts = in_parallel(
-        lambda some: np.tensordot(weights[some], imag_green(k[some, None, None], radii, grid.dimension), 1),
-        list(blocks(len(k), radii.size)),
+        lambda some: np.tensordot(weights[some], _kernels_at_nodes(k[some], piece, count, grid.dimension), 1),
+        list(blocks(len(k), count * len(_NODES))),
+        "summing kernels",
     )
     series = _FROM_VALUES @ np.sum(parts, axis=0)
     profile = in_parallel(
@@ -66,6 +66,11 @@ def _kernel_corner(grid: Grid, k: ndarray, weights: ndarray) -> ndarray:
         list(blocks(len(distances), len(series))),
     )
     return np.concatenate(profile)[places]
+
+
+@remembered
+def _kernels_at_nodes(k: ndarray, piece: float, count: int, dimension: int) -> ndarray:
+    return imag_green(k[:, None, None], piece * (np.arange(count) + (_NODES[:, None] + 1) / 2), dimension)
 
 
 @remembered

@@ -7,7 +7,7 @@ from numpy import ndarray
 from scipy import spatial, special
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.imaging.trial_fit import is_quick, least_squares, quick_problem
+from isp_keras.imaging.trial_fit import Fit, is_quick, least_squares, quick_problem
 from isp_keras.waves.grid import Region
 
 # A sensor is judged beside so many of its nearest. With fewer than the next number in all, none can be outvoted.
@@ -73,15 +73,23 @@ def _outliers(data: Measurements, region: Region) -> tuple[ndarray, ndarray]:
     """Which sensors fit far worse than their neighbours, and which than most others."""
     part, operator, weights = quick_problem(data, region)
     fields, near = np.array(part.fields), _neighbours(part)
-    residual = operator.forward(least_squares(operator, weights, fields).source) - fields
-    left, power = (_by_sensor(part, np.sum(weights * np.abs(x) ** 2, axis=0)) for x in (residual, fields))
+
+    def power(values: ndarray) -> ndarray:
+        return _by_sensor(part, np.sum(weights * np.abs(values) ** 2, axis=0))
+
+    def is_done(fit: Fit) -> bool:
+        return fit.stalled or bool(np.all(power(fit.residual) <= _HARMFUL / _CROWD * usual))
+
+    usual = _usual(power(fields), near)
+    residual = least_squares(operator, weights, fields, is_done).residual
+    left = power(residual)
     # The noise of a few wave numbers may outweigh all the others'.
     profile = np.median(np.sum(weights * np.abs(residual) ** 2, axis=0), axis=1)
     samples = np.maximum(part.taken.mean(axis=0) * profile.sum() ** 2 / (np.sum(profile**2) or 1), 1)
     chance = special.gammainccinv(samples, _CHANCE) / samples
     # The fit spreads some of a sensor's error over its neighbours, so only the worst of them goes at a time.
     is_worst = _FAULTY * left > left[near].max(axis=1)
-    harm = left / _usual(power, near)
+    harm = left / usual
     is_faulty = is_worst & (left > _FAULTY * chance * _usual(left, near)) & (harm > _HARMFUL)
     return is_faulty, (left > _FAULTY * chance * np.median(left)) & (harm > _HARMFUL / _CROWD)
 

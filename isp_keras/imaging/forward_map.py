@@ -9,7 +9,6 @@ Spreading costs sensors × points whatever the wave numbers, and one product of 
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +18,10 @@ from isp_keras import limits
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.imaging.spreading import Spreading, StoredSpreading
-from isp_keras.imaging.threads import product
+from isp_keras.imaging.threads import in_parallel, product, slices
+from isp_keras.memo import remembered
 from isp_keras.waves.green import green
-from isp_keras.waves.grid import Grid
+from isp_keras.waves.grid import Grid, Region
 from isp_keras.waves.harmonics import blocks
 
 # With s distances to the shortest wave, interpolation errs by √2/s² there: 6e-4.
@@ -36,6 +36,8 @@ _NEAREST = 0.4
 _FARTHEST = 1e12
 # Up to this many pairs of a sensor and a point, a stored matrix (24 bytes a pair) saves more than compiling costs.
 STORED_PAIRS = 1_500_000
+# A thread tabulates about so many values at a time.
+_WAVES_A_TASK = 2**15
 
 
 class _Table:
@@ -63,7 +65,6 @@ class _Table:
 class _Batch(NamedTuple):
     """Some sensors of one field."""
 
-    field: int
     sensors: ndarray
     spreading: Spreading
     table: _Table
@@ -76,13 +77,17 @@ class ForwardMap:
         self.shape = len(data.fields), *data.u.shape
         self.size = int(np.count_nonzero(grid.mask))
         self.pairs = self.shape[0] * self.shape[2] * self.size
-        self._data, self._grid = data, grid
-        self._step = _step(data, grid)
+        step = _checked_step(data, grid)
         # The tables count lengths in steps, so that single precision serves whatever the user's unit.
         powers = 2 - data.wave_dimension - np.arange(self.shape[0])[:, None, None]
-        self._gains = grid.spacing**grid.dimension * self._step**powers * data.gains[:, None]
-        shells = _shells(data, grid)
-        self._batches = [batch for field in range(self.shape[0]) for batch in self._batches_of(field, shells)]
+        self._gains = grid.spacing**grid.dimension * step**powers * data.gains[:, None]
+        layout = _Layout(grid.region, grid.size, step, data.wave_dimension, self.pairs <= STORED_PAIRS)
+        points, normals = data.boundary.points, [None, data.boundary.normals][: self.shape[0]]
+        self._batches = [
+            (field, *batch)
+            for field, slants in enumerate(normals)
+            for batch in _batches(points, slants, data.k, layout)
+        ]
 
     @staticmethod
     def check_size(data: Measurements, grid: Grid) -> None:
@@ -93,7 +98,7 @@ class ForwardMap:
     def takes(data: Measurements, grid: Grid) -> bool:
         """Whether its table is within the limits. A closed boundary's own misfit has other ones."""
         try:
-            _shells(data, grid)
+            _checked_step(data, grid)
         except InputError:
             return False
         return True
@@ -116,42 +121,65 @@ class ForwardMap:
         """Gᴴ `fields`."""
         return self.adjoint(fields) + 1j * self.adjoint(-1j * fields)
 
-    def _batches_of(self, field: int, shells: list[tuple[ndarray, int, int]]) -> Iterator[_Batch]:
-        boundary, centre, n = self._data.boundary, self._grid.centre, self._grid.dimension
-        points, sensors = np.zeros((3, self.size)), np.zeros((self.shape[2], 7))
-        points[:n], sensors[:, :n] = (
-            (self._grid.points - centre).T / self._step,
-            (boundary.points - centre) / self._step,
-        )
-        if field == 0:
-            sensors[:, 6] = 1
-        else:
-            sensors[:, 3 : 3 + n] = boundary.normals
-        kind = _spreading_for(self.pairs)
-        for members, start, needed in shells:
-            stretch = min(needed, _STRETCH)
-            length = stretch * math.ceil(needed / stretch)
-            table = _Table(self._waves(field, start + np.arange(length)), stretch)
-            for part in blocks(len(members), length):
-                yield _Batch(field, members[part], kind(sensors[members[part]], points, float(start), length), table)
 
-    def _waves(self, field: int, distances: ndarray) -> ndarray:
-        """Φ_k(r) or Φ′_k(r)/r with lengths in steps, over the sinc² by which interpolation damps a wave."""
-        r = np.maximum(distances, _NEAREST * self._grid.spacing / self._step)
-        waves = np.empty((len(r), self.shape[1]), complex)
-        for m, k in enumerate(self._data.k * self._step):
-            waves[:, m] = green(k, r, self._data.wave_dimension)[field] / (r**field * np.sinc(k / (2 * np.pi)) ** 2)
-        return waves.view(float)
+class _Layout(NamedTuple):
+    """All that the map depends on, but for the sensors and the wave numbers. `step` is that of the tables."""
+
+    region: Region
+    size: int
+    step: float
+    wave_dimension: int
+    is_stored: bool
 
 
-def _step(data: Measurements, grid: Grid) -> float:
-    return float(min(2 * np.pi / (_STEPS_PER_WAVE * data.k[-1]), grid.spacing / _STEPS_PER_CELL))
+@remembered
+def _batches(points: ndarray, normals: ndarray | None, k: ndarray, layout: _Layout) -> list[_Batch]:
+    """Of u or, with `normals`, of ∂u/∂ν."""
+    grid, step, field = layout.region.grid(layout.size), layout.step, int(normals is not None)
+    inner, n = (grid.points - grid.centre).T / step, grid.dimension
+    places, sensors, batches = np.pad(inner, [(0, 3 - n), (0, 0)]), np.zeros((len(points), 7)), []
+    sensors[:, :n] = (points - grid.centre) / step
+    if normals is None:
+        sensors[:, 6] = 1
+    else:
+        sensors[:, 3 : 3 + n] = normals
+    kind = _spreading(layout.is_stored)
+    for members, start, needed in _shells(points, layout.region, step):
+        stretch = min(needed, _STRETCH)
+        length = stretch * math.ceil(needed / stretch)
+        distances = np.maximum(start + np.arange(length), _NEAREST * grid.spacing / step)
+        table = _Table(_waves(k * step, distances, layout.wave_dimension, field), stretch)
+        shared: ndarray = places.astype(kind.precision(start + length), "C", copy=False)
+        for part in blocks(len(members), length):
+            batches.append(_Batch(members[part], kind(sensors[members[part]], shared, float(start), length), table))
+    return batches
 
 
-def _shells(data: Measurements, grid: Grid) -> list[tuple[ndarray, int, int]]:
+def _waves(k: ndarray, r: ndarray, dimension: int, field: int) -> ndarray:
+    """Φ_k(r) or Φ′_k(r)/r with lengths in steps, over the sinc² by which interpolation damps a wave."""
+    waves = np.empty((len(r), len(k)), complex)
+
+    def fill(some: slice) -> None:
+        values = green(k[some], r[:, None], dimension)[field]
+        waves[:, some] = values / (r[:, None] ** field * np.sinc(k[some] / (2 * np.pi)) ** 2)
+
+    in_parallel(fill, slices(len(k), _WAVES_A_TASK // len(r)), "tabulating waves")
+    return waves.view(float)
+
+
+def _checked_step(data: Measurements, grid: Grid) -> float:
+    step = float(min(2 * np.pi / (_STEPS_PER_WAVE * data.k[-1]), grid.spacing / _STEPS_PER_CELL))
+    entries = (
+        len(data.fields) * len(data.k) * sum(shell[2] for shell in _shells(data.boundary.points, grid.region, step))
+    )
+    cure = "keep fewer wave numbers, or shrink the region"
+    limits.require_at_most(entries, limits.TABLE_ENTRIES, "wave numbers times tabulated distances", cure)
+    return step
+
+
+def _shells(points: ndarray, region: Region, step: float) -> list[tuple[ndarray, int, int]]:
     """Sensors at like distances from the region, with the start and length of the table that they share."""
-    region, step, shells = grid.region, _step(data, grid), []
-    offsets = np.abs(data.boundary.points - region.centre)
+    offsets, shells = np.abs(points - region.centre), []
     if region.half_sides is None:
         near, far = (np.linalg.norm(offsets, axis=1) + side * region.rho for side in (-1, 1))
     else:
@@ -165,14 +193,11 @@ def _shells(data: Measurements, grid: Grid) -> list[tuple[ndarray, int, int]]:
         # A spare entry at each end keeps rounding from leaving the table.
         start = math.floor(max(near[members].min(), 0) / step) - 1
         shells.append((members, start, math.ceil(far[members].max() / step) - start + 3))
-    entries = len(data.fields) * len(data.k) * sum(length for _, _, length in shells)
-    cure = "keep fewer wave numbers, or shrink the region"
-    limits.require_at_most(entries, limits.TABLE_ENTRIES, "wave numbers times tabulated distances", cure)
     return shells
 
 
-def _spreading_for(pairs: int) -> type:
-    if pairs <= STORED_PAIRS:
+def _spreading(is_stored: bool) -> type[Spreading]:
+    if is_stored:
         return StoredSpreading
     from isp_keras.imaging.spreading_compiled import CompiledSpreading
 

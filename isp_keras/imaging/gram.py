@@ -116,6 +116,8 @@ def _eliminate_each(matrices: ndarray, right: ndarray, least: float) -> tuple[nd
 
 def _inverse(matrices: ndarray) -> ndarray:
     """Of positive definite ones, which it may overwrite."""
+    if matrices.shape[-1] == 1:
+        return 1 / matrices
     if matrices.shape[-1] <= _SMALL:
         return np.linalg.inv(matrices)
     for at in np.ndindex(matrices.shape[:2]):

@@ -6,6 +6,7 @@ region can set freely. What is left over is noise. A few small blocks tell it, w
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from scipy.spatial.distance import cdist
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.misfit import level_of_noise
 from isp_keras.imaging.moments import pooled
+from isp_keras.imaging.threads import in_parallel
+from isp_keras.memo import remembered
 from isp_keras.waves.green import green
 from isp_keras.waves.grid import Region
 
@@ -83,8 +86,8 @@ def _field_variance(data: Measurements, field: int, region: Region) -> ndarray |
     shapes = ((_SAMPLES, _SENSORS, wide), (_SAMPLES, _FEW_SENSORS, wide), (_LARGER * _SAMPLES, np.inf, region))
     for samples, sensors, spanned in shapes:
         count = int(min(max(sensors, samples / len(data.k)), data.u.shape[1], samples / min(len(data.k), _BANDS)))
-        blocks = _blocks(data, count, samples // count)
-        leftovers = [_leftover(data, field, spanned, *block) for block in blocks if data.taken[np.ix_(*block)].any()]
+        blocks = [block for block in _blocks(data, count, samples // count) if data.taken[np.ix_(*block)].any()]
+        leftovers = in_parallel(partial(_leftover, data, field, spanned), blocks, "weighing the noise")
         if sum(block.freedom.sum() for block in leftovers) >= _LEAST_FREEDOM:
             return _variance(data.k, leftovers)
     return None
@@ -103,26 +106,42 @@ def _blocks(data: Measurements, sensors: int, wave_numbers: int) -> Iterator[tup
         yield starts[number % len(starts)] + np.arange(length), patch
 
 
-def _leftover(data: Measurements, field: int, region: Region, rows: ndarray, patch: ndarray) -> _Leftover:
-    k, places, taken = data.k[rows], data.boundary.points[patch], data.taken[np.ix_(rows, patch)]
-    points = region.random_points(
-        _POINTS_PER_SAMPLE * taken.size * (2 if region.front else 1), np.random.default_rng(0)
-    )
-    r = np.maximum(cdist(places, points), min(1 / data.k[-1], region.rho) / 2)
-    waves = np.array([green(wave_number, r, data.wave_dimension)[field] for wave_number in k])
-    if field:
-        normals = np.asarray(data.boundary.normals)[patch]
+class _Radiation(NamedTuple):
+    """Of sources in `region`, in waves of this `dimension`. No point counts as less than `nearest` from a sensor."""
+
+    region: Region
+    dimension: int
+    nearest: float
+
+
+def _leftover(data: Measurements, field: int, region: Region, block: tuple[ndarray, ndarray]) -> _Leftover:
+    rows, patch = block
+    taken, normals = data.taken[np.ix_(rows, patch)], np.asarray(data.boundary.normals)[patch] if field else None
+    radiation = _Radiation(region, data.wave_dimension, min(1 / data.k[-1], region.rho) / 2)
+    projector = _noise_alone(data.k[rows], data.gains[rows], data.boundary.points[patch], normals, taken, radiation)
+    left = projector @ _real_rows(data.fields[field][np.ix_(rows, patch)][taken])
+    belongs = np.eye(len(rows))[np.tile(np.nonzero(taken)[0], 2)]
+    return _Leftover(rows, left**2 @ belongs, belongs.T @ projector**2 @ belongs / 2, projector.diagonal() @ belongs)
+
+
+@remembered
+def _noise_alone(
+    k: ndarray, gains: ndarray, places: ndarray, normals: ndarray | None, taken: ndarray, radiation: _Radiation
+) -> ndarray:
+    """The projector onto what no source makes of u or, with `normals`, of ∂u/∂ν."""
+    count = _POINTS_PER_SAMPLE * taken.size * (2 if radiation.region.front else 1)
+    points = radiation.region.random_points(count, np.random.default_rng(0))
+    r = np.maximum(cdist(places, points), radiation.nearest)
+    waves = green(k[:, None, None], r, radiation.dimension)[normals is not None]
+    if normals is not None:
         waves *= ((places * normals).sum(axis=1, keepdims=True) - normals @ points.T) / r
-    waves *= data.gains[rows, None, None]
+    waves *= gains[:, None, None]
     # Each point is brought to one strength, as one near a sensor would hide all the others.
     patterns = _real_rows(waves[taken])
     patterns /= np.maximum(linalg.norm(patterns, axis=0), np.finfo(float).tiny)
-    strengths, vectors = linalg.eigh(patterns @ patterns.T, check_finite=False)
+    strengths, vectors = np.linalg.eigh(patterns @ patterns.T)
     spare = vectors[:, strengths < _FAINT**2 * strengths[-1]]
-    projector = spare @ spare.T
-    left = projector @ _real_rows(data.fields[field][np.ix_(rows, patch)][taken])
-    belongs = np.eye(len(k))[np.tile(np.nonzero(taken)[0], 2)]
-    return _Leftover(rows, left**2 @ belongs, belongs.T @ projector**2 @ belongs / 2, projector.diagonal() @ belongs)
+    return spare @ spare.T
 
 
 def _real_rows(values: ndarray) -> ndarray:

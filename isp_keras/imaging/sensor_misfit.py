@@ -83,19 +83,23 @@ class SensorMisfit(TrainableMisfit):
         # The white noise of time signals calls for even weights already. Their other errors would only slow a solve.
         self._latitude = latitude or (TEMPERED if data.noise_floor is None else EVEN)
         self._normal = _Normal(data, grid, self._noise, self._latitude)
-        self._take(np.array(data.fields))
+        self._fields = np.array(data.fields)
 
-    def _take(self, fields: ndarray) -> None:
-        self._fields, image = fields, self._normal.pulled(fields)
-        self._peak = float(np.abs(image).max()) or 1.0
-        self._target = image / self._peak
+    @cached_property
+    def _image(self) -> ndarray:
+        """b in the user's units."""
+        return self._normal.pulled(self._fields)
+
+    @cached_property
+    def _peak(self) -> float:
+        return float(np.abs(self._image).max()) or 1.0
 
     def apply(self, values: ndarray) -> ndarray:
         return (self._normal(values) / self._normal.norm).astype(values.dtype, copy=False)
 
-    @property
+    @cached_property
     def target(self) -> ndarray:
-        return self._target
+        return self._image / self._peak
 
     @property
     def amplitude(self) -> float:
@@ -138,7 +142,9 @@ class SensorMisfit(TrainableMisfit):
 
     def redrawn(self, generator: np.random.Generator) -> Self:
         twin = copy.copy(self)
-        twin._take(self._fields + self._noise.draw(self._fields.shape[2], generator))
+        twin._fields = self._fields + self._noise.draw(self._fields.shape[2], generator)
+        for stale in ("_image", "_peak", "target"):
+            vars(twin).pop(stale, None)
         return twin
 
     def resampled(self, size: int) -> Self:

@@ -11,8 +11,20 @@ from numpy import ndarray
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
+from isp_keras.imaging.threads import in_parallel, slices
+
+# A thread works out about so many distances at a time, which stay in its cache.
+_PAIRS_A_TASK = 2**15
+
 
 class Spreading(Protocol):
+    def __init__(self, sensors: ndarray, points: ndarray, start: float, length: int) -> None:
+        """`points` are 3 × count, in the `precision` for `start` + `length`."""
+
+    @staticmethod
+    def precision(farthest: float) -> type:
+        """That which distances up to so many steps need."""
+
     def spread(self, values: ndarray) -> ndarray:
         """From a value at each point to sensors × distances."""
 
@@ -21,19 +33,29 @@ class Spreading(Protocol):
 
 
 class StoredSpreading:
-    """As a sparse matrix, which takes memory for each pair of a sensor and a point. `points` are 3 × count."""
+    """As a sparse matrix, which takes memory for each pair of a sensor and a point."""
+
+    @staticmethod
+    def precision(farthest: float) -> type:
+        return np.float64
 
     def __init__(self, sensors: ndarray, points: ndarray, start: float, length: int) -> None:
         places, normals, constants = sensors[:, :3], sensors[:, 3:6], sensors[:, 6]
-        factors = constants + (places * normals).sum(axis=1) - points.T @ normals.T
-        share, below = np.modf(cdist(points.T, places) - start)
-        rows = below.astype(np.int32) + length * np.arange(len(sensors), dtype=np.int32)
-        entries = np.stack([factors * (1 - share), factors * share], axis=-1).ravel()
-        columns = 2 * len(sensors) * np.arange(points.shape[1] + 1, dtype=np.int32)
+        count, firsts = points.shape[1], length * np.arange(len(sensors), dtype=np.int32)
+        entries, rows = (np.empty((count, 2, len(sensors)), kind) for kind in (float, np.int32))
+
+        def fill(some: slice) -> None:
+            factors = constants + (places * normals).sum(axis=1) - points.T[some] @ normals.T
+            distances = cdist(points.T[some], places) - start
+            below = distances.astype(np.int32)
+            entries[some, 1] = factors * (distances - below)
+            entries[some, 0] = factors - entries[some, 1]
+            rows[some, 0], rows[some, 1] = below + firsts, below + (firsts + 1)
+
+        in_parallel(fill, slices(count, _PAIRS_A_TASK // len(sensors)))
+        columns = 2 * len(sensors) * np.arange(count + 1, dtype=np.int32)
         self._shape = len(sensors), length
-        self._matrix = sparse.csc_array(
-            (entries, np.stack([rows, rows + 1], axis=-1).ravel(), columns), (len(sensors) * length, points.shape[1])
-        )
+        self._matrix = sparse.csc_array((entries.ravel(), rows.ravel(), columns), (len(sensors) * length, count))
         self._transpose = self._matrix.T
 
     def spread(self, values: ndarray) -> ndarray:

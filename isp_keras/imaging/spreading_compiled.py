@@ -21,14 +21,18 @@ _SINGLE_REACH = 2**14
 
 class CompiledSpreading:
     def __init__(self, sensors: ndarray, points: ndarray, start: float, length: int) -> None:
-        precision = np.float32 if start + length < _SINGLE_REACH else np.float64
-        self._sensors, self._points = sensors.astype(precision), points.astype(precision)
-        self._start, self._length = precision(start), length
+        self._sensors, self._points = sensors.astype(points.dtype), points
+        self._start, self._length = points.dtype.type(start), length
+
+    @staticmethod
+    def precision(farthest: float) -> type:
+        return np.float32 if farthest < _SINGLE_REACH else np.float64
 
     def spread(self, values: ndarray) -> ndarray:
         # A nonnegative source is mostly zeros.
         used = np.flatnonzero(values)
-        points = self._points if len(used) == len(values) else self._points.take(used, axis=1)
+        # Always a copy: Numba would compile anew for an array that is read-only.
+        points = self._points.take(used, axis=1)
         values, tables = values[used].astype(float), np.zeros((len(self._sensors), self._length))
         in_parallel(
             lambda rows: _spread(self._sensors[rows], *points, self._start, values, tables[rows]),

@@ -82,7 +82,7 @@ def in_parallel(work: Callable[[_Part], _Outcome], parts: Sequence[_Part], task:
                 return outcome
 
             return in_parallel(counted, parts)
-    if len(parts) == 1 or thread_count() == 1:
+    if len(parts) <= 1 or thread_count() == 1:
         return [work(part) for part in parts]
     waiting, outcomes = deque(enumerate(parts)), {}
 
@@ -108,9 +108,10 @@ def in_parallel(work: Callable[[_Part], _Outcome], parts: Sequence[_Part], task:
 
 
 def slices(count: int, longest: int) -> list[slice]:
-    """The fewest of even length that cover `count`."""
-    step = math.ceil(count / max(1, math.ceil(count / max(1, longest))))
-    return [slice(start, min(start + step, count)) for start in range(0, count, max(1, step))]
+    """Of like length, to cover `count`. Their number is about a power of two, which usual numbers of cores share."""
+    parts = 2 ** math.ceil(math.log2(max(1, count / max(1, longest))))
+    step = max(1, math.ceil(count / parts))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def product(left: ndarray, right: ndarray) -> ndarray:

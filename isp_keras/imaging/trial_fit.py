@@ -1,6 +1,7 @@
 """A few steps of plain least squares, which show how much of the data any source in a region can explain."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,19 +31,23 @@ _NEGLIGIBLE = 0.05
 
 
 class Fit(NamedTuple):
-    """`left` is the weighted square of the residual, of a `whole`. It `stalled` if more steps would gain little."""
+    """`left` is the weighted square of the `residual`, of a `whole`. It `stalled` if more steps would gain little."""
 
     source: ndarray
+    residual: ndarray
     left: float
     whole: float
     stalled: bool
 
 
-def least_squares(operator: ForwardMap, weights: ndarray, fields: ndarray, patient: bool = False) -> Fit:
-    """By conjugate gradients. SciPy's do not follow the data's residual, which is what is wanted here.
+def _has_stalled(fit: Fit) -> bool:
+    return fit.stalled
 
-    patient: take every step, so that two fits can be compared closely.
-    """
+
+def least_squares(
+    operator: ForwardMap, weights: ndarray, fields: ndarray, is_done: Callable[[Fit], bool] = _has_stalled
+) -> Fit:
+    """By conjugate gradients. SciPy's do not follow the data's residual, which is what is wanted here."""
     residual, source, direction = fields.copy(), np.zeros(operator.size), np.zeros(operator.size)
     whole = left = float(np.sum(weights * np.abs(fields) ** 2))
     slope = np.inf
@@ -53,13 +58,14 @@ def least_squares(operator: ForwardMap, weights: ndarray, fields: ndarray, patie
         change = operator.forward(direction)
         curvature = np.sum(weights * np.abs(change) ** 2)
         if not (slope > 0 and curvature > 0):
-            return Fit(source, left, whole, True)
+            return Fit(source, residual, left, whole, True)
         source += slope / curvature * direction
         residual -= slope / curvature * change
         before, left = left, float(np.sum(weights * np.abs(residual) ** 2))
-        if left > _STALLED * before and not patient:
-            return Fit(source, left, whole, True)
-    return Fit(source, left, whole, False)
+        fit = Fit(source, residual, left, whole, left > _STALLED * before)
+        if is_done(fit):
+            break
+    return fit
 
 
 def quick_problem(data: Measurements, region: Region) -> tuple[Measurements, ForwardMap, ndarray]:

@@ -5,7 +5,7 @@ from numpy import ndarray
 from scipy import special
 
 
-def green(k: float, r: ndarray, dimension: int) -> tuple[ndarray, ndarray]:
+def green(k: ndarray | float, r: ndarray, dimension: int) -> tuple[ndarray, ndarray]:
     """Φ_k = (i/4) H₀⁽¹⁾(kr) in 2D or exp(ikr)/(4πr) in 3D, and dΦ_k/dr."""
     kr = k * r
     if dimension == 2:
