@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
@@ -20,8 +21,10 @@ from isp_keras.waves.grid import Grid
 
 # Converged when f moves by less than this share of itself over a whole window of steps. One step
 # says too little: FISTA crawls through the directions that the data barely see.
-_TOLERANCE = 2e-3
-_WINDOW = 20
+_TOLERANCE, _WINDOW = 2e-3, 20
+# Noise makes such precision idle. Half a window then does, within this many times the `noise_burden` past the next
+# number, and within the last. On random sources that takes under half of the steps, at the same median error.
+_TOLERANCE_PER_NOISE, _SLIGHT_BURDEN, _WIDEST_TOLERANCE = 3, 0.002, 0.03
 _STEP_LIMIT = 3000
 # k_max times the spacing, below which a grid is far finer than the data can see.
 _FINE_SPACING = 0.35
@@ -47,6 +50,21 @@ class Descendable(Protocol):
     def apply(self, values: ndarray) -> ndarray: ...
 
 
+@dataclass
+class _Settling:
+    """f moves by under the share `tolerance` of itself in a `window` of steps."""
+
+    window: int
+    tolerance: float
+    earlier: ndarray | float = 0
+
+    def is_met(self, steps: int, values: ndarray) -> bool:
+        if steps % self.window:
+            return False
+        move, self.earlier = np.linalg.norm(values - self.earlier), values
+        return bool(move <= self.tolerance * np.linalg.norm(values))
+
+
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     return within_resolution(problem, partial(_solve, settings=settings), settings.nonnegative)
 
@@ -56,14 +74,15 @@ def _solve(problem: Problem, settings: Settings) -> Solution:
     weight = settings.weight * choose_weight(misfit, error_factor(misfit))
     limit = settings.steps or _STEP_LIMIT
     warnings = [f"tv did not converge in {limit} steps; raise --steps"]
-    earlier = np.zeros(len(misfit.target))
+    for_noise = min(
+        _TOLERANCE_PER_NOISE * (misfit.noise_share * misfit.noise_burden - _SLIGHT_BURDEN), _WIDEST_TOLERANCE
+    )
+    rules = _Settling(_WINDOW, _TOLERANCE), _Settling(_WINDOW // 2, for_noise)
     iterates = itertools.islice(iterate(misfit, weight, settings.nonnegative, _needs_damping(misfit, weight)), limit)
     for steps, values in enumerate(tracked(iterates, settings.method), 1):
-        if steps % _WINDOW == 0:
-            if np.linalg.norm(values - earlier) <= _TOLERANCE * np.linalg.norm(values):
-                warnings = []
-                break
-            earlier = values
+        if any(rule.is_met(steps, values) for rule in rules):
+            warnings = []
+            break
     source = misfit.source(values)
     return Solution(source, problem.grid.analyze(problem.indices, source), steps, weight, warnings)
 

@@ -6,7 +6,7 @@ from scipy import fft
 from isp_keras.imaging.misfit import Misfit
 
 # λ = _WEIGHT · (deviation of the noise in b) / k_max, by dimension, for every source.
-_WEIGHT = {2: 0.5, 3: 1.4}
+_WEIGHT = {2: 0.5, 3: 1.0}
 # The deviation that stands in for the grid's own error when the data are exact, as a share of b's peak.
 _LEAST_DEVIATION = 1e-4
 # Past this `noise_burden` the short waves are lost, and λ grows with its root as well, up to the next factor.

@@ -26,7 +26,7 @@ _PILOT_SAMPLING = 0.8
 _LEAST_PILOT_GRID = 48
 _PILOT_STEPS = 80
 # A pilot must show no noise and may lose detail, so it is regularised this many times harder than `tv`.
-_PILOT_WEIGHT = 5.0
+_PILOT_WEIGHT = {2: 5.0, 3: 7.0}
 # A blur of this width over k_max, and of two cells at most, flattens spikes finer than the data can see.
 _BLUR, _WIDEST_BLUR = 0.7, 2
 # The outline stands at this many times the background's median, 4σ if that is Gaussian noise,
@@ -57,7 +57,7 @@ def pilot(misfit: Misfit) -> ndarray:
     Σ|I_k| itself fades too slowly to outline a source: a threshold loses weak parts or takes in ripples.
     """
     grid = misfit.grid
-    iterates = tv.iterate(misfit, _PILOT_WEIGHT * choose_weight(misfit), nonnegative=False)
+    iterates = tv.iterate(misfit, _PILOT_WEIGHT[grid.dimension] * choose_weight(misfit), nonnegative=False)
     steps = tracked(iterates, "finding the source", _PILOT_STEPS)
     source = misfit.source(next(itertools.islice(steps, _PILOT_STEPS, None)))
     image = np.abs(ndimage.gaussian_filter(source, min(_BLUR / (misfit.k[-1] * grid.spacing), _WIDEST_BLUR)))
