@@ -19,8 +19,10 @@ def sensor_warnings(data: Measurements, grid: Grid, noise: Noise) -> list[str]:
 
 
 def _mirror_warning(data: Measurements, grid: Grid) -> str | None:
+    if data.dudn is not None:
+        return None
     points = data.boundary.points
-    for axis in flat_axes(points) if data.dudn is None else ():
+    for axis in flat_axes(points):
         heights = (grid.points - points[0]) @ axis
         if min(heights.max(), -heights.min()) > _CROSSING * grid.spacing:
             other = "" if data.dimension == 2 else ", or two coordinates a sensor if the source lies in their plane"

@@ -65,7 +65,8 @@ def _k_factor(finder: Finder, given: Quantities, is_kept: bool) -> float:
     other = waves if given.speed is None else given.stored
     unit, hertz = lengths.factor or 1, 1 if given.speed is None else waves.factor or 1
     is_bare = other is None or other.factor is None
-    in_si = unit * (waves.factor or 1) / (given.stored and given.stored.factor or 1)
+    stored_factor = given.stored.factor if given.stored else None
+    in_si = unit * (waves.factor or 1) / (stored_factor or 1)
     is_open = (lengths.is_scaled or is_kept) if is_bare else lengths.factor is None and bool(other and other.is_scaled)
     if not is_open:
         return in_si

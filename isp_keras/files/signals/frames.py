@@ -64,8 +64,9 @@ def read_frame(signals: Variable, axes: tuple[int, int], frame: int | str | None
         require_in_range(signals.name, max(values.max(), -values.min()))
         return values, is_alive
 
-    total, alive = read(0 if frame == MEAN else int(frame or 0))
-    for number in range(1, count) if frame == MEAN else ():
+    first, *rest = range(count) if frame == MEAN else [int(frame or 0)]
+    total, alive = read(first)
+    for number in rest:
         values, is_alive = read(number)
         length = min(total.shape[1], values.shape[1])
         total, alive = total[:, :length] + values[:, :length], alive + is_alive

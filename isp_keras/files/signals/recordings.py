@@ -135,8 +135,9 @@ def _stored(finder: Finder, framed: Framed, time_axis: int | None, options: Conv
         counts.add(max(sizes))
     try:
         found = stored_positions(finder, counts.__contains__)
-        for term in terms.PLACES if found is None and framed.named else ():
-            finder.explain(term)
+        if found is None and framed.named:
+            for term in terms.PLACES:
+                finder.explain(term)
     except InputError as error:
         if options.ring_radius is None or framed.named:
             raise InputError(f"{error}, or give --positions") from error

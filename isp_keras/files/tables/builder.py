@@ -182,11 +182,12 @@ class TableBuilder:
         facts = self._heading.facts(self._path, self._name, lines)
         if not self._blocks:
             return [*facts]
-        for column, (line, cell) in self._commas.items() if self._point_line else ():
-            self._faults[column] = (
-                f"{self._path} has a comma in {cell[:30]!r} on line {line} and a decimal point on line "
-                f"{self._point_line}; use one decimal mark and no thousands separator"
-            )
+        if self._point_line:
+            for column, (line, cell) in self._commas.items():
+                self._faults[column] = (
+                    f"{self._path} has a comma in {cell[:30]!r} on line {line} and a decimal point on line "
+                    f"{self._point_line}; use one decimal mark and no thousands separator"
+                )
         if self._empty_rows:
             self._notes.append(f"{self._empty_rows} row(s) of empty cells among the others were left out")
         names = self._heading.names
