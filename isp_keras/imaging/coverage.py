@@ -58,7 +58,7 @@ class Coverage:
         energy /= energy.sum()
         directions = np.random.default_rng(0).standard_normal((_DIRECTIONS, n))
         chords = self._tree.query(directions / np.linalg.norm(directions, axis=1, keepdims=True))[0]
-        between_rays = np.mean(np.outer(lengths, chords) * self._rho > _REACH, axis=1)
+        between_rays = 1 - np.searchsorted(np.sort(chords), _REACH / (lengths * self._rho), "right") / _DIRECTIONS
         seen, is_long = self._sees_length(lengths), lengths < self._k[0]
         return {
             "long waves": float(energy @ (~seen & is_long)),

@@ -46,9 +46,13 @@ class _Table:
     def __init__(self, waves: ndarray, stretch: int) -> None:
         stretches = waves.reshape(-1, stretch, waves.shape[1])
         # Brought to one size, as a stretch beside a pole would hide all the others.
-        gram = sum(part @ part.T for part in (x / np.linalg.norm(x) for x in stretches))
-        strengths, shapes = np.linalg.eigh(gram)
-        self._shapes = np.ascontiguousarray(shapes[:, strengths > _FAINT_SHAPE**2])
+        parts = (x / np.linalg.norm(x) for x in stretches)
+        if waves.size < stretch**2:
+            shapes, strengths, _ = np.linalg.svd(np.hstack(list(parts)), full_matrices=False)
+        else:
+            strengths, shapes = np.linalg.eigh(sum(part @ part.T for part in parts))
+            strengths = np.sqrt(np.abs(strengths))
+        self._shapes = np.ascontiguousarray(shapes[:, strengths > _FAINT_SHAPE])
         self._waves = (self._shapes.T @ stretches).reshape(-1, waves.shape[1])
 
     def fields(self, tables: ndarray) -> ndarray:

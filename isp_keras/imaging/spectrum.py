@@ -4,8 +4,9 @@ The data determine the source's transform F(kd) = ∫ f(y) exp(−ik d·(y − c
 of radius k, and I_k(z) = Im Φ_k(0) · mean over d of F(kd) exp(ik d·(z − centre)).
 """
 
+import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import finufft
@@ -15,6 +16,7 @@ from numpy import ndarray
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.estimate import estimate_moments
 from isp_keras.imaging.moments import Moments
+from isp_keras.imaging.threads import in_parallel, slices
 from isp_keras.waves import harmonics as waves
 from isp_keras.waves import quadrature
 from isp_keras.waves.green import imag_green_peak
@@ -23,7 +25,9 @@ from isp_keras.waves.grid import Grid
 # One thread adds in one order, so results repeat to the last bit.
 _NUFFT: dict[str, Any] = {"eps": 1e-9, "nthreads": 1}
 # A prediction only judges a fit, which needs fewer digits.
-_PREDICTION = _NUFFT | {"eps": 1e-6}
+_PREDICTION = _NUFFT | {"eps": 1e-6, "isign": -1}
+# A thread transforms up to so many plane waves at a time, or as many as the grid has points.
+_WAVES_A_TASK = 2**18
 # Above zero, so that exact data can be divided by their variance, and below that of any data that we accept.
 _LEAST_VARIANCE = 1e-280
 
@@ -58,10 +62,14 @@ class Spectrum:
         n, degree = self.grid.dimension, self.moments.degree
         series = waves.sphere_area(n) * (-1j) ** (waves.degrees(degree, n) % 4) * moments
         values = np.empty((len(self.k), len(self.directions)), complex)
-        for rows in waves.blocks(len(self.directions), series.shape[1]):
-            y = waves.harmonics(degree, self.directions[rows]).T
-            values[:, rows] = series.real @ y + 1j * (series.imag @ y)
-        return values * np.exp(1j * np.outer(self.k, self.directions @ (self.grid.centre - self.moments.centre)))
+        parts, shift = np.vstack([series.real, series.imag]), self.grid.centre - self.moments.centre
+
+        def fill(rows: slice) -> None:
+            real, imaginary = np.split(parts @ waves.harmonics(degree, self.directions[rows]).T, 2)
+            values[:, rows] = (real + 1j * imaginary) * np.exp(1j * np.outer(self.k, self.directions[rows] @ shift))
+
+        in_parallel(fill, list(waves.blocks(len(self.directions), max(series.shape))), "summing harmonics")
+        return values
 
     @cached_property
     def real_values(self) -> ndarray:
@@ -70,18 +78,27 @@ class Spectrum:
             return self.values
         return self.values - self._from_moments(1j * self.moments.values.imag)
 
-    @cached_property
-    def _phases(self) -> ndarray:
-        """The phase that each plane wave gains in one grid step: n × M × D."""
-        return np.einsum("m,dn->nmd", self.grid.spacing * self.k, self.directions, order="C")
+    def _phases(self, rows: ndarray | slice) -> ndarray:
+        """The phase that each plane wave of these wave numbers gains in one grid step: n × (M·D)."""
+        phases = np.einsum("m,dn->nmd", self.grid.spacing * self.k[rows], self.directions, order="C")
+        return phases.reshape(len(phases), -1)
+
+    def _runs(self, count: int, points: int) -> list[slice]:
+        """Of wave numbers, for a transform each, on so many points."""
+        return slices(count, max(_WAVES_A_TASK, points) // len(self.directions))
 
     def back_projection(self, weights: ndarray) -> ndarray:
         """Σ_k weights_k I_k on the grid's box, valid on B_ρ."""
-        n, used = self.grid.dimension, weights != 0
-        amplitudes = (weights * imag_green_peak(self.k, n))[used, None] * self.direction_weights * self.values[used]
+        n, used, shape = self.grid.dimension, np.flatnonzero(weights), self.grid.mask[self.grid.box].shape
+        gains = weights * imag_green_peak(self.k, n)
         transform: Any = finufft.nufft2d1 if n == 2 else finufft.nufft3d1
-        shape = self.grid.mask[self.grid.box].shape
-        return transform(*(phase[used].ravel() for phase in self._phases), amplitudes.ravel(), shape, isign=1, **_NUFFT)
+
+        def image_of(rows: ndarray) -> ndarray:
+            amplitudes = gains[rows, None] * self.direction_weights * self.values[rows]
+            return transform(*self._phases(rows), amplitudes.ravel(), shape, isign=1, **_NUFFT)
+
+        runs = [used[run] for run in self._runs(len(used), math.prod(shape))]
+        return reduce(np.add, in_parallel(image_of, runs, "back-projecting"))
 
     def imaging(self, m: int) -> ndarray:
         """I_k at the m-th wave number on the grid, zero outside B_ρ."""
@@ -93,8 +110,9 @@ class Spectrum:
         if np.count_nonzero(source[box]) == np.count_nonzero(source):
             source = source[box]
         transform: Any = finufft.nufft2d2 if n == 2 else finufft.nufft3d2
-        values = transform(*self._phases.reshape(n, -1), source.astype(complex, order="C"), isign=-1, **_PREDICTION)
-        return self.grid.spacing**n * values.reshape(self.values.shape)
+        source, runs = source.astype(complex, order="C"), self._runs(len(self.k), source.size)
+        parts = in_parallel(lambda rows: transform(*self._phases(rows), source, **_PREDICTION), runs, "predicting")
+        return self.grid.spacing**n * np.concatenate(parts).reshape(self.values.shape)
 
     def power(self, values: ndarray) -> ndarray:
         """The mean of |values|² over directions, at each wave number."""

@@ -17,12 +17,15 @@ _RUN = 512
 _PAIRS_A_TASK = 2**19
 # Single precision is twice as fast, and up to this many steps it errs by under a fourth of what interpolation does.
 _SINGLE_REACH = 2**14
+# A pass over so many pairs takes long enough for a bar of its own.
+_SLOW_PAIRS = 10**9
 
 
 class CompiledSpreading:
     def __init__(self, sensors: ndarray, points: ndarray, start: float, length: int) -> None:
         self._sensors, self._points = sensors.astype(points.dtype), points
         self._start, self._length = points.dtype.type(start), length
+        self._task = "passing over the sensors" if len(sensors) * points.shape[1] > _SLOW_PAIRS else None
 
     @staticmethod
     def precision(farthest: float) -> type:
@@ -37,6 +40,7 @@ class CompiledSpreading:
         in_parallel(
             lambda rows: _spread(self._sensors[rows], *points, self._start, values, tables[rows]),
             slices(len(tables), math.ceil(_PAIRS_A_TASK / max(1, len(used)))),
+            self._task,
         )
         return tables
 
@@ -45,6 +49,7 @@ class CompiledSpreading:
         in_parallel(
             lambda part: _gather(self._sensors, *self._points[:, part], self._start, tables, values[part]),
             slices(len(values), _RUN * math.ceil(_PAIRS_A_TASK / (_RUN * len(tables)))),
+            self._task,
         )
         return values
 

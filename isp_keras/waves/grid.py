@@ -173,4 +173,8 @@ class Grid:
 
     def analyze(self, indices: ndarray, values: ndarray) -> ndarray:
         """∫ g conj(φ_j) by the trapezoid rule, for g given on the grid."""
-        return fft.fftn(fft.ifftshift(values), norm="forward")[tuple(indices.T)] * self.basis_norm
+        used, places = np.unique(indices, return_inverse=True)
+        for axis in reversed(range(self.dimension)):
+            values = fft.fft(values, axis=axis, norm="forward").take(used, axis, mode="wrap")
+        # The basis is about the grid's middle, which is half a period from its start.
+        return values[tuple(places.reshape(indices.shape).T)] * (1 - 2 * (indices.sum(axis=1) % 2)) * self.basis_norm

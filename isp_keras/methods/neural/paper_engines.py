@@ -18,6 +18,7 @@ from isp_keras.methods.neural.paper_loss import PaperUnits, SpectralTensors, los
 from isp_keras.methods.neural.transforms import FFT, IFFT, times_real, to_complex, to_pairs
 from isp_keras.methods.problem import Problem
 from isp_keras.methods.recipe import LEARNING_RATE
+from isp_keras.progress import tracked
 
 # A kernel this many times weaker than the strongest has a square that is lost in single precision.
 _WEAKEST_KERNEL = 1e-4
@@ -79,7 +80,7 @@ class FftEngine(_Engine):
         # Expanding the square leaves three terms: ⟨p, w p⟩, the masked I_k's coefficients, and a constant.
         share = grid.mask.mean()
         imaging, self._constants = np.empty(kernel.shape, complex), np.empty(len(kernel))
-        for m in range(len(kernel)):
+        for m in tracked(range(len(kernel)), "taking imaging functions", len(kernel), "wave"):
             image = units.imaging(m)
             imaging[m] = grid.analyze(problem.indices, image) / (grid.basis_norm * share)
             self._constants[m] = np.mean(np.abs(image) ** 2) / share

@@ -11,6 +11,7 @@ from scipy import fft
 
 from isp_keras.methods.neural.transforms import IFFT, to_complex, to_pairs
 from isp_keras.methods.problem import Problem
+from isp_keras.progress import tracked
 from isp_keras.waves.grid import Grid
 from isp_keras.waves.kernel import kernel_coefficients
 
@@ -62,7 +63,7 @@ class SpectralTensors:
     def of(cls, problem: Problem) -> "SpectralTensors":
         units, grid = PaperUnits(problem), problem.grid
         kernel, imaging = np.zeros((2, len(units.kernel), *grid.shape), np.complex64)
-        for m, coefficients in enumerate(units.kernel):
+        for m, coefficients in enumerate(tracked(units.kernel, "taking imaging functions", len(kernel), "wave")):
             kernel[m][tuple(problem.indices.T)] = coefficients
             imaging[m] = fft.ifftshift(units.imaging(m))
         indices, mask = (tf.constant(values, tf.float32) for values in (problem.indices, fft.ifftshift(grid.mask)))
