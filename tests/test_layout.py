@@ -9,7 +9,7 @@ LAYERS = [
     {"phrasing"},
     {"errors"},
     {"limits"},
-    {"settings", "result", "progress", "memo"},
+    {"settings", "result", "progress", "memo", "slicing"},
     {"waves"},
     {"sources"},
     {"data"},

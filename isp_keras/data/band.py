@@ -12,7 +12,7 @@ from scipy import fft, ndimage
 from isp_keras import limits
 from isp_keras.data.sinogram import FEWEST, Sinogram
 from isp_keras.errors import InputError
-from isp_keras.waves.harmonics import blocks
+from isp_keras.slicing import blocks
 
 # The last of this many parts of the record fades out, so that its cut-off tail does not leak across the spectrum.
 _FADED_PARTS = 10

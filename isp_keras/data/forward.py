@@ -7,9 +7,9 @@ from scipy.spatial.distance import cdist
 from isp_keras.data.boundary import Boundary
 from isp_keras.data.measurements import Measurements
 from isp_keras.progress import tracked
+from isp_keras.slicing import blocks
 from isp_keras.sources.base import Source
 from isp_keras.waves.green import green
-from isp_keras.waves.harmonics import blocks
 from isp_keras.waves.quadrature import Rule
 
 # Each pair of a sensor and a node needs about this many temporary numbers.
@@ -22,7 +22,7 @@ def volume_potential(rule: Rule, k: ndarray, points: ndarray, normals: ndarray) 
     """u = Σ w Φ_k(x, y) and ∂u/∂ν at `points`, stacked as 2 × M × P."""
     nodes, weights = rule
     fields = np.empty((2, len(k), len(points)), complex)
-    parts = list(blocks(len(points), _WORK_PER_PAIR * len(nodes)))
+    parts = blocks(len(points), _WORK_PER_PAIR * len(nodes))
     for rows in tracked(parts, "simulating", len(parts), "batch"):
         r = cdist(points[rows], nodes)
         along = (points[rows] * normals[rows]).sum(axis=1, keepdims=True) - normals[rows] @ nodes.T

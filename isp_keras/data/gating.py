@@ -7,7 +7,7 @@ from numpy import ndarray
 from scipy import ndimage
 
 from isp_keras.data.sinogram import FEWEST, Sinogram
-from isp_keras.waves.harmonics import blocks
+from isp_keras.slicing import blocks
 
 # A trigger comes before this time, and this share of its power is common to all detectors. Sound from a source
 # that near the ring would reach only a few of them.
@@ -80,7 +80,7 @@ def _past_trigger(record: Sinogram) -> float | None:
 
 def _few_at_a_time(signals: ndarray) -> list[slice]:
     """Since all of them may fill much of the memory."""
-    return list(blocks(*signals.shape))
+    return blocks(*signals.shape)
 
 
 def _medians(values: ndarray) -> ndarray:

@@ -25,7 +25,7 @@ from isp_keras.errors import InputError
 from isp_keras.memo import remembered
 from isp_keras.phrasing import phrased
 from isp_keras.progress import task_bar
-from isp_keras.waves.harmonics import blocks
+from isp_keras.slicing import blocks
 
 # Times here are in crossing times; the last front passes at 2. A record that ends before the first, starts after the
 # second or has fewer samples than the third in one crossing has seen next to nothing, so a unit must be wrong.

@@ -10,9 +10,9 @@ from isp_keras.imaging.even_filters import EvenFilter, even_filter
 from isp_keras.imaging.norm import norm_from_below
 from isp_keras.imaging.threads import in_parallel
 from isp_keras.memo import remembered
+from isp_keras.slicing import blocks
 from isp_keras.waves.green import imag_green
 from isp_keras.waves.grid import Grid
-from isp_keras.waves.harmonics import blocks
 
 # ‖A‖ is about this many times its estimate.
 _NORM_PADDING = 1.05
@@ -57,13 +57,13 @@ def _kernel_corner(grid: Grid, k: ndarray, weights: ndarray) -> ndarray:
     count = int(numbers[-1]) + 1
     parts = in_parallel(
         lambda some: np.tensordot(weights[some], _kernels_at_nodes(k[some], piece, count, grid.dimension), 1),
-        list(blocks(len(k), count * len(_NODES))),
+        blocks(len(k), count * len(_NODES)),
         "summing kernels",
     )
     series = _FROM_VALUES @ np.sum(parts, axis=0)
     profile = in_parallel(
         lambda some: chebyshev.chebval(2 * shares[some] - 1, series[:, numbers[some].astype(int)], tensor=False),
-        list(blocks(len(distances), len(series))),
+        blocks(len(distances), len(series)),
     )
     return np.concatenate(profile)[places]
 

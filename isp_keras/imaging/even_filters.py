@@ -12,8 +12,9 @@ import numpy as np
 from numpy import ndarray
 from scipy import fft, linalg
 
-from isp_keras.imaging.threads import in_parallel, product, slices
+from isp_keras.imaging.threads import in_parallel, product
 from isp_keras.memo import remembered
+from isp_keras.slicing import slices
 
 EvenFilter = Callable[[ndarray], ndarray]
 

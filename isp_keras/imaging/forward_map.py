@@ -18,11 +18,11 @@ from isp_keras import limits
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.imaging.spreading import Spreading, StoredSpreading
-from isp_keras.imaging.threads import in_parallel, product, slices
+from isp_keras.imaging.threads import in_parallel, product
 from isp_keras.memo import remembered
+from isp_keras.slicing import blocks, slices
 from isp_keras.waves.green import green
 from isp_keras.waves.grid import Grid, Region
-from isp_keras.waves.harmonics import blocks
 
 # With s distances to the shortest wave, interpolation errs by √2/s² there: 6e-4.
 _STEPS_PER_WAVE = 48

@@ -14,6 +14,7 @@ from scipy.sparse import csgraph, csr_array
 from isp_keras.imaging.threads import product
 from isp_keras.memo import remembered
 from isp_keras.progress import tracked
+from isp_keras.slicing import blocks
 from isp_keras.waves import harmonics as waves
 
 # Shares of the first entry below which another is rounding: in the matrix, and in its pivots.
@@ -30,7 +31,7 @@ class Gram:
 
     def __init__(self, degree: int, offsets: ndarray) -> None:
         count = len(waves.degrees(degree, offsets.shape[1]))
-        whole, parts = np.zeros((count, count)), list(waves.blocks(len(offsets), count))
+        whole, parts = np.zeros((count, count)), blocks(len(offsets), count)
         for rows in tracked(parts, "relating the sensors", len(parts), "block"):
             y = waves.harmonics(degree, offsets[rows])
             whole += product(y.T, y)

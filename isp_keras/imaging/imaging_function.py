@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
+from isp_keras.slicing import blocks
 from isp_keras.waves.green import imag_green, imag_green_derivative
-from isp_keras.waves.harmonics import blocks
 
 
 def imaging_function(data: Measurements, points: ndarray) -> ndarray:

@@ -12,6 +12,7 @@ from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.progress import tracked
+from isp_keras.slicing import blocks
 from isp_keras.waves import harmonics as waves
 
 # Exact data have no noise, and pooling takes logarithms: the square of double precision's usual error.
@@ -73,7 +74,7 @@ def green_moments(data: Measurements, centre: ndarray, radius: float) -> Moments
     values = np.zeros((len(data.k), len(ell)), complex)
     unit_variance = np.zeros(values.shape)
     u_power, dudn_power = mean_square(data.u), mean_square(data.dudn)
-    parts = list(waves.blocks(len(boundary.points), len(ell)))
+    parts = blocks(len(boundary.points), len(ell))
     for rows in tracked(parts, "taking harmonics", len(parts), "block"):
         x, normals, weights = boundary.points[rows] - centre, all_normals[rows], all_weights[rows]
         r = np.linalg.norm(x, axis=1, keepdims=True)

@@ -16,9 +16,10 @@ from numpy.typing import ArrayLike
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.gram import gram_of
 from isp_keras.imaging.moments import Moments, mean_square, pooled, significant, times_real
-from isp_keras.imaging.threads import in_parallel, slices
+from isp_keras.imaging.threads import in_parallel
 from isp_keras.memo import remembered
 from isp_keras.progress import tracked
+from isp_keras.slicing import blocks, slices
 from isp_keras.waves import harmonics as waves
 from isp_keras.waves.green import imag_green_peak
 
@@ -101,7 +102,7 @@ class _RingFit:
         fields = np.array(data.fields) * delay / self._scales
         self.power = np.mean(np.abs(fields) ** 2, axis=-1)
         self._projections = np.zeros((*fields.shape[:2], len(self._ell)), complex)
-        parts = list(waves.blocks(len(offsets), len(self._ell)))
+        parts = blocks(len(offsets), len(self._ell))
         for rows in tracked(parts, "taking harmonics", len(parts), "block"):
             self._projections += times_real(fields[..., rows], waves.harmonics(self.degree, offsets[rows]))
 

@@ -16,7 +16,8 @@ from numpy import ndarray
 from isp_keras.data.measurements import Measurements
 from isp_keras.imaging.estimate import estimate_moments
 from isp_keras.imaging.moments import Moments
-from isp_keras.imaging.threads import in_parallel, slices
+from isp_keras.imaging.threads import in_parallel
+from isp_keras.slicing import blocks, slices
 from isp_keras.waves import harmonics as waves
 from isp_keras.waves import quadrature
 from isp_keras.waves.green import imag_green_peak
@@ -68,7 +69,7 @@ class Spectrum:
             real, imaginary = np.split(parts @ waves.harmonics(degree, self.directions[rows]).T, 2)
             values[:, rows] = (real + 1j * imaginary) * np.exp(1j * np.outer(self.k, self.directions[rows] @ shift))
 
-        in_parallel(fill, list(waves.blocks(len(self.directions), max(series.shape))), "summing harmonics")
+        in_parallel(fill, blocks(len(self.directions), max(series.shape)), "summing harmonics")
         return values
 
     @cached_property

@@ -11,7 +11,8 @@ from numpy import ndarray
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from isp_keras.imaging.threads import in_parallel, slices
+from isp_keras.imaging.threads import in_parallel
+from isp_keras.slicing import slices
 
 # A thread works out about so many distances at a time, which stay in its cache.
 _PAIRS_A_TASK = 2**15

@@ -9,7 +9,8 @@ import numba
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.imaging.threads import in_parallel, slices
+from isp_keras.imaging.threads import in_parallel
+from isp_keras.slicing import slices
 
 # Distances are worked out for so many points at a time, in vector registers, and stay in the first cache.
 _RUN = 512

@@ -18,6 +18,7 @@ from numpy import ndarray
 from threadpoolctl import ThreadpoolController
 
 from isp_keras.progress import task_bar
+from isp_keras.slicing import slices
 
 _Part = TypeVar("_Part")
 _Outcome = TypeVar("_Outcome")
@@ -105,13 +106,6 @@ def in_parallel(work: Callable[[_Part], _Outcome], parts: Sequence[_Part], task:
         if not future.cancel():
             future.result()
     return [outcomes[number] for number in range(len(parts))]
-
-
-def slices(count: int, longest: int) -> list[slice]:
-    """Of like length, to cover `count`. Their number is about a power of two, which usual numbers of cores share."""
-    parts = 2 ** math.ceil(math.log2(max(1, count / max(1, longest))))
-    step = max(1, math.ceil(count / parts))
-    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def product(left: ndarray, right: ndarray) -> ndarray:

@@ -7,7 +7,8 @@ backward differences at half weight, so that no direction is favoured.
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.imaging.threads import in_parallel, slices
+from isp_keras.imaging.threads import in_parallel
+from isp_keras.slicing import slices
 
 # A step on the dual is this share of the longest stable one, 2/‖gradient‖², where ‖gradient‖² is below 2n.
 _DUAL_STEP = 0.9

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.errors import InputError
-from isp_keras.waves.harmonics import blocks
+from isp_keras.slicing import blocks
 from isp_keras.waves.quadrature import Rule
 
 # Refinement starts at this order and adds a quarter each time, until a rule would be too dear.

@@ -7,25 +7,18 @@ With B_l = J_l and H_l = H_l⁽¹⁾ in 2D, or j_l and h_l⁽¹⁾ in 3D, and |S
 """
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from numpy import ndarray
 from scipy import special
 
 from isp_keras.memo import remembered
+from isp_keras.slicing import blocks
 
-_BLOCK_ENTRIES = 2**21
 # Past l = x, B_l(x) falls like an Airy function: d digits take about this many times d^(2/3) x^(1/3) degrees.
 _AIRY_WIDTH = 1.5
 # A recurrence that starts below this has lost its digits to underflow.
 _UNDERFLOW = 1e-250
-
-
-def blocks(count: int, width: int) -> Iterator[slice]:
-    """Slices of `count` rows, few enough that a block with `width` columns stays small."""
-    rows = max(1, _BLOCK_ENTRIES // width)
-    return (slice(start, start + rows) for start in range(0, count, rows))
 
 
 def sphere_area(dimension: int) -> float:

@@ -8,7 +8,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import isp_keras as isp
 from isp_keras import memo
-from isp_keras.imaging.threads import in_parallel, one_thread, slices
+from isp_keras.imaging.threads import in_parallel, one_thread
+from isp_keras.slicing import slices
 
 
 @pytest.fixture(autouse=True)

@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from isp_keras.methods.pieces.parts import EDGE_WIDTH, Part, fading, outline, soft_step
 from isp_keras.methods.pieces.polynomials import Terms
+from isp_keras.slicing import blocks
 from isp_keras.waves.grid import Grid
-from isp_keras.waves.harmonics import blocks
 from isp_keras.waves.quadrature import cell_offsets
 
 # A cell that an edge crosses is sampled so many times an axis.
