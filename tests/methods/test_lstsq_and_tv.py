@@ -198,3 +198,12 @@ def test_lstsq_stops_once_clean_data_no_longer_move_it():
     exact = np.linalg.solve(matrix + result.metrics["weight"] * np.eye(len(matrix)), energy.target)
     assert result.metrics["steps"] <= 108
     assert distance(result.source, energy.source(exact)) < 1e-3
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_tv_stops_on_noisy_data_where_more_steps_would_gain_little_beside_the_noise(monkeypatch, n):
+    early = [solve(noisy(LOPSIDED[n], seed=seed), "tv") for seed in (0, 1)]
+    monkeypatch.setattr(tv, "_WIDEST_TOLERANCE", 0)
+    late = solve(noisy(LOPSIDED[n]), "tv")
+    assert early[0].metrics["steps"] < 0.6 * late.metrics["steps"]
+    assert distance(early[0].coefficients, late.coefficients) < distance(early[0].coefficients, early[1].coefficients)
