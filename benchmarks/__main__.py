@@ -6,15 +6,15 @@ from pathlib import Path
 
 from isp_keras.runs.folder import package_versions
 
-SPEED = ("step", "whole_run", "peer", "scaling", "bowl", "sweep_memory", "levelset_time", "big_text")
-ACCURACY = ("accuracy", "network_size", "layouts", "trust", "calibration", "priors")
+SPEED = ("step", "whole_run", "peer", "scaling", "large_tv", "bowl", "sweep_memory", "levelset_time", "big_text")
+OTHERS = ("limits", "accuracy", "network_size", "layouts", "trust", "calibration", "priors")
 
 parser = argparse.ArgumentParser(
     prog="python -m benchmarks", description="Prints Markdown tables. Keep the machine idle."
 )
-parser.add_argument("parts", nargs="*", help=f"of {', '.join(SPEED + ACCURACY)}; by default the first {len(SPEED)}")
+parser.add_argument("parts", nargs="*", help=f"of {', '.join(SPEED + OTHERS)}; by default the first {len(SPEED)}")
 parts = parser.parse_args().parts or SPEED
-if unknown := set(parts) - {*SPEED, *ACCURACY}:
+if unknown := set(parts) - {*SPEED, *OTHERS}:
     parser.error(f"unknown part {unknown.pop()}")
 
 cpu = Path("/proc/cpuinfo")

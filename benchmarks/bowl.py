@@ -3,32 +3,20 @@
 import time
 
 import numpy as np
-from scipy import special
 
 import isp_keras as isp
+from benchmarks.balls import measurements
 from benchmarks.harness import fresh, peak_megabytes, table
 from isp_keras.data.boundary import partial_ring
-from isp_keras.data.forward import add_noise
 
-# Centres and radii of balls of value 1.
-BALLS = [((0.3, -0.2, 0.1), 0.4), ((-0.5, 0.4, -0.3), 0.2)]
 # Detectors, unknowns an axis, wave numbers, and steps of `tv`, if it is run.
 CASES = [(1000, 101, 50, 20), (100, 101, 50, 20), (1000, 47, 50, 20), (1000, 101, 500, 20)]
 CASES += [(10_000, 101, 50, 0), (1000, 217, 50, 0)]
 
 
-def measurements(detectors: int, wave_numbers: int) -> isp.Measurements:
-    """Outside a ball, its field is that of a point at its centre."""
-    points, k = partial_ring(2.5, detectors, 180, 3).points, np.linspace(1, 60, wave_numbers)[:, None]
-    u = 0
-    for centre, radius in BALLS:
-        r = np.linalg.norm(points - centre, axis=1)
-        u += radius**2 * special.spherical_jn(1, k * radius) / k * np.exp(1j * k * r) / r
-    return add_noise(isp.Measurements.from_arrays(k, points, u), 0.02, 0)
-
-
 def measure(detectors: int, side: int, wave_numbers: int, method: str, steps: int | None = None) -> str:
-    data, started, working = measurements(detectors, wave_numbers), time.perf_counter(), time.process_time()
+    data = measurements(partial_ring(2.5, detectors, 180, 3), np.linspace(1, 60, wave_numbers))
+    started, working = time.perf_counter(), time.process_time()
     isp.reconstruct(data, method, region=(-1, 1) * 3, grid=2 * side - 2, steps=steps)
     seconds = time.perf_counter() - started
     return f"{seconds:.3g} s, {(time.process_time() - working) / seconds:.1f} cores, {peak_megabytes():.0f} MB"

@@ -3,6 +3,7 @@
 import resource
 import statistics
 import sys
+import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import loky
 
 from isp_keras.methods.neural.runtime import ONE_THREAD
 
+SEEDS = range(5)
 _BATCH = 100
 
 
@@ -29,6 +31,11 @@ def in_workers(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any
         with loky.ProcessPoolExecutor(env=environment) as pool:
             found += pool.map(function, items[start : start + _BATCH])
     return found
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    started = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - started
 
 
 def peak_megabytes() -> float:

@@ -7,12 +7,20 @@ from typing import Any
 import numpy as np
 
 import isp_keras as isp
-from benchmarks.harness import fresh, spread, table
+from benchmarks.harness import SEEDS, fresh, spread, table
 from isp_keras.methods.neural.runtime import import_keras
 
-ROUNDS = 5
 # Shape, J, and steps to time for the baseline and for us.
-CASES = {"2D": ("kite", 7, 1000, 25_000), "3D": ("pyramid", 6, 60, 4000)}
+CASES = {"2D": ("kite", 7, 1000, 15_000), "3D": ("pyramid", 6, 50, 2000)}
+# Options of `compile` that may speed the baseline. A 3D step is so long that fewer an execution do as well.
+STOCK: dict[str, dict[str, dict[str, Any]]] = {
+    name: {
+        "default": {},
+        "steps_per_execution": {"steps_per_execution": count},
+        "that and jit_compile": {"steps_per_execution": count, "jit_compile": True},
+    }
+    for name, count in (("2D", 100), ("3D", 25))
+}
 
 
 def stopwatch(ticks: list[float]) -> Any:
@@ -22,24 +30,28 @@ def stopwatch(ticks: list[float]) -> Any:
     return keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: ticks.append(time.perf_counter()))
 
 
-def baseline_step(shape: str, modes: int, steps: int) -> float:
-    """The paper's loss as written, under default `Model.fit`."""
-    ticks: list[float] = []
-    callback = stopwatch(ticks)
-    data = isp.simulate(shape)
+def baseline_steps(name: str, seed: int) -> dict[str, float]:
+    """The paper's loss as written, under `Model.fit` with each of the stock options."""
+    shape, modes, steps, _ = CASES[name]
+    data, seconds = isp.simulate(shape, seed=seed), {}
     tensors = isp.models.precompute(data, rho=1, centre=(0,) * data.dimension, modes=modes)
-    model = isp.models.SpectralModel(isp.models.dense_network(data.dimension), tensors)
-    model.compile("adam")
-    model.fit(epochs=3, steps_per_epoch=steps // 2, callbacks=[callback], verbose=0)
-    # The first epoch holds the tracing.
-    return (ticks[-1] - ticks[0]) / steps
+    for label, options in STOCK[name].items():
+        ticks: list[float] = []
+        model = isp.models.SpectralModel(isp.models.dense_network(data.dimension, seed=seed), tensors)
+        model.compile("adam", **options)
+        model.fit(epochs=3, steps_per_epoch=steps // 2, callbacks=[stopwatch(ticks)], verbose=0)
+        # The first epoch holds the tracing.
+        seconds[label] = (ticks[-1] - ticks[0]) / steps
+    return seconds
 
 
-def our_step(shape: str, steps: int) -> float:
+def our_step(name: str, seed: int) -> float:
     """With the TensorBoard log and checkpoints on."""
+    shape, *_, steps = CASES[name]
     ticks: list[float] = []
     with tempfile.TemporaryDirectory() as folder:
-        taken = isp.run(shape, steps=steps, out=folder, figures=False, callbacks=[stopwatch(ticks)]).history["step"]
+        result = isp.run(shape, seed=seed, steps=steps, out=folder, figures=False, callbacks=[stopwatch(ticks)])
+    taken = result.history["step"]
     return (ticks[-1] - ticks[0]) / (taken[-1] - taken[1])
 
 
@@ -61,20 +73,18 @@ def floor_step(rows: int) -> float:
     return (time.perf_counter() - started) / 1000
 
 
-def measure(name: str) -> list[str]:
-    shape, modes, baseline_steps, steps = CASES[name]
-    rows = (2 * modes) ** int(name[0])
-    rounds = [
-        (
-            fresh(baseline_step, shape, modes, baseline_steps, tuned=False),
-            fresh(our_step, shape, steps),
-            fresh(floor_step, rows),
-        )
-        for _ in range(ROUNDS)
-    ]
-    plain, ours, floor = 1e3 * np.transpose(rounds)
-    return [name, spread(plain), spread(ours, ".2f"), spread(floor, ".2f"), spread(plain / ours), spread(ours / floor)]
+def one_round(name: str, seed: int) -> dict[str, float]:
+    times = {"ours": fresh(our_step, name, seed), "floor": fresh(floor_step, (2 * CASES[name][1]) ** int(name[0]))}
+    for threads, tuned in (("every core", False), ("one thread", True)):
+        found = fresh(baseline_steps, name, seed, tuned=tuned)
+        times |= {f"{label}, {threads}": seconds for label, seconds in found.items()}
+    return times
 
 
 def main() -> None:
-    table(["", "baseline, ms", "ours, ms", "floor, ms", "baseline ÷ ours", "ours ÷ floor"], map(measure, CASES))
+    for name in CASES:
+        rounds = [one_round(name, seed) for seed in SEEDS]
+        times = {label: 1e3 * np.array([each[label] for each in rounds]) for label in rounds[0]}
+        rows = ([label, spread(ms, ".3g"), spread(ms / times["ours"], ".3g")] for label, ms in times.items())
+        table([name, "ms", "÷ ours"], rows)
+        print(f"Ours over the floor: {spread(times['ours'] / times['floor'], '.2f')}\n")
