@@ -5,6 +5,7 @@ Keep the machine idle. Both sides have every core, and start from signals in mem
 """
 
 import importlib
+import logging
 import sys
 import warnings
 from collections.abc import Callable
@@ -68,6 +69,7 @@ def first_and_later(picture: Callable[[ndarray], Any], scan: Scan, seed: int) ->
 
 
 def ours(scan: Scan, seed: int, options: dict[str, Any]) -> tuple[isp.Result, float, float]:
+    logging.getLogger("isp_keras").setLevel(logging.ERROR)
     reconstruct = isp.reconstruct
     result, *times = first_and_later(lambda frame: reconstruct(scan.converted(frame), "imaging", **options), scan, seed)
     return result, *times

@@ -36,6 +36,8 @@ _NEAREST = 0.4
 _FARTHEST = 1e12
 # Up to this many pairs of a sensor and a point, a stored matrix (24 bytes a pair) saves more than compiling costs.
 STORED_PAIRS = 1_500_000
+# For a few passes it always does, so it may be this many times as large: about the memory that Numba would take.
+_ROOM_FOR_FEW_PASSES = 4
 # A thread tabulates about so many values at a time.
 _WAVES_A_TASK = 2**15
 
@@ -77,7 +79,7 @@ class _Batch(NamedTuple):
 class ForwardMap:
     """G: from values at `grid.points` to fields × M × P, at the sensors and wave numbers of `data`."""
 
-    def __init__(self, data: Measurements, grid: Grid) -> None:
+    def __init__(self, data: Measurements, grid: Grid, few_passes: bool = False) -> None:
         self.shape = len(data.fields), *data.u.shape
         self.size = int(np.count_nonzero(grid.mask))
         self.pairs = self.shape[0] * self.shape[2] * self.size
@@ -85,7 +87,8 @@ class ForwardMap:
         # The tables count lengths in steps, so that single precision serves whatever the user's unit.
         powers = 2 - data.wave_dimension - np.arange(self.shape[0])[:, None, None]
         self._gains = grid.spacing**grid.dimension * step**powers * data.gains[:, None]
-        layout = _Layout(grid.region, grid.size, step, data.wave_dimension, self.pairs <= STORED_PAIRS)
+        is_stored = self.pairs <= STORED_PAIRS * (_ROOM_FOR_FEW_PASSES if few_passes else 1)
+        layout = _Layout(grid.region, grid.size, step, data.wave_dimension, is_stored)
         points, normals = data.boundary.points, [None, data.boundary.normals][: self.shape[0]]
         self._batches = [
             (field, *batch)

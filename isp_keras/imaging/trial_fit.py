@@ -71,7 +71,7 @@ def least_squares(
 def quick_problem(data: Measurements, region: Region) -> tuple[Measurements, ForwardMap, ndarray]:
     """The long waves, their map on a coarse grid, and weights that ask nothing of the noise."""
     part = long_band(data, _BANDWIDTH[data.dimension] / region.rho)
-    return part, ForwardMap(part, coarse_grid(part, region)), even_weights(part, region)
+    return part, ForwardMap(part, coarse_grid(part, region), few_passes=True), even_weights(part, region)
 
 
 def coarse_grid(data: Measurements, region: Region) -> Grid:

@@ -12,8 +12,8 @@ from isp_keras.slicing import slices
 
 # A step on the dual is this share of the longest stable one, 2/‖gradient‖², where ‖gradient‖² is below 2n.
 _DUAL_STEP = 0.9
-# A thread takes about so many cells at a time.
-_CELLS_A_TASK = 2**16
+# A thread takes up to so many cells at a time. With a quarter of them, threads only wait for the interpreter's lock.
+_CELLS_A_TASK = 2**17
 
 
 def variation(inside: ndarray, values: ndarray) -> float:

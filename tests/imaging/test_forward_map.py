@@ -1,3 +1,4 @@
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -6,7 +7,7 @@ from helpers import K, distance, line
 from scipy import special
 
 import isp_keras as isp
-from isp_keras import limits
+from isp_keras import limits, memo
 from isp_keras.data.boundary import partial_ring
 from isp_keras.imaging import forward_map
 from isp_keras.imaging.forward_map import ForwardMap
@@ -96,3 +97,15 @@ def test_a_problem_past_a_limit_is_refused(monkeypatch, limit, words):
     monkeypatch.setattr(limits, limit, 1000)
     with pytest.raises(isp.InputError, match=words):
         isp.run("kite", "imaging", arc=180)
+
+
+def test_a_few_passes_over_a_somewhat_larger_problem_compile_nothing(monkeypatch):
+    data, grid = CASES["bowl"]()
+    monkeypatch.setattr(forward_map, "STORED_PAIRS", ForwardMap(data, grid).pairs // 2)
+    monkeypatch.setitem(sys.modules, "isp_keras.imaging.spreading_compiled", None)
+    memo.kept.clear()
+    values = np.linspace(0, 1, len(grid.points))
+    found = ForwardMap(data, grid, few_passes=True).forward(values)
+    assert distance(found, np.array(direct_sum(data, grid, values))) < 1e-3
+    with pytest.raises(ImportError):
+        ForwardMap(data, grid)
