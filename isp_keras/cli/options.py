@@ -39,7 +39,7 @@ def script(parser: ArgumentParser) -> None:
 
 
 def reproduce(parser: ArgumentParser) -> None:
-    _add_out(parser, "folder (runs/reproduce)")
+    _add_out(parser, "folder (runs/reproduce, or runs/reproduce-quick)")
     _add_study(parser, "the paper's seven", "all that fit the data", f"the first {SEEDS[2]} in 2D, {SEEDS[3]} in 3D")
     parser.add_argument("--quick", action="store_true", help="one seed and short training: about two minutes")
 
@@ -155,7 +155,7 @@ def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> N
     add("--centre", type=float, nargs="+", metavar="X", help=f"centre of that ball ({centre})")
     add("--region", type=float, nargs="+", metavar="X", help="a box in its place: XMIN XMAX YMIN YMAX [ZMIN ZMAX]")
     add("--grid", type=int, help=f"points an axis across 4ρ ({recipe.GRID}, or more for short waves)")
-    add("--modes", type=int, help="J: coefficients run over [−J+1, J] (just above k·2ρ/π)")
+    add("--modes", type=int, help="J: coefficients run over [−J+1, J] (just above k·2ρ/π, or the paper's in its setup)")
     add("--nonnegative", action="store_true", help=f"the source is known to be ≥ 0 ({nonnegative} only)")
     add("--uncertainty", action="store_true", help=f"also map the noise's effect, by {UNCERTAINTY_DRAWS} more solves")
     add("--weight", type=float, metavar="FACTOR", help=f"scales the regularisation from the data ({Settings.weight:g})")
