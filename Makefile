@@ -9,11 +9,11 @@ demo: $(VENV)/.with-base
 	$(BIN)/isp-keras run kite --resume
 
 test: $(VENV)/.with-dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # The same tests, with each package that the product needs at the floor that setup.cfg gives it.
 test-oldest: $(OLDEST)/.installed
-	$(OLDEST)/bin/pytest -n 2
+	$(OLDEST)/bin/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

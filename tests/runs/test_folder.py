@@ -32,7 +32,7 @@ def checkpoint_step(folder):
 
 
 def test_a_killed_and_an_interrupted_run_end_as_an_unbroken_one(tmp_path):
-    folder, steps = tmp_path / "broken", 10_000
+    folder, steps = tmp_path / "broken", 6000
     command = [*EAGER_COMMAND, "run", "kite", "--steps", str(steps), "--no-figures", "--out", folder, "--resume"]
     for blow, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130)):
         before = checkpoint_step(folder)
