@@ -40,7 +40,7 @@ class Diagnostics(Mapping[str, ndarray]):
             shown, operator, weights = quick_problem(shown, self._grid.region)
             values = least_squares(operator, weights * ~np.isin(sensors, self._left_out), shown.u[None]).source
         else:
-            operator, values = ForwardMap(shown, self._grid), self._source[self._grid.mask]
+            operator, values = ForwardMap(shown, self._grid, few_passes=True), self._source[self._grid.mask]
         sizes = np.abs(shown.u)
         typical = np.array([np.median(row[row > 0]) if row.any() else 1 for row in sizes])
         residual = np.abs(operator.forward(values)[0] - shown.u) / typical[:, None]

@@ -119,6 +119,11 @@ class Misfit(ABC):
         """`noise_ratio` as it bears on a whole source. In a large picture, losing the shortest waves costs little."""
         return self.noise_ratio / self.largeness
 
+    @property
+    def random_burden(self) -> float:
+        """`noise_burden` without the model's error."""
+        return self.noise_share * self.noise_burden
+
     def source(self, values: ndarray) -> ndarray:
         """f as a source on the grid, in the user's units."""
         source = np.zeros(self.grid.shape)

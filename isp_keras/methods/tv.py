@@ -22,7 +22,7 @@ from isp_keras.waves.grid import Grid
 # Converged when f moves by less than this share of itself over a whole window of steps. One step
 # says too little: FISTA crawls through the directions that the data barely see.
 _TOLERANCE, _WINDOW = 2e-3, 20
-# Noise makes such precision idle. Half a window then does, within this many times the `noise_burden` past the next
+# Noise makes such precision idle. Half a window then does, within this many times the `random_burden` past the next
 # number, and within the last. On random sources that takes under half of the steps, at the same median error.
 _TOLERANCE_PER_NOISE, _SLIGHT_BURDEN, _WIDEST_TOLERANCE = 3, 0.002, 0.03
 _STEP_LIMIT = 3000
@@ -74,9 +74,7 @@ def _solve(problem: Problem, settings: Settings) -> Solution:
     weight = settings.weight * choose_weight(misfit, error_factor(misfit))
     limit = settings.steps or _STEP_LIMIT
     warnings = [f"tv did not converge in {limit} steps; raise --steps"]
-    for_noise = min(
-        _TOLERANCE_PER_NOISE * (misfit.noise_share * misfit.noise_burden - _SLIGHT_BURDEN), _WIDEST_TOLERANCE
-    )
+    for_noise = min(_TOLERANCE_PER_NOISE * (misfit.random_burden - _SLIGHT_BURDEN), _WIDEST_TOLERANCE)
     rules = _Settling(_WINDOW, _TOLERANCE), _Settling(_WINDOW // 2, for_noise)
     iterates = itertools.islice(iterate(misfit, weight, settings.nonnegative, _needs_damping(misfit, weight)), limit)
     for steps, values in enumerate(tracked(iterates, settings.method), 1):

@@ -9,7 +9,7 @@ from isp_keras.imaging.misfit import Misfit
 _WEIGHT = {2: 0.5, 3: 1.0}
 # The deviation that stands in for the grid's own error when the data are exact, as a share of b's peak.
 _LEAST_DEVIATION = 1e-4
-# Past this `noise_burden` the short waves are lost, and λ grows with its root as well, up to the next factor.
+# Past this `random_burden` the short waves are lost, and λ grows with its root as well, up to the next factor.
 _LIGHT_BURDEN, _MOST_FOR_NOISE = 0.015, 2.5
 # An error of the model does not average out as noise does, so its short waves count this many times over.
 # On random discs seen through a resonant probe, that gave the pictures most like the truth.
@@ -26,8 +26,7 @@ def choose_weight(misfit: Misfit, factor: float = 1) -> float:
 
 def error_factor(misfit: Misfit) -> float:
     """How much more than a small picture with light noise these data need."""
-    noise = misfit.noise_share
-    for_noise = noise * np.clip(np.sqrt(noise * misfit.noise_burden / _LIGHT_BURDEN), 1, _MOST_FOR_NOISE)
+    for_noise = misfit.noise_share * np.clip(np.sqrt(misfit.random_burden / _LIGHT_BURDEN), 1, _MOST_FOR_NOISE)
     # An error of the model lies where the signal does. In the long waves it draws no false edge, and to smooth
     # it away would only cost the true ones.
     for_model = _ORDERLINESS * min(misfit.model_error, 1) * _short_share(misfit) if misfit.model_error else 0
