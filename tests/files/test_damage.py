@@ -109,7 +109,8 @@ def test_only_damage_is_called_damage(refused, tmp_path):
     (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR")
     (tmp_path / "a.txt").write_text("x" * 200_000)
     (tmp_path / "cut.csv").write_bytes(csv_text().encode("utf-16")[:-1])
-    assert "no format that we read; use .xlsx, .npz, .npy, HDF5, .mat or text" in refused("reconstruct", "a.png")
+    message = refused("reconstruct", "a.png")
+    assert "no format that we read; use .xlsx, .xls, .ods, .npz, .npy, HDF5, .mat or text" in message
     assert "no table of numbers" in refused("reconstruct", "a.txt")
     WRITERS["a.mat"](tmp_path / "a.mat", {})
     assert "holds no variables" in refused("reconstruct", "a.mat")

@@ -5,6 +5,7 @@ import matio
 import numpy as np
 import pandas as pd
 import pytest
+import xlwt
 from forms import FORMS, HERTZ, LAYOUTS, POINTS, SPEED, Form
 from helpers import LOPSIDED, distance
 from hypothesis import assume, given, settings
@@ -105,6 +106,20 @@ def test_a_sheet_for_each_array(tmp_path):
         for name, values in {"k": DATA.k, "points": POINTS, "real": DATA.u.real, "imag": DATA.u.imag}.items():
             pd.DataFrame(values).to_excel(book, sheet_name=name)
     assert_same(isp.load(tmp_path / "a.xlsx"))
+
+
+def old_excel(path, table):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("scan")
+    for place, cell in np.ndenumerate(np.array([table.columns, *table.to_numpy().tolist()], object)):
+        sheet.write(*place, cell)
+    book.save(path)
+
+
+@pytest.mark.parametrize(("name", "write"), [("a.xls", old_excel), ("a.ods", lambda path, table: table.to_excel(path))])
+def test_the_other_kinds_of_workbook(tmp_path, name, write):
+    write(tmp_path / name, Form(field="parts", wave="k").long())
+    assert_same(isp.load(tmp_path / name))
 
 
 def test_a_printed_table_whose_points_were_a_matrix(tmp_path):

@@ -22,4 +22,4 @@ def _recognises(path: Path, head: bytes) -> bool:
 
 
 _read = partial(isolated, "isp_keras.files.parsers.spreadsheets.tables")
-SPREADSHEET = Format(".xlsx", (".xlsx", ".xlsm", ".xls", ".ods"), _recognises, _read)
+SPREADSHEET = Format(".xlsx, .xls, .ods", (".xlsx", ".xlsm", ".xls", ".ods"), _recognises, _read)
