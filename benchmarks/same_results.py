@@ -3,16 +3,17 @@
 python benchmarks/same_results.py record before.npz
 python benchmarks/same_results.py compare before.npz
 
-It uses public names alone, so with PYTHONPATH it also records a checkout of any release.
+It uses public names alone, so with PYTHONPATH it also records a checkout of any release from b17c072 on.
 """
 
 import argparse
 import json
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -21,9 +22,13 @@ import isp_keras as isp
 from isp_keras.sources import Ball, Box
 
 Outcome = isp.Result | isp.Measurements
+Cases = Iterator[tuple[str, Callable[[], Outcome]]]
 STEPS = {"paper": 300, "network": 300, "lstsq": None, "tv": None}
 ARRAYS = ("source", "axes", "coefficients", "baseline", "uncertainty", "true_source", "true_coefficients")
 ROUNDING = 1e-12
+EVERY_METHOD = {"network": 100, "lstsq": None, "tv": None, "imaging": None, "smooth": None, "levelset": 24, "best": 24}
+K = np.linspace(2, 8, 7)
+BALL = {"rho": 1, "centre": (0, 0), "grid": 32}
 
 
 def bare_points(stretch: tuple[float, ...], wobble: float, with_slope: bool) -> isp.Measurements:
@@ -46,7 +51,26 @@ def pulse(noise: float, offset: float, trigger: float) -> np.ndarray:
     return signals + offset + noise * np.random.default_rng(0).normal(size=signals.shape)
 
 
-def cases(folder: Path) -> Iterator[tuple[str, Callable[[], Outcome]]]:
+def alone(data: isp.Measurements, factors: Any = 1) -> isp.Measurements:
+    """The field without ∂u/∂ν or normals, times an instrument's factors."""
+    return isp.Measurements.from_arrays(data.k, data.boundary.points, data.u * factors)
+
+
+def spherical_pulse(points: np.ndarray) -> np.ndarray:
+    """The signals of a Gaussian spot whose waves spread in 3D."""
+    r = np.linalg.norm(points - (0.3, -0.2, 0.1)[: points.shape[1]], axis=1, keepdims=True)
+    ahead = r - np.arange(96) / 24
+    return ahead * np.exp(-((ahead / 0.18) ** 2)) / r + 2e-4 * np.random.default_rng(0).normal(size=ahead.shape)
+
+
+def cases(folder: Path) -> Cases:
+    yield from closed_boundaries(folder)
+    yield from priors()
+    yield from open_apertures(folder)
+    yield from instruments()
+
+
+def closed_boundaries(folder: Path) -> Cases:
     for method, steps in STEPS.items():
         for shape in ("kite", "pyramid"):
             name = f"{method}, {shape}"
@@ -75,21 +99,105 @@ def cases(folder: Path) -> Iterator[tuple[str, Callable[[], Outcome]]]:
     yield "convert, then tv", partial(isp.reconstruct, convert(pulse(2e-4, 0.3, 5)), "tv")
 
 
+def priors() -> Cases:
+    for method in ("imaging", "smooth", "levelset", "best"):
+        yield f"{method}, islands", partial(isp.run, "islands", method, steps=60 if EVERY_METHOD[method] else None)
+        small = {"k": K[:4], "sensors": 144, "grid": 16, "steps": 4 if EVERY_METHOD[method] else None}
+        yield f"{method}, cube", partial(isp.run, "cube", method, **small)
+    for shape, noise in (("off-centre", 0.02), ("bump", 0.1), ("square", 0.3)):
+        yield f"best, {shape}", partial(isp.run, shape, "best", noise=noise, steps=24, grid=32)
+    for method in ("levelset", "smooth"):
+        yield f"{method}, weighted", partial(isp.run, "dipole", method, weight=3, steps=24, grid=32)
+    yield "levelset, nonnegative", partial(isp.run, "square-with-hole", "levelset", nonnegative=True, steps=40, grid=32)
+    short_waves = isp.simulate("islands", k=np.linspace(2, 44, 22), sensors=128)
+    yield "best, too large", partial(isp.reconstruct, short_waves, "best", rho=1, centre=(0, 0), steps=40)
+
+
+def open_apertures(folder: Path) -> Cases:
+    arc = isp.simulate("islands", k=K, noise=0.05, sensors=40, ring_radius=3, arc=200)
+    holes = np.random.default_rng(1).random(arc.u.shape) < 0.2
+    line = isp.simulate("islands", k=K, noise=0.05, sensors=np.linspace((-3, -1.3), (3, -1.3), 48))
+    cap = isp.simulate("pair-3d", k=K[:4], noise=0.05, sensors=100, ring_radius=3, arc=200)
+    solve = partial(isp.reconstruct, truth="islands")
+    for method, steps in EVERY_METHOD.items():
+        name = f"{method}, arc"
+        yield name, partial(solve, arc, method, steps=steps, out=folder / name, figures=False, **BALL)
+    box = {"region": (-0.9, 0.8, -0.8, 0.7), "grid": 32}
+    for kind, data in (("arc, u alone", alone(arc)), ("line", line), ("gaps", alone(arc, np.where(holes, np.nan, 1)))):
+        yield f"lstsq, {kind}, found", partial(solve, data, "lstsq")
+        yield f"tv, {kind}, box", partial(solve, data, "tv", steps=200, **box)
+    yield "network, arc, found", partial(solve, arc, "network", steps=100, depth=2, width=16)
+    yield "levelset, line, box", partial(solve, line, "levelset", steps=24, **box)
+    yield "tv, ring, box", partial(isp.run, "islands", "tv", nonnegative=True, **box)
+    yield "lstsq, arc, uncertainty", partial(solve, arc, "lstsq", uncertainty=True, **BALL)
+    yield "tv, arc, simulated", partial(isp.run, "kite", "tv", arc=180, sensors=32, grid=32, nonnegative=True)
+    yield "lstsq, cap, found", partial(isp.reconstruct, cap, "lstsq", truth="pair-3d")
+    for method in ("tv", "imaging", "smooth"):
+        yield f"{method}, cap", partial(isp.reconstruct, alone(cap), method, rho=1, centre=(0, 0, 0), grid=16)
+
+    angles = np.radians(np.linspace(-45, 225, 48))
+    signals = spherical_pulse(np.c_[np.cos(angles), np.sin(angles)])
+    convert = partial(isp.convert, sample_rate=24, sound_speed=1)
+    in_a_plane = partial(convert, [signals, 2 * signals], ring_radius=1, angles=(-45, 225), frame="mean")
+    yield "convert, arc", in_a_plane
+    bowl = cap.boundary.points / 3
+    yield "convert, bowl", partial(convert, spherical_pulse(bowl), positions=bowl)
+    spherical = partial(isp.reconstruct, in_a_plane(band=(0.2, 2.5)), spherical_waves=True)
+    yield "lstsq, spherical waves, found", partial(spherical, "lstsq")
+    yield "tv, spherical waves, box", partial(spherical, "tv", region=(-0.3, 0.7, -0.7, 0.3), steps=200)
+
+
+def instruments() -> Cases:
+    k = K[:, None]
+    for kind, arc in (("ring", None), ("arc", 270)):
+        measure = partial(isp.simulate, "islands", noise=0.02, sensors=48, ring_radius=3, arc=arc)
+        data, solve = measure(k=K), partial(isp.reconstruct, method="lstsq", **BALL)
+        turned, response = alone(data, np.exp(0.5j)), np.exp(0.3j * k - (k - 5) ** 2 / 20)
+        slower = isp.Measurements.from_arrays(K, data.boundary.points, measure(k=1.02 * K).u)
+        yield f"{kind}, wrong phase", partial(solve, turned)
+        yield f"{kind}, calibrated phase", partial(solve, turned, calibrate="phase")
+        yield f"{kind}, calibrated delay", partial(solve, alone(data, np.exp(0.1j * k)), calibrate="delay")
+        yield f"{kind}, calibrated in full", partial(solve, slower, calibrate="phase,delay,speed")
+        yield f"{kind}, response", partial(solve, alone(data, response), response=response.ravel())
+        yield f"{kind}, faulty sensor", partial(solve, alone(data, np.where(np.arange(48) == 11, -3, 1)))
+    taps = [0.6, 0.3, 0.1]
+    blurred = np.apply_along_axis(np.convolve, 1, pulse(2e-4, 0, 0), taps)
+    converted = isp.convert(blurred, ring_radius=1, sample_rate=48, sound_speed=1, band=(0.3, 4))
+    yield "impulse response", partial(isp.reconstruct, converted, "lstsq", response=taps, rho=0.8, centre=(0, 0))
+
+
+def leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The numbers and texts within nested dicts and lists, each under its path. Keys and lengths count too."""
+    if isinstance(value, Mapping):
+        yield f"{name} keys", json.dumps(sorted(value))
+        for key, part in value.items():
+            yield from leaves(f"{name} {key}", part)
+    elif isinstance(value, list) and any(isinstance(part, Mapping) for part in value):
+        yield from leaves(name, dict(enumerate(value)))
+    else:
+        yield name, value
+
+
 def describe(outcome: Outcome) -> dict[str, np.ndarray]:
     if isinstance(outcome, isp.Measurements):
         return {"k": outcome.k, "u": outcome.u, "points": outcome.boundary.points, "notes": np.array(outcome.notes)}
-    found = {name: getattr(outcome, name) for name in ARRAYS} | outcome.metrics
+    found = {name: getattr(outcome, name) for name in (*ARRAYS, "sensors", "diagnostics", "outline")} | outcome.metrics
     found |= {f"history {name}": values for name, values in outcome.history.items()}
     found |= {f"setting {name}": json.dumps(value) for name, value in outcome.settings.items()}
     found["departures"] = json.dumps(found.get("departures"))
     del found["solve_seconds"]
-    return {name: np.array(value) for name, value in found.items() if value is not None}
+    return {path: np.array(value) for item in found.items() for path, value in leaves(*item) if value is not None}
 
 
 def difference(now: np.ndarray | None, before: np.ndarray) -> float:
     if now is None or now.shape != before.shape:
         return np.inf
-    if before.dtype.kind == "U" or not before.any():
+    if before.dtype.kind in "fc" and now.dtype.kind in "fc":
+        # The residual of a missing sample is NaN, and must stay so.
+        if not np.array_equal(np.isnan(now), np.isnan(before)):
+            return np.inf
+        now, before = now[~np.isnan(now)], before[~np.isnan(before)]
+    if {now.dtype.kind, before.dtype.kind} & {"U", "b"} or not before.any():
         return 0.0 if np.array_equal(now, before) else np.inf
     return float(np.linalg.norm(now - before) / np.linalg.norm(before))
 
