@@ -4,7 +4,7 @@ from typing import Any
 
 import isp_keras as isp
 from benchmarks.harness import spread, table
-from isp_keras.sources.shapes import GALLERY, PAPER_SHAPES
+from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES
 
 METHODS = ["network", "lstsq", "tv"]
 SEEDS = range(5)

@@ -4,9 +4,9 @@ import numpy as np
 from numpy import ndarray
 
 import isp_keras as isp
-from isp_keras.data.forward import add_noise
+from isp_keras.data.simulate import add_noise
+from isp_keras.physics.green import green
 from isp_keras.sources import Ball, Source
-from isp_keras.waves.green import green
 
 # Centres and radii of discs or balls of value 1.
 BALLS = [((0.3, -0.2, 0.1), 0.4), ((-0.5, 0.4, -0.3), 0.2)]

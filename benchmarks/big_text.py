@@ -11,7 +11,7 @@ import numpy as np
 
 import isp_keras as isp
 from benchmarks.harness import fresh, peak_megabytes, table
-from isp_keras.progress import showing_progress
+from isp_keras.utils.progress import showing_progress
 
 MEGABYTES = 248
 SENSORS = DETECTORS = 2048

@@ -7,7 +7,7 @@ import numpy as np
 import isp_keras as isp
 from benchmarks.balls import measurements
 from benchmarks.harness import fresh, peak_megabytes, table
-from isp_keras.data.boundary import partial_ring
+from isp_keras.data.sensors import partial_ring
 
 # Detectors, unknowns an axis, wave numbers, and steps of `tv`, if it is run.
 CASES = [(1000, 101, 50, 20), (100, 101, 50, 20), (1000, 47, 50, 20), (1000, 101, 500, 20)]

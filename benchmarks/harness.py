@@ -9,7 +9,7 @@ from typing import Any
 
 import loky
 
-from isp_keras.methods.neural.runtime import ONE_THREAD
+from isp_keras.utils.runtime import ONE_THREAD
 
 SEEDS = range(5)
 _BATCH = 100

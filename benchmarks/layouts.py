@@ -8,9 +8,9 @@ from numpy import ndarray
 
 import isp_keras as isp
 from benchmarks.harness import fresh, spread, table
-from isp_keras.data.boundary import partial_ring
-from isp_keras.data.forward import add_noise
-from isp_keras.sources.shapes import PAPER_SHAPES
+from isp_keras.data.sensors import partial_ring
+from isp_keras.data.simulate import add_noise
+from isp_keras.sources.phantoms import PAPER_SHAPES
 
 RADIUS, NOISE, SEEDS = 3.0, 0.1, range(5)
 LAYOUTS = {

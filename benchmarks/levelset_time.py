@@ -4,7 +4,7 @@ import statistics
 
 import isp_keras as isp
 from benchmarks.harness import fresh, spread, table
-from isp_keras.sources.shapes import PAPER_SHAPES
+from isp_keras.sources.phantoms import PAPER_SHAPES
 
 # A machine's speed drifts, so each round times `paper` beside the shapes that are held against it.
 ROUNDS = {2: 3, 3: 1}

@@ -16,7 +16,7 @@ from tqdm import tqdm
 import isp_keras as isp
 from benchmarks.balls import measurements
 from benchmarks.harness import fresh, peak_megabytes, table
-from isp_keras.data.boundary import partial_ring
+from isp_keras.data.sensors import partial_ring
 
 Call = Callable[[], Any]
 

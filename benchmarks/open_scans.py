@@ -17,9 +17,9 @@ from scipy.spatial.distance import cdist
 
 import isp_keras as isp
 from benchmarks.harness import fresh
-from isp_keras.files.exports import write_figure
+from isp_keras.io.exports import write_figure
+from isp_keras.physics.quadrature import lattice
 from isp_keras.plots.canvas import panels
-from isp_keras.waves.quadrature import lattice
 
 UNIT_RING = {"ring_radius": 1, "sample_rate": 128, "sound_speed": 1}
 UNIT_AXES = [np.linspace(-1, 1, 257)] * 2

@@ -18,10 +18,10 @@ from scipy.spatial.distance import cdist
 
 import isp_keras as isp
 from benchmarks.harness import SEEDS, fresh, spread, table, timed
-from isp_keras.sources.scoring import Truth, relative_error
-from isp_keras.sources.shapes import SHAPES
-from isp_keras.waves.green import green
-from isp_keras.waves.grid import Grid, index_cube
+from isp_keras.physics.green import green
+from isp_keras.physics.grid import Grid, index_cube
+from isp_keras.sources.metrics import Truth, relative_error
+from isp_keras.sources.phantoms import SHAPES
 
 # Weights are √2 to a whole power. The scan starts at this one, and goes on until both neighbours do worse.
 FIRST_POWER = 2

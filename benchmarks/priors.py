@@ -14,10 +14,10 @@ import isp_keras as isp
 from benchmarks.harness import in_workers, spread, table
 from benchmarks.layouts import RADIUS
 from benchmarks.random_sources import KINDS, kind_of, random_source
-from isp_keras.data.boundary import partial_ring
-from isp_keras.data.forward import add_noise
-from isp_keras.sources.shapes import PAPER_SHAPES, SHAPES
-from isp_keras.studies.reproduction import SEEDS
+from isp_keras.data.sensors import partial_ring
+from isp_keras.data.simulate import add_noise
+from isp_keras.sources.phantoms import PAPER_SHAPES, SHAPES
+from isp_keras.studies.reproduce import SEEDS
 
 # The noise, and the degrees of an arc or cap that measures u alone.
 CONDITIONS = {"10%": (0.1, None), "2%": (0.02, None), "30%": (0.3, None), "180": (0.1, 180), "120": (0.1, 120)}

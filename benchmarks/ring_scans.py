@@ -16,7 +16,7 @@ from skimage.feature import peak_local_max
 import isp_keras as isp
 from benchmarks.harness import fresh, peak_megabytes
 from benchmarks.open_scans import UNIT_AXES, UNIT_RING, delay_and_sum, draw, resampled, with_noise
-from isp_keras.waves.quadrature import lattice
+from isp_keras.physics.quadrature import lattice
 
 # In mm: the discs' centres; their cores' radius; and the background, which is clear of them and near the ring's centre.
 DISCS, CORE, CLEAR, BACKGROUND = [(2.4, -4.2), (2.2, 0.3)], 1.2, 2.0, 7.0

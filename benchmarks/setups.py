@@ -10,9 +10,9 @@ import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-from isp_keras.data.boundary import Boundary, partial_ring
-from isp_keras.data.forward import add_noise, volume_potential
 from isp_keras.data.measurements import Measurements
+from isp_keras.data.sensors import Boundary, partial_ring
+from isp_keras.data.simulate import add_noise, volume_potential
 from isp_keras.sources import Ball, Box, Polygon, Source
 
 SHARE_IN_3D = 0.2

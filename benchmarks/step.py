@@ -8,7 +8,7 @@ import numpy as np
 
 import isp_keras as isp
 from benchmarks.harness import SEEDS, fresh, spread, table
-from isp_keras.methods.neural.runtime import import_keras
+from isp_keras.utils.runtime import import_keras
 
 # Shape, J, and steps to time for the baseline and for us.
 CASES = {"2D": ("kite", 7, 1000, 15_000), "3D": ("pyramid", 6, 50, 2000)}

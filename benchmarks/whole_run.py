@@ -7,13 +7,13 @@ from unittest import mock
 
 import isp_keras as isp
 from benchmarks.harness import fresh, peak_megabytes, table
-from isp_keras.methods.neural.runtime import import_keras
+from isp_keras.utils.runtime import import_keras
 
 
 def measure(shape: str) -> list[str]:
     """Times every snapshot and all that is done with it; a second run would drift by more than that."""
     import_keras()
-    from isp_keras.methods.neural.reporter import Reporter
+    from isp_keras.training.fit import Reporter
 
     spent, original = [], Reporter.on_epoch_end
 

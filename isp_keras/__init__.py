@@ -12,12 +12,12 @@ if TYPE_CHECKING:
     from isp_keras import models, plots, sources
     from isp_keras.api import convert, load, reconstruct, save, simulate
     from isp_keras.cli import script
-    from isp_keras.data.boundary import Boundary
+    from isp_keras.data.imaging_function import imaging_function
     from isp_keras.data.measurements import Measurements
-    from isp_keras.imaging.imaging_function import imaging_function
+    from isp_keras.data.sensors import Boundary
     from isp_keras.result import Result
-    from isp_keras.studies.presets import run
-    from isp_keras.studies.sweeps import sweep
+    from isp_keras.studies.experiments import run
+    from isp_keras.studies.sweep import sweep
 
 __version__ = "0.1.0"
 __all__ = [
@@ -43,13 +43,13 @@ __all__ = [
 # Names load on first use, so that `isp-keras --help` need not wait for SciPy.
 _HOMES = {
     **dict.fromkeys(("convert", "load", "reconstruct", "save", "simulate"), "api"),
-    "Boundary": "data.boundary",
-    "imaging_function": "imaging.imaging_function",
+    "Boundary": "data.sensors",
+    "imaging_function": "data.imaging_function",
     "Measurements": "data.measurements",
     "Result": "result",
-    "run": "studies.presets",
+    "run": "studies.experiments",
     "script": "cli",
-    "sweep": "studies.sweeps",
+    "sweep": "studies.sweep",
 }
 
 

@@ -9,23 +9,23 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.data.simulation import Sensors, Setup
+from isp_keras.data.simulate import Sensors, Setup
 from isp_keras.data.sinogram import Conversion
 from isp_keras.errors import InputError
-from isp_keras.files import exports
-from isp_keras.files.measurements import Reading, is_run_folder, read_measurements
-from isp_keras.files.responses import read_response
-from isp_keras.files.signals.sinograms import read_signals
-from isp_keras.files.storage import PathLike
-from isp_keras.methods.problem import Penalty, Training
-from isp_keras.progress import showing_progress
+from isp_keras.inverse.problem import Penalty, Training
+from isp_keras.io import exports
+from isp_keras.io.measurements import Reading, is_run_folder, read_measurements
+from isp_keras.io.responses import read_response
+from isp_keras.io.signals.reader import read_signals
+from isp_keras.io.storage import PathLike
 from isp_keras.result import Result
-from isp_keras.runs.execution import Output, execute
+from isp_keras.runs.folder import stored_result
+from isp_keras.runs.pipeline import Output, execute
 from isp_keras.runs.plan import Request
-from isp_keras.runs.stored import stored_result
 from isp_keras.settings import Settings, make_settings
 from isp_keras.sources.base import Source
-from isp_keras.sources.shapes import as_source
+from isp_keras.sources.phantoms import as_source
+from isp_keras.utils.progress import showing_progress
 
 
 def simulate(

@@ -8,7 +8,7 @@ source = tensors.source(model(tensors.indices))
 """
 
 # ruff: noqa: E402
-from isp_keras.methods.neural.runtime import import_keras
+from isp_keras.utils.runtime import import_keras
 
 # First, so that another backend gets one line and not a traceback.
 import_keras()
@@ -18,12 +18,10 @@ from collections.abc import Sequence
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
-from isp_keras.methods.neural.model import SpectralModel
-from isp_keras.methods.neural.network import dense_network
-from isp_keras.methods.neural.paper_loss import SpectralTensors, paper_loss
-from isp_keras.methods.paper import PAPER
+from isp_keras.methods.spectral_network import PAPER
 from isp_keras.runs.plan import Request, prepare
 from isp_keras.settings import Settings
+from isp_keras.training.paper import SpectralModel, SpectralTensors, dense_network, paper_loss
 
 __all__ = ["SpectralModel", "SpectralTensors", "dense_network", "paper_loss", "precompute"]
 

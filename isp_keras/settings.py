@@ -12,6 +12,19 @@ from isp_keras.errors import InputError
 
 _Options = TypeVar("_Options")
 
+# The paper's constants (Sections 4 and 5). They stand here so that the command line can read them without TensorFlow.
+PAPER_DEPTH = 4
+PAPER_WIDTH = 64
+PAPER_ACTIVATION = "tanh"
+PAPER_LEARNING_RATE = 0.001
+PAPER_STEPS = 50_000
+# Grid points along each axis.
+PAPER_GRID = 64
+# The paper's grid spans [−2, 2]. We take that for the cube of half-width R = 2ρ.
+PAPER_RHO = 1.0
+# The truncation index J, by dimension. For our R, the value in 3D is one below the paper's own rule.
+PAPER_MODES = {2: 7, 3: 6}
+
 AUTO = "auto"
 ENGINES = ("fft", "full")
 CALIBRATED = ("phase", "delay", "speed")
@@ -37,11 +50,11 @@ class Settings:
     centre: tuple[float, ...] | None = None
     grid: int | None = None
     modes: int | None = None
-    depth: int = 4
-    width: int = 64
+    depth: int = PAPER_DEPTH
+    width: int = PAPER_WIDTH
     nonnegative: bool = False
     uncertainty: bool = False
-    activation: str = "tanh"
+    activation: str = PAPER_ACTIVATION
     learning_rate: float | None = None
     weight: float = 1.0
     region: tuple[float, ...] | None = None

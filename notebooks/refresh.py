@@ -7,7 +7,7 @@ from pathlib import Path
 import nbclient
 import nbformat
 
-from isp_keras.files.storage import write_bytes
+from isp_keras.io.storage import write_bytes
 
 PLOTLY = "application/vnd.plotly.v1+json"
 

@@ -1,4 +1,4 @@
-from isp_keras.methods.neural.runtime import configure_process
+from isp_keras.utils.runtime import configure_process
 
 # Before NumPy loads: tests run two at a time, and subprocesses must match this process bit for bit.
 configure_process()

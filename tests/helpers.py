@@ -9,11 +9,11 @@ import numpy as np
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 import isp_keras as isp
-from isp_keras.data.forward import add_noise
-from isp_keras.imaging.choice import misfit_for
-from isp_keras.methods.problem import Problem
+from isp_keras.data.simulate import add_noise
+from isp_keras.inverse.problem import Problem
+from isp_keras.inverse.selection import misfit_for
+from isp_keras.physics.grid import Grid
 from isp_keras.sources import Ball, Box, Polygon
-from isp_keras.waves.grid import Grid
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "isp_keras"]

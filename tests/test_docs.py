@@ -7,9 +7,9 @@ from helpers import ROOT, error
 
 import isp_keras as isp
 from isp_keras.cli.parser import build_parser
-from isp_keras.files.formats import table as formats
-from isp_keras.methods.table import METHODS
-from isp_keras.sources.shapes import SHAPES
+from isp_keras.io.formats import registry as formats
+from isp_keras.methods.registry import METHODS
+from isp_keras.sources.phantoms import SHAPES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import ROOT, error
 
 import isp_keras as isp
-from isp_keras.sources.shapes import PAPER_SHAPES
+from isp_keras.sources.phantoms import PAPER_SHAPES
 
 FLAGS = ["--method", "lstsq", "--grid", "32", "--no-figures"]
 

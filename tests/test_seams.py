@@ -9,8 +9,8 @@ from matplotlib.image import imread
 from toys import LANDWEBER, TOY_FORMAT, DenseMisfit, read_toy
 
 import isp_keras as isp
-from isp_keras.files.formats import table as formats
-from isp_keras.methods.table import METHODS
+from isp_keras.io.formats import registry as formats
+from isp_keras.methods.registry import METHODS
 
 
 @pytest.fixture(autouse=True)

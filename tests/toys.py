@@ -7,12 +7,12 @@ import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from isp_keras.files.formats.record import Format
-from isp_keras.files.variables import Variable
-from isp_keras.imaging.misfit import Misfit
-from isp_keras.methods.problem import Solution
-from isp_keras.methods.record import Method
-from isp_keras.waves.quadrature import lattice
+from isp_keras.inverse.data_term import Misfit
+from isp_keras.inverse.problem import Solution
+from isp_keras.io.formats.base import Format
+from isp_keras.io.variables import Variable
+from isp_keras.methods.base import Method
+from isp_keras.physics.quadrature import lattice
 
 
 def descend(problem, settings, training):

@@ -10,8 +10,8 @@ from tqdm import tqdm
 
 from isp_keras.cli.parser import build_parser, build_script_parser
 from isp_keras.errors import DivergenceError, InputError
-from isp_keras.methods.neural.runtime import configure_process
 from isp_keras.phrasing import speaking_flags
+from isp_keras.utils.runtime import configure_process
 
 if TYPE_CHECKING:
     from isp_keras.sources.base import Source

@@ -9,30 +9,30 @@ from typing import Any, get_type_hints
 from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.data.simulation import Setup
+from isp_keras.data.simulate import Setup
 from isp_keras.data.sinogram import Conversion
 from isp_keras.errors import InputError
-from isp_keras.files.exports import export_result, require_new, write_measurements
-from isp_keras.files.formats.table import measurement_writers
-from isp_keras.files.measurements import Reading, read_measurements
-from isp_keras.files.positions import read_positions
-from isp_keras.files.responses import read_response
-from isp_keras.files.signals.sinograms import read_signals
-from isp_keras.methods.problem import Training
-from isp_keras.progress import showing_progress
+from isp_keras.inverse.problem import Training
+from isp_keras.io.coordinates import read_positions
+from isp_keras.io.exports import export_result, require_new, write_measurements
+from isp_keras.io.formats.registry import measurement_writers
+from isp_keras.io.measurements import Reading, read_measurements
+from isp_keras.io.responses import read_response
+from isp_keras.io.signals.reader import read_signals
 from isp_keras.result import Result, part_lines
-from isp_keras.runs.execution import Output, execute
 from isp_keras.runs.figures import draw
-from isp_keras.runs.folder import RunFolder
+from isp_keras.runs.folder import RunFolder, stored_result
+from isp_keras.runs.pipeline import Output, execute
 from isp_keras.runs.plan import Request
-from isp_keras.runs.stored import stored_result
 from isp_keras.settings import Settings, take
 from isp_keras.sources.base import Source
-from isp_keras.sources.scoring import is_same_source
-from isp_keras.sources.shapes import SHAPES, as_source
-from isp_keras.studies import reproduction, sweeps
-from isp_keras.studies.presets import Experiment
+from isp_keras.sources.metrics import is_same_source
+from isp_keras.sources.phantoms import SHAPES, as_source
+from isp_keras.studies import reproduce as reproduction
+from isp_keras.studies import sweep as sweeps
+from isp_keras.studies.experiments import Experiment
 from isp_keras.studies.study import Row, Scheduling
+from isp_keras.utils.progress import showing_progress
 
 _RUNS = Path("runs")
 

@@ -9,18 +9,22 @@ from typing import Any
 import numpy as np
 
 from isp_keras import limits
-from isp_keras.data.boundary import PAPER_SENSORS
-from isp_keras.data.simulation import PAPER_WAVE_NUMBERS, Setup
+from isp_keras.data.sensors import PAPER_SENSORS
+from isp_keras.data.simulate import PAPER_WAVE_NUMBERS, Setup
 from isp_keras.data.sinogram import MEAN
-from isp_keras.files.formats.table import measurement_writers, readable_names, result_writers
-from isp_keras.methods import recipe
-from isp_keras.methods.table import METHODS, method_names
-from isp_keras.runs.trust import UNCERTAINTY_DRAWS
-from isp_keras.settings import CALIBRATED, Settings
-from isp_keras.sources.shapes import GALLERY, PAPER_SHAPES
-from isp_keras.studies.presets import DEFAULT_METHOD
-from isp_keras.studies.reproduction import SEEDS
-from isp_keras.studies.sweeps import Axes
+from isp_keras.diagnostics.solution import UNCERTAINTY_DRAWS
+from isp_keras.io.formats.registry import measurement_writers, readable_names, result_writers
+from isp_keras.methods.registry import METHODS, method_names
+from isp_keras.settings import (
+    CALIBRATED,
+    PAPER_GRID,
+    PAPER_RHO,
+    Settings,
+)
+from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES
+from isp_keras.studies.experiments import DEFAULT_METHOD
+from isp_keras.studies.reproduce import SEEDS
+from isp_keras.studies.sweep import Axes
 
 _FROM_THE_DATA = "found from the data"
 _PAPER_COUNTS = f"{PAPER_SENSORS[2]} in 2D, {PAPER_SENSORS[3]} in 3D"
@@ -35,7 +39,7 @@ def script(parser: ArgumentParser) -> None:
     """`run` for a script, which brings its own shape."""
     _add_out(parser, "run folder (runs/SHAPE-METHOD-seedN)")
     _add_setup(parser)
-    _add_solver(parser, DEFAULT_METHOD, rho=f"{recipe.RHO:g}", centre="the origin")
+    _add_solver(parser, DEFAULT_METHOD, rho=f"{PAPER_RHO:g}", centre="the origin")
 
 
 def reproduce(parser: ArgumentParser) -> None:
@@ -154,7 +158,7 @@ def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> N
     add("--rho", type=float, help=f"radius of a ball that holds the source ({rho})")
     add("--centre", type=float, nargs="+", metavar="X", help=f"centre of that ball ({centre})")
     add("--region", type=float, nargs="+", metavar="X", help="a box in its place: XMIN XMAX YMIN YMAX [ZMIN ZMAX]")
-    add("--grid", type=int, help=f"points an axis across 4ρ ({recipe.GRID}, or more for short waves)")
+    add("--grid", type=int, help=f"points an axis across 4ρ ({PAPER_GRID}, or more for short waves)")
     add("--modes", type=int, help="J: coefficients run over [−J+1, J] (just above k·2ρ/π, or the paper's in its setup)")
     add("--nonnegative", action="store_true", help=f"the source is known to be ≥ 0 ({nonnegative} only)")
     add("--uncertainty", action="store_true", help=f"also map the noise's effect, by {UNCERTAINTY_DRAWS} more solves")

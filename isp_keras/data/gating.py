@@ -7,7 +7,7 @@ from numpy import ndarray
 from scipy import ndimage
 
 from isp_keras.data.sinogram import FEWEST, Sinogram
-from isp_keras.slicing import blocks
+from isp_keras.utils.slicing import blocks
 
 # A trigger comes before this time, and this share of its power is common to all detectors. Sound from a source
 # that near the ring would reach only a few of them.

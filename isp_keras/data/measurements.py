@@ -11,10 +11,18 @@ from numpy.typing import ArrayLike
 from scipy import spatial
 
 from isp_keras import limits
-from isp_keras.data.boundary import Boundary
-from isp_keras.data.checks import checked_points, checked_wave_numbers, finite_numbers, shaped
-from isp_keras.data.geometry import complete_boundary
-from isp_keras.data.tidying import blank_missing, drop_dead, merge_repeated, trim_spectrum
+from isp_keras.data.boundary_quadrature import complete_boundary
+from isp_keras.data.sensors import Boundary
+from isp_keras.data.validation import (
+    blank_missing,
+    checked_points,
+    checked_wave_numbers,
+    drop_dead,
+    finite_numbers,
+    merge_repeated,
+    shaped,
+    trim_spectrum,
+)
 from isp_keras.errors import InputError
 from isp_keras.phrasing import phrased
 

@@ -5,15 +5,14 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.imaging.misfit import Misfit, TrainableMisfit
-from isp_keras.imaging.reduced import kept_wave_numbers
-from isp_keras.methods.levelset import LEVELSET, STEPS, try_parts
-from isp_keras.methods.lstsq import LSTSQ
-from isp_keras.methods.pieces.verdict import CLEAR_MARGIN, SMOOTH_MARGIN
-from isp_keras.methods.problem import Problem, Solution, Training
-from isp_keras.methods.record import Method
-from isp_keras.methods.smooth import SMOOTH, as_solution, posterior
-from isp_keras.methods.tv import TV
+from isp_keras.inverse.data_term import Misfit, TrainableMisfit
+from isp_keras.inverse.low_rank import kept_wave_numbers
+from isp_keras.inverse.problem import Problem, Solution, Training
+from isp_keras.methods.base import Method
+from isp_keras.methods.gaussian_process import SMOOTH, as_solution, posterior
+from isp_keras.methods.levelset.method import CLEAR_MARGIN, LEVELSET, SMOOTH_MARGIN, STEPS, try_parts
+from isp_keras.methods.linear import LSTSQ
+from isp_keras.methods.total_variation import TV
 from isp_keras.settings import Settings
 
 # Where no prior wins, their errors differ enough that this mean did better on random sources than any rule to pick one.

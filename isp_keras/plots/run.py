@@ -9,11 +9,9 @@ from numpy import ndarray
 
 from isp_keras.errors import InputError
 from isp_keras.plots.canvas import ACCENT, Figure, panels, percent_scale
-from isp_keras.plots.diagnosis import diagnostics
-from isp_keras.plots.fields import field, sections
-from isp_keras.plots.layout import sensors
-from isp_keras.plots.outlines import outline
-from isp_keras.plots.surfaces import ISO_LEVEL, result_surfaces
+from isp_keras.plots.diagnostic import diagnostics, sensors
+from isp_keras.plots.fields import field, outline, sections
+from isp_keras.plots.volumes import ISO_LEVEL, result_surfaces
 from isp_keras.result import Result, coefficient_planes, method_label
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from isp_keras.files.exports import write_figure
+from isp_keras.io.exports import write_figure
 from isp_keras.result import Result
 
 logger = logging.getLogger(__name__)

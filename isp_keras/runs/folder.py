@@ -1,27 +1,113 @@
-"""A run folder's life: claimed by one process, checkpointed, finished."""
+"""The state of an unfinished training run.
+
+Holding a folder against other processes.
+
+A run folder's life: claimed by one process, checkpointed, finished.
+
+A finished run from its folder, whichever release wrote it.
+"""
 
 import json
 import logging
 import platform
+import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import filelock
+import numpy as np
+from numpy import ndarray
+
 from isp_keras.errors import InputError
-from isp_keras.files import storage
-from isp_keras.files.results import ARRAYS, METRICS, NETWORK, SETTINGS, WEIGHTS, read_settings, write_result
+from isp_keras.io import storage
+from isp_keras.io.results import (
+    ARRAYS,
+    METRICS,
+    NETWORK,
+    SETTINGS,
+    WEIGHTS,
+    read_metrics,
+    read_result,
+    read_settings,
+    write_result,
+)
+from isp_keras.methods.registry import METHODS
 from isp_keras.phrasing import phrased
 from isp_keras.result import Result
-from isp_keras.runs.board import Board
-from isp_keras.runs.checkpoint import Checkpoint
-from isp_keras.runs.locking import exclusive
+from isp_keras.runs.tensorboard import Board
 from isp_keras.settings import Settings
 
 logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """`state` is the network's and the optimizer's variables. The log is `log_size` bytes plus `log_tail`."""
+
+    state: list[ndarray]
+    history: dict[str, list[float]]
+    seconds: float
+    log_size: int
+    log_tail: bytes
+
+    def write(self, path: Path) -> None:
+        storage.write_npz(
+            path,
+            {
+                **{f"state_{i}": values for i, values in enumerate(self.state)},
+                **{f"history_{name}": values for name, values in self.history.items()},
+                "seconds": self.seconds,
+                "log_size": self.log_size,
+                "log_tail": np.frombuffer(self.log_tail, np.uint8),
+            },
+        )
+
+    @classmethod
+    def read(cls, path: Path) -> "Checkpoint":
+        arrays = storage.read_npz(path, ("seconds", "log_size", "log_tail"))
+        state = list(storage.prefixed(arrays, "state_").values())
+        history = {name: values.tolist() for name, values in storage.prefixed(arrays, "history_").items()}
+        return cls(state, history, float(arrays["seconds"]), int(arrays["log_size"]), arrays["log_tail"].tobytes())
+
+
+LOCK = ".lock"
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """The system lets go of the lock if this process dies. Where it has no locks, the work goes on without."""
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            if _has_locks(folder):
+                stack.enter_context(filelock.FileLock(folder / LOCK).acquire(blocking=False))
+            else:
+                logger.warning("the file system of %s has no locks; see that no other process works there", folder)
+        except filelock.Timeout as error:
+            raise InputError(f"another process is working in {folder}; wait for it, or choose another --out") from error
+        except (NotADirectoryError, FileExistsError, FileNotFoundError, PermissionError) as error:
+            raise InputError(f"cannot write in {folder} ({error.strerror}); choose another --out") from error
+        yield
+
+
+def _has_locks(folder: Path) -> bool:
+    """Asked of the system itself: filelock's versions variously fail, or use a marker file that outlives a kill."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as trial:
+        try:
+            fcntl.flock(trial, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
+
 
 CHECKPOINT = "checkpoint.npz"
 _RESERVE = f"{storage.PARTIAL_PREFIX}reserve"
@@ -156,3 +242,16 @@ class RunFolder:
         except OSError:
             return phrased("free some space and pass --resume")
         return f"it is saved in {spare} instead"
+
+
+def stored_result(folder: Path) -> Result:
+    return replace(read_result(folder), metrics=stored_metrics(folder))
+
+
+def stored_metrics(folder: Path) -> dict[str, Any]:
+    metrics = read_metrics(folder)
+    # The first release kept no departures, but its settings tell them.
+    if "departures" not in metrics:
+        method, record = METHODS.get(metrics["method"]), read_settings(folder) | {"steps": metrics["steps"]}
+        metrics["departures"] = method.departures(record) if method else {}
+    return metrics

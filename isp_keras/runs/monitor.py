@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.methods.problem import Problem, Snapshot, Solution
-from isp_keras.progress import progress_bar
+from isp_keras.inverse.problem import Problem, Snapshot, Solution
 from isp_keras.result import coefficient_planes, inner, plane
-from isp_keras.runs.board import OVERVIEW_ERROR, OVERVIEW_LOSS
-from isp_keras.runs.checkpoint import Checkpoint
-from isp_keras.runs.folder import RunFolder
-from isp_keras.sources.scoring import Truth
+from isp_keras.runs.folder import Checkpoint, RunFolder
+from isp_keras.runs.tensorboard import OVERVIEW_ERROR, OVERVIEW_LOSS
+from isp_keras.sources.metrics import Truth
+from isp_keras.utils.progress import progress_bar
 
 logger = logging.getLogger(__name__)
 
@@ -105,7 +104,7 @@ class Monitor:
         return [(m, k[m]) for m in np.unique(np.linspace(0, len(k) - 1, _MOST_CHARTS).round().astype(int))]
 
     def _log_pictures(self, snapshot: Snapshot, source: ndarray) -> None:
-        from isp_keras.plots.surfaces import iso_surface
+        from isp_keras.plots.volumes import iso_surface
 
         assert self.folder is not None
         board, step, grid, n = self.folder.board, snapshot.step, self.problem.grid, source.ndim

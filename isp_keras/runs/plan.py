@@ -7,24 +7,31 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from isp_keras.data.instrument import Response, with_response
 from isp_keras.data.measurements import Measurements
-from isp_keras.data.response import Response, with_response
-from isp_keras.imaging.choice import misfit_for
-from isp_keras.imaging.coverage import Coverage
-from isp_keras.methods.neural.runtime import import_keras
-from isp_keras.methods.problem import Problem, Training
-from isp_keras.methods.record import Method
-from isp_keras.methods.table import check_data, check_method, check_misfit, choose_method, ignored_options, needs_green
+from isp_keras.diagnostics.consistency import coverage_warnings
+from isp_keras.diagnostics.faults import FULL_CHECKS, fault_warning
+from isp_keras.diagnostics.preprocessing import Mended, mend
+from isp_keras.inverse.coverage import Coverage
+from isp_keras.inverse.problem import Problem, Training
+from isp_keras.inverse.selection import misfit_for
+from isp_keras.inverse.sizes import check_grid_size, check_training_size, plan_grid
+from isp_keras.inverse.support import choose_region
+from isp_keras.methods.base import Method
+from isp_keras.methods.registry import (
+    check_data,
+    check_method,
+    check_misfit,
+    choose_method,
+    ignored_options,
+    needs_green,
+)
 from isp_keras.phrasing import phrased
-from isp_keras.runs.blind_spots import coverage_warnings
-from isp_keras.runs.causes import FULL_CHECKS, fault_warning
+from isp_keras.physics.grid import Region
+from isp_keras.physics.kernel import modes_for
 from isp_keras.runs.memory import check_network_memory
-from isp_keras.runs.mending import Mended, mend
-from isp_keras.runs.sizes import check_grid_size, check_training_size, plan_grid
-from isp_keras.runs.support import choose_region
 from isp_keras.settings import Settings
-from isp_keras.waves.grid import Region
-from isp_keras.waves.kernel import modes_for
+from isp_keras.utils.runtime import import_keras
 
 logger = logging.getLogger(__name__)
 
@@ -165,7 +172,8 @@ def describe_training(settings: Settings, training: Training, dimension: int, mo
     if "activation" not in settings.given and not training.given - {"callbacks"}:
         return {}
     import_keras()
-    from isp_keras.methods.neural import checks, optimizers
+    from isp_keras.training import optimizers
+    from isp_keras.training import user_objects as checks
 
     checks.check_activation(settings.activation)
     described: dict[str, Any] = {}

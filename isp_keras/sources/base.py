@@ -7,8 +7,8 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.errors import InputError
-from isp_keras.slicing import blocks
-from isp_keras.waves.quadrature import Rule
+from isp_keras.physics.quadrature import Rule
+from isp_keras.utils.slicing import blocks
 
 # Refinement starts at this order and adds a quarter each time, until a rule would be too dear.
 _FIRST_ORDER, _HIGHEST_ORDER = 6, 400

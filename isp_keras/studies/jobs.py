@@ -1,36 +1,107 @@
-"""One run of a study, as plain data that can travel to any worker."""
+"""The values that a sweep gives one argument, each with the label that names it in folders, tables and figures.
+
+One run of a study, as plain data that can travel to any worker.
+"""
 
 import io
 import logging
+import re
 import tempfile
 import zipfile
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from isp_keras.data.boundary import Boundary
 from isp_keras.data.measurements import fingerprint
-from isp_keras.data.simulation import Setup
-from isp_keras.files import storage
-from isp_keras.files.results import METRICS
-from isp_keras.imaging.threads import one_thread
-from isp_keras.methods.problem import Training
-from isp_keras.methods.record import Method
-from isp_keras.methods.table import METHODS
+from isp_keras.data.sensors import Boundary
+from isp_keras.data.simulate import Setup
+from isp_keras.data.validation import finite_numbers
+from isp_keras.errors import InputError
+from isp_keras.inverse.problem import Training
+from isp_keras.io import storage
+from isp_keras.io.results import METRICS
+from isp_keras.methods.base import Method
+from isp_keras.methods.registry import METHODS
 from isp_keras.phrasing import speaking_flags, speaks_flags
-from isp_keras.runs.execution import Output
-from isp_keras.runs.locking import LOCK
+from isp_keras.physics.grid import Region
+from isp_keras.physics.kernel import modes_for
+from isp_keras.runs.folder import LOCK
+from isp_keras.runs.pipeline import Output
 from isp_keras.runs.plan import describe_training
 from isp_keras.settings import make_settings, take
-from isp_keras.sources.scoring import signature
-from isp_keras.sources.shapes import as_source
-from isp_keras.studies.choices import Label
-from isp_keras.studies.presets import Experiment
-from isp_keras.waves.grid import Region
-from isp_keras.waves.kernel import modes_for
+from isp_keras.sources.metrics import signature
+from isp_keras.sources.phantoms import as_source
+from isp_keras.studies.experiments import Experiment
+from isp_keras.utils.threads import one_thread
+
+Label = str | int | float
+# Arguments whose single value is a list of numbers, and those that take objects.
+_VECTORS = ("k", "centre", "region")
+_OBJECTS = ("shape", "sensors", "network", "penalty")
+_UNSWEPT = ("optimizer", "callbacks")
+# A label is part of a folder's name.
+_LABEL = re.compile(r"[^\W_][\w.+-]{0,39}")
+
+
+def choices(name: str, given: Any) -> dict[Label, Any]:
+    """From one value, several, or a dict of them by the user's own labels."""
+    if name in _UNSWEPT:
+        raise InputError(f"a sweep cannot take `{name}`; loop over `run` instead")
+    found: dict[Label, Any] = {}
+    if isinstance(given, Mapping) and name in _VECTORS + _OBJECTS:
+        found = {_checked(label): value for label, value in given.items()}
+    else:
+        for value in _listed(name, given):
+            label = _label(name, value)
+            # A plain value that is given twice is one value; two others of one label are told apart by number.
+            is_taken = label in found and not isinstance(value, Label)
+            found[f"{label}-{len(found) + 1}" if is_taken else label] = value
+    if not found:
+        raise InputError(f"a sweep needs at least one value of `{name}`")
+    return found
+
+
+def _listed(name: str, given: Any) -> list[Any]:
+    if name == "sensors" and _is_matrix(given) and len(given):
+        return [given]
+    several = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+    values = [value.item() if isinstance(value, np.generic) else value for value in (given if several else [given])]
+    is_one_vector = name in _VECTORS and values and all(isinstance(value, Real) for value in values)
+    return [values] if is_one_vector else values
+
+
+def _is_matrix(given: Any) -> bool:
+    """Whether it is rows of numbers, such as one set of points."""
+    if not isinstance(given, list | tuple | np.ndarray):
+        return False
+    return all(isinstance(row, list | tuple | np.ndarray) and all(isinstance(x, Real) for x in row) for row in given)
+
+
+def _label(name: str, value: Any) -> Label:
+    if name in _VECTORS and value is not None:
+        numbers = finite_numbers(name, value, float).ravel()
+        if name == "k":
+            return f"{numbers.min():g}-{numbers.max():g}x{len(numbers)}"
+        return ",".join(f"{x:g}" for x in numbers)
+    if isinstance(value, Label):
+        return value
+    if name not in _VECTORS + _OBJECTS:
+        raise InputError(f"a sweep cannot vary `{name}` like that; give names or single numbers")
+    own_name = getattr(value, "__name__", "")
+    return "none" if value is None else own_name if _LABEL.fullmatch(own_name) else "own"
+
+
+def _checked(label: Any) -> str:
+    if not isinstance(label, str) or not _LABEL.fullmatch(label):
+        raise InputError(
+            f"{label!r} cannot name a folder; label it with up to 40 letters, digits, `.`, `+`, `-` or `_`"
+        )
+    return label
+
 
 _LONGEST_CAUSE = 300
 
@@ -74,7 +145,7 @@ def make_job(values: Mapping[str, Any], labels: Mapping[str, Label], unused: Col
         arrays = signature(source, rho), setup.wave_numbers, points, settings.region or settings.centre
         digest = fingerprint(map(np.asarray, arrays), str(described))
     if training.network is not None:
-        from isp_keras.methods.neural.packing import PackedNetwork
+        from isp_keras.training.user_objects import PackedNetwork
 
         network = PackedNetwork.of(training.network, source.dimension)
         experiment = replace(experiment, training=replace(training, network=None))

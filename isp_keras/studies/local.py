@@ -13,8 +13,8 @@ import loky
 import psutil
 from tqdm import tqdm
 
-from isp_keras.methods.neural.runtime import ONE_THREAD, configure_process
 from isp_keras.studies.jobs import Job, describe, perform
+from isp_keras.utils.runtime import ONE_THREAD, configure_process
 
 # TensorFlow keeps every program that it has compiled, so a worker is replaced after this many runs.
 _RUNS_PER_WORKER = 8

@@ -9,17 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from isp_keras.errors import InputError
-from isp_keras.files import storage
-from isp_keras.files.results import METRICS
-from isp_keras.progress import progress_bar
-from isp_keras.runs.board import FINAL_METRICS, Board
-from isp_keras.runs.execution import Output
-from isp_keras.runs.locking import LOCK, exclusive
-from isp_keras.runs.stored import stored_metrics
+from isp_keras.io import storage
+from isp_keras.io.results import METRICS
+from isp_keras.runs.folder import LOCK, exclusive, stored_metrics
+from isp_keras.runs.pipeline import Output
+from isp_keras.runs.tensorboard import FINAL_METRICS, Board
 from isp_keras.settings import whole_number
 from isp_keras.studies import cluster, local
 from isp_keras.studies.jobs import Job
 from isp_keras.studies.tables import write_csv
+from isp_keras.utils.progress import progress_bar
 
 logger = logging.getLogger(__name__)
 

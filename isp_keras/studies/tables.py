@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from isp_keras.files import storage
+from isp_keras.io import storage
 
 _LATEX = str.maketrans(
     {mark: f"\\{mark}" for mark in "%_&#${}"}

@@ -4,9 +4,9 @@ from helpers import LOPSIDED, K, clean, distance, noisy
 from scipy import special
 
 import isp_keras as isp
-from isp_keras.data.forward import volume_potential
+from isp_keras.data.simulate import volume_potential
 from isp_keras.sources import Ball
-from isp_keras.sources.shapes import PAPER_SHAPES, SHAPES
+from isp_keras.sources.phantoms import PAPER_SHAPES, SHAPES
 
 
 @pytest.mark.parametrize("radius", [1.2, 100.0])

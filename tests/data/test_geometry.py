@@ -3,7 +3,7 @@ import pytest
 from helpers import LOPSIDED, K, clean, curve, distance, ellipse, error, noisy, problem, solve
 
 import isp_keras as isp
-from isp_keras.data.geometry import complete_boundary
+from isp_keras.data.boundary_quadrature import complete_boundary
 
 from_arrays = isp.Measurements.from_arrays
 

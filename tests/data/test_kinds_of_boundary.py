@@ -3,7 +3,7 @@ import pytest
 from helpers import ellipse
 
 import isp_keras as isp
-from isp_keras.data.layout import Layout, fit_ring
+from isp_keras.data.sensors import Layout, fit_ring
 
 
 @pytest.mark.parametrize("ring", [isp.Boundary.circle(2), isp.Boundary.sphere(2)])

@@ -8,7 +8,7 @@ from pulses import UNITS, image_error, picture_error, pressure, ring
 from scipy.io import savemat
 
 import isp_keras as isp
-from isp_keras.data.boundary import partial_ring
+from isp_keras.data.sensors import partial_ring
 
 GEOMETRY = {"ring_radius": 1.0, **UNITS}
 

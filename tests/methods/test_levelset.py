@@ -7,8 +7,8 @@ from helpers import LOPSIDED, alone, error, interrupt_at, logged, noisy, on_arc,
 from scipy.io import loadmat
 
 import isp_keras as isp
-from isp_keras.data.forward import add_noise
-from isp_keras.methods.problem import Problem
+from isp_keras.data.simulate import add_noise
+from isp_keras.inverse.problem import Problem
 from isp_keras.sources import Ball
 
 # A quarter of the usual steps, which serves these sources.

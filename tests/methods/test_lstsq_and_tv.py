@@ -7,18 +7,18 @@ from scipy import optimize, signal, sparse, special
 from scipy.spatial.distance import cdist
 
 import isp_keras as isp
-from isp_keras.data.boundary import partial_ring
-from isp_keras.data.forward import add_noise
-from isp_keras.imaging.choice import misfit_for
-from isp_keras.methods import differences, tv
-from isp_keras.methods.differences import Denoiser, variation
-from isp_keras.methods.problem import Problem, Training
-from isp_keras.methods.tv_weight import choose_weight
+from isp_keras.data.sensors import partial_ring
+from isp_keras.data.simulate import add_noise
+from isp_keras.inverse import total_variation as differences
+from isp_keras.inverse.problem import Problem, Training
+from isp_keras.inverse.selection import misfit_for
+from isp_keras.inverse.total_variation import Denoiser, choose_weight, variation
+from isp_keras.methods import total_variation as tv
+from isp_keras.physics.green import imag_green
+from isp_keras.physics.quadrature import lattice
 from isp_keras.settings import Settings
 from isp_keras.sources import Ball, Box
-from isp_keras.sources.shapes import GALLERY, PAPER_SHAPES, SHAPES
-from isp_keras.waves.green import imag_green
-from isp_keras.waves.quadrature import lattice
+from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES, SHAPES
 
 
 def dense(energy):

@@ -8,9 +8,9 @@ from scipy.io import loadmat
 
 import isp_keras as isp
 from isp_keras import plots
-from isp_keras.methods import recipe
-from isp_keras.plots.surfaces import ISO_LEVEL
-from isp_keras.studies.presets import PUBLISHED
+from isp_keras.methods.spectral_network import departures
+from isp_keras.plots.volumes import ISO_LEVEL
+from isp_keras.studies.experiments import PUBLISHED
 
 
 @pytest.mark.parametrize(("shape", "n", "lowest", "highest"), [("kite", 2, -6, 7), ("cube", 3, -5, 6)])
@@ -35,7 +35,7 @@ def test_the_default_run_has_the_papers_constants(shape, n, lowest, highest):
     assert result.indices.shape == ((highest - lowest + 1) ** n, n)
     assert np.array_equal(result.axes, [np.linspace(-2, 2, 64, endpoint=False)] * n)
     assert result.metrics["departures"] == {"steps": result.metrics["steps"]}
-    assert recipe.departures(result.settings) == {}
+    assert departures(result.settings) == {}
 
     data = isp.simulate(shape)
     assert result.settings["data"] == data.fingerprint()
@@ -76,5 +76,5 @@ def test_a_modified_run_says_so_wherever_it_is_called_paper(cli, tmp_path):
 def test_own_data_and_other_methods_are_no_departure():
     assert solve(noisy("kite"), "tv", weight=2).metrics["departures"] == {}
     record = {"depth": 4, "steps": 50_000, "learning_rate": 0.001, "rho": 3.0, "grid": 96, "modes": 9}
-    assert recipe.departures(record) == {}
-    assert recipe.departures(record | {"penalty": "sparse"}) == {"penalty": "of your own"}
+    assert departures(record) == {}
+    assert departures(record | {"penalty": "sparse"}) == {"penalty": "of your own"}

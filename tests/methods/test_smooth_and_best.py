@@ -8,9 +8,9 @@ from helpers import LOPSIDED, distance, error, noisy, problem, solve
 from scipy import stats
 
 import isp_keras as isp
-from isp_keras.imaging.reduced import BANDWIDTH
-from isp_keras.methods import smooth
-from isp_keras.methods.pieces.search import Search
+from isp_keras.inverse.low_rank import BANDWIDTH
+from isp_keras.methods import gaussian_process as smooth
+from isp_keras.methods.levelset.search import Search
 from isp_keras.sources import Ball, Box, Function
 
 

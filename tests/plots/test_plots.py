@@ -4,9 +4,9 @@ from helpers import noisy, on_arc, solve
 
 import isp_keras as isp
 from isp_keras import plots
-from isp_keras.plots.surfaces import iso_surface
+from isp_keras.physics.contours import vertex_normals
+from isp_keras.plots.volumes import iso_surface
 from isp_keras.sources import Ball
-from isp_keras.waves.meshes import vertex_normals
 
 
 def test_iso_surface_of_a_cone_of_values():

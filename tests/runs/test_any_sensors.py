@@ -10,7 +10,7 @@ from helpers import LOPSIDED, K, alone, distance, error, line, on_arc, solve, ta
 from scipy.spatial.distance import cdist
 
 import isp_keras as isp
-from isp_keras.data.forward import add_noise
+from isp_keras.data.simulate import add_noise
 from isp_keras.sources import Ball
 
 SOURCE = LOPSIDED[2]
@@ -155,7 +155,7 @@ def test_paper_names_the_methods_that_need_no_closed_boundary(refused, cli):
 def test_a_run_of_the_first_release_on_few_sensors_resumes_on_its_own_misfit(tmp_path, monkeypatch):
     data, options = isp.simulate("kite", sensors=12), {"out": tmp_path, "figures": False, "resume": True}
     with monkeypatch.context() as then:
-        then.setattr("isp_keras.imaging.choice.is_well_sampled", lambda *_: True)
+        then.setattr("isp_keras.inverse.selection.is_well_sampled", lambda *_: True)
         before = solve(data, "lstsq", **options)
     record = json.loads((tmp_path / "settings.json").read_text())
     del record["settings"]["misfit"]

@@ -10,11 +10,10 @@ import pytest
 from helpers import contents, interrupt_at, logged, noisy, solve, wait_for
 
 import isp_keras as isp
-from isp_keras.files import storage
+from isp_keras.io import storage
 from isp_keras.plots.canvas import Figure
 from isp_keras.runs import monitor
-from isp_keras.runs.checkpoint import Checkpoint
-from isp_keras.runs.locking import exclusive
+from isp_keras.runs.folder import Checkpoint, exclusive
 
 # Frequent checkpoints let a short run be broken twice.
 EAGER = """

@@ -5,9 +5,9 @@ import pytest
 from helpers import SETUPS, noisy, solve
 
 import isp_keras as isp
-from isp_keras.imaging.convolution import Convolution
-from isp_keras.imaging.spectrum import Spectrum
-from isp_keras.runs import trust
+from isp_keras.diagnostics import solution as trust
+from isp_keras.inverse.spectrum import Spectrum
+from isp_keras.operators.toeplitz import Convolution
 
 TINY = {"steps": 1, "depth": 1, "width": 2, "figures": False}
 

@@ -7,7 +7,7 @@ from pulses import RATE, UNITS, picture_error, pressure, ring
 from scipy.io import savemat
 
 import isp_keras as isp
-from isp_keras.data.forward import add_noise
+from isp_keras.data.simulate import add_noise
 
 
 def probe(k):

@@ -4,9 +4,9 @@ from helpers import clean, distance
 from scipy import integrate
 
 import isp_keras as isp
+from isp_keras.physics.quadrature import lattice
 from isp_keras.sources import Ball, Box, Curve, Function, Image, Polygon, Pyramid, Source
-from isp_keras.sources.shapes import GALLERY, SHAPES
-from isp_keras.waves.quadrature import lattice
+from isp_keras.sources.phantoms import GALLERY, SHAPES
 
 
 @pytest.mark.parametrize(

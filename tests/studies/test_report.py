@@ -3,7 +3,7 @@ import pytest
 from helpers import distance, error, table
 
 import isp_keras as isp
-from isp_keras.sources.shapes import SHAPES
+from isp_keras.sources.phantoms import SHAPES
 from isp_keras.studies.tables import write_csv, write_latex
 
 

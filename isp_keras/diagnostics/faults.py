@@ -1,0 +1,120 @@
+"""Why the model does not suit the data, found by trying each usual cause. Nothing that is tried is applied."""
+
+import math
+from collections.abc import Collection
+
+from isp_keras.data.instrument import Correction
+from isp_keras.data.measurements import Measurements
+from isp_keras.diagnostics.sensors import jumps
+from isp_keras.inverse.calibration import SURE, Trial, Verdict, alignment, beats, compare, with_sign_settled
+from isp_keras.inverse.coarse import holds_more, is_quick
+from isp_keras.inverse.coverage import has_long_waves
+from isp_keras.inverse.data_term import Misfit
+from isp_keras.inverse.multipole import radiates_inward
+from isp_keras.inverse.selection import misfit_for
+from isp_keras.methods.registry import SECOND_OPINION
+from isp_keras.settings import CALIBRATED
+
+# A smaller model error moves the picture by less than noise commonly does.
+_HARMFUL = 0.05
+# Few sensors cannot tell a model error from noise, so noise past this level is looked into as well.
+_SUSPECT_NOISE = 0.25
+# A cause explains part of the error if it leaves this share of it.
+_PART = 0.9
+# A source that leaves the region is sought in one this many times as wide.
+_WIDER = 2
+# A phase this near to that of spherical waves may be theirs.
+_LIKE_PHASE = math.radians(10)
+_OTHER_CAUSES = "the probe's response, which --response removes, the sensors' places or order, or an uneven medium"
+FULL_CHECKS = f"--method {SECOND_OPINION.name} looks for a wrong phase, delay or sound speed"
+_CONJUGATED = "the data look conjugated (time factor exp(+iωt)); try --conjugate"
+
+
+def fault_warning(data: Measurements, misfit: Misfit, calibrated: Collection[str], searches: bool) -> str | None:
+    """`calibrated` names what was fitted already. Unless it `searches`, it tries no cause that takes solves."""
+    if data.boundary.is_closed and radiates_inward(data):
+        return f"{_CONJUGATED}, and if that fails, `dudn` is along the inward normal: negate it"
+    if breaks := jumps(data):
+        return _jump_warning(data, breaks)
+    is_evident = misfit.model_error > _HARMFUL
+    unfit = f"{min(misfit.model_error, 1):.0%} of the signal fits no real source, and is no noise"
+    if is_evident and data.gain is not None:
+        unfit += " (so first check the response's order, unit and time factor)"
+    if not searches:
+        return f"{unfit}, so trust places more than values; {FULL_CHECKS}" if is_evident else None
+    cause = _tried_cause(data, misfit, calibrated, unfit if is_evident else None)
+    if is_evident and not cause and _lies_outside(data, misfit):
+        flag = "--region" if misfit.grid.half_sides else "--rho"
+        return f"{unfit}; a wider region fits better, so part of the source may lie outside: give a larger {flag}"
+    if cause or not is_evident:
+        return cause
+    return f"{unfit}, so trust places more than values; the likely cause is {_OTHER_CAUSES}"
+
+
+def _lies_outside(data: Measurements, misfit: Misfit) -> bool:
+    """A closed boundary's model error does not depend on the region."""
+    region = misfit.grid.region
+    if misfit.is_all_round or not is_quick(data, region.widened(_WIDER)):
+        return False
+    return holds_more(data, region.widened(_WIDER), region)
+
+
+def _jump_warning(data: Measurements, breaks: list[int]) -> str:
+    count = data.u.shape[1]
+    first, second = data.numbers[[breaks[0], (breaks[0] + 1) % count]]
+    if breaks == [count - 1]:
+        return (
+            "the data jump from the last sensor to the first, so these are no neighbours: most likely an arc was "
+            "taken for a full ring; correct the points or, for time signals, convert them again with --angles"
+        )
+    return (
+        f"the data jump between the neighbouring sensors {first} and {second} (counting from 0); "
+        "check that the columns of `u` are in the order of the points, and have one gain and sign"
+    )
+
+
+def _tried_cause(data: Measurements, misfit: Misfit, calibrated: Collection[str], unfit: str | None) -> str | None:
+    region, is_suspect = misfit.grid.region, bool(unfit) or misfit.noise_level > _SUSPECT_NOISE
+    # With few sensors or on an open aperture, a smeared source can explain the fault away. Without long waves even
+    # sound data would seem to gain, and those have a warning of their own.
+    may_hide = not misfit.is_all_round and len(data.k) > 1 and has_long_waves(data, region.rho)
+    if not (is_suspect or may_hide) or not is_quick(data, region):
+        return None
+    trials = alignment(data, region)
+    as_given = trials.refine((), Correction())
+    if not is_suspect and not beats(trials.refine(("phase", "delay"), Correction()), as_given, SURE):
+        return None
+    verdict = compare(trials, CALIBRATED)
+    best = verdict.best
+    conjugated = alignment(data.conjugated(), region).refine((), Correction())
+    if beats(conjugated, as_given, SURE) and not beats(best, conjugated):
+        return f"{_CONJUGATED}, and if that fails, check the units"
+    if not beats(best, as_given, SURE) or {*best.names} <= {*calibrated}:
+        return None
+    values = _values(data, verdict)
+    cure = "add --calibrate " + ",".join(name for name in CALIBRATED if name in (*best.names, *calibrated))
+    if _looks_spherical(data, best):
+        cure += ", or --spherical-waves if the waves spread in 3D, which gives just this phase"
+    # A probe's response turns the phases much as these two do, but it also has a size, which no fit can find.
+    whole_cure = f"{cure}, or --response if a probe may be behind both" if len(best.names) > 1 else cure
+    if not unfit:
+        return f"the data fit a much simpler source with {values}; {whole_cure}"
+    left = misfit_for(best.correction.apply(data), misfit.grid).model_error
+    if left < min(_HARMFUL, misfit.model_error / 2):
+        return f"{unfit}; it would fit with {values}: {whole_cure}"
+    if left < _PART * misfit.model_error:
+        return f"{unfit}; {left:.0%} would be left with {values}: {cure}. The rest is most likely {_OTHER_CAUSES}"
+    return None
+
+
+def _looks_spherical(data: Measurements, trial: Trial) -> bool:
+    """Far from its source, a wave in 2D leads one in 3D by an eighth of a turn."""
+    return data.wave_dimension == 2 and abs(math.remainder(trial.correction.phase + math.pi / 4, math.pi)) < _LIKE_PHASE
+
+
+def _values(data: Measurements, verdict: Verdict) -> str:
+    def of(trial: Trial) -> str:
+        correction = with_sign_settled(trial, nonnegative=False).correction
+        return " and ".join(correction.described(name, data) for name in trial.names)
+
+    return f"{of(verdict.best)} (or as well with {of(verdict.rival)})" if verdict.rival else of(verdict.best)

@@ -1,0 +1,98 @@
+"""What is done to the data before the solve: faulty sensors go, and the calibration that was asked for is fitted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from isp_keras.data.measurements import Measurements
+from isp_keras.diagnostics.sensors import loud_sensors, outlying_sensors
+from isp_keras.inverse.calibration import calibrate
+from isp_keras.inverse.multipole import lack_for_moments
+from isp_keras.methods.registry import needs_green
+from isp_keras.physics.grid import Region
+from isp_keras.settings import Settings
+
+# The region for some data, and warnings about it.
+RegionFinder = Callable[[Measurements], tuple[Region, list[str]]]
+_MOST_LISTED = 4
+# A doubt about the picture's scale is worth a warning from this share on.
+_NOTICEABLE_SCALE = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Mended:
+    """`whole` is the calibrated data of all sensors, and `data` is that less those `left_out`.
+
+    doubt: a warning about some of the other sensors. Any fault of the whole instrument would explain it away.
+    """
+
+    whole: Measurements
+    data: Measurements
+    region: Region
+    warnings: list[str]
+    notes: list[str] = field(default_factory=list)
+    left_out: list[int] = field(default_factory=list)
+    calibration: dict[str, float] = field(default_factory=dict)
+    doubt: str | None = None
+
+
+def mend(data: Measurements, asked: Settings, find_region: RegionFinder, checks_sensors: bool) -> Mended:
+    def less(sensors: list[int]) -> Mended:
+        rest = data.without(sensors)
+        mended = Mended(data, rest, *find_region(rest), left_out=sensors)
+        return _calibrated(mended, asked, find_region) if asked.calibrate else mended
+
+    if not checks_sensors:
+        return less([])
+    # A loud sensor is only a suspect, as it may stand close to the source. But it must not steer the first steps.
+    mended = less(_spared(data, loud_sensors(data), asked))
+    found, doubtful = outlying_sensors(mended.whole, mended.region)
+    faulty = _spared(data, found, asked)
+    if faulty != mended.left_out:
+        mended = less(faulty)
+    if doubtful:
+        cure = "check their places, their order in `u` and their gains, or leave them out"
+        mended = replace(mended, doubt=f"{_listed(data, doubtful)} fit far worse than the others; {cure}")
+    if faulty:
+        return replace(mended, notes=[f"left out {_listed(data, faulty)}, at odds with all others", *mended.notes])
+    if found:
+        cure = f"{asked.method} cannot bridge the gap that they would leave: use --method tv"
+        return replace(mended, warnings=[*mended.warnings, f"{_listed(data, found)} seem faulty, but {cure}"])
+    return mended
+
+
+def _spared(data: Measurements, sensors: list[int], asked: Settings) -> list[int]:
+    """These sensors, if the method can do without them."""
+    return [] if sensors and needs_green(asked) and lack_for_moments(data.without(sensors)) else sensors
+
+
+def _calibrated(mended: Mended, asked: Settings, find_region: RegionFinder) -> Mended:
+    names, data = asked.calibrate or (), mended.data
+    best, rival = calibrate(data, mended.region, names, asked.nonnegative, lambda data: find_region(data)[0])
+    correction = best.correction
+    rest = correction.apply(data)
+    region, warnings = find_region(rest)
+    note = "calibrated to " + " and ".join(correction.described(name, data) for name in best.names)
+    unneeded = [name for name in names if name not in best.names]
+    if unneeded:
+        note += f"; the data call for no change of {' or '.join(unneeded)} besides"
+    scale = abs(np.log(rival.correction.speed / correction.speed)) if rival else 0
+    if rival and scale > _NOTICEABLE_SCALE:
+        other = " and ".join(rival.correction.described(name, data) for name in rival.names)
+        cure = "name only the one that you doubt in --calibrate"
+        warnings = [*warnings, f"{other} fits as well, and would scale the picture by {scale:.1%}; {cure}"]
+    if "phase" in best.names and best.is_negative:
+        cure = "if the source is positive, add --nonnegative"
+        warnings = [*warnings, f"the picture is mostly negative, and half a turn more of phase fits as well; {cure}"]
+    values = {name: value for name, value in correction.values(data).items() if name in names}
+    return Mended(correction.apply(mended.whole), rest, region, warnings, [note], mended.left_out, values)
+
+
+def _listed(data: Measurements, sensors: list[int]) -> str:
+    points = data.boundary.points
+    places = np.round(points / np.ptp(points), 6) * np.ptp(points) + 0.0
+    shown = sensors[:_MOST_LISTED]
+    named = [f"{data.numbers[sensor]} at ({', '.join(f'{x:.3g}' for x in places[sensor])})" for sensor in shown]
+    more = f" and {len(sensors) - _MOST_LISTED} more" if len(sensors) > _MOST_LISTED else ""
+    return f"{'sensor' if len(sensors) == 1 else 'sensors'} {', '.join(named)}{more} (counting from 0)"

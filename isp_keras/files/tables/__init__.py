@@ -1,1 +1,0 @@
-"""Rows of cells, from text or a spreadsheet, and the table that they make."""

@@ -1,0 +1,167 @@
+"""A first, generous bound on how far the source reaches, from the harmonics that the data hold.
+
+A few steps of plain least squares, which show how much of the data any source in a region can explain.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.data.measurements import Measurements
+from isp_keras.inverse.multipole import estimate_moments
+from isp_keras.inverse.noise import estimate_noise
+from isp_keras.inverse.weighting import sample_weights
+from isp_keras.operators.radiation import ForwardMap
+from isp_keras.physics import harmonics as waves
+from isp_keras.physics.grid import Grid, Region
+from isp_keras.utils.progress import tracked
+
+# Degrees that one pass examines at most; wider balls are examined at lower wave numbers.
+_DEGREE = {2: 150, 3: 14}
+# Degrees hold signal if their power is this many deviations above the noise's, and the next share of all of it.
+_SIGNIFICANCE, _LEAST_SHARE = 6, 1e-3
+# An estimate of the source's radius is widened by this factor, and by `half_wave`, for what the data blur.
+RADIUS_MARGIN = 1.3
+# Another pass, at shorter waves, is worth its cost only if the radius has shrunk to this share.
+_WORTH_A_PASS = 0.8
+# A bound that was worked out from a wave number must not lose it to rounding.
+_ROUNDING_SLACK = 1 + 1e-9
+
+
+def half_wave(data: Measurements) -> float:
+    """Half of the shortest wavelength: the finest detail that the data see."""
+    return np.pi / data.k[-1]
+
+
+def long_waves(data: Measurements, highest: float) -> Measurements:
+    """The data up to a wave number, and never fewer than the lowest."""
+    return data.at(data.k <= max(highest * _ROUNDING_SLACK, data.k[0]))
+
+
+def long_band(data: Measurements, highest: float) -> Measurements:
+    """As `long_waves`, but never a band under half as wide: one wave number tells nothing of distances."""
+    return long_waves(data, max(highest, data.k[0] + highest / 2))
+
+
+def rough_radius(data: Measurements, centre: ndarray) -> float:
+    """A source within r of `centre` has next to no moments beyond degree kr."""
+    n = data.dimension
+    widest = float(np.linalg.norm(data.boundary.points - centre, axis=1).max())
+    # A band of under an octave has no much lower wave numbers to fall back on, so it gets up to twice the degrees.
+    affordable = max(_DEGREE[n], 2 * data.k[0] / data.k[-1] * _DEGREE[n])
+    degree = min(waves.degree_resolved(data.u.shape[1], n), affordable)
+    radius = min(widest, degree / data.k[0])
+    while True:
+        part = long_waves(data, degree / radius)
+        moments = estimate_moments(part, centre, radius)
+        ell = waves.degrees(moments.degree, n)
+        seen = ell <= degree
+        power, variance = moments.values.real[:, seen] ** 2, moments.variance[:, seen]
+        excess, scatter = (np.cumsum(x[:, ::-1], axis=1)[:, ::-1] for x in (power - variance, 2 * variance**2))
+        significant = (excess > _SIGNIFICANCE * np.sqrt(scatter)) & (excess > _LEAST_SHARE * excess[:, :1])
+        if not significant.any():
+            return float(radius)
+        last = (significant * ell[seen]).max(axis=1)
+        # Moments fade over about l^(1/3) degrees beyond kr.
+        found = RADIUS_MARGIN * max(np.max((last - np.cbrt(last)) / part.k), 0) + half_wave(part)
+        if found > _WORTH_A_PASS * radius:
+            return float(min(found, widest))
+        radius = found
+
+
+# The residual has stalled once a step leaves more than this share of its square. On data that a source explains,
+# n steps leave about 1/n² or less, so the last of these takes away an eighth or more.
+_STALLED, _MOST_STEPS = 0.95, 15
+# A quick trial uses wave numbers up to this many over ρ, so that its grid is small.
+_BANDWIDTH = {2: 60, 3: 12}
+# That grid has about three points to the shortest wave, and at least the next number an axis.
+_POINTS_PER_BANDWIDTH, _LEAST_GRID = 2, {2: 32, 3: 24}
+# Checks that nobody asked for are skipped past this many pairs of a sensor and a point: about a second a step.
+_AFFORDABLE_PAIRS = 500_000_000
+# One region is better than another if it leaves under this share of what the other does `unexplained`.
+CLEARLY_BETTER = 0.8
+# So few steps leave up to this share of data that the region explains in full.
+_NEGLIGIBLE = 0.05
+
+
+class Fit(NamedTuple):
+    """`left` is the weighted square of the `residual`, of a `whole`. It `stalled` if more steps would gain little."""
+
+    source: ndarray
+    residual: ndarray
+    left: float
+    whole: float
+    stalled: bool
+
+
+def _has_stalled(fit: Fit) -> bool:
+    return fit.stalled
+
+
+def least_squares(
+    operator: ForwardMap, weights: ndarray, fields: ndarray, is_done: Callable[[Fit], bool] = _has_stalled
+) -> Fit:
+    """By conjugate gradients. SciPy's do not follow the data's residual, which is what is wanted here."""
+    residual, source, direction = fields.copy(), np.zeros(operator.size), np.zeros(operator.size)
+    whole = left = float(np.sum(weights * np.abs(fields) ** 2))
+    slope = np.inf
+    for _ in tracked(range(_MOST_STEPS), "trying the model", _MOST_STEPS):
+        gradient = operator.adjoint(weights * residual)
+        earlier, slope = slope, gradient @ gradient
+        direction = gradient + slope / earlier * direction
+        change = operator.forward(direction)
+        curvature = np.sum(weights * np.abs(change) ** 2)
+        if not (slope > 0 and curvature > 0):
+            return Fit(source, residual, left, whole, True)
+        source += slope / curvature * direction
+        residual -= slope / curvature * change
+        before, left = left, float(np.sum(weights * np.abs(residual) ** 2))
+        fit = Fit(source, residual, left, whole, left > _STALLED * before)
+        if is_done(fit):
+            break
+    return fit
+
+
+def quick_problem(data: Measurements, region: Region) -> tuple[Measurements, ForwardMap, ndarray]:
+    """The long waves, their map on a coarse grid, and weights that ask nothing of the noise."""
+    part = long_band(data, _BANDWIDTH[data.dimension] / region.rho)
+    return part, ForwardMap(part, coarse_grid(part, region), few_passes=True), even_weights(part, region)
+
+
+def coarse_grid(data: Measurements, region: Region) -> Grid:
+    size = 4 * math.ceil(_POINTS_PER_BANDWIDTH * data.k[-1] * region.rho / 4)
+    return region.grid(max(_LEAST_GRID[data.dimension], size))
+
+
+def is_quick(data: Measurements, region: Region) -> bool:
+    """Whether `quick_problem` lives up to its name. With many sensors and only very short waves, it does not."""
+    part = long_band(data, _BANDWIDTH[data.dimension] / region.rho)
+    grid = coarse_grid(part, region)
+    return data.u.shape[1] * (grid.size / 2) ** data.dimension <= _AFFORDABLE_PAIRS and ForwardMap.takes(part, grid)
+
+
+def even_weights(data: Measurements, region: Region) -> ndarray:
+    variance = data.k ** (2.0 * np.arange(len(data.fields))[:, None] - 2)
+    return sample_weights(data, variance, region.rho)
+
+
+def holds_more(data: Measurements, wider: Region, region: Region) -> bool:
+    """Whether some of the source lies in `wider` but outside `region`."""
+    part, _, weights = quick_problem(data, wider)
+    left = unexplained(part, region)
+    if left < _NEGLIGIBLE or unexplained(part, wider) > CLEARLY_BETTER * left:
+        return False
+    # A wider region fits more of the noise too, so what is left must stand above that.
+    noise = estimate_noise(part, wider)
+    share = np.sum(weights * noise.variance[..., None]) / np.sum(weights * np.abs(part.fields) ** 2)
+    return not noise.is_assumed and math.sqrt(share) < CLEARLY_BETTER * left
+
+
+def unexplained(data: Measurements, region: Region) -> float:
+    """The share of the long waves' amplitude that no source in the region explains."""
+    part, operator, weights = quick_problem(data, region)
+    fit = least_squares(operator, weights, np.array(part.fields))
+    return math.sqrt(fit.left / fit.whole)

@@ -1,0 +1,41 @@
+"""Files for other programs: measurements and results, in the format that their name asks for, and figures."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from isp_keras.data.measurements import Measurements
+from isp_keras.errors import InputError
+from isp_keras.io import storage
+from isp_keras.io.formats.registry import measurement_writers, result_writers
+from isp_keras.result import Result
+
+
+def require_new(path: Path, suffixes: Collection[str]) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"cannot write {path}: its name must end in one of {', '.join(suffixes)}")
+    if path.exists():
+        raise InputError(f"{path} already exists; remove it or choose another name")
+    if any(parent.is_file() for parent in path.parents):
+        raise InputError(f"cannot write {path}: a folder on its path is a file")
+
+
+def write_measurements(path: Path, data: Measurements) -> None:
+    writers = measurement_writers()
+    require_new(path, writers)
+    with storage.atomic(path) as partial:
+        writers[path.suffix.lower()](partial, data.arrays() | {"format_version": np.array(storage.FORMAT_VERSION)})
+
+
+def export_result(path: Path, result: Result) -> None:
+    writers = result_writers()
+    require_new(path, writers)
+    with storage.atomic(path) as partial:
+        writers[path.suffix.lower()](partial, result)
+
+
+def write_figure(path: Path, figure: Any) -> None:
+    with storage.atomic(path) as partial:
+        figure.savefig(partial)

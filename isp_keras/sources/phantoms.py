@@ -1,0 +1,64 @@
+"""Named sources: the paper's seven shapes, and a gallery of other kinds."""
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.errors import InputError
+from isp_keras.physics.quadrature import Rule, unit_circle
+from isp_keras.sources.base import Source
+from isp_keras.sources.primitives import Ball, Box, Polygon, Pyramid, fan_rule
+
+
+class _Kite(Source):
+    """Inside 0.45·(cos t + 0.65 cos 2t − 0.3, 1.5 sin t)."""
+
+    dimension = 2
+
+    def __call__(self, points: ndarray) -> ndarray:
+        sine = points[..., 1] / (0.45 * 1.5)
+        cosine = points[..., 0] / 0.45 + 0.3 - 0.65 * (1 - 2 * sine**2)
+        return (sine**2 + cosine**2 < 1).astype(float)
+
+    def quadrature(self, order: int) -> Rule:
+        circle, weights = unit_circle(4 * order)
+        cosine, sine = circle.T
+        rim = 0.45 * np.column_stack([cosine + 0.65 * (1 - 2 * sine**2) - 0.3, 1.5 * sine])
+        tangents = 0.45 * np.column_stack([-sine - 2.6 * sine * cosine, 1.5 * cosine])
+        return fan_rule(np.zeros(2), rim, weights[:, None] * tangents, order)
+
+
+def _cube(half_side: float, dimension: int) -> Box:
+    return Box([-half_side] * dimension, [half_side] * dimension)
+
+
+PAPER_SHAPES: dict[str, Source] = {
+    "square": _cube(0.5, 2),
+    "kite": _Kite(),
+    "triangle": Polygon([(-0.7, -0.5), (0.7, -0.5), (0, 0.8)]),
+    "square-with-hole": _cube(0.7, 2) - _cube(0.3, 2),
+    "cube": _cube(0.5, 3),
+    "sphere": Ball((0, 0, 0), 0.6),
+    "pyramid": Pyramid((-0.6, -0.6, -0.4), (0.6, 0.6, 0.8)),
+}
+
+# Every one of these has its Fourier transform in closed form.
+GALLERY: dict[str, Source] = {
+    "bump": Ball((0.1, -0.05), 0.8, smoothness=3),
+    "dipole": Ball((-0.35, 0.1), 0.5, smoothness=2) - 0.7 * Ball((0.4, -0.2), 0.45, smoothness=2),
+    "terraces": 0.5 * Ball((0, 0), 0.8) + Box((-0.45, -0.3), (0.05, 0.35)) - 0.3 * Ball((0.42, -0.1), 0.25),
+    "islands": Ball((-0.5, 0.3), 0.28) + 0.6 * Ball((0.45, 0.4), 0.22) + Box((-0.1, -0.7), (0.45, -0.3)),
+    "off-centre": Ball((0.5, -0.4), 0.3),
+    "bar": Box((-0.7, 0.13), (0.6, 0.25)),
+    "bump-3d": Ball((0.1, -0.05, 0.1), 0.75, smoothness=3),
+    "pair-3d": Ball((-0.4, 0.2, 0.1), 0.38) - 0.6 * Box((0.1, -0.55, -0.45), (0.6, 0.05, 0.2)),
+}
+
+SHAPES = PAPER_SHAPES | GALLERY
+
+
+def as_source(shape: str | Source) -> Source:
+    if isinstance(shape, Source):
+        return shape
+    if not isinstance(shape, str) or shape not in SHAPES:
+        raise InputError(f"unknown shape {shape!r}; choose from {', '.join(SHAPES)}")
+    return SHAPES[shape]
