@@ -1,11 +1,8 @@
 """Advice in the words of the interface in use. Messages are written with flags, and reworded here for Python."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 
-_flags = ContextVar("flags", default=False)
+from isp_keras.messages import uses_flags
 
 # A flag stands alone, unlike two dashes in a file's name.
 _FLAG = re.compile(r"(?<!\S)--([a-z]+(?:-[a-z]+)*)(?![\w/-]|\.\w)")
@@ -23,22 +20,8 @@ _SWITCHES = {"nonnegative", "resume", "spherical_waves", "uncertainty"}
 _DATA_METHODS = {"conjugate": "data.conjugated()", "plus_f": "data.negated()", "far_field": "data.far_field()"}
 
 
-@contextmanager
-def speaking_flags(wanted: bool = True) -> Iterator[None]:
-    """Decide for every message that is made within, however deep."""
-    token = _flags.set(wanted)
-    try:
-        yield
-    finally:
-        _flags.reset(token)
-
-
-def speaks_flags() -> bool:
-    return _flags.get()
-
-
 def phrased(message: str) -> str:
-    if speaks_flags():
+    if uses_flags():
         return message
     message = _METHOD_NAMES.sub(lambda found: 'method="' + found[1].replace(" or ", '" or "') + '"', message)
     for pattern, replacement in _VALUED.items():

@@ -6,6 +6,7 @@ from isp_keras.methods.registry import METHODS
 
 PACKAGE = ROOT / "isp_keras"
 LAYERS = [
+    {"messages"},
     {"phrasing"},
     {"errors"},
     {"limits"},

@@ -4,7 +4,8 @@ import pytest
 from helpers import ROOT, table
 
 import isp_keras as isp
-from isp_keras.phrasing import phrased, speaking_flags
+from isp_keras.messages import using_flags
+from isp_keras.phrasing import phrased
 
 
 @pytest.mark.parametrize(
@@ -21,7 +22,7 @@ from isp_keras.phrasing import phrased, speaking_flags
 )
 def test_flags_become_keywords_in_python_alone(flags, keywords):
     assert phrased(flags) == phrased(keywords) == str(isp.InputError(flags)) == keywords
-    with speaking_flags():
+    with using_flags():
         assert phrased(flags) == flags
 
 

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from isp_keras.cli.parser import build_parser, build_script_parser
 from isp_keras.errors import DivergenceError, InputError
-from isp_keras.phrasing import speaking_flags
+from isp_keras.messages import using_flags
 from isp_keras.utils.runtime import configure_process
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def _serve(read_options: Callable[[], dict[str, Any]]) -> int:
     logger.addHandler(console)
     logger.setLevel(logging.INFO)
     try:
-        with speaking_flags():
+        with using_flags():
             options = read_options()
             from isp_keras.cli import commands
 

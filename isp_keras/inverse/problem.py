@@ -28,6 +28,10 @@ class Problem:
         return self.misfit.grid
 
     @property
+    def k(self) -> ndarray:
+        return self.misfit.k
+
+    @property
     def modes_needed(self) -> int:
         """J by the paper's rule for these data."""
         return modes_for(self.misfit.k[-1], self.grid.half_width)

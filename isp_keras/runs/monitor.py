@@ -100,7 +100,7 @@ class Monitor:
         self.folder.board.scalars(snapshot.step, values)
 
     def _logged_wave_numbers(self) -> list[tuple[int, float]]:
-        k = self.problem.misfit.k
+        k = self.problem.k
         return [(m, k[m]) for m in np.unique(np.linspace(0, len(k) - 1, _MOST_CHARTS).round().astype(int))]
 
     def _log_pictures(self, snapshot: Snapshot, source: ndarray) -> None:

@@ -24,9 +24,9 @@ from isp_keras.errors import InputError
 from isp_keras.inverse.problem import Training
 from isp_keras.io import storage
 from isp_keras.io.results import METRICS
+from isp_keras.messages import uses_flags, using_flags
 from isp_keras.methods.base import Method
 from isp_keras.methods.registry import METHODS
-from isp_keras.phrasing import speaking_flags, speaks_flags
 from isp_keras.physics.grid import Region
 from isp_keras.physics.kernel import modes_for
 from isp_keras.runs.folder import LOCK
@@ -152,7 +152,7 @@ def make_job(values: Mapping[str, Any], labels: Mapping[str, Label], unused: Col
     columns = {**labels, "noise": setup.noise}
     named = [f"{name}={columns[name]}" for name in sorted(columns.keys() - {"shape", "method"})]
     folder = "_".join([str(labels["shape"]), settings.method, *named])
-    return Job(folder, columns, experiment, METHODS.get(settings.method), network, digest, speaks_flags())
+    return Job(folder, columns, experiment, METHODS.get(settings.method), network, digest, uses_flags())
 
 
 def describe(error: BaseException) -> str:
@@ -173,7 +173,7 @@ def perform(job: Job, folder: Path) -> str | None:
         experiment = job.experiment
         if job.network:
             experiment = replace(experiment, training=replace(experiment.training, network=job.network.unpack()))
-        with one_thread(), speaking_flags(job.flags):
+        with one_thread(), using_flags(job.flags):
             experiment.run(Output(out=folder, resume=True, figures=False))
     except Exception as error:
         return describe(error)
