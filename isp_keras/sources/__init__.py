@@ -1,4 +1,12 @@
-"""Building blocks for your own sources. They add, subtract, and scale by numbers."""
+"""Building blocks for your own sources, to pass to `simulate` or `run`, or to `reconstruct` as the truth.
+
+Sources can be added, subtracted and multiplied by numbers, and calling one evaluates it at points.
+
+Examples
+--------
+>>> from isp_keras.sources import Ball, Box
+>>> source = Box((-0.5, -0.5), (0.5, 0.5)) - 0.5 * Ball((0.1, 0), 0.2)
+"""
 
 from isp_keras.sources.base import Source
 from isp_keras.sources.primitives import Ball, Box, Curve, Function, Image, Polygon, Pyramid

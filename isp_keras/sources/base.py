@@ -1,4 +1,4 @@
-"""What every source is: values, and a quadrature rule fitted to its shape."""
+"""The base class of all sources, and their linear combinations."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,32 +10,87 @@ from isp_keras.errors import InputError
 from isp_keras.physics.quadrature import Rule
 from isp_keras.utils.slicing import blocks
 
-# Refinement starts at this order and adds a quarter each time, until a rule would be too dear.
-_FIRST_ORDER, _HIGHEST_ORDER = 6, 400
-_MOST_NODES = 400_000
-# A transform's rule is tried on this many of its shortest waves, and on the shortest along each axis.
-_HARDEST_WAVES = 16
+# Quadrature order at which refinement starts.
+_INITIAL_ORDER = 6
+# Refinement stops, converged or not, once the order reaches this.
+_MAX_ORDER = 400
+# It also stops once the rule has this many nodes.
+_MAX_NODES = 400_000
+# Number of the longest wave vectors on which a Fourier transform's quadrature is tested for convergence.
+_TEST_WAVE_VECTORS = 16
 
 
 class Source(ABC):
-    """A real function with compact support. Sources add, subtract, and scale by numbers."""
+    """Abstract base class of a real, compactly supported source function f in 2D or 3D.
+
+    A source provides its values and a quadrature rule fitted to its shape, so that its field and its Fourier
+    transform can be computed without a grid. Sources can be added, subtracted and multiplied by numbers. A subclass
+    sets `dimension`, and implements `__call__` and `quadrature`.
+
+    Attributes
+    ----------
+    dimension : int
+        The dimension n of space, 2 or 3.
+    """
 
     dimension: int
 
     @abstractmethod
     def __call__(self, points: ndarray) -> ndarray:
-        """f at `points` (… × n)."""
+        """Evaluate the source at points.
+
+        Parameters
+        ----------
+        points : ndarray, shape (..., n)
+            Coordinates of the points.
+
+        Returns
+        -------
+        ndarray, shape (...)
+            The values of f, which are zero outside its support.
+        """
 
     @abstractmethod
     def quadrature(self, order: int) -> Rule:
-        """Nodes y and weights w with Σ w g(y) → ∫ f g for smooth g as `order` grows."""
+        """Return a quadrature rule for integrals against the source.
+
+        For a smooth function g, Σ_i w_i g(y_i) converges to ∫ f(y) g(y) dy as the order grows.
+
+        Parameters
+        ----------
+        order : int
+            Resolution of the rule: the number of nodes along each coordinate is proportional to it.
+
+        Returns
+        -------
+        nodes : ndarray, shape (L, n)
+            The L nodes y_i.
+        weights : ndarray, shape (L,)
+            The weights w_i. They include the values of f, and so may be negative.
+        """
 
     def converged_rule(self, probe: Callable[[Rule], ndarray], tolerance: float = 1e-10) -> Rule:
-        """The first rule that refinement does not change under `probe`, or else the finest affordable."""
-        order = _FIRST_ORDER
+        """Refine the source's quadrature rule until some integrals of interest converge.
+
+        Parameters
+        ----------
+        probe : callable
+            Maps a rule, the pair (nodes, weights), to an array of the integrals that it gives.
+        tolerance : float, default 1e-10
+            Relative change in that array, from one rule to the next finer one, that counts as converged.
+
+        Returns
+        -------
+        nodes : ndarray, shape (L, n)
+            Nodes of the first rule that has converged. Refinement also stops, with no warning, once the order reaches
+            400 or the rule has 400,000 nodes, and that last rule is then returned.
+        weights : ndarray, shape (L,)
+            Weights of the same rule.
+        """
+        order = _INITIAL_ORDER
         rule = self.quadrature(order)
         values = probe(rule)
-        while len(rule[1]) < _MOST_NODES and order < _HIGHEST_ORDER:
+        while len(rule[1]) < _MAX_NODES and order < _MAX_ORDER:
             order += max(2, order // 4)
             finer = self.quadrature(order)
             finer_values = probe(finer)
@@ -45,19 +100,37 @@ class Source(ABC):
         return rule
 
     def transform(self, wave_vectors: ndarray) -> ndarray:
-        """∫ f(y) exp(−iξ·y) dy for each row ξ."""
-        hardest = wave_vectors[np.argsort(np.abs(wave_vectors).sum(axis=1))[-_HARDEST_WAVES:]]
-        hardest = np.vstack([hardest, np.diag(np.abs(wave_vectors).max(axis=0)), np.zeros(self.dimension)])
-        return _plane_wave_sum(self.converged_rule(lambda rule: _plane_wave_sum(rule, hardest)), wave_vectors)
+        """Compute the source's Fourier transform, ∫ f(y) exp(−iξ·y) dy.
+
+        It is computed by `converged_rule`, unless a subclass has a closed form.
+
+        Parameters
+        ----------
+        wave_vectors : ndarray, shape (Q, n)
+            The wave vectors ξ, in radians per unit length.
+
+        Returns
+        -------
+        ndarray of complex, shape (Q,)
+            The transform at each wave vector.
+        """
+        # Test convergence where the integrand oscillates fastest, overall and along each axis, and at ξ = 0.
+        test_vectors = wave_vectors[np.argsort(np.abs(wave_vectors).sum(axis=1))[-_TEST_WAVE_VECTORS:]]
+        test_vectors = np.vstack([test_vectors, np.diag(np.abs(wave_vectors).max(axis=0)), np.zeros(self.dimension)])
+        converged = self.converged_rule(lambda rule: _plane_wave_sum(rule, test_vectors))
+        return _plane_wave_sum(converged, wave_vectors)
 
     def __add__(self, other: "Source") -> "Source":
-        return _Combination([(1.0, self), (1.0, other)])
+        """Return the sum of this source and `other`, which must have the same dimension."""
+        return _LinearCombination([(1.0, self), (1.0, other)])
 
     def __sub__(self, other: "Source") -> "Source":
-        return _Combination([(1.0, self), (-1.0, other)])
+        """Return this source minus `other`, which must have the same dimension."""
+        return _LinearCombination([(1.0, self), (-1.0, other)])
 
     def __mul__(self, value: float) -> "Source":
-        return _Combination([(float(value), self)])
+        """Return this source multiplied by the real number `value`."""
+        return _LinearCombination([(float(value), self)])
 
     __rmul__ = __mul__
 
@@ -68,18 +141,20 @@ def _plane_wave_sum(rule: Rule, wave_vectors: ndarray) -> ndarray:
     return np.concatenate([np.exp(-1j * (wave_vectors[rows] @ nodes.T)) @ weights for rows in parts])
 
 
-class _Combination(Source):
+class _LinearCombination(Source):
+    """A weighted sum of sources, given as (factor, source) terms."""
+
     def __init__(self, terms: Sequence[tuple[float, Source]]) -> None:
         self.terms, self.dimension = terms, terms[0][1].dimension
         if any(part.dimension != self.dimension for _, part in terms):
             raise InputError("a 2D and a 3D source cannot be added")
 
     def __call__(self, points: ndarray) -> ndarray:
-        return np.sum([value * part(points) for value, part in self.terms], axis=0)
+        return np.sum([factor * part(points) for factor, part in self.terms], axis=0)
 
     def quadrature(self, order: int) -> Rule:
-        rules = [(value, part.quadrature(order)) for value, part in self.terms]
-        return np.vstack([rule[0] for _, rule in rules]), np.concatenate([value * rule[1] for value, rule in rules])
+        rules = [(factor, part.quadrature(order)) for factor, part in self.terms]
+        return np.vstack([rule[0] for _, rule in rules]), np.concatenate([factor * rule[1] for factor, rule in rules])
 
     def transform(self, wave_vectors: ndarray) -> ndarray:
-        return np.sum([value * part.transform(wave_vectors) for value, part in self.terms], axis=0)
+        return np.sum([factor * part.transform(wave_vectors) for factor, part in self.terms], axis=0)

@@ -1,4 +1,4 @@
-"""Errors against a known source. They score results and never steer a solver."""
+"""Comparison with a known source. These errors score a result and never influence a solver."""
 
 from dataclasses import dataclass
 
@@ -11,44 +11,67 @@ from isp_keras.physics.grid import Grid
 from isp_keras.physics.quadrature import cell_offsets, lattice
 from isp_keras.sources.base import Source
 
+# Samples per axis over which a grid cell's mean is taken, by dimension.
 _SAMPLES_PER_CELL = {2: 8, 3: 4}
-# The nodes of a rule of this order come within the next share of a source's extent of its edge.
-_BOUNDING_ORDER, _BOUNDING_MARGIN = 12, 0.05
-# A source is piecewise constant if it takes up to so many values, to the next number of digits.
-_MOST_LEVELS, _LEVEL_DIGITS = 20, 6
-# Blurring by so many cells takes the grid's own steps out of a true outline.
-_BLUR = 0.7
-# Wave vectors with no symmetry among them, and how far two quadratures of one source may differ at these.
-_PROBES, _SAME = np.array([[0, 0, 0], [1.1, -2.3, 0.7], [4.7, 3.1, -5.3], [-7.9, 6.1, 2.9]]), 1e-8
+# Order of the quadrature rule whose nodes give a source's bounding box.
+_BOUNDING_ORDER = 12
+# Those nodes stop short of the support's edge, so the box is widened by this fraction of its size on each side.
+_BOUNDING_MARGIN = 0.05
+# A source counts as piecewise constant if it takes at most this many distinct values.
+_MAX_LEVELS = 20
+# Decimals to which values, relative to the peak, are rounded before they are counted.
+_LEVEL_DECIMALS = 6
+# Standard deviation, in grid cells, of the Gaussian blur that removes the grid's staircase from a true boundary.
+_BLUR_CELLS = 0.7
+# Wave vectors at which sources are compared. They have no symmetry, so a mirrored or rotated source differs there.
+_SIGNATURE_WAVE_VECTORS = np.array([[0, 0, 0], [1.1, -2.3, 0.7], [4.7, 3.1, -5.3], [-7.9, 6.1, 2.9]])
+# Relative difference that two quadratures of the same source may show at those wave vectors.
+_SAME_SOURCE_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """A source's mean over each grid cell, and its exact Fourier coefficients."""
+    """A known source, discretised for comparison with a reconstruction.
+
+    Attributes
+    ----------
+    source : ndarray, shape (N, N) or (N, N, N)
+        The source's mean over each grid cell. Point samples would count an edge that falls on grid points as wholly
+        inside or wholly outside.
+    coefficients : ndarray of complex, shape (Q,)
+        Its exact Fourier coefficients in the grid's basis.
+    """
 
     source: ndarray
     coefficients: ndarray
 
     @classmethod
     def of(cls, source: Source, grid: Grid, indices: ndarray) -> "Truth":
+        """Discretise a source on a grid, and compute its coefficients at the Fourier `indices`, shape (Q, n)."""
         wave_vectors = np.pi * indices / grid.half_width
         coefficients = source.transform(wave_vectors) * np.exp(1j * wave_vectors @ grid.centre) / grid.basis_norm
         return cls(_cell_means(source, grid, _SAMPLES_PER_CELL[grid.dimension]), coefficients)
 
     def errors(self, source: ndarray, coefficients: ndarray) -> dict[str, float]:
-        """The paper's E_Fourier, and the relative L² error on the grid."""
+        """Compute a reconstruction's relative errors, as fractions.
+
+        "fourier_error" is E_Fourier = ‖f̂ − f̂_true‖ / ‖f̂_true‖ over the indices, the paper's equation (5.1), which sees
+        only the lowest modes. "l2_error" is ‖f − f_true‖ / ‖f_true‖ over the whole grid.
+        """
         return {
             "fourier_error": relative_error(coefficients, self.coefficients),
             "l2_error": relative_error(source, self.source),
         }
 
 
-def relative_error(found: ndarray, true: ndarray) -> float:
-    return float(np.linalg.norm(found - true) / np.linalg.norm(true))
+def relative_error(estimate: ndarray, true: ndarray) -> float:
+    """Return ‖estimate − true‖ / ‖true‖, in the Euclidean norm over all entries."""
+    return float(np.linalg.norm(estimate - true) / np.linalg.norm(true))
 
 
 def _cell_means(source: Source, grid: Grid, count: int) -> ndarray:
-    # Point samples would count an edge that falls on grid points as wholly in or wholly out.
+    """Average the source over each grid cell, with `count` samples per axis."""
+    # Only the cells in the source's bounding box are sampled.
     nodes = source.quadrature(_BOUNDING_ORDER)[0]
     margin = _BOUNDING_MARGIN * np.ptp(nodes, axis=0) + grid.spacing
     lower, upper = nodes.min(axis=0) - margin, nodes.max(axis=0) + margin
@@ -62,26 +85,37 @@ def _cell_means(source: Source, grid: Grid, count: int) -> ndarray:
 
 
 def true_outline(source: Source, grid: Grid) -> dict[str, ndarray]:
-    """A mesh of where it jumps or, if it takes more than a few values, of where it is half of its peak."""
+    """Return the boundaries of a known source as a mesh of "vertices" and "faces".
+
+    For a piecewise-constant source they are its discontinuities. For any other, they are the contour on which |f| is
+    half of its peak.
+    """
     values = _cell_means(source, grid, 1)
     peak = np.abs(values).max() or 1.0
-    levels = np.unique(np.round(values / peak, _LEVEL_DIGITS))
-    if len(levels) > _MOST_LEVELS:
+    levels = np.unique(np.round(values / peak, _LEVEL_DECIMALS))
+    if len(levels) > _MAX_LEVELS:
         return zeros_of([np.abs(values / peak) - 0.5], grid.axes)
-    between = (levels[1:] + levels[:-1]) / 2
-    steps = (ndimage.gaussian_filter(1.0 * (values / peak > level), _BLUR) - 0.5 for level in between)
-    return zeros_of(steps, grid.axes)
+    thresholds = (levels[1:] + levels[:-1]) / 2
+    level_sets = (ndimage.gaussian_filter(1.0 * (values / peak > level), _BLUR_CELLS) - 0.5 for level in thresholds)
+    return zeros_of(level_sets, grid.axes)
 
 
 def sampled_coefficients(source: Source, grid: Grid, indices: ndarray) -> ndarray:
-    """The FFT of the source's values at the grid's points, which the paper takes for the truth of most 2D shapes."""
+    """Approximate the source's Fourier coefficients by the FFT of its values at the grid points.
+
+    The paper takes these as the true coefficients of all its 2D shapes but the square.
+    """
     return grid.analyze(indices, source(lattice(grid.axes)))
 
 
 def signature(source: Source, radius: float = 1.0) -> ndarray:
-    """A few values of the transform, which tell apart sources within a ball of this radius."""
-    return source.transform(_PROBES[:, : source.dimension] / radius)
+    """Sample the Fourier transform at a few wave vectors, enough to tell apart sources in a ball of this radius."""
+    return source.transform(_SIGNATURE_WAVE_VECTORS[:, : source.dimension] / radius)
 
 
 def is_same_source(source: Source, other: Source) -> bool:
-    return source.dimension == other.dimension and relative_error(signature(source), signature(other)) < _SAME
+    """Return whether two sources of about unit size are the same function, judging by their `signature`."""
+    return (
+        source.dimension == other.dimension
+        and relative_error(signature(source), signature(other)) < _SAME_SOURCE_TOLERANCE
+    )

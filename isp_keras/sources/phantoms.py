@@ -1,4 +1,4 @@
-"""Named sources: the paper's seven shapes, and a gallery of other kinds."""
+"""The built-in test sources (phantoms), by name: the paper's seven shapes and a gallery of others."""
 
 import numpy as np
 from numpy import ndarray
@@ -10,11 +10,12 @@ from isp_keras.sources.primitives import Ball, Box, Polygon, Pyramid, fan_rule
 
 
 class _Kite(Source):
-    """Inside 0.45·(cos t + 0.65 cos 2t − 0.3, 1.5 sin t)."""
+    """The indicator function of the kite bounded by 0.45·(cos t + 0.65 cos 2t − 0.3, 1.5 sin t)."""
 
     dimension = 2
 
     def __call__(self, points: ndarray) -> ndarray:
+        # Solve the curve's two equations for sin t and cos t. Their squares sum to less than 1 inside it.
         sine = points[..., 1] / (0.45 * 1.5)
         cosine = points[..., 0] / 0.45 + 0.3 - 0.65 * (1 - 2 * sine**2)
         return (sine**2 + cosine**2 < 1).astype(float)
@@ -22,15 +23,16 @@ class _Kite(Source):
     def quadrature(self, order: int) -> Rule:
         circle, weights = unit_circle(4 * order)
         cosine, sine = circle.T
-        rim = 0.45 * np.column_stack([cosine + 0.65 * (1 - 2 * sine**2) - 0.3, 1.5 * sine])
+        curve = 0.45 * np.column_stack([cosine + 0.65 * (1 - 2 * sine**2) - 0.3, 1.5 * sine])
         tangents = 0.45 * np.column_stack([-sine - 2.6 * sine * cosine, 1.5 * cosine])
-        return fan_rule(np.zeros(2), rim, weights[:, None] * tangents, order)
+        return fan_rule(np.zeros(2), curve, weights[:, None] * tangents, order)
 
 
 def _cube(half_side: float, dimension: int) -> Box:
     return Box([-half_side] * dimension, [half_side] * dimension)
 
 
+# The paper's shapes. It gives no sizes, so these are chosen to fit within the unit ball.
 PAPER_SHAPES: dict[str, Source] = {
     "square": _cube(0.5, 2),
     "kite": _Kite(),
@@ -41,7 +43,7 @@ PAPER_SHAPES: dict[str, Source] = {
     "pyramid": Pyramid((-0.6, -0.6, -0.4), (0.6, 0.6, 0.8)),
 }
 
-# Every one of these has its Fourier transform in closed form.
+# Further test sources: smooth, signed, layered, scattered or thin. Each has a closed-form Fourier transform.
 GALLERY: dict[str, Source] = {
     "bump": Ball((0.1, -0.05), 0.8, smoothness=3),
     "dipole": Ball((-0.35, 0.1), 0.5, smoothness=2) - 0.7 * Ball((0.4, -0.2), 0.45, smoothness=2),
@@ -57,6 +59,7 @@ SHAPES = PAPER_SHAPES | GALLERY
 
 
 def as_source(shape: str | Source) -> Source:
+    """Return the built-in source of a given name, or a `Source` unchanged."""
     if isinstance(shape, Source):
         return shape
     if not isinstance(shape, str) or shape not in SHAPES:
