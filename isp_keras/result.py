@@ -1,4 +1,4 @@
-"""The one result type."""
+"""The `Result` of a reconstruction, its text and HTML summaries, and the parts of its grid that figures show."""
 
 import base64
 import html
@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-# Pictures show B_ρ and a margin round it, out to this many times ρ.
-_SHOWN_RADIUS = 1.25
-# A cut through a point under this share of the peak may miss the source.
-_FAINT = 0.3
-# The quadrature of a true source leaves imaginary parts of up to this share, where there are none.
-_ROUNDING = 1e-8
-_SHARES = {
+# Figures show the support ball and a margin round it, out to this multiple of its radius ρ.
+_DISPLAY_RADIUS = 1.25
+# Cross-sections go through the source's peak instead of the centre if |f| at the centre is below this fraction of it.
+_MIN_CENTRE_FRACTION = 0.3
+# Imaginary parts below this fraction of the largest coefficient are quadrature error, and count as zero.
+_IMAGINARY_TOLERANCE = 1e-8
+# The metrics that a summary prints as percentages, by their label.
+_PERCENT_METRICS = {
     "E_Fourier": "fourier_error",
     "L² error": "l2_error",
     "noise": "noise_level",
@@ -28,23 +29,78 @@ _SHARES = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A reconstruction, with all that is needed to judge and to draw it.
+    """A reconstructed source, with everything that is needed to assess and to plot it.
 
-    source, axes: real values indexed [x, y] or [x, y, z], and the grid's coordinates (n × N).
-    indices, coefficients: j (Q × n) and f̂(j) (Q) in the paper's basis about the grid's centre.
-    metrics: method, steps, solve_seconds, noise_level, misfit, warnings and, where the truth is known,
-        fourier_error and l2_error; docs/formats.md lists the rest. Errors and levels are fractions.
-    settings: every option as it was finally used.
-    history: a network's step, loss and, where the truth is known, errors during training.
-    true_source, true_coefficients: the truth, where known.
-    baseline: the `lstsq` source from the same data, kept for the figures of a run folder.
-    uncertainty: the pointwise standard deviation due to noise, if asked for.
-    network: the trained Keras model, from indices to real and imaginary parts or, for `levelset`, from positions to
-        the source. A run folder holds it as `network.keras`; `load` leaves it there, so as not to import TensorFlow.
-    sensors: their places (P × n), in the order of the data.
-    diagnostics: from `reconstruct`, the arrays behind `plots.diagnostics`.
-    outline: from `levelset`, a mesh of the parts' edges: `vertices` (V × n) and `faces` (F × n), which number the ends
-        of segments or the corners of triangles. Where the truth is known, also `true_vertices` and `true_faces`.
+    `reconstruct`, `run` and `load` return results. Printing one gives a one-line summary, and a notebook displays it
+    with images. Below, n is the dimension, N the number of grid points per axis, ρ the support's radius, R = 2ρ the
+    grid's half-width, J the truncation index and Q = (2J)ⁿ. Lengths are in the unit of the sensors' positions.
+
+    Attributes
+    ----------
+    source : ndarray, shape (N, N) or (N, N, N)
+        The real source f on the grid, indexed [x, y] or [x, y, z].
+    axes : ndarray, shape (n, N)
+        The grid's coordinates along each axis, evenly spaced over centre + [−R, R).
+    indices : ndarray of int, shape (Q, n)
+        The Fourier indices j in [−J+1, J]ⁿ, with the last component running fastest.
+    coefficients : ndarray of complex, shape (Q,)
+        The Fourier coefficients f̂(j) in the paper's basis, φ_j(x) = (2R)^(−n/2) exp(iπ j·(x − centre)/R).
+    metrics : dict
+        Errors, estimates and messages; see Notes.
+    settings : dict
+        Every option with the value that was finally used, including those chosen from the data. Its entry "misfit"
+        names the kind of data term.
+    history : dict of str to ndarray
+        Equally long arrays "step", "loss" and, if the truth is known, "fourier_error" and "l2_error", recorded during
+        a network's training or the search of "levelset". It is empty for other methods.
+    true_source : ndarray or None
+        The true source's mean over each grid cell, shaped like `source`, if the truth is known.
+    true_coefficients : ndarray or None
+        The true source's exact Fourier coefficients, shape (Q,), if the truth is known.
+    baseline : ndarray or None
+        The Tikhonov ("lstsq") reconstruction from the same data, shaped like `source`, for comparison in figures. It
+        is computed only for a run with a folder, and not for "lstsq" or "imaging", nor where it would be costly.
+    uncertainty : ndarray or None
+        The pointwise standard deviation of `source` due to noise, if it was requested. It excludes the method's bias.
+    network : keras.Model or None
+        For "paper" and "network", the trained network from indices, shape (Q, n), to the real and imaginary parts of
+        the coefficients, shape (Q, 2). For "levelset", which trains no network, it is only a Keras export of the
+        fitted shapes, from positions to values of f. A run folder stores the model as `network.keras`; `load` leaves
+        this attribute None, so as not to import TensorFlow.
+    sensors : ndarray of shape (P, n), or None
+        The positions of the P sensors, in the order of the data.
+    diagnostics : mapping of str to ndarray
+        The residual and the Fourier-space coverage that `plots.diagnostics` draws. Only `reconstruct` provides them.
+    outline : mapping of str to ndarray
+        The boundaries (zero level sets) of the shapes that "levelset" fitted, as a mesh. "vertices" has shape (V, n).
+        Each row of "faces", shape (F, n), holds the vertex numbers, from 0, of a segment in 2D or a triangle in 3D.
+        If the truth is known, "true_vertices" and "true_faces" give its boundaries. It is empty for other methods.
+    warnings : list of str
+        Reasons to distrust the result, as in `metrics`.
+
+    Notes
+    -----
+    If "best" chooses "levelset", its result has everything that is described here for that method.
+
+    Errors and levels in `metrics` are fractions, not percentages. These are its main keys, and docs/formats.md lists
+    the rest.
+
+    - "fourier_error", if the truth is known: E_Fourier = ‖f̂ − f̂_true‖ / ‖f̂_true‖ over `indices`, the paper's
+      equation (5.1). It sees only the lowest modes, so it can be small for a poor image; read it with "l2_error".
+    - "l2_error", if the truth is known: the relative L² error, ‖source − true_source‖ / ‖true_source‖ on the grid.
+    - "misfit": the relative residual of the field. A good fit has about √(noise_level² + model_error²).
+    - "noise_level": the relative level of random noise, estimated from the data.
+    - "model_error", from `reconstruct`: the relative level of systematic error, which no real source could explain.
+    - "coverage": the fraction of Fourier space within k_max that the data determine, weighted by a typical source's
+      spectrum.
+    - "weight": the regularisation parameter that was used or, for "levelset", the complexity penalty. The option
+      `weight` is a factor on it; "smooth" records only that factor.
+    - "method", "steps", "solve_seconds": the method's name, its number of iterations, and its time in seconds.
+    - "parts", from "levelset": the value ("level"), area or volume ("size"), "centre" and "width" of each connected
+      component, and whether it is "constant".
+    - "chosen", from "best": each method's share of the result. That is one method if the data clearly favour its
+      prior, and otherwise a fixed blend of three. "margin" measures the evidence; see docs/priors.md.
+    - "warnings", "notes": lists of messages.
     """
 
     source: ndarray
@@ -65,21 +121,23 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
+        """The run's warnings as a new list of strings, each a reason to distrust the result (see docs/trust.md)."""
         return list(self.metrics["warnings"])
 
-    def _facts(self) -> list[tuple[str, str]]:
+    def _summary(self) -> list[tuple[str, str]]:
+        """Return the (label, value) pairs that the text and the HTML summaries share."""
         metrics = self.metrics
         return [
             ("method", method_label(metrics, detailed=True)),
             *([("chose", " + ".join(metrics["chosen"]))] if "chosen" in metrics else []),
             *([("margin", f"{metrics['margin']:.1f}")] if "margin" in metrics else []),
-            *((label, f"{metrics[key]:.2%}") for label, key in _SHARES.items() if key in metrics),
+            *((label, f"{metrics[key]:.2%}") for label, key in _PERCENT_METRICS.items() if key in metrics),
             ("steps", f"{metrics['steps']:,}"),
             ("time", f"{metrics['solve_seconds']:.3g} s"),
         ]
 
     def __str__(self) -> str:
-        return ", ".join(f"{label} {value}" for label, value in self._facts())
+        return ", ".join(f"{label} {value}" for label, value in self._summary())
 
     def __repr__(self) -> str:
         return f"Result({self})"
@@ -87,29 +145,32 @@ class Result:
     def _repr_html_(self) -> str:
         from matplotlib.image import imsave
 
-        pictures = ""
+        images = ""
         shown = {"true source": self.true_source, "reconstruction": self.source}
         peak = max(float(np.abs(values).max()) for values in shown.values() if values is not None)
         for caption, values in shown.items():
             if values is not None:
                 png = io.BytesIO()
-                imsave(png, shown_plane(values, self).T, vmin=-peak, vmax=peak, cmap="RdBu_r", origin="lower")
-                pictures += (
+                imsave(png, display_plane(values, self).T, vmin=-peak, vmax=peak, cmap="RdBu_r", origin="lower")
+                images += (
                     f'<div align="center"><img alt="{caption}" width="170" style="image-rendering:pixelated" '
                     f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"><br>{caption}</div>'
                 )
-        rows = self._facts() + [("part", text) for text in part_lines(self)]
+        rows = self._summary() + [("part", text) for text in part_lines(self)]
         rows += [("note", text) for text in self.metrics.get("notes", ())]
-        facts = "".join(f"<tr><th>{label}</th><td>{html.escape(value)}</td></tr>" for label, value in rows)
-        # Folded, as the run has just logged them in the same cell.
+        table = "".join(f"<tr><th>{label}</th><td>{html.escape(value)}</td></tr>" for label, value in rows)
+        # The warnings start collapsed, because the run has just logged them in the same notebook cell.
         warnings = "".join(f"<p>{html.escape(text)}</p>" for text in self.warnings)
         if warnings:
             warnings = f"<details><summary><b>⚠ {len(self.warnings)} warning(s)</b></summary>{warnings}</details>"
-        return f'<div style="display:flex;gap:1em;flex-wrap:wrap">{pictures}<table>{facts}</table></div>{warnings}'
+        return f'<div style="display:flex;gap:1em;flex-wrap:wrap">{images}<table>{table}</table></div>{warnings}'
 
 
 def method_label(metrics: Mapping[str, Any], detailed: bool = False) -> str:
-    """The method's name, with a mark if the run departs from the recipe that the name stands for."""
+    """Return the method's name, marked "(modified)" if the run departs from the published recipe of that name.
+
+    With `detailed`, the mark also lists the departures.
+    """
     departures = metrics.get("departures")
     if not departures:
         return str(metrics["method"])
@@ -120,8 +181,9 @@ def method_label(metrics: Mapping[str, Any], detailed: bool = False) -> str:
 
 
 def part_lines(result: Result) -> list[str]:
-    """What `levelset` found, a part to a line."""
+    """Describe each connected component that "levelset" found, in one line of text."""
     measure = "area" if result.source.ndim == 2 else "volume"
+    # Print one digit finer than the grid spacing.
     decimals = max(0, 1 - math.floor(math.log10(result.axes[0, 1] - result.axes[0, 0])))
     return [
         f"{'level' if part['constant'] else 'fading from'} {part['level']:.3g}, {measure} {part['size']:.3g}, "
@@ -131,51 +193,56 @@ def part_lines(result: Result) -> list[str]:
 
 
 def plane(values: ndarray) -> ndarray:
-    """A 2D array as it is, or the middle x-y plane of a 3D one."""
+    """Return a 2D array unchanged, or the middle x-y plane of a 3D array."""
     return values if values.ndim == 2 else values[:, :, values.shape[2] // 2]
 
 
 def inner(size: int, dimension: int = 2) -> tuple[slice, ...]:
-    """The part of the grid worth showing: the grid is 4ρ across."""
-    reach = round(_SHOWN_RADIUS * size / 4)
-    return (slice(size // 2 - reach, size // 2 + reach + 1),) * dimension
+    """Return the slices that crop a grid of `size` points per axis, 4ρ across, to the support ball and a margin."""
+    radius = round(_DISPLAY_RADIUS * size / 4)
+    return (slice(size // 2 - radius, size // 2 + radius + 1),) * dimension
 
 
-def window(result: Result) -> tuple[slice, ...]:
-    """The part of a result's grid worth showing: its box with a margin, or else as `inner` says."""
+def display_window(result: Result) -> tuple[slice, ...]:
+    """Return the slices that crop a result's grid to its support, a ball or a box, and a margin."""
     bounds = result.settings.get("region")
     if not bounds:
         return inner(len(result.source), result.source.ndim)
     lower, upper = np.reshape(bounds, (-1, 2)).T
-    margin = max((_SHOWN_RADIUS - 1) * np.min(upper - lower) / 2, np.diff(result.axes[0]).max())
+    margin = max((_DISPLAY_RADIUS - 1) * np.min(upper - lower) / 2, np.diff(result.axes[0]).max())
     ends = zip(result.axes, lower - margin, upper + margin, strict=True)
     return tuple(slice(np.searchsorted(axis, low), np.searchsorted(axis, high, "right")) for axis, low, high in ends)
 
 
-def focus(result: Result) -> tuple[int, ...]:
-    """Where to cut a result's `window`: at its middle or, if the source is faint there, at its peak."""
-    strength = np.abs(result.source[window(result)])
-    middle = tuple(size // 2 for size in strength.shape)
-    peak = tuple(int(at) for at in np.unravel_index(np.argmax(strength), strength.shape))
-    return middle if strength[middle] >= _FAINT * strength[peak] else peak
+def section_point(result: Result) -> tuple[int, ...]:
+    """Return the index, within `display_window`, of the point that cross-sections pass through.
+
+    It is the window's centre or, if the source is weak there, the peak of |f|, so that the sections do not miss it.
+    """
+    magnitude = np.abs(result.source[display_window(result)])
+    middle = tuple(size // 2 for size in magnitude.shape)
+    peak = tuple(int(at) for at in np.unravel_index(np.argmax(magnitude), magnitude.shape))
+    return middle if magnitude[middle] >= _MIN_CENTRE_FRACTION * magnitude[peak] else peak
 
 
-def shown_plane(values: ndarray, result: Result) -> ndarray:
-    """Values on a result's grid, within its `window`; in 3D, the x-y plane through its `focus`."""
-    shown = values[window(result)]
-    return shown if shown.ndim == 2 else shown[:, :, focus(result)[2]]
+def display_plane(values: ndarray, result: Result) -> ndarray:
+    """Crop values on a result's grid to `display_window` and, in 3D, take the x-y plane through `section_point`."""
+    shown = values[display_window(result)]
+    return shown if shown.ndim == 2 else shown[:, :, section_point(result)[2]]
 
 
 def cropped_axes(result: Result) -> list[ndarray]:
-    return [axis[part] for axis, part in zip(result.axes, window(result), strict=True)]
+    """Return the grid's coordinates along each axis within `display_window`."""
+    return [axis[part] for axis, part in zip(result.axes, display_window(result), strict=True)]
 
 
 def coefficient_planes(cube: ndarray) -> dict[str, int]:
-    """Where to cut a cube of coefficients across j₃, for the real and for the imaginary part.
+    """Choose which plane of constant j₃ to show of the real ("Re") and imaginary ("Im") parts of 3D coefficients.
 
-    A source that is symmetric in x and y has no imaginary part at j₃ = 0, so that part is cut where it is strongest.
+    The values are positions along the last axis of `cube`. The real part is shown at j₃ = 0. A source that is
+    symmetric in x and y has no imaginary part there, so that part is shown where it is largest.
     """
-    zero = len(cube) // 2 - 1
-    strengths = np.abs(cube.imag[..., zero:]).reshape(-1, len(cube) - zero).max(axis=0)
-    is_real = strengths.max() < _ROUNDING * np.abs(cube).max()
-    return {"Re": zero, "Im": zero if is_real else zero + int(np.argmax(strengths))}
+    zero = len(cube) // 2 - 1  # The position of j₃ = 0 in [−J+1, J].
+    peaks = np.abs(cube.imag[..., zero:]).reshape(-1, len(cube) - zero).max(axis=0)
+    is_real = peaks.max() < _IMAGINARY_TOLERANCE * np.abs(cube).max()
+    return {"Re": zero, "Im": zero if is_real else zero + int(np.argmax(peaks))}

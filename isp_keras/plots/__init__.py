@@ -1,4 +1,9 @@
-"""Figures of results. Each shows itself in a notebook cell and has `savefig`; none touches pyplot."""
+"""Figures of sources, measurements and results.
+
+The Matplotlib figures display themselves as the last expression of a notebook cell, and `savefig` writes them to a
+file. They do not use pyplot, so they open no window and leave its state alone. `rotatable` and `slice_slider` return
+interactive Plotly figures instead.
+"""
 
 from isp_keras.plots.diagnostic import diagnostics, sensors
 from isp_keras.plots.fields import compare, field, imaging, kernel, outline, source

@@ -1,4 +1,4 @@
-"""The figure class and the layout that all plots share."""
+"""The figure class, colours and panel layout that all plots share."""
 
 import io
 from collections.abc import Sequence
@@ -9,13 +9,19 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy import ndarray
 
-SIGNED, MAGNITUDE = "RdBu_r", "viridis"
-# For a line or a mark that must stand out.
+# Diverging colour map, for values of either sign.
+SIGNED = "RdBu_r"
+# Sequential colour map, for nonnegative values.
+MAGNITUDE = "viridis"
+# Colour of a line or a marker that must stand out.
 ACCENT = "#D55E00"
 
 
 class Figure(matplotlib.figure.Figure):
+    """A Matplotlib figure that displays itself in a notebook without pyplot, and is saved with tight margins."""
+
     def savefig(self, *arguments: Any, **options: Any) -> None:
+        """Save the figure, passing `arguments` and `options` to Matplotlib with `bbox_inches="tight"` by default."""
         # The layout engine can push labels off the page when square panels share a colour bar.
         options.setdefault("bbox_inches", "tight")
         super().savefig(*arguments, **options)
@@ -35,13 +41,16 @@ def panels(
     sharey: bool = False,
     projection: str | None = None,
 ) -> tuple[Figure, Any]:
-    """A figure with room for a colour bar, and its axes as a 2D array."""
+    """Create a figure with a grid of panels and room for a colour bar, and return it with its 2D array of axes.
+
+    `width` and `height` are those of one panel, in inches.
+    """
     figure = Figure(figsize=(width * columns + 0.8, height * rows + 0.1), dpi=110, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, sharey=sharey, subplot_kw={"projection": projection})
 
 
 def percent_scale(ax: Axes, errors: Sequence[float] | ndarray) -> None:
-    """A logarithmic y axis in percent, wide enough to show at least two ticks."""
+    """Give a panel a logarithmic y axis in percent that spans the `errors` and shows at least two ticks."""
     ax.set(yscale="log", ylim=(min(errors) / 1.7, max(errors) * 1.7))
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=99))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))

@@ -1,8 +1,6 @@
-"""Where the sensors stand, and in what order, so that a turned or mirrored layout shows at a glance.
+"""Figures for checking a run without a known truth: the sensor layout, the residual and the Fourier coverage."""
 
-One figure by which to judge a run that has no truth: the sensors, the residual, and what the data see.
-"""
-
+import math
 from typing import Any
 
 import numpy as np
@@ -14,46 +12,76 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.plots.canvas import ACCENT, MAGNITUDE, Figure, panels
 from isp_keras.plots.fields import field
-from isp_keras.result import Result, cropped_axes, window
+from isp_keras.result import Result, cropped_axes, display_window
 
+# Colour of the imaged region's edges, and of the arrows that show which way the sensors face.
 _REGION_COLOUR = "#7F7F7F"
-# The arrow from the first sensor is this share of the sensors' extent long.
-_ARROW = 0.15
-_FACING_ARROWS = 12
+# Colour of the part of Fourier space that the data cover.
+_COVERED_COLOUR = "#0072B2"
+# Colour of the part that they do not cover.
+_UNCOVERED_COLOUR = "#E69F00"
+# Colour of the markers of sensors that were excluded as faulty.
+_EXCLUDED_COLOUR = "#CC0000"
+# Length of the arrow from the first sensor toward the second, as a fraction of the layout's extent.
+_ARROW_LENGTH = 0.15
+# Maximum number of arrows that show which way the sensors face.
+_MAX_FACING_ARROWS = 12
+# The residual's colour scale ends at this percentile, so that one faulty sensor does not wash out the others.
+_TOP_PERCENTILE = 97
 
 
 def sensors(item: Result | Measurements) -> Figure:
-    """The sensors, coloured by their order, with the first and the way to the second; and a result in its place."""
-    figure, ((ax,),) = panels(1, 1, 5.2, 5.0, projection=None if _points(item).shape[1] == 2 else "3d")
-    draw_sensors(ax, item)
+    """Plot the sensors' positions and their order, so that a rotated or mirrored layout is easy to spot.
+
+    The sensors are coloured by their number. A star marks the first, and an arrow points toward the second.
+
+    Parameters
+    ----------
+    item : Result or Measurements
+        For a result, the figure also shows the reconstruction in 2D, or the edges of the imaged region in 3D. For
+        measurements with normals, it shows which way the sensors face.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One panel, in 2D or 3D.
+
+    Raises
+    ------
+    InputError
+        If the result was stored without its sensors' positions.
+    """
+    figure, ((ax,),) = panels(1, 1, 5.2, 5.0, projection=None if _sensor_positions(item).shape[1] == 2 else "3d")
+    _draw_sensors(ax, item)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
-def _points(item: Result | Measurements) -> ndarray:
+def _sensor_positions(item: Result | Measurements) -> ndarray:
     points = item.boundary.points if isinstance(item, Measurements) else item.sensors
     if points is None:
         raise InputError("this result was stored without its sensors; plot the measurements instead")
     return points
 
 
-def draw_sensors(ax: Any, item: Result | Measurements) -> None:
-    points = _points(item)
-    is_flat = points.shape[1] == 2
-    if isinstance(item, Result) and is_flat:
-        field(item.source[window(item)], cropped_axes(item), ax)
+def _draw_sensors(ax: Any, item: Result | Measurements) -> None:
+    points = _sensor_positions(item)
+    is_2d = points.shape[1] == 2
+    if isinstance(item, Result) and is_2d:
+        field(item.source[display_window(item)], cropped_axes(item), ax)
     elif isinstance(item, Result):
         _draw_region(ax, item)
     dots = ax.scatter(*points.T, c=np.arange(len(points)), cmap=MAGNITUDE, s=np.clip(2000 / len(points), 3, 25))
     ax.plot(*points[:1].T, "*", color=ACCENT, markersize=13, zorder=5, label="first sensor; arrow toward the next")
-    length = _ARROW * np.ptp(points, axis=0).max()
+    length = _ARROW_LENGTH * np.ptp(points, axis=0).max()
     step = points[1:2] - points[:1]
     _draw_arrows(ax, points[:1], length * step / (np.linalg.norm(step) or 1), color=ACCENT)
     if isinstance(item, Measurements) and item.boundary.normals is not None:
-        some = slice(None, None, -(-len(points) // _FACING_ARROWS))
-        _draw_arrows(ax, points[some], -length / 2 * item.boundary.normals[some], color=_REGION_COLOUR, label="facing")
+        subset = slice(None, None, math.ceil(len(points) / _MAX_FACING_ARROWS))
+        inward = -length / 2 * item.boundary.normals[subset]
+        _draw_arrows(ax, points[subset], inward, color=_REGION_COLOUR, label="facing")
     ax.set(xlabel="x", ylabel="y")
-    if is_flat:
+    if is_2d:
         ax.use_sticky_edges = False
         ax.autoscale()
         ax.margins(0.08)
@@ -62,39 +90,54 @@ def draw_sensors(ax: Any, item: Result | Measurements) -> None:
     ax.set_aspect("equal", adjustable="datalim")
     ax.locator_params(nbins=5)
     ax.set_title(f"{len(points)} sensors", fontsize=11)
-    ax.figure.colorbar(dots, ax=ax, label="sensor's number", shrink=0.7, pad=0.02 if is_flat else 0.1)
+    ax.figure.colorbar(dots, ax=ax, label="sensor's number", shrink=0.7, pad=0.02 if is_2d else 0.1)
 
 
 def _draw_region(ax: Any, result: Result) -> None:
-    """The edges of the block that the other figures show."""
+    """Draw the edges of the 3D block that the other figures show."""
     ends = np.array([axis[[0, -1]] for axis in cropped_axes(result)])
-    # A walk over the corners that takes in all twelve edges.
-    walk = np.array([0, 1, 3, 2, 0, 4, 5, 1, 5, 7, 3, 7, 6, 2, 6, 4])
-    ax.plot(*(ends[axis, walk >> axis & 1] for axis in range(3)), color=_REGION_COLOUR, label="the picture's place")
+    # A path along all twelve edges. Bit i of a corner's number selects the lower or upper end of axis i.
+    path = np.array([0, 1, 3, 2, 0, 4, 5, 1, 5, 7, 3, 7, 6, 2, 6, 4])
+    ax.plot(*(ends[axis, path >> axis & 1] for axis in range(3)), color=_REGION_COLOUR, label="the picture's place")
 
 
 def _draw_arrows(ax: Any, tails: ndarray, steps: ndarray, **style: Any) -> None:
-    flat = {"angles": "xy", "scale_units": "xy", "scale": 1} if tails.shape[1] == 2 else {}
-    ax.quiver(*tails.T, *steps.T, zorder=4, **flat, **style)
-    ax.plot(*(tails + steps).T, alpha=0)  # Keeps their tips within the axes.
-
-
-_UNSEEN_COLOUR, _SEEN_COLOUR, _LEFT_OUT_COLOUR = "#E69F00", "#0072B2", "#CC0000"
-# The colours end at this percentile of the residual, so that one bad sensor does not wash out the others.
-_TOP_PERCENTILE = 97
+    scaling = {"angles": "xy", "scale_units": "xy", "scale": 1} if tails.shape[1] == 2 else {}
+    ax.quiver(*tails.T, *steps.T, zorder=4, **scaling, **style)
+    ax.plot(*(tails + steps).T, alpha=0)  # Invisible, but keeps the arrows' tips within the axis limits.
 
 
 def diagnostics(result: Result) -> Figure:
-    """The sensors, the residual by sensor and wave number, and the part of Fourier space that the data see."""
+    """Plot the sensors, the data residual and the Fourier-space coverage, to judge a result without a known truth.
+
+    In the residual, noise appears as speckle, a faulty sensor as a column, and a wrong model as smooth patches or
+    fringes. Sensors that were excluded as faulty are marked in red.
+
+    Parameters
+    ----------
+    result : Result
+        A result of `reconstruct`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Three panels: the layout, as `sensors` draws it; |residual| by sensor and wave number, relative to the median
+        |u| at that wave number; and the wave vectors ξ with |ξ| ≤ k_max that the data cover, at ξ₂ = 0 in 3D.
+
+    Raises
+    ------
+    InputError
+        If the result has no diagnostics. Those of `run` have none, because they are scored against their truth.
+    """
     if not result.diagnostics or result.sensors is None:
         raise InputError("this result has no diagnostics; `reconstruct` gives them, and `run` has its truth instead")
     figure = Figure(figsize=(14.5, 4.9), dpi=110, layout="constrained")
     left, middle, right = figure.subfigures(1, 3, squeeze=False, width_ratios=(1, 1.15, 0.85))[0]
     ax = left.add_subplot(projection=None if result.source.ndim == 2 else "3d")
-    draw_sensors(ax, result)
+    _draw_sensors(ax, result)
     if result.metrics["left_out"]:
-        places = result.diagnostics["left_out"].T
-        ax.plot(*places, "x", color=_LEFT_OUT_COLOUR, markersize=9, markeredgewidth=2, zorder=6, label="left out")
+        positions = result.diagnostics["left_out"].T
+        ax.plot(*positions, "x", color=_EXCLUDED_COLOUR, markersize=9, markeredgewidth=2, zorder=6, label="left out")
     left.legend(loc="outside lower center", ncols=2, frameon=False)
     _draw_residual(middle.add_subplot(), result)
     _draw_coverage(right.add_subplot(), result)
@@ -103,29 +146,29 @@ def diagnostics(result: Result) -> Figure:
 
 def _draw_residual(ax: Any, result: Result) -> None:
     k, sensors, residual = (result.diagnostics[name] for name in ("k", "sensors", "residual"))
-    # One wave number would have no height.
-    edges = k * [0.5, 1.5] if len(k) == 1 else _edges(k)
+    # A single wave number has no neighbour to give its row a height.
+    edges = k * [0.5, 1.5] if len(k) == 1 else _cell_edges(k)
     top = np.nanpercentile(residual, _TOP_PERCENTILE)
-    mesh = ax.pcolormesh(_edges(sensors), edges, residual, cmap=MAGNITUDE, vmin=0, vmax=top, rasterized=True)
+    mesh = ax.pcolormesh(_cell_edges(sensors), edges, residual, cmap=MAGNITUDE, vmin=0, vmax=top, rasterized=True)
     for number in result.metrics["left_out"]:
-        ax.plot(number, 0, "^", color=_LEFT_OUT_COLOUR, transform=ax.get_xaxis_transform(), clip_on=False)
+        ax.plot(number, 0, "^", color=_EXCLUDED_COLOUR, transform=ax.get_xaxis_transform(), clip_on=False)
     ax.set(xlabel="sensor's number", ylabel="wave number k")
     noise, model_error = result.metrics["noise_level"], result.metrics["model_error"]
     ax.set_title(f"residual: noise {noise:.1%}, model error {model_error:.1%}", fontsize=11)
     ax.figure.colorbar(mesh, ax=ax, label="|residual| over the median |u| at that k", extend="max", shrink=0.85)
 
 
-def _edges(middles: np.ndarray) -> np.ndarray:
-    between = (middles[1:] + middles[:-1]) / 2
-    return np.concatenate([2 * middles[:1] - between[:1], between, 2 * middles[-1:] - between[-1:]])
+def _cell_edges(centres: ndarray) -> ndarray:
+    midpoints = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([2 * centres[:1] - midpoints[:1], midpoints, 2 * centres[-1:] - midpoints[-1:]])
 
 
 def _draw_coverage(ax: Any, result: Result) -> None:
-    axis, colours = result.diagnostics["coverage_axis"], {"unseen": _UNSEEN_COLOUR, "seen": _SEEN_COLOUR}
+    axis, colours = result.diagnostics["coverage_axis"], {"unseen": _UNCOVERED_COLOUR, "seen": _COVERED_COLOUR}
     seen = np.ma.masked_where(np.hypot.outer(axis, axis) > axis[-1], result.diagnostics["coverage"])
-    extent, is_flat = (axis[0], axis[-1]) * 2, result.source.ndim == 2
+    extent, is_2d = (axis[0], axis[-1]) * 2, result.source.ndim == 2
     ax.imshow(seen.T, origin="lower", extent=extent, cmap=ListedColormap(list(colours.values())), vmin=0, vmax=1)
-    ax.set(xlabel="ξ₁", ylabel="ξ₂" if is_flat else "ξ₃, at ξ₂ = 0")
+    ax.set(xlabel="ξ₁", ylabel="ξ₂" if is_2d else "ξ₃, at ξ₂ = 0")
     ax.locator_params(nbins=5)
     ax.set_title(f"Fourier space: {result.metrics['coverage']:.0%} of a typical source is seen", fontsize=11)
     patches = [Patch(color=colour, label=label) for label, colour in colours.items()]

@@ -1,7 +1,4 @@
-"""Pictures of functions on a plane: sources, the imaging function and the kernel.
-
-The edges that `levelset` finds in 2D.
-"""
+"""Figures of functions on a plane: sources and their boundaries, the imaging function and the kernel."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -20,12 +17,12 @@ from isp_keras.errors import InputError
 from isp_keras.physics.kernel import kernel_coefficients
 from isp_keras.physics.quadrature import lattice
 from isp_keras.plots.canvas import ACCENT, MAGNITUDE, SIGNED, Figure, panels
-from isp_keras.result import Result, cropped_axes, focus, method_label, shown_plane, window
+from isp_keras.result import Result, cropped_axes, display_plane, display_window, method_label, section_point
 from isp_keras.sources.base import Source
 from isp_keras.sources.phantoms import as_source
 
-# A panel follows the shape of a wide box up to this ratio of its sides.
-_WIDEST_PANEL = 2.5
+# A panel widens to match a wide box-shaped region, up to this ratio of width to height.
+_MAX_ASPECT_RATIO = 2.5
 
 
 def field(
@@ -38,7 +35,30 @@ def field(
     peak: float | None = None,
     signed: bool = True,
 ) -> AxesImage:
-    """Draw `values` indexed [x, y] over two `axes`. The image's `figure` holds it."""
+    """Draw a real 2D array as an image, with its first index running to the right and its second upward.
+
+    Parameters
+    ----------
+    values : ndarray, shape (Nx, Ny)
+        The values, indexed [x, y], such as a 2D `Result.source`.
+    axes : sequence of ndarray
+        The evenly spaced x and y coordinates of the values, of lengths Nx and Ny, such as `Result.axes`.
+    ax : matplotlib.axes.Axes, optional
+        The panel to draw in. By default a new figure is created.
+    title : str, default ""
+        The panel's title, as plain text.
+    labels : sequence of str, default "xy"
+        Labels of the horizontal and the vertical axis.
+    peak : float, optional
+        Upper end of the colour scale. The default is the largest absolute value.
+    signed : bool, default True
+        Use a diverging colour scale from −peak to peak. If False, use a sequential one from 0 to peak.
+
+    Returns
+    -------
+    matplotlib.image.AxesImage
+        The image, with no colour bar. Its `figure` attribute is the figure that holds it.
+    """
     ax = ax or panels(1, 1)[1][0, 0]
     peak = peak or float(np.abs(values).max()) or 1.0
     (left, right), (bottom, top) = ((a[0] - (a[1] - a[0]) / 2, a[-1] + (a[1] - a[0]) / 2) for a in axes[:2])
@@ -58,31 +78,53 @@ def field(
 
 
 def sections(volumes: Mapping[str, ndarray], result: Result, signed: bool = True, label: str = "f") -> Figure:
-    """Volumes on a result's grid, side by side on one colour scale; in 3D, a row for each plane through its focus."""
+    """Plot arrays on a result's grid side by side, titled by their keys, on one colour scale named `label`.
+
+    In 3D there is a row for each of the three coordinate planes through `section_point`.
+    """
     axes, n = cropped_axes(result), result.source.ndim
-    cuts: list[Any] = [None] if n == 2 else [2, 1, 0]
-    width, height = (5.2, 5.0) if len(volumes) * len(cuts) == 1 else (3.0, 3.0)
-    stretch = np.clip(len(axes[0]) / len(axes[1]), 1, _WIDEST_PANEL) ** 0.5 if n == 2 else 1
-    figure, grid = panels(len(cuts), len(volumes), width * stretch, height / stretch)
-    shown = {title: values[window(result)] for title, values in volumes.items()}
+    # The axis normal to each row's cross-section. A 2D result has one row, and needs no section.
+    normals: list[Any] = [None] if n == 2 else [2, 1, 0]
+    width, height = (5.2, 5.0) if len(volumes) * len(normals) == 1 else (3.0, 3.0)
+    stretch = np.clip(len(axes[0]) / len(axes[1]), 1, _MAX_ASPECT_RATIO) ** 0.5 if n == 2 else 1
+    figure, grid = panels(len(normals), len(volumes), width * stretch, height / stretch)
+    shown = {title: values[display_window(result)] for title, values in volumes.items()}
     peak = max(float(np.abs(values).max()) for values in shown.values())
-    for row, cut in zip(grid, cuts, strict=True):
-        kept = [axis for axis in range(n) if axis != cut]
+    for row, normal in zip(grid, normals, strict=True):
+        in_plane = [axis for axis in range(n) if axis != normal]
         for ax, (title, values) in zip(row, shown.items(), strict=True):
-            middle = 0 if cut is None else focus(result)[cut]
-            section = values if cut is None else values.take(middle, cut)
-            where = "" if cut is None else f", {'xyz'[cut]} = {axes[cut][middle]:.3g}"
-            names, near = ["xyz"[axis] for axis in kept], [axes[axis] for axis in kept]
-            image = field(section, near, ax, title=title + where, labels=names, peak=peak, signed=signed)
-            if cut is None and result.sensors is not None:
+            index = 0 if normal is None else section_point(result)[normal]
+            section = values if normal is None else values.take(index, normal)
+            where = "" if normal is None else f", {'xyz'[normal]} = {axes[normal][index]:.3g}"
+            names, coordinates = ["xyz"[axis] for axis in in_plane], [axes[axis] for axis in in_plane]
+            image = field(section, coordinates, ax, title=title + where, labels=names, peak=peak, signed=signed)
+            if normal is None and result.sensors is not None:
                 ax.autoscale(False)
                 ax.plot(*result.sensors.T, ".", color="black", markersize=2)
-    figure.colorbar(image, ax=grid, label=label, shrink=0.85 / len(cuts))
+    figure.colorbar(image, ax=grid, label=label, shrink=0.85 / len(normals))
     return figure
 
 
 def compare(results: Mapping[str, Result]) -> Figure:
-    """Labelled results beside the first one's truth, on one colour scale; in 3D, an x-y plane of each."""
+    """Plot several reconstructions side by side on one colour scale.
+
+    Parameters
+    ----------
+    results : mapping of str to Result
+        The results by their labels, such as {"tv": first, "lstsq": second}.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each result, preceded by the first result's true source if that is known. The title of a result
+        with a known truth gives its E_Fourier. A 3D result is shown in the x-y plane through its centre or, if the
+        source is weak there, through its peak.
+
+    Raises
+    ------
+    InputError
+        If `results` is empty or is not a mapping.
+    """
     if not isinstance(results, Mapping) or not results:
         raise InputError('compare needs labelled results, such as {"tv": first, "lstsq": second}')
     first = next(iter(results.values()))
@@ -95,7 +137,7 @@ def compare(results: Mapping[str, Result]) -> Figure:
     figure, (row,) = panels(1, len(shown), 2.7, 2.8)
     peak = max(float(np.abs(values).max()) for _, values, _ in shown)
     for ax, (title, values, result) in zip(row, shown, strict=True):
-        image = field(shown_plane(values, result), cropped_axes(result), ax, title=title, peak=peak)
+        image = field(display_plane(values, result), cropped_axes(result), ax, title=title, peak=peak)
     figure.colorbar(image, ax=row, label="f", shrink=0.8)
     return figure
 
@@ -106,16 +148,53 @@ def _plane_points(extent: float, size: int, dimension: int) -> tuple[list[ndarra
 
 
 def source(shape: str | Source, ax: Axes | None = None, *, extent: float = 1.25) -> Any:
-    """A source on [−extent, extent]², at z = 0 in 3D; returns the figure that holds it."""
-    chosen = as_source(shape)
-    axes, points = _plane_points(extent, 400, chosen.dimension)
-    image = field(chosen(points), axes, ax, title="source f")
+    """Plot a known source f, in the plane z = 0 if it is 3D.
+
+    Parameters
+    ----------
+    shape : str or Source
+        The source, or the name of a built-in shape, as `simulate` takes it.
+    ax : matplotlib.axes.Axes, optional
+        The panel to draw in. By default a new figure is created.
+    extent : float, default 1.25
+        Half-width of the square [−extent, extent]² that is shown.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that holds the panel and its colour bar.
+    """
+    function = as_source(shape)
+    axes, points = _plane_points(extent, 400, function.dimension)
+    image = field(function(points), axes, ax, title="source f")
     image.figure.colorbar(image, shrink=0.8)
     return image.figure
 
 
 def imaging(data: Measurements, truth: str | Source | None = None, *, extent: float = 2.0) -> Figure:
-    """The paper's Figure 1: Σ|I_k| on [−extent, extent]², beside the source if it is given."""
+    """Plot the imaging function summed over the wave numbers, Σ_k |I_k|, as in the paper's Figure 1.
+
+    It is a first estimate of the source's position and shape; `imaging_function` defines I_k.
+
+    Parameters
+    ----------
+    data : Measurements
+        Cauchy data, u and ∂u/∂ν, on a closed boundary.
+    truth : str or Source, optional
+        The true source, or the name of a built-in shape, to draw beside it.
+    extent : float, default 2
+        Half-width of the square [−extent, extent]² that is shown, at z = 0 in 3D, in the sensors' unit of length.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One panel, or two if `truth` is given.
+
+    Raises
+    ------
+    InputError
+        If the data lack ∂u/∂ν, have missing samples, or are not on a closed boundary.
+    """
     figure, (row,) = panels(1, 1 if truth is None else 2, 3.5, 3.3)
     if truth is not None:
         source(truth, row[0], extent=extent)
@@ -126,10 +205,26 @@ def imaging(data: Measurements, truth: str | Source | None = None, *, extent: fl
 
 
 def kernel(wave_numbers: Sequence[float] = (4, 7, 10), half_width: float = 2.0) -> Figure:
-    """The paper's Figure 2: |K̂_k| in 2D, with the ring |j| = kR/π."""
+    """Plot the magnitudes |K̂_k(j)| of the 2D kernel's Fourier coefficients, as in the paper's Figure 2.
+
+    K_k is Im Φ_k, truncated at the radius R and made periodic. Its coefficients decay beyond the circle |j| = kR/π,
+    which is drawn too.
+
+    Parameters
+    ----------
+    wave_numbers : sequence of float, default (4, 7, 10)
+        The wave numbers k, in radians per unit length.
+    half_width : float, default 2
+        Half-width R of the periodic cell.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each wave number, over the Fourier indices (j₁, j₂).
+    """
     figure, (row,) = panels(1, len(wave_numbers), 3.4, 3.1)
-    reach = int(2 * max(wave_numbers) * half_width / np.pi) + 2
-    axes = [np.arange(-reach, reach + 1)] * 2
+    max_index = int(2 * max(wave_numbers) * half_width / np.pi) + 2
+    axes = [np.arange(-max_index, max_index + 1)] * 2
     for ax, k in zip(row, wave_numbers, strict=True):
         values = np.abs(kernel_coefficients(k, np.linalg.norm(lattice(axes), axis=-1), half_width, 2))
         image = field(values, axes, ax, title=f"kernel coefficients, k = {k:g}", labels=("j₁", "j₂"), signed=False)
@@ -140,7 +235,23 @@ def kernel(wave_numbers: Sequence[float] = (4, 7, 10), half_width: float = 2.0) 
 
 
 def outline(result: Result) -> Figure:
-    """The edges that `levelset` found in 2D, over the truth's, with the source's value between them."""
+    """Plot the boundaries of the shapes that "levelset" fitted in 2D, over the true boundaries if they are known.
+
+    Parameters
+    ----------
+    result : Result
+        A 2D result of "levelset", or of "best" if it chose that method. For 3D, use `iso_surfaces`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One panel, in which each region of constant, nonzero f is labelled with its value.
+
+    Raises
+    ------
+    InputError
+        If the result is 3D or has no `outline`.
+    """
     if not result.outline or result.source.ndim != 2:
         raise InputError(
             "an outline needs a 2D result of levelset, or of best where it chose that; in 3D, use iso_surfaces"
@@ -151,8 +262,8 @@ def outline(result: Result) -> Figure:
         if f"{prefix}faces" in result.outline:
             segments = result.outline[f"{prefix}vertices"][result.outline[f"{prefix}faces"]]
             ax.add_collection(LineCollection(segments, color=colour, linewidth=width, capstyle="round", label=label))
-    for place in _plateaus(result.source):
-        ax.annotate(f"{result.source[place]:.3g}", result.axes[(0, 1), place], ha="center", va="center", color=ACCENT)
+    for index in _plateau_centres(result.source):
+        ax.annotate(f"{result.source[index]:.3g}", result.axes[(0, 1), index], ha="center", va="center", color=ACCENT)
     x, y = (tuple(axis[[0, -1]]) for axis in cropped_axes(result))
     ax.set(xlim=x, ylim=y, xlabel="x", ylabel="y", aspect="equal")
     ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
@@ -160,8 +271,8 @@ def outline(result: Result) -> Figure:
     return figure
 
 
-def _plateaus(source: ndarray) -> Iterator[tuple[int, ...]]:
-    """The innermost point of each patch on which the source is constant, and not zero."""
-    is_flat = (ndimage.morphological_gradient(source, 3) == 0) & (source != 0)
-    labels, count = ndimage.label(is_flat, np.ones((3, 3)))
-    yield from ndimage.maximum_position(ndimage.distance_transform_edt(is_flat), labels, range(1, count + 1))
+def _plateau_centres(source: ndarray) -> Iterator[tuple[int, ...]]:
+    """Yield the index of the innermost point of each region on which the source is constant and nonzero."""
+    is_constant = (ndimage.morphological_gradient(source, 3) == 0) & (source != 0)
+    labels, count = ndimage.label(is_constant, np.ones((3, 3)))
+    yield from ndimage.maximum_position(ndimage.distance_transform_edt(is_constant), labels, range(1, count + 1))

@@ -1,4 +1,4 @@
-"""The figures of one run."""
+"""The standard figures of one result, which a run saves in its folder."""
 
 import itertools
 from collections.abc import Callable
@@ -21,13 +21,39 @@ def _with_truth(result: Result) -> dict[str, ndarray]:
 
 
 def sources(result: Result) -> Figure:
-    """The truth, the reconstruction and least squares on one colour scale; cross-sections in 3D."""
+    """Plot the reconstruction beside the true source and the least-squares baseline, on one colour scale.
+
+    Parameters
+    ----------
+    result : Result
+        The result to draw. Its `true_source` and `baseline` are left out if it has none.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A column for each image. In 3D there are three rows of cross-sections, through the support's centre or, if the
+        source is weak there, through its peak.
+    """
     baseline = {} if result.baseline is None else {"least squares": result.baseline}
     return sections(_with_truth(result) | baseline, result)
 
 
 def coefficients(result: Result) -> Figure:
-    """Real and imaginary parts of the true and the predicted coefficients; in 3D, a plane of each."""
+    """Plot the real and imaginary parts of the Fourier coefficients f̂(j) over the indices (j₁, j₂).
+
+    In 3D the real part is shown at j₃ = 0. The imaginary part is shown at the j₃ ≥ 0 where it is largest, because it
+    vanishes at j₃ = 0 for many symmetric sources.
+
+    Parameters
+    ----------
+    result : Result
+        The result to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Two panels for the reconstruction, preceded by two for the truth if it is known, on one colour scale.
+    """
     truth = {} if result.true_coefficients is None else {"true": result.true_coefficients}
     axis = np.unique(result.indices[:, 0])
     series = {**truth, "predicted": result.coefficients}
@@ -46,13 +72,29 @@ def coefficients(result: Result) -> Figure:
 
 
 def convergence(result: Result) -> Figure:
-    """A network's loss against the step and, where the truth is known, its E_Fourier."""
+    """Plot the loss and, if the truth is known, E_Fourier against the step.
+
+    Parameters
+    ----------
+    result : Result
+        A result with a `history`: one of "paper", "network" or "levelset", or of "best" if it chose "levelset".
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for the error, if it is known, and one for the loss. Both are logarithmic and leave out step 0.
+
+    Raises
+    ------
+    InputError
+        If the result has no history.
+    """
     if not result.history:
         raise InputError(f"{result.metrics['method']} trains no network, so it has no curves")
     curves = {key: label for key, label in (("fourier_error", "E_Fourier"), ("loss", "loss")) if key in result.history}
     figure, (row,) = panels(1, len(curves), 4.0, 3.0)
     for ax, (key, label) in zip(row, curves.items(), strict=True):
-        # The untrained network's values would flatten the rest.
+        # Skip step 0, whose much larger values would flatten the rest of the curve.
         ax.semilogy(
             result.history["step"][1:],
             result.history[key][1:],
@@ -69,11 +111,31 @@ def convergence(result: Result) -> Figure:
 
 
 def iso_surfaces(result: Result) -> Figure:
-    """The surfaces of the truth and of the reconstruction: at 30% of the peak or, from `levelset`, the parts' own."""
+    """Plot a 3D reconstruction as a surface, beside that of the true source if it is known.
+
+    Each is the iso-surface on which |f| is 30% of its own peak. For "levelset", the surfaces are instead the
+    boundaries of the fitted and the true shapes, from `Result.outline`.
+
+    Parameters
+    ----------
+    result : Result
+        A 3D result.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One or two 3D panels. `rotatable` gives an interactive version.
+
+    Raises
+    ------
+    InputError
+        If the result is 2D.
+    """
     if result.source.ndim != 3:
         raise InputError("iso-surfaces need a 3D result")
     titles = list(_with_truth(result))
     figure, (row,) = panels(1, len(titles), 4.2, 4.2, projection="3d")
+    # The middle half of the grid holds the support.
     size = len(result.source)
     (x, y, z) = (tuple(ends) for ends in result.axes[:, [size // 4, 3 * size // 4]])
     where = "" if result.outline else f", at {ISO_LEVEL:.0%} of its peak"
@@ -97,7 +159,23 @@ def iso_surfaces(result: Result) -> Figure:
 
 
 def uncertainty(result: Result) -> Figure:
-    """The pointwise standard deviation due to noise."""
+    """Plot the reconstruction's pointwise standard deviation due to noise, which excludes the method's bias.
+
+    Parameters
+    ----------
+    result : Result
+        A result that was computed with `uncertainty=True`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One panel in 2D, or three cross-sections in 3D, in the units of f.
+
+    Raises
+    ------
+    InputError
+        If the result has no uncertainty map.
+    """
     if result.uncertainty is None:
         raise InputError("this result has no uncertainty map; reconstruct with uncertainty=True")
     figure = sections({"deviation": result.uncertainty}, result, signed=False, label="standard deviation of f")
@@ -106,7 +184,7 @@ def uncertainty(result: Result) -> Figure:
 
 
 def run_figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
-    """The figures that apply to a result, by file name."""
+    """Return the plotting functions that apply to a result, keyed by the stem of each figure's file name."""
     applies = {
         sources: True,
         coefficients: True,

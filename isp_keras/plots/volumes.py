@@ -1,7 +1,4 @@
-"""Iso-surfaces by marching cubes.
-
-3D results to turn and slice in a notebook. These need the `notebooks` extra.
-"""
+"""Surfaces of 3D results, and interactive Plotly figures of such results for notebooks."""
 
 from typing import Any, NamedTuple
 
@@ -10,43 +7,50 @@ from numpy import ndarray
 
 from isp_keras.errors import InputError
 from isp_keras.physics.contours import zeros_of
-from isp_keras.result import Result, cropped_axes, window
+from isp_keras.result import Result, cropped_axes, display_window
 
+# Iso-surfaces are drawn where |f| is this fraction of its peak.
 ISO_LEVEL = 0.3
 
 
 class Surface(NamedTuple):
+    """A triangle mesh: `vertices`, shape (V, 3), and `faces`, shape (F, 3), which hold vertex numbers."""
+
     vertices: ndarray
     faces: ndarray
 
 
 def result_surfaces(result: Result) -> tuple[Surface | None, Surface | None]:
-    """Of the truth and of the reconstruction: their outlines if the method drew one, and else `iso_surface`."""
+    """Return the surfaces of the true and the reconstructed source, with None for one that is unknown or empty.
+
+    They come from `result.outline` if the method fitted shapes, and otherwise from `iso_surface`.
+    """
     if result.outline:
-        true, found = (_outlined(result, prefix) for prefix in ("true_", ""))
-        return true, found
+        true, reconstructed = (_outline_surface(result, prefix) for prefix in ("true_", ""))
+        return true, reconstructed
     true = None if result.true_source is None else iso_surface(result.true_source, result.axes)
     return true, iso_surface(result.source, result.axes)
 
 
-def _outlined(result: Result, prefix: str) -> Surface | None:
+def _outline_surface(result: Result, prefix: str) -> Surface | None:
     faces = result.outline.get(f"{prefix}faces")
     return Surface(result.outline[f"{prefix}vertices"], faces) if faces is not None and len(faces) else None
 
 
 def iso_surface(volume: ndarray, axes: ndarray) -> Surface | None:
-    """Where |f| is 30% of its peak, in the grid's coordinates; None if the volume is flat.
+    """Extract by marching cubes the surface on which |f| is `ISO_LEVEL` times its peak, in the coordinates of `axes`.
 
-    The absolute value lets a negative source, or part of one, show too.
+    Taking |f| makes negative parts of a source visible too. The result is None if |f| never falls below that level.
     """
-    size = np.abs(volume)
-    if not size.min() < ISO_LEVEL * size.max():
+    magnitude = np.abs(volume)
+    if not magnitude.min() < ISO_LEVEL * magnitude.max():
         return None
-    # Marching cubes works in single precision, so it gets values near 1 whatever the unit.
-    return Surface(**zeros_of([size / size.max() - ISO_LEVEL], axes))
+    # Marching cubes works in single precision, so normalise the values, which may be tiny or huge in the user's units.
+    return Surface(**zeros_of([magnitude / magnitude.max() - ISO_LEVEL], axes))
 
 
-def _plotly(result: Result) -> Any:
+def _plotly_for(result: Result) -> Any:
+    """Check that the result is 3D, and import Plotly's `graph_objects`."""
     if result.source.ndim != 3:
         raise InputError("this figure needs a 3D result")
     try:
@@ -57,11 +61,29 @@ def _plotly(result: Result) -> Any:
 
 
 def rotatable(result: Result) -> Any:
-    """The surface of `iso_surfaces`, with the true one as a veil. Drag to rotate."""
-    go = _plotly(result)
+    """Show a 3D reconstruction as an interactive surface that can be rotated by dragging.
+
+    The surfaces are those of `iso_surfaces`. The true source's surface, if it is known, is overlaid translucently.
+
+    Parameters
+    ----------
+    result : Result
+        A 3D result.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+        The figure, which displays itself in a notebook.
+
+    Raises
+    ------
+    InputError
+        If the result is 2D, or Plotly is not installed. It comes with the `notebooks` extra.
+    """
+    go = _plotly_for(result)
     figure = go.Figure()
-    true, found = result_surfaces(result)
-    layers = (("reconstruction", found, "#E8836B", 1.0), ("true source", true, "#0072B2", 0.2))
+    true, reconstructed = result_surfaces(result)
+    layers = (("reconstruction", reconstructed, "#E8836B", 1.0), ("true source", true, "#0072B2", 0.2))
     for name, surface, colour, opacity in layers:
         if surface:
             (x, y, z), (i, j, k) = surface.vertices.T, surface.faces.T
@@ -73,9 +95,25 @@ def rotatable(result: Result) -> Any:
 
 
 def slice_slider(result: Result) -> Any:
-    """The x-y planes of the reconstruction, with a slider for z. It needs no running kernel."""
-    go = _plotly(result)
-    volume, (x, y, z) = result.source[window(result)].astype(np.float32), cropped_axes(result)
+    """Show the x-y cross-sections of a 3D reconstruction, with a slider that selects z.
+
+    Parameters
+    ----------
+    result : Result
+        A 3D result.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+        The figure. It holds every cross-section, so the slider works without a running notebook kernel.
+
+    Raises
+    ------
+    InputError
+        If the result is 2D, or Plotly is not installed. It comes with the `notebooks` extra.
+    """
+    go = _plotly_for(result)
+    volume, (x, y, z) = result.source[display_window(result)].astype(np.float32), cropped_axes(result)
     peak, middle = float(np.abs(volume).max()), len(z) // 2
     scale = {"zmin": -peak, "zmax": peak, "colorscale": "RdBu_r"}
     planes = [go.Heatmap(x=x, y=y, z=volume[:, :, i].T, visible=i == middle, **scale) for i in range(len(z))]
