@@ -1,4 +1,8 @@
-"""The package's functions. Each gathers its keywords into typed values, as the command line does its flags."""
+"""The main public functions: `simulate`, `reconstruct`, `load`, `save` and `convert`.
+
+Each only collects its keywords into the typed values that the command line builds from its flags, and passes them on.
+Array shapes use n for the dimension (2 or 3), M for the number of wave numbers and P for the number of sensors.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -38,11 +42,51 @@ def simulate(
     ring_radius: float = Setup.ring_radius,
     arc: float | None = None,
 ) -> Measurements:
-    """Noisy Cauchy data of a named shape or a `Source`; the defaults are the paper's setup.
+    """Simulate noisy multi-frequency measurements of a known source.
 
-    sensors: a `Boundary`; any points (P × n), which measure u alone; or their number on the circle or sphere of
-        radius `ring_radius`. On a whole sphere that number is rounded to a square.
-    arc: in degrees, puts that number on an arc from +x counter-clockwise, or on a cap of that width about −z.
+    The field is the volume potential u(x) = ∫ Φ_k(x, y) f(y) dy, where Φ_k is the outgoing fundamental solution, so
+    Δu + k²u = −f with time factor exp(−iωt). The integral uses a quadrature rule fitted to the source, never the
+    reconstruction grid, which avoids the inverse crime. The defaults are the paper's setup.
+
+    Parameters
+    ----------
+    shape : str or Source
+        The source f: an object built from `isp_keras.sources`, or the name of a built-in shape. The paper's shapes
+        are "square", "kite", "triangle" and "square-with-hole" in 2D, and "cube", "sphere" and "pyramid" in 3D.
+        `isp-keras simulate --help` lists the others.
+    noise : float, default 0.1
+        Relative noise level δ, from 0 to 1. The data are u + δ ‖u‖ 𝒩/‖𝒩‖ in the Frobenius norm, where the real and
+        imaginary parts of each entry of 𝒩 are uniform in (−1, 1). ∂u/∂ν gets independent noise of the same level.
+    seed : int, default 0
+        Seed of the noise.
+    k : array_like, shape (M,), optional
+        The M wave numbers, in radians per unit length. The default is 10 evenly spaced values from 2 to 10.
+    sensors : int, Boundary or array_like of shape (P, n), optional
+        The number of sensors on the circle or sphere of radius `ring_radius`, or their positions in n = 2 or 3
+        dimensions. The default is 96 in 2D and 24 × 24 in 3D; on a whole sphere the number is rounded to a square.
+        Sensors that have no normals, such as a plain array of points, measure u alone.
+    ring_radius : float, default 100
+        Radius of the sensors' circle or sphere about the origin. It is unused if `sensors` gives positions.
+    arc : float, optional
+        A limited aperture in degrees, up to 360. The sensors then lie on an arc that runs counter-clockwise from +x
+        or, in 3D, on a spherical cap of this full opening angle about −z. It cannot be combined with positions.
+
+    Returns
+    -------
+    Measurements
+        The field `u` and, if the sensors have normals, its normal derivative `dudn`. Both are complex, of shape
+        (M, P), with the wave numbers in ascending order.
+
+    Raises
+    ------
+    InputError
+        If the shape is unknown, an option is out of range, or the source reaches beyond the sensors.
+
+    Examples
+    --------
+    >>> import isp_keras as isp
+    >>> isp.simulate("kite", noise=0.05, sensors=48, arc=180).u.shape
+    (10, 48)
     """
     setup = Setup(noise=noise, k=k, sensors=sensors, ring_radius=ring_radius, arc=arc)
     return setup.measure(as_source(shape), seed)
@@ -64,19 +108,132 @@ def reconstruct(
     response: ArrayLike | PathLike | None = None,
     **settings: Any,
 ) -> Result:
-    """Recover the source from measurements or a measurement file.
+    """Recover a real source f from multi-frequency measurements of its field.
 
-    method: "best", "levelset", "smooth", "tv", "lstsq", "imaging", "network", "paper" or "auto".
-    truth: the true source, used only to score the result.
-    out: a run folder for the result, figures, checkpoints and TensorBoard log. None writes nothing.
-    resume: go on with the run in `out`, or return it if it is finished.
-    callbacks, optimizer: for `Model.fit`, whose epochs are blocks of up to 500 steps.
-    network: any Keras model from n inputs to 2 outputs, in place of the paper's. It is trained in place.
-    penalty: a function of the indices (Q × n) and the complex coefficients (Q) whose value is added to the loss.
-    response: the probe's response or the source's spectrum, as an array or a file: a factor for each wave number,
-        or an impulse response at the sample rate of converted signals.
-    settings: steps, seed, rho, centre, region, spherical_waves, calibrate, grid, modes, weight, nonnegative,
-        uncertainty and, for "paper" and "network", engine, depth, width, activation and learning_rate.
+    The model is Δu + k²u = −f with time factor exp(−iωt). Unless you set them, the source's support, the grid and the
+    regularisation parameter are chosen from the data. Lengths are in the unit of the sensors' positions, n is the
+    dimension (2 or 3), and M is the number of wave numbers.
+
+    Parameters
+    ----------
+    data : Measurements or path
+        The measurements, or a file that holds them. If the file needs any option of `load`, call that first.
+    method : str, default "auto"
+        One of the following; docs/choosing.md compares them.
+
+        - "lstsq": Tikhonov-regularised least squares, solved by conjugate gradients.
+        - "tv": least squares with total-variation regularisation, solved by FISTA.
+        - "smooth": the posterior mean under a Gaussian-process prior, for sources without edges.
+        - "levelset": a parametric level-set fit of a few piecewise-constant shapes, by simulated annealing and
+          Levenberg–Marquardt. It trains no neural network.
+        - "best": "levelset" or "smooth" if the data clearly favour that prior, and otherwise a fixed blend of 40%
+          "levelset", 30% "smooth" and 30% "tv". On a problem too large for the first two it takes "tv", unless
+          Stein's risk estimate clearly favours "lstsq".
+        - "imaging": the weighted adjoint (back-projection), with no inversion. Its values are rough.
+        - "paper": the published method, a network from Fourier indices to coefficients trained on the paper's loss
+          (4.1). It needs complete data on a closed boundary.
+        - "network": the same network, trained on a regularised least-squares loss.
+        - "auto": as a rule, "network" for data that "paper" accepts with J (see `modes`) up to 14 in 2D or 10 in 3D,
+          and for your own `network` or `penalty`; "tv" for larger problems, other data and `nonnegative`.
+    truth : str or Source, optional
+        The true source, as `simulate` takes it. It only scores the result and never influences the solution.
+    out : path, optional
+        A run folder for the result, figures, checkpoints and TensorBoard log. By default nothing is written.
+    resume : bool, default False
+        Continue the interrupted run in `out`, or return its result if it has finished.
+    figures : bool, default True
+        Save the run's figures in `out`, if that is given.
+    progress : bool, default False
+        Show progress bars.
+    callbacks : sequence of keras.callbacks.Callback, default ()
+        Callbacks for `Model.fit`, whose epochs are blocks of up to 500 training steps. They apply to "paper" and
+        "network", and to "levelset", which reports its search to them.
+    optimizer : keras.optimizers.Optimizer or str, optional
+        Replaces Adam in "paper" and "network". It is copied, so one object can serve many runs.
+    network : keras.Model, optional
+        Replaces the paper's network in "paper" and "network". It maps the n components of a Fourier index j to the
+        real and imaginary parts of f̂(j), and is trained in place, starting from its current weights.
+    penalty : callable, optional
+        An extra loss term for "paper" and "network", written in TensorFlow operations. `penalty(indices,
+        coefficients)` receives the Q Fourier indices, shape (Q, n), and their complex coefficients, shape (Q,), and
+        returns a real scalar.
+    response : array_like or path, optional
+        A known transfer function that multiplies the field, such as the probe's response or the source's spectrum.
+        It is one complex factor per wave number, shape (M,), or, for data from `convert`, a real impulse response at
+        the signals' sample rate. docs/trust.md lists the forms that a file may take.
+    **settings
+        Any of the options under Other Parameters.
+
+    Returns
+    -------
+    Result
+        The source on a grid, its Fourier coefficients, and the metrics and warnings by which to judge it.
+
+    Other Parameters
+    ----------------
+    rho : float, optional
+        Radius ρ of a ball that contains the source's support. By default it is estimated from the data.
+    centre : sequence of float, length n, optional
+        Centre of that ball. By default it is estimated from the data.
+    region : sequence of float, length 2n, optional
+        A box that contains the support, in place of `rho` and `centre`: (xmin, xmax, ymin, ymax) and, in 3D, zmin and
+        zmax. ρ is then half of its longest side. If none of the three is given and the data hold a field of view,
+        that becomes the box. "paper" needs a ball.
+    grid : int, optional
+        Number N of grid points along each axis, which must be even. The grid spans centre + [−R, R) with R = 2ρ. The
+        default is 64, or about 3J if that is more.
+    modes : int, optional
+        Truncation index J of the Fourier series, whose indices run over [−J+1, J]ⁿ. The default is the first integer
+        above k_max R/π.
+    weight : float, default 1
+        Factor on the regularisation parameter that is chosen from the data; for "levelset", on its complexity
+        penalty. Larger values give a simpler image, and smaller ones a sharper and noisier one. "paper" and
+        "imaging" have no such parameter.
+    nonnegative : bool, default False
+        Impose f ≥ 0. Only "tv", "levelset" and "best" can.
+    steps : int, optional
+        The number of training steps for "paper" (default 50,000) and "network" (3,000), the number of annealing
+        proposals for "levelset" (1,600), or the iteration limit for "lstsq" (5,000) and "tv" (3,000). "best" passes
+        it to "levelset" or, on a large problem, to "tv" and "lstsq".
+    seed : int, default 0
+        Seed of the network's initial weights, the random choices of "levelset" and "best", and the noise draws of
+        `uncertainty`.
+    uncertainty : bool, default False
+        Also estimate the pointwise standard deviation due to noise, by 64 more solves with fresh noise of the
+        estimated level (a parametric bootstrap). It does not include the method's bias.
+    spherical_waves : bool, default False
+        Use the 3D fundamental solution for 2D data: the sensors and the source lie in a plane, but the waves spread
+        in space, as in a scanner that images one slice.
+    calibrate : str or sequence of str, optional
+        Instrument errors to estimate along with the source (self-calibration): any of "phase" (a common phase
+        offset), "delay" (a common time delay) and "speed" (the sound speed). A string separates them with commas.
+    engine : {"fft", "full"}, default "fft"
+        Where "paper" and "network" evaluate their loss: "fft" on a reduced grid, and "full" on the whole grid, which
+        is slower. For "paper", "full" is equation (4.1) as written, and "fft" gives the same loss.
+    depth : int, default 4
+        Number of hidden layers of the network in "paper" and "network".
+    width : int, default 64
+        Number of neurons in each hidden layer.
+    activation : str, default "tanh"
+        Keras name of the hidden layers' activation function.
+    learning_rate : float, optional
+        Adam's learning rate for "paper" (default 0.001), or the peak of its schedule for "network" (0.01).
+
+    Raises
+    ------
+    InputError
+        If the data or an option cannot be used, the problem exceeds a size limit, or `out` already holds a run and
+        `resume` is False. An option that the method cannot honour is refused too, except that `weight`, `engine`,
+        `depth`, `width`, `activation` and `learning_rate` are ignored with a warning.
+    DivergenceError
+        If a network's training diverges.
+
+    Examples
+    --------
+    >>> import isp_keras as isp
+    >>> result = isp.reconstruct(isp.simulate("kite"), "tv", truth="kite", rho=1, centre=(0, 0))
+    >>> result.source.shape
+    (64, 64)
     """
     misplaced = [field.name for field in fields(Reading) if field.name in settings]
     if misplaced:
@@ -86,8 +243,8 @@ def reconstruct(
     with showing_progress(progress):
         measured = data if isinstance(data, Measurements) else read_measurements(Path(data), Reading())
     training = Training(callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty)
-    known = None if response is None else read_response(response)
-    request = Request(measured, make_settings({"method": method, **settings}), training, response=known)
+    known_response = None if response is None else read_response(response)
+    request = Request(measured, make_settings({"method": method, **settings}), training, response=known_response)
     return execute(request, Output(out=out, resume=resume, figures=figures, progress=progress), truth)
 
 
@@ -99,13 +256,37 @@ def load(
     conjugate: bool = Reading.conjugate,
     plus_f: bool = Reading.plus_f,
 ) -> Any:
-    """A run folder as a `Result`, or a measurement file as `Measurements`. Any other folder is read as one file.
+    """Read measurements from a file, or a result from a run folder.
 
-    names: the file's names for our variables, such as {"u": "pressure"}.
-    sound_speed: turns a variable `frequency` into wave numbers, in units of `points` a second; in m/s if they name
-        their unit.
-    conjugate: the data use the time factor exp(+iωt).
-    plus_f: the data solve Δu + k²u = +f.
+    docs/formats.md lists the file formats, variable names and units that are recognised. The keyword options apply
+    only to measurements.
+
+    Parameters
+    ----------
+    path : path
+        A run folder or a measurement file. Any other folder is read as one set of measurements, with a file for each
+        frequency.
+    names : mapping of str to str, optional
+        The file's name for each variable that is not recognised by itself, such as {"u": "pressure"}.
+    sound_speed : float, optional
+        The speed c that converts the file's `frequency`, in Hz, to wave numbers k = 2π·frequency/c. It is in the
+        length unit of `points` per second, or in m/s if the file states that unit. It overrides a stored speed.
+    conjugate : bool, default False
+        The file uses the time factor exp(+iωt). Its data are conjugated to match this package's exp(−iωt).
+    plus_f : bool, default False
+        The file's data solve Δu + k²u = +f. They are negated to match this package's Δu + k²u = −f.
+
+    Returns
+    -------
+    Measurements or Result
+        A `Result` for a run folder, and otherwise `Measurements`, whose `notes` record what was converted, assumed or
+        left unused. A loaded `Result` has no `network`, so that it opens without TensorFlow; give the folder's
+        `network.keras` to `keras.saving.load_model`.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, ambiguous or past a size limit.
     """
     if is_run_folder(Path(path)):
         return stored_result(Path(path))
@@ -115,7 +296,21 @@ def load(
 
 
 def save(item: Measurements | Result, path: PathLike) -> None:
-    """Write measurements (.npz, .mat, .h5) or export a result (.mat, .vtk). Never overwrites."""
+    """Write measurements to a file, or export a result for another program.
+
+    Parameters
+    ----------
+    item : Measurements or Result
+        What to write.
+    path : path
+        A new file, whose suffix selects the format: .npz, .mat or .h5 (also .hdf5 or .hdf) for measurements, and
+        .mat or .vtk for a result. To store a result that `load` can read back, give `out` to `reconstruct` instead.
+
+    Raises
+    ------
+    InputError
+        If the suffix is not one of these, or the file exists. Nothing is ever overwritten.
+    """
     if isinstance(item, Result):
         exports.export_result(Path(path), item)
     else:
@@ -138,16 +333,58 @@ def convert(
     angles: Sequence[float] | None = None,
     frame: int | str | None = None,
 ) -> Measurements:
-    """Turn time signals, an array or a file, into measurements of the initial pressure.
+    """Convert photoacoustic time signals to measurements whose source is the initial pressure.
 
-    positions: a point for each detector, as an array, a file, or a variable of the signals' file. Positions, the
-        sample rate and the sound speed may be left out where the file holds them.
-    ring_radius, angles: the detectors stand evenly from the first angle to the last, in degrees, or else all round.
-    frame: a number that counts through all axes beyond detectors and time, or "mean".
-    band: lowest and highest frequency in Hz. gate: first and last time kept, in seconds.
-    start_time: the first sample's time after the pulse; the file's own if it has times.
-    offset: the signals' resting level.
-    time_axis: counts the axes longer than 1; by default the longest. The result's `notes` say what was chosen.
+    Each detector's pressure p(t) becomes u(k) = (i/k) ∫ p(t) exp(ikct) c dt, where c is the sound speed. The
+    detectors' positions, the sample rate and the sound speed are needed, but may be left out if the file holds them.
+    docs/signals.md describes how each default is chosen.
+
+    Parameters
+    ----------
+    signals : array_like or path
+        A real array, or a file that holds one, with an axis of detectors and an axis of time in any order. Any
+        further axes hold frames, such as repeats or optical wavelengths.
+    ring_radius : float, optional
+        Radius of a circle about the origin on which the detectors stand. Unless `angles` or the file says otherwise,
+        they are taken to be evenly spaced round all of it, counter-clockwise from +x.
+    sample_rate : float, optional
+        Sample rate in Hz.
+    sound_speed : float, optional
+        Sound speed in the positions' length unit per second, or in m/s if the file states that unit.
+    band : (float, float), optional
+        Lowest and highest frequency to keep, in Hz. By default the band is chosen from the signals' spectrum, the
+        sample rate and the detectors' spacing.
+    gate : (float, float), optional
+        First and last time to keep, in seconds. The default is the whole record, less an early trigger burst.
+    start_time : float, optional
+        Time of the first sample after the excitation pulse, in seconds. The default is the file's own, or else 0.
+    offset : float, optional
+        Constant baseline (DC offset) to subtract. By default it is measured before the sound arrives.
+    time_axis : int, optional
+        Which axis is time, counting from 0 among the axes longer than 1. The default is the axis that the file's
+        times run along, or else the longest that is not the detectors'.
+    variable : str, optional
+        Name of the array of signals, if the file holds several.
+    positions : array_like of shape (P, n), path or str, optional
+        The detectors' positions: an array, a file, or the name of a variable in the signals' file. It cannot be
+        combined with `ring_radius` or `angles`.
+    angles : (float, float), optional
+        Angles of the first and the last detector on the circle of `ring_radius`, in degrees from +x, with the others
+        evenly spaced between them. Decreasing angles run clockwise.
+    frame : int or "mean", optional
+        Which frame to use, counting from 0 through all further axes with the last running fastest; or "mean" for
+        their average. It is required if there are such axes.
+
+    Returns
+    -------
+    Measurements
+        The field `u`, complex, of shape (M, P) for M wave numbers and P detectors. Its `notes` record each choice
+        that was made.
+
+    Raises
+    ------
+    InputError
+        If the signals cannot be read, options conflict, or the positions, sample rate or sound speed are unknown.
     """
     options = Conversion(
         ring_radius=ring_radius,

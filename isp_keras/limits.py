@@ -1,29 +1,46 @@
-"""Size limits, checked before anything large is allocated."""
+"""Limits on a problem's size, which are checked before anything large is allocated.
+
+A limit that depends on the dimension is a dict with the keys 2 and 3. docs/formats.md lists the limits for users.
+"""
 
 from isp_keras.errors import InputError
 
+# Maximum size of a binary input file, in bytes.
 FILE_BYTES = 2 * 2**30
+# Maximum size of a text input file, in bytes.
 TEXT_BYTES = 256 * 2**20
+# Maximum number of entries in one array of data.
 ARRAY_ENTRIES = 50_000_000
+# Maximum number of sensors.
 SENSORS = 100_000
+# Minimum number of sensors.
 FEWEST_SENSORS = 4
+# Maximum number of wave numbers.
 WAVE_NUMBERS = 10_000
+
+# Maximum number of grid points per axis, for sensors on a closed boundary.
 GRID = {2: 4096, 3: 256}
-# k_max times the radius of the source's ball: the degree of the harmonics that the data need.
+# Maximum k_max times the support's radius on a closed boundary. This is the degree of the harmonics that the data need.
 BANDWIDTH = {2: 3000, 3: 64}
-# The same for sensors anywhere, which need no harmonics: what `GRID` holds.
-SENSOR_BANDWIDTH = {2: 3000, 3: 128}
-# They need no convolution over the whole grid either, and so may be asked for a finer one.
+
+# Maximum number of grid points per axis for other sensor layouts, which need no convolution over the whole grid.
 SENSOR_GRID = {2: 4096, 3: 448}
-# For sensors anywhere: sensors times unknowns, which sets the time of a step, and the size of Green's function's table.
+# Maximum k_max ρ for other layouts. They need no harmonics, so the bound is what a grid of size `GRID` resolves.
+SENSOR_BANDWIDTH = {2: 3000, 3: 128}
+# Maximum number of sensors times unknowns for other layouts, which sets the time of one iteration.
 PAIRS = 25_000_000_000
+# Maximum number of entries (wave numbers times distances) in their table of the Green's function.
 TABLE_ENTRIES = 60_000_000
-# Wave numbers times grid points, which the networks hold at once.
+
+# Maximum number of values that a training step holds at once: wave numbers times grid points, or indices times neurons.
 NETWORK_ENTRIES = 100_000_000
+# Maximum number of neurons in a hidden layer.
 NETWORK_WIDTH = 4096
+# Maximum number of hidden layers.
 NETWORK_DEPTH = 64
 
 
-def require_at_most(value: float, limit: float, what: str, cure: str) -> None:
+def require_at_most(value: float, limit: float, quantity: str, remedy: str) -> None:
+    """Raise an `InputError` that names the quantity and suggests the remedy if a value exceeds its limit."""
     if value > limit:
-        raise InputError(f"{what} is {value:,.0f}, past the limit of {limit:,}; {cure}")
+        raise InputError(f"{quantity} is {value:,.0f}, past the limit of {limit:,}; {remedy}")

@@ -1,4 +1,4 @@
-"""Every choice that shapes a reconstruction, checked in one place."""
+"""The settings that determine a reconstruction, with their defaults and their validation."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -25,10 +25,14 @@ PAPER_RHO = 1.0
 # The truncation index J, by dimension. For our R, the value in 3D is one below the paper's own rule.
 PAPER_MODES = {2: 7, 3: 6}
 
+# The value of `method` that leaves the choice of a method to the package.
 AUTO = "auto"
+# Where a network's loss is evaluated: on a reduced grid, or on the whole grid.
 ENGINES = ("fft", "full")
+# The instrument errors that `calibrate` can estimate.
 CALIBRATED = ("phase", "delay", "speed")
-_RANGES = {
+# Minimum and maximum of each integer setting, both included.
+_INTEGER_RANGES = {
     "steps": (1, 2**31 - 1),
     "seed": (0, 2**63 - 1),
     "grid": (8, max(limits.GRID.values())),
@@ -40,7 +44,11 @@ _RANGES = {
 
 @dataclass(frozen=True)
 class Settings:
-    """The keyword options of `reconstruct`. None means: choose from the method and the data."""
+    """The validated keyword options of `reconstruct`, whose docstring describes each of them.
+
+    A field that is None is chosen later, from the method and the data. Construction converts each value to its
+    field's type, and raises `InputError` if one is invalid.
+    """
 
     method: str = AUTO
     engine: str = "fft"
@@ -64,18 +72,18 @@ class Settings:
     def __post_init__(self) -> None:
         if self.engine not in ENGINES:
             raise InputError(f"unknown engine {self.engine!r}; choose from {', '.join(ENGINES)}")
-        for name, (lowest, highest) in _RANGES.items():
-            if self._is_settled(name):
-                object.__setattr__(self, name, whole_number(name, getattr(self, name), lowest, highest))
+        for name, (minimum, maximum) in _INTEGER_RANGES.items():
+            if self._needs_validation(name):
+                object.__setattr__(self, name, whole_number(name, getattr(self, name), minimum, maximum))
         if self.grid is not None and self.grid % 2:
             raise InputError(f"grid must be even, so that a point lies at the centre; try {self.grid + 1}")
         for name in ("rho", "learning_rate", "weight"):
-            if self._is_settled(name):
+            if self._needs_validation(name):
                 object.__setattr__(self, name, positive_number(name, getattr(self, name)))
         if not isinstance(self.activation, str):
             raise InputError("activation takes a name, such as 'relu'; for a function of your own, pass `network`")
         if self.centre is not None:
-            centre = _coordinates(self.centre)
+            centre = _finite_floats(self.centre)
             if len(centre) not in (2, 3):
                 raise InputError(f"centre needs two or three finite coordinates, not {self.centre}")
             object.__setattr__(self, "centre", centre)
@@ -83,20 +91,20 @@ class Settings:
             if self.rho is not None or self.centre is not None:
                 raise InputError("`region` takes the place of the ball; leave out `rho` and `centre`")
             object.__setattr__(self, "region", checked_bounds("region", self.region))
-        object.__setattr__(self, "calibrate", _calibrated(self.calibrate))
+        object.__setattr__(self, "calibrate", _checked_calibration(self.calibrate))
 
-    def _is_settled(self, name: str) -> bool:
-        """Whether a field must hold a value: only one whose default is None may be left open."""
+    def _needs_validation(self, name: str) -> bool:
+        """Return False only for a field that is None and may stay so, because None is its default."""
         return getattr(self, name) is not None or getattr(Settings, name) is not None
 
     @property
     def given(self) -> set[str]:
-        """The fields that are set to something other than their defaults."""
+        """The names of the fields that are neither None nor equal to their defaults."""
         return {field.name for field in fields(self) if getattr(self, field.name) not in (None, field.default)}
 
 
-def _calibrated(given: Any) -> tuple[str, ...] | None:
-    """From names, or one text of them with commas between."""
+def _checked_calibration(given: Any) -> tuple[str, ...] | None:
+    """Return the names, given as a collection or a comma-separated string, in the order of `CALIBRATED`."""
     if given is None:
         return None
     names = [name.strip() for name in given.split(",")] if isinstance(given, str) else given
@@ -105,8 +113,8 @@ def _calibrated(given: Any) -> tuple[str, ...] | None:
     return tuple(name for name in CALIBRATED if name in names) or None
 
 
-def _coordinates(given: Any) -> tuple[float, ...]:
-    """Empty unless all are finite numbers."""
+def _finite_floats(given: Any) -> tuple[float, ...]:
+    """Return the values as floats, or an empty tuple unless all of them are finite numbers."""
     try:
         values = tuple(float(x) for x in given)
     except (TypeError, ValueError):
@@ -115,36 +123,41 @@ def _coordinates(given: Any) -> tuple[float, ...]:
 
 
 def checked_bounds(name: str, given: Any) -> tuple[float, ...]:
-    bounds = _coordinates(given)
+    """Validate the option `name` as the bounds of a box, (xmin, xmax, ymin, ymax[, zmin, zmax]), and return them."""
+    bounds = _finite_floats(given)
     if len(bounds) not in (4, 6) or not all(low < high for low, high in zip(bounds[::2], bounds[1::2], strict=True)):
         raise InputError(f"{name} needs XMIN XMAX YMIN YMAX and, in 3D, ZMIN ZMAX, each pair rising, not {given}")
     return bounds
 
 
-def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
-        raise InputError(f"{name} must be a whole number from {lowest} to {highest:,}, not {value}")
+def whole_number(name: str, value: Any, minimum: int, maximum: int) -> int:
+    """Validate the option `name` as an integer from `minimum` to `maximum`, both included, and return it."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not minimum <= int(value) <= maximum:
+        raise InputError(f"{name} must be a whole number from {minimum} to {maximum:,}, not {value}")
     return int(value)
 
 
 def positive_number(name: str, value: Any) -> float:
+    """Validate the option `name` as a positive, finite number, and return it."""
     if not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive number, not {value}")
     return float(value)
 
 
 def noise_fraction(value: Any) -> float:
+    """Validate a relative noise level, which lies from 0 to 1, and return it."""
     if not isinstance(value, Real) or not 0 <= float(value) <= 1:
         raise InputError(f"noise is a fraction from 0 to 1 (0.1 is 10%), not {value}")
     return float(value)
 
 
 def checked_seed(value: Any) -> int:
-    return whole_number("seed", value, *_RANGES["seed"])
+    """Validate a random seed, and return it."""
+    return whole_number("seed", value, *_INTEGER_RANGES["seed"])
 
 
 def make_settings(keywords: Mapping[str, Any]) -> Settings:
-    """The one place where a public function's `**settings` become a typed value."""
+    """Build `Settings` from a public function's `**settings`, raising `InputError` for an unknown name."""
     known = [field.name for field in fields(Settings)]
     unknown = [name for name in keywords if name not in known]
     if unknown:
@@ -152,7 +165,7 @@ def make_settings(keywords: Mapping[str, Any]) -> Settings:
     return Settings(**keywords)
 
 
-def take(kind: type[_Options], options: dict[str, Any]) -> _Options:
-    """The dataclass `kind`, made of the options that it has fields for. Those leave `options`."""
-    names = signature(kind).parameters
-    return kind(**{name: options.pop(name) for name in names if name in options})
+def take(cls: type[_Options], options: dict[str, Any]) -> _Options:
+    """Remove the entries of `options` that are fields of the dataclass `cls`, and build an instance from them."""
+    names = signature(cls).parameters
+    return cls(**{name: options.pop(name) for name in names if name in options})
