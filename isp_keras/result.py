@@ -13,18 +13,14 @@ from numpy import ndarray
 
 # Figures show the support ball and a margin round it, out to this multiple of its radius ρ.
 _DISPLAY_RADIUS = 1.25
-# Cross-sections go through the source's peak instead of the centre if |f| at the centre is below this fraction of it.
+# Cross-sections go through the peak of |f| instead of the centre if the centre has less than this fraction of the peak.
 _MIN_CENTRE_FRACTION = 0.3
 # Imaginary parts below this fraction of the largest coefficient are quadrature error, and count as zero.
 _IMAGINARY_TOLERANCE = 1e-8
-# The metrics that a summary prints as percentages, by their label.
-_PERCENT_METRICS = {
-    "E_Fourier": "fourier_error",
-    "L² error": "l2_error",
-    "noise": "noise_level",
-    "model error": "model_error",
-    "misfit": "misfit",
-}
+# Labels of the errors against a known truth. Show both together, because E_Fourier sees only the lowest modes.
+ERROR_LABELS = {"fourier_error": "E_Fourier", "l2_error": "L² error"}
+# Labels of the metrics that a summary prints as percentages.
+_PERCENT_LABELS = {**ERROR_LABELS, "noise_level": "noise", "model_error": "model error", "misfit": "misfit"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,7 +127,7 @@ class Result:
             ("method", method_label(metrics, detailed=True)),
             *([("chose", " + ".join(metrics["chosen"]))] if "chosen" in metrics else []),
             *([("margin", f"{metrics['margin']:.1f}")] if "margin" in metrics else []),
-            *((label, f"{metrics[key]:.2%}") for label, key in _PERCENT_METRICS.items() if key in metrics),
+            *((label, f"{metrics[key]:.2%}") for key, label in _PERCENT_LABELS.items() if key in metrics),
             ("steps", f"{metrics['steps']:,}"),
             ("time", f"{metrics['solve_seconds']:.3g} s"),
         ]

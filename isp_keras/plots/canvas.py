@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib.figure
 from matplotlib.axes import Axes
@@ -38,7 +38,7 @@ def panels(
     width: float = 3.0,
     height: float = 3.0,
     *,
-    sharey: bool = False,
+    sharey: bool | Literal["row"] = False,
     projection: str | None = None,
 ) -> tuple[Figure, Any]:
     """Create a figure with a grid of panels and room for a colour bar, and return it with its 2D array of axes.

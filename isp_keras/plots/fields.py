@@ -17,12 +17,22 @@ from isp_keras.errors import InputError
 from isp_keras.physics.kernel import kernel_coefficients
 from isp_keras.physics.quadrature import lattice
 from isp_keras.plots.canvas import ACCENT, MAGNITUDE, SIGNED, Figure, panels
-from isp_keras.result import Result, cropped_axes, display_plane, display_window, method_label, section_point
+from isp_keras.result import (
+    ERROR_LABELS,
+    Result,
+    cropped_axes,
+    display_plane,
+    display_window,
+    method_label,
+    section_point,
+)
 from isp_keras.sources.base import Source
 from isp_keras.sources.phantoms import as_source
 
 # A panel widens to match a wide box-shaped region, up to this ratio of width to height.
 _MAX_ASPECT_RATIO = 2.5
+# In `compare`, a label longer than this many characters gets its own line, so that titles do not overlap.
+_MAX_INLINE_LABEL = 16
 
 
 def field(
@@ -117,8 +127,8 @@ def compare(results: Mapping[str, Result]) -> Figure:
     -------
     matplotlib.figure.Figure
         A panel for each result, preceded by the first result's true source if that is known. The title of a result
-        with a known truth gives its E_Fourier. A 3D result is shown in the x-y plane through its centre or, if the
-        source is weak there, through its peak.
+        with a known truth gives its E_Fourier and its relative L² error, which `Result` defines. A 3D result is
+        shown in the x-y plane through its centre or, if the source is weak there, through its peak.
 
     Raises
     ------
@@ -130,11 +140,14 @@ def compare(results: Mapping[str, Result]) -> Figure:
     first = next(iter(results.values()))
     shown = [] if first.true_source is None else [("true source", first.true_source, first)]
     for label, result in results.items():
-        error = result.metrics.get("fourier_error")
         if result.metrics.get("departures") and result.metrics["method"] in str(label):
             label = f"{label} (modified)"
-        shown.append((label if error is None else f"{label}: {error:.1%}", result.source, result))
-    figure, (row,) = panels(1, len(shown), 2.7, 2.8)
+        errors = "\n".join(
+            f"{name} {result.metrics[key]:.1%}" for key, name in ERROR_LABELS.items() if key in result.metrics
+        )
+        separator = " " if len(str(label)) <= _MAX_INLINE_LABEL else "\n"
+        shown.append((f"{label}:{separator}{errors}" if errors else label, result.source, result))
+    figure, (row,) = panels(1, len(shown), 3.0, 3.2)
     peak = max(float(np.abs(values).max()) for _, values, _ in shown)
     for ax, (title, values, result) in zip(row, shown, strict=True):
         image = field(display_plane(values, result), cropped_axes(result), ax, title=title, peak=peak)

@@ -12,7 +12,10 @@ from isp_keras.plots.canvas import ACCENT, Figure, panels, percent_scale
 from isp_keras.plots.diagnostic import diagnostics, sensors
 from isp_keras.plots.fields import field, outline, sections
 from isp_keras.plots.volumes import ISO_LEVEL, result_surfaces
-from isp_keras.result import Result, coefficient_planes, method_label
+from isp_keras.result import ERROR_LABELS, Result, coefficient_planes, method_label
+
+# Colour of each error's curve in `convergence`.
+_ERROR_COLOURS = {"fourier_error": ACCENT, "l2_error": "#0072B2"}
 
 
 def _with_truth(result: Result) -> dict[str, ndarray]:
@@ -72,7 +75,7 @@ def coefficients(result: Result) -> Figure:
 
 
 def convergence(result: Result) -> Figure:
-    """Plot the loss and, if the truth is known, E_Fourier against the step.
+    """Plot the loss and, if the truth is known, E_Fourier and the relative L² error against the step.
 
     Parameters
     ----------
@@ -82,7 +85,7 @@ def convergence(result: Result) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
-        A panel for the error, if it is known, and one for the loss. Both are logarithmic and leave out step 0.
+        A panel for the errors, if they are known, and one for the loss. Both are logarithmic and leave out step 0.
 
     Raises
     ------
@@ -91,22 +94,22 @@ def convergence(result: Result) -> Figure:
     """
     if not result.history:
         raise InputError(f"{result.metrics['method']} trains no network, so it has no curves")
-    curves = {key: label for key, label in (("fourier_error", "E_Fourier"), ("loss", "loss")) if key in result.history}
-    figure, (row,) = panels(1, len(curves), 4.0, 3.0)
-    for ax, (key, label) in zip(row, curves.items(), strict=True):
-        # Skip step 0, whose much larger values would flatten the rest of the curve.
-        ax.semilogy(
-            result.history["step"][1:],
-            result.history[key][1:],
-            ".-",
-            markersize=2,
-            color=ACCENT,
-        )
-        ax.set(xlabel="step", ylabel=label)
+    # Skip step 0, whose much larger values would flatten the rest of each curve.
+    history = {key: values[1:] for key, values in result.history.items()}
+    errors = [key for key in ERROR_LABELS if key in history]
+    figure, (row,) = panels(1, 2 if errors else 1, 4.0, 3.0)
+    row[-1].semilogy(history["step"], history["loss"], ".-", markersize=2, color="0.3")
+    row[-1].set_ylabel("loss")
+    if errors:
+        for key in errors:
+            label = f"{ERROR_LABELS[key]}, ends at {history[key][-1]:.1%}"
+            row[0].plot(history["step"], history[key], ".-", markersize=2, color=_ERROR_COLOURS[key], label=label)
+        percent_scale(row[0], np.concatenate([history[key] for key in errors]))
+        row[0].set_ylabel("relative error")
+        row[0].legend(fontsize=9)
+    for ax in row:
+        ax.set_xlabel("step")
         ax.grid(alpha=0.3)
-        if key == "fourier_error":
-            percent_scale(ax, result.history[key][1:])
-            ax.set_title(f"ends at {result.history[key][-1]:.1%}", fontsize=11)
     return figure
 
 

@@ -6,13 +6,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from isp_keras.plots.canvas import Figure, panels, percent_scale
-from isp_keras.result import method_label
+from isp_keras.result import ERROR_LABELS, method_label
 
 # One run's settings and metrics, as in a study's results.csv.
 Row = Mapping[str, Any]
 
+# Maximum number of shapes side by side.
+_MAX_COLUMNS = 4
 # Approximate width of one legend entry, in inches.
 _LEGEND_ENTRY_INCHES = 1.5
 # Matplotlib markers, which the series take in turn.
@@ -22,14 +25,15 @@ _LOG_AXIS_RATIO = 100
 
 
 def spread(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Mapping[str, str]) -> Figure:
-    """Plot E_Fourier against one setting, as the median and the range over seeds.
+    """Plot E_Fourier and, below it, the relative L² error against one setting, as the median and the range over seeds.
 
     Parameters
     ----------
     rows : sequence of mapping
-        The settings and metrics of each finished run.
+        The settings and metrics of each finished run. The L² panels leave out runs that have no "l2_error", and
+        are omitted if none has.
     against : str
-        The setting on the horizontal axis. Unless it is "shape", each shape gets its own panel.
+        The setting on the horizontal axis. Unless it is "shape", each shape gets its own panels.
     varied : sequence of str
         The settings that vary in the study. Each combination of those other than `against`, the shape and the seed
         is one series.
@@ -42,29 +46,32 @@ def spread(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Ma
     numeric = all(isinstance(value, int | float) for value in values)
     values = sorted(values) if numeric else values
     names = _method_names(rows, [against, *varied])
-    columns = min(4, len(shapes))
-    width = max(4.5, 1.15 * len(values)) if len(shapes) == 1 else 3.0
-    figure, grid = panels(math.ceil(len(shapes) / columns), columns, width, 3.2, sharey=True)
-    for ax in grid.flat[len(shapes) :]:
-        ax.remove()
+    metrics = [key for key in ERROR_LABELS if any(row.get(key) is not None for row in rows)]
 
+    # For each series, the errors over seeds by (metric, shape, value on the horizontal axis).
     series: dict[tuple, dict] = defaultdict(lambda: defaultdict(list))
     for row in rows:
-        key = (row["method"], *(row[name] for name in series_settings))
-        series[key][row["shape"] if shapes[0] else None, row[against]].append(row["fourier_error"])
-    handles = {}
-    for ax, shape in zip(grid.flat, shapes, strict=False):
+        errors = series[row["method"], *(row[name] for name in series_settings)]
+        for metric in metrics:
+            if row.get(metric) is not None:
+                errors[metric, row["shape"] if shapes[0] else None, row[against]].append(row[metric])
+
+    width = max(4.5, 1.15 * len(values)) if len(shapes) == 1 else 3.0
+    figure, axes = _panels_by_metric_and_shape(metrics, shapes, width)
+    handles: dict[str, Any] = {}
+    for (metric, shape), ax in axes.items():
         for number, ((method, *setting_values), errors) in enumerate(series.items()):
-            present = [value for value in values if (shape, value) in errors]
+            present = [value for value in values if (metric, shape, value) in errors]
             if not present:
                 continue
-            low, median, high = np.transpose([np.quantile(errors[shape, value], [0, 0.5, 1]) for value in present])
+            quantiles = [np.quantile(errors[metric, shape, value], [0, 0.5, 1]) for value in present]
+            low, median, high = np.transpose(quantiles)
             # Shift the series sideways within a category, so that their error bars do not overlap.
             offset = 0 if against == "method" else 0.6 * ((number + 0.5) / len(series) - 0.5)
             x = present if numeric else [values.index(value) + offset for value in present]
             label = ", ".join(
-                names[v] if name == "method" else f"{name} {v}"
-                for name, v in zip(series_settings, setting_values, strict=True)
+                names[value] if name == "method" else f"{name} {value}"
+                for name, value in zip(series_settings, setting_values, strict=True)
             )
             handles[label or names[method]] = ax.errorbar(
                 x,
@@ -81,10 +88,9 @@ def spread(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Ma
         elif 0 < _LOG_AXIS_RATIO * values[0] <= values[-1]:
             ax.set_xscale("log")
         ax.set_xlabel(against)
-        percent_scale(ax, [row["fourier_error"] for row in rows])
+        percent_scale(ax, [row[metric] for row in rows if row.get(metric) is not None])
         ax.set_title(shape or "", fontsize=11, parse_math=False)
         ax.grid(alpha=0.3)
-    figure.supylabel("E_Fourier: median and range", fontsize=10)
     legend_columns = max(4, int(figure.get_figwidth() / _LEGEND_ENTRY_INCHES))
     figure.legend(
         handles.values(),
@@ -94,6 +100,26 @@ def spread(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Ma
         frameon=False,
     )
     return figure
+
+
+def _panels_by_metric_and_shape(
+    metrics: Sequence[str], shapes: Sequence[str | None], width: float
+) -> tuple[Figure, dict[tuple[str, str | None], Axes]]:
+    """Lay the shapes out in columns, with each shape's metrics one above the other."""
+    columns = min(_MAX_COLUMNS, len(shapes))
+    blocks = math.ceil(len(shapes) / columns)
+    figure, grid = panels(blocks * len(metrics), columns, width, 3.0, sharey="row")
+    axes = {}
+    for (row, column), ax in np.ndenumerate(grid):
+        block, metric = row // len(metrics), metrics[row % len(metrics)]
+        number = block * columns + column
+        if number < len(shapes):
+            axes[metric, shapes[number]] = ax
+        else:
+            ax.remove()
+        if column == 0:
+            ax.set_ylabel(f"{ERROR_LABELS[metric]}: median and range")
+    return figure, axes
 
 
 def _method_names(rows: Sequence[Row], shown: Sequence[str]) -> dict[str, str]:

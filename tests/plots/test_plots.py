@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import noisy, on_arc, solve
@@ -5,6 +7,7 @@ from helpers import noisy, on_arc, solve
 import isp_keras as isp
 from isp_keras import plots
 from isp_keras.physics.contours import vertex_normals
+from isp_keras.plots.studies import spread
 from isp_keras.plots.volumes import iso_surface
 from isp_keras.sources import Ball
 
@@ -72,3 +75,42 @@ def test_a_run_on_outside_data_stores_and_draws_its_diagnostics(tmp_path):
     assert np.allclose(mark.get_xydata(), data.boundary.points[5])
     with pytest.raises(isp.InputError, match="no diagnostics"):
         isp.plots.diagnostics(isp.run("kite", "imaging"))
+
+
+@pytest.mark.parametrize("has_l2", [True, False])
+def test_figures_of_a_result_show_the_l2_error_beside_e_fourier(has_l2):
+    errors = {"fourier_error": 0.047} | ({"l2_error": 0.48} if has_l2 else {})
+    curves = {key: value * np.array([9, 2, 1]) for key, value in {"loss": 1e-3, **errors}.items()}
+    result = solve(noisy("kite"), "imaging")
+    result = replace(result, metrics=result.metrics | errors, history={"step": np.arange(3), **curves})
+
+    (title,) = (ax.get_title() for ax in plots.compare({"mine": result}).axes if ax.images)
+    assert title == "mine: E_Fourier 4.7%" + has_l2 * "\nL² error 48.0%"
+    ax = plots.convergence(result).axes[0]
+    labels = [text.get_text() for text in ax.get_legend().texts]
+    assert labels == ["E_Fourier, ends at 4.7%"] + has_l2 * ["L² error, ends at 48.0%"]
+    assert [line.get_ydata()[-1] for line in ax.lines] == list(errors.values())
+    assert ax.get_ylim()[0] < min(errors.values()) < 2 * max(errors.values()) < ax.get_ylim()[1]
+    for text in (str(result), result._repr_html_()):
+        assert "E_Fourier" in text
+        assert ("L² error" in text) == has_l2
+
+
+@pytest.mark.parametrize("without_l2", ["", "b", "abcde"])
+def test_a_study_figure_has_l2_panels_for_the_runs_that_have_that_error(without_l2):
+    fourier_errors = {shape: number / 100 for number, shape in enumerate("abcde", 1)}
+    rows = [
+        {"shape": shape, "method": "tv", "noise": 0.1, "departures": "", "fourier_error": error}
+        | ({} if shape in without_l2 else {"l2_error": 10 * error})
+        for shape, error in fourier_errors.items()
+    ]
+    drawn = {}
+    for ax in spread(rows, "noise", ["shape"], {"tv": "red"}).axes:
+        if ax.get_ylabel():  # Only a row's first panel is labelled.
+            metric = ax.get_ylabel().split(":")[0]
+        for bars in ax.containers:
+            (drawn[metric, ax.get_title()],) = bars.lines[0].get_ydata()
+            assert ax.get_ylim()[0] < drawn[metric, ax.get_title()] < ax.get_ylim()[1]
+    expected = {("E_Fourier", shape): error for shape, error in fourier_errors.items()}
+    expected |= {("L² error", shape): 10 * error for shape, error in fourier_errors.items() if shape not in without_l2}
+    assert drawn == pytest.approx(expected)
