@@ -1,4 +1,4 @@
-"""What the helper process must outlive."""
+"""Parsers that crash, hang or raise an exception, for testing the sandbox."""
 
 import os
 

@@ -1,4 +1,4 @@
-"""Files for other programs: measurements and results, in the format that their name asks for, and figures."""
+"""Writing measurements, results and figures for other programs, in the format that the file's extension selects."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -14,6 +14,7 @@ from isp_keras.result import Result
 
 
 def require_new(path: Path, suffixes: Collection[str]) -> None:
+    """Raise `InputError` unless a path has one of the given extensions and is free for a new file."""
     if path.suffix.lower() not in suffixes:
         raise InputError(f"cannot write {path}: its name must end in one of {', '.join(suffixes)}")
     if path.exists():
@@ -23,6 +24,7 @@ def require_new(path: Path, suffixes: Collection[str]) -> None:
 
 
 def write_measurements(path: Path, data: Measurements) -> None:
+    """Write measurements atomically to a new file, which can be loaded again."""
     writers = measurement_writers()
     require_new(path, writers)
     with storage.atomic(path) as partial:
@@ -30,6 +32,7 @@ def write_measurements(path: Path, data: Measurements) -> None:
 
 
 def export_result(path: Path, result: Result) -> None:
+    """Write a result atomically to a new file, for MATLAB or ParaView."""
     writers = result_writers()
     require_new(path, writers)
     with storage.atomic(path) as partial:
@@ -37,5 +40,6 @@ def export_result(path: Path, result: Result) -> None:
 
 
 def write_figure(path: Path, figure: Any) -> None:
+    """Save a Matplotlib figure atomically, replacing any file of that name."""
     with storage.atomic(path) as partial:
         figure.savefig(partial)

@@ -1,6 +1,8 @@
-"""The parts of a name: what it is, its unit, and a number that tells it from its like.
+"""The names of variables: how to parse them, and which of them denote the quantities that we look for.
 
-What we look for in a file, under all the names that people give it. Spellings are plain names, best first.
+A name may carry a unit, as in "x (mm)", which `labels` splits off. It may also carry a number that sets it apart from
+similar names, as in "u_500Hz", which `tag_of` extracts. The second half of the module is the vocabulary: one `Term` for
+each quantity, with the spellings that people use for it.
 """
 
 import re
@@ -16,27 +18,46 @@ from numpy import ndarray
 from isp_keras.io import units
 from isp_keras.io.units import Units, factor_of, is_unit
 
-_BRACKETS = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])\s*$")
-# Before the unit in x_mm, x / mm, x in mm, freqHz, magdB, Xmm and phase°.
-_BEFORE_UNIT = re.compile(
-    r"[\s_]+in[\s_]+|[\s_/,.-]+|(?<=[a-z])(?=[A-Z])|(?=°)|(?i:(?=(?:[kmg]?hz|db|deg)$)|(?<=^[xyzr])(?=[cmuμ]m$))"
-)
-_GREEK = str.maketrans(
+# A longer name is not searched for a unit, and is searched for a number only up to this length.
+_MAX_NAME_LENGTH = 200
+# Symbols and their ASCII spellings.
+_SYMBOL_SPELLINGS = str.maketrans(
     {"θ": "theta", "ϑ": "theta", "φ": "phi", "ϕ": "phi", "ω": "omega", "ρ": "rho", "∂": "d", "°": "deg"}
 )
-_LONGEST_NAME = 200
-
+# Round or square brackets at the end of a name.
+_TRAILING_BRACKETS = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])\s*$")
+# The places in a name where a unit without brackets may begin.
+_UNIT_BOUNDARY = re.compile(
+    r"[\s_]+in[\s_]+"  # x in mm
+    r"|[\s_/,.-]+"  # x_mm, x / mm
+    r"|(?<=[a-z])(?=[A-Z])"  # freqHz
+    r"|(?=°)"  # phase°
+    r"|(?i:(?=(?:[kmg]?hz|db|deg)$)"  # magdB
+    r"|(?<=^[xyzr])(?=[cmuμ]m$))"  # Xmm
+)
+# A number within a name, with an optional word before it and an optional unit after it, as in "freq=1.5kHz". The
+# decimal mark may be a "p", as in "k2p5". A hyphen after a letter or digit is not a minus sign.
 _TAG = re.compile(
     r"(?:(?<![a-z])(?P<word>k|f|freq|frequency|t|time|angle)[\s_]*(?P<equals>=)?[\s_]*)?"
     r"(?P<number>(?:(?<![a-z\d])-)?\d+(?:[.p,]\d+)?(?:e[-+]?\d+)?)(?:[\s_]*(?P<unit>[^\W\d_]+|°))?",
     re.IGNORECASE,
 )
-# The numbers in a unit such as (1/m) or (dB re 1 µPa) are no tag.
+# A unit such as "(1/m)" or "(dB re 1 µPa)", whose digits must not be taken for a tag.
 _UNIT_WITH_NUMBERS = re.compile(r"[(\[][^()\[\]]*(?:[/^]|dB|\(1\))[^()\[\]]*[)\]]|\s\(1\)")
 
 
 class Label(NamedTuple):
-    """One way to read a name. A unit that `is_bracketed` is surely meant as one, though we may not know it."""
+    """One way to split a name into a stem and a unit.
+
+    Attributes
+    ----------
+    stem : str
+        The name without the unit, normalised by `plain_name`.
+    unit : str
+        The unit as the name spells it, or empty.
+    is_bracketed : bool
+        Whether the unit stood in brackets. It is then taken to be a unit even if we do not know it.
+    """
 
     stem: str
     unit: str = ""
@@ -44,11 +65,22 @@ class Label(NamedTuple):
 
 
 class Tag(NamedTuple):
-    """The number in a name such as `re_2` or `u @ freq=1 kHz`, and the `rest` of that name.
+    """The number within a name such as "re_2" or "u @ freq=1 kHz", which sets it apart from similar names.
 
-    word: what stands before it, in lower case. factor: that of its unit, if it has one.
-    is_stated: an equals sign or a unit shows that it is a value, and does not just count.
-    others: what follows an @, which may set more parameters.
+    Attributes
+    ----------
+    rest : str
+        The name without the tag: "re" and "u" in these examples.
+    number : float
+        The number as it is written.
+    word : str
+        The word that introduces the number, such as "freq", in lower case. It may be empty.
+    factor : float or None
+        The conversion factor to SI of the number's unit, if it has one.
+    is_stated : bool
+        Whether an equals sign or a unit shows that the number is a physical value, and not just an index.
+    others : str
+        All the text after an "@", where COMSOL may list further parameters.
     """
 
     rest: str
@@ -60,59 +92,80 @@ class Tag(NamedTuple):
 
     @property
     def value(self) -> float:
+        """The number, converted to SI if it has a unit."""
         return self.number * (self.factor or 1)
 
 
 def is_counting(numbers: Sequence[float] | ndarray) -> bool:
-    """0, 1, 2, … or 1, 2, 3, …, which only number things."""
+    """Return whether numbers run 0, 1, 2, … or 1, 2, 3, …, and so are probably just indices."""
     return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 
 def plain_name(name: str) -> str:
-    """In lower case, with letters and digits only."""
-    return re.sub(r"[\W_]", "", re.sub(r"\|(.+)\|", r"abs\1", name.lower()).translate(_GREEK))
+    """Normalise a name to lower-case letters and digits. "Re(u)" becomes "reu", "|u|" "absu", and "θ" "theta"."""
+    return re.sub(r"[\W_]", "", re.sub(r"\|(.+)\|", r"abs\1", name.lower()).translate(_SYMBOL_SPELLINGS))
 
 
 @lru_cache(maxsize=4096)
 def labels(name: str) -> tuple[Label, ...]:
-    """First the whole name, and then each way to part a unit from its end."""
-    found, name = [Label(plain_name(name))], unicodedata.normalize("NFKC", name.replace("º", "°"))
-    if len(name) > _LONGEST_NAME:
-        return tuple(found)
-    brackets = _BRACKETS.search(name)
+    """List the ways to read a name: first as a whole, and then as a stem followed by a unit.
+
+    For example, "x_mm" gives `Label("xmm")` and `Label("x", "mm")`. A unit without brackets must be one that we know.
+    """
+    readings, name = [Label(plain_name(name))], unicodedata.normalize("NFKC", name.replace("º", "°"))
+    if len(name) > _MAX_NAME_LENGTH:
+        return tuple(readings)
+    brackets = _TRAILING_BRACKETS.search(name)
     if brackets:
         unit = (brackets[1] or brackets[2] or "").strip()
-        return (*found, Label(plain_name(name[: brackets.start()]), unit, True))
-    for gap in _BEFORE_UNIT.finditer(name):
-        unit = name[gap.end() :].rstrip("_ ")
-        # An `x_in` is more often an input than in inches.
+        return (*readings, Label(plain_name(name[: brackets.start()]), unit, True))
+    for boundary in _UNIT_BOUNDARY.finditer(name):
+        unit = name[boundary.end() :].rstrip("_ ")
+        # "x_in" more often means an input than a length in inches.
         if is_unit(unit) and unit.lower() != "in":
-            found.append(Label(plain_name(name[: gap.start()]), unit))
-    return tuple(dict.fromkeys(found))
+            readings.append(Label(plain_name(name[: boundary.start()]), unit))
+    return tuple(dict.fromkeys(readings))
 
 
 def tag_of(name: str, units: Units) -> Tag | None:
-    """The number with one of these units, or else the one that is named, or else the last."""
-    front, at, others = name[:_LONGEST_NAME].partition("@")
-    text = others if at else _UNIT_WITH_NUMBERS.sub(lambda unit: "#" * len(unit[0]), front)
+    """Extract the number from a name, or return None if it has none.
+
+    Among several numbers, one that is followed by a unit from `units` is preferred, then one that is introduced by a
+    word such as "freq", and then the last. If the name has an "@", only the text after it is searched.
+    """
+    front, at, parameters = name[:_MAX_NAME_LENGTH].partition("@")
+    # Mask units with a filler of the same length, so that a match's position still applies to `front`.
+    text = parameters if at else _UNIT_WITH_NUMBERS.sub(lambda unit: "#" * len(unit[0]), front)
     tags = []
-    for found in _TAG.finditer(text):
-        factor = factor_of(found["unit"] or "", units)
-        after = front[found.end() if factor else found.end("number") :]
-        rest = re.sub(r"[(\[]\s*[)\]]", "", front if at else front[: found.start()] + after).strip(" _-")
-        number = float(re.sub("[p,]", ".", found["number"].lower()))
-        is_stated = bool(factor or found["equals"])
-        tags.append(Tag(rest, number, (found["word"] or "").lower(), factor, is_stated, others.strip()))
+    for match in _TAG.finditer(text):
+        factor = factor_of(match["unit"] or "", units)
+        after = front[match.end() if factor else match.end("number") :]
+        # Cut out the tag, and any brackets that this leaves empty.
+        rest = re.sub(r"[(\[]\s*[)\]]", "", front if at else front[: match.start()] + after).strip(" _-")
+        number = float(re.sub("[p,]", ".", match["number"].lower()))
+        is_stated = bool(factor or match["equals"])
+        tags.append(Tag(rest, number, (match["word"] or "").lower(), factor, is_stated, parameters.strip()))
     return max(reversed(tags), key=lambda tag: (tag.factor is not None, bool(tag.word)), default=None)
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """`name` is ours, as `--names` takes it.
+    """A quantity that we look for in files, with the names and units that it may have there.
 
-    takes_any_unit: one that is not among its `units` changes nothing.
-    implied: the unit that a spelling stands for.
-    may_be_aside: an attribute, or a line above a table, may state it.
+    Attributes
+    ----------
+    name : str
+        Our name for it, as used in messages and in the `names` option.
+    spellings : tuple of str
+        The stems that denote it, normalised by `plain_name`, in order of preference.
+    units : mapping of str to float
+        Its units, as one of the tables in `units`.
+    takes_any_unit : bool
+        Whether a variable still matches if it has a bracketed unit outside `units`. Its values are then not scaled.
+    implied : mapping of str to str
+        The unit that a spelling implies, such as "rad/s" for "omega".
+    may_be_metadata : bool
+        Whether an HDF5 attribute or a line above a table may supply it.
     """
 
     name: str
@@ -120,76 +173,100 @@ class Term:
     units: Units = field(default_factory=dict)
     takes_any_unit: bool = False
     implied: Mapping[str, str] = field(default_factory=dict)
-    may_be_aside: bool = False
+    may_be_metadata: bool = False
 
 
-def _owned(spellings: Iterable[str]) -> tuple[str, ...]:
-    owners = ("", "sensor", "detector", "det", "element", "mic", "receiver", "transducer")
-    return tuple(owner + spelling for spelling in spellings for owner in owners)
+_SENSOR_WORDS = ("sensor", "detector", "det", "element", "mic", "receiver", "transducer")
 
 
-def _coordinate(axis: str) -> Term:
-    words = ("pos", "position", "coord", "coordinate", "points")
-    forms = (form for word in words for form in (axis + word, word + axis))
-    return Term(axis, (*_owned([axis]), *(axis + owner for owner in (*_owned([""])[1:], "d")), *forms), units.LENGTH)
+def _with_sensor_prefixes(spellings: Iterable[str]) -> tuple[str, ...]:
+    """List each spelling alone and then after each word for a sensor: "x", "sensorx", "detectorx", and so on."""
+    return tuple(prefix + spelling for spelling in spellings for prefix in ("", *_SENSOR_WORDS))
 
 
-_ANGULAR = dict.fromkeys(("omega", "angularfrequency"), "rad/s")
-K = Term("k", ("k", "wavenumber", "wavenumbers"), units.WAVE_NUMBER, may_be_aside=True)
+def _cartesian_term(axis: str) -> Term:
+    prefixed = _with_sensor_prefixes([axis])
+    suffixed = (axis + word for word in (*_SENSOR_WORDS, "d"))
+    position_words = ("pos", "position", "coord", "coordinate", "points")
+    compounds = (form for word in position_words for form in (axis + word, word + axis))
+    return Term(axis, (*prefixed, *suffixed, *compounds), units.LENGTH)
+
+
+# Wave numbers, or frequencies with a sound speed.
+K = Term("k", ("k", "wavenumber", "wavenumbers"), units.WAVE_NUMBER, may_be_metadata=True)
+_ANGULAR_FREQUENCIES = dict.fromkeys(("omega", "angularfrequency"), "rad/s")
 FREQUENCY = Term(
     "frequency",
-    ("frequency", "frequencies", "freq", "freqs", "f", "hz", *_ANGULAR),
+    ("frequency", "frequencies", "freq", "freqs", "f", "hz", *_ANGULAR_FREQUENCIES),
     units.FREQUENCY,
-    implied=_ANGULAR,
-    may_be_aside=True,
+    implied=_ANGULAR_FREQUENCIES,
+    may_be_metadata=True,
 )
-SOUND_SPEED = Term("sound_speed", ("soundspeed", "c", "c0", "speedofsound", "sos"), units.SPEED, may_be_aside=True)
+SOUND_SPEED = Term("sound_speed", ("soundspeed", "c", "c0", "speedofsound", "sos"), units.SPEED, may_be_metadata=True)
 
+# Sensor positions: as a matrix of points, or in Cartesian, polar or spherical coordinates.
+_POINT_SPELLINGS = _with_sensor_prefixes(
+    ("points", "positions", "position", "pos", "coordinates", "coords", "xy", "xyz")
+)
 # k-Wave calls its list of points `sensor.mask`.
-_PLACES = _owned(("points", "positions", "position", "pos", "coordinates", "coords", "xy", "xyz"))
-POINTS = Term("points", ("points", "sensors", *_PLACES[1:], "detectors", "geometry", "sensormask"), units.LENGTH)
-X, Y, Z = map(_coordinate, "xyz")
-RADIUS = Term("r", ("r", *_owned(["radius"]), "ringradius", "rho"), units.LENGTH, may_be_aside=True)
+POINTS = Term(
+    "points", ("points", "sensors", *_POINT_SPELLINGS[1:], "detectors", "geometry", "sensormask"), units.LENGTH
+)
+X = _cartesian_term("x")
+Y = _cartesian_term("y")
+Z = _cartesian_term("z")
+RADIUS = Term("r", ("r", *_with_sensor_prefixes(["radius"]), "ringradius", "rho"), units.LENGTH, may_be_metadata=True)
 THETA = Term("theta", ("theta", "thetas", "th"), units.ANGLE)
 PHI = Term("phi", ("phi", "phis"), units.ANGLE)
-AZIMUTH = Term("azimuth", ("azimuth", "az", "azimuthangle", *_owned(("angle", "angles"))), units.ANGLE)
+AZIMUTH = Term("azimuth", ("azimuth", "az", "azimuthangle", *_with_sensor_prefixes(("angle", "angles"))), units.ANGLE)
 ELEVATION = Term("elevation", ("elevation", "el", "elev", "elevationangle", "latitude"), units.ANGLE)
 INCLINATION = Term("inclination", ("inclination", "polar", "polarangle", "colatitude", "zenith"), units.ANGLE)
 PLACES = (POINTS, X, Y, Z, RADIUS, THETA, PHI, AZIMUTH, ELEVATION, INCLINATION)
 
+# The boundary's normals, as a matrix or by component, and its quadrature weights.
 NORMALS = Term("normals", ("normals",), takes_any_unit=True)
-NX, NY, NZ = (Term(name, (name,), takes_any_unit=True) for name in ("nx", "ny", "nz"))
-WEIGHTS = Term("weights", ("weights", "weight"), units.SIDE)
+NX = Term("nx", ("nx",), takes_any_unit=True)
+NY = Term("ny", ("ny",), takes_any_unit=True)
+NZ = Term("nz", ("nz",), takes_any_unit=True)
+WEIGHTS = Term("weights", ("weights", "weight"), units.QUADRATURE_WEIGHT)
 
+# The sampling of time signals.
 TIME = Term("time", ("time", "times", "tarray", "timeaxis", "timevector", "t"), units.TIME)
 SAMPLE_RATE = Term(
     "sample_rate",
     ("fs", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency"),
     units.RATE,
-    may_be_aside=True,
+    may_be_metadata=True,
 )
-TIME_STEP = Term("dt", ("dt", "timestep", "sampleinterval"), units.TIME, may_be_aside=True)
-START_TIME = Term("start_time", ("starttime",), units.TIME, may_be_aside=True)
-_NUMBERED = (*_owned([""])[1:], "channel", "microphone")
-SENSOR_NUMBER = Term("id", ("id", *(owner + end for owner in _NUMBERED for end in ("", "id", "number", "index"))))
-# Columns that only number the rows. pandas writes its index under no name, and reads that back as "Unnamed: 0".
+TIME_STEP = Term("dt", ("dt", "timestep", "sampleinterval"), units.TIME, may_be_metadata=True)
+START_TIME = Term("start_time", ("starttime",), units.TIME, may_be_metadata=True)
+
+# Columns that only number the sensors or the rows.
+_CHANNEL_WORDS = (*_SENSOR_WORDS, "channel", "microphone")
+SENSOR_NUMBER = Term("id", ("id", *(word + end for word in _CHANNEL_WORDS for end in ("", "id", "number", "index"))))
+# pandas writes its index with an empty name, and reads that back as "Unnamed: 0".
 _ROW_NUMBERS = ("", "unnamed0", "unnamed01", "index", "idx", "i", "n", "no", "nr", "row", "sample", "samples")
 NUMBERING = Term("index", (*_ROW_NUMBERS, *SENSOR_NUMBER.spellings))
 
-# COMSOL's total acoustic pressure is `acpr.p_t`.
+# Complex quantities: the field u, its normal derivative, and a probe's response. COMSOL calls u `acpr.p_t`.
 U = Term("u", ("u", "p", "pressure", "field", "acprpt"), units.FIELD, takes_any_unit=True)
-DUDN = Term("dudn", ("dudn", "dudnu", "dudν", "dpdn"), units.SLOPE, takes_any_unit=True)
+DUDN = Term("dudn", ("dudn", "dudnu", "dudν", "dpdn"), units.NORMAL_DERIVATIVE, takes_any_unit=True)
 RESPONSE = Term(
     "response", ("response", "irf", "impulseresponse", "spectrum", "sensitivity", "h"), units.FIELD, takes_any_unit=True
 )
-# The words for a complex field's parts, which stand before its name, after it or alone.
+# The words for the parts of a complex quantity. They may come before its name, after it, or alone.
 PARTS = {
     "re": ("re", "real", "realpart"),
     "im": ("im", "imag", "imaginary", "imagpart", "imaginarypart"),
     "magnitude": ("abs", "mag", "magnitude", "amp", "amplitude", "modulus", "gain", "spl", "level", "db"),
     "phase": ("phase", "arg", "pha", "angle"),
 }
+# The words for a magnitude that imply decibels, with the unit that each implies.
 IN_DECIBELS = {"spl": "dB SPL", "level": "dB", "db": "dB"}
 
-_OF_MEASUREMENTS = (K, FREQUENCY, SOUND_SPEED, *PLACES, NORMALS, NX, NY, NZ, WEIGHTS, U, DUDN)
-RENAMEABLE = (*(term.name for term in _OF_MEASUREMENTS), *(f"{x.name}_{part}" for x in (U, DUDN) for part in PARTS))
+_MEASUREMENT_TERMS = (K, FREQUENCY, SOUND_SPEED, *PLACES, NORMALS, NX, NY, NZ, WEIGHTS, U, DUDN)
+# The keys that the `names` option accepts.
+RENAMEABLE = (
+    *(term.name for term in _MEASUREMENT_TERMS),
+    *(f"{term.name}_{part}" for term in (U, DUDN) for part in PARTS),
+)

@@ -1,4 +1,4 @@
-"""A finished result in its run folder."""
+"""Writing a finished `Result` to its run folder, and reading it back."""
 
 import logging
 from pathlib import Path
@@ -12,36 +12,48 @@ from isp_keras.result import Result
 
 logger = logging.getLogger(__name__)
 
-SETTINGS, ARRAYS, METRICS, NETWORK = "settings.json", "result.npz", "metrics.json", "network.keras"
-WEIGHTS = "network.weights.h5"
-_REQUIRED = ("source", "axes", "indices", "coefficients")
-_OPTIONAL = ("true_source", "true_coefficients", "baseline", "uncertainty", "sensors")
-_GROUPS = ("history", "diagnostics", "outline")
+# The files of a run folder.
+SETTINGS = "settings.json"  # Its presence identifies a run folder.
+ARRAYS = "result.npz"  # The reconstructed source and the result's other arrays.
+METRICS = "metrics.json"  # Its presence marks the run as finished.
+NETWORK = "network.keras"  # The trained network, if the method has one.
+WEIGHTS = "network.weights.h5"  # Only the weights, if Keras cannot store the whole network.
+
+# Array fields that every `Result` has.
+_REQUIRED_ARRAYS = ("source", "axes", "indices", "coefficients")
+# Array fields that may be None, and are then not stored.
+_OPTIONAL_ARRAYS = ("true_source", "true_coefficients", "baseline", "uncertainty", "sensors")
+# Fields that are dicts of arrays. Each entry is stored as "<field>_<key>".
+_ARRAY_GROUPS = ("history", "diagnostics", "outline")
 
 
 def result_arrays(result: Result) -> dict[str, ndarray]:
-    arrays = {name: getattr(result, name) for name in _REQUIRED + _OPTIONAL if getattr(result, name) is not None}
-    return arrays | {f"{group}_{name}": values for group in _GROUPS for name, values in getattr(result, group).items()}
+    """Collect all the arrays of a result in one flat dict, under the names that they are stored by."""
+    names = _REQUIRED_ARRAYS + _OPTIONAL_ARRAYS
+    arrays = {name: getattr(result, name) for name in names if getattr(result, name) is not None}
+    grouped = {f"{group}_{name}": values for group in _ARRAY_GROUPS for name, values in getattr(result, group).items()}
+    return arrays | grouped
 
 
 def write_result(folder: Path, result: Result) -> None:
+    """Write a result's arrays, network and metrics to its run folder."""
     storage.write_npz(folder / ARRAYS, result_arrays(result), compress=True)
     if result.network is not None:
         _write_network(folder, result.network)
-    # Last, because its presence marks the run as finished.
+    # The metrics go last, because their presence marks the run as finished.
     storage.write_json(folder / METRICS, result.metrics)
 
 
 def _write_network(folder: Path, network: Any) -> None:
-    obstacle = _try_whole_network(folder, network)
-    if obstacle:
-        logger.warning("Keras cannot store this network, which %s; %s has only its weights", obstacle, WEIGHTS)
+    failure = _try_saving_network(folder, network)
+    if failure:
+        logger.warning("Keras cannot store this network, which %s; %s has only its weights", failure, WEIGHTS)
         with storage.atomic(folder / WEIGHTS) as partial:
             network.save_weights(partial)
 
 
-def _try_whole_network(folder: Path, network: Any) -> str | None:
-    """What stood in the way, if anything."""
+def _try_saving_network(folder: Path, network: Any) -> str | None:
+    """Save the architecture together with the weights. Return None on success, or else the reason for the failure."""
     try:
         # Keras would write a lambda's bytecode, and then refuse to load it.
         if '"__lambda__"' in network.to_json():
@@ -54,22 +66,25 @@ def _try_whole_network(folder: Path, network: Any) -> str | None:
 
 
 def read_result(folder: Path) -> Result:
+    """Read the result of a finished run. The network is not loaded, so TensorFlow is not needed."""
     if not (folder / SETTINGS).exists():
         raise InputError(f"{folder} is not a run folder: it holds no {SETTINGS}")
     if not (folder / METRICS).exists():
         raise InputError(f"the run in {folder} is not finished; repeat its command with --resume")
-    arrays = storage.read_npz(folder / ARRAYS, _REQUIRED)
-    parts: dict[str, Any] = {name: arrays[name] for name in _REQUIRED + _OPTIONAL if name in arrays}
-    parts |= {group: storage.prefixed(arrays, f"{group}_") for group in _GROUPS}
-    return Result(metrics=read_metrics(folder), settings=read_settings(folder), **parts)
+    arrays = storage.read_npz(folder / ARRAYS, _REQUIRED_ARRAYS)
+    fields: dict[str, Any] = {name: arrays[name] for name in _REQUIRED_ARRAYS + _OPTIONAL_ARRAYS if name in arrays}
+    fields |= {group: storage.prefixed(arrays, f"{group}_") for group in _ARRAY_GROUPS}
+    return Result(metrics=read_metrics(folder), settings=read_settings(folder), **fields)
 
 
 def read_metrics(folder: Path) -> dict:
+    """Read the metrics of a finished run."""
     return storage.read_json(folder / METRICS, ("method", "steps", "solve_seconds", "warnings"))
 
 
 def read_settings(folder: Path) -> dict:
+    """Read the settings that a run was started with."""
     settings = storage.read_json(folder / SETTINGS).get("settings")
     if not isinstance(settings, dict):
-        raise storage.damaged(folder / SETTINGS, "it has no `settings`")
+        raise storage.damaged_file_error(folder / SETTINGS, "it has no `settings`")
     return settings

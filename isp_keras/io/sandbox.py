@@ -1,6 +1,11 @@
-"""A helper process for other libraries' compiled parsers, which may crash or never return on a damaged file.
+"""A worker process for other libraries' compiled parsers, which may crash or hang on a damaged file.
 
-It starts at the first call and serves all later ones. Only our own requests and answers pass through its pipes.
+`run_sandboxed` calls a function in the worker, under limits on time and memory, and turns a crash or a timeout into an
+`InputError`. The function is given by its dotted name, so the calling process need not import the parser. The worker
+starts at the first call, serves all later ones, and is restarted if it dies.
+
+The two processes exchange pickles through pipes. These carry only our own requests and responses: no pickle from a
+user's file is ever loaded.
 """
 
 import atexit
@@ -21,48 +26,58 @@ from typing import IO, Any
 
 from isp_keras import limits
 from isp_keras.errors import InputError
-from isp_keras.io.storage import damaged, opening
+from isp_keras.io.storage import damaged_file_error, opening
 
-# A parser gets so many seconds, and one more for each so many bytes of the file.
-_PATIENCE, _SLOWEST_BYTES = 20.0, 1e6
-# A damaged header may ask for any amount of memory.
-_MOST_MEMORY = 4 * limits.FILE_BYTES
-# Each thread of a BLAS would reserve memory, and some file systems refuse HDF5's lock.
-_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "HDF5_USE_FILE_LOCKING": "FALSE"}
-_START = "import sys; sys.path[:] = sys.argv[1:]; from isp_keras.io.sandbox import serve; serve()"
+# Seconds that a parser is allowed for any file, however small.
+_BASE_TIMEOUT = 20.0
+# The timeout is extended by the time that it takes to read the file at this rate.
+_MIN_BYTES_PER_SECOND = 1e6
+# Limit on the worker's memory, because a damaged header may ask for any amount.
+_MAX_MEMORY_BYTES = 4 * limits.FILE_BYTES
+_WORKER_ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",  # Each BLAS thread would reserve memory.
+    "HDF5_USE_FILE_LOCKING": "FALSE",  # Some file systems refuse the lock.
+}
+# The worker's program. Its arguments are the parent's import path.
+_WORKER_SCRIPT = "import sys; sys.path[:] = sys.argv[1:]; from isp_keras.io.sandbox import serve; serve()"
 
 
-class _Helper:
+class _Worker:
+    """The parent's handle on the worker process. Hold `lock` for the whole of an exchange."""
+
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.process: subprocess.Popen[bytes] | None = None
 
     def start(self) -> bool:
-        """False where Python cannot start itself, as within some other programs."""
+        """Start the process if it is not running, and return whether it now is.
+
+        This fails where Python cannot start another interpreter, as when it is embedded in some other programs.
+        """
         if self.process is None or self.process.poll() is not None:
             self.stop()
-            command = [sys.executable or "", "-c", _START, *map(os.path.abspath, sys.path)]
-            environment, pipe = {**os.environ, **_ENVIRONMENT}, subprocess.PIPE
+            command = [sys.executable or "", "-c", _WORKER_SCRIPT, *map(os.path.abspath, sys.path)]
+            environment, pipe = {**os.environ, **_WORKER_ENVIRONMENT}, subprocess.PIPE
             with suppress(OSError):
                 self.process = subprocess.Popen(
                     command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment
                 )
-                self.ask(None)
+                self.exchange(None)  # An empty request only checks that the worker responds.
         return self.process is not None
 
-    def ask(self, request: Any) -> Any:
-        """None if the helper died."""
+    def exchange(self, request: Any) -> Any:
+        """Send a request and return the response, or None if the worker died."""
         assert self.process and self.process.stdin and self.process.stdout
-        answer = None
+        response = None
         try:
             with suppress(EOFError, OSError, pickle.UnpicklingError):
                 _send(request, self.process.stdin)
-                answer = pickle.load(self.process.stdout)
+                response = pickle.load(self.process.stdout)
         finally:
-            # After a Ctrl-C too, or the next request would get this one's answer.
-            if answer is None:
+            # Stop after a Ctrl-C too, or the next request would receive this one's response.
+            if response is None:
                 self.stop()
-        return answer
+        return response
 
     def stop(self) -> None:
         if self.process is not None:
@@ -71,38 +86,60 @@ class _Helper:
                 process.kill()
 
 
-def _forget() -> None:
-    """A forked process must not share its parent's pipes."""
-    global _helper
-    _helper = _Helper()
+def _reset_after_fork() -> None:
+    """Give a forked child its own worker, since it must not share its parent's pipes."""
+    global _worker
+    _worker = _Worker()
 
 
-_helper = _Helper()
-atexit.register(lambda: _helper.stop())
+_worker = _Worker()
+atexit.register(lambda: _worker.stop())
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget)
+    os.register_at_fork(after_in_child=_reset_after_fork)
 
 
-def isolated(function: str, path: Path, *arguments: Any) -> Any:
-    """What `function`, which is given by its dotted name, makes of the file and the arguments."""
+def run_sandboxed(function: str, path: Path, *arguments: Any) -> Any:
+    """Call a parsing function in the worker process, or in this process if no worker can be started.
+
+    Parameters
+    ----------
+    function : str
+        The function's dotted name, such as "isp_keras.io.parsers.hdf5.fetch".
+    path : Path
+        The file to parse, which is passed as the first argument. Its size sets the timeout.
+    *arguments
+        Further arguments, which must be picklable.
+
+    Returns
+    -------
+    object
+        The function's return value, which must be picklable too. If the function raises an exception, that is raised
+        again here.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be accessed, or if the worker crashes or times out.
+    """
     with opening(path):
-        seconds, folder = _PATIENCE + path.stat().st_size / _SLOWEST_BYTES, None if path.is_absolute() else Path.cwd()
-    with _helper.lock:
-        if not _helper.start():
-            return _imported(function)(path, *arguments)
+        timeout = _BASE_TIMEOUT + path.stat().st_size / _MIN_BYTES_PER_SECOND
+        folder = None if path.is_absolute() else Path.cwd()
+    with _worker.lock:
+        if not _worker.start():
+            return _import_function(function)(path, *arguments)
         started = time.monotonic()
-        answer = _helper.ask((function, (path, *arguments), folder, seconds))
-    if answer is None and time.monotonic() - started > seconds:
-        raise InputError(f"reading {path} did not end in {seconds:.0f} s; copy it again, to a local disk")
-    if answer is None:
-        raise damaged(path, "its parser crashed")
-    value, error = answer
+        response = _worker.exchange((function, (path, *arguments), folder, timeout))
+    if response is None and time.monotonic() - started > timeout:
+        raise InputError(f"reading {path} did not end in {timeout:.0f} s; copy it again, to a local disk")
+    if response is None:
+        raise damaged_file_error(path, "its parser crashed")
+    value, error = response
     if error is not None:
         raise error
     return value
 
 
-def _imported(name: str) -> Callable[..., Any]:
+def _import_function(name: str) -> Callable[..., Any]:
     module, _, function = name.rpartition(".")
     return getattr(importlib.import_module(module), function)
 
@@ -113,31 +150,33 @@ def _send(message: Any, pipe: IO[bytes]) -> None:
 
 
 def serve() -> None:
-    """The helper's life, which ends when its parent closes the pipe."""
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # What a library prints must not pass for an answer.
+    """Run the worker's main loop, which answers requests until the parent closes the pipe."""
+    responses = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # Redirect stdout to stderr, so that nothing a library prints is mistaken for a response.
     warnings.simplefilter("ignore")
     with suppress(ImportError, ValueError, OSError):
         import resource
 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        resource.setrlimit(resource.RLIMIT_DATA, (_MOST_MEMORY, _MOST_MEMORY))
+        resource.setrlimit(resource.RLIMIT_DATA, (_MAX_MEMORY_BYTES, _MAX_MEMORY_BYTES))
     with suppress(EOFError):
         while True:
             request = pickle.load(sys.stdin.buffer)
-            _send(_answer(*request) if request else "ready", answers)
+            _send(_execute(*request) if request else "ready", responses)
 
 
-def _answer(name: str, arguments: tuple, folder: Path | None, seconds: float) -> tuple[Any, Exception | None]:
+def _execute(name: str, arguments: tuple, folder: Path | None, timeout: float) -> tuple[Any, Exception | None]:
+    """Carry out one request in the worker, and return (value, None) or (None, exception)."""
     try:
-        function = _imported(name)
+        function = _import_function(name)
         os.chdir(folder or os.sep)
-        faulthandler.dump_traceback_later(seconds, exit=True)
+        # This watchdog ends the process even if it is stuck in compiled code.
+        faulthandler.dump_traceback_later(timeout, exit=True)
         return function(*arguments), None
     except Exception as error:
         if not isinstance(error, InputError):
-            error.add_note(traceback.format_exc())
+            error.add_note(traceback.format_exc())  # Pickling drops the traceback, but keeps notes.
         return None, error
     finally:
         faulthandler.cancel_dump_traceback_later()
-        os.chdir(os.sep)  # Windows cannot remove a folder that a process is in.
+        os.chdir(os.sep)  # Windows cannot remove a process's working folder.

@@ -1,4 +1,4 @@
-"""Atomic writes, guarded reads, and the version that every stored format carries."""
+"""Safe access to files: atomic writes, versioned JSON and .npz files, and one-line errors for unreadable files."""
 
 import errno
 import json
@@ -13,18 +13,21 @@ import numpy as np
 
 from isp_keras.errors import InputError
 
+# Stored in our files as `format_version`. A file with a higher version is refused.
 FORMAT_VERSION = 1
+# Start of the temporary name under which a file is written.
 PARTIAL_PREFIX = ".partial-"
-_LONGEST_DETAIL = 100
+# Number of characters of another library's error message that we quote.
+_MAX_CAUSE_LENGTH = 100
 
 PathLike = str | os.PathLike[str]
 
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """A temporary path that replaces `path` once it is written whole, or else vanishes."""
+    """Yield a temporary path to write to, which replaces `path` on success and is deleted on failure."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    # Writers tell the format by the ending, which for Keras's weights has two parts.
+    # Writers choose the format by the extension, which has two parts for Keras weights (.weights.h5).
     partial = path.with_name(f"{PARTIAL_PREFIX}{secrets.token_hex(4)}{''.join(path.suffixes[-2:])}")
     try:
         yield partial
@@ -36,63 +39,76 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def write_bytes(path: Path, content: bytes) -> None:
+    """Write bytes to a file atomically."""
     with atomic(path) as partial:
         partial.write_bytes(content)
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """Write a JSON file atomically, adding the format version."""
     write_bytes(path, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2).encode() + b"\n")
 
 
 def save_arrays(path: Path, arrays: Mapping[str, Any], compress: bool = False) -> None:
+    """Write arrays straight to an .npz file, without pickling. Unlike `write_npz`, this is not atomic."""
     with path.open("wb") as file:
         (np.savez_compressed if compress else np.savez)(file, allow_pickle=False, **arrays)
 
 
 def write_npz(path: Path, arrays: Mapping[str, Any], compress: bool = False) -> None:
+    """Write an .npz file atomically, adding the format version."""
     with atomic(path) as partial:
         save_arrays(partial, {"format_version": FORMAT_VERSION, **arrays}, compress)
 
 
 def read_json(path: Path, required: Collection[str] = ()) -> dict[str, Any]:
+    """Read a file that `write_json` wrote, and check its version and its required keys."""
     with parsing(path):
         content = json.loads(path.read_bytes())
-    return _checked(content if isinstance(content, dict) else {}, path, required)
+    return _validated(content if isinstance(content, dict) else {}, path, required)
 
 
 def read_npz(path: Path, required: Collection[str] = ()) -> dict[str, np.ndarray]:
+    """Read a file that `write_npz` wrote, and check its version and its required arrays."""
     with parsing(path), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         arrays = dict(archive)
-    return _checked(arrays, path, required)
+    return _validated(arrays, path, required)
 
 
-def _checked(content: dict[str, Any], path: Path, required: Collection[str]) -> dict[str, Any]:
+def _validated(content: dict[str, Any], path: Path, required: Collection[str]) -> dict[str, Any]:
     check_version(content.pop("format_version", None), path)
     missing = [name for name in required if name not in content]
     if missing:
-        raise damaged(path, f"it has no `{missing[0]}`")
+        raise damaged_file_error(path, f"it has no `{missing[0]}`")
     return content
 
 
 def check_version(version: Any, path: Path) -> None:
+    """Raise `InputError` if a file's format version is not a number, or is newer than this release can read."""
     numbers = np.ravel(version)
     if numbers.size == 0 or numbers.dtype.kind not in "iuf":
-        raise damaged(path, "it has no number for `format_version`")
+        raise damaged_file_error(path, "it has no number for `format_version`")
     if numbers[0] > FORMAT_VERSION:
         raise InputError(f"{path} has format version {numbers[0]:g}, from a newer release; upgrade isp_keras")
 
 
-def damaged(path: Path, cause: object) -> InputError:
-    return InputError(f"{path} is damaged or cut short ({_gist(cause)}); save or copy it again")
+def prefixed(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+    """Select the arrays whose names start with a prefix, and strip it from their names."""
+    return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
 
 
-def _gist(cause: object) -> str:
-    return " ".join(str(cause).split())[:_LONGEST_DETAIL] or type(cause).__name__
+def damaged_file_error(path: Path, cause: object) -> InputError:
+    """Build the error for a corrupt or truncated file, quoting the cause (an exception or a phrase)."""
+    return InputError(f"{path} is damaged or cut short ({_one_line(cause)}); save or copy it again")
+
+
+def _one_line(cause: object) -> str:
+    return " ".join(str(cause).split())[:_MAX_CAUSE_LENGTH] or type(cause).__name__
 
 
 @contextmanager
 def opening(path: Path) -> Iterator[None]:
-    """Turn the system's refusal to read a file into one line."""
+    """Turn an operating-system error in reading a file into a one-line `InputError`."""
     try:
         yield
     except FileNotFoundError as error:
@@ -105,9 +121,10 @@ def opening(path: Path) -> Iterator[None]:
 
 @contextmanager
 def parsing(path: Path) -> Iterator[None]:
-    """Guard a call of another library's parser, which may raise anything on a damaged file.
+    """Turn any exception from another library's parser into a one-line `InputError`.
 
-    Keep our own logic outside it, or a bug of ours would be blamed on the file.
+    A parser may raise anything on a damaged file. Keep our own logic outside this context, or a bug of ours would be
+    blamed on the file.
     """
     with opening(path):
         try:
@@ -117,14 +134,11 @@ def parsing(path: Path) -> Iterator[None]:
         except MemoryError as error:
             raise InputError(f"{path} asks for more memory than there is; save less, or copy it again") from error
         except (NotImplementedError, ImportError) as error:
-            cure = "save it again with the usual settings"
-            raise InputError(f"{path} uses a feature that we cannot read ({_gist(error)}); {cure}") from error
+            remedy = "save it again with the usual settings"
+            raise InputError(f"{path} uses a feature that we cannot read ({_one_line(error)}); {remedy}") from error
         except Exception as error:
-            # A parser's own OSError has no number, or that of a seek to a senseless place.
+            # Leave true system errors to `opening`. An OSError that comes from bad content has no errno, or has EINVAL
+            # from a seek to an invalid offset.
             if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
                 raise
-            raise damaged(path, error) from error
-
-
-def prefixed(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
-    return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
+            raise damaged_file_error(path, error) from error

@@ -1,6 +1,6 @@
-"""The numbers in cells, as people, spreadsheets and solvers write them.
+"""Tables of numbers from text files and spreadsheets, and the ways in which a cell may spell a number.
 
-A table whose cells have been read.
+`table_parser` builds a `Table` from a file's rows, and `Table.variables` presents it as named arrays.
 """
 
 import math
@@ -15,23 +15,29 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.errors import InputError
-from isp_keras.io.variables import TEXT, Variable, joined
+from isp_keras.io.variables import HOLDS_TEXT, Variable, joined
 
-_SPELLINGS = str.maketrans({"−": "-", "–": "-", "i": "j", "d": "e", ",": ".", "*": None, "'": None})
-_SPACE_IN_NUMBER = re.compile(r"\s*([+-])\s*")
-_GAP = re.compile(r"|na|#?n/a|null|none|<na>|\(?[+-]?nan[\s\d.ij*+-]*(nan[ij])?\)?", re.IGNORECASE)
+# Rewrites typographic minus signs, the imaginary unit "i", Fortran's exponent "d" and a decimal comma for Python.
+_TO_PYTHON_SYNTAX = str.maketrans({"−": "-", "–": "-", "i": "j", "d": "e", ",": ".", "*": None, "'": None})
+# A sign with the spaces around it, which `complex` does not accept.
+_SPACED_SIGN = re.compile(r"\s*([+-])\s*")
+# A missing value: an empty cell, NA, #N/A, null, None, or a real or complex NaN.
+_MISSING_VALUE = re.compile(r"|na|#?n/a|null|none|<na>|\(?[+-]?nan[\s\d.ij*+-]*(nan[ij])?\)?", re.IGNORECASE)
 
 
 def number(cell: str) -> complex | None:
-    """Reads 1.5, 1,5, 1.5D-3, 1+2i, 1 + 2j and (1+2j). An empty cell, NaN, NA and their like give NaN."""
+    """Parse a cell as a real or complex number. A missing value gives NaN, and any other text gives None.
+
+    The accepted forms include "1.5", "1,5", "1.5D-3", "1+2i", "1 + 2j" and "(1+2j)".
+    """
     try:
         return float(cell.replace(",", "."))
     except ValueError:
-        if _GAP.fullmatch(cell):
+        if _MISSING_VALUE.fullmatch(cell):
             return math.nan
-    text = cell.lower().translate(_SPELLINGS)
-    text = (_SPACE_IN_NUMBER.sub(r"\1", text) if " " in text else text).replace("+-", "-")
-    # Python reads (5) as 5, but a spreadsheet means −5.
+    text = cell.lower().translate(_TO_PYTHON_SYNTAX)
+    text = (_SPACED_SIGN.sub(r"\1", text) if " " in text else text).replace("+-", "-")
+    # Refuse "j" alone, which Python reads as 1j, and "(5)", which is 5 to Python but −5 in a spreadsheet.
     if not any(map(str.isdigit, text)) or ("(" in text and "j" not in text):
         return None
     try:
@@ -41,30 +47,56 @@ def number(cell: str) -> complex | None:
 
 
 def is_gap(cell: str) -> bool:
-    return bool(_GAP.fullmatch(cell))
+    """Return whether a cell is empty or marks a missing value, as "NaN" and "NA" do."""
+    return bool(_MISSING_VALUE.fullmatch(cell))
 
 
 def is_number(cell: str) -> bool:
+    """Return whether a cell holds a number, and not text or a missing value."""
     return not is_gap(cell) and number(cell) is not None
 
 
 def is_text(cell: str) -> bool:
+    """Return whether a cell holds neither a number nor a missing value."""
     return number(cell) is None
 
 
-def filled(cells: Sequence[str]) -> int:
-    """How many there are up to the last that is not empty."""
-    return next((len(cells) - back for back, cell in enumerate(reversed(cells)) if cell), 0)
+def filled_length(cells: Sequence[str]) -> int:
+    """Return the length of a row without its trailing empty cells."""
+    return next((len(cells) - trailing for trailing, cell in enumerate(reversed(cells)) if cell), 0)
+
+
+def format_location(path: Path, sheet: str, line: int, column: int | None = None) -> str:
+    """Describe a line or a cell of a file for a message. `line` counts from 1, and `column` from 0."""
+    within = f"{path}, sheet {sheet}" if sheet else str(path)
+    return f"{within}, line {line}" + ("" if column is None else f", column {column + 1}")
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Its numbers are `blocks` of rows, with NaN for an empty cell or text. `lines` has each row's number in the file.
+    """A parsed table of numbers, with the names and metadata that surrounded it.
 
-    name: its sheet's, if the file has several.
-    header, row_names: the names above the columns and, if the first column is text, that text.
-    faults: what is wrong with a column's first cell that is no number.
-    facts: what the lines above and among the rows state, such as `fs = 40 MHz`.
+    Attributes
+    ----------
+    path : Path
+        The file.
+    name : str
+        The name of its sheet, if the workbook has several, and of its file, if a folder was read. Otherwise empty.
+    header : sequence of str
+        The column names, or empty if there are none.
+    blocks : sequence of ndarray
+        The values, in consecutive blocks of shape (rows, n_columns). Empty cells and text are NaN.
+    lines : ndarray of int, shape (n_rows,)
+        The line number of each row in the file.
+    row_names : sequence of str
+        The cells of the first column, if that column is text.
+    column_errors : mapping of int to str
+        For each column with a cell that is not a valid number, a message about the first such cell. It is raised only
+        if that column is read.
+    facts : sequence of Variable
+        The metadata stated in lines above or between the rows, such as "fs = 40 MHz".
+    notes : sequence of str
+        Remarks for the user on what was left out.
     """
 
     path: Path
@@ -73,89 +105,98 @@ class Table:
     blocks: Sequence[ndarray]
     lines: ndarray
     row_names: Sequence[str] = ()
-    faults: Mapping[int, str] = field(default_factory=dict)
+    column_errors: Mapping[int, str] = field(default_factory=dict)
     facts: Sequence[Variable] = ()
     notes: Sequence[str] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
         return len(self.lines), self.blocks[0].shape[1]
 
     def is_text(self, column: int) -> bool:
-        return column in self.faults and all(np.isnan(block[:, column]).all() for block in self.blocks)
+        """Return whether a column has some text and no numbers."""
+        return column in self.column_errors and all(np.isnan(block[:, column]).all() for block in self.blocks)
 
     @property
     def number_columns(self) -> list[int]:
+        """The indices of the columns that are not text."""
         return [column for column in range(self.shape[1]) if not self.is_text(column)]
 
     def matrix(self, columns: Sequence[int]) -> ndarray:
-        wrong = sorted(self.faults.keys() & set(columns))
-        if wrong:
-            raise InputError(self.faults[wrong[0]])
-        values, row = np.empty((len(self.lines), len(columns)), np.result_type(*{x.dtype for x in self.blocks})), 0
+        """Gather columns into an array of shape (n_rows, len(columns)), or raise `InputError` if one has a bad cell.
+
+        The array is complex only if some imaginary part is nonzero. A table of small integers may give `int16`.
+        """
+        invalid = sorted(self.column_errors.keys() & set(columns))
+        if invalid:
+            raise InputError(self.column_errors[invalid[0]])
+        dtype = np.result_type(*{block.dtype for block in self.blocks})
+        values, row = np.empty((len(self.lines), len(columns)), dtype), 0
         for block in self.blocks:
             values[row : row + len(block)] = block[:, columns]
             row += len(block)
         return values if np.iscomplexobj(values) and values.imag.any() else np.ascontiguousarray(values.real)
 
     def column(self, index: int) -> Variable:
+        """Return one column as a variable, named after its header or else its position."""
         name = self.header[index] if self.header and self.header[index] else f"column {index + 1}"
         return Variable(
             self.path,
             joined(self.name, name),
             self.shape[:1],
-            partial(_column, self, index),
-            holds=TEXT if self.is_text(index) else "",
-            locate=partial(_place, self, index),
+            partial(_fetch_column, self, index),
+            holds=HOLDS_TEXT if self.is_text(index) else "",
+            locate=partial(_locate_cell, self, index),
         )
 
     @property
     def has_names(self) -> bool:
-        """pandas' 0, 1, 2, … are none."""
+        """Whether a header names the columns. pandas' default header 0, 1, 2, … does not count."""
         names = [name.removesuffix(".0") for name in self.header if name]
         return names != list(map(str, range(len(names))))
 
     @property
     def is_turned(self) -> bool:
-        """Whether its variables run across, each with its name in front."""
+        """Whether each variable is a row: the table is wide and has no header, and each row has a distinct name."""
         return not self.header and 0 < len(set(self.row_names)) == len(self.row_names) < self.shape[1]
 
     def turned(self) -> "Table":
-        """With its named rows as columns."""
+        """Transpose the table, so that its row names become its header."""
         values = self.matrix(range(1, self.shape[1])).T
         lines = np.arange(len(values)) + 2
-        return replace(self, header=self.row_names, blocks=[values], lines=lines, row_names=(), faults={})
+        return replace(self, header=self.row_names, blocks=[values], lines=lines, row_names=(), column_errors={})
 
     def variables(self) -> list[Variable]:
-        """Its columns or named rows, or else itself as a matrix. Then its facts."""
+        """List the table's named columns or rows as variables, followed by its metadata.
+
+        A table without names becomes a single matrix.
+        """
         if self.is_turned:
             return [replace(variable, locate=None) for variable in self.turned().variables()]
         if not self.has_names:
-            columns = [i for i in self.number_columns if not self.header or self.header[i]]
-            shape = len(self.lines), len(columns)
+            # Under pandas' default header, the column with no name is the index.
+            indices = [i for i in self.number_columns if not self.header or self.header[i]]
+            shape = len(self.lines), len(indices)
             return [
-                Variable(self.path, self.name or self.path.stem, shape, lambda: 1.0 * self.matrix(columns)),
+                Variable(self.path, self.name or self.path.stem, shape, lambda: 1.0 * self.matrix(indices)),
                 *self.facts,
             ]
-        found = [self.column(index) for index in range(self.shape[1])]
-        counts = Counter(variable.name for variable in found)
-        found = [x if counts[x.name] == 1 else replace(x, fetch=partial(_refuse_twin, x)) for x in found]
-        return [*found, *(fact for fact in self.facts if fact.name not in counts)]
+        columns = [self.column(index) for index in range(self.shape[1])]
+        # A duplicated name is an error only if that column is read.
+        counts = Counter(column.name for column in columns)
+        columns = [x if counts[x.name] == 1 else replace(x, fetch=partial(_refuse_duplicate, x)) for x in columns]
+        return [*columns, *(entry for entry in self.facts if entry.name not in counts)]
 
 
-def _column(table: Table, index: int) -> ndarray:
+def _fetch_column(table: Table, index: int) -> ndarray:
     values = table.matrix([index])[:, 0]
     return values.astype(np.result_type(values, float), copy=False)
 
 
-def _place(table: Table, column: int, row: int) -> str:
-    return place(table.path, table.name, int(table.lines[row]), column)
+def _locate_cell(table: Table, column: int, row: int) -> str:
+    return format_location(table.path, table.name, int(table.lines[row]), column)
 
 
-def place(path: Path, sheet: str, line: int, column: int | None = None) -> str:
-    within = f"{path}, sheet {sheet}" if sheet else str(path)
-    return f"{within}, line {line}" + ("" if column is None else f", column {column + 1}")
-
-
-def _refuse_twin(column: Variable) -> None:
+def _refuse_duplicate(column: Variable) -> None:
     raise InputError(f"{column.path} has two columns named `{column.name}`; rename one")

@@ -1,4 +1,4 @@
-"""What is said of a file that cannot be read, and that no file takes the process down."""
+"""Unreadable files give a one-line error, and no file can crash or hang the calling process."""
 
 import contextlib
 import gzip
@@ -13,7 +13,7 @@ import pytest
 from saved import ARRAYS, DATA, WRITERS, assert_same, csv_text
 
 import isp_keras as isp
-from isp_keras.io import sandbox as isolation
+from isp_keras.io import sandbox
 
 
 def written(folder, name):
@@ -24,14 +24,14 @@ def written(folder, name):
 
 @pytest.fixture
 def in_process(monkeypatch):
-    """As where Python cannot start itself."""
-    monkeypatch.setattr(isolation, "_helper", isolation._Helper())
+    """Run the parsers in this process, as happens where Python cannot start another interpreter."""
+    monkeypatch.setattr(sandbox, "_worker", sandbox._Worker())
     monkeypatch.setattr(sys, "executable", "")
 
 
 @pytest.mark.parametrize("name", [*WRITERS, "a.csv"])
 def test_a_mutated_or_cut_file_gives_a_result_or_one_line(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(isolation, "_PATIENCE", 3)
+    monkeypatch.setattr(sandbox, "_BASE_TIMEOUT", 3)
     path, random, refusals = written(tmp_path, name), np.random.default_rng(0), 0
     raw = path.read_bytes()
     for _ in range(40):
@@ -66,12 +66,12 @@ def test_a_type_that_crashes_scipy_is_refused(refused, tmp_path):
 def test_a_parser_that_crashes_or_never_returns_is_outlived(tmp_path, monkeypatch, parser, words):
     path = written(tmp_path, "a.h5")
     with monkeypatch.context() as patch, pytest.raises(isp.InputError, match=words):
-        patch.setattr(isolation, "_PATIENCE", 1)
-        isolation.isolated(f"bad_parsers.{parser}", path)
+        patch.setattr(sandbox, "_BASE_TIMEOUT", 1)
+        sandbox.run_sandboxed(f"bad_parsers.{parser}", path)
     assert_same(isp.load(path))
 
 
-def test_the_helper_follows_the_working_folder_and_serves_a_pools_workers(tmp_path, monkeypatch):
+def test_the_sandbox_follows_the_working_folder_and_serves_a_pools_workers(tmp_path, monkeypatch):
     assert_same(isp.load(written(tmp_path, "a.h5")))
     monkeypatch.chdir(tmp_path)
     assert_same(isp.load("a.h5"))
@@ -82,10 +82,10 @@ def test_the_helper_follows_the_working_folder_and_serves_a_pools_workers(tmp_pa
 @pytest.mark.parametrize(
     ("name", "ours"),
     [
-        ("a.npz", "formats.numpy_arrays.Variable"),
+        ("a.npz", "formats.binary.Variable"),
         ("a.h5", "parsers.hdf5.Variable"),
         ("a.mat", "parsers.matlab.Variable"),
-        ("struct.mat", "parsers.matlab.members"),
+        ("struct.mat", "parsers.matlab._flatten"),
         ("a.csv", "formats.text._split"),
         ("a.csv", "formats.text._wide_encoding"),
         ("a.npz", "formats.registry._recognise"),
@@ -99,9 +99,9 @@ def test_a_bug_of_ours_is_not_blamed_on_the_file(tmp_path, monkeypatch, in_proce
         isp.load(path)
 
 
-def test_a_bug_in_the_helper_comes_back_with_its_trace(tmp_path):
+def test_a_bug_in_the_sandbox_comes_back_with_its_trace(tmp_path):
     with pytest.raises(KeyError, match="our bug") as caught:
-        isolation.isolated("bad_parsers.slip", written(tmp_path, "a.h5"))
+        sandbox.run_sandboxed("bad_parsers.slip", written(tmp_path, "a.h5"))
     assert "bad_parsers.py" in caught.value.__notes__[0]
 
 

@@ -1,4 +1,4 @@
-"""All that the rest of the package knows of a file format."""
+"""The interface through which the rest of the package uses a file format."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,29 +10,38 @@ from isp_keras.io.tables import Table
 from isp_keras.io.variables import Variable
 from isp_keras.result import Result
 
+# What a reader returns: the named arrays and the tables of a file.
 Contents = Sequence[Variable | Table]
 MeasurementWriter = Callable[[Path, Mapping[str, ndarray]], None]
 ResultWriter = Callable[[Path, Result], None]
 
 
-def _never(path: Path, head: bytes) -> bool:
+def _recognise_nothing(path: Path, head: bytes) -> bool:
     return False
 
 
 @dataclass(frozen=True)
 class Format:
-    """A row of the table of formats. What a format cannot do is left out.
+    """One file format, with its functions for recognising, reading and writing. Omit those that it does not support.
 
-    name: what messages and `--help` call it.
-    suffixes: the endings that choose it for writing, in lower case. A file that is read is told by its content.
-    recognises: whether a file is of this format, given its path and its first bytes.
-    read: the file's named arrays and its tables.
-    write_measurements, write_result: fill a temporary file, which then takes its place in one step.
+    Attributes
+    ----------
+    name : str
+        What messages and help texts call it.
+    suffixes : tuple of str
+        The extensions, in lower case, that select it for writing. For reading, a file is recognised by its content.
+    recognises : callable
+        Given a file's path and its first bytes, returns whether the file is in this format.
+    read : callable, optional
+        Given a file's path, returns its named arrays and its tables.
+    write_measurements, write_result : callable, optional
+        Write the arrays of some measurements, or a result, to the given path. That path is temporary, and the caller
+        moves the finished file into place atomically.
     """
 
     name: str
     suffixes: tuple[str, ...] = ()
-    recognises: Callable[[Path, bytes], bool] = _never
+    recognises: Callable[[Path, bytes], bool] = _recognise_nothing
     read: Callable[[Path], Contents] | None = None
     write_measurements: MeasurementWriter | None = None
     write_result: ResultWriter | None = None

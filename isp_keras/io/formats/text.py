@@ -1,4 +1,7 @@
-"""Tables of numbers in text files, as people, spreadsheets and solvers write them."""
+"""The text format: a table of numbers in CSV or a similar form, as people, spreadsheets and solvers write it.
+
+This module detects the encoding and the delimiter, and splits the lines into cells. `table_parser` interprets them.
+"""
 
 import codecs
 import csv
@@ -14,76 +17,108 @@ import numpy as np
 from isp_keras import limits
 from isp_keras.errors import InputError
 from isp_keras.io.formats.base import Contents, Format
-from isp_keras.io.storage import damaged, opening
-from isp_keras.io.table_parser import SAMPLED_LINES, TELLING_LINES, Row, TableBuilder, fewest_columns, is_data
+from isp_keras.io.storage import damaged_file_error, opening
+from isp_keras.io.table_parser import HEAD_LINES, SAMPLE_LINES, Row, TableBuilder, infer_min_numbers, is_data
 from isp_keras.io.tables import is_text
 from isp_keras.utils.progress import task_bar
 
-# The comma comes last: a row that splits on anything else may use it as its decimal mark.
+# A tie goes to the earlier delimiter. The comma is last, because beside any other it may be the decimal mark.
 _DELIMITERS = ("\t", ";", "|", " ", ",")
-_BLANK = ' \t\n\xa0,;|"'
-# In UTF-16, plain characters make half of the bytes zero, all at even or all at odd places.
-_SNIFFED_BYTES, _WIDE_ZEROS = 2000, 0.4
-_MEGABYTE = 2**20
-_MARKS = (
+# A line that has only these characters is blank.
+_BLANK_CHARACTERS = ' \t\n\xa0,;|"'
+# The start of a comment line. A spreadsheet's #N/A or #DIV/0! is a bad cell, and not a comment.
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
+# A column name that contains spaces in a space-delimited file, such as COMSOL's "u (Pa) @ freq=1 kHz".
+_SPACED_NAME = re.compile(r"\S+(?:\s[(\[][^)\]]*[)\]])?(?:\s@\s(?:\d+:\s)?\S+(?:\s[kMG]?Hz)?(?:(?<=,)\s\S+)*)?")
+# Number of bytes inspected to detect a file's encoding, and of characters in each line to detect its delimiter.
+_SNIFF_LENGTH = 2000
+# Fraction of zero bytes above which a file is taken for UTF-16. ASCII characters make half of its bytes zero, all at
+# even or all at odd offsets.
+_UTF16_ZERO_FRACTION = 0.4
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# A spreadsheet's #N/A or #DIV/0! is a bad cell, not a comment.
-_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
-# Where spaces part the columns, one name may still hold some, as in COMSOL's "u (Pa) @ freq=1 kHz".
-_SPACED_NAME = re.compile(r"\S+(?:\s[(\[][^)\]]*[)\]])?(?:\s@\s(?:\d+:\s)?\S+(?:\s[kMG]?Hz)?(?:(?<=,)\s\S+)*)?")
-_OR_LATIN = "isp_keras.or_latin"
+# The name under which `_decode_as_latin1` is registered as a handler of decoding errors.
+_LATIN1_FALLBACK = "isp_keras.or_latin"
+_MEGABYTE = 2**20
 
 
-def _as_latin(error: UnicodeError) -> tuple[str, int]:
-    """Numbers are ASCII in every legacy code page, so only names can come out wrong."""
+def _decode_as_latin1(error: UnicodeError) -> tuple[str, int]:
+    """Decode bytes that are not valid UTF-8 as Latin-1.
+
+    Numbers are ASCII in every legacy code page, so a wrong guess can only garble names.
+    """
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("latin-1"), error.end
 
 
-codecs.register_error(_OR_LATIN, _as_latin)
+codecs.register_error(_LATIN1_FALLBACK, _decode_as_latin1)
 
 
 def _wide_encoding(raw: bytes) -> str | None:
-    """UTF-16 or UTF-32, told by a byte-order mark or by the zero bytes of plain characters."""
-    for mark, encoding in _MARKS:
+    """Detect UTF-16 or UTF-32 from a byte-order mark, or UTF-16 from its zero bytes. Return None for anything else."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
-    start = raw[:_SNIFFED_BYTES]
+    start = raw[:_SNIFF_LENGTH]
     even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > _WIDE_ZEROS * len(start):
+    if max(even, odd) > _UTF16_ZERO_FRACTION * len(start):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
 
-def _is_text(path: Path, raw: bytes) -> bool:
+def _is_text_file(path: Path, raw: bytes) -> bool:
     return _wide_encoding(raw) is not None or b"\0" not in raw.rstrip(b"\0")
 
 
-def _batches(path: Path) -> Iterator[list[str]]:
-    """The file's lines, about a megabyte at a time."""
+def _read_table(path: Path) -> Contents:
+    batches, head = _line_batches(path), list[str]()
+    for lines in batches:
+        head += lines
+        if len(head) >= HEAD_LINES:
+            break
+    sample = list(itertools.islice((x for x in head if x.strip(_BLANK_CHARACTERS)), HEAD_LINES))
+    sample = [line for line in sample if not _COMMENT.match(line)][-SAMPLE_LINES:]
+    try:
+        delimiter = _detect_delimiter(sample)
+        builder, first_line = TableBuilder(path, "", [_split(line, delimiter) for line in sample]), 1
+        for lines in itertools.chain([head], batches):
+            _add_batch(builder, lines, first_line, delimiter)
+            first_line += len(lines)
+    except csv.Error as error:
+        raise InputError(f"{path} holds no table of numbers ({error}); see docs/formats.md for what is read") from error
+    if not builder.has_data:
+        raise InputError(f"{path} holds no table of numbers; see docs/formats.md for what is read")
+    return builder.finish()
+
+
+def _line_batches(path: Path) -> Iterator[list[str]]:
+    """Yield a file's decoded lines, about a megabyte at a time."""
     with opening(path), path.open("rb") as raw:
         size = path.stat().st_size
         limits.require_at_most(size, limits.TEXT_BYTES, f"the size of {path} in bytes", "use .npz or .mat")
-        wide = _wide_encoding(raw.peek(_SNIFFED_BYTES))
-        file = io.TextIOWrapper(raw, wide or "utf-8", "strict" if wide else _OR_LATIN)
+        wide = _wide_encoding(raw.peek(_SNIFF_LENGTH))
+        file = io.TextIOWrapper(raw, wide or "utf-8", "strict" if wide else _LATIN1_FALLBACK)
         with file, task_bar(f"reading {path.name}", size // _MEGABYTE, "MB") as bar:
             try:
                 while lines := file.readlines(_MEGABYTE):
-                    # Only the file's very last line has no ending, and old programs pad that.
+                    # Old programs pad the end of a file with NUL or Ctrl-Z. Any other line ends in a newline, and is
+                    # not affected.
                     lines[-1] = lines[-1].rstrip("\0\x1a")
                     if any("\0" in line for line in lines):
-                        raise damaged(path, "it has zero bytes among its text")
+                        raise damaged_file_error(path, "it has zero bytes among its text")
                     yield [line.replace("\ufeff", "") for line in lines]
                     bar.update(raw.tell() // _MEGABYTE - bar.n)
             except UnicodeError as error:
-                raise damaged(path, error) from error
+                raise damaged_file_error(path, error) from error
 
 
 def _split(line: str, delimiter: str) -> list[str]:
+    """Split a line into cells, respecting double quotes. A space as the delimiter stands for any run of whitespace."""
     if '"' not in line:
         return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
     if delimiter == " ":
@@ -91,65 +126,46 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
 
 
-def _read(path: Path) -> Contents:
-    batches, head = _batches(path), list[str]()
-    for lines in batches:
-        head += lines
-        if len(head) >= SAMPLED_LINES:
-            break
-    sample = list(itertools.islice((x for x in head if x.strip(_BLANK)), SAMPLED_LINES))
-    sample = [line for line in sample if not _COMMENT.match(line)][-TELLING_LINES:]
-    try:
-        delimiter = _delimiter(sample)
-        builder, first = TableBuilder(path, "", [_split(line, delimiter) for line in sample]), 1
-        for lines in itertools.chain([head], batches):
-            _add(builder, lines, first, delimiter)
-            first += len(lines)
-    except csv.Error as error:
-        raise InputError(f"{path} holds no table of numbers ({error}); see docs/formats.md for what is read") from error
-    if not builder.has_begun:
-        raise InputError(f"{path} holds no table of numbers; see docs/formats.md for what is read")
-    return builder.finish()
+def _detect_delimiter(sample: list[str]) -> str:
+    """Choose the delimiter that maximises the fraction of numeric cells, summed over the sample's data rows."""
+    splits = {delimiter: [_split(line[:_SNIFF_LENGTH], delimiter) for line in sample] for delimiter in _DELIMITERS}
+    min_numbers = infer_min_numbers(itertools.chain(*splits.values()))
 
-
-def _delimiter(sample: list[str]) -> str:
-    """The one that leaves the greatest share of numbers among the cells."""
-    splits = {delimiter: [_split(line[:_SNIFFED_BYTES], delimiter) for line in sample] for delimiter in _DELIMITERS}
-    fewest = fewest_columns(itertools.chain(*splits.values()))
-
-    def fit(delimiter: str) -> float:
-        rows = ([cell.strip("()") for cell in row if cell] for row in splits[delimiter] if is_data(row, fewest))
+    def score(delimiter: str) -> float:
+        rows = ([cell.strip("()") for cell in row if cell] for row in splits[delimiter] if is_data(row, min_numbers))
         return sum(1 - sum(map(is_text, row)) / len(row) for row in rows)
 
-    return max(splits, key=fit)
+    return max(splits, key=score)
 
 
-def _add(builder: TableBuilder, lines: list[str], first: int, delimiter: str) -> None:
-    """NumPy reads a batch of plain numbers several times faster."""
-    if builder.has_begun and lines[0].strip():
+def _add_batch(builder: TableBuilder, lines: list[str], first_line: int, delimiter: str) -> None:
+    # Try NumPy first, which is several times faster if the batch has nothing but plain numbers.
+    if builder.has_data and lines[0].strip():
         with suppress(ValueError):
             block = np.loadtxt(lines, delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)
             if block.shape == (len(lines), builder.width):
-                dotted = (number for number, line in enumerate(lines, first) if "." in line)
-                return builder.add_numbers(block, first + np.arange(len(lines)), next(dotted, 0))
-    builder.add(_rows(lines, first, delimiter, builder.width))
+                with_point = (number for number, line in enumerate(lines, first_line) if "." in line)
+                return builder.add_numbers(block, first_line + np.arange(len(lines)), next(with_point, 0))
+    builder.add(_split_rows(lines, first_line, delimiter, builder.width))
 
 
-def _rows(lines: list[str], first: int, delimiter: str, width: int) -> Iterator[Row]:
-    def cells(text: str) -> list[str]:
-        found = _split(text, delimiter)
-        names = _SPACED_NAME.findall(" ".join(found)) if delimiter == " " and len(found) > width else found
-        return names if len(names) == width else found
+def _split_rows(lines: list[str], first_line: int, delimiter: str, width: int) -> Iterator[Row]:
+    def cells_of(text: str) -> list[str]:
+        cells = _split(text, delimiter)
+        # Too many space-delimited cells may be a header whose names contain spaces.
+        names = _SPACED_NAME.findall(" ".join(cells)) if delimiter == " " and len(cells) > width else cells
+        return names if len(names) == width else cells
 
-    for number, line in enumerate(lines, first):
-        if not line.strip(_BLANK):
+    for number, line in enumerate(lines, first_line):
+        if not line.strip(_BLANK_CHARACTERS):
+            # A blank line is skipped, but one with delimiters is a row of empty cells.
             if delimiter in line.strip(" "):
                 yield Row(number, "", [])
         elif _COMMENT.match(line):
             text = line.lstrip("#% ").rstrip("\n")
-            yield Row(number, text, cells(text) or [""], is_comment=True)
+            yield Row(number, text, cells_of(text) or [""], is_comment=True)
         else:
-            yield Row(number, line, cells(line.rstrip("\n")))
+            yield Row(number, line, cells_of(line.rstrip("\n")))
 
 
-TEXT = Format("text", recognises=_is_text, read=_read)
+TEXT = Format("text", recognises=_is_text_file, read=_read_table)

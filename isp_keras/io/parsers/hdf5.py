@@ -1,6 +1,7 @@
-"""The datasets and attributes of an HDF5 file, which may be MATLAB's version 7.3. No other file is ever opened.
+"""Reading the datasets and attributes of HDF5 files, including MATLAB files of version 7.3.
 
-Files are opened without HDF5's lock, which some file systems refuse.
+Links are followed within the file, but no other file is ever opened. Files are opened without HDF5's lock, which some
+file systems refuse.
 """
 
 from collections.abc import Iterator
@@ -17,16 +18,30 @@ from numpy import ndarray
 from isp_keras import limits
 from isp_keras.errors import InputError
 from isp_keras.io.parsers import matlab
-from isp_keras.io.sandbox import isolated
+from isp_keras.io.sandbox import run_sandboxed
 from isp_keras.io.storage import opening, parsing
-from isp_keras.io.variables import EMPTY, LONGEST_TEXT, OBJECT, TEXT, Index, Variable, joined, typed
+from isp_keras.io.variables import (
+    HOLDS_NOTHING,
+    HOLDS_OBJECT,
+    HOLDS_TEXT,
+    MAX_TEXT_LENGTH,
+    Index,
+    Variable,
+    apply_dtype,
+    joined,
+)
 
-_ELSEWHERE = "a link to another file, which is never followed"
-_MOST_LINKS = 16
+# The value of `Variable.holds` for an external link, external storage or a virtual dataset.
+_HOLDS_EXTERNAL_LINK = "a link to another file, which is never followed"
+# Number of soft links that are followed in resolving one name, so that a cycle of links ends.
+_MAX_LINK_HOPS = 16
 
 
-class _Item(NamedTuple):
-    """A group, or a dataset with its `dtype`. It `holds` something if it cannot be read."""
+class _Node(NamedTuple):
+    """The description of a group or a dataset.
+
+    A group has None for `shape` and `dtype`. `text` and `holds` have the same meaning as in `Variable`.
+    """
 
     shape: tuple[int, ...] | None
     dtype: np.dtype | None
@@ -35,15 +50,50 @@ class _Item(NamedTuple):
     holds: str = ""
 
 
+def read_variables(path: Path) -> list[Variable]:
+    """List a file's datasets and attributes as variables. Numeric datasets are read only on demand."""
+    with opening(path), path.open("rb") as raw:
+        from_matlab = raw.read(len(b"MATLAB")) == b"MATLAB"
+    with _open_file(path) as file:
+        links: dict[str, Any] = {}
+        file.visititems_links(links.__setitem__)
+        # Skip names that are not valid UTF-8, which h5py gives as bytes.
+        hard_links = [name for name, link in links.items() if isinstance(name, str) and isinstance(link, h5py.HardLink)]
+        nodes = {name: _inspect(file[name or "/"]) for name in ("", *hard_links)}
+        object_ids = {name: hash(file[name].id) for name in hard_links}
+    # Several links may lead to one object. The first hard link is its name, and every other link becomes an alias.
+    first_names = {object_id: name for name, object_id in reversed(object_ids.items())}
+    by_node = {name: _node_variables(path, name, node, from_matlab) for name, node in nodes.items()}
+    for name, link in links.items():
+        if isinstance(name, str) and first_names.get(object_ids.get(name, 0)) != name:
+            target = first_names[object_ids[name]] if name in object_ids else _resolve_soft_link(name, links)
+            by_node[name] = (
+                _aliases(name, target, by_node) if target and target in nodes else [_unresolved_link(path, name, link)]
+            )
+    variables = [variable for group in by_node.values() for variable in group]
+    variables = _expand_matlab_containers(path, variables, nodes) if from_matlab else variables
+    # MATLAB keeps its internal records in groups such as "#refs#".
+    return [variable for variable in variables if not variable.name.startswith("#")]
+
+
+def fetch(path: Path, name: str, from_matlab: bool, index: Index = ()) -> ndarray:
+    """Read a dataset, or the part of it at an index."""
+    # MATLAB stores arrays in column-major order, so HDF5 sees their axes reversed.
+    with _open_file(path) as file:
+        values = file[name][index[::-1] if from_matlab else index]
+    return np.asarray(values).T if from_matlab else values
+
+
 @contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
+def _open_file(path: Path) -> Iterator[h5py.File]:
+    """Open a file for reading. If that fails because another program is writing it, say so and do not blame damage."""
     try:
         with parsing(path), h5py.File(path, "r", locking=False) as file:
             yield file
     except InputError as error:
         if "already open" in str(error.__cause__) or _is_locked(path):
-            cure = "close it there or, if that program has ended, run `h5clear -s` on it"
-            raise InputError(f"{path} is open for writing in another program; {cure}") from error
+            remedy = "close it there or, if that program has ended, run `h5clear -s` on it"
+            raise InputError(f"{path} is open for writing in another program; {remedy}") from error
         raise
 
 
@@ -58,128 +108,116 @@ def _is_locked(path: Path) -> bool:
     return False
 
 
-def variables(path: Path) -> list[Variable]:
-    with opening(path), path.open("rb") as start:
-        from_matlab = start.read(len(b"MATLAB")) == b"MATLAB"
-    with _opened(path) as file:
-        links: dict[str, Any] = {}
-        file.visititems_links(links.__setitem__)
-        # h5py gives a name that is not UTF-8 as bytes.
-        hard = [name for name, link in links.items() if isinstance(name, str) and isinstance(link, h5py.HardLink)]
-        items = {name: _item(file[name or "/"]) for name in ("", *hard)}
-        places = {name: hash(file[name].id) for name in hard}
-    firsts = {place: name for name, place in reversed(places.items())}
-    found = {name: _variables_of(path, name, item, from_matlab) for name, item in items.items()}
-    for name, link in links.items():
-        if isinstance(name, str) and firsts.get(places.get(name, 0)) != name:
-            target = firsts[places[name]] if name in places else _target(name, links)
-            found[name] = _aliases(name, target, found) if target and target in items else [_broken(path, name, link)]
-    every = [variable for each in found.values() for variable in each]
-    # MATLAB keeps its own records under #.
-    return [x for x in (_from_matlab(path, every, items) if from_matlab else every) if not x.name.startswith("#")]
-
-
-def _item(item: Any) -> _Item:
+def _inspect(item: Any) -> _Node:
+    """Describe an h5py group or dataset, reading only strings and small numeric attributes."""
     attributes = {}
     for name in item.attrs:
-        # h5py cannot read every kind.
+        # Skip attributes of a type that h5py cannot read.
         with suppress(OSError, TypeError):
-            described = item.attrs.get_id(name)
-            is_text = h5py.check_string_dtype(described.dtype) and described.shape in ((), (1,))
-            is_few = described.dtype.kind in "iuf" and np.prod(described.shape or ()) <= limits.WAVE_NUMBERS
-            if isinstance(name, str) and described.shape is not None and (is_text or is_few):
-                attributes[name] = _text(item.attrs[name]) if is_text else item.attrs[name]
+            header = item.attrs.get_id(name)
+            is_text = h5py.check_string_dtype(header.dtype) and header.shape in ((), (1,))
+            is_small_array = header.dtype.kind in "iuf" and np.prod(header.shape or ()) <= limits.WAVE_NUMBERS
+            if isinstance(name, str) and header.shape is not None and (is_text or is_small_array):
+                attributes[name] = _short_text(item.attrs[name]) if is_text else item.attrs[name]
     if not isinstance(item, h5py.Dataset):
-        return _Item(None, None, attributes)
+        return _Node(None, None, attributes)
     if item.external or item.is_virtual:
-        return _Item((), None, attributes, holds=_ELSEWHERE)
-    creation = item.id.get_create_plist()
-    filters = (creation.get_filter(number) for number in range(creation.get_nfilters()))
-    lacking = [code for code, *_ in filters if not h5py.h5z.filter_avail(code)]
-    if lacking:
-        return _Item((), None, attributes, holds=f"data behind filter {lacking[0]}, a compression that h5py lacks")
+        return _Node((), None, attributes, holds=_HOLDS_EXTERNAL_LINK)
+    properties = item.id.get_create_plist()
+    filters = (properties.get_filter(number) for number in range(properties.get_nfilters()))
+    unavailable = [code for code, *_ in filters if not h5py.h5z.filter_avail(code)]
+    if unavailable:
+        return _Node((), None, attributes, holds=f"data behind filter {unavailable[0]}, a compression that h5py lacks")
     try:
         dtype = item.dtype
     except TypeError:
-        return _Item((), None, attributes, holds=OBJECT)
+        return _Node((), None, attributes, holds=HOLDS_OBJECT)
     if item.shape is None:
-        return _Item((), None, attributes, holds=EMPTY)
+        return _Node((), None, attributes, holds=HOLDS_NOTHING)
     if h5py.check_string_dtype(dtype):
-        return _Item(item.shape, dtype, attributes, _text(item[()]) if item.size == 1 else "", TEXT)
-    if attributes.get("MATLAB_class") == "char" and dtype.kind == "u" and item.size <= LONGEST_TEXT:
-        return _Item(item.shape, dtype, attributes, item[()].astype("<u2").tobytes().decode("utf-16", "replace"), TEXT)
-    return _Item(item.shape, dtype, attributes)
+        return _Node(item.shape, dtype, attributes, _short_text(item[()]) if item.size == 1 else "", HOLDS_TEXT)
+    if attributes.get("MATLAB_class") == "char" and dtype.kind == "u" and item.size <= MAX_TEXT_LENGTH:
+        # MATLAB stores characters as integers, which are UTF-16 code units.
+        text = item[()].astype("<u2").tobytes().decode("utf-16", "replace")
+        return _Node(item.shape, dtype, attributes, text, HOLDS_TEXT)
+    return _Node(item.shape, dtype, attributes)
 
 
-def _text(value: Any) -> str:
+def _short_text(value: Any) -> str:
     text = np.ravel(value).tolist()[0]
-    return (text.decode(errors="replace") if isinstance(text, bytes) else text)[:LONGEST_TEXT]
+    return (text.decode(errors="replace") if isinstance(text, bytes) else text)[:MAX_TEXT_LENGTH]
 
 
-def _variables_of(path: Path, name: str, item: _Item, from_matlab: bool) -> list[Variable]:
-    described = {key: value for key, value in item.attributes.items() if not key.startswith(("MATLAB_", "Python."))}
-    asides = [replace(Variable.of(path, joined(name, key), value), is_aside=True) for key, value in described.items()]
-    kind = item.attributes.get("MATLAB_class")
-    if item.attributes.get("MATLAB_empty") is not None:
-        return [Variable.unreadable(path, name, EMPTY)]
-    if item.holds:
-        return [replace(Variable.unreadable(path, name, item.holds), text=item.text), *asides]
-    if isinstance(kind, str) and ("MATLAB_sparse" in item.attributes or kind not in {*matlab.NUMBERS, "struct"}):
-        return [Variable.unreadable(path, name, matlab.described("sparse" if kind in matlab.NUMBERS else kind))]
-    if item.shape is None or item.dtype is None:
-        return asides
-    read = partial(isolated, f"{__name__}.fetch", path, name, from_matlab)
-    shape = item.shape[::-1] if from_matlab else item.shape
-    return [*typed(Variable(path, name, shape, read, fetch_part=read), item.dtype), *asides]
+def _node_variables(path: Path, name: str, node: _Node, from_matlab: bool) -> list[Variable]:
+    """Turn a dataset into variables, and the attributes of a dataset or group into metadata named "node/attribute"."""
+    attributes = {key: value for key, value in node.attributes.items() if not key.startswith(("MATLAB_", "Python."))}
+    metadata = [replace(Variable.of(path, joined(name, key), x), is_aside=True) for key, x in attributes.items()]
+    kind = node.attributes.get("MATLAB_class")
+    if node.attributes.get("MATLAB_empty") is not None:
+        return [Variable.unreadable(path, name, HOLDS_NOTHING)]
+    if node.holds:
+        return [replace(Variable.unreadable(path, name, node.holds), text=node.text), *metadata]
+    if isinstance(kind, str) and (
+        "MATLAB_sparse" in node.attributes or kind not in {*matlab.NUMERIC_CLASSES, "struct"}
+    ):
+        holds = matlab.describe_class("sparse" if kind in matlab.NUMERIC_CLASSES else kind)
+        return [Variable.unreadable(path, name, holds)]
+    if node.shape is None or node.dtype is None:
+        return metadata
+    read = partial(run_sandboxed, f"{__name__}.fetch", path, name, from_matlab)
+    shape = node.shape[::-1] if from_matlab else node.shape
+    return [*apply_dtype(Variable(path, name, shape, read, fetch_part=read), node.dtype), *metadata]
 
 
-def fetch(path: Path, name: str, from_matlab: bool, index: Index = ()) -> ndarray:
-    with _opened(path) as file:
-        values = file[name][index[::-1] if from_matlab else index]
-    # MATLAB stores columns first, so its arrays read transposed.
-    return np.asarray(values).T if from_matlab else values
+def _resolve_soft_link(name: str, links: dict[str, Any]) -> str | None:
+    """Return the name of the object that a link finally leads to, or None if it leads to nothing within the file.
 
-
-def _target(name: str, links: dict[str, Any]) -> str | None:
-    """Where soft links lead. They are followed by their names, as HDF5 would follow one out of the file."""
-    done, ahead, followed = list[str](), name.split("/"), 0
-    while ahead and followed <= _MOST_LINKS:
-        step = ahead.pop(0)
-        link = links.get("/".join([*done, step]))
+    We resolve the path ourselves, because HDF5 would follow an external link on the way into another file.
+    """
+    resolved, remaining, hops = list[str](), name.split("/"), 0
+    while remaining and hops <= _MAX_LINK_HOPS:
+        step = remaining.pop(0)
+        link = links.get("/".join([*resolved, step]))
         if isinstance(link, h5py.SoftLink) and isinstance(link.path, str):
-            done, ahead = [] if link.path.startswith("/") else done, link.path.split("/") + ahead
-            followed += 1
+            resolved, remaining = [] if link.path.startswith("/") else resolved, link.path.split("/") + remaining
+            hops += 1
         elif isinstance(link, h5py.HardLink):
-            done.append(step)
+            resolved.append(step)
         elif step not in ("", "."):
             return None
-    return None if ahead else "/".join(done)
+    return None if remaining else "/".join(resolved)
 
 
-def _aliases(name: str, target: str, found: dict[str, list[Variable]]) -> list[Variable]:
-    within = (x for key, each in found.items() if f"{key}/".startswith(f"{target}/") for x in each if not x.same_as)
-    return [replace(x, name=name + x.name.removeprefix(target), same_as=x.name) for x in within]
+def _aliases(name: str, target: str, by_node: dict[str, list[Variable]]) -> list[Variable]:
+    """Copy the variables at or below a link's target, under the link's name."""
+    below_target = (variables for node, variables in by_node.items() if f"{node}/".startswith(f"{target}/"))
+    originals = (x for variables in below_target for x in variables if not x.same_as)
+    return [replace(x, name=name + x.name.removeprefix(target), same_as=x.name) for x in originals]
 
 
-def _broken(path: Path, name: str, link: Any) -> Variable:
+def _unresolved_link(path: Path, name: str, link: Any) -> Variable:
     is_external = isinstance(link, h5py.ExternalLink)
-    return Variable.unreadable(path, name, _ELSEWHERE if is_external else "a link to nothing within the file")
+    return Variable.unreadable(path, name, _HOLDS_EXTERNAL_LINK if is_external else "a link to nothing within the file")
 
 
-def _from_matlab(path: Path, found: list[Variable], items: dict[str, _Item]) -> list[Variable]:
-    """Cells, arrays of structs and tables are webs of references, which mat-io follows."""
-    if any(variable.holds == _ELSEWHERE for variable in found):
-        return found
-    webs = {
+def _expand_matlab_containers(path: Path, variables: list[Variable], nodes: dict[str, _Node]) -> list[Variable]:
+    """Replace the placeholders for MATLAB cells, struct arrays, tables and strings by their contents.
+
+    MATLAB stores these as references to other objects, which mat-io can follow.
+    """
+    # Keep mat-io away from a file with external links, since it might follow them.
+    if any(variable.holds == _HOLDS_EXTERNAL_LINK for variable in variables):
+        return variables
+    containers = {
         name.split("/")[0]
-        for name, item in items.items()
-        if item.dtype is not None
+        for name, node in nodes.items()
+        if node.dtype is not None
         and not name.startswith("#")
-        and (h5py.check_ref_dtype(item.dtype) or item.attributes.get("MATLAB_class") in ("table", "string"))
+        and (h5py.check_ref_dtype(node.dtype) or node.attributes.get("MATLAB_class") in ("table", "string"))
     }
-    for root in sorted(webs):
-        members = matlab.contents(path, root)
-        # Plain arrays stay as they are, to be read in parts.
-        plain = {x.name for x in found if not x.holds or x.name.split("/")[0] != root or not members}
-        found = [x for x in found if x.name in plain] + [x for x in members if x.name not in plain]
-    return found
+    for root in sorted(containers):
+        members = matlab.read_container(path, root)
+        # Keep our own variables for plain arrays, because they can be read in parts.
+        kept = {x.name for x in variables if not x.holds or x.name.split("/")[0] != root or not members}
+        variables = [x for x in variables if x.name in kept] + [x for x in members if x.name not in kept]
+    return variables

@@ -1,4 +1,8 @@
-"""MATLAB's variables. SciPy reads plain arrays soonest, and mat-io reads what holds others, and objects."""
+"""Reading the variables of MATLAB files.
+
+SciPy reads the plain arrays of versions 4 to 7, because it is faster. mat-io reads containers (structs, cells, tables
+and strings) and objects, also for the files of version 7.3 that `hdf5` handles.
+"""
 
 import math
 from collections import defaultdict
@@ -13,36 +17,41 @@ from scipy.io import matlab
 
 from isp_keras import limits
 from isp_keras.errors import InputError
-from isp_keras.io.sandbox import isolated
+from isp_keras.io.sandbox import run_sandboxed
 from isp_keras.io.storage import parsing
-from isp_keras.io.variables import EMPTY, LONGEST_TEXT, OBJECT, TEXT, Variable, joined, stacked
+from isp_keras.io.variables import HOLDS_NOTHING, HOLDS_OBJECT, HOLDS_TEXT, MAX_TEXT_LENGTH, Variable, joined, stacked
 
-NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
-CONTAINERS = {"struct", "cell", "table", "string"}
+# The MATLAB classes of numeric arrays.
+NUMERIC_CLASSES = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
+# The MATLAB classes whose contents are known only once they are loaded.
+_CONTAINER_CLASSES = {"struct", "cell", "table", "string"}
 
 
-def variables(path: Path) -> list[Variable]:
-    found = []
-    for name, shape, kind in _listing(path):
+def read_variables(path: Path) -> list[Variable]:
+    """List a file's variables. Containers and short strings are loaded now, and numeric arrays only on demand."""
+    variables = []
+    for name, shape, matlab_class in _list_entries(path):
         if not math.prod(shape):
-            found.append(Variable.unreadable(path, name, EMPTY))
-        elif kind in NUMBERS:
-            found.append(Variable(path, name, shape, partial(isolated, f"{__name__}.fetch", path, name)))
-        elif kind in CONTAINERS and math.prod(shape) <= limits.SENSORS:
-            found += contents(path, name) or members(path, name, fetch(path, name))
-        elif kind == "char" and math.prod(shape) <= LONGEST_TEXT:
-            found += members(path, name, fetch(path, name))
+            variables.append(Variable.unreadable(path, name, HOLDS_NOTHING))
+        elif matlab_class in NUMERIC_CLASSES:
+            variables.append(Variable(path, name, shape, partial(run_sandboxed, f"{__name__}.fetch", path, name)))
+        elif matlab_class in _CONTAINER_CLASSES and math.prod(shape) <= limits.SENSORS:
+            variables += read_container(path, name) or _flatten(path, name, fetch(path, name))
+        elif matlab_class == "char" and math.prod(shape) <= MAX_TEXT_LENGTH:
+            variables += _flatten(path, name, fetch(path, name))
         else:
-            found.append(Variable.unreadable(path, name, described(kind)))
-    return found
+            variables.append(Variable.unreadable(path, name, describe_class(matlab_class)))
+    return variables
 
 
-def described(kind: str) -> str:
-    return TEXT if kind in ("char", "string") else f"a MATLAB {kind}"
+def describe_class(matlab_class: str) -> str:
+    """Return the value of `Variable.holds` for a MATLAB class that is not read as numbers."""
+    return HOLDS_TEXT if matlab_class in ("char", "string") else f"a MATLAB {matlab_class}"
 
 
-def _listing(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
-    # SciPy cannot list a file that holds an object.
+def _list_entries(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    """List the name, shape and MATLAB class of each top-level variable."""
+    # SciPy cannot list a file that holds an object, so fall back on mat-io for those.
     with suppress(InputError), parsing(path), path.open("rb") as file:
         listed = [entry for entry in matlab.whosmat(file) if not entry[0].startswith("__")]
         if not any(kind == "opaque" for _, _, kind in listed):
@@ -55,13 +64,20 @@ def _listing(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
 
 
 def fetch(path: Path, name: str) -> Any:
+    """Load one variable with SciPy.
+
+    The result need not be an array. It is None for an object, which SciPy cannot find by name, and a string for a
+    variable that SciPy fails to read.
+    """
     with parsing(path), path.open("rb") as file:
-        # SciPy knows no object by its name, and gives text in place of a variable that it cannot read.
         return matlab.loadmat(file, variable_names=[name]).get(name)
 
 
-def contents(path: Path, name: str) -> list[Variable]:
-    """What a container holds, in any version of the format. Nothing if mat-io fails, as it may on any rare object."""
+def read_container(path: Path, name: str) -> list[Variable]:
+    """Load the arrays within a container with mat-io, from a file of any version.
+
+    The list is empty if mat-io fails, as it may on any uncommon object.
+    """
     import matio
 
     try:
@@ -69,12 +85,15 @@ def contents(path: Path, name: str) -> list[Variable]:
             value = matio.load_from_mat(path, variable_names=[name], add_table_attrs=True)[name]
     except InputError:
         return []
-    return members(path, name, value)
+    return _flatten(path, name, value)
 
 
-def members(path: Path, name: str, value: Any) -> list[Variable]:
-    """The arrays within a value, at any depth. Those of a cell or an array of structs are stacked, name by name."""
-    if hasattr(value, "columns"):
+def _flatten(path: Path, name: str, value: Any) -> list[Variable]:
+    """List the arrays within a loaded value, at any depth.
+
+    The entries of a cell or a struct array are stacked field by field, so `scan(m).u` gives one variable "scan/u".
+    """
+    if hasattr(value, "columns"):  # mat-io loads a MATLAB table as a pandas DataFrame.
         units = value.attrs.get("VariableUnits", ())
         units = units if len(units) == len(value.columns) else [""] * len(value.columns)
         return [
@@ -82,23 +101,24 @@ def members(path: Path, name: str, value: Any) -> list[Variable]:
             for column, unit in zip(value.columns, units, strict=True)
         ]
     if type(value) is not np.ndarray:
-        return [Variable.unreadable(path, name, OBJECT)]
+        return [Variable.unreadable(path, name, HOLDS_OBJECT)]
     if value.dtype.kind not in "OV" or not value.size or value.size > limits.SENSORS:
-        # It has been loaded, but what is made of it would take several times as much.
+        # The array is in memory, but keep the size limit in force: processing it would take several times as much.
         return [replace(Variable.of(path, name, value), is_loaded=False)]
-    pieces = defaultdict(list)
+    pieces_by_name = defaultdict(list)
     for entry in value.flat:
-        parts = {joined(name, field): entry[field] for field in value.dtype.names or ()} or {name: entry}
-        for member in (member for part in parts.items() for member in members(path, *part)):
-            pieces[member.name].append(member)
-    return [_whole(each, value.shape) for each in pieces.values()]
+        fields = {joined(name, field): entry[field] for field in value.dtype.names or ()} or {name: entry}
+        for member in (member for field in fields.items() for member in _flatten(path, *field)):
+            pieces_by_name[member.name].append(member)
+    return [_stack_entries(pieces, value.shape) for pieces in pieces_by_name.values()]
 
 
-def _whole(pieces: list[Variable], shape: tuple[int, ...]) -> Variable:
-    if len(pieces) != math.prod(shape):
+def _stack_entries(pieces: list[Variable], container_shape: tuple[int, ...]) -> Variable:
+    """Combine one array from each entry of a container into a variable whose leading axes are the container's."""
+    if len(pieces) != math.prod(container_shape):
         return Variable.unreadable(pieces[0].path, pieces[0].name, "a part of only some entries")
-    whole = stacked(pieces[0].name, pieces) if len(pieces) > 1 else pieces[0]
-    if len(pieces) == 1 or whole.holds or whole.size > limits.ARRAY_ENTRIES:
-        return whole
-    values = whole.read().reshape(*(size for size in shape if size != 1), *whole.shape[1:])
-    return replace(Variable.of(whole.path, whole.name, values), is_padded=whole.is_padded)
+    stack = stacked(pieces[0].name, pieces) if len(pieces) > 1 else pieces[0]
+    if len(pieces) == 1 or stack.holds or stack.size > limits.ARRAY_ENTRIES:
+        return stack
+    values = stack.read().reshape(*(size for size in container_shape if size != 1), *stack.shape[1:])
+    return replace(Variable.of(stack.path, stack.name, values), is_padded=stack.is_padded)
