@@ -15,6 +15,7 @@ from isp_keras.errors import InputError
 from isp_keras.io.names import RENAMEABLE, Label, Term, labels, plain_name
 from isp_keras.io.units import LENGTH, factor_of
 from isp_keras.io.variables import Variable
+from isp_keras.messages import Option
 
 logger = logging.getLogger(__name__)
 
@@ -74,7 +75,7 @@ def check_names(renamed: Mapping[str, str]) -> None:
         raise InputError('names must be a dict, such as {"u": "pressure"}')
     unknown = [ours for ours in renamed if ours not in RENAMEABLE]
     if unknown:
-        raise InputError(f"--names does not know {unknown[0]!r}; choose from {', '.join(RENAMEABLE)}")
+        raise InputError(f"{Option('names')} does not know {unknown[0]!r}; choose from {', '.join(RENAMEABLE)}")
 
 
 def labels_of(variable: Variable) -> tuple[Label, ...]:
@@ -145,7 +146,7 @@ class Finder:
         """Return the best match for a term, or None if there is none. Raise `InputError` if two tie for best."""
         ranked = sorted(self._ranked_matches(term, fits), key=lambda pair: pair[0])
         if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
-            remedy = f"choose with --names {term.name}=NAME" if self._has_names_option else "rename one"
+            remedy = f"choose with {Option('names', {term.name: 'NAME'})}" if self._has_names_option else "rename one"
             first, second = (found.name for _, found in ranked[:2])
             # A field that occurs in many groups is probably stored as one group for each frequency.
             if term.takes_any_unit and len({found.variable.group for _, found in ranked}) > 2:
@@ -270,7 +271,7 @@ class Finder:
     def missing(self, term: Term, extra_advice: str = "") -> InputError:
         """Build the error for a term that was not found. If `explain` knows a more specific cause, raise that."""
         self.explain(term)
-        remedy = f"add it, or name it with --names {term.name}=NAME{extra_advice}"
+        remedy = f"add it, or name it with {Option('names', {term.name: 'NAME'})}{extra_advice}"
         return InputError(f"{self.path} has no `{term.name}`: it holds {self.listing}; {remedy}")
 
 

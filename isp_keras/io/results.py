@@ -8,6 +8,7 @@ from numpy import ndarray
 
 from isp_keras.errors import InputError
 from isp_keras.io import storage
+from isp_keras.messages import Option
 from isp_keras.result import Result
 
 logger = logging.getLogger(__name__)
@@ -70,7 +71,7 @@ def read_result(folder: Path) -> Result:
     if not (folder / SETTINGS).exists():
         raise InputError(f"{folder} is not a run folder: it holds no {SETTINGS}")
     if not (folder / METRICS).exists():
-        raise InputError(f"the run in {folder} is not finished; repeat its command with --resume")
+        raise InputError(f"the run in {folder} is not finished; repeat its command with {Option('resume')}")
     arrays = storage.read_npz(folder / ARRAYS, _REQUIRED_ARRAYS)
     fields: dict[str, Any] = {name: arrays[name] for name in _REQUIRED_ARRAYS + _OPTIONAL_ARRAYS if name in arrays}
     fields |= {group: storage.prefixed(arrays, f"{group}_") for group in _ARRAY_GROUPS}
