@@ -46,14 +46,14 @@ def number(cell: str) -> complex | None:
         return None
 
 
-def is_gap(cell: str) -> bool:
+def is_missing(cell: str) -> bool:
     """Return whether a cell is empty or marks a missing value, as "NaN" and "NA" do."""
     return bool(_MISSING_VALUE.fullmatch(cell))
 
 
 def is_number(cell: str) -> bool:
     """Return whether a cell holds a number, and not text or a missing value."""
-    return not is_gap(cell) and number(cell) is not None
+    return not is_missing(cell) and number(cell) is not None
 
 
 def is_text(cell: str) -> bool:
