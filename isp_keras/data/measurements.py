@@ -24,7 +24,7 @@ from isp_keras.data.validation import (
     trim_spectrum,
 )
 from isp_keras.errors import InputError
-from isp_keras.phrasing import phrased
+from isp_keras.messages import Option
 
 # The digest tells this many levels apart. The irrational factor keeps tidy numbers off the rounding boundaries.
 # Run folders store the digest, so a change to it would keep them from resuming.
@@ -120,7 +120,7 @@ class Measurements:
         data = data.at(sounding)
         if data.missing is not None:
             notes.append(f"{np.count_nonzero(data.missing)} of {data.u.size} samples are missing; the rest are used")
-        return replace(data, notes=(*notes, *map(phrased, trimmed)))
+        return replace(data, notes=(*notes, *trimmed))
 
     @property
     def dimension(self) -> int:
@@ -187,7 +187,9 @@ class Measurements:
     def far_field(self) -> "Measurements":
         """The paper's far-field variant: ∂u/∂ν is replaced by iku, which holds only far away."""
         if self.boundary.normals is None:
-            raise InputError("these sensors have no normals, and u alone serves them at any distance; drop --far-field")
+            raise InputError(
+                f"these sensors have no normals, and u alone serves them at any distance; drop {Option('far_field')}"
+            )
         return replace(self, dudn=1j * self.k[:, None] * self.u)
 
     def conjugated(self) -> "Measurements":

@@ -16,6 +16,7 @@ from isp_keras import limits
 from isp_keras.data.sensors import Boundary, Layout, fit_ring, flat_axes, lie_along_a_curve
 from isp_keras.data.validation import shaped, warn
 from isp_keras.errors import InputError
+from isp_keras.messages import Option
 from isp_keras.settings import positive_number, whole_number
 
 # Stored positions agree with a given ring if they are within this share of its radius.
@@ -44,13 +45,15 @@ def place_detectors(
 ) -> Detectors:
     """From the positions that were read and the ring that was given. Each assumption joins the notes."""
     if radius is None and stored is not None and stored.are_directions:
-        raise InputError("the file has the detectors' angles, but no radius; give --ring-radius")
+        raise InputError(f"the file has the detectors' angles, but no radius; give {Option('ring_radius')}")
     if stored is None or angles is not None:
         if radius is None:
-            raise InputError("the file does not say where the detectors are; give --positions, or --ring-radius")
+            raise InputError(
+                f"the file does not say where the detectors are; give {Option('positions')}, or {Option('ring_radius')}"
+            )
         given = _on_a_ring(count, radius, angles, notes)
         if stored is not None and not are_alike(stored.points, given.points):
-            warn(notes, "--angles takes the place of the file's angles or positions, which differ from it")
+            warn(notes, f"{Option('angles')} takes the place of the file's angles or positions, which differ from it")
         return given
     if radius is not None and stored.are_directions:
         notes.append(_describe(radius * stored.points))
@@ -61,16 +64,16 @@ def place_detectors(
     ring = fit_ring(detectors.points)
     if radius is not None and (len(flat_axes(detectors.points)) or not ring.is_near(_SAME_RING)):
         assumed = _on_a_ring(count, radius, None, notes)
-        warn(notes, "the file's positions form no ring and were not used; to use them, drop --ring-radius")
+        warn(notes, f"the file's positions form no ring and were not used; to use them, drop {Option('ring_radius')}")
         return assumed
     notes += [*plane_notes, _describe(detectors.points)]
     if radius is None:
         return detectors
     if abs(ring.radius / radius - 1) < _SAME_RING:
-        notes.append(f"their radius, {ring.radius:.6g}, takes the place of --ring-radius")
+        notes.append(f"their radius, {ring.radius:.6g}, takes the place of {Option('ring_radius')}")
         return detectors
     scale = radius / ring.radius
-    warn(notes, f"the file's positions have a radius of {ring.radius:.6g}; they were scaled to --ring-radius")
+    warn(notes, f"the file's positions have a radius of {ring.radius:.6g}; they were scaled to {Option('ring_radius')}")
     view = None if detectors.view is None else scale * detectors.view
     return Detectors(scale * detectors.points, detectors.facing, view)
 
@@ -85,7 +88,7 @@ def _on_a_ring(count: int, radius: float, angles: Sequence[float] | None, notes:
     if angles is None:
         notes.append(
             f"assumed: {count} detectors evenly round a full ring, counter-clockwise from +x; "
-            "if they are not, give --angles or --positions"
+            f"if they are not, give {Option('angles')} or {Option('positions')}"
         )
         return Detectors(Boundary.circle(radius, count).points)
     turns = np.radians(np.linspace(angles[0], angles[1], count))
@@ -203,7 +206,9 @@ class Conversion:
         if self.frame not in (None, MEAN):
             whole_number(f"frame, if it is not {MEAN!r},", self.frame, 0, limits.ARRAY_ENTRIES)
         if self.positions is not None and (self.angles is not None or self.ring_radius is not None):
-            raise InputError("--positions places the detectors; leave out --ring-radius and --angles")
+            raise InputError(
+                f"{Option('positions')} places the detectors; leave out {Option('ring_radius')} and {Option('angles')}"
+            )
         if self.angles is not None:
             object.__setattr__(self, "angles", self._checked_angles())
         for name, ends in (("band", self.band), ("gate", self.gate)):
@@ -212,7 +217,7 @@ class Conversion:
 
     def _checked_angles(self) -> tuple[float, float]:
         if self.ring_radius is None:
-            raise InputError("--angles needs --ring-radius")
+            raise InputError(f"{Option('angles')} needs {Option('ring_radius')}")
         first, last = shaped("angles", self.angles, (2,), float).tolist()
         if not 0 < abs(last - first) <= _FULL_TURN:
             raise InputError(f"the first and last angle must differ, by at most {_FULL_TURN} degrees")

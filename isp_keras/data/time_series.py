@@ -24,7 +24,7 @@ from isp_keras.data.sensors import aperture
 from isp_keras.data.sinogram import FEWEST, Conversion, Detectors, Recording, Sinogram, Unset, place_detectors
 from isp_keras.data.validation import warn
 from isp_keras.errors import InputError
-from isp_keras.phrasing import phrased
+from isp_keras.messages import Option
 from isp_keras.utils.cache import remembered
 from isp_keras.utils.progress import task_bar
 from isp_keras.utils.slicing import blocks
@@ -55,8 +55,8 @@ def to_measurements(recording: Recording, options: Conversion) -> Measurements:
         pressure = pressure[:-1]
         notes.append("the last detector repeats the first, as 360° does 0°, and was left out")
     detectors = place_detectors(recording.detectors, len(pressure), options.ring_radius, options.angles, notes)
-    rate = _given_or_stored("--sample-rate", options.sample_rate, recording.sample_rate, notes)
-    speed = _given_or_stored("--sound-speed", options.sound_speed, recording.sound_speed, notes)
+    rate = _given_or_stored("sample_rate", options.sample_rate, recording.sample_rate, notes)
+    speed = _given_or_stored("sound_speed", options.sound_speed, recording.sound_speed, notes)
     times = _start_time(options.start_time, recording.start_time, rate, notes) + np.arange(pressure.shape[1]) / rate
     whole = _sinogram(pressure, times, rate, speed, detectors)
     _require_plausible(whole)
@@ -80,7 +80,7 @@ def to_measurements(recording: Recording, options: Conversion) -> Measurements:
     view = None if detectors.view is None else tuple(detectors.view.ravel().tolist())
     notes = [*recording.notes, *notes, *data.notes]
     data = replace(data, field_of_view=view, noise_floor=noise_floor(record), sound_speed=speed, sample_rate=rate)
-    return replace(data, notes=tuple(map(phrased, notes)))
+    return replace(data, notes=tuple(notes))
 
 
 def _closes_its_ring(pressure: ndarray) -> bool:
@@ -98,19 +98,19 @@ def _start_time(given: float, stored: float | None, rate: float, notes: list[str
         notes += [f"the first sample is at {stored:g} s, from the file"] if stored else []
         return stored
     if abs(given - stored) * rate > _SAME_START:
-        warn(notes, f"--start-time {given:g} takes the place of the file's {stored:g}")
+        warn(notes, f"{Option('start_time')} {given:g} takes the place of the file's {stored:g}")
     return given
 
 
-def _given_or_stored(flag: str, given: float | None, stored: float | None, notes: list[str]) -> float:
-    what = flag.removeprefix("--").replace("-", " ")
+def _given_or_stored(name: str, given: float | None, stored: float | None, notes: list[str]) -> float:
+    what = name.replace("_", " ")
     if given is None:
         if stored is None:
-            raise InputError(f"the signals come with no {what}; give {flag}")
+            raise InputError(f"the signals come with no {what}; give {Option(name)}")
         notes.append(f"{what} {stored:g}, from the file")
         return stored
     if stored is not None and not math.isclose(given, stored, rel_tol=_SAME_VALUE):
-        notes.append(f"{flag} {given:g} takes the place of the file's {stored:g}")
+        notes.append(f"{Option(name)} {given:g} takes the place of the file's {stored:g}")
     return given
 
 
@@ -166,7 +166,7 @@ def _gated(record: Sinogram, gate: Sequence[float] | None, offset: float | None)
         record = replace(record, lowest_frequency=1 / np.ptp(times))
         notes.append("the signals drift before any sound comes; a line was taken off each, with the longest waves")
     if not pressure.any():
-        raise InputError("the signals are constant within the gate; check the variable and --gate")
+        raise InputError(f"the signals are constant within the gate; check the variable and {Option('gate')}")
     notes.append(f"gate {times[0]:.4g} to {times[-1]:.4g} s, offset {np.median(offsets):.3g}")
     return replace(record, pressure=pressure, times=times), notes
 
@@ -289,5 +289,6 @@ def wave_numbers(record: Sinogram, band: Sequence[float], reach: float) -> ndarr
     if high * record.radius < 1:
         raise InputError(f"at {band[1]:g} Hz a wave is far longer than the detectors are wide; give the band in Hz")
     count = max(FEWEST, int(np.ceil((high - low) * 2 * reach / np.pi)))
-    limits.require_at_most(count, limits.WAVE_NUMBERS, "the number of wave numbers", "narrow --band or --gate")
+    remedy = f"narrow {Option('band')} or {Option('gate')}"
+    limits.require_at_most(count, limits.WAVE_NUMBERS, "the number of wave numbers", remedy)
     return low + (np.arange(count) + 0.5) * (high - low) / count

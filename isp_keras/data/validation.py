@@ -13,7 +13,7 @@ from scipy import spatial
 
 from isp_keras import limits
 from isp_keras.errors import InputError
-from isp_keras.phrasing import phrased
+from isp_keras.messages import Option
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ _WIDEST_RANGE = 1e100
 def warn(notes: list[str], note: str) -> None:
     """A note that may mean a wrong picture, and so must reach those who read none."""
     notes.append(note)
-    logger.warning("%s", phrased(note))
+    logger.warning("%s", note)
 
 
 def checked_wave_numbers(k: ArrayLike) -> ndarray:
@@ -113,7 +113,8 @@ def trim_spectrum(k: ndarray, fields: dict[str, Any]) -> tuple[ndarray, list[str
         kept[np.flatnonzero(kept)[kept.sum() // 2 :]] = False
         notes.append("left out the upper half of the frequencies, which mirrors the lower")
     fields |= {name: values[kept] for name, values in fields.items()}
-    return k[kept], [*notes, "if `u` is from MATLAB's or NumPy's `fft`, its time factor exp(+iωt) needs --conjugate"]
+    notes.append(f"if `u` is from MATLAB's or NumPy's `fft`, its time factor exp(+iωt) needs {Option('conjugate')}")
+    return k[kept], notes
 
 
 def _is_mirrored(u: ndarray, k: ndarray) -> bool:
