@@ -1,5 +1,6 @@
-"""Green's function, harmonics, the paper's kernel, quadrature and the grid, in one code path for 2D and 3D.
+"""Green's functions, harmonics, quadrature rules, the periodic grid and the paper's kernel, in 2D and 3D alike.
 
-Convention: u = ∫ Φ_k f solves Δu + k²u = −f, with time factor exp(−iωt).
-Shapes, here and above: n is the dimension, M counts wave numbers, P sensors and N grid points an axis.
+The field u = ∫ Φ_k f solves Δu + k²u = −f, and the time factor is exp(−iωt). Array shapes throughout the package use
+n for the dimension, M for the number of wave numbers, P for the number of sensors, and N for the number of grid points
+along each axis.
 """

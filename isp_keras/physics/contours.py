@@ -1,4 +1,4 @@
-"""Where a function on a grid passes a level: by marching squares in 2D, and marching cubes in 3D."""
+"""Meshes of the level sets of functions on a grid, by marching squares in 2D and marching cubes in 3D."""
 
 from collections.abc import Iterable
 
@@ -7,27 +7,44 @@ from numpy import ndarray
 
 
 def zeros_of(functions: Iterable[ndarray], axes: ndarray) -> dict[str, ndarray]:
-    """The `vertices` (V × n) and `faces` (F × n) of one mesh. A face numbers the ends of a segment or a triangle."""
+    """Extract the zero level sets of several functions as one mesh.
+
+    Parameters
+    ----------
+    functions : iterable of ndarray
+        Values on the grid. A function that does not change sign adds nothing to the mesh.
+    axes : ndarray, shape (n, N)
+        The grid's evenly spaced coordinates along each axis.
+
+    Returns
+    -------
+    dict of ndarray
+        "vertices", shape (V, n), holds coordinates. "faces", shape (F, n), holds the vertex indices of each line
+        segment in 2D, or of each triangle in 3D.
+    """
     from skimage import measure  # Slow to import.
 
     n = len(axes)
-    vertices, faces, count = [np.empty((0, n))], [np.empty((0, n), int)], 0
+    vertices, faces, vertex_count = [np.empty((0, n))], [np.empty((0, n), int)], 0
     for values in functions:
         if not values.min() < 0 < values.max():
             continue
         if n == 2:
-            found = [(line, np.arange(len(line) - 1)[:, None] + [0, 1]) for line in measure.find_contours(values, 0)]
+            meshes = [(line, np.arange(len(line) - 1)[:, None] + [0, 1]) for line in measure.find_contours(values, 0)]
         else:
-            found = [measure.marching_cubes(values, 0, gradient_direction="ascent", allow_degenerate=False)[:2]]
-        for places, corners in found:
-            vertices.append(axes[:, 0] + (axes[:, 1] - axes[:, 0]) * places.astype(float))
-            faces.append(count + corners)
-            count += len(places)
+            meshes = [measure.marching_cubes(values, 0, gradient_direction="ascent", allow_degenerate=False)[:2]]
+        for grid_positions, mesh_faces in meshes:
+            vertices.append(axes[:, 0] + (axes[:, 1] - axes[:, 0]) * grid_positions.astype(float))
+            faces.append(vertex_count + mesh_faces)
+            vertex_count += len(grid_positions)
     return {"vertices": np.vstack(vertices), "faces": np.vstack(faces).astype(np.int32)}
 
 
 def vertex_normals(vertices: ndarray, faces: ndarray) -> ndarray:
-    """For triangles of `zeros_of`: unit vectors toward the side where the function is negative."""
+    """Return the unit normals (V, 3) at the vertices of a triangle mesh from `zeros_of`.
+
+    They point to the side where the function is negative.
+    """
     first, second, third = vertices[faces.T]
     sums = np.zeros_like(vertices)
     np.add.at(sums, faces, np.cross(second - first, third - first)[:, None])

@@ -1,4 +1,4 @@
-"""Green's functions of the Helmholtz equation, as functions of the distance r = |x − y|."""
+"""The outgoing Green's function Φ_k of the Helmholtz equation, as a function of the distance r = |x − y|."""
 
 import numpy as np
 from numpy import ndarray
@@ -6,7 +6,24 @@ from scipy import special
 
 
 def green(k: ndarray | float, r: ndarray, dimension: int) -> tuple[ndarray, ndarray]:
-    """Φ_k = (i/4) H₀⁽¹⁾(kr) in 2D or exp(ikr)/(4πr) in 3D, and dΦ_k/dr."""
+    """Evaluate the Green's function of the volume potential (2.1), and its radial derivative.
+
+    Φ_k(r) = (i/4) H₀⁽¹⁾(kr) in 2D, and exp(ikr)/(4πr) in 3D.
+
+    Parameters
+    ----------
+    k : float or ndarray
+        Wave numbers, in radians per unit length.
+    r : ndarray
+        Positive distances, which broadcast against `k`.
+    dimension : {2, 3}
+        The dimension of the space in which the waves spread.
+
+    Returns
+    -------
+    value, derivative : ndarray of complex
+        Φ_k and dΦ_k/dr, each with the shape of ``k * r``.
+    """
     kr = k * r
     if dimension == 2:
         return (
@@ -18,17 +35,20 @@ def green(k: ndarray | float, r: ndarray, dimension: int) -> tuple[ndarray, ndar
 
 
 def imag_green_peak(k: ndarray | float, dimension: int) -> ndarray:
-    """Im Φ_k(0): 1/4 in 2D, k/4π in 3D."""
+    """Return the peak value Im Φ_k(0), which is 1/4 in 2D and k/(4π) in 3D."""
     return np.full(np.shape(k), 0.25) if dimension == 2 else np.asarray(k) / (4 * np.pi)
 
 
 def imag_green(k: ndarray | float, r: ndarray, dimension: int) -> ndarray:
-    """Im Φ_k = J₀(kr)/4 in 2D, k j₀(kr)/4π in 3D."""
-    shape = special.j0(k * r) if dimension == 2 else np.sinc(k * r / np.pi)
-    return imag_green_peak(k, dimension) * shape
+    """Evaluate Im Φ_k(r), which is J₀(kr)/4 in 2D and k j₀(kr)/(4π) in 3D.
+
+    This is the kernel of the imaging function I_k = Im Φ_k ∗ f (Theorem 2.1). Unlike Φ_k, it is smooth at r = 0.
+    """
+    profile = special.j0(k * r) if dimension == 2 else np.sinc(k * r / np.pi)
+    return imag_green_peak(k, dimension) * profile
 
 
 def imag_green_derivative(k: float, r: ndarray, dimension: int) -> ndarray:
-    """d(Im Φ_k)/dr."""
-    shape = special.j1(k * r) if dimension == 2 else special.spherical_jn(1, k * r)
-    return -k * imag_green_peak(k, dimension) * shape
+    """Evaluate the radial derivative of Im Φ_k, which is −k J₁(kr)/4 in 2D and −k² j₁(kr)/(4π) in 3D."""
+    profile = special.j1(k * r) if dimension == 2 else special.spherical_jn(1, k * r)
+    return -k * imag_green_peak(k, dimension) * profile

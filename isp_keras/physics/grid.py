@@ -1,4 +1,4 @@
-"""The periodic grid on the cube G_R, and the paper's Fourier basis on it."""
+"""The region that contains the source, the periodic grid around it, and the Fourier basis of the paper's Section 3."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,22 +11,32 @@ from scipy import fft
 
 from isp_keras.physics.quadrature import lattice
 
-# A side of a box that falls on grid points keeps them, though rounding moves it by this share of a step.
-_ROUNDING = 1e-9
+# Tolerance, in grid steps, that keeps grid points on a side of a box inside it despite round-off.
+_EDGE_TOLERANCE = 1e-9
 
+# The pair (direction, offset) stands for the half-space x·direction ≥ offset.
 HalfSpace = tuple[tuple[float, ...], float]
 
 
 def index_cube(modes: int, dimension: int) -> ndarray:
-    """The indices [−J+1, J]ⁿ as rows (Q × n), the last axis running fastest."""
+    """Return the Fourier indices j in [−J + 1, J]ⁿ for J = `modes`, shape ((2J)ⁿ, n), the last axis running fastest."""
     return lattice([np.arange(1 - modes, modes + 1)] * dimension).reshape(-1, dimension)
 
 
 @dataclass(frozen=True)
 class Region:
-    """Where the source lies: the ball B_ρ or, with `half_sides`, a box whose longest half side is ρ.
+    """A ball or a box that contains the support of the source.
 
-    With `front` = (d, h), it is only the part of that where x·d ≥ h: the side that straight sensors face.
+    Attributes
+    ----------
+    centre : tuple of float
+        The n coordinates of the centre.
+    rho : float
+        The radius ρ of the ball B_ρ, or the longest half side of the box.
+    half_sides : tuple of float, optional
+        Half of the box's side along each axis. None for a ball.
+    front : (direction, offset), optional
+        Restricts the region to the half-space x·direction ≥ offset, which a linear or planar sensor array faces.
     """
 
     centre: tuple[float, ...]
@@ -36,46 +46,58 @@ class Region:
 
     @classmethod
     def between(cls, bounds: ArrayLike) -> "Region":
-        """The box of XMIN, XMAX, YMIN, YMAX and, in 3D, ZMIN, ZMAX."""
+        """Build the box with the bounds (xmin, xmax, ymin, ymax), followed in 3D by (zmin, zmax)."""
         lower, upper = np.reshape(bounds, (-1, 2)).T
         halves = ((upper - lower) / 2).tolist()
         return cls(tuple(((lower + upper) / 2).tolist()), max(halves), tuple(halves))
 
     @property
     def radius(self) -> float:
-        """Of the smallest ball that holds it."""
+        """The radius of the ball, or of the ball that circumscribes the box."""
         return self.rho if self.half_sides is None else math.hypot(*self.half_sides)
 
     @property
     def bounds(self) -> tuple[float, ...] | None:
-        """Of a box, as `between` takes them, less the rounding in its centre."""
+        """The bounds of the box as `between` takes them, rounded to 14 digits to undo round-off. None for a ball."""
         ends = [(x - half, x + half) for x, half in zip(self.centre, self.half_sides or (), strict=False)]
         return tuple(float(f"{end:.14g}") for pair in ends for end in pair) or None
 
     def widened(self, factor: float) -> "Region":
+        """Return the region scaled by `factor` about its centre. The half-space `front` does not move."""
         halves = self.half_sides and tuple(factor * half for half in self.half_sides)
         return replace(self, rho=factor * self.rho, half_sides=halves)
 
     def random_points(self, count: int, generator: np.random.Generator) -> ndarray:
-        """Evenly spread over it; fewer where its `front` cuts some off."""
+        """Draw `count` uniformly distributed points in the ball or box, and return those that lie within `front`."""
         n = len(self.centre)
         if self.half_sides is None:
-            # A sphere in two more dimensions casts an even shadow on the ball.
-            normal = generator.standard_normal((count, n + 2))
-            points = self.centre + self.rho * normal[:, :n] / np.linalg.norm(normal, axis=1, keepdims=True)
+            # Uniform points on the unit sphere of ℝⁿ⁺² project to uniform points in the unit ball of ℝⁿ.
+            gaussian = generator.standard_normal((count, n + 2))
+            points = self.centre + self.rho * gaussian[:, :n] / np.linalg.norm(gaussian, axis=1, keepdims=True)
         else:
             points = self.centre + generator.uniform(-1, 1, (count, n)) * self.half_sides
         return points if self.front is None else points[points @ self.front[0] >= self.front[1]]
 
     def grid(self, size: int) -> "Grid":
+        """Return the periodic grid around this region, with `size` points per axis."""
         return Grid(self.centre, self.rho, size, self.half_sides, self.front)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """`size` points an axis on centre + [−R, R), where R = 2ρ; `size` is even. The rest is a `Region`.
+    """A uniform periodic grid on the cube G_R = centre + [−R, R)ⁿ around a region, where R = 2ρ.
 
-    The basis is φ_j(x) = (2R)^(−n/2) exp(iπ j·(x − centre)/R).
+    The paper periodises the kernel on this cube (Section 3). With R = 2ρ, the periodic convolution equals the true one
+    inside B_ρ. The orthonormal Fourier basis of the cube is
+
+        φ_j(x) = (2R)^(−n/2) exp(iπ j·(x − centre)/R),    j ∈ ℤⁿ.
+
+    Attributes
+    ----------
+    size : int
+        The number N of points per axis. It is even, and the centre has index N/2.
+    centre, rho, half_sides, front
+        The region, as in `Region`.
     """
 
     centre: tuple[float, ...]
@@ -86,95 +108,130 @@ class Grid:
 
     @property
     def region(self) -> Region:
+        """The region that contains the source."""
         return Region(self.centre, self.rho, self.half_sides, self.front)
 
     @property
     def dimension(self) -> int:
+        """The dimension n, which is 2 or 3."""
         return len(self.centre)
 
     @property
     def half_width(self) -> float:
+        """Half of the cube's side, R = 2ρ."""
         return 2 * self.rho
 
     @property
     def spacing(self) -> float:
+        """The distance 2R/N between neighbouring points."""
         return 2 * self.half_width / self.size
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape (N, ..., N) of an array of values on the grid."""
         return (self.size,) * self.dimension
 
     @property
     def basis_norm(self) -> float:
-        """(2R)^(n/2)."""
+        """The factor (2R)^(n/2) that normalises the basis functions φ_j."""
         return float((2 * self.half_width) ** (self.dimension / 2))
 
     @property
     def axes(self) -> ndarray:
-        """The coordinates, n × N."""
+        """The coordinates along each axis, shape (n, N)."""
         return np.add.outer(self.centre, self.spacing * (np.arange(self.size) - self.size // 2))
 
     @cached_property
     def squared_steps(self) -> ndarray:
-        """Each point's squared distance from the centre, in whole grid steps."""
+        """The squared distance of each grid point from the centre, as an integer in units of the squared spacing."""
         squares = (np.arange(self.size, dtype=np.int32) - self.size // 2) ** 2
         return np.asarray(sum(np.meshgrid(*[squares] * self.dimension, indexing="ij", sparse=True)))
 
     @property
     def wave_numbers(self) -> ndarray:
-        """The lengths of the wave vectors of a real FFT on the grid."""
+        """The length of the wave vector at each entry of a real FFT on the grid, shape (N, ..., N/2 + 1)."""
         squares = (2 * np.pi * fft.fftfreq(self.size)) ** 2
-        halved = [squares] * (self.dimension - 1) + [squares[: self.size // 2 + 1]]
-        return np.sqrt(reduce(np.add.outer, halved)) / self.spacing
+        per_axis = [squares] * (self.dimension - 1) + [squares[: self.size // 2 + 1]]
+        return np.sqrt(reduce(np.add.outer, per_axis)) / self.spacing
 
     @cached_property
     def mask(self) -> ndarray:
-        """The points of the region, with its edge."""
+        """A Boolean array on the grid that is true in the region, its boundary included."""
         if self.front is None:
             return self.within(1)
-        direction, height = self.front
-        return self.within(1) & (reduce(np.add.outer, self.axes * np.array(direction)[:, None]) >= height)
+        direction, offset = self.front
+        return self.within(1) & (reduce(np.add.outer, self.axes * np.array(direction)[:, None]) >= offset)
 
-    def within(self, share: float) -> ndarray:
-        """The points of the ball or box shrunk to this share, decided in grid steps so that no unit moves one."""
+    def within(self, fraction: float) -> ndarray:
+        """Return the mask of the ball or box scaled by `fraction` about its centre, ignoring `front`.
+
+        Distances are compared in grid steps, so that the mask does not depend on the unit of length.
+        """
         if self.half_sides is None:
-            return self.squared_steps <= (share * self.size / 4) ** 2
+            return self.squared_steps <= (fraction * self.size / 4) ** 2
         steps = np.abs(np.arange(self.size) - self.size // 2)
-        near = [steps <= share * half / self.spacing + _ROUNDING for half in self.half_sides]
-        return reduce(np.logical_and.outer, near)
+        inside = [steps <= fraction * half / self.spacing + _EDGE_TOLERANCE for half in self.half_sides]
+        return reduce(np.logical_and.outer, inside)
 
     @property
     def points(self) -> ndarray:
-        """The coordinates of the points of `mask`, in its order."""
+        """The coordinates of the grid points in the region, one per row, in the order of ``values[mask]``."""
         return self.axes[np.arange(self.dimension), np.argwhere(self.mask)]
 
     @property
     def unit_points(self) -> ndarray:
-        """`points`, from the centre and in units of ρ."""
+        """The same as `points`, but relative to the centre and in units of ρ."""
         return (np.argwhere(self.mask) - self.size // 2) * (4 / self.size)
 
     @property
     def box(self) -> tuple[slice, ...]:
-        """The smallest block of the grid that holds B_ρ, and so any region."""
-        middle, reach = self.size // 2, self.size // 4
-        return (slice(middle - reach, middle + reach + 1),) * self.dimension
+        """The slices of the smallest block of the grid that contains B_ρ. The block contains a box region too."""
+        middle, half_size = self.size // 2, self.size // 4
+        return (slice(middle - half_size, middle + half_size + 1),) * self.dimension
 
     def embed(self, values: ndarray) -> ndarray:
-        """Values on `box`, extended by zero to the grid."""
-        whole = np.zeros(self.shape, np.result_type(values, float))
-        whole[self.box] = values
-        return whole
+        """Extend values on the block `box` by zero to the whole grid."""
+        extended = np.zeros(self.shape, np.result_type(values, float))
+        extended[self.box] = values
+        return extended
 
     def synthesize(self, indices: ndarray, coefficients: ndarray) -> ndarray:
-        """Σ_j c_j φ_j on the grid."""
+        """Evaluate the Fourier series Σ_j c_j φ_j on the grid.
+
+        Parameters
+        ----------
+        indices : ndarray of int, shape (Q, n)
+            The Fourier indices j.
+        coefficients : ndarray, shape (Q,)
+            The coefficients c_j.
+
+        Returns
+        -------
+        ndarray of complex, shape (N, ..., N)
+            The values of the series.
+        """
         padded = np.zeros(self.shape, complex)
         padded[tuple(indices.T)] = coefficients
         return fft.fftshift(fft.ifftn(padded, norm="forward")) / self.basis_norm
 
     def analyze(self, indices: ndarray, values: ndarray) -> ndarray:
-        """∫ g conj(φ_j) by the trapezoid rule, for g given on the grid."""
-        used, places = np.unique(indices, return_inverse=True)
+        """Compute the Fourier coefficients ĝ(j) = ∫ g conj(φ_j) of a function g by the trapezoid rule.
+
+        Parameters
+        ----------
+        indices : ndarray of int, shape (Q, n)
+            The Fourier indices j.
+        values : ndarray, shape (N, ..., N)
+            The values of g on the grid.
+
+        Returns
+        -------
+        ndarray of complex, shape (Q,)
+            The coefficients ĝ(j).
+        """
+        used, positions = np.unique(indices, return_inverse=True)
         for axis in reversed(range(self.dimension)):
             values = fft.fft(values, axis=axis, norm="forward").take(used, axis, mode="wrap")
-        # The basis is about the grid's middle, which is half a period from its start.
-        return values[tuple(places.reshape(indices.shape).T)] * (1 - 2 * (indices.sum(axis=1) % 2)) * self.basis_norm
+        # The basis is centred half a period from the FFT's origin, which gives the factor (−1)^(j₁ + ... + jₙ).
+        signs = 1 - 2 * (indices.sum(axis=1) % 2)
+        return values[tuple(positions.reshape(indices.shape).T)] * signs * self.basis_norm

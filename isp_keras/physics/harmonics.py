@@ -1,6 +1,8 @@
-"""Real circular and spherical harmonics Y, and the radial waves that go with them.
+"""Real circular and spherical harmonics Y, and the radial wave functions that go with them.
 
-With B_l = J_l and H_l = H_l⁽¹⁾ in 2D, or j_l and h_l⁽¹⁾ in 3D, and |S| the unit sphere's area,
+The regular and outgoing waves of degree l are B_l = J_l and H_l = H_l⁽¹⁾ in 2D, and B_l = j_l and H_l = h_l⁽¹⁾ in 3D.
+With |S| the area of the unit sphere, and sums over all harmonics, the Jacobi–Anger expansion and the addition theorem
+have the same form in both dimensions:
 
     exp(−ik d·y) = |S| Σ (−i)^l B_l(k|y|) Y(ŷ) Y(d)
     Φ_k(x, y)    = i |S| Im Φ_k(0) Σ H_l(k|x|) B_l(k|y|) Y(x̂) Y(ŷ),    |x| > |y|.
@@ -15,61 +17,77 @@ from scipy import special
 from isp_keras.utils.cache import remembered
 from isp_keras.utils.slicing import blocks
 
-# Past l = x, B_l(x) falls like an Airy function: d digits take about this many times d^(2/3) x^(1/3) degrees.
+# Beyond l = x, B_l(x) decays like an Airy function, and loses d digits within about _AIRY_WIDTH · d^(2/3) x^(1/3)
+# further degrees.
 _AIRY_WIDTH = 1.5
-# A recurrence that starts below this has lost its digits to underflow.
+# A starting value below this is too close to underflow for the recurrence, so B_l is evaluated directly instead.
 _UNDERFLOW = 1e-250
 
 
 def sphere_area(dimension: int) -> float:
+    """Return the measure |S| of the unit circle (2π) or the unit sphere (4π)."""
     return 2 * np.pi * (dimension - 1)
 
 
 def degree_for(bandwidth: float, digits: float = 8) -> int:
-    """The degree beyond which B_l(`bandwidth`) is below about 10^−digits."""
+    """Return the truncation degree beyond which B_l(x) is below about 10^−digits at x = `bandwidth`."""
     return math.ceil(bandwidth + _AIRY_WIDTH * digits ** (2 / 3) * bandwidth ** (1 / 3)) + 2
 
 
 def degree_resolved(count: int, dimension: int) -> int:
-    """The highest degree that has no more harmonics than there are sensors."""
+    """Return the highest degree up to which there are at most `count` harmonics, so one per sensor at most."""
     return (count - 1) // 2 if dimension == 2 else math.isqrt(count) - 1
 
 
 def degrees(degree: int, dimension: int) -> ndarray:
-    """The degree l of each column of `harmonics`; it never decreases."""
-    each = np.arange(degree + 1)
-    return np.repeat(each, np.minimum(each, 1) + 1 if dimension == 2 else 2 * each + 1)
+    """Return the degree l of each column of `harmonics`, in non-decreasing order."""
+    ell = np.arange(degree + 1)
+    return np.repeat(ell, np.minimum(ell, 1) + 1 if dimension == 2 else 2 * ell + 1)
 
 
 @remembered
 def harmonics(degree: int, vectors: ndarray) -> ndarray:
-    """Orthonormal real Y up to `degree` in the directions of `vectors` (P × n): P × H."""
+    """Evaluate the real orthonormal harmonics up to a given degree.
+
+    Parameters
+    ----------
+    degree : int
+        The highest degree L.
+    vectors : ndarray, shape (P, n)
+        The directions at which to evaluate. They need not have unit length.
+
+    Returns
+    -------
+    ndarray, shape (P, H)
+        One column per harmonic, ordered as in `degrees`. H is 2L + 1 in 2D and (L + 1)² in 3D. The array is cached, and
+        therefore read-only.
+    """
     dimension = vectors.shape[1]
     ell = degrees(degree, dimension)
     azimuth = np.arctan2(vectors[:, 1], vectors[:, 0])
-    turns = np.outer(azimuth, np.arange(1, degree + 1))
-    # Order m is in column m, counted from the end when negative.
-    around = np.hstack([np.full((len(vectors), 1), 0.5**0.5), np.cos(turns), np.sin(turns)[:, ::-1]])
+    phases = np.outer(azimuth, np.arange(1, degree + 1))
+    # Column m holds cos(mφ) and column −m holds sin(mφ), so the signed order m indexes the columns.
+    azimuthal = np.hstack([np.full((len(vectors), 1), 0.5**0.5), np.cos(phases), np.sin(phases)[:, ::-1]])
     if dimension == 2:
-        return around[:, np.where(np.arange(len(ell)) % 2, ell, -ell)] / np.sqrt(np.pi)
+        return azimuthal[:, np.where(np.arange(len(ell)) % 2, ell, -ell)] / np.sqrt(np.pi)
     order = np.arange(len(ell)) - ell * (ell + 1)
     polar = np.arctan2(np.hypot(vectors[:, 0], vectors[:, 1]), vectors[:, 2])
-    values = np.sqrt(2) * around[:, order]
+    values = np.sqrt(2) * azimuthal[:, order]
     for rows in blocks(len(vectors), 2 * len(ell)):
         values[rows] *= special.sph_legendre_p_all(degree, degree, polar[rows])[0, ell, np.abs(order)].T
     return values
 
 
 def regular_wave(degree: int | ndarray, x: ndarray | float, dimension: int) -> ndarray:
-    """B_l(x)."""
+    """Evaluate the regular wave B_l(x), which is J_l(x) in 2D and j_l(x) in 3D."""
     return special.jv(degree, x) if dimension == 2 else special.spherical_jn(degree, x)
 
 
 def regular_waves(degree: int, x: ndarray, dimension: int) -> tuple[ndarray, ndarray]:
-    """B_l(x) and B_l′(x) for l = 0 … `degree` and x > 0, each len(x) × (degree + 1)."""
+    """Tabulate B_l(x) and B_l′(x) for l = 0, ..., `degree` and x > 0, each with shape (len(x), degree + 1)."""
     table = np.empty((degree + 2, len(x)))
     table[degree:] = regular_wave(np.arange(degree, degree + 2)[:, None], x, dimension)
-    # The downward recurrence is stable, and far cheaper than one library call an entry.
+    # The downward recurrence is stable, and far cheaper than a library call for each entry.
     for ell in range(degree, 0, -1):
         table[ell - 1] = (2 * ell + dimension - 2) / x * table[ell] - table[ell + 1]
     underflowed = np.abs(table[degree]) < _UNDERFLOW
@@ -78,12 +96,14 @@ def regular_waves(degree: int, x: ndarray, dimension: int) -> tuple[ndarray, nda
 
 
 def outgoing_waves(degree: int, x: ndarray, dimension: int) -> tuple[ndarray, ndarray]:
-    """H_l(x) and H_l′(x) for l = 0 … `degree`, each len(x) × (degree + 1)."""
-    table, first = np.empty((degree + 2, len(x)), complex), np.arange(2)[:, None]
+    """Tabulate H_l(x) and H_l′(x) for l = 0, ..., `degree` and x > 0, each with shape (len(x), degree + 1)."""
+    table, first_degrees = np.empty((degree + 2, len(x)), complex), np.arange(2)[:, None]
     table[:2] = (
-        special.hankel1(first, x) if dimension == 2 else special.hankel1(first + 0.5, x) * np.sqrt(np.pi / 2 / x)
+        special.hankel1(first_degrees, x)
+        if dimension == 2
+        else special.hankel1(first_degrees + 0.5, x) * np.sqrt(np.pi / 2 / x)
     )
-    # H grows with l, so here it is the upward recurrence that is stable.
+    # |H_l| grows with l, so the upward recurrence is the stable one.
     for ell in range(1, degree + 1):
         table[ell + 1] = (2 * ell + dimension - 2) / x * table[ell] - table[ell - 1]
     return table[:-1].T, (np.arange(degree + 1)[:, None] / x * table[:-1] - table[1:]).T
