@@ -1,4 +1,9 @@
-"""Which samples of a record to keep, and the level that they rest at. Times count in crossing times."""
+"""Time gating and baseline estimation for photoacoustic signals.
+
+The laser pulse often leaves a trigger artefact at the start of a recording, and each channel has a DC offset that may
+drift. This module detects these effects, and `time_series` removes them. Times in the constants are in units of
+`Sinogram.travel_time`, which sound takes from the centre of the ring to a detector.
+"""
 
 from typing import NamedTuple
 
@@ -9,120 +14,157 @@ from scipy import ndimage
 from isp_keras.data.sinogram import FEWEST, Sinogram
 from isp_keras.utils.slicing import blocks
 
-# A trigger comes before this time, and this share of its power is common to all detectors. Sound from a source
-# that near the ring would reach only a few of them.
-_TRIGGER_TIME, _TRIGGER_SHARE = 0.1, 0.8
-# After a trigger the gate opens between these times: past its ringing, but before the sound of a central source.
-_EARLIEST_GATE, _LATEST_GATE = 0.2, 0.7
-# A layer near straight detectors reaches them all alike too, so their trigger must come before this time.
-_STRAIGHT_TRIGGER = 0.02
-# Sound has come once the power of the steps between samples, smoothed over the first time, has risen by the next
-# share of its range. The gate opens the last time before that.
-_SMOOTHING, _FIRST_SOUND, _LEAD = 0.02, 0.02, 0.1
-# A signal has begun once it is this share of its peak away from the median of its first few samples.
-_ONSET, _FIRST_SAMPLES = 0.2, 3
-# For Gaussian noise, the median of n samples errs by this many times the median step between them, over √n.
-_MEDIAN_ERROR = 1.3
-# A detector gets a level of its own only if that is this many such errors from the shared one.
+# Latest time at which a trigger artefact can peak.
+_MAX_TRIGGER_TIME = 0.1
+# The same for a straight array. It is earlier, since sound from a nearby layer also reaches all its detectors at once.
+_MAX_TRIGGER_TIME_STRAIGHT = 0.02
+# Smallest fraction of a trigger's power that is common to all detectors. Sound that arrived so early would come from
+# close to the ring, and would reach only a few of them.
+_MIN_COMMON_MODE_FRACTION = 0.8
+# Earliest time at which the gate opens after a trigger, which lets its ringing die out.
+_EARLIEST_GATE = 0.2
+# Latest time at which the gate opens, which is before the sound of a central source arrives.
+_LATEST_GATE = 0.7
+
+# Duration of the moving average that smooths the power of the sample-to-sample differences.
+_ARRIVAL_SMOOTHING_TIME = 0.02
+# The first arrival is where that power has risen above its minimum by this fraction of its range.
+_ARRIVAL_THRESHOLD = 0.02
+# Time by which the gate opens ahead of the first arrival.
+_ARRIVAL_MARGIN = 0.1
+
+# Number of samples at the start of the gate whose median is a channel's starting value.
+_STARTING_SAMPLES = 3
+# A channel's onset is where its departure from the starting value first reaches this fraction of the largest one.
+_ONSET_THRESHOLD = 0.2
+# For Gaussian noise, the standard error of the median of n samples is this factor times median(|p_{i+1} − p_i|)/√n.
+_MEDIAN_ERROR_FACTOR = 1.3
+# Number of standard errors at which a difference between two baselines is significant.
 _SIGNIFICANCE = 3
-# A drift under this share of the sound's deviation does less harm than taking it out would.
-_LEAST_DRIFT = 0.02
-# A record's end is the last of this many parts of it.
-_END_PARTS = 20
+# A drift below this fraction of the signals' standard deviation does less harm than removing it would.
+_MIN_RELATIVE_DRIFT = 0.02
+# The final level of a signal is its mean over the last 1/_END_SEGMENTS of its length.
+_END_SEGMENTS = 20
 
 
 class Trigger(NamedTuple):
-    """When the laser's trigger is over, and when to open the gate after it."""
+    """The times, in seconds, at which a trigger artefact has ended and at which the gate should open."""
 
-    over: float
-    opening: float
+    end: float
+    gate_start: float
 
 
-def find_trigger(record: Sinogram) -> Trigger | None:
-    over = _past_trigger(record)
-    if over is None:
+def find_trigger(sinogram: Sinogram) -> Trigger | None:
+    """Detect the laser's trigger artefact and choose when to open the gate, or return None if there is no artefact."""
+    end = _trigger_end(sinogram)
+    if end is None:
         return None
-    # An amplifier drifts long after its trigger. A closed ring tells that from sound, but an open one draws it.
-    waits = record.is_open and not record.is_straight
-    return Trigger(over, max(over, _before_sound(record, over)) if waits else over)
+    # An amplifier drifts long after the trigger. A closed ring can tell that drift from sound, but an open aperture
+    # would image it as a source, so its gate stays shut until just before the first arrival.
+    waits_for_arrival = sinogram.is_open and not sinogram.is_straight
+    return Trigger(end, max(end, _before_first_arrival(sinogram, end)) if waits_for_arrival else end)
 
 
-def drifts(record: Sinogram, trigger: Trigger) -> bool:
-    """Whether the signals of an open aperture move between the trigger and the first sound, when they should rest."""
+def _trigger_end(sinogram: Sinogram) -> float | None:
+    """Return when the trigger artefact has ended, or None if there is none.
+
+    The instant of greatest power is taken for a trigger if it is early and nearly the same on all detectors.
+    """
+    signals, times, travel_time = sinogram.pressure, sinogram.times, sinogram.travel_time
+    # Work on a few detectors at a time, since the signals may fill much of the memory.
+    batches = blocks(*signals.shape)
+    levels = np.concatenate([_medians(signals[rows]) for rows in batches])
+    power = np.zeros(len(times))
+    for rows in batches:
+        power += np.sum((signals[rows] - levels[rows, None]) ** 2, axis=0) / len(signals)
+    peak = int(np.argmax(power))
+    is_common_mode = np.mean(signals[:, peak] - levels) ** 2 > _MIN_COMMON_MODE_FRACTION * power[peak]
+    if sinogram.is_straight:
+        latest = _MAX_TRIGGER_TIME_STRAIGHT * travel_time
+        return 2 * latest if is_common_mode and times[peak] < latest else None
+    if not (is_common_mode and times[peak] < _MAX_TRIGGER_TIME * travel_time):
+        return None
+    # Sound that reaches the nearest detector before this time reaches the opposite one after the recording has ended.
+    earliest_complete = 2 * travel_time - times[-1]
+    return float(np.clip(earliest_complete, _EARLIEST_GATE * travel_time, _LATEST_GATE * travel_time))
+
+
+def _before_first_arrival(sinogram: Sinogram, earliest: float) -> float:
+    """Return a time shortly before the signals first change much faster than at rest, searching from `earliest`."""
+    searched = sinogram.times[1:] >= earliest
+    window = max(1, round(_ARRIVAL_SMOOTHING_TIME * sinogram.travel_time * sinogram.sample_rate))
+    activity = ndimage.uniform_filter1d(np.mean(np.diff(sinogram.pressure)[:, searched] ** 2, axis=0), window)
+    if not activity.size:
+        return earliest
+    threshold = activity.min() + _ARRIVAL_THRESHOLD * np.ptp(activity)
+    arrival = sinogram.times[1:][searched][np.argmax(activity >= threshold)]
+    return float(min(arrival - _ARRIVAL_MARGIN * sinogram.travel_time, _LATEST_GATE * sinogram.travel_time))
+
+
+def has_baseline_drift(sinogram: Sinogram, trigger: Trigger) -> bool:
+    """Return whether the signals drift between the end of the trigger and the start of the gate.
+
+    No sound has arrived in that interval, so the medians of its two halves should agree. The interval is empty unless
+    the aperture is open and curved.
+    """
     start, end = trigger
-    quiet = record.pressure[:, (start <= record.times) & (record.times < end)]
+    quiet = sinogram.pressure[:, (start <= sinogram.times) & (sinogram.times < end)]
     half = quiet.shape[1] // 2
     if half < FEWEST:
         return False
     change = np.median(np.abs(np.median(quiet[:, half:], axis=1) - np.median(quiet[:, :half], axis=1)))
-    error = _MEDIAN_ERROR * np.median(np.abs(np.diff(quiet))) * np.sqrt(2 / half)
-    sound = np.median(np.std(record.pressure[:, record.times >= end], axis=1))
-    return bool(change > max(_SIGNIFICANCE * error, _LEAST_DRIFT * sound))
+    standard_error = _MEDIAN_ERROR_FACTOR * np.median(np.abs(np.diff(quiet))) * np.sqrt(2 / half)
+    signal_std = np.median(np.std(sinogram.pressure[:, sinogram.times >= end], axis=1))
+    return bool(change > max(_SIGNIFICANCE * standard_error, _MIN_RELATIVE_DRIFT * signal_std))
 
 
-def _past_trigger(record: Sinogram) -> float | None:
-    """When the trigger is over, if there is one: early, loud, and alike on all detectors."""
-    signals, power = record.pressure, np.zeros(len(record.times))
-    levels = np.concatenate([_medians(signals[some]) for some in _few_at_a_time(signals)])
-    for some in _few_at_a_time(signals):
-        power += np.sum((signals[some] - levels[some, None]) ** 2, axis=0) / len(signals)
-    loudest, times, crossing = int(np.argmax(power)), record.times, record.crossing_time
-    alike = np.mean(signals[:, loudest] - levels) ** 2 > _TRIGGER_SHARE * power[loudest]
-    if record.is_straight:
-        early = _STRAIGHT_TRIGGER * crossing
-        return 2 * early if alike and times[loudest] < early else None
-    if not (alike and times[loudest] < _TRIGGER_TIME * crossing):
-        return None
-    # Sound that arrives earlier comes from points whose far side the record does not reach.
-    unseen = 2 * crossing - times[-1]
-    return float(np.clip(unseen, _EARLIEST_GATE * crossing, _LATEST_GATE * crossing))
+def estimate_baselines(sinogram: Sinogram, first: int) -> ndarray:
+    """Estimate each detector's DC offset from the samples before sound arrives.
+
+    The mean of the whole signal would be biased, since a pulse in 2D has a long tail. All detectors share one median,
+    except those whose own median differs from it significantly.
+
+    Parameters
+    ----------
+    sinogram : Sinogram
+        The signals before gating.
+    first : int
+        The index of the first sample within the gate.
+
+    Returns
+    -------
+    ndarray, shape (P,)
+        The offsets, in the unit of the signals.
+    """
+    gated = sinogram.pressure[:, first:]
+    starts = _medians(gated[:, :_STARTING_SAMPLES])
+    departures = (np.abs(signal - start) for signal, start in zip(gated, starts, strict=True))
+    onsets = np.array([np.argmax(departure >= _ONSET_THRESHOLD * departure.max()) for departure in departures])
+    # Stop halfway to the onset, since a pulse rises for some time before it crosses the threshold.
+    ends = first + onsets // 2
+    quiet = [signal[: end + 1] for signal, end in zip(sinogram.pressure, ends, strict=True)]
+    shared = np.median(np.concatenate(quiet))
+    individual = np.array([_medians(samples) for samples in quiet])
+    median_step = np.median(np.abs(np.concatenate([np.diff(samples) for samples in quiet] + [np.zeros(1)])))
+    standard_error = _MEDIAN_ERROR_FACTOR * median_step / np.sqrt(ends + 1)
+    baselines = np.where(np.abs(individual - shared) > _SIGNIFICANCE * standard_error, individual, shared)
+    return _baselines_allowing_contact(gated, baselines) if sinogram.is_straight else baselines
 
 
-def _few_at_a_time(signals: ndarray) -> list[slice]:
-    """Since all of them may fill much of the memory."""
-    return blocks(*signals.shape)
+def _baselines_allowing_contact(gated: ndarray, early: ndarray) -> ndarray:
+    """Return the `early` baselines, unless an estimate from the whole signals differs from them significantly.
+
+    A source in contact with the detectors leaves no quiet start. However, the pressure integrates to zero over all
+    time. With a tail of −C/t², a signal's mean is therefore as far above the baseline as its final level is below it.
+    """
+    mean = gated.mean(axis=1)
+    final = gated[:, -max(1, gated.shape[1] // _END_SEGMENTS) :].mean(axis=1)
+    late = (mean + final) / 2
+    uncertainty = np.abs(np.median(mean - final)) + np.std(early - late) / np.sqrt(len(early))
+    return late if abs(np.median(early - late)) > _SIGNIFICANCE * uncertainty else early
 
 
 def _medians(values: ndarray) -> ndarray:
-    """Along the last axis. On short rows, sorting is several times faster than `np.median`."""
+    """Return the medians along the last axis by sorting, which is several times faster than NumPy's on short rows."""
     ordered, count = np.sort(values), values.shape[-1]
     return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
-
-
-def _before_sound(record: Sinogram, earliest: float) -> float:
-    """A little before the signals first change much faster than they do at rest."""
-    later = record.times[1:] >= earliest
-    window = max(1, round(_SMOOTHING * record.crossing_time * record.sample_rate))
-    unrest = ndimage.uniform_filter1d(np.mean(np.diff(record.pressure)[:, later] ** 2, axis=0), window)
-    if not unrest.size:
-        return earliest
-    onset = record.times[1:][later][np.argmax(unrest >= unrest.min() + _FIRST_SOUND * np.ptp(unrest))]
-    return float(min(onset - _LEAD * record.crossing_time, _LATEST_GATE * record.crossing_time))
-
-
-def resting_level(record: Sinogram, first: int) -> ndarray:
-    """Each detector's level before sound arrives. The mean would not do: a 2D pulse has a long tail."""
-    gated = record.pressure[:, first:]
-    starts = _medians(gated[:, :_FIRST_SAMPLES])
-    departures = (np.abs(signal - start) for signal, start in zip(gated, starts, strict=True))
-    # Only up to halfway to the onset, as a pulse rises for some time before it.
-    ends = first + np.array([np.argmax(each >= _ONSET * each.max()) for each in departures]) // 2
-    quiet = [signal[: end + 1] for signal, end in zip(record.pressure, ends, strict=True)]
-    shared = np.median(np.concatenate(quiet))
-    own = np.array([_medians(samples) for samples in quiet])
-    jitter = np.median(np.abs(np.concatenate([np.diff(samples) for samples in quiet] + [np.zeros(1)])))
-    error = _MEDIAN_ERROR * jitter / np.sqrt(ends + 1)
-    levels = np.where(np.abs(own - shared) > _SIGNIFICANCE * error, own, shared)
-    return _level_unless_touched(gated, levels) if record.is_straight else levels
-
-
-def _level_unless_touched(gated: ndarray, early: ndarray) -> ndarray:
-    """A source that touches the detectors leaves no quiet start. The whole record then tells the level instead.
-
-    The pressure's integral over all time is zero. With a tail of −C/t², a record's mean is therefore as far above
-    the level as its end is below.
-    """
-    mean, end = gated.mean(axis=1), gated[:, -max(1, gated.shape[1] // _END_PARTS) :].mean(axis=1)
-    late = (mean + end) / 2
-    doubt = np.abs(np.median(mean - end)) + np.std(early - late) / np.sqrt(len(early))
-    return late if abs(np.median(early - late)) > _SIGNIFICANCE * doubt else early
