@@ -1,1 +1,1 @@
-"""Measurements: the sensors and their geometry, time signals, and the forward model that simulates them."""
+"""Measurements and sensor geometry, their simulation, and their conversion from photoacoustic time signals."""

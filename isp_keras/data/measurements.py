@@ -1,4 +1,4 @@
-"""Boundary data: the one value that every reader makes and every method starts from."""
+"""The `Measurements` class, which every file reader produces and every reconstruction method starts from."""
 
 import hashlib
 from collections.abc import Iterable, Sequence
@@ -26,25 +26,54 @@ from isp_keras.data.validation import (
 from isp_keras.errors import InputError
 from isp_keras.messages import Option
 
-# The digest tells this many levels apart. The irrational factor keeps tidy numbers off the rounding boundaries.
-# Run folders store the digest, so a change to it would keep them from resuming.
+# Number of quantisation levels between zero and an array's peak in `fingerprint`. The irrational factor keeps round
+# numbers away from the rounding boundaries. Run folders store the digest, so changing this would stop them resuming.
 _DIGEST_LEVELS = np.pi * 1e5
-# Fields that our own files keep, each under its name.
+# Scalar fields of `Measurements` that the package's own files store, each under the field's name.
 STORED_NUMBERS = ("noise_floor", "sound_speed", "sample_rate")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Measurements:
-    """The field `u` and, if measured, `dudn` (each M × P) at increasing wave numbers `k` (M).
+    """The field radiated by a source, measured by P sensors at M wave numbers.
 
-    `notes` says what was changed on the way in. Build one with `Measurements.from_arrays`.
-    missing: where samples were not taken (M × P), if anywhere. The fields are zero there.
-    field_of_view: the bounds of a box in which the instrument sees the source, if its file says.
-    spherical_waves: the sensors and the source lie in a plane, but the waves spread in 3D.
-    noise_floor: the deviation of k·u that the white noise of time signals makes, if the data come from some.
-    sound_speed, sample_rate: what the wave numbers and the time signals were taken with, where that is known.
-    gain: the size of the probe's response at each wave number, at most 1. The fields are this times the source's.
-    columns: each sensor's number in the arrays that were given, if some have gone since.
+    The field solves Δu + k²u = −f with the time factor exp(−iωt), so it is the volume potential u = ∫ Φ_k f of the
+    paper's (2.1). Use `negated` and `conjugated` for data under the other conventions. Lengths may be in any unit, as
+    long as the wave numbers use the same one.
+
+    Build an instance with `from_arrays`, or get one from `load`, `simulate` or `convert`. The constructor itself checks
+    nothing. No method modifies an instance in place.
+
+    Attributes
+    ----------
+    k : ndarray, shape (M,)
+        Positive wave numbers in increasing order, in radians per unit length.
+    boundary : Boundary
+        The sensors' positions, with their normals and quadrature weights where these are known.
+    u : ndarray of complex, shape (M, P)
+        The field at each wave number and sensor.
+    dudn : ndarray of complex, shape (M, P), or None
+        The outward normal derivative ∂u/∂ν, if it was measured.
+    notes : tuple of str
+        What was assumed or changed while the data were read.
+    missing : ndarray of bool, shape (M, P), or None
+        True where a sample was not measured, or None if all were. `u` and `dudn` are zero there.
+    field_of_view : tuple of float, or None
+        The box in which the instrument sees the source, if its file states one: (xmin, xmax, ymin, ymax), followed in
+        3D by (zmin, zmax).
+    spherical_waves : bool
+        Whether the waves spread in 3D although the sensors and the source lie in a plane.
+    noise_floor : float or None
+        For data converted from time signals, the standard deviation of k·u that their white noise causes.
+    sound_speed : float or None
+        The speed c that relates wave numbers to frequencies by k = ω/c, in units of length per second, if it is known.
+    sample_rate : float or None
+        The sample rate of the time signals, in Hz, if it is known.
+    gain : ndarray, shape (M,), or None
+        The magnitude of the instrument's frequency response, scaled to at most 1. The data are the source's field times
+        this factor. None means a flat response.
+    columns : ndarray of int, shape (P,), or None
+        The index of each sensor in the original arrays, if sensors have since been merged or removed.
     """
 
     k: ndarray
@@ -71,14 +100,51 @@ class Measurements:
         normals: ArrayLike | None = None,
         weights: ArrayLike | None = None,
     ) -> "Measurements":
-        """Check and tidy arrays as people hold them: transposed, unsorted, a whole FFT, or NaN for a gap."""
+        """Build measurements from arrays, checking them and bringing them into standard form.
+
+        Any array may be transposed, and the wave numbers may be in any order. If M = P, each row of `u` is read as one
+        wave number. These further changes are made where needed, and are recorded in `notes`:
+
+        - Of a full FFT, only the positive frequencies below the mirrored half are kept.
+        - Sensors at the same position are averaged.
+        - Sensors and wave numbers at which `u` is always zero or NaN are removed.
+        - Inward normals of a closed boundary are turned outward, and the sign of `dudn` changes with them.
+
+        Parameters
+        ----------
+        k : array_like, shape (M,)
+            Distinct wave numbers, in radians per unit length.
+        points : array_like, shape (P, n)
+            The sensor positions, where n is 2 or 3.
+        u : array_like of complex, shape (M, P)
+            The field. NaN marks a sample that was not measured.
+        dudn : array_like of complex, shape (M, P), optional
+            The derivative of the field along the normals. A NaN in either field marks the sample as missing in both.
+        normals : array_like, shape (P, n), optional
+            Normal vectors of any non-zero length. By default they are derived from `points` for a closed boundary, a
+            circular arc or a spherical cap. Other sensors need them only with `dudn`.
+        weights : array_like, shape (P,), optional
+            The arc length (2D) or area (3D) that each sensor represents. Only a closed boundary has weights, and by
+            default they are derived from `points`.
+
+        Returns
+        -------
+        Measurements
+            The checked data, sorted by wave number.
+
+        Raises
+        ------
+        InputError
+            If the arrays are invalid or inconsistent. The message names the array and a remedy.
+        """
         fields = {"u": u} if dudn is None else {"u": u, "dudn": dudn}
-        k, trimmed = trim_spectrum(finite_numbers("k", k, float).squeeze(), fields)
+        k, spectrum_notes = trim_spectrum(finite_numbers("k", k, float).squeeze(), fields)
         wave_numbers = checked_wave_numbers(k)
+        # Each of these arrays has one row per sensor, so that sensors can be merged or dropped in all of them at once.
         per_sensor = {"points": checked_points("points", points)}
-        (count, dimension), fewest = per_sensor["points"].shape, limits.FEWEST_SENSORS
+        count, dimension = per_sensor["points"].shape
         for name, field in fields.items():
-            values = shaped(name, field, (len(wave_numbers), count), complex, gaps=True)
+            values = shaped(name, field, (len(wave_numbers), count), complex, allow_nan=True)
             if not values.any():
                 raise InputError(f"`{name}` is zero everywhere; check that the right variable was saved")
             if np.isrealobj(field):
@@ -96,76 +162,108 @@ class Measurements:
                 raise InputError("`weights` must be positive; correct them, or leave `weights` out")
 
         blank_missing(per_sensor)
-        given = per_sensor["points"]
+        given_points = per_sensor["points"]
         notes = merge_repeated(per_sensor) + drop_dead(per_sensor)
-        columns = spatial.KDTree(given).query(per_sensor["points"])[1] if notes else None
-        if len(per_sensor["points"]) < fewest:
-            raise InputError(f"fewer than {fewest} distinct sensors carry a signal; check `points` and `u`")
-        if len(wave_numbers) == count and not trimmed:
+        columns = spatial.KDTree(given_points).query(per_sensor["points"])[1] if notes else None
+        if len(per_sensor["points"]) < limits.FEWEST_SENSORS:
+            raise InputError(
+                f"fewer than {limits.FEWEST_SENSORS} distinct sensors carry a signal; check `points` and `u`"
+            )
+        if len(wave_numbers) == count and not spectrum_notes:
             notes.append("as many wave numbers as sensors: each row of `u` is read as one wave number")
+
         boundary = complete_boundary(per_sensor["points"], per_sensor.get("normals"), per_sensor.get("weights"))
-        slopes = per_sensor["dudn"].T if dudn is not None else None
-        if slopes is not None and boundary.normals is None:
-            other = "; a source in their plane takes two coordinates a sensor" if dimension == 3 else ""
-            raise InputError(f"these points do not tell the direction of `dudn`; add `normals`, or leave it out{other}")
-        if _points_inward(boundary):
+        derivatives = per_sensor["dudn"].T if dudn is not None else None
+        if derivatives is not None and boundary.normals is None:
+            hint = "; a source in their plane takes two coordinates a sensor" if dimension == 3 else ""
+            raise InputError(f"these points do not tell the direction of `dudn`; add `normals`, or leave it out{hint}")
+        if _normals_point_inward(boundary):
             boundary = replace(boundary, normals=-boundary.rule[0])
-            slopes = None if slopes is None else -slopes
+            derivatives = None if derivatives is None else -derivatives
             notes.append("the normals point inward; they and ∂u/∂ν were turned outward")
-        sounding = np.count_nonzero(per_sensor["u"], axis=0) > 0
-        if not sounding.all():
-            notes.append(f"{np.count_nonzero(~sounding)} wave number(s), zero at every sensor, were left out")
+
+        has_signal = np.count_nonzero(per_sensor["u"], axis=0) > 0
+        if not has_signal.all():
+            notes.append(f"{np.count_nonzero(~has_signal)} wave number(s), zero at every sensor, were left out")
         missing = per_sensor["taken"].T == 0 if "taken" in per_sensor else None
-        data = cls(np.sort(wave_numbers), boundary, per_sensor["u"].T, slopes, missing=missing, columns=columns)
-        data = data.at(sounding)
+        data = cls(np.sort(wave_numbers), boundary, per_sensor["u"].T, derivatives, missing=missing, columns=columns)
+        data = data.at(has_signal)
         if data.missing is not None:
             notes.append(f"{np.count_nonzero(data.missing)} of {data.u.size} samples are missing; the rest are used")
-        return replace(data, notes=(*notes, *trimmed))
+        return replace(data, notes=(*notes, *spectrum_notes))
 
     @property
     def dimension(self) -> int:
+        """The number n of coordinates of the sensors and the source, which is 2 or 3."""
         return self.boundary.dimension
 
     @property
     def fields(self) -> list[ndarray]:
-        """u, then ∂u/∂ν if there is one."""
+        """The measured fields, each of shape (M, P): ``[u, dudn]``, or ``[u]`` if ∂u/∂ν was not measured."""
         return [self.u] if self.dudn is None else [self.u, self.dudn]
 
     @property
     def wave_dimension(self) -> int:
+        """The dimension in which the waves spread: 3 with `spherical_waves`, and otherwise `dimension`."""
         return 3 if self.spherical_waves else self.dimension
 
     @property
     def taken(self) -> ndarray:
-        """Where there are samples, M × P."""
+        """A Boolean array of shape (M, P) that is true where a sample was measured."""
         return np.ones(self.u.shape, bool) if self.missing is None else ~self.missing
 
     @property
     def gains(self) -> ndarray:
+        """The instrument's `gain` at each wave number, shape (M,), with ones for a flat response."""
         return np.ones(len(self.k)) if self.gain is None else self.gain
 
     @property
     def power_weights(self) -> ndarray:
-        """What each wave number's |u|² counts for in the data's power as measured: of u, or of its time signals."""
+        """The weight of each wave number's |u|² in the power of the signal as it was measured, shape (M,).
+
+        The weights are 1 if u was measured directly. They are (k/k_max)² for data converted from time signals, whose
+        spectrum is proportional to k·u.
+        """
         return np.ones(len(self.k)) if self.noise_floor is None else (self.k / self.k[-1]) ** 2
 
     @property
     def numbers(self) -> ndarray:
-        """What the user calls each sensor."""
+        """The index of each sensor in the original arrays, shape (P,). Messages refer to sensors by these indices."""
         return np.arange(self.u.shape[1]) if self.columns is None else self.columns
 
     def with_fields(self, fields: list[ndarray]) -> "Measurements":
+        """Return a copy with other values of the fields.
+
+        Parameters
+        ----------
+        fields : list of ndarray, each of shape (M, P)
+            Either ``[u, dudn]``, or ``[u]`` for data without ∂u/∂ν.
+        """
         return replace(self, u=fields[0], dudn=fields[1] if len(fields) > 1 else None)
 
     def at(self, selection: ndarray) -> "Measurements":
-        """The data at some of the wave numbers."""
+        """Return the data at a subset of the wave numbers.
+
+        Parameters
+        ----------
+        selection : ndarray of bool or int
+            A mask of shape (M,), or increasing indices into `k`.
+        """
         missing = self.missing[selection] if self.missing is not None and self.missing[selection].any() else None
         part = self.with_fields([field[selection] for field in self.fields])
         gain = None if self.gain is None else self.gain[selection]
         return replace(part, k=self.k[selection], missing=missing, gain=gain)
 
     def among(self, sensors: ndarray) -> "Measurements":
-        """The data of some sensors, taken one by one: they have no weights, and so form no closed boundary."""
+        """Return the data of a subset of the sensors, without quadrature weights.
+
+        The result never counts as a closed boundary. Use `without` to remove a few sensors and keep it closed.
+
+        Parameters
+        ----------
+        sensors : ndarray of bool or int
+            A mask of shape (P,), or indices of the columns of `u` to keep.
+        """
         points, normals = self.boundary.points, self.boundary.normals
         missing = self.missing[:, sensors] if self.missing is not None and self.missing[:, sensors].any() else None
         part = self.with_fields([field[:, sensors] for field in self.fields])
@@ -173,7 +271,15 @@ class Measurements:
         return replace(part, boundary=boundary, missing=missing, columns=self.numbers[sensors])
 
     def without(self, sensors: Sequence[int]) -> "Measurements":
-        """The data less some sensors. A closed boundary stays one if the gaps are small."""
+        """Return the data with some sensors removed.
+
+        A closed boundary gets new quadrature weights, and stays closed if the gaps are small.
+
+        Parameters
+        ----------
+        sensors : list or tuple of int
+            Indices of the columns of `u` to remove.
+        """
         if not sensors:
             return self
         rest = self.among(np.delete(np.arange(self.u.shape[1]), sensors))
@@ -182,10 +288,25 @@ class Measurements:
         return replace(rest, boundary=complete_boundary(rest.boundary.points, rest.boundary.normals, None))
 
     def times(self, factors: ndarray | complex) -> "Measurements":
+        """Return the data with u and ∂u/∂ν multiplied by the given factors.
+
+        Parameters
+        ----------
+        factors : complex or ndarray
+            Anything that broadcasts to (M, P), such as shape (M, 1) for one factor per wave number.
+        """
         return self.with_fields([field * factors for field in self.fields])
 
     def far_field(self) -> "Measurements":
-        """The paper's far-field variant: ∂u/∂ν is replaced by iku, which holds only far away."""
+        """Return the data with ∂u/∂ν set to iku, for the paper's far-field imaging function (Section 2).
+
+        This follows from the radiation condition, and holds only on a circle or sphere far from the source.
+
+        Raises
+        ------
+        InputError
+            If the sensors have no normals.
+        """
         if self.boundary.normals is None:
             raise InputError(
                 f"these sensors have no normals, and u alone serves them at any distance; drop {Option('far_field')}"
@@ -193,23 +314,34 @@ class Measurements:
         return replace(self, dudn=1j * self.k[:, None] * self.u)
 
     def conjugated(self) -> "Measurements":
-        """The same data under the opposite time factor."""
+        """Return the complex conjugate of the data, which converts the time factor exp(+iωt) to exp(−iωt)."""
         return self.with_fields([field.conj() for field in self.fields])
 
     def negated(self) -> "Measurements":
-        """Data of Δu + k²u = +f, turned into data of our Δu + k²u = −f."""
+        """Return the data with the opposite sign, which converts Δu + k²u = +f to Δu + k²u = −f."""
         return self.with_fields([-field for field in self.fields])
 
     def arrays(self) -> dict[str, ndarray]:
-        """The variables of a measurement file."""
+        """Return the variables that a measurement file stores.
+
+        Returns
+        -------
+        dict of ndarray
+            "k", "points" and "u", and those of "normals", "weights", "dudn", "field_of_view", "noise_floor",
+            "sound_speed" and "sample_rate" that are known. Missing samples are NaN.
+        """
         boundary = self.boundary
         geometry: dict[str, Any] = {"points": boundary.points, "normals": boundary.normals, "weights": boundary.weights}
         fields = self.fields if self.missing is None else [np.where(self.missing, np.nan, x) for x in self.fields]
-        every = {"k": self.k, **geometry, **dict(zip(("u", "dudn"), fields, strict=False))}
-        every |= {"field_of_view": self.field_of_view} | {name: getattr(self, name) for name in STORED_NUMBERS}
-        return {name: np.asarray(values) for name, values in every.items() if values is not None}
+        variables = {"k": self.k, **geometry, **dict(zip(("u", "dudn"), fields, strict=False))}
+        variables |= {"field_of_view": self.field_of_view} | {name: getattr(self, name) for name in STORED_NUMBERS}
+        return {name: np.asarray(values) for name, values in variables.items() if values is not None}
 
     def fingerprint(self) -> str:
+        """Return a digest of the wave numbers, sensors, fields and gain, by which a stored run recognises its data.
+
+        It has 16 hexadecimal digits, and ignores the round-off that differs between machines.
+        """
         parts = [self.k, self.boundary.points, self.boundary.normals, self.boundary.weights, *self.fields, self.gain]
         return fingerprint(part for part in parts if part is not None)
 
@@ -221,7 +353,7 @@ class Measurements:
         )
 
 
-def _points_inward(boundary: Boundary) -> bool:
+def _normals_point_inward(boundary: Boundary) -> bool:
     if boundary.weights is None:
         return False
     offsets = boundary.points - boundary.points.mean(axis=0)
@@ -229,10 +361,11 @@ def _points_inward(boundary: Boundary) -> bool:
 
 
 def fingerprint(arrays: Iterable[ndarray], text: str = "") -> str:
-    """A digest that is blind to the last digits, which differ between machines."""
+    """Return a short digest of arrays and text. It ignores the arrays' last digits, which differ between machines."""
     digest = hashlib.sha256(text.encode())
     for values in arrays:
         peak = np.abs(values).max(initial=0)
         digest.update(f"{values.shape} {peak:.5e}".encode())
+        # Adding 0.0 turns −0.0, which has different bytes, into 0.0.
         digest.update((np.round(values * (_DIGEST_LEVELS / (peak or 1))) + 0.0).tobytes())
     return digest.hexdigest()[:16]

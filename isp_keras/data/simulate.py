@@ -1,7 +1,4 @@
-"""The direct problem: the volume potential (2.1) and the paper's noise.
-
-How simulated data are measured. The defaults are the paper's.
-"""
+"""The forward problem: synthetic measurements from the volume potential (2.1), with the noise of Section 5."""
 
 import math
 from dataclasses import dataclass
@@ -23,33 +20,70 @@ from isp_keras.sources.base import Source
 from isp_keras.utils.progress import tracked
 from isp_keras.utils.slicing import blocks
 
-# Each pair of a sensor and a node needs about this many temporary numbers.
-_WORK_PER_PAIR = 16
-# The rule is refined for the few sensors nearest to the nodes of a coarse rule, and for some more spread all round.
-_NEAREST_PROBES, _COARSE_ORDER, _SPREAD_PROBES = 4, 3, 11
+# The paper's wave numbers (Section 5).
+PAPER_WAVE_NUMBERS = np.linspace(2, 10, 10)
+
+# Approximate number of temporary values per pair of a sensor and a quadrature node. It sets the block size.
+_TEMPORARIES_PER_PAIR = 16
+# Number of sensors nearest to the source at which the quadrature's convergence is tested.
+_NEAREST_PROBES = 4
+# Order of the coarse quadrature rule whose nodes locate the source, to find those sensors.
+_COARSE_ORDER = 3
+# Number of further sensors, spread over the whole array, at which convergence is tested.
+_SPREAD_PROBES = 11
+# Order of the quadrature rule whose nodes are used to check that a closed boundary encloses the source.
+_ENCLOSURE_CHECK_ORDER = 4
+# Approximate number of those nodes that are checked.
+_ENCLOSURE_CHECK_NODES = 200
+# An arc of this angle is the full ring.
+_FULL_CIRCLE_DEGREES = 360
+
+# Sensors are given as their number on a ring, as a boundary, or as bare positions. None means the paper's number.
+Sensors = int | Boundary | ArrayLike | None
 
 
 def volume_potential(rule: Rule, k: ndarray, points: ndarray, normals: ndarray) -> ndarray:
-    """u = Σ w Φ_k(x, y) and ∂u/∂ν at `points`, stacked as 2 × M × P."""
+    """Evaluate the volume potential (2.1) and its normal derivative by quadrature.
+
+    The integral u(x) = ∫ Φ_k(x, y) f(y) dy becomes the sum Σ_q w_q Φ_k(x, y_q).
+
+    Parameters
+    ----------
+    rule : (nodes, weights)
+        The nodes y_q, shape (Q, n), and the weights w_q, shape (Q,), which include the source's values f(y_q).
+    k : ndarray, shape (M,)
+        The wave numbers.
+    points, normals : ndarray, shape (P, n)
+        The sensors' positions x and unit normals ν.
+
+    Returns
+    -------
+    ndarray of complex, shape (2, M, P)
+        The fields u and ∂u/∂ν.
+    """
     nodes, weights = rule
     fields = np.empty((2, len(k), len(points)), complex)
-    parts = blocks(len(points), _WORK_PER_PAIR * len(nodes))
-    for rows in tracked(parts, "simulating", len(parts), "batch"):
+    batches = blocks(len(points), _TEMPORARIES_PER_PAIR * len(nodes))
+    for rows in tracked(batches, "simulating", len(batches), "batch"):
         r = cdist(points[rows], nodes)
-        along = (points[rows] * normals[rows]).sum(axis=1, keepdims=True) - normals[rows] @ nodes.T
-        slant_weights = weights * along / r
+        # ∂Φ_k/∂ν = Φ_k′(r) (x − y)·ν / r.
+        normal_offsets = (points[rows] * normals[rows]).sum(axis=1, keepdims=True) - normals[rows] @ nodes.T
+        derivative_weights = weights * normal_offsets / r
         for m, wave_number in enumerate(k):
-            value, slope = green(wave_number, r, points.shape[1])
+            value, derivative = green(wave_number, r, points.shape[1])
             fields[0, m, rows] = (value * weights).sum(axis=1)
-            fields[1, m, rows] = (slope * slant_weights).sum(axis=1)
+            fields[1, m, rows] = (derivative * derivative_weights).sum(axis=1)
     return fields
 
 
 def radiate(source: Source, k: ndarray, boundary: Boundary) -> Measurements:
-    """Noise-free u and, where there are normals, ∂u/∂ν, by a quadrature refined until it no longer changes."""
+    """Compute the noise-free u of a source, and ∂u/∂ν if the sensors have normals.
+
+    The source's quadrature rule is refined until the fields at a few probe sensors converge. `k` must be increasing.
+    """
     points = boundary.points
     normals = np.zeros_like(points) if boundary.normals is None else boundary.normals
-    # The integrand is roughest at the highest k, and at the sensors nearest to the source.
+    # The integrand is least smooth at the highest k and for the sensors nearest to the source, so test there.
     nearest = np.argsort(cdist(points, source.quadrature(_COARSE_ORDER)[0]).min(axis=1))[:_NEAREST_PROBES]
     probes = np.union1d(nearest, np.linspace(0, len(points) - 1, _SPREAD_PROBES).astype(int))
     rule = source.converged_rule(lambda rule: volume_potential(rule, k[-1:], points[probes], normals[probes]))
@@ -58,7 +92,26 @@ def radiate(source: Source, k: ndarray, boundary: Boundary) -> Measurements:
 
 
 def add_noise(data: Measurements, level: float, seed: int) -> Measurements:
-    """u_δ = u + level · ‖u‖_F · 𝒩/‖𝒩‖_F with 𝒩 uniform in (−1, 1)², drawn anew for ∂u/∂ν."""
+    """Add the paper's relative noise (Section 5) to the measurements.
+
+    The noisy field is u_δ = u + δ ‖u‖_F 𝒩/‖𝒩‖_F, where ‖·‖_F is the Frobenius norm over all wave numbers and sensors,
+    and the real and imaginary parts of the entries of 𝒩 are uniform in (−1, 1). ∂u/∂ν gets independent noise in the
+    same way.
+
+    Parameters
+    ----------
+    data : Measurements
+        The noise-free data.
+    level : float
+        The relative noise level δ. The paper uses 0.1.
+    seed : int
+        The seed of the random generator.
+
+    Returns
+    -------
+    Measurements
+        The noisy data.
+    """
     generator = np.random.default_rng(seed)
     noisy = []
     for field in data.fields:
@@ -67,18 +120,23 @@ def add_noise(data: Measurements, level: float, seed: int) -> Measurements:
     return data.with_fields(noisy)
 
 
-PAPER_WAVE_NUMBERS = np.linspace(2, 10, 10)
-# Whether the sensors enclose the source is tried at about so many nodes of its rule of this order.
-_TRIAL_NODES, _TRIAL_ORDER = 200, 4
-_FULL_TURN = 360
-
-# Their number on the ring, a boundary, or bare points.
-Sensors = int | Boundary | ArrayLike | None
-
-
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """The options of `simulate`."""
+    """The validated options of `simulate`, which default to the paper's setup (Section 5).
+
+    Attributes
+    ----------
+    noise : float
+        The relative noise level δ of `add_noise`.
+    k : array_like, optional
+        The wave numbers. The default is ten from 2 to 10.
+    sensors : int, Boundary or array_like, optional
+        The number of sensors on the ring, or the sensors themselves. A full sphere rounds the number to a square.
+    ring_radius : float
+        The radius of the circle or sphere. It is ignored if the sensors themselves are given.
+    arc : float, optional
+        The angle, in degrees, of the arc or cap that the sensors cover. The default is the full ring.
+    """
 
     noise: float = 0.1
     k: ArrayLike | None = None
@@ -96,27 +154,30 @@ class Setup:
             return
         if self.arc is not None:
             arc = positive_number("arc", self.arc)
-            if arc > _FULL_TURN:
-                raise InputError(f"arc is in degrees, up to {_FULL_TURN}, not {arc:g}")
-            object.__setattr__(self, "arc", None if arc == _FULL_TURN else arc)
+            if arc > _FULL_CIRCLE_DEGREES:
+                raise InputError(f"arc is in degrees, up to {_FULL_CIRCLE_DEGREES}, not {arc:g}")
+            object.__setattr__(self, "arc", None if arc == _FULL_CIRCLE_DEGREES else arc)
         object.__setattr__(self, "ring_radius", positive_number("ring_radius", self.ring_radius))
         if self.sensors is not None:
             whole_number("sensors", self.sensors, limits.FEWEST_SENSORS, limits.SENSORS)
 
     @property
     def wave_numbers(self) -> ndarray:
+        """The checked wave numbers in increasing order, shape (M,)."""
         return np.sort(checked_wave_numbers(PAPER_WAVE_NUMBERS if self.k is None else self.k))
 
     @property
     def has_paper_band(self) -> bool:
+        """Whether the wave numbers are exactly the paper's."""
         return np.array_equal(self.wave_numbers, PAPER_WAVE_NUMBERS)
 
     def measure(self, source: Source, seed: int) -> Measurements:
+        """Simulate noisy measurements of a source, with `seed` for the noise."""
         seed, k = checked_seed(seed), self.wave_numbers
         boundary = self._boundary(source.dimension)
         if boundary.dimension != source.dimension:
             raise InputError(f"the sensors are {boundary.dimension}D but the source is {source.dimension}D")
-        if not self._is_clear(source, boundary):
+        if not self._sensors_are_outside(source, boundary):
             raise InputError("the source reaches beyond the sensors; move them further out")
         limits.require_at_most(len(k) * len(boundary.points), limits.ARRAY_ENTRIES, "the data's size", "simulate less")
         clean = radiate(source, k, boundary)
@@ -124,10 +185,12 @@ class Setup:
             raise InputError("the source is zero everywhere")
         return add_noise(clean, self.noise, seed)
 
-    def _is_clear(self, source: Source, boundary: Boundary) -> bool:
-        nodes = source.quadrature(_TRIAL_ORDER)[0]
+    def _sensors_are_outside(self, source: Source, boundary: Boundary) -> bool:
+        """Return whether a closed boundary encloses the source, or an open one has no sensor inside the source."""
+        nodes = source.quadrature(_ENCLOSURE_CHECK_ORDER)[0]
         if boundary.is_closed:
-            return all(boundary.clearance(node) for node in nodes[:: max(1, len(nodes) // _TRIAL_NODES)])
+            stride = max(1, len(nodes) // _ENCLOSURE_CHECK_NODES)
+            return all(boundary.clearance(node) for node in nodes[::stride])
         return not source(boundary.points).any()
 
     def _boundary(self, n: int) -> Boundary:

@@ -1,6 +1,8 @@
-"""Checks of the arrays that users hand in, with messages that name the array.
+"""Checking and cleaning of the arrays that users supply.
 
-What an FFT adds, repeated and dead sensors, and missing samples. Each function mends its arrays in place.
+The checks raise an `InputError` that names the array and a remedy. The cleaning functions deal with the redundant
+half of an FFT, missing samples, and repeated or dead sensors. They update a dictionary of arrays in place. Where that
+is called `per_sensor`, each of its arrays has one row per sensor.
 """
 
 import logging
@@ -17,18 +19,24 @@ from isp_keras.messages import Option
 
 logger = logging.getLogger(__name__)
 
-
-# Squares of numbers within this factor of 1, and sums of those, stay well inside double precision.
-_WIDEST_RANGE = 1e100
+# An array's peak must be within this factor of 1, so that its squares and their sums fit in double precision.
+_MAX_MAGNITUDE = 1e100
+# Relative tolerance on the conjugate symmetry of an FFT's two halves. It allows for files saved with few digits.
+_SYMMETRY_TOLERANCE = 1e-3
+# Points closer than this fraction of the sensors' extent are merged, since single precision cannot separate them.
+_SAME_POINT_TOLERANCE = 1e-6
+# Two normals at one point belong to different sides of a corner if their cosine is below this (26°).
+_SAME_SIDE_COSINE = 0.9
 
 
 def warn(notes: list[str], note: str) -> None:
-    """A note that may mean a wrong picture, and so must reach those who read none."""
+    """Append a note and also log it as a warning, for anything that could make the reconstruction wrong."""
     notes.append(note)
     logger.warning("%s", note)
 
 
 def checked_wave_numbers(k: ArrayLike) -> ndarray:
+    """Return `k` as a vector of distinct, positive wave numbers, in the given order."""
     values = np.atleast_1d(finite_numbers("k", k, float).squeeze())
     if values.ndim != 1:
         raise InputError(f"`k` has shape {values.shape}; give a vector of wave numbers")
@@ -41,16 +49,17 @@ def checked_wave_numbers(k: ArrayLike) -> ndarray:
 
 
 def checked_points(name: str, given: Any) -> ndarray:
-    """P × 2 or P × 3, from that or its transpose."""
+    """Return sensor positions with shape (P, 2) or (P, 3), transposing them if necessary."""
     points = finite_numbers(name, given, float).squeeze()
-    shape, fewest = points.shape, limits.FEWEST_SENSORS
-    if len(shape) != 2 or min(shape) not in (2, 3) or max(shape) < fewest:
-        raise InputError(f"`{name}` has shape {shape}; give P × 2 or P × 3 with at least {fewest} sensors")
+    shape, min_sensors = points.shape, limits.FEWEST_SENSORS
+    if len(shape) != 2 or min(shape) not in (2, 3) or max(shape) < min_sensors:
+        raise InputError(f"`{name}` has shape {shape}; give P × 2 or P × 3 with at least {min_sensors} sensors")
     limits.require_at_most(max(shape), limits.SENSORS, "the number of sensors", "keep fewer")
     return np.ascontiguousarray(points if shape[0] > shape[1] else points.T)
 
 
 def regular(name: str, given: Any) -> ndarray:
+    """Return the input as a non-empty, rectangular array of numbers."""
     try:
         values = np.asarray(given)
     except ValueError as error:
@@ -60,48 +69,51 @@ def regular(name: str, given: Any) -> ndarray:
     return values
 
 
-def finite_numbers(name: str, given: Any, kind: type, gaps: bool = False) -> ndarray:
-    """With `gaps`, NaN passes: it marks a sample that was not taken."""
+def finite_numbers(name: str, given: Any, dtype: type, allow_nan: bool = False) -> ndarray:
+    """Return the input as a finite array of type `dtype`, which is float or complex.
+
+    With `allow_nan`, NaN is accepted as the mark of a missing sample, as long as some samples are present.
+    """
     values = regular(name, given)
-    taken = ~np.isnan(values) if gaps else np.ones(values.shape, bool)
-    if not taken.any():
+    present = ~np.isnan(values) if allow_nan else np.ones(values.shape, bool)
+    if not present.any():
         raise InputError(f"`{name}` is NaN or empty everywhere; check that the right variable was saved")
-    if not np.isfinite(values[taken]).all():
-        where = tuple(np.argwhere(taken & ~np.isfinite(values))[0].tolist())
-        raise InputError(f"`{name}` holds NaN or infinity, first at index {where}; remove those samples")
-    # A damaged file may hold a NaN that signals at every use.
-    values = values if taken.all() else np.where(taken, values, np.nan)
-    require_in_range(name, float(np.abs(values[taken]).max()))
-    if kind is float and values.imag.any():
+    if not np.isfinite(values[present]).all():
+        index = tuple(np.argwhere(present & ~np.isfinite(values))[0].tolist())
+        raise InputError(f"`{name}` holds NaN or infinity, first at index {index}; remove those samples")
+    # Replace any signalling NaN from a damaged file, which would raise a warning at every use.
+    values = values if present.all() else np.where(present, values, np.nan)
+    require_in_range(name, float(np.abs(values[present]).max()))
+    if dtype is float and values.imag.any():
         raise InputError(f"`{name}` is complex; it must be real")
-    return (values.real if kind is float else values).astype(kind)
+    return (values.real if dtype is float else values).astype(dtype)
 
 
 def require_in_range(name: str, peak: float) -> None:
-    if peak > _WIDEST_RANGE or 0 < peak < 1 / _WIDEST_RANGE:
-        raise InputError(f"`{name}` is beyond the range {1 / _WIDEST_RANGE:g} to {_WIDEST_RANGE:g}; change its unit")
+    """Reject an array whose largest magnitude, `peak`, is too large or too small to square and sum safely."""
+    if peak > _MAX_MAGNITUDE or 0 < peak < 1 / _MAX_MAGNITUDE:
+        raise InputError(f"`{name}` is beyond the range {1 / _MAX_MAGNITUDE:g} to {_MAX_MAGNITUDE:g}; change its unit")
 
 
-def shaped(name: str, given: Any, shape: tuple[int, ...], kind: type, gaps: bool = False) -> ndarray:
-    values = finite_numbers(name, given, kind, gaps).squeeze()
-    wanted = tuple(size for size in shape if size != 1)
-    if values.shape not in (wanted, wanted[::-1]):
+def shaped(name: str, given: Any, shape: tuple[int, ...], dtype: type, allow_nan: bool = False) -> ndarray:
+    """Return the result of `finite_numbers` in the given shape, accepting its transpose and extra axes of length 1."""
+    values = finite_numbers(name, given, dtype, allow_nan).squeeze()
+    expected = tuple(size for size in shape if size != 1)
+    if values.shape not in (expected, expected[::-1]):
         raise InputError(f"`{name}` has shape {values.shape} but `k` and `points` call for {shape}; check the sizes")
-    return np.ascontiguousarray(values if values.shape == wanted else values.T).reshape(shape)
-
-
-# Points this close, as a share of the sensors' extent, are one: single precision cannot tell them apart.
-_SAME_PLACE = 1e-6
-# Normals at one point whose cosine is below this, 26°, belong to two sides of a corner.
-_SAME_SIDE = 0.9
-# An FFT's halves agree to this share, even when saved with few digits.
-_MIRRORED = 1e-3
+    return np.ascontiguousarray(values if values.shape == expected else values.T).reshape(shape)
 
 
 def trim_spectrum(k: ndarray, fields: dict[str, Any]) -> tuple[ndarray, list[str]]:
-    """Keep the positive wave numbers, less an upper half that only mirrors the lower."""
+    """Remove the redundant part of a full FFT from `fields`, and return the remaining wave numbers and notes.
+
+    Wave numbers that are not positive are dropped. So is the upper half of the rest, if it is the complex conjugate of
+    the lower half in reverse order.
+    """
     kept = k > 0
-    if k.ndim != 1 or not kept.any() or (kept.all() and not _is_mirrored(regular("u", fields["u"]).squeeze(), k)):
+    if k.ndim != 1 or not kept.any():
+        return k, []
+    if kept.all() and not _is_conjugate_symmetric(regular("u", fields["u"]).squeeze(), k):
         return k, []
     for name, field in fields.items():
         values = regular(name, field).squeeze()
@@ -109,7 +121,7 @@ def trim_spectrum(k: ndarray, fields: dict[str, Any]) -> tuple[ndarray, list[str
             raise InputError(f"`{name}` has shape {values.shape} but `k` has {len(k)} values; check the sizes")
         fields[name] = values if len(values) == len(k) else values.T
     notes = [] if kept.all() else [f"left out {np.count_nonzero(~kept)} wave number(s) at zero or negative frequencies"]
-    if _is_mirrored(fields["u"][kept], k[kept]):
+    if _is_conjugate_symmetric(fields["u"][kept], k[kept]):
         kept[np.flatnonzero(kept)[kept.sum() // 2 :]] = False
         notes.append("left out the upper half of the frequencies, which mirrors the lower")
     fields |= {name: values[kept] for name, values in fields.items()}
@@ -117,17 +129,21 @@ def trim_spectrum(k: ndarray, fields: dict[str, Any]) -> tuple[ndarray, list[str
     return k[kept], notes
 
 
-def _is_mirrored(u: ndarray, k: ndarray) -> bool:
+def _is_conjugate_symmetric(u: ndarray, k: ndarray) -> bool:
+    """Return whether u at the two highest wave numbers mirrors u at the two lowest, as in a real signal's FFT."""
     if u.ndim != 2 or len(k) not in u.shape or len(k) < 2 or np.isrealobj(u) or (np.diff(k) <= 0).any():
         return False
     rows = u if len(u) == len(k) else u.T
     ends = rows[[0, 1, -2, -1]]
     ends = ends[:, np.isfinite(ends).all(axis=0)]
-    return bool(ends.imag.any()) and np.allclose(ends, ends[::-1].conj(), _MIRRORED, 0)
+    return bool(ends.imag.any()) and np.allclose(ends, ends[::-1].conj(), _SYMMETRY_TOLERANCE, 0)
 
 
 def blank_missing(per_sensor: dict[str, ndarray]) -> None:
-    """Turn NaN into zero, and keep under "taken" which samples there are. A gap in one field counts for both."""
+    """Replace NaN in the fields by zero and, if there is any, add the array "taken", which is 1 for measured samples.
+
+    A sample that is missing from either u or ∂u/∂ν counts as missing from both.
+    """
     fields = [name for name in ("u", "dudn") if name in per_sensor]
     taken = ~np.any([np.isnan(per_sensor[name]) for name in fields], axis=0)
     if not taken.all():
@@ -135,38 +151,45 @@ def blank_missing(per_sensor: dict[str, ndarray]) -> None:
 
 
 def merge_repeated(per_sensor: dict[str, ndarray]) -> list[str]:
-    """Average sensors at one place, as at the seam of a ring or the poles of a sphere."""
+    """Average sensors that share a position, as at the seam of a ring or the poles of a sphere, and return notes."""
     points = per_sensor["points"]
-    tolerance = _SAME_PLACE * np.ptp(points, axis=0).max()
+    tolerance = _SAME_POINT_TOLERANCE * np.ptp(points, axis=0).max()
     if tolerance == 0:
         raise InputError("all `points` are the same; check the variable that holds them")
     first = np.array([min(near) for near in spatial.KDTree(points).query_ball_point(points, tolerance)])
     if "normals" in per_sensor:
-        # Two sides that meet at a corner each keep their own sample there.
-        other_side = (per_sensor["normals"] * per_sensor["normals"][first]).sum(axis=1) < _SAME_SIDE
+        # Where two sides meet at a corner, each keeps its own sample.
+        other_side = (per_sensor["normals"] * per_sensor["normals"][first]).sum(axis=1) < _SAME_SIDE_COSINE
         if other_side.any() and "weights" not in per_sensor:
             raise InputError("a point is repeated with different normals; add `weights`, or keep it once")
         first[other_side] = np.flatnonzero(other_side)
-    kept, group, sizes = np.unique(first, return_inverse=True, return_counts=True)
+    kept, group, group_sizes = np.unique(first, return_inverse=True, return_counts=True)
     if len(kept) == len(points):
         return []
     weights = per_sensor.pop("weights", None)
     for name, values in per_sensor.items():
         per_sensor[name] = np.zeros((len(kept), values.shape[1]), values.dtype)
-        np.add.at(per_sensor[name], group, values / sizes[group, None])
+        np.add.at(per_sensor[name], group, values / group_sizes[group, None])
     if "taken" in per_sensor:
+        # Average over the measured samples only.
         for name in per_sensor.keys() & {"u", "dudn"}:
             per_sensor[name] /= np.where(per_sensor["taken"] > 0, per_sensor["taken"], 1)
     if weights is not None:
-        # Copies either share a sensor's weight or each carry all of it; the neighbours tell which.
+        # Two copies of a sensor either split its weight or each carry all of it. Choose the reading that is closer to
+        # the weight of the nearest sensor.
         total = np.bincount(group, weights)
-        near = spatial.KDTree(points[kept]).query(points[kept], 2)[1][:, 1] % len(kept)
-        whole = np.abs(total / sizes - total[near]) < np.abs(total - total[near])
-        per_sensor["weights"] = np.where(whole & (sizes == 2) & (sizes[near] == 1), total / 2, total)
+        nearest = spatial.KDTree(points[kept]).query(points[kept], 2)[1][:, 1] % len(kept)
+        is_duplicated = np.abs(total / group_sizes - total[nearest]) < np.abs(total - total[nearest])
+        is_isolated_pair = (group_sizes == 2) & (group_sizes[nearest] == 1)
+        per_sensor["weights"] = np.where(is_duplicated & is_isolated_pair, total / 2, total)
     return [f"{len(points) - len(kept)} repeated point(s) were merged"]
 
 
 def drop_dead(per_sensor: dict[str, ndarray]) -> list[str]:
+    """Remove the sensors whose field is zero at every wave number, and return notes.
+
+    If any are removed, the weights are discarded too, since they no longer cover the boundary.
+    """
     alive = per_sensor["u"].any(axis=1)
     if alive.all():
         return []
