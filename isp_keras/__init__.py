@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from isp_keras.errors import DivergenceError, InputError
 
 if TYPE_CHECKING:
-    from isp_keras import models, plots, sources
+    from isp_keras import models, operators, plots, sources
     from isp_keras.api import convert, load, reconstruct, save, simulate
     from isp_keras.cli import script
     from isp_keras.data.imaging_function import imaging_function
@@ -30,6 +30,7 @@ __all__ = [
     "imaging_function",
     "load",
     "models",
+    "operators",
     "plots",
     "reconstruct",
     "run",

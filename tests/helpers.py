@@ -10,8 +10,8 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 
 import isp_keras as isp
 from isp_keras.data.simulate import add_noise
+from isp_keras.inverse.formulation import formulate
 from isp_keras.inverse.problem import Problem
-from isp_keras.inverse.selection import misfit_for
 from isp_keras.physics.grid import Grid
 from isp_keras.sources import Ball, Box, Polygon
 
@@ -46,7 +46,7 @@ def solve(data, method, truth=None, **options):
 
 
 def problem(data, modes, size=64, by_green=True):
-    return Problem(misfit_for(data, unit_grid(data.dimension, size), by_green=by_green), modes)
+    return Problem(formulate(data, unit_grid(data.dimension, size), by_green=by_green), modes)
 
 
 def error(result):

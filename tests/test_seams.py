@@ -1,4 +1,4 @@
-"""A method, a format and a misfit that the package knows nothing of, each added at its one place."""
+"""A method, a format and an operator that the package knows nothing of, each added at its one place."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import LOPSIDED, distance, error, noisy, solve, table
 from matplotlib.image import imread
-from toys import LANDWEBER, TOY_FORMAT, DenseMisfit, read_toy
+from toys import LANDWEBER, TOY_FORMAT, DenseFormulation, read_toy
 
 import isp_keras as isp
 from isp_keras.io.formats import registry as formats
@@ -72,8 +72,8 @@ def test_a_writer_that_fails_leaves_no_file(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == []
 
 
-def test_solvers_work_on_a_misfit_with_no_spectrum(tmp_path, monkeypatch):
-    monkeypatch.setattr("isp_keras.runs.plan.misfit_for", lambda data, grid, **_: DenseMisfit(data, grid, 0.1))
+def test_solvers_work_on_an_operator_of_ones_own(tmp_path, monkeypatch):
+    monkeypatch.setattr("isp_keras.runs.plan.formulate", lambda data, grid, **_: DenseFormulation(data, grid, 0.1))
     data = noisy(LOPSIDED[2])
     for method in ("lstsq", "tv", "landweber"):
         options = {"grid": 32, "uncertainty": True, "out": tmp_path / method, "figures": False}
@@ -81,6 +81,4 @@ def test_solvers_work_on_a_misfit_with_no_spectrum(tmp_path, monkeypatch):
         assert error(result) < 0.15
         assert result.metrics["misfit"] == pytest.approx(0.1, rel=0.1)
         assert 0 < result.uncertainty.max() < 0.3
-    for method in ("paper", "network"):
-        with pytest.raises(isp.InputError, match=f'{method} cannot work .* use method="lstsq" or "tv" .*landweber'):
-            solve(data, method, grid=32)
+    assert error(solve(data, "network", LOPSIDED[2], grid=32, steps=300)) < 0.15

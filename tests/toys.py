@@ -2,26 +2,29 @@
 
 import copy
 import json
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from isp_keras.inverse.data_term import Misfit
+from isp_keras.inverse.data_term import WeightedLeastSquares
 from isp_keras.inverse.problem import Solution
 from isp_keras.io.formats.base import Format
 from isp_keras.io.variables import Variable
 from isp_keras.methods.base import Method
+from isp_keras.operators.base import LinearOperator
 from isp_keras.physics.quadrature import lattice
 
 
 def descend(problem, settings, training):
-    misfit, steps = problem.misfit, settings.steps or 200
-    values = np.zeros(len(misfit.target))
+    term, steps = problem.data_term, settings.steps or 200
+    values = np.zeros(len(term.rhs))
     for _ in range(steps):
-        values += misfit.target - misfit.apply(values)
+        values = term.gradient_step(values)
         values = np.maximum(values, 0) if settings.nonnegative else values
-    source = misfit.source(values)
+    source = term.to_source(values)
     return Solution(source, problem.grid.analyze(problem.indices, source), steps)
 
 
@@ -56,42 +59,47 @@ TOY_FORMAT = Format(
 )
 
 
-class DenseMisfit(Misfit):
-    """‖G f − u‖²/2 with the 2D forward map G written out, for a known noise level."""
+class DenseOperator(LinearOperator):
+    """The 2D volume potential, written out."""
 
-    target = amplitude = deviation = noise_level = None
-
-    def __init__(self, data, grid, noise_level):
-        self.grid, self.k, self.noise_level = grid, data.k, noise_level
+    def __init__(self, data, grid):
         r = cdist(data.boundary.points, lattice(grid.axes)[grid.mask])
+        self.entries = 0.25j * special.hankel1(0, data.k[:, None, None] * r) * grid.spacing**2
+        self.data_shape, self.image_shape = data.u.shape, r.shape[1:]
+
+    def real_forward(self, image):
+        return self.entries @ image
+
+    def real_adjoint(self, data):
+        return np.tensordot(data.conj(), self.entries, 2).real
+
+
+class DenseFormulation:
+    """The data term of `DenseOperator`, for a known noise level."""
+
+    name, is_closed_boundary = "dense", False
+
+    def __init__(self, data, grid, level):
+        self.measurements, self.grid, operator = data, grid, DenseOperator(data, grid)
         # Weighting by k evens out the wave numbers' shares of Fourier space.
-        self.weights = np.repeat(data.k, len(r))
-        self.forward = np.concatenate([0.25j * special.hankel1(0, k * r) for k in data.k]) * grid.spacing**2
-        self.adjoint = self.forward.conj().T * self.weights
-        normal = (self.adjoint @ self.forward).real
-        self.norm = 1.01 * np.linalg.norm(normal, 2)
-        self.matrix = normal / self.norm
-        self.spread = noise_level * np.sqrt(np.mean(np.abs(data.u) ** 2) / 2)
-        self.take(data.u.ravel())
+        weights = np.outer(data.k, np.ones(data.u.shape[1]))
+        self.data_term = WeightedLeastSquares(grid, operator, data.u, weights)
+        self.spread = level * np.sqrt(np.mean(np.abs(data.u) ** 2) / 2)
+        std = self.spread * np.linalg.norm(weights[..., None] * operator.entries) / np.sqrt(operator.image_shape[0])
+        self.noise = SimpleNamespace(
+            level=level, model_error=0, random_fraction=1, rhs_std=lambda term: std / term.rhs_scale
+        )
 
-    def take(self, u):
-        image = (self.adjoint @ u).real
-        peak = np.abs(image).max()
-        self.u, self.target, self.amplitude = u, image / peak, peak / self.norm
-        self.deviation = self.spread * np.linalg.norm(self.adjoint) / np.sqrt(len(image)) / peak
+    def resampled(self, size):
+        if size == self.grid.size:
+            return self
+        return DenseFormulation(self.measurements, replace(self.grid, size=size), self.noise.level)
 
-    def apply(self, values):
-        return (self.matrix @ values).astype(values.dtype)
+    def bootstrap_sample(self, generator):
+        sample, u = copy.copy(self), self.data_term.data
+        sample.data_term = self.data_term.with_data(u + self.spread * generator.normal(size=(*u.shape, 2)) @ [1, 1j])
+        return sample
 
-    def redrawn(self, generator):
-        twin = copy.copy(self)
-        twin.take(self.u + self.spread * generator.normal(size=(len(self.u), 2)) @ [1, 1j])
-        return twin
-
-    def residual(self, source):
-        return float(np.linalg.norm(self.forward @ source[self.grid.mask] - self.u) / np.linalg.norm(self.u))
-
-    def imaging(self, m):
-        image = np.zeros(self.grid.shape, complex)
-        image[self.grid.mask] = self.adjoint @ (self.u * (self.weights == self.k[m]))
-        return image
+    def relative_residual(self, source):
+        term = self.data_term
+        return np.linalg.norm(term.operator.forward(source[self.grid.mask]) - term.data) / np.linalg.norm(term.data)

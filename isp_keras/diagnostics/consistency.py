@@ -9,11 +9,13 @@ import numpy as np
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import flat_axes
+from isp_keras.inverse.closed_boundary import ClosedBoundaryFormulation
 from isp_keras.inverse.coarse import least_squares, quick_problem
 from isp_keras.inverse.coverage import Coverage
+from isp_keras.inverse.formulation import Formulation
 from isp_keras.inverse.multipole import is_well_sampled, radiates_inward
 from isp_keras.inverse.noise import ASSUMED_LEVEL, Noise
-from isp_keras.inverse.spectrum import Spectrum
+from isp_keras.inverse.sensor_data import SensorFormulation
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.physics.harmonics import degree_resolved
@@ -24,16 +26,23 @@ _SLOPE_TOLERANCE, _SLOPE_NOISE_SHARE = 0.1, 0.5
 _POLE_OFFSET = 0.3
 
 
-def boundary_warnings(data: Measurements, spectrum: Spectrum) -> list[str]:
-    found = (_boundary_field_warning(data, spectrum), _aliasing_warning(data, spectrum))
+def consistency_warnings(formulation: Formulation) -> list[str]:
+    """Return what looks wrong in the data, before any solve."""
+    data, grid, found = formulation.measurements, formulation.grid, []
+    if isinstance(formulation, ClosedBoundaryFormulation):
+        found = [_boundary_field_warning(formulation), _aliasing_warning(formulation)]
+    elif isinstance(formulation, SensorFormulation):
+        noise = formulation.noise.estimate
+        found = [_mirror_warning(data, grid), _noise_warning(noise), _field_warning(data, grid.region, noise)]
     return [warning for warning in found if warning]
 
 
-def _boundary_field_warning(data: Measurements, spectrum: Spectrum) -> str | None:
+def _boundary_field_warning(formulation: ClosedBoundaryFormulation) -> str | None:
+    data = formulation.measurements
     # Conjugated data are judged with the other faults of the model.
     if radiates_inward(data):
         return None
-    return slope_warning(_slope_ratio(data, spectrum.grid), spectrum.moments.unexplained)
+    return slope_warning(_slope_ratio(data, formulation.grid), formulation.transform.multipoles.unexplained)
 
 
 def slope_warning(ratio: complex, noise: float) -> str | None:
@@ -46,14 +55,15 @@ def slope_warning(ratio: complex, noise: float) -> str | None:
     return None
 
 
-def _aliasing_warning(data: Measurements, spectrum: Spectrum) -> str | None:
+def _aliasing_warning(formulation: ClosedBoundaryFormulation) -> str | None:
+    data, reach = formulation.measurements, formulation.transform.reach
     count, k_max = data.u.shape[1], data.k[-1]
     unresolved = degree_resolved(count, data.dimension) + 1
-    if k_max * spectrum.reach <= unresolved or is_well_sampled(data, spectrum.grid.region):
+    if k_max * reach <= unresolved or is_well_sampled(data, formulation.grid.region):
         return None
     return (
         f"{count} sensors are too few for k = {k_max:.4g}: they resolve this ball up to "
-        f"k = {unresolved / spectrum.reach:.4g}, and finer detail far from its centre may alias; use --method tv"
+        f"k = {unresolved / reach:.4g}, and finer detail far from its centre may alias; use --method tv"
     )
 
 
@@ -75,11 +85,6 @@ def _slope_ratio(data: Measurements, grid: Grid) -> complex:
 
 # A region may cross flat sensors by this many cells before its mirror images count.
 _CROSSING = 2
-
-
-def sensor_warnings(data: Measurements, grid: Grid, noise: Noise) -> list[str]:
-    found = (_mirror_warning(data, grid), _noise_warning(noise), _field_warning(data, grid.region, noise))
-    return [warning for warning in found if warning]
 
 
 def _mirror_warning(data: Measurements, grid: Grid) -> str | None:
@@ -113,7 +118,7 @@ def _field_warning(data: Measurements, region: Region, noise: Noise) -> str | No
     part, operator, weights = quick_problem(data, region)
     fields = np.array(part.fields)
     fit = least_squares(operator, weights * [[[1]], [[0]]], fields)
-    implied = operator.forward(fit.source)
+    implied = operator.real_forward(fit.source)
     found, expected = (np.sum(weights * implied.conj() * values, axis=(1, 2)) for values in (fields, implied))
     ratio = found[1] * expected[0] / (found[0] * expected[1]) if found[0] * expected[1] else 1
     # The fit takes up some of the noise in u, which `dudn` does not share.

@@ -9,10 +9,9 @@ from isp_keras.diagnostics.sensors import jumps
 from isp_keras.inverse.calibration import SURE, Trial, Verdict, alignment, beats, compare, with_sign_settled
 from isp_keras.inverse.coarse import holds_more, is_quick
 from isp_keras.inverse.coverage import has_long_waves
-from isp_keras.inverse.data_term import Misfit
+from isp_keras.inverse.formulation import Formulation, formulate
 from isp_keras.inverse.multipole import radiates_inward
-from isp_keras.inverse.selection import misfit_for
-from isp_keras.methods.registry import SECOND_OPINION
+from isp_keras.messages import Option
 from isp_keras.settings import CALIBRATED
 
 # A smaller model error moves the picture by less than noise commonly does.
@@ -26,35 +25,41 @@ _WIDER = 2
 # A phase this near to that of spherical waves may be theirs.
 _LIKE_PHASE = math.radians(10)
 _OTHER_CAUSES = "the probe's response, which --response removes, the sensors' places or order, or an uneven medium"
-FULL_CHECKS = f"--method {SECOND_OPINION.name} looks for a wrong phase, delay or sound speed"
 _CONJUGATED = "the data look conjugated (time factor exp(+iωt)); try --conjugate"
 
 
-def fault_warning(data: Measurements, misfit: Misfit, calibrated: Collection[str], searches: bool) -> str | None:
+def fault_warning(
+    data: Measurements, formulation: Formulation, calibrated: Collection[str], searches: bool
+) -> str | None:
     """`calibrated` names what was fitted already. Unless it `searches`, it tries no cause that takes solves."""
     if data.boundary.is_closed and radiates_inward(data):
         return f"{_CONJUGATED}, and if that fails, `dudn` is along the inward normal: negate it"
     if breaks := jumps(data):
         return _jump_warning(data, breaks)
-    is_evident = misfit.model_error > _HARMFUL
-    unfit = f"{min(misfit.model_error, 1):.0%} of the signal fits no real source, and is no noise"
+    is_evident = formulation.noise.model_error > _HARMFUL
+    unfit = f"{min(formulation.noise.model_error, 1):.0%} of the signal fits no real source, and is no noise"
     if is_evident and data.gain is not None:
         unfit += " (so first check the response's order, unit and time factor)"
     if not searches:
-        return f"{unfit}, so trust places more than values; {FULL_CHECKS}" if is_evident else None
-    cause = _tried_cause(data, misfit, calibrated, unfit if is_evident else None)
-    if is_evident and not cause and _lies_outside(data, misfit):
-        flag = "--region" if misfit.grid.half_sides else "--rho"
+        return f"{unfit}, so trust places more than values; {full_checks_advice()}" if is_evident else None
+    cause = _tried_cause(data, formulation, calibrated, unfit if is_evident else None)
+    if is_evident and not cause and _lies_outside(data, formulation):
+        flag = "--region" if formulation.grid.half_sides else "--rho"
         return f"{unfit}; a wider region fits better, so part of the source may lie outside: give a larger {flag}"
     if cause or not is_evident:
         return cause
     return f"{unfit}, so trust places more than values; the likely cause is {_OTHER_CAUSES}"
 
 
-def _lies_outside(data: Measurements, misfit: Misfit) -> bool:
+def full_checks_advice() -> str:
+    """Return the advice that follows a quick check of the data."""
+    return f"{Option('method', 'tv')} looks for a wrong phase, delay or sound speed"
+
+
+def _lies_outside(data: Measurements, formulation: Formulation) -> bool:
     """A closed boundary's model error does not depend on the region."""
-    region = misfit.grid.region
-    if misfit.is_all_round or not is_quick(data, region.widened(_WIDER)):
+    region = formulation.grid.region
+    if formulation.is_closed_boundary or not is_quick(data, region.widened(_WIDER)):
         return False
     return holds_more(data, region.widened(_WIDER), region)
 
@@ -73,11 +78,13 @@ def _jump_warning(data: Measurements, breaks: list[int]) -> str:
     )
 
 
-def _tried_cause(data: Measurements, misfit: Misfit, calibrated: Collection[str], unfit: str | None) -> str | None:
-    region, is_suspect = misfit.grid.region, bool(unfit) or misfit.noise_level > _SUSPECT_NOISE
+def _tried_cause(
+    data: Measurements, formulation: Formulation, calibrated: Collection[str], unfit: str | None
+) -> str | None:
+    region, is_suspect = formulation.grid.region, bool(unfit) or formulation.noise.level > _SUSPECT_NOISE
     # With few sensors or on an open aperture, a smeared source can explain the fault away. Without long waves even
     # sound data would seem to gain, and those have a warning of their own.
-    may_hide = not misfit.is_all_round and len(data.k) > 1 and has_long_waves(data, region.rho)
+    may_hide = not formulation.is_closed_boundary and len(data.k) > 1 and has_long_waves(data, region.rho)
     if not (is_suspect or may_hide) or not is_quick(data, region):
         return None
     trials = alignment(data, region)
@@ -99,10 +106,10 @@ def _tried_cause(data: Measurements, misfit: Misfit, calibrated: Collection[str]
     whole_cure = f"{cure}, or --response if a probe may be behind both" if len(best.names) > 1 else cure
     if not unfit:
         return f"the data fit a much simpler source with {values}; {whole_cure}"
-    left = misfit_for(best.correction.apply(data), misfit.grid).model_error
-    if left < min(_HARMFUL, misfit.model_error / 2):
+    left = formulate(best.correction.apply(data), formulation.grid).noise.model_error
+    if left < min(_HARMFUL, formulation.noise.model_error / 2):
         return f"{unfit}; it would fit with {values}: {whole_cure}"
-    if left < _PART * misfit.model_error:
+    if left < _PART * formulation.noise.model_error:
         return f"{unfit}; {left:.0%} would be left with {values}: {cure}. The rest is most likely {_OTHER_CAUSES}"
     return None
 

@@ -2,14 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from isp_keras.data.measurements import Measurements
+from isp_keras.diagnostics.consistency import consistency_warnings, coverage_warnings
+from isp_keras.diagnostics.faults import fault_warning
 from isp_keras.diagnostics.sensors import loud_sensors, outlying_sensors
 from isp_keras.inverse.calibration import calibrate
+from isp_keras.inverse.coverage import Coverage
+from isp_keras.inverse.formulation import Formulation
 from isp_keras.inverse.multipole import lack_for_moments
-from isp_keras.methods.registry import needs_green
+from isp_keras.inverse.support import choose_region
 from isp_keras.physics.grid import Region
 from isp_keras.settings import Settings
 
@@ -37,7 +43,17 @@ class Mended:
     doubt: str | None = None
 
 
-def mend(data: Measurements, asked: Settings, find_region: RegionFinder, checks_sensors: bool) -> Mended:
+def mend(
+    data: Measurements,
+    asked: Settings,
+    *,
+    by_green: bool = False,
+    allow_aliasing: bool = False,
+    checks_sensors: bool = True,
+) -> Mended:
+    """Leave out faulty sensors, find the source's region, and calibrate. The two flags are those of `formulate`."""
+    find_region = partial(choose_region, asked=asked, allow_aliasing=by_green or allow_aliasing)
+
     def less(sensors: list[int]) -> Mended:
         rest = data.without(sensors)
         mended = Mended(data, rest, *find_region(rest), left_out=sensors)
@@ -46,9 +62,9 @@ def mend(data: Measurements, asked: Settings, find_region: RegionFinder, checks_
     if not checks_sensors:
         return less([])
     # A loud sensor is only a suspect, as it may stand close to the source. But it must not steer the first steps.
-    mended = less(_spared(data, loud_sensors(data), asked))
+    mended = less(_spared(data, loud_sensors(data), by_green))
     found, doubtful = outlying_sensors(mended.whole, mended.region)
-    faulty = _spared(data, found, asked)
+    faulty = _spared(data, found, by_green)
     if faulty != mended.left_out:
         mended = less(faulty)
     if doubtful:
@@ -62,9 +78,30 @@ def mend(data: Measurements, asked: Settings, find_region: RegionFinder, checks_
     return mended
 
 
-def _spared(data: Measurements, sensors: list[int], asked: Settings) -> list[int]:
+class Assessment(NamedTuple):
+    """The `warnings` about some data, whether the first names a fault, and the `coverage` of Fourier space."""
+
+    warnings: list[str]
+    is_faulty: bool
+    coverage: float
+
+
+def assess(
+    mended: Mended, formulation: Formulation, asked: Settings, *, seeks_faults: bool = True, searches: bool = True
+) -> Assessment:
+    """Gather all warnings about the data, before any solve. `searches` is as for `fault_warning`."""
+    data, fault = mended.data, mended.doubt
+    if seeks_faults:
+        fault = fault_warning(data, formulation, asked.calibrate or (), searches) or fault
+    coverage = Coverage(data, mended.region)
+    # A fault spreads the source out, and what its region then lacks in coverage is beside the point.
+    warnings = [fault] if fault else coverage_warnings(data, coverage, asked.nonnegative)
+    return Assessment(warnings + mended.warnings + consistency_warnings(formulation), bool(fault), coverage.share)
+
+
+def _spared(data: Measurements, sensors: list[int], by_green: bool) -> list[int]:
     """These sensors, if the method can do without them."""
-    return [] if sensors and needs_green(asked) and lack_for_moments(data.without(sensors)) else sensors
+    return [] if sensors and by_green and lack_for_moments(data.without(sensors)) else sensors
 
 
 def _calibrated(mended: Mended, asked: Settings, find_region: RegionFinder) -> Mended:

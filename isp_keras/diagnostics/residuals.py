@@ -9,7 +9,7 @@ from numpy import ndarray
 from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.coarse import least_squares, quick_problem
 from isp_keras.inverse.coverage import Coverage
-from isp_keras.operators.radiation import ForwardMap
+from isp_keras.inverse.data_term import can_tabulate, sensor_operator
 from isp_keras.physics.grid import Grid
 from isp_keras.physics.quadrature import lattice
 
@@ -34,16 +34,16 @@ class Diagnostics(Mapping[str, ndarray]):
         whole, affordable = self._whole, 1 + _MOST_PAIRS // int(np.count_nonzero(self._grid.mask))
         sensors = np.union1d(_some(whole.u.shape[1], min(_MOST_SENSORS, affordable)), self._left_out).astype(int)
         shown = whole.with_fields([whole.u]).among(sensors).at(_some(len(whole.k), _MOST_WAVE_NUMBERS))
-        if not ForwardMap.takes(shown, self._grid):
+        if not can_tabulate(shown, self._grid):
             return {}
         if self._source is None:
             shown, operator, weights = quick_problem(shown, self._grid.region)
             values = least_squares(operator, weights * ~np.isin(sensors, self._left_out), shown.u[None]).source
         else:
-            operator, values = ForwardMap(shown, self._grid, few_passes=True), self._source[self._grid.mask]
+            operator, values = sensor_operator(shown, self._grid, few_passes=True), self._source[self._grid.mask]
         sizes = np.abs(shown.u)
         typical = np.array([np.median(row[row > 0]) if row.any() else 1 for row in sizes])
-        residual = np.abs(operator.forward(values)[0] - shown.u) / typical[:, None]
+        residual = np.abs(operator.real_forward(values)[0] - shown.u) / typical[:, None]
         residual = np.where(shown.taken, residual, np.nan).astype(np.float32)
         places, order = whole.boundary.points[self._left_out], np.argsort(shown.numbers)
         arrays = {"k": shown.k, "sensors": shown.numbers[order], "residual": residual[:, order], "left_out": places}

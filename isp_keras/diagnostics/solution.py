@@ -1,15 +1,14 @@
 """How far to trust a solution, judged from the data alone."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.inverse.data_term import Misfit
-from isp_keras.inverse.problem import Problem, Solution, Training
-from isp_keras.methods.registry import SECOND_OPINION
-from isp_keras.settings import Settings
+from isp_keras.inverse.problem import Problem, Solution
+from isp_keras.inverse.regularisation import (
+    scaled_noise_to_signal,
+)
 from isp_keras.sources.metrics import relative_error
 
 # A deviation from this many draws is itself uncertain by 9% at each point.
@@ -30,7 +29,7 @@ _DISAGREEMENT, _OPINIONS_ERROR = 0.13, 0.35
 def fit_warnings(
     problem: Problem, solution: Solution, nonnegative: bool, learns_series: bool, residual: float
 ) -> list[str]:
-    grid, noise, found = problem.grid, problem.misfit.noise_level, []
+    grid, noise, found = problem.grid, problem.noise.level, []
     rim = grid.mask & ~grid.within(_RIM)
     pressing = rim.any() and np.mean(solution.source[rim] ** 2) > _PRESSING * np.mean(solution.source[grid.mask] ** 2)
     if pressing and grid.half_sides:
@@ -50,22 +49,21 @@ def fit_warnings(
     return found
 
 
-def noise_warnings(misfit: Misfit) -> list[str]:
-    if misfit.noise_burden <= _STRONG_NOISE:
+def noise_warnings(problem: Problem) -> list[str]:
+    if scaled_noise_to_signal(problem.formulation) <= _STRONG_NOISE:
         return []
     return [
-        f"noise of {misfit.noise_level:.0%} drowns the shorter waves, so the picture is blurred and may be far off; "
+        f"noise of {problem.noise.level:.0%} drowns the shorter waves, so the picture is blurred and may be far off; "
         "average more measurements or, if they are less noisy than that, check the sensors' places and the units"
     ]
 
 
-def disagreement_warnings(problem: Problem, solution: Solution) -> list[str]:
+def disagreement_warnings(problem: Problem, solution: Solution, second_opinion: Solution, name: str) -> list[str]:
     """A network can fit the data to the noise and still be far off, in what the data hardly see."""
-    other = SECOND_OPINION.solve(problem, Settings(SECOND_OPINION.name), Training()).coefficients
+    other = second_opinion.coefficients
     difference = relative_error(solution.coefficients, other) if other.any() else 0
-    if difference**2 + _OPINIONS_ERROR * problem.misfit.noise_burden <= _DISAGREEMENT**2:
+    if difference**2 + _OPINIONS_ERROR * scaled_noise_to_signal(problem.formulation) <= _DISAGREEMENT**2:
         return []
-    name = SECOND_OPINION.name
     return [f"the coefficients differ by {difference:.0%} from those of {name}, which errs less; use --method {name}"]
 
 
@@ -74,7 +72,7 @@ def noise_deviation(problem: Problem, solve: Callable[[Problem], Solution], seed
     generator = np.random.default_rng([seed, 2])
     mean, squares = np.zeros((2, *problem.grid.shape))
     for count in range(1, UNCERTAINTY_DRAWS + 1):
-        change = solve(replace(problem, misfit=problem.misfit.redrawn(generator))).source - mean
+        change = solve(problem.bootstrap_sample(generator)).source - mean
         mean += change / count
         squares += change**2 * (1 - 1 / count)
     return np.sqrt(squares / (count - 1))

@@ -25,10 +25,9 @@ from isp_keras.data.instrument import Correction
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import Boundary
 from isp_keras.inverse.coarse import coarse_grid, even_weights, least_squares, long_band
-from isp_keras.inverse.solvers import norm_from_below
-from isp_keras.inverse.total_variation import variation
-from isp_keras.methods import total_variation as tv
-from isp_keras.operators.radiation import ForwardMap
+from isp_keras.inverse.data_term import sensor_operator
+from isp_keras.inverse.total_variation import tv_iterates, variation
+from isp_keras.operators.base import NormalOperator, estimate_norm
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.utils.progress import tracked
 
@@ -41,12 +40,11 @@ class Aligning:
 
     def __init__(self, data: Measurements, grid: Grid) -> None:
         self.grid, self.inside = grid, grid.mask[grid.box]
-        self._map, self._weights = ForwardMap(data, grid), even_weights(data, grid.region)
-        self.target = np.zeros(self._map.size)
-        norm = norm_from_below(lambda f: self._map.adjoint(self._weights * self._map.forward(f)), self._map.size)
-        self._weights = self._weights / (_NORM_PADDING * norm)
+        self._map, self._weights = sensor_operator(data, grid), even_weights(data, grid.region)
+        (size,), normal = self._map.image_shape, NormalOperator(self._map, self._weights)
+        self._weights = self._weights / estimate_norm(normal.unscaled, size, "power", _NORM_PADDING)
         fields = np.array(data.fields)
-        self._fields = fields * np.sqrt(self._map.size / np.sum(self._weights * np.abs(fields) ** 2))
+        self._fields = fields * np.sqrt(size / np.sum(self._weights * np.abs(fields) ** 2))
         self.hold(np.zeros(data.u.shape), [])
 
     def hold(self, turn: ndarray, shapes: Sequence[ndarray]) -> None:
@@ -54,9 +52,9 @@ class Aligning:
         self._shapes, self.amounts = np.reshape(shapes, (len(shapes), turn.size)), np.zeros(len(shapes))
         self._turned = self._fields * np.exp(-1j * turn)
 
-    def apply(self, values: ndarray) -> ndarray:
-        """The gradient in f, after a step of θ."""
-        fields = self._map.forward(values)
+    def gradient_step(self, values: ndarray) -> ndarray:
+        """Take a step in θ, and then return a unit step of gradient descent in f."""
+        fields = self._map.real_forward(values)
         if len(self._shapes) and values.any():
             agreement = np.sum(self._weights * fields.conj() * self._turned, axis=0).ravel()
             # |z| bounds the curvature of Re z exp(−it), so the step cannot overshoot.
@@ -64,21 +62,21 @@ class Aligning:
             step = np.linalg.lstsq(curvature, self._shapes @ agreement.imag)[0]
             self.amounts += step
             self._turned = self._turned * np.exp(-1j * step @ self._shapes).reshape(fields.shape[1:])
-        return self._map.adjoint(self._weights * (fields - self._turned)).astype(values.dtype)
+        return values - self._map.real_adjoint(self._weights * (fields - self._turned)).astype(values.dtype)
 
     def squares(self, values: ndarray) -> ndarray:
         """Of the residual, weighted. Those of the data sum to 1."""
-        return self._weights * np.abs(self._map.forward(values) - self._turned) ** 2 / len(values)
+        return self._weights * np.abs(self._map.real_forward(values) - self._turned) ** 2 / len(values)
 
     def floor(self, values: ndarray) -> float:
         """The sum of `squares` once plain least squares has taken a prior's bias out of `values`."""
-        residual = self._turned - self._map.forward(values)
+        residual = self._turned - self._map.real_forward(values)
         # Every step is taken, so that two floors can be compared closely.
         return least_squares(self._map, self._weights, residual, lambda fit: False).left / len(values)
 
     def image(self, turn: ndarray) -> ndarray:
         """Gᴴw u of the turned data, which is real where the turn is right and all directions are seen."""
-        return self._map.complex_adjoint(self._weights * self._fields * np.exp(-1j * turn))
+        return self._map.adjoint(self._weights * self._fields * np.exp(-1j * turn))
 
 
 # The sound speed is scanned within this share, and the delay within that share of the way to the sensors, plus ρ.
@@ -159,7 +157,9 @@ class Alignment:
         misfit = self._misfit if start.speed == 1 else Aligning(self._at_speed(start.speed), self._grid)
         k_max, turn = self._data.k[-1], self._turn(replace(start, speed=1))
         misfit.hold(turn, [self._shapes[name] for name in names])
-        iterates = tracked(tv.iterate(misfit, self._weight, nonnegative=False), "trying a calibration", self._steps)
+        iterates = tracked(
+            tv_iterates(misfit.gradient_step, self._grid, self._weight), "trying a calibration", self._steps
+        )
         values = next(itertools.islice(iterates, self._steps, None)).astype(float)
         amounts = dict.fromkeys(self._shapes, 0.0) | dict(zip(names, misfit.amounts.tolist(), strict=True))
         slowness = 1 / start.speed + amounts["speed"] / (k_max * self._distances.mean())

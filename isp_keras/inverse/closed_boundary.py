@@ -1,12 +1,17 @@
-"""The misfit for closed boundaries, written with the imaging function and the kernel.
+"""The inverse problem for data on a closed boundary.
 
-For a real f supported in B_ρ, the weighted least-squares misfit of its moments is, up to a constant,
+The source's multipole coefficients determine its Fourier transform F(kd) = ∫ f(y) exp(−ik d·(y − centre)) dy for all
+directions d, and the paper's imaging function is a sum of plane waves with those amplitudes:
 
-    ½⟨f, A f⟩ − ⟨f, b⟩,    A f = Σ ω_k Im Φ_k ∗ f,    b = Σ ω_k Re I_k.
+    I_k(z) = Im Φ_k(0) · mean over d of F(kd) exp(ik d·(z − centre)).
+
+For a real f in B_ρ, the weighted least-squares fit to F therefore has the normal equations A f = b with
+
+    A f = Σ_k ω_k Im Φ_k ∗ f,    b = Σ_k ω_k Re I_k.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -14,112 +19,204 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.diagnostics.consistency import boundary_warnings
-from isp_keras.inverse.data_term import ConvolutionMisfit, Misfit, level_of_noise
-from isp_keras.inverse.spectrum import Spectrum
+from isp_keras.inverse.data_term import WeightedLeastSquares, scatter
+from isp_keras.inverse.multipole import Moments, estimate_moments
+from isp_keras.inverse.noise import level_of_noise
 from isp_keras.inverse.weighting import EVEN, PRECISE, TEMPERED, shell_widths, tempered_weights
-from isp_keras.operators.toeplitz import Convolution
+from isp_keras.operators.fourier import FourierSampling
+from isp_keras.operators.toeplitz import ToeplitzNormal
+from isp_keras.physics import harmonics, quadrature
 from isp_keras.physics.green import imag_green_peak
-from isp_keras.physics.harmonics import sphere_area
+from isp_keras.physics.grid import Grid
+from isp_keras.utils.slicing import blocks
+from isp_keras.utils.threads import in_parallel
+
+# Exact data must be divisible by their variance. This floor is below the variance of any data that we accept.
+_MIN_VARIANCE = 1e-280
 
 
-def shell_weights(spectrum: Spectrum, gains: ndarray, latitude: float) -> ndarray:
-    """ω_k: each wave number counts by the precision of its moments, or else for its share of Fourier space."""
-    k, n = spectrum.k, spectrum.grid.dimension
-    even = k ** (n - 1) * shell_widths(k, spectrum.grid.rho) * gains
-    weights = tempered_weights(even, spectrum.moment_variance, latitude) / imag_green_peak(k, n)
-    return weights / weights.sum()
+@dataclass(frozen=True, eq=False)
+class FourierData:
+    """The source's Fourier transform F(kd), as the multipole coefficients give it.
 
+    Attributes
+    ----------
+    centre : tuple of float
+        The origin of the transform's phases.
+    reach : float
+        How far the source's region extends from the centre of the multipole expansion.
+    k : ndarray, shape (M,)
+        Wave numbers.
+    multipoles : Moments
+        The coefficients, with their variances.
+    directions, direction_weights : ndarray, shapes (D, n) and (D,)
+        A quadrature rule for the mean over unit vectors d.
+    values : ndarray, shape (M, D)
+        F(kd).
+    """
 
-class Energy(ConvolutionMisfit):
-    """The misfit of `data`, whose moments are in `spectrum`. A and b are each built once, when first needed."""
+    centre: tuple[float, ...]
+    reach: float
+    k: ndarray
+    multipoles: Moments
+    directions: ndarray
+    direction_weights: ndarray
+    values: ndarray
 
-    name = "closed boundary"
-    is_all_round = True
+    @classmethod
+    def of(cls, data: Measurements, grid: Grid, *, by_green: bool = False) -> "FourierData":
+        """Estimate the transform as precisely as the data allow or, if `by_green`, by the paper's formula."""
+        multipoles = estimate_moments(data, np.array(grid.centre), grid.region.radius, by_green=by_green)
+        reach = grid.region.radius + float(np.linalg.norm(multipoles.centre - grid.centre))
+        # The rule must integrate the product of the data's harmonics with those of a plane wave in the region.
+        degree = multipoles.degree + max(multipoles.degree, harmonics.degree_for(data.k[-1] * reach))
+        directions, weights = quadrature.directions(degree, data.dimension)
+        empty = cls(grid.centre, reach, data.k, multipoles, directions, weights / weights.sum(), np.empty(0))
+        return replace(empty, values=empty._sum_harmonics(multipoles.values))
 
-    def __init__(
-        self, data: Measurements, spectrum: Spectrum, latitude: float = TEMPERED, operator: Convolution | None = None
-    ) -> None:
-        self.grid, self.k, self.weights = spectrum.grid, spectrum.k, shell_weights(spectrum, data.gains, latitude)
-        self._data, self._spectrum, self._latitude, self._given_operator = data, spectrum, latitude, operator
+    def lowest(self, count: int) -> "FourierData":
+        """Return the transform at the first `count` wave numbers."""
+        whole = self.multipoles
+        multipoles = replace(whole, values=whole.values[:count], variance=whole.variance[:count])
+        return replace(self, k=self.k[:count], multipoles=multipoles, values=self.values[:count])
+
+    def with_added_noise(self, generator: np.random.Generator) -> "FourierData":
+        """Return the transform plus fresh noise, as strong as the data's own."""
+        variance = self.multipoles.variance
+        noise = np.sqrt(variance) * generator.standard_normal(variance.shape)
+        return replace(self, values=self.values + self._sum_harmonics(noise))
+
+    def power(self, values: ndarray) -> ndarray:
+        """Return the mean of |values|² over the directions, at each wave number."""
+        return np.abs(values) ** 2 @ self.direction_weights
 
     @cached_property
-    def _operator(self) -> Convolution:
-        return self._given_operator or Convolution(self.grid, self.k, self.weights)
+    def real_source_values(self) -> ndarray:
+        """The part of `values` that a real source can produce."""
+        if np.isrealobj(self.multipoles.values):
+            return self.values
+        return self.values - self._sum_harmonics(1j * self.multipoles.values.imag)
+
+    @property
+    def noise_power(self) -> ndarray:
+        """The expected `power` of the noise in `real_source_values`."""
+        return harmonics.sphere_area(len(self.centre)) * self.multipoles.variance.sum(axis=1)
 
     @cached_property
-    def _image(self) -> ndarray:
-        """b in the user's units."""
-        return self._spectrum.back_projection(self.weights).real[self.inside]
+    def typical_variance(self) -> ndarray:
+        """The mean variance, at each wave number, of the coefficients that matter in most of the region."""
+        # The highest degree present is k·reach. Up to half of that, a harmonic is strong over most of the ball.
+        is_strong = harmonics.degrees(self.multipoles.degree, len(self.centre)) <= self.k[:, None] * self.reach / 2 + 1
+        return np.maximum((self.multipoles.variance * is_strong).sum(axis=1) / is_strong.sum(axis=1), _MIN_VARIANCE)
 
-    @cached_property
-    def _peak(self) -> float:
-        return float(np.abs(self._image).max()) or 1.0
+    def _sum_harmonics(self, coefficients: ndarray) -> ndarray:
+        """Return F(kd) = |S| Σ (−i)^l a Y(d) for coefficients a (M × H), with its phases moved to `centre`."""
+        n, degree = len(self.centre), self.multipoles.degree
+        series = harmonics.sphere_area(n) * (-1j) ** (harmonics.degrees(degree, n) % 4) * coefficients
+        values = np.empty((len(self.k), len(self.directions)), complex)
+        parts, shift = np.vstack([series.real, series.imag]), self.centre - self.multipoles.centre
 
-    def apply(self, values: ndarray) -> ndarray:
-        return self._operator(values)
+        def fill(rows: slice) -> None:
+            real, imaginary = np.split(parts @ harmonics.harmonics(degree, self.directions[rows]).T, 2)
+            values[:, rows] = (real + 1j * imaginary) * np.exp(1j * np.outer(self.k, self.directions[rows] @ shift))
+
+        in_parallel(fill, blocks(len(self.directions), max(series.shape)), "summing harmonics")
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class MultipoleNoise:
+    """The `NoiseModel` that follows from the variances of the multipole coefficients, for the weights ω_k."""
+
+    transform: FourierData
+    shell_weights: ndarray
 
     @property
-    def kernel(self) -> ndarray:
-        return self._operator.kernel
-
-    @cached_property
-    def target(self) -> ndarray:
-        return self._image / self._peak
-
-    @property
-    def amplitude(self) -> float:
-        return self._peak / self._operator.scale
-
-    @property
-    def deviation(self) -> float:
-        n = self.grid.dimension
-        gains = self.weights * imag_green_peak(self.k, n) / self._peak
-        return float(np.sqrt(sphere_area(n) * np.sum(gains**2 * self._spectrum.moment_variance)))
-
-    @property
-    def noise_level(self) -> float:
-        return level_of_noise(self._spectrum.moments.noise**2)
+    def level(self) -> float:
+        return level_of_noise(self.transform.multipoles.noise**2)
 
     @property
     def model_error(self) -> float:
-        return self._spectrum.moments.model_error * math.hypot(1, self.noise_level)
+        return self.transform.multipoles.model_error * math.hypot(1, self.level)
 
-    def back_projection(self) -> ndarray:
-        return Misfit.back_projection(Energy(self._data, self._spectrum, EVEN))
+    @property
+    def random_fraction(self) -> float:
+        return self.level / math.hypot(self.level, self.model_error) if self.model_error else 1.0
 
-    def redrawn(self, generator: np.random.Generator) -> Self:
-        noisy = replace(self._spectrum, values=self._spectrum.values + self._spectrum.draw_noise(generator))
-        return type(self)(self._data, noisy, self._latitude, self._operator)
+    def rhs_std(self, term: WeightedLeastSquares) -> float:
+        n = term.grid.dimension
+        gains = self.shell_weights * imag_green_peak(self.transform.k, n) / term.rhs_scale
+        return float(np.sqrt(harmonics.sphere_area(n) * np.sum(gains**2 * self.transform.typical_variance)))
+
+
+class ClosedBoundaryFormulation:
+    """The `Formulation` that fits the source's Fourier transform on the spheres |ξ| = k."""
+
+    name = "closed boundary"
+    is_closed_boundary = True
+
+    def __init__(
+        self, measurements: Measurements, grid: Grid, transform: FourierData, max_weight_ratio: float = TEMPERED
+    ) -> None:
+        self.measurements, self.grid, self.transform = measurements, grid, transform
+        self._max_weight_ratio = max_weight_ratio
+        self._operator = FourierSampling(grid, transform.k, transform.directions)
+        self.shell_weights = self._shell_weights(max_weight_ratio)
+        self.noise = MultipoleNoise(transform, self.shell_weights)
+
+    @classmethod
+    def of(cls, measurements: Measurements, grid: Grid, *, by_green: bool = False) -> Self:
+        return cls(measurements, grid, FourierData.of(measurements, grid, by_green=by_green))
+
+    @cached_property
+    def data_term(self) -> WeightedLeastSquares:
+        return self._data_term(self.shell_weights)
+
+    def evenly_weighted(self) -> WeightedLeastSquares:
+        return self._data_term(self._shell_weights(EVEN))
+
+    def imaging_function(self, m: int) -> ndarray:
+        """Return the paper's I_k at the m-th wave number, from its plane waves."""
+        transform, row = self.transform, slice(m, m + 1)
+        peak = imag_green_peak(transform.k[row], self.grid.dimension)
+        amplitudes = peak[:, None] * transform.direction_weights * transform.values[row]
+        operator = FourierSampling(self.grid, transform.k[row], transform.directions)
+        return scatter(self.grid, operator.adjoint(amplitudes))
+
+    def relative_residual(self, source: ndarray) -> float:
+        transform, data, noise, model = self.transform, self.measurements, self.noise.level, self.noise.model_error
+        # The far field's power at k is that of the transform times k^(n−3).
+        weights = data.k ** (self.grid.dimension - 3.0) * data.power_weights * data.gains**2
+        fitted = transform.real_source_values
+        residual = transform.power(self._operator.transform(source) - fitted) - transform.noise_power
+        excess = weights @ residual / (weights @ transform.power(fitted))
+        # No real source can absorb more than half of the noise's power.
+        return float(np.sqrt(noise**2 + model**2 + max(excess * (1 - min(model, 1) ** 2), -(noise**2) / 2)))
 
     def resampled(self, size: int) -> Self:
         if size == self.grid.size:
             return self
-        return type(self)(self._data, replace(self._spectrum, grid=replace(self.grid, size=size)), self._latitude)
+        return type(self)(self.measurements, replace(self.grid, size=size), self.transform, self._max_weight_ratio)
 
-    def long_band(self, count: int, size: int) -> Self:
-        spectrum = replace(self._spectrum.lowest(count), grid=replace(self.grid, size=size))
-        return type(self)(self._data.at(np.arange(count)), spectrum, PRECISE)
+    def low_pass(self, count: int, size: int) -> Self:
+        measurements, grid = self.measurements.at(np.arange(count)), replace(self.grid, size=size)
+        return type(self)(measurements, grid, self.transform.lowest(count), PRECISE)
 
-    def residual(self, source: ndarray) -> float:
-        spectrum, noise, model = self._spectrum, self.noise_level, self.model_error
-        # The far field's power at k is that of the transform times k^(n−3).
-        weights = self.k ** (self.grid.dimension - 3.0) * self._data.power_weights * self._data.gains**2
-        residual = spectrum.power(spectrum.predict(source) - spectrum.real_values) - spectrum.noise_power
-        excess = weights @ residual / (weights @ spectrum.power(spectrum.real_values))
-        # No real source can absorb more than half of the noise.
-        return float(np.sqrt(noise**2 + model**2 + max(excess * (1 - min(model, 1) ** 2), -(noise**2) / 2)))
+    def bootstrap_sample(self, generator: np.random.Generator) -> Self:
+        transform = self.transform.with_added_noise(generator)
+        sample = type(self)(self.measurements, self.grid, transform, self._max_weight_ratio)
+        sample.data_term = self.data_term.with_data(transform.values)
+        return sample
 
-    def losses(self, values: ndarray) -> ndarray:
-        spectrum, n = self._spectrum, self.grid.dimension
-        residual = (spectrum.predict(self.source(values)) - spectrum.real_values) / self._peak
-        volume = len(values) * self.grid.spacing**n
-        shares = self.weights * imag_green_peak(self.k, n) * spectrum.power(residual)
-        return shares * self._peak / (self.amplitude * volume)
+    def _shell_weights(self, max_weight_ratio: float) -> ndarray:
+        """Return ω_k, which lies between the precision of each wave number and its share of Fourier space."""
+        k, n = self.transform.k, self.grid.dimension
+        even = k ** (n - 1) * shell_widths(k, self.grid.rho) * self.measurements.gains
+        weights = tempered_weights(even, self.transform.typical_variance, max_weight_ratio) / imag_green_peak(k, n)
+        return weights / weights.sum()
 
-    def imaging(self, m: int) -> ndarray:
-        """The paper's I_k."""
-        return self._spectrum.imaging(m)
-
-    def warnings(self) -> list[str]:
-        return boundary_warnings(self._data, self._spectrum)
+    def _data_term(self, shell_weights: ndarray) -> WeightedLeastSquares:
+        transform, grid = self.transform, self.grid
+        weights = np.outer(shell_weights * imag_green_peak(transform.k, grid.dimension), transform.direction_weights)
+        normal = ToeplitzNormal(grid, transform.k, shell_weights)
+        return WeightedLeastSquares(grid, self._operator, transform.values, weights, normal)

@@ -1,8 +1,6 @@
-"""A first, generous bound on how far the source reaches, from the harmonics that the data hold.
+"""A few steps of plain least squares, which show how much of the data any source in a region can explain."""
 
-A few steps of plain least squares, which show how much of the data any source in a region can explain.
-"""
-
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,22 +9,14 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.inverse.multipole import estimate_moments
+from isp_keras.inverse.data_term import can_tabulate, sensor_operator
 from isp_keras.inverse.noise import estimate_noise
+from isp_keras.inverse.solvers import conjugate_gradients
 from isp_keras.inverse.weighting import sample_weights
-from isp_keras.operators.radiation import ForwardMap
-from isp_keras.physics import harmonics as waves
+from isp_keras.operators.base import LinearOperator
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.utils.progress import tracked
 
-# Degrees that one pass examines at most; wider balls are examined at lower wave numbers.
-_DEGREE = {2: 150, 3: 14}
-# Degrees hold signal if their power is this many deviations above the noise's, and the next share of all of it.
-_SIGNIFICANCE, _LEAST_SHARE = 6, 1e-3
-# An estimate of the source's radius is widened by this factor, and by `half_wave`, for what the data blur.
-RADIUS_MARGIN = 1.3
-# Another pass, at shorter waves, is worth its cost only if the radius has shrunk to this share.
-_WORTH_A_PASS = 0.8
 # A bound that was worked out from a wave number must not lose it to rounding.
 _ROUNDING_SLACK = 1 + 1e-9
 
@@ -44,32 +34,6 @@ def long_waves(data: Measurements, highest: float) -> Measurements:
 def long_band(data: Measurements, highest: float) -> Measurements:
     """As `long_waves`, but never a band under half as wide: one wave number tells nothing of distances."""
     return long_waves(data, max(highest, data.k[0] + highest / 2))
-
-
-def rough_radius(data: Measurements, centre: ndarray) -> float:
-    """A source within r of `centre` has next to no moments beyond degree kr."""
-    n = data.dimension
-    widest = float(np.linalg.norm(data.boundary.points - centre, axis=1).max())
-    # A band of under an octave has no much lower wave numbers to fall back on, so it gets up to twice the degrees.
-    affordable = max(_DEGREE[n], 2 * data.k[0] / data.k[-1] * _DEGREE[n])
-    degree = min(waves.degree_resolved(data.u.shape[1], n), affordable)
-    radius = min(widest, degree / data.k[0])
-    while True:
-        part = long_waves(data, degree / radius)
-        moments = estimate_moments(part, centre, radius)
-        ell = waves.degrees(moments.degree, n)
-        seen = ell <= degree
-        power, variance = moments.values.real[:, seen] ** 2, moments.variance[:, seen]
-        excess, scatter = (np.cumsum(x[:, ::-1], axis=1)[:, ::-1] for x in (power - variance, 2 * variance**2))
-        significant = (excess > _SIGNIFICANCE * np.sqrt(scatter)) & (excess > _LEAST_SHARE * excess[:, :1])
-        if not significant.any():
-            return float(radius)
-        last = (significant * ell[seen]).max(axis=1)
-        # Moments fade over about l^(1/3) degrees beyond kr.
-        found = RADIUS_MARGIN * max(np.max((last - np.cbrt(last)) / part.k), 0) + half_wave(part)
-        if found > _WORTH_A_PASS * radius:
-            return float(min(found, widest))
-        radius = found
 
 
 # The residual has stalled once a step leaves more than this share of its square. On data that a source explains,
@@ -102,33 +66,25 @@ def _has_stalled(fit: Fit) -> bool:
 
 
 def least_squares(
-    operator: ForwardMap, weights: ndarray, fields: ndarray, is_done: Callable[[Fit], bool] = _has_stalled
+    operator: LinearOperator, weights: ndarray, fields: ndarray, is_done: Callable[[Fit], bool] = _has_stalled
 ) -> Fit:
-    """By conjugate gradients. SciPy's do not follow the data's residual, which is what is wanted here."""
-    residual, source, direction = fields.copy(), np.zeros(operator.size), np.zeros(operator.size)
-    whole = left = float(np.sum(weights * np.abs(fields) ** 2))
-    slope = np.inf
-    for _ in tracked(range(_MOST_STEPS), "trying the model", _MOST_STEPS):
-        gradient = operator.adjoint(weights * residual)
-        earlier, slope = slope, gradient @ gradient
-        direction = gradient + slope / earlier * direction
-        change = operator.forward(direction)
-        curvature = np.sum(weights * np.abs(change) ** 2)
-        if not (slope > 0 and curvature > 0):
-            return Fit(source, residual, left, whole, True)
-        source += slope / curvature * direction
-        residual -= slope / curvature * change
-        before, left = left, float(np.sum(weights * np.abs(residual) ** 2))
-        fit = Fit(source, residual, left, whole, left > _STALLED * before)
+    """Run conjugate gradients on the data term until `is_done`, or for a few steps at most."""
+    iterates = conjugate_gradients(operator.real_forward, fields, operator.real_adjoint, weights)
+    whole = float(np.sum(weights * np.abs(fields) ** 2))
+    fit, steps = Fit(*next(iterates), whole, whole, False), 0
+    for source, residual in tracked(itertools.islice(iterates, _MOST_STEPS), "trying the model", _MOST_STEPS):
+        left = float(np.sum(weights * np.abs(residual) ** 2))
+        fit, steps = Fit(source, residual, left, whole, left > _STALLED * fit.left), steps + 1
         if is_done(fit):
-            break
-    return fit
+            return fit
+    # The iteration ends early only at an exact minimum.
+    return fit._replace(stalled=True) if steps < _MOST_STEPS else fit
 
 
-def quick_problem(data: Measurements, region: Region) -> tuple[Measurements, ForwardMap, ndarray]:
+def quick_problem(data: Measurements, region: Region) -> tuple[Measurements, LinearOperator, ndarray]:
     """The long waves, their map on a coarse grid, and weights that ask nothing of the noise."""
     part = long_band(data, _BANDWIDTH[data.dimension] / region.rho)
-    return part, ForwardMap(part, coarse_grid(part, region), few_passes=True), even_weights(part, region)
+    return part, sensor_operator(part, coarse_grid(part, region), few_passes=True), even_weights(part, region)
 
 
 def coarse_grid(data: Measurements, region: Region) -> Grid:
@@ -140,7 +96,7 @@ def is_quick(data: Measurements, region: Region) -> bool:
     """Whether `quick_problem` lives up to its name. With many sensors and only very short waves, it does not."""
     part = long_band(data, _BANDWIDTH[data.dimension] / region.rho)
     grid = coarse_grid(part, region)
-    return data.u.shape[1] * (grid.size / 2) ** data.dimension <= _AFFORDABLE_PAIRS and ForwardMap.takes(part, grid)
+    return data.u.shape[1] * (grid.size / 2) ** data.dimension <= _AFFORDABLE_PAIRS and can_tabulate(part, grid)
 
 
 def even_weights(data: Measurements, region: Region) -> ndarray:

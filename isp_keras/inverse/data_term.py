@@ -1,156 +1,120 @@
-"""What a solver knows of the data. It is the same for every layout of sensors."""
+"""The weighted least-squares data term, which is all that a solver sees of the data."""
 
-import math
-from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from numpy import ndarray
 
+from isp_keras.data.measurements import Measurements
+from isp_keras.errors import InputError
+from isp_keras.operators.base import LinearOperator, NormalOperator
+from isp_keras.operators.green_table import check_table_size
+from isp_keras.operators.radiation import RegionRadiation
 from isp_keras.physics.grid import Grid
 
-# Data that are all noise would have an infinite level; they are reported at this one.
-_MOST_NOISE = 10
-# A picture is small up to this k_max ρ, twice the paper's.
-_SMALL_BANDWIDTH = 20
 
+class WeightedLeastSquares:
+    """The data term ½ Σ w |G f − u|², for a real source f on the region of a grid.
 
-def level_of_noise(share: float) -> float:
-    """‖noise‖/‖clean data‖, from the noise's share of the data's power."""
-    share = min(share, _MOST_NOISE**2 / (_MOST_NOISE**2 + 1))
-    return float(np.sqrt(share / (1 - share)))
+    Up to a constant it equals ½⟨f, A f⟩ − ⟨f, b⟩, with A = Re GᴴWG and b = Re GᴴW u. Solvers work with these normal
+    equations in units in which max |b| = 1 and ‖A‖ ≈ 1, so that step sizes and regularisation parameters do not depend
+    on the user's units. In those units a source is a vector of `values`, one for each point of the region.
 
-
-class Misfit(ABC):
-    """½⟨f, A f⟩ − ⟨f, b⟩ for a real f on the region `grid.mask`, from data at the wave numbers `k`.
-
-    f and b are vectors with one value for each point of the region. A is symmetric and positive
-    semi-definite. The units make the largest |b| equal to 1 and ‖A‖ about 1: past 4/3, FISTA's unit steps diverge.
+    Parameters
+    ----------
+    grid : Grid
+        The grid, whose `mask` is the region.
+    operator : LinearOperator
+        G, from values at `grid.points` to data. Its second-last data axis runs over the wave numbers.
+    data : ndarray
+        The data u.
+    weights : ndarray
+        The weights w, in the shape of the data.
+    normal : NormalOperator, optional
+        A, if there is a faster way to apply it than G and then its adjoint.
     """
 
-    # For `settings.json`: a run resumes only on the misfit that it began with.
-    name = "data"
-    # Whether it sees every edge from both sides, so that no source can explain a fault away.
-    is_all_round = False
-    grid: Grid
-    k: ndarray
+    def __init__(
+        self,
+        grid: Grid,
+        operator: LinearOperator,
+        data: ndarray,
+        weights: ndarray,
+        normal: NormalOperator | None = None,
+    ) -> None:
+        self.grid, self.operator, self.data, self.weights = grid, operator, data, weights
+        self.normal = normal or NormalOperator(operator, weights)
 
-    @abstractmethod
-    def apply(self, values: ndarray) -> ndarray:
-        """A f, in the precision of `values`."""
-
-    @property
-    @abstractmethod
-    def target(self) -> ndarray:
-        """b."""
-
-    @property
-    @abstractmethod
-    def amplitude(self) -> float:
-        """The source, in the user's units, that f = 1 stands for."""
-
-    @property
-    @abstractmethod
-    def deviation(self) -> float:
-        """The standard deviation of the noise in b."""
-
-    @property
-    @abstractmethod
-    def noise_level(self) -> float:
-        """‖noise‖/‖clean data‖, as in the paper's noise formula."""
-
-    @property
-    def model_error(self) -> float:
-        """The share of the clean data's amplitude that no real source makes, and that is too orderly to be noise."""
-        return 0.0
-
-    @property
-    def noise_share(self) -> float:
-        """Of `deviation`, which counts the model's error as more noise."""
-        return self.noise_level / math.hypot(self.noise_level, self.model_error) if self.model_error else 1.0
-
-    @abstractmethod
-    def redrawn(self, generator: np.random.Generator) -> Self:
-        """The misfit of these data plus fresh noise, as strong as their own."""
-
-    @abstractmethod
-    def residual(self, source: ndarray) -> float:
-        """The field's relative residual for a source on the grid: noise and model error, if it explains all else."""
-
-    @abstractmethod
-    def imaging(self, m: int) -> ndarray:
-        """The complex image that the m-th wave number gives alone, on the grid and zero outside the region."""
-
-    def warnings(self) -> list[str]:
-        """What looks wrong in the data, before any solve."""
-        return []
-
-    @property
-    def is_cheap(self) -> bool:
-        """Whether a solve that nobody asked for, such as a figure's baseline, would go unnoticed."""
-        return True
-
-    def back_projection(self) -> ndarray:
-        """b as a source on the grid, times the one factor that fits the data best.
-
-        No solve follows to undo the wave numbers' weights, so a misfit that favours the precise ones evens them here.
-        """
-        b = self.target
-        return self.source(b * (b @ b) / (b @ self.apply(b) or 1.0))
+    def with_data(self, data: ndarray) -> "WeightedLeastSquares":
+        """Return the term for other data, which shares this one's operator and the estimate of its norm."""
+        return WeightedLeastSquares(self.grid, self.operator, data, self.weights, self.normal)
 
     @cached_property
-    def inside(self) -> ndarray:
-        """The region, cut down to `grid.box`."""
-        return self.grid.mask[self.grid.box]
+    def rhs(self) -> ndarray:
+        """The right-hand side b, scaled to a maximum modulus of 1."""
+        return self._unscaled_rhs / self.rhs_scale
+
+    @cached_property
+    def rhs_scale(self) -> float:
+        """The maximum of |b| in the user's units."""
+        return float(np.abs(self._unscaled_rhs).max()) or 1.0
 
     @property
-    def noise_ratio(self) -> float:
-        """`deviation` over the root mean square of b."""
-        return self.deviation / float(np.sqrt(np.mean(self.target**2)) or 1.0)
+    def source_scale(self) -> float:
+        """The source, in the user's units, for which `values` are 1."""
+        return self.rhs_scale / self.normal.norm
 
-    @property
-    def largeness(self) -> float:
-        """How many times a small picture this one is across, and 1 for a small one."""
-        return max(1.0, float(self.k[-1]) * self.grid.rho / _SMALL_BANDWIDTH)
+    def gradient_step(self, values: ndarray) -> ndarray:
+        """Return f − (A f − b), a unit step of gradient descent, in the precision of `values`."""
+        return values + self.rhs.astype(values.dtype, copy=False) - self.normal(values)
 
-    @property
-    def noise_burden(self) -> float:
-        """`noise_ratio` as it bears on a whole source. In a large picture, losing the shortest waves costs little."""
-        return self.noise_ratio / self.largeness
+    def to_source(self, values: ndarray) -> ndarray:
+        """Return `values` as a source on the whole grid, in the user's units."""
+        return self.source_scale * scatter(self.grid, values)
 
-    @property
-    def random_burden(self) -> float:
-        """`noise_burden` without the model's error."""
-        return self.noise_share * self.noise_burden
+    def to_values(self, source: ndarray) -> ndarray:
+        """Return the `values` of a source that is given on the whole grid, in the user's units."""
+        return source[self.grid.mask] / self.source_scale
 
-    def source(self, values: ndarray) -> ndarray:
-        """f as a source on the grid, in the user's units."""
-        source = np.zeros(self.grid.shape)
-        source[self.grid.mask] = values
-        return self.amplitude * source
+    def back_projection(self) -> ndarray:
+        """Return the multiple of b that fits the data best, as a source on the whole grid."""
+        b = self.rhs
+        return scatter(self.grid, b * self.rhs_scale * (b @ b) / (self.normal.quadratic_form(b) or 1.0))
 
+    def losses_by_wave_number(self, values: ndarray) -> ndarray:
+        """Return each wave number's part (M,) of the region's mean of f·Af − 2f·b + constant; 0 for an exact fit."""
+        squares = self.weights * np.abs(self.operator.real_forward(values) - self.data / self.source_scale) ** 2
+        sums = np.sum(squares.reshape(-1, *squares.shape[-2:]), axis=(0, 2))
+        return sums / (self.normal.norm * len(values) * self.operator.pixel_weight)
 
-class TrainableMisfit(Misfit):
-    """A misfit that a network's loss can take to a grid of its own."""
-
-    @abstractmethod
-    def resampled(self, size: int) -> Self:
-        """The same misfit with `size` points an axis."""
-
-    @abstractmethod
-    def long_band(self, count: int, size: int) -> Self:
-        """That of the lowest `count` wave numbers, each weighed by its precision, with `size` points an axis."""
-
-    @abstractmethod
-    def losses(self, values: ndarray) -> ndarray:
-        """Each wave number's share of the region's mean of f·Af − 2f·b + constant; 0 for a perfect fit."""
+    @cached_property
+    def _unscaled_rhs(self) -> ndarray:
+        return self.operator.real_adjoint(self.weights * self.data)
 
 
-class ConvolutionMisfit(TrainableMisfit):
-    """A misfit whose A is a convolution, which a network's loss can apply by FFTs."""
+def scatter(grid: Grid, values: ndarray) -> ndarray:
+    """Return values at the points of the region as an array on the whole grid, with zeros elsewhere."""
+    whole = np.zeros(grid.shape, values.dtype if np.iscomplexobj(values) else float)
+    whole[grid.mask] = values
+    return whole
 
-    @property
-    @abstractmethod
-    def kernel(self) -> ndarray:
-        """A f = kernel ∗ f, periodically on the grid, with lag 0 at index 0."""
+
+def sensor_operator(data: Measurements, grid: Grid, few_passes: bool = False) -> RegionRadiation:
+    """Return the operator from the region's points to the measured fields, for the geometry of these data."""
+    normals = None if data.dudn is None else data.boundary.normals
+    return RegionRadiation(data.k, data.boundary.points, normals, grid, data.wave_dimension, data.gains, few_passes)
+
+
+def can_tabulate(data: Measurements, grid: Grid) -> bool:
+    """Return whether the tables of `sensor_operator` would be within the size limits."""
+    step = RegionRadiation.table_step(data.k, grid)
+    try:
+        check_table_size(len(data.fields) * len(data.k), data.boundary.points, grid.region, step)
+    except InputError:
+        return False
+    return True
+
+
+def pair_count(data: Measurements, grid: Grid) -> int:
+    """Return the number of pairs of a measured field at a sensor and a point, which sets the cost of one pass."""
+    return len(data.fields) * data.u.shape[1] * int(np.count_nonzero(grid.mask))

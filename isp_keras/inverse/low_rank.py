@@ -12,7 +12,8 @@ from numpy import ndarray
 from scipy import fft, linalg
 
 from isp_keras.errors import InputError
-from isp_keras.inverse.data_term import Misfit, TrainableMisfit
+from isp_keras.inverse.data_term import WeightedLeastSquares
+from isp_keras.inverse.formulation import Formulation
 from isp_keras.physics.grid import Grid
 from isp_keras.utils.progress import tracked
 
@@ -36,20 +37,28 @@ _MOST_SIGNAL = {2: 6000, 3: 2000}
 class Reduced:
     """`patterns` is Bᵀ (points × numbers), whose columns are orthogonal and have these `squares`. `values` is y.
 
-    f is in the units of `misfit`.
+    f is in the units of `term`.
     """
 
-    misfit: TrainableMisfit
+    formulation: Formulation
     patterns: ndarray
     values: ndarray
     squares: ndarray
 
     @property
+    def term(self) -> WeightedLeastSquares:
+        return self.formulation.data_term
+
+    @property
+    def k_max(self) -> float:
+        return self.formulation.measurements.k[-1]
+
+    @property
     def grid(self) -> Grid:
-        return self.misfit.grid
+        return self.term.grid
 
     @classmethod
-    def of(cls, whole: TrainableMisfit) -> "Reduced":
+    def of(cls, whole: Formulation) -> "Reduced":
         """On a grid of its own."""
         n, rho, count = whole.grid.dimension, whole.grid.rho, kept_wave_numbers(whole)
         if not count:
@@ -57,20 +66,21 @@ class Reduced:
                 f"this method needs wave numbers under {BANDWIDTH[n] / rho:.3g}, for a region so wide; "
                 "use --method tv, or give a smaller --rho"
             )
-        for_waves = max(whole.k[count - 1] * rho, _LEAST_BANDWIDTH) / _PHASE_STEP[n]
+        for_waves = max(whole.measurements.k[count - 1] * rho, _LEAST_BANDWIDTH) / _PHASE_STEP[n]
         for_sides = min(_CELLS_ACROSS / 2 * rho / min(whole.grid.half_sides or [rho]), _MOST_CELLS[n])
-        misfit = whole.long_band(count, 4 * math.ceil(max(for_waves, for_sides)))
-        probes = _probes(misfit.grid, misfit.k[-1] + _SMEAR / rho)
-        images = np.array([misfit.apply(probe) for probe in tracked(probes, "reducing the data", len(probes))])
+        band = whole.low_pass(count, 4 * math.ceil(max(for_waves, for_sides)))
+        term, k_max = band.data_term, band.measurements.k[-1]
+        probes = _probes(term.grid, k_max + _SMEAR / rho)
+        images = np.array([term.normal(probe) for probe in tracked(probes, "reducing the data", len(probes))])
         # The noise in b is in proportion to A, so this makes that of the probes' products with b white.
         strengths, mixtures = linalg.eigh(images @ probes.T)
         kept = strengths > _FAINT * strengths[-1]
         whitening = mixtures[:, kept] / np.sqrt(strengths[kept])
-        patterns, values = images.T @ whitening, probes @ misfit.target @ whitening
+        patterns, values = images.T @ whitening, probes @ term.rhs @ whitening
         squares, turn = linalg.eigh(patterns.T @ patterns)
-        noise = misfit.deviation * math.sqrt(len(patterns) / squares.sum())
+        noise = band.noise.rhs_std(term) * math.sqrt(len(patterns) / squares.sum())
         noise = math.hypot(noise, np.linalg.norm(values) / _MOST_SIGNAL[n])
-        return cls(misfit, (patterns @ turn / noise).astype(np.float32), values @ turn / noise, squares / noise**2)
+        return cls(band, (patterns @ turn / noise).astype(np.float32), values @ turn / noise, squares / noise**2)
 
     def predict(self, source: ndarray) -> ndarray:
         """B f, for f at the grid's points."""
@@ -79,8 +89,8 @@ class Reduced:
         return (source[span].astype(np.float32) @ self.patterns[span]).astype(float)
 
 
-def kept_wave_numbers(misfit: Misfit) -> int:
-    return int(np.sum(misfit.k * misfit.grid.rho <= BANDWIDTH[misfit.grid.dimension]))
+def kept_wave_numbers(formulation: Formulation) -> int:
+    return int(np.sum(formulation.measurements.k * formulation.grid.rho <= BANDWIDTH[formulation.grid.dimension]))
 
 
 def _probes(grid: Grid, highest: float) -> ndarray:

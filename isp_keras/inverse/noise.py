@@ -15,7 +15,6 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.inverse.data_term import level_of_noise
 from isp_keras.inverse.multipole import pooled
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Region
@@ -39,11 +38,13 @@ _LEAST_FREEDOM, _LEAST_BAND_FREEDOM = 12, 1
 ASSUMED_LEVEL = 0.05
 # Exact data count as having this level, about that of the forward map's own error.
 _LEAST_LEVEL = 1e-4
+# Data that are all noise would have an infinite level; they are reported at this one.
+_MOST_NOISE = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """The mean square of a sample's noise, fields × M, and its `level` as in `Misfit.noise_level`."""
+    """The mean square of a sample's noise, fields × M, and its `level` as in `NoiseModel.level`."""
 
     variance: ndarray
     level: float
@@ -73,6 +74,12 @@ def estimate_noise(data: Measurements, region: Region) -> Noise:
         return Noise(ASSUMED_LEVEL**2 * power * np.ones(len(data.k)), ASSUMED_LEVEL, is_assumed=True)
     variance = np.maximum(np.array(found), _LEAST_LEVEL**2 * power * data.k**-2.0 / np.mean(data.k**-2.0))
     return Noise(variance, level_of_noise(share_of_power(data, variance[..., None])))
+
+
+def level_of_noise(share: float) -> float:
+    """‖noise‖/‖clean data‖, from the noise's share of the data's power."""
+    share = min(share, _MOST_NOISE**2 / (_MOST_NOISE**2 + 1))
+    return float(np.sqrt(share / (1 - share)))
 
 
 def share_of_power(data: Measurements, squares: ndarray) -> float:

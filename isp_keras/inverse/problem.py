@@ -1,13 +1,15 @@
 """What every solver takes and gives back. The true source is no part of it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
-from isp_keras.inverse.data_term import Misfit, TrainableMisfit
+from isp_keras.inverse.data_term import WeightedLeastSquares
+from isp_keras.inverse.formulation import Formulation, NoiseModel
 from isp_keras.inverse.low_rank import Reduced, kept_wave_numbers
 from isp_keras.physics.grid import Grid, index_cube
 from isp_keras.physics.kernel import modes_for
@@ -18,32 +20,47 @@ Penalty = Callable[[Any, Any], Any]
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The data as a misfit, and the J up to which coefficients are wanted."""
+    """The data as a least-squares problem, and the J up to which coefficients are wanted."""
 
-    misfit: Misfit
+    formulation: Formulation
     modes: int
 
     @property
     def grid(self) -> Grid:
-        return self.misfit.grid
+        return self.formulation.grid
 
     @property
     def k(self) -> ndarray:
-        return self.misfit.k
+        return self.formulation.measurements.k
+
+    @property
+    def data_term(self) -> WeightedLeastSquares:
+        return self.formulation.data_term
+
+    @property
+    def noise(self) -> NoiseModel:
+        return self.formulation.noise
+
+    def resampled(self, size: int) -> "Problem":
+        """Return the same problem with `size` grid points along each axis."""
+        return replace(self, formulation=self.formulation.resampled(size))
+
+    def bootstrap_sample(self, generator: np.random.Generator) -> "Problem":
+        """Return the problem for these data plus fresh noise, as strong as their own."""
+        return replace(self, formulation=self.formulation.bootstrap_sample(generator))
 
     @property
     def modes_needed(self) -> int:
         """J by the paper's rule for these data."""
-        return modes_for(self.misfit.k[-1], self.grid.half_width)
+        return modes_for(self.k[-1], self.grid.half_width)
 
     @cached_property
     def reduced(self) -> Reduced:
-        assert isinstance(self.misfit, TrainableMisfit)
-        return Reduced.of(self.misfit)
+        return Reduced.of(self.formulation)
 
     def band_warnings(self) -> list[str]:
         """Of what `reduced` leaves out."""
-        k, kept = self.misfit.k, kept_wave_numbers(self.misfit)
+        k, kept = self.k, kept_wave_numbers(self.formulation)
         if kept in (0, len(k)):
             return []
         return [

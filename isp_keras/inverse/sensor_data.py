@@ -1,4 +1,4 @@
-"""The misfit for sensors anywhere: ½ Σ w |G f − u|² with the forward map G itself, so A = Re GᴴwG and b = Re Gᴴw u."""
+"""The inverse problem for sensors anywhere: the data term compares the radiated field with each measured sample."""
 
 import copy
 from dataclasses import replace
@@ -7,172 +7,116 @@ from typing import Self
 
 import numpy as np
 from numpy import ndarray
-from scipy.sparse.linalg import LinearOperator, eigsh
 
+from isp_keras import limits
 from isp_keras.data.measurements import Measurements
-from isp_keras.diagnostics.consistency import sensor_warnings
 from isp_keras.inverse.coarse import least_squares, quick_problem
-from isp_keras.inverse.data_term import TrainableMisfit
+from isp_keras.inverse.data_term import WeightedLeastSquares, pair_count, scatter, sensor_operator
 from isp_keras.inverse.noise import Noise, estimate_noise, share_of_power
 from isp_keras.inverse.weighting import EVEN, PRECISE, TEMPERED, sample_weights
-from isp_keras.operators.radiation import STORED_PAIRS, ForwardMap
+from isp_keras.messages import Option
 from isp_keras.physics.grid import Grid
-from isp_keras.utils.progress import task_bar
 
-# Lanczos's method finds ‖A‖ to this share, from so many vectors. It comes from below, and is padded by the last factor.
-_NORM_TOLERANCE, _LANCZOS_VECTORS, _NORM_PADDING = 0.1, 10, 1.05
-# The noise in b is measured on as many draws as give so many values, up to the next number.
-_NOISE_VALUES, _MOST_DRAWS = 20_000, 16
-# The noise is told from a few blocks, so only a residual of this many times its power shows an error of the model.
-_DOUBTFUL_NOISE = 1.5
+# The noise in b is measured by back-projecting enough random draws to give this many values.
+_NOISE_SAMPLE_SIZE = 20_000
+_MAX_NOISE_DRAWS = 16
+# The noise's variance is itself uncertain, so only a residual of this many times its power shows a model error.
+_MODEL_ERROR_THRESHOLD = 1.5
 
 
-class _Normal:
-    """A, with the weights w. Misfits that differ only in their data share one."""
+class SensorNoise:
+    """The `NoiseModel` for sensors anywhere: an `estimate` of the noise, and what least squares leaves beyond it."""
 
-    def __init__(self, data: Measurements, grid: Grid, noise: Noise, latitude: float) -> None:
-        self.map, self._noise, self._fields = ForwardMap(data, grid), noise, np.array(data.fields)
-        self.weights = sample_weights(data, noise.variance, grid.rho, latitude)
-
-    def pulled(self, fields: ndarray) -> ndarray:
-        return self.map.adjoint(self.weights * fields)
-
-    def __call__(self, values: ndarray) -> ndarray:
-        return self.pulled(self.map.forward(values))
-
-    @cached_property
-    def norm(self) -> float:
-        size = self.map.size
-        start = self(np.random.default_rng(0).standard_normal(size))
-        # ARPACK's tolerance has an absolute floor, so it gets values near 1.
-        unit = float(np.abs(self(start / np.abs(start).max())).max())
-
-        def scaled(values: ndarray) -> ndarray:
-            bar.update()
-            return self(values) / unit
-
-        with task_bar("scaling the problem") as bar:
-            operator, vectors = LinearOperator((size, size), scaled, dtype=float), min(_LANCZOS_VECTORS, size)
-            largest = eigsh(operator, 1, v0=start / np.abs(start).max(), ncv=vectors, tol=_NORM_TOLERANCE)[0][0]
-        return _NORM_PADDING * unit * float(largest)
-
-    @cached_property
-    def deviation(self) -> float:
-        """Of the noise in b, in the user's units, with whatever else no source can explain counted as more of it."""
-        generator, draws = np.random.default_rng(0), int(np.clip(_NOISE_VALUES // self.map.size, 1, _MOST_DRAWS))
-        images = [self.pulled(self._noise.draw(self.map.shape[2], generator)) for _ in range(draws)]
-        return float(np.sqrt(self.excess * np.mean(np.square(images))))
-
-    @cached_property
-    def excess(self) -> float:
-        """What no source explains, in units of the noise's power."""
-        fit = least_squares(self.map, self.weights, self._fields)
-        return max(1.0, fit.left / np.sum(self.weights * self._noise.variance[..., None])) if fit.stalled else 1.0
-
-
-class SensorMisfit(TrainableMisfit):
-    name = "sensors, one by one"
-
-    def __init__(
-        self, data: Measurements, grid: Grid, noise: Noise | None = None, latitude: float | None = None
-    ) -> None:
-        # First, so that a problem too large is refused at once.
-        ForwardMap.check_size(data, grid)
-        self.grid, self.k, self._data = grid, data.k, data
-        self._noise = noise or estimate_noise(data, grid.region)
-        # The white noise of time signals calls for even weights already. Their other errors would only slow a solve.
-        self._latitude = latitude or (TEMPERED if data.noise_floor is None else EVEN)
-        self._normal = _Normal(data, grid, self._noise, self._latitude)
-        self._fields = np.array(data.fields)
-
-    @cached_property
-    def _image(self) -> ndarray:
-        """b in the user's units."""
-        return self._normal.pulled(self._fields)
-
-    @cached_property
-    def _peak(self) -> float:
-        return float(np.abs(self._image).max()) or 1.0
-
-    def apply(self, values: ndarray) -> ndarray:
-        return (self._normal(values) / self._normal.norm).astype(values.dtype, copy=False)
-
-    @cached_property
-    def target(self) -> ndarray:
-        return self._image / self._peak
+    def __init__(self, measurements: Measurements, estimate: Noise, term: WeightedLeastSquares) -> None:
+        self._measurements, self.estimate, self._term = measurements, estimate, term
 
     @property
-    def amplitude(self) -> float:
-        return self._peak / self._normal.norm
-
-    @property
-    def deviation(self) -> float:
-        return self._normal.deviation / self._peak
-
-    @property
-    def noise_level(self) -> float:
-        return self._noise.level
+    def level(self) -> float:
+        return self.estimate.level
 
     @cached_property
     def model_error(self) -> float:
-        """From the long waves alone, which a few steps can fit."""
-        part, operator, weights = quick_problem(self._data, self.grid.region)
+        """Measured at the low frequencies alone, where a few iterations of least squares converge."""
+        part, operator, weights = quick_problem(self._measurements, self._term.grid.region)
         fit = least_squares(operator, weights, np.array(part.fields))
-        noise = np.sum(weights * self._noise.variance[:, : len(part.k), None])
-        if not fit.stalled or fit.left < _DOUBTFUL_NOISE * noise or fit.whole <= noise:
+        noise = np.sum(weights * self.estimate.variance[:, : len(part.k), None])
+        if not fit.stalled or fit.left < _MODEL_ERROR_THRESHOLD * noise or fit.whole <= noise:
             return 0.0
         return float(np.sqrt((fit.left - noise) / (fit.whole - noise)))
 
     @property
-    def noise_share(self) -> float:
-        return self._normal.excess**-0.5 if self.model_error else 1.0
+    def random_fraction(self) -> float:
+        return self._excess_power**-0.5 if self.model_error else 1.0
 
-    @property
-    def is_cheap(self) -> bool:
-        return self._normal.map.pairs <= STORED_PAIRS
+    def rhs_std(self, term: WeightedLeastSquares) -> float:
+        return self._back_projected_std / term.rhs_scale
 
-    def back_projection(self) -> ndarray:
-        weights = sample_weights(self._data, self._noise.variance, self.grid.rho, EVEN)
-        image, source = self._normal.map.adjoint(weights * self._fields), np.zeros(self.grid.shape)
-        peak = float(np.abs(image).max()) or 1.0
-        image /= peak
-        curvature = np.sum(weights * np.abs(self._normal.map.forward(image)) ** 2)
-        source[self.grid.mask] = image * peak * (image @ image) / (curvature or 1.0)
-        return source
+    @cached_property
+    def _back_projected_std(self) -> float:
+        """The standard deviation of the error in b, in the user's units, by Monte Carlo."""
+        term, generator = self._term, np.random.default_rng(0)
+        draws = int(np.clip(_NOISE_SAMPLE_SIZE // term.operator.image_shape[0], 1, _MAX_NOISE_DRAWS))
+        samples = (self.estimate.draw(term.data.shape[2], generator) for _ in range(draws))
+        images = [term.operator.real_adjoint(term.weights * sample) for sample in samples]
+        return float(np.sqrt(self._excess_power * np.mean(np.square(images))))
 
-    def redrawn(self, generator: np.random.Generator) -> Self:
-        twin = copy.copy(self)
-        twin._fields = self._fields + self._noise.draw(self._fields.shape[2], generator)
-        for stale in ("_image", "_peak", "target"):
-            vars(twin).pop(stale, None)
-        return twin
+    @cached_property
+    def _excess_power(self) -> float:
+        """The power of what no source explains, in units of the noise's power."""
+        term = self._term
+        fit = least_squares(term.operator, term.weights, term.data)
+        return max(1.0, fit.left / np.sum(term.weights * self.estimate.variance[..., None])) if fit.stalled else 1.0
+
+
+class SensorFormulation:
+    """The `Formulation` that fits u, and ∂u/∂ν if it was measured, at each sensor."""
+
+    name = "sensors, one by one"
+    is_closed_boundary = False
+
+    def __init__(
+        self,
+        measurements: Measurements,
+        grid: Grid,
+        noise: Noise | None = None,
+        max_weight_ratio: float | None = None,
+    ) -> None:
+        remedy = f"lower {Option('grid')}, or keep fewer sensors"
+        limits.require_at_most(pair_count(measurements, grid), limits.PAIRS, "sensors times unknowns", remedy)
+        self.measurements, self.grid = measurements, grid
+        noise = noise or estimate_noise(measurements, grid.region)
+        # For the white noise of time signals, even weights are the precise ones. Others would only slow the solver.
+        self._max_weight_ratio = max_weight_ratio or (TEMPERED if measurements.noise_floor is None else EVEN)
+        weights = sample_weights(measurements, noise.variance, grid.rho, self._max_weight_ratio)
+        operator = sensor_operator(measurements, grid)
+        self.data_term = WeightedLeastSquares(grid, operator, np.array(measurements.fields), weights)
+        self.noise = SensorNoise(measurements, noise, self.data_term)
+
+    def evenly_weighted(self) -> WeightedLeastSquares:
+        weights = sample_weights(self.measurements, self.noise.estimate.variance, self.grid.rho, EVEN)
+        return WeightedLeastSquares(self.grid, self.data_term.operator, self.data_term.data, weights)
+
+    def imaging_function(self, m: int) -> ndarray:
+        term = self.data_term
+        alone = term.data * (np.arange(len(self.measurements.k)) == m)[:, None]
+        return scatter(self.grid, term.operator.adjoint(term.weights * alone))
+
+    def relative_residual(self, source: ndarray) -> float:
+        squares = np.abs(self.data_term.operator.real_forward(source[self.grid.mask]) - self.data_term.data) ** 2
+        return float(np.sqrt(share_of_power(self.measurements, squares) * (1 + self.noise.level**2)))
 
     def resampled(self, size: int) -> Self:
         if size == self.grid.size:
             return self
-        return type(self)(self._held, replace(self.grid, size=size), self._noise, self._latitude)
+        return type(self)(self.measurements, replace(self.grid, size=size), self.noise.estimate, self._max_weight_ratio)
 
-    def long_band(self, count: int, size: int) -> Self:
-        noise = replace(self._noise, variance=self._noise.variance[:, :count])
-        return type(self)(self._held.at(np.arange(count)), replace(self.grid, size=size), noise, PRECISE)
+    def low_pass(self, count: int, size: int) -> Self:
+        noise = replace(self.noise.estimate, variance=self.noise.estimate.variance[:, :count])
+        return type(self)(self.measurements.at(np.arange(count)), replace(self.grid, size=size), noise, PRECISE)
 
-    @property
-    def _held(self) -> Measurements:
-        """The data, with any noise that was drawn afresh."""
-        return self._data.with_fields(list(self._fields))
-
-    def residual(self, source: ndarray) -> float:
-        left = np.abs(self._normal.map.forward(source[self.grid.mask]) - self._fields) ** 2
-        return float(np.sqrt(share_of_power(self._held, left) * (1 + self.noise_level**2)))
-
-    def losses(self, values: ndarray) -> ndarray:
-        residual = self._normal.map.forward(values) - self._fields / self.amplitude
-        return np.sum(self._normal.weights * np.abs(residual) ** 2, axis=(0, 2)) / (self._normal.norm * len(values))
-
-    def imaging(self, m: int) -> ndarray:
-        alone, image = self._fields * (np.arange(len(self.k)) == m)[:, None], np.zeros(self.grid.shape, complex)
-        image[self.grid.mask] = self._normal.map.complex_adjoint(self._normal.weights * alone)
-        return image
-
-    def warnings(self) -> list[str]:
-        return sensor_warnings(self._data, self.grid, self._noise)
+    def bootstrap_sample(self, generator: np.random.Generator) -> Self:
+        fields = self.data_term.data + self.noise.estimate.draw(self.data_term.data.shape[2], generator)
+        sample = copy.copy(self)
+        sample.measurements = self.measurements.with_fields(list(fields))
+        sample.data_term = self.data_term.with_data(fields)
+        return sample

@@ -7,8 +7,8 @@ from scipy import fft
 from isp_keras import limits
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
+from isp_keras.inverse.formulation import ROUNDED_CLEARANCE, uses_boundary
 from isp_keras.inverse.multipole import lack_for_moments
-from isp_keras.inverse.selection import ROUNDED_CLEARANCE, uses_boundary
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.physics.kernel import modes_for
 from isp_keras.settings import PAPER_GRID, Settings
@@ -52,13 +52,13 @@ def _require_inside(data: Measurements, ball: Region) -> None:
 
 
 def plan_grid(
-    data: Measurements, region: Region, size: int | None, modes: int | None, however_few: bool
+    data: Measurements, region: Region, size: int | None, modes: int | None, allow_aliasing: bool
 ) -> tuple[Grid, int]:
     """The grid and J for a source in the given region; refuses sizes that cannot work."""
     n, k_max, rho = data.dimension, data.k[-1], region.rho
     if region.half_sides is None and not lack_for_moments(data):
         _require_inside(data, region)
-    if uses_boundary(data, region, however_few):
+    if uses_boundary(data, region, allow_aliasing):
         require_bandwidth(k_max * region.radius, n)
         check_grid_size(size, modes, n, limits.GRID)
     require_bandwidth(k_max * rho, n, limits.SENSOR_BANDWIDTH)

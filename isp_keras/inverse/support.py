@@ -22,28 +22,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 from scipy import ndimage, optimize, spatial
-from scipy.sparse.linalg import LinearOperator, cg
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import Boundary, flat_axes
 from isp_keras.errors import InputError
-from isp_keras.inverse.coarse import (
-    CLEARLY_BETTER,
-    RADIUS_MARGIN,
-    half_wave,
-    holds_more,
-    long_band,
-    rough_radius,
-    unexplained,
-)
+from isp_keras.inverse.closed_boundary import ClosedBoundaryFormulation
+from isp_keras.inverse.coarse import CLEARLY_BETTER, half_wave, holds_more, long_band, long_waves, unexplained
 from isp_keras.inverse.coverage import has_long_waves
-from isp_keras.inverse.data_term import Misfit
-from isp_keras.inverse.multipole import is_well_sampled, lack_for_moments
-from isp_keras.inverse.selection import boundary_misfit
-from isp_keras.inverse.sensor_data import SensorMisfit
+from isp_keras.inverse.formulation import Formulation
+from isp_keras.inverse.multipole import estimate_moments, is_well_sampled, lack_for_moments
+from isp_keras.inverse.regularisation import (
+    tv_weight,
+)
+from isp_keras.inverse.sensor_data import SensorFormulation
 from isp_keras.inverse.sizes import require_bandwidth
-from isp_keras.inverse.total_variation import choose_weight
-from isp_keras.methods import total_variation as tv
+from isp_keras.inverse.solvers import conjugate_gradients
+from isp_keras.inverse.total_variation import tv_iterates
+from isp_keras.physics import harmonics as waves
 from isp_keras.physics.grid import Grid, HalfSpace, Region
 from isp_keras.physics.quadrature import lattice
 from isp_keras.settings import Settings
@@ -67,7 +62,7 @@ _CENTRE_DIGITS = 4
 _LEAST_RADIUS = 1e-100
 
 
-def choose_region(data: Measurements, asked: Settings, however_few: bool) -> tuple[Region, list[str]]:
+def choose_region(data: Measurements, asked: Settings, allow_aliasing: bool) -> tuple[Region, list[str]]:
     """The region, as given or else found from the data, and warnings about that choice."""
     centre, rho, n = asked.centre, asked.rho, data.dimension
     if len(flat_axes(data.boundary.points)) > 1:
@@ -83,12 +78,12 @@ def choose_region(data: Measurements, asked: Settings, however_few: bool) -> tup
         return Region(centre, rho), []
     if asked.region:
         return Region.between(asked.region), []
-    if data.field_of_view and (centre, rho) == (None, None) and not however_few:
+    if data.field_of_view and (centre, rho) == (None, None) and not allow_aliasing:
         return box_round_view(data), []
     if lack_for_moments(data):
         return _ball_for_any_sensors(data, centre, rho)
     ball = Region(*_ball_within_boundary(data, centre, rho))
-    if however_few or is_well_sampled(data, ball):
+    if allow_aliasing or is_well_sampled(data, ball):
         return ball, []
     found, warnings = _ball_for_any_sensors(data, centre, rho)
     if not data.boundary.clearance(found.centre) >= (rho or 0) or found.front:
@@ -200,22 +195,26 @@ def _points_where(chosen: ndarray, grid: Grid) -> ndarray:
     return lattice(grid.axes[:, grid.box[0]])[(chosen & grid.mask)[grid.box]]
 
 
-def bright_points(misfit: Misfit) -> ndarray:
+def bright_points(formulation: Formulation) -> ndarray:
     """Where the paper's Σ|I_k| is near its peak."""
-    total = np.sum([np.abs(misfit.imaging(m)) for m in range(len(misfit.k))], axis=0)
-    return _points_where(total >= _BRIGHT * total.max(), misfit.grid)
+    total = np.sum([np.abs(formulation.imaging_function(m)) for m in range(len(formulation.measurements.k))], axis=0)
+    return _points_where(total >= _BRIGHT * total.max(), formulation.grid)
 
 
-def pilot(misfit: Misfit) -> ndarray:
+def pilot(formulation: Formulation) -> ndarray:
     """The points where a quick deconvolution of the imaging function is not small.
 
     Σ|I_k| itself fades too slowly to outline a source: a threshold loses weak parts or takes in ripples.
     """
-    grid = misfit.grid
-    iterates = tv.iterate(misfit, _PILOT_WEIGHT[grid.dimension] * choose_weight(misfit), nonnegative=False)
+    grid = formulation.grid
+    iterates = tv_iterates(
+        formulation.data_term.gradient_step, grid, _PILOT_WEIGHT[grid.dimension] * tv_weight(formulation)
+    )
     steps = tracked(iterates, "finding the source", _PILOT_STEPS)
-    source = misfit.source(next(itertools.islice(steps, _PILOT_STEPS, None)))
-    image = np.abs(ndimage.gaussian_filter(source, min(_BLUR / (misfit.k[-1] * grid.spacing), _WIDEST_BLUR)))
+    source = formulation.data_term.to_source(next(itertools.islice(steps, _PILOT_STEPS, None)))
+    image = np.abs(
+        ndimage.gaussian_filter(source, min(_BLUR / (formulation.measurements.k[-1] * grid.spacing), _WIDEST_BLUR))
+    )
     background, peak = np.median(image[grid.mask]), image.max()
     level = np.clip(_ABOVE_BACKGROUND * background, _LOWEST_LEVEL * peak, _HIGHEST_LEVEL * peak)
     return _points_where(image >= level, grid)
@@ -239,7 +238,7 @@ _FEWEST_FOR_HULL = 8
 _NUDGE = 0.01
 
 # A pilot's misfit, from a centre and a radius.
-MisfitOnBall = Callable[[ndarray, float], Misfit]
+FormulationOnBall = Callable[[ndarray, float], Formulation]
 
 
 def outline(data: Measurements) -> ndarray:
@@ -250,7 +249,7 @@ def outline(data: Measurements) -> ndarray:
     radius = widened_to_hold(data, centre, radius, room, _PILOT_GROWTH)
     # Without long waves a pilot ripples out to the rim of any ball, so that says nothing of where the source ends.
     room = room if has_long_waves(data, radius) else radius
-    return close_in(data, partial(_coarse_misfit, data), centre, radius, room)
+    return close_in(data, partial(_coarse_formulation, data), centre, radius, room)
 
 
 def widened_to_hold(data: Measurements, centre: ndarray, radius: float, room: float, growth: float) -> float:
@@ -258,34 +257,40 @@ def widened_to_hold(data: Measurements, centre: ndarray, radius: float, room: fl
     spacing = np.median(np.diff(data.k)) if len(data.k) > 1 else np.inf
     # Past this, a ball could explain any data.
     widest, tried = min(room, _SURELY_GHOSTING / spacing), radius
-    while _misses_some(_coarse_misfit(data, centre, tried)):
+    while _misses_some(_coarse_formulation(data, centre, tried)):
         if tried >= widest:
             return radius
         tried = min(growth * tried, widest)
     return tried
 
 
-def _misses_some(misfit: Misfit) -> bool:
-    operator = LinearOperator((len(misfit.target),) * 2, misfit.apply, dtype=float)
-    values = cg(operator, misfit.target, rtol=_FIT_TOLERANCE, maxiter=_FIT_STEPS)[0]
-    unavoidable = math.hypot(misfit.noise_level, misfit.model_error)
-    return misfit.residual(misfit.source(values)) > math.hypot(_RESIDUAL_FACTOR * unavoidable, _RESIDUAL_BIAS)
+def _misses_some(formulation: Formulation) -> bool:
+    term = formulation.data_term
+    for step, (values, residual) in enumerate(conjugate_gradients(term.normal, term.rhs)):  # noqa: B007
+        if step == _FIT_STEPS or np.linalg.norm(residual) < _FIT_TOLERANCE * np.linalg.norm(term.rhs):
+            break
+    unavoidable = math.hypot(formulation.noise.level, formulation.noise.model_error)
+    return formulation.relative_residual(term.to_source(values)) > math.hypot(
+        _RESIDUAL_FACTOR * unavoidable, _RESIDUAL_BIAS
+    )
 
 
-def close_in(data: Measurements, misfit_on: MisfitOnBall, centre: ndarray, radius: float, room: float) -> ndarray:
+def close_in(
+    data: Measurements, formulate_on: FormulationOnBall, centre: ndarray, radius: float, room: float
+) -> ndarray:
     """Points of the source: from balls up to `room` while it touches the rim, then from tighter ones for detail."""
     widest = min(_MOST_GROWTH * radius, room)
-    points = pilot(misfit_on(centre, radius))
+    points = pilot(formulate_on(centre, radius))
     while radius < widest and reach(points, centre) > _TOUCHING * radius:
         radius = min(_PILOT_GROWTH * radius, widest)
-        points = pilot(misfit_on(centre, radius))
+        points = pilot(formulate_on(centre, radius))
     while True:
         centre = enclosing_centre(points)
         closer = RADIUS_MARGIN * reach(points, centre) + half_wave(data)
         if closer > _WORTH_SHRINKING * radius:
             return points
         radius = closer
-        points = pilot(misfit_on(centre, radius))
+        points = pilot(formulate_on(centre, radius))
 
 
 def reach(points: ndarray, centre: ndarray | tuple[float, ...]) -> float:
@@ -309,14 +314,14 @@ def _first_ball(data: Measurements) -> tuple[ndarray, float]:
     radius = rough_radius(data, middle)
     if len(data.k) == 1 or radius * np.median(np.diff(data.k)) <= GHOSTING:
         return middle, radius
-    bright = bright_points(_coarse_misfit(data, middle, radius))
+    bright = bright_points(_coarse_formulation(data, middle, radius))
     centre = bright.mean(axis=0)
     remaining = radius / RADIUS_MARGIN - float(np.linalg.norm(centre - middle))
     return centre, max(remaining, reach(bright, centre)) + half_wave(data)
 
 
-def _coarse_misfit(data: Measurements, centre: ndarray, radius: float) -> Misfit:
-    return boundary_misfit(*pilot_problem(data, Region(tuple(centre), radius)))
+def _coarse_formulation(data: Measurements, centre: ndarray, radius: float) -> Formulation:
+    return ClosedBoundaryFormulation.of(*pilot_problem(data, Region(tuple(centre), radius)))
 
 
 # Without long waves, a pilot may be this many times its usual size.
@@ -350,8 +355,8 @@ def open_outline(data: Measurements, towards: tuple[float, ...] | None = None) -
     return Outline(close_in(data, _pilots(data, front), centre, horizon, affordable), front, warnings)
 
 
-def _pilots(data: Measurements, front: HalfSpace | None) -> MisfitOnBall:
-    return lambda centre, radius: SensorMisfit(*pilot_problem(data, Region(tuple(centre), radius, front=front)))
+def _pilots(data: Measurements, front: HalfSpace | None) -> FormulationOnBall:
+    return lambda centre, radius: SensorFormulation(*pilot_problem(data, Region(tuple(centre), radius, front=front)))
 
 
 def _points_within(data: Measurements, room: Region, radius: float, towards: tuple[float, ...] | None) -> ndarray:
@@ -436,3 +441,39 @@ def _doubled(box: ndarray, data: Measurements) -> Iterator[ndarray]:
         wider = box.copy()
         wider[axis] += (high - low) * (np.array([-1, 1]) + onward) / 2
         yield wider
+
+
+# Degrees that one pass examines at most; wider balls are examined at lower wave numbers.
+_DEGREE = {2: 150, 3: 14}
+# Degrees hold signal if their power is this many deviations above the noise's, and the next share of all of it.
+_SIGNIFICANCE, _LEAST_SHARE = 6, 1e-3
+# An estimate of the source's radius is widened by this factor, and by `half_wave`, for what the data blur.
+RADIUS_MARGIN = 1.3
+# Another pass, at shorter waves, is worth its cost only if the radius has shrunk to this share.
+_WORTH_A_PASS = 0.8
+
+
+def rough_radius(data: Measurements, centre: ndarray) -> float:
+    """A source within r of `centre` has next to no moments beyond degree kr."""
+    n = data.dimension
+    widest = float(np.linalg.norm(data.boundary.points - centre, axis=1).max())
+    # A band of under an octave has no much lower wave numbers to fall back on, so it gets up to twice the degrees.
+    affordable = max(_DEGREE[n], 2 * data.k[0] / data.k[-1] * _DEGREE[n])
+    degree = min(waves.degree_resolved(data.u.shape[1], n), affordable)
+    radius = min(widest, degree / data.k[0])
+    while True:
+        part = long_waves(data, degree / radius)
+        moments = estimate_moments(part, centre, radius)
+        ell = waves.degrees(moments.degree, n)
+        seen = ell <= degree
+        power, variance = moments.values.real[:, seen] ** 2, moments.variance[:, seen]
+        excess, scatter = (np.cumsum(x[:, ::-1], axis=1)[:, ::-1] for x in (power - variance, 2 * variance**2))
+        significant = (excess > _SIGNIFICANCE * np.sqrt(scatter)) & (excess > _LEAST_SHARE * excess[:, :1])
+        if not significant.any():
+            return float(radius)
+        last = (significant * ell[seen]).max(axis=1)
+        # Moments fade over about l^(1/3) degrees beyond kr.
+        found = RADIUS_MARGIN * max(np.max((last - np.cbrt(last)) / part.k), 0) + half_wave(part)
+        if found > _WORTH_A_PASS * radius:
+            return float(min(found, widest))
+        radius = found

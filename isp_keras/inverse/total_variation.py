@@ -2,15 +2,16 @@
 
 f lives on the points where `inside` is true, and is zero elsewhere. Every cell counts twice, with forward and with
 backward differences at half weight, so that no direction is favoured.
-
-The weight λ of total variation, from the errors in the data.
 """
+
+import itertools
+from collections.abc import Iterator
 
 import numpy as np
 from numpy import ndarray
-from scipy import fft
 
-from isp_keras.inverse.data_term import Misfit
+from isp_keras.inverse.solvers import VectorMap, fista
+from isp_keras.physics.grid import Grid
 from isp_keras.utils.slicing import slices
 from isp_keras.utils.threads import in_parallel
 
@@ -18,6 +19,38 @@ from isp_keras.utils.threads import in_parallel
 _DUAL_STEP = 0.9
 # A thread takes up to so many cells at a time. With a quarter of them, threads only wait for the interpreter's lock.
 _CELLS_A_TASK = 2**17
+# The proximal map takes this many steps on the dual in FISTA's first iteration.
+_FIRST_DUAL_STEPS = 2
+# It takes one more after each period of this many iterations.
+_DUAL_GROWTH_PERIOD = 50
+_MAX_DUAL_STEPS = 10
+
+
+def tv_iterates(
+    gradient_step: VectorMap, grid: Grid, weight: float, nonnegative: bool = False, damped: bool = False
+) -> Iterator[ndarray]:
+    """Yield FISTA's iterates for a smooth data term plus `weight` times the total variation, in single precision.
+
+    The proximal map of the variation has no closed form. A few projected steps on its dual suffice, because the dual
+    carries over from one iterate to the next. Momentum magnifies the remaining error, so their number grows.
+
+    Parameters
+    ----------
+    gradient_step : callable
+        A unit step of gradient descent on the data term, for values at the points of the region.
+    grid : Grid
+        The grid, with its region.
+    weight : float
+        λ divided by the grid's spacing.
+    nonnegative : bool
+        Whether to impose f ≥ 0.
+    damped : bool
+        As for `fista`.
+    """
+    denoise = Denoiser(grid.mask[grid.box], weight, nonnegative)
+    dual_steps = (min(_FIRST_DUAL_STEPS + i // _DUAL_GROWTH_PERIOD, _MAX_DUAL_STEPS) for i in itertools.count())
+    start = np.zeros(np.count_nonzero(grid.mask), np.float32)
+    return fista(gradient_step, lambda values: denoise(values, next(dual_steps)), start, damped)
 
 
 def variation(inside: ndarray, values: ndarray) -> float:
@@ -98,40 +131,3 @@ class _Slab:
             self._correction += flow[:-stride]
             self._correction -= flow[stride:]
         self.move()
-
-
-# λ = _WEIGHT · (deviation of the noise in b) / k_max, by dimension, for every source.
-_WEIGHT = {2: 0.5, 3: 1.0}
-# The deviation that stands in for the grid's own error when the data are exact, as a share of b's peak.
-_LEAST_DEVIATION = 1e-4
-# Past this `random_burden` the short waves are lost, and λ grows with its root as well, up to the next factor.
-_LIGHT_BURDEN, _MOST_FOR_NOISE = 0.015, 2.5
-# An error of the model does not average out as noise does, so its short waves count this many times over.
-# On random discs seen through a resonant probe, that gave the pictures most like the truth.
-_ORDERLINESS = 4.4
-# Waves are short from this share of k_max on.
-_SHORT = 0.25
-
-
-def choose_weight(misfit: Misfit, factor: float = 1) -> float:
-    """λ over the grid's spacing, in the misfit's units, for `factor` times the noise."""
-    deviation = np.hypot(factor * misfit.deviation, _LEAST_DEVIATION)
-    return float(_WEIGHT[misfit.grid.dimension] * deviation / (misfit.k[-1] * misfit.grid.spacing))
-
-
-def error_factor(misfit: Misfit) -> float:
-    """How much more than a small picture with light noise these data need."""
-    for_noise = misfit.noise_share * np.clip(np.sqrt(misfit.random_burden / _LIGHT_BURDEN), 1, _MOST_FOR_NOISE)
-    # An error of the model lies where the signal does. In the long waves it draws no false edge, and to smooth
-    # it away would only cost the true ones.
-    for_model = _ORDERLINESS * min(misfit.model_error, 1) * _short_share(misfit) if misfit.model_error else 0
-    # Edges fill less of a large picture, and errors have more room there to mimic them.
-    return max(1.0, misfit.largeness * float(max(for_noise, for_model)))
-
-
-def _short_share(misfit: Misfit) -> float:
-    """Of b's amplitude."""
-    grid, image = misfit.grid, np.zeros(misfit.grid.shape)
-    image[grid.mask] = misfit.target
-    short = fft.irfftn(fft.rfftn(image) * (grid.wave_numbers > _SHORT * misfit.k[-1]))
-    return float(np.linalg.norm(short) / (np.linalg.norm(image) or 1))

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from isp_keras.inverse.data_term import Misfit
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.settings import Settings
 
@@ -40,7 +39,6 @@ class Method:
 
     name, label, colour: what `--method` takes, what the report calls it, and its colour among other methods.
     options: the fields of `Settings` and `Training` that it heeds, beyond those that all methods do.
-    misfits: the kinds that it can solve.
     by_green: it needs the paper's imaging function, even where the data allow a more precise misfit.
     inverts: it fits the data. One that only pictures them is not judged by its misfit, nor set beside a baseline.
     warnings: what can be said against it on a problem, before solving.
@@ -55,7 +53,6 @@ class Method:
     colour: str
     solve: Callable[[Problem, Settings, Training], Solution]
     options: frozenset[str] = frozenset()
-    misfits: tuple[type[Misfit], ...] = (Misfit,)
     by_green: bool = False
     inverts: bool = True
     warnings: Callable[[Problem], list[str]] = _no_warnings

@@ -3,9 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy import ndarray
 
-from isp_keras.inverse.data_term import Misfit, TrainableMisfit
 from isp_keras.inverse.low_rank import kept_wave_numbers
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.methods.base import Method
@@ -22,7 +20,7 @@ _LEAD = 2
 
 
 def is_small(problem: Problem) -> bool:
-    return isinstance(problem.misfit, TrainableMisfit) and kept_wave_numbers(problem.misfit) == len(problem.misfit.k)
+    return kept_wave_numbers(problem.formulation) == len(problem.k)
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
@@ -70,16 +68,17 @@ def _by_evidence(problem: Problem, settings: Settings, training: Training) -> So
 
 def _by_risk(problem: Problem, settings: Settings) -> Solution:
     """By Stein's estimate of each solution's error in the data's own norm."""
-    misfit, generator = problem.misfit, np.random.default_rng([settings.seed, 4])
-    noisier = replace(problem, misfit=misfit.redrawn(generator))
-    noise = noisier.misfit.target * noisier.misfit.amplitude / misfit.amplitude - misfit.target
+    term, generator = problem.data_term, np.random.default_rng([settings.seed, 4])
+    noisier = problem.bootstrap_sample(generator)
+    noise = noisier.data_term.rhs * noisier.data_term.source_scale / term.source_scale - term.rhs
     solutions, risks = [_solved(method, problem, settings) for method in (TV, LSTSQ)], []
     for method, solution in zip((TV, LSTSQ), solutions, strict=True):
-        f, moved = _values(solution, misfit), _values(_solved(method, noisier, settings), misfit)
-        risks.append(f @ misfit.apply(f) - 2 * f @ misfit.target + 2 * noise @ (moved - f))
+        f, moved = term.to_values(solution.source), term.to_values(_solved(method, noisier, settings).source)
+        risks.append(f @ term.normal(f) - 2 * f @ term.rhs + 2 * noise @ (moved - f))
     # The noise's covariance is about A times its square over A's trace, which one random probe tells.
-    probe, gap = generator.standard_normal(len(noise)), _values(solutions[0], misfit) - _values(solutions[1], misfit)
-    error = 2 * np.sqrt(abs(gap @ misfit.apply(gap)) * (noise @ noise) / (probe @ misfit.apply(probe)))
+    probe = generator.standard_normal(len(noise))
+    gap = term.to_values(solutions[0].source) - term.to_values(solutions[1].source)
+    error = 2 * np.sqrt(abs(gap @ term.normal(gap)) * (noise @ noise) / (probe @ term.normal(probe)))
     lead = float((risks[0] - risks[1]) / (error or 1))
     name, solution, margin = (LSTSQ.name, solutions[1], lead) if lead > _LEAD else (TV.name, solutions[0], -lead)
     note = (
@@ -87,10 +86,6 @@ def _by_risk(problem: Problem, settings: Settings) -> Solution:
         f"the problem is too large for {LEVELSET.name} and {SMOOTH.name}"
     )
     return _announced(solution, {name: 1.0}, margin, note)
-
-
-def _values(solution: Solution, misfit: Misfit) -> ndarray:
-    return solution.source[misfit.grid.mask] / misfit.amplitude
 
 
 BEST = Method(

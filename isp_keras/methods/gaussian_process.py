@@ -11,7 +11,6 @@ import numpy as np
 from numpy import ndarray
 from scipy import fft, linalg, ndimage, optimize
 
-from isp_keras.inverse.data_term import TrainableMisfit
 from isp_keras.inverse.low_rank import Reduced
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.methods.base import Method
@@ -48,7 +47,7 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
 
 
 def as_solution(problem: Problem, found: Posterior) -> Solution:
-    source = problem.grid.mask * interpolated(problem.reduced.misfit.amplitude * found.mean, problem.grid.size)
+    source = problem.grid.mask * interpolated(problem.reduced.term.source_scale * found.mean, problem.grid.size)
     coefficients = problem.grid.analyze(problem.indices, source)
     return Solution(source, coefficients, steps=1, weight=found.factor, facts={"length": found.length})
 
@@ -64,7 +63,7 @@ def posterior(data: Reduced, factor: float = 1) -> Posterior:
         # Most sources fade toward the region's edge, but one may fill it.
         firsts = [(under(envelope), envelope) for envelope in (taper, 1.0 * grid.mask)]
         first, rim = min(firsts, key=lambda pair: pair[0].cost)
-        size = np.sqrt(ndimage.gaussian_filter(first.mean**2, 1 / (data.misfit.k[-1] * grid.spacing)))
+        size = np.sqrt(ndimage.gaussian_filter(first.mean**2, 1 / (data.k_max * grid.spacing)))
         size /= size.max() or 1
         envelopes = [np.maximum(size - cut, 0) ** _ENVELOPE_POWER * np.sqrt(rim) for cut in _CUTS]
         return min([first, *(under(x) for x in envelopes if x.any())], key=lambda found: found.cost)
@@ -78,7 +77,7 @@ def _taper(grid: Grid) -> ndarray:
 
 
 def _with_envelope(data: Reduced, envelope: ndarray, factor: float) -> Posterior:
-    grid, k_max = data.grid, data.misfit.k[-1]
+    grid, k_max = data.grid, data.k_max
     band, image = grid.wave_numbers < _REACH * k_max, np.zeros(grid.shape, np.float32)
     # A real FFT leaves out the mirror image of each wave, but for those in its first plane.
     doubled = np.sqrt(np.where(np.nonzero(band)[-1] > 0, 2, 1))
@@ -125,7 +124,6 @@ SMOOTH = Method(
     colour="#882255",
     solve=solve,
     options=frozenset({"weight"}),
-    misfits=(TrainableMisfit,),
     warnings=Problem.band_warnings,
     in_report=False,
 )

@@ -6,8 +6,12 @@ The weighted adjoint alone: the paper's first step on any sensors, or delay-and-
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.inverse.data_term import Misfit
+from isp_keras.inverse.data_term import WeightedLeastSquares
 from isp_keras.inverse.problem import Problem, Solution, Training
+from isp_keras.inverse.regularisation import (
+    noise_to_signal,
+)
+from isp_keras.inverse.solvers import conjugate_gradients
 from isp_keras.methods.base import Method
 from isp_keras.settings import Settings
 from isp_keras.utils.progress import tracked
@@ -25,34 +29,29 @@ _FIRST_LOOK, _LOOK_GROWTH = 4, 3
 
 
 def solve_tikhonov(problem: Problem, settings: Settings, training: Training) -> Solution:
-    misfit = problem.misfit
-    weight = settings.weight * (_WEIGHT[problem.grid.dimension] * misfit.noise_ratio + _LEAST_WEIGHT)
+    weight = settings.weight * (_WEIGHT[problem.grid.dimension] * noise_to_signal(problem.formulation) + _LEAST_WEIGHT)
     limit = settings.steps or _STEP_LIMIT
-    values, steps, is_found = _conjugate_gradients(misfit, weight, limit)
-    source = misfit.source(values)
+    values, steps, is_found = _solve_normal_equations(problem.data_term, weight, limit)
+    source = problem.data_term.to_source(values)
     warnings = [] if is_found else [f"lstsq did not converge in {limit} steps; raise --steps"]
     return Solution(source, problem.grid.analyze(problem.indices, source), steps, weight, warnings)
 
 
-def _conjugate_gradients(misfit: Misfit, weight: float, limit: int) -> tuple[ndarray, int, bool]:
-    """SciPy's can stop on the residual alone."""
-    residual = direction = misfit.target
-    values = earlier = np.zeros(len(residual))
-    square, look = residual @ residual, _FIRST_LOOK
-    small = (_ACCURACY * min(weight, 1)) ** 2 * square
-    for step in tracked(range(limit), LSTSQ.name):
-        if square <= small:
+def _solve_normal_equations(term: WeightedLeastSquares, weight: float, limit: int) -> tuple[ndarray, int, bool]:
+    """Solve (A + α) f = b, and return f, the number of iterations, and whether they converged."""
+    iterates = conjugate_gradients(lambda values: term.normal(values) + weight * values, term.rhs)
+    small = (_ACCURACY * min(weight, 1)) ** 2 * (term.rhs @ term.rhs)
+    earlier, look = np.zeros(len(term.rhs)), _FIRST_LOOK
+    for step, (values, residual) in enumerate(tracked(iterates, LSTSQ.name)):
+        if residual @ residual <= small:
             return values, step, True
+        if step == limit:
+            break
         if step == look:
             if np.linalg.norm(values - earlier) <= _ACCURACY * np.linalg.norm(values):
                 return values, step, True
             earlier, look = values, _LOOK_GROWTH * look
-        change = misfit.apply(direction) + weight * direction
-        length = square / (direction @ change)
-        values, residual = values + length * direction, residual - length * change
-        before, square = square, residual @ residual
-        direction = residual + square / before * direction
-    return values, limit, bool(square <= small)
+    return values, step, False
 
 
 LSTSQ = Method(
@@ -61,7 +60,8 @@ LSTSQ = Method(
 
 
 def solve_back_projection(problem: Problem, settings: Settings, training: Training) -> Solution:
-    source = problem.misfit.back_projection()
+    # No solve follows that would undo uneven weights of the wave numbers.
+    source = problem.formulation.evenly_weighted().back_projection()
     return Solution(source, problem.grid.analyze(problem.indices, source), steps=1)
 
 

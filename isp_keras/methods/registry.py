@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
-from isp_keras.inverse.data_term import Misfit
 from isp_keras.inverse.multipole import lack_for_moments
 from isp_keras.inverse.problem import Training
 from isp_keras.methods.base import Method
@@ -85,12 +84,6 @@ def check_data(settings: Settings, data: Measurements) -> None:
 
 def needs_green(settings: Settings) -> bool:
     return settings.method in METHODS and METHODS[settings.method].by_green
-
-
-def check_misfit(method: Method, misfit: Misfit) -> None:
-    if not isinstance(misfit, method.misfits):
-        able = _those(lambda other: isinstance(misfit, other.misfits))
-        raise InputError(f"{method.name} cannot work with this layout of sensors; use --method {able}")
 
 
 def _unheeded(settings: Settings, training: Training) -> set[str]:

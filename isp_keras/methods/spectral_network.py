@@ -8,8 +8,6 @@ from typing import Any
 
 from isp_keras.data.sensors import PAPER_SENSORS
 from isp_keras.data.simulate import Setup
-from isp_keras.inverse.closed_boundary import Energy
-from isp_keras.inverse.data_term import TrainableMisfit
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.methods.base import NETWORK_OPTIONS, Method, TrainingLength
 from isp_keras.settings import PAPER_GRID, PAPER_LEARNING_RATE, PAPER_MODES, PAPER_RHO, PAPER_STEPS, Settings
@@ -58,7 +56,6 @@ PAPER = Method(
     colour="#D55E00",
     solve=solve_paper,
     options=NETWORK_OPTIONS,
-    misfits=(Energy,),
     by_green=True,
     warnings=_paper_warnings,
     departures=departures,
@@ -90,7 +87,6 @@ NETWORK = Method(
     colour="#0072B2",
     solve=solve_network,
     options=NETWORK_OPTIONS | {"weight"},
-    misfits=(TrainableMisfit,),
     warnings=_network_warnings,
     training=TrainingLength(3_000, quick={2: 3_000, 3: 1_000}, step_seconds={2: 0.45e-3, 3: 4.8e-3}),
 )

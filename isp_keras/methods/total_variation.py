@@ -7,19 +7,23 @@ edges are sharp. Where they are soft it draws a staircase, and the picture gets 
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 from numpy import ndarray
 from scipy import fft
 
-from isp_keras.inverse.data_term import Misfit, TrainableMisfit
 from isp_keras.inverse.problem import Problem, Solution, Training
+from isp_keras.inverse.regularisation import (
+    random_noise_to_signal,
+    relative_bandwidth,
+    tv_noise_factor,
+    tv_weight,
+)
 from isp_keras.inverse.sizes import default_size
-from isp_keras.inverse.total_variation import Denoiser, choose_weight, error_factor
+from isp_keras.inverse.total_variation import tv_iterates
 from isp_keras.methods.base import Method
 from isp_keras.physics.grid import Grid
 from isp_keras.settings import Settings
@@ -36,24 +40,6 @@ _STEP_LIMIT = 3000
 _FINE_SPACING = 0.35
 # λ over the spacing, times `largeness`, past which plateaus are as many cells wide as on such a grid.
 _HEAVY = 0.02
-# There FISTA's pace is held under this many over the step's number, but never under the next.
-_PACE_BUDGET, _LEAST_PACE = 1500, 3.0
-# The dual takes the first number of steps an iterate, one more after each second number of iterates, up to the third.
-_FIRST_DUAL_STEPS, _DUAL_GROWTH, _MOST_DUAL_STEPS = 2, 50, 10
-
-
-class Descendable(Protocol):
-    """What `iterate` needs of a `Misfit`: `apply` less `target` is the gradient, and its slope is about 1 at most."""
-
-    grid: Grid
-
-    @property
-    def inside(self) -> ndarray: ...
-
-    @property
-    def target(self) -> ndarray: ...
-
-    def apply(self, values: ndarray) -> ndarray: ...
 
 
 @dataclass
@@ -76,48 +62,27 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
 
 
 def _solve(problem: Problem, settings: Settings) -> Solution:
-    misfit = problem.misfit
-    weight = settings.weight * choose_weight(misfit, error_factor(misfit))
+    formulation, term = problem.formulation, problem.data_term
+    weight = settings.weight * tv_weight(formulation, tv_noise_factor(formulation))
     limit = settings.steps or _STEP_LIMIT
     warnings = [f"tv did not converge in {limit} steps; raise --steps"]
-    for_noise = min(_TOLERANCE_PER_NOISE * (misfit.random_burden - _SLIGHT_BURDEN), _WIDEST_TOLERANCE)
+    for_noise = min(_TOLERANCE_PER_NOISE * (random_noise_to_signal(formulation) - _SLIGHT_BURDEN), _WIDEST_TOLERANCE)
     rules = _Settling(_WINDOW, _TOLERANCE), _Settling(_WINDOW // 2, for_noise)
-    iterates = itertools.islice(iterate(misfit, weight, settings.nonnegative, _needs_damping(misfit, weight)), limit)
-    for steps, values in enumerate(tracked(iterates, settings.method), 1):
+    iterates = tv_iterates(term.gradient_step, term.grid, weight, settings.nonnegative, _needs_damping(problem, weight))
+    for steps, values in enumerate(tracked(itertools.islice(iterates, limit), settings.method), 1):
         if any(rule.is_met(steps, values) for rule in rules):
             warnings = []
             break
-    source = misfit.source(values)
+    source = term.to_source(values)
     return Solution(source, problem.grid.analyze(problem.indices, source), steps, weight, warnings)
 
 
-def _needs_damping(misfit: Misfit, weight: float) -> bool:
+def _needs_damping(problem: Problem, weight: float) -> bool:
     """Whether the solution's plateaus are many cells wide."""
-    return misfit.k[-1] * misfit.grid.spacing < _FINE_SPACING or weight * misfit.largeness > _HEAVY
-
-
-def iterate(misfit: Descendable, weight: float, nonnegative: bool, damped: bool = False) -> Iterator[ndarray]:
-    """FISTA's iterates, without end.
-
-    The proximal map of the variation has no closed form. A few projected steps on its dual suffice,
-    because the dual carries over from one iterate to the next. Momentum magnifies what error is
-    left, so the number of those steps grows with the run. Where even that is not enough
-    for the iterates to settle, they are `damped`: the momentum is let down.
-    """
-    denoise, target = Denoiser(misfit.inside, weight, nonnegative), misfit.target.astype(np.float32)
-    values, ahead = np.zeros((2, len(target)), np.float32)
-    pace = 1.0
-    for step in itertools.count():
-        dual_steps = min(_FIRST_DUAL_STEPS + step // _DUAL_GROWTH, _MOST_DUAL_STEPS)
-        previous, values = values, denoise(ahead + target - misfit.apply(ahead), dual_steps)
-        yield values
-        move = values - previous
-        if (values - ahead) @ move < 0:
-            pace = 1.0  # The momentum points uphill: restart it.
-        elif damped:
-            pace = min(pace, max(_LEAST_PACE, _PACE_BUDGET / (step + 1)))
-        last, pace = pace, (1 + (1 + 4 * pace**2) ** 0.5) / 2
-        ahead = values + (last - 1) / pace * move
+    return (
+        problem.k[-1] * problem.grid.spacing < _FINE_SPACING
+        or weight * relative_bandwidth(problem.formulation) > _HEAVY
+    )
 
 
 TV = Method(
@@ -138,19 +103,19 @@ _SMOOTH = 0.03
 
 def within_resolution(problem: Problem, solve: Callable[[Problem], Solution], nonnegative: bool) -> Solution:
     """Solve on the finest grid that the data bear out, drop the detail that they do not, and interpolate."""
-    misfit, grid, k_max = problem.misfit, problem.grid, problem.misfit.k[-1]
+    grid, k_max = problem.grid, problem.k[-1]
     usual = min(grid.size, default_size(max(problem.modes, problem.modes_needed), grid.dimension))
     finest = 4 * round(_MOST_POINTS_PER_WAVE * k_max * grid.rho / (2 * np.pi))
     for size in sorted({usual, int(np.clip(finest, usual, grid.size))}, reverse=True):
-        used = misfit.resampled(size) if isinstance(misfit, TrainableMisfit) else misfit
-        solution = solve(replace(problem, misfit=used))
+        used = problem.resampled(size)
+        solution = solve(used)
         source, sharpness = solution.source, _sharpness(solution.source, used.grid, k_max)
         if sharpness > _SHARP:
             break
     if _SMOOTH < sharpness <= _SHARP:
         fade = np.clip((used.grid.wave_numbers / k_max - 1) / (_FADE * sharpness), 0, 1)
         source = fft.irfftn(fft.rfftn(source) * np.cos(np.pi / 2 * fade) ** 2)
-    if used is not misfit:
+    if used.grid.size != grid.size:
         source = interpolated(source, grid.size)
     if source is solution.source:
         return solution

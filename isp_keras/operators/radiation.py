@@ -1,211 +1,319 @@
-"""The field that a source on a grid makes at any sensors, and the adjoint of that map.
-
-A sensor's field depends only on each point's distance from it:
-
-    u(x_p, k) = Σ_r Φ_k(r) m_p(r),    m_p = the source spread onto a table of distances from x_p.
-
-Spreading costs sensors × points whatever the wave numbers, and one product of matrices does the rest.
-∂u/∂ν is the same with Φ′_k(r)/r, and each point weighted by (x_p − y)·ν.
-"""
+"""The volume potential (2.1) as a linear operator, from a source on a grid to its field at any sensors."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
+from numpy.typing import ArrayLike
+from scipy import sparse, spatial
 
 from isp_keras import limits
-from isp_keras.data.measurements import Measurements
+from isp_keras.data.validation import finite_numbers
 from isp_keras.errors import InputError
-from isp_keras.operators.interpolation import Spreading, StoredSpreading
+from isp_keras.operators.base import LinearOperator
+from isp_keras.operators.green_table import SensorBatch, Tabulation, check_table_size, table_values, tabulate
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Grid, Region
+from isp_keras.physics.quadrature import lattice
 from isp_keras.utils.cache import remembered
-from isp_keras.utils.slicing import blocks, slices
-from isp_keras.utils.threads import in_parallel, product
 
-# With s distances to the shortest wave, interpolation errs by √2/s² there: 6e-4.
-_STEPS_PER_WAVE = 48
-# A stretch of so many distances is four waves long at most, so that some twenty shapes span it to the next share.
-_STRETCH, _FAINT_SHAPE = 4 * _STEPS_PER_WAVE, 1e-6
-# Near a sensor Φ bends within a cell, however long the waves are.
-_STEPS_PER_CELL = 4
-# Φ at this share of a cell from its pole is about its mean over that cell. No point counts as nearer.
-_NEAREST = 0.4
-# Past this many steps, rounding moves a distance by a ten-thousandth of one.
-_FARTHEST = 1e12
-# Up to this many pairs of a sensor and a point, a stored matrix (24 bytes a pair) saves more than compiling costs.
+# Up to this many pairs of a sensor and a node, storing the interpolation (24 bytes a pair) beats compiling it.
 STORED_PAIRS = 1_500_000
-# For a few passes it always does, so it may be this many times as large: about the memory that Numba would take.
-_ROOM_FOR_FEW_PASSES = 4
-# A thread tabulates about so many values at a time.
-_WAVES_A_TASK = 2**15
+# For a few passes, storing is always faster. The limit is then this much higher: about the memory that Numba takes.
+_FEW_PASSES_FACTOR = 4
+
+# With s tabulated distances to the shortest wavelength, no entry of the matrix errs by more than 13/s².
+_STEPS_PER_WAVELENGTH = 96
+# Within this many steps of its pole, Green's function bends too much to interpolate, and is evaluated exactly.
+_NEAR_FIELD_STEPS = 128
+# The table is refined for near sensors up to this many steps a cell, which keeps the near field to four cells.
+_MAX_STEPS_PER_CELL = 32
+# An axis is evenly spaced if no point is further than this fraction of a cell from its place.
+_SPACING_TOLERANCE = 1e-2
+# A sensor within this fraction of a cell of a grid point is taken to be on it, as rounding would explain the gap.
+_COINCIDENCE_TOLERANCE = 1e-5
+
+# The solvers' table is coarser. It errs by √2/s² = 6e-4 in the root mean square, at the highest wave number.
+_REGION_STEPS_PER_WAVELENGTH = 48
+# Near a sensor, Green's function bends within a cell however long the waves are.
+_REGION_STEPS_PER_CELL = 4
+# At this fraction of a cell from its pole, Green's function is about its mean over that cell.
+_REGION_MIN_DISTANCE = 0.4
 
 
-class _Table:
-    """`waves`, distances × (Re, Im) of each wave number, kept in a few smooth shapes that span each stretch of it."""
+class Radiation(LinearOperator):
+    """The field that a source on a grid radiates to a set of sensors, at several wave numbers.
 
-    def __init__(self, waves: ndarray, stretch: int) -> None:
-        stretches = waves.reshape(-1, stretch, waves.shape[1])
-        # Brought to one size, as a stretch beside a pole would hide all the others.
-        parts = (x / np.linalg.norm(x) for x in stretches)
-        if waves.size < stretch**2:
-            shapes, strengths, _ = np.linalg.svd(np.hstack(list(parts)), full_matrices=False)
-        else:
-            strengths, shapes = np.linalg.eigh(sum(part @ part.T for part in parts))
-            strengths = np.sqrt(np.abs(strengths))
-        self._shapes = np.ascontiguousarray(shapes[:, strengths > _FAINT_SHAPE])
-        self._waves = (self._shapes.T @ stretches).reshape(-1, waves.shape[1])
+    This is the midpoint rule for the volume potential (2.1) of the paper,
 
-    def fields(self, tables: ndarray) -> ndarray:
-        """`tables` @ waves."""
-        amounts = product(tables.reshape(-1, len(self._shapes)), self._shapes)
-        return product(amounts.reshape(len(tables), -1), self._waves)
+        u(x_p, k_m) = Σ_j Φ_{k_m}(x_p, y_j) f(y_j) ΔV,
 
-    def tables(self, fields: ndarray) -> ndarray:
-        """The adjoint of `fields`."""
-        amounts = product(fields, self._waves.T)
-        return product(amounts.reshape(-1, self._shapes.shape[1]), self._shapes.T).reshape(len(fields), -1)
+    with Φ_k = (i/4) H₀⁽¹⁾(k|x − y|) in 2D and exp(ik|x − y|)/(4π|x − y|) in 3D. So u solves Δu + k²u = −f, with the
+    time factor exp(−iωt). Green's function is interpolated from a table, and the result is within 1e-3 of that sum. A
+    pass costs sensors × grid points, almost regardless of the number of wave numbers.
 
+    Parameters
+    ----------
+    k : array_like, shape (M,)
+        Positive wave numbers, in any order.
+    points : array_like, shape (P, n)
+        The sensors' positions, for n = 2 or 3. They may lie anywhere but on a grid point.
+    axes : sequence of n array_like
+        The grid's evenly spaced coordinates along each axis, such as `Result.axes`. They may differ in length and
+        spacing, and ΔV is the product of the spacings. An axis of one point contributes a factor of 1: the grid is
+        then a sheet, and f is a density on it.
+    normals : array_like, shape (P, n), optional
+        If given, the operator returns ∂u/∂ν along these directions instead of u. Their lengths are ignored.
 
-class _Batch(NamedTuple):
-    """Some sensors of one field."""
+    Attributes
+    ----------
+    image_shape : tuple of int
+        The lengths of the axes.
+    data_shape : tuple of int
+        (M, P).
 
-    sensors: ndarray
-    spreading: Spreading
-    table: _Table
+    Raises
+    ------
+    InputError
+        If the shapes disagree, an axis is not evenly spaced, or a sensor lies on a grid point.
 
+    Examples
+    --------
+    >>> x = np.linspace(-1, 1, 64)
+    >>> operator = Radiation([2.0, 5.0], [(3, 0), (0, 3), (-3, 0)], [x, x])
+    >>> operator.forward(np.ones((64, 64))).shape
+    (2, 3)
+    """
 
-class ForwardMap:
-    """G: from values at `grid.points` to fields × M × P, at the sensors and wave numbers of `data`."""
+    # For each measured field, u or ∂u/∂ν: its batches of sensors, and the factor from the tables' units to the user's.
+    _batches: list[list[SensorBatch]]
+    _gains: ndarray
 
-    def __init__(self, data: Measurements, grid: Grid, few_passes: bool = False) -> None:
-        self.shape = len(data.fields), *data.u.shape
-        self.size = int(np.count_nonzero(grid.mask))
-        self.pairs = self.shape[0] * self.shape[2] * self.size
-        step = _checked_step(data, grid)
-        # The tables count lengths in steps, so that single precision serves whatever the user's unit.
-        powers = 2 - data.wave_dimension - np.arange(self.shape[0])[:, None, None]
-        self._gains = grid.spacing**grid.dimension * step**powers * data.gains[:, None]
-        is_stored = self.pairs <= STORED_PAIRS * (_ROOM_FOR_FEW_PASSES if few_passes else 1)
-        layout = _Layout(grid.region, grid.size, step, data.wave_dimension, is_stored)
-        points, normals = data.boundary.points, [None, data.boundary.normals][: self.shape[0]]
-        self._batches = [
-            (field, *batch)
-            for field, slants in enumerate(normals)
-            for batch in _batches(points, slants, data.k, layout)
-        ]
+    def __init__(
+        self, k: ArrayLike, points: ArrayLike, axes: Sequence[ArrayLike] | ndarray, normals: ArrayLike | None = None
+    ) -> None:
+        self._k, self._points = _checked_wave_numbers(k), _checked_points(points)
+        self._axes = _checked_axes(axes, self._points.shape[1])
+        self._normals = None if normals is None else _checked_normals(normals, self._points.shape)
+        self.image_shape, self.data_shape = tuple(map(len, self._axes)), (len(self._k), len(self._points))
+        pairs, n = len(self._points) * math.prod(self.image_shape), len(self._axes)
+        remedy = "use a coarser grid, or fewer sensors"
+        limits.require_at_most(math.prod(self.image_shape), limits.ARRAY_ENTRIES, "the number of grid points", remedy)
+        limits.require_at_most(pairs, limits.PAIRS, "sensors times grid points", remedy)
 
-    @staticmethod
-    def check_size(data: Measurements, grid: Grid) -> None:
-        pairs = len(data.fields) * data.u.shape[1] * int(np.count_nonzero(grid.mask))
-        limits.require_at_most(pairs, limits.PAIRS, "sensors times unknowns", "lower --grid, or keep fewer sensors")
+        spacings = [np.ptp(axis) / (len(axis) - 1) for axis in self._axes if len(axis) > 1]
+        wavelength = 2 * np.pi / self._k.max()
+        cell, clearance = min(spacings, default=wavelength), _distances_to_grid(self._points, self._axes)
+        _refuse_coincidence(self._points, clearance <= _COINCIDENCE_TOLERANCE * cell)
+        near_field_step = max(clearance.min() / _NEAR_FIELD_STEPS, cell / _MAX_STEPS_PER_CELL)
+        self._step = float(min(wavelength / _STEPS_PER_WAVELENGTH, near_field_step))
 
-    @staticmethod
-    def takes(data: Measurements, grid: Grid) -> bool:
-        """Whether its table is within the limits. A closed boundary's own misfit has other ones."""
-        try:
-            _checked_step(data, grid)
-        except InputError:
-            return False
-        return True
+        region = Region.between([(axis.min(), axis.max()) for axis in self._axes])
+        check_table_size(len(self._k), self._points, region, self._step)
+        tabulation = Tabulation(self._step, _NEAR_FIELD_STEPS, n, pairs <= STORED_PAIRS)
+        self._batches = [tabulate(self._k, self._points, self._normals, self._nodes(), region, tabulation)]
+        volume = math.prod(spacings)
+        self._gains = np.full((1, 1, 1), volume * self._step ** (2 - n - (normals is not None)))
+        self._near_field = self._near_field_correction(clearance < _NEAR_FIELD_STEPS * self._step, volume)
 
-    def forward(self, values: ndarray) -> ndarray:
-        fields = np.empty((self.shape[0], self.shape[2], 2 * self.shape[1]))
-        for field, sensors, spreading, table in self._batches:
-            fields[field, sensors] = table.fields(spreading.spread(values))
+    def real_forward(self, image: ndarray) -> ndarray:
+        field = self._radiate(image.ravel())[0]
+        return field if self._near_field is None else field + (self._near_field @ image.ravel()).reshape(field.shape)
+
+    def real_adjoint(self, data: ndarray) -> ndarray:
+        values = self._back_project(data[None])
+        if self._near_field is not None:
+            values += (self._near_field.T @ data.ravel().conj()).real
+        return values.reshape(self.image_shape)
+
+    def matrix(self) -> ndarray:
+        nodes = self._nodes()
+        matrix = np.empty((*self.data_shape, len(nodes)), complex)
+        for batch in self._batches[0]:
+            table = batch.table.decompressed().view(complex).T * self._gains.item()
+            for sensor in batch.sensors:
+                offsets = (self._points[sensor] - nodes) / self._step
+                fraction, whole = np.modf(np.linalg.norm(offsets, axis=1) - batch.start)
+                below = whole.astype(int)
+                matrix[:, sensor] = table[:, below] * (1 - fraction) + table[:, below + 1] * fraction
+                if self._normals is not None:
+                    matrix[:, sensor] *= offsets @ self._normals[sensor]
+        matrix = matrix.reshape(-1, len(nodes))
+        return matrix if self._near_field is None else matrix + self._near_field
+
+    def geometry(self) -> dict[str, Any]:
+        return {
+            "k": self._k.tolist(),
+            "points": self._points.tolist(),
+            "axes": [axis.tolist() for axis in self._axes],
+            "normals": None if self._normals is None else self._normals.tolist(),
+        }
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(from images {self.image_shape} to data {self.data_shape})"
+
+    def _radiate(self, values: ndarray) -> ndarray:
+        """Return the tabulated potential (fields × M × P) of real values at the nodes."""
+        wave_numbers, sensors = self.data_shape[-2:]
+        fields = np.empty((len(self._batches), sensors, 2 * wave_numbers))
+        for field, batches in zip(fields, self._batches, strict=True):
+            for batch in batches:
+                field[batch.sensors] = batch.table.multiply(batch.spreading.spread(values))
         return fields.view(complex).transpose(0, 2, 1) * self._gains
 
-    def adjoint(self, fields: ndarray) -> ndarray:
-        """Re Gᴴ `fields`: the adjoint for a real source."""
+    def _back_project(self, fields: ndarray) -> ndarray:
+        """Return the adjoint of `_radiate`."""
         parts = np.ascontiguousarray((fields * self._gains).transpose(0, 2, 1), complex).view(float)
-        values = np.zeros(self.size)
-        for field, sensors, spreading, table in self._batches:
-            values += spreading.gather(table.tables(parts[field, sensors]))
+        values = np.zeros(math.prod(self.image_shape))
+        for field, batches in zip(parts, self._batches, strict=True):
+            for batch in batches:
+                values += batch.spreading.gather(batch.table.multiply_transposed(field[batch.sensors]))
         return values
 
-    def complex_adjoint(self, fields: ndarray) -> ndarray:
-        """Gᴴ `fields`."""
-        return self.adjoint(fields) + 1j * self.adjoint(-1j * fields)
+    def _nodes(self) -> ndarray:
+        return lattice(self._axes).reshape(-1, len(self._axes))
+
+    def _near_field_correction(self, is_near: ndarray, volume: float) -> sparse.csr_array | None:
+        """Return the exact entries less the tabulated ones, for pairs within the table's smallest distance."""
+        if not is_near.any():
+            return None
+        nodes, n, has_normals = self._nodes(), len(self._axes), self._normals is not None
+        trees = spatial.KDTree(self._points), spatial.KDTree(nodes)
+        pairs = trees[0].sparse_distance_matrix(trees[1], _NEAR_FIELD_STEPS * self._step, output_type="ndarray")
+        sensors, columns, r = pairs["i"], pairs["j"], pairs["v"]
+        remedy = "keep the sensors outside the grid, or use fewer wave numbers"
+        limits.require_at_most(len(self._k) * len(r), limits.ARRAY_ENTRIES, "the size of the near field", remedy)
+
+        exact = volume * green(self._k[:, None], r, n)[has_normals]
+        held = table_values(self._k * self._step, np.array([_NEAR_FIELD_STEPS]), n, has_normals).T * self._gains.item()
+        if self._normals is None:
+            entries = exact - held
+        else:
+            along_normal = np.sum((self._points[sensors] - nodes[columns]) * self._normals[sensors], axis=1)
+            entries = (exact / r - held / self._step) * along_normal
+        rows = np.add.outer(np.arange(len(self._k)) * len(self._points), sensors)
+        positions = rows.ravel(), np.tile(columns, len(self._k))
+        return sparse.csr_array((entries.ravel(), positions), (math.prod(self.data_shape), len(nodes)))
 
 
-class _Layout(NamedTuple):
-    """All that the map depends on, but for the sensors and the wave numbers. `step` is that of the tables."""
+class RegionRadiation(Radiation):
+    """`Radiation` as the solvers use it: from the points of a region to all measured fields at once.
 
-    region: Region
-    size: int
-    step: float
-    wave_dimension: int
-    is_stored: bool
+    An image is a vector of values at `grid.points`, and the data have shape (fields, M, P): u, and then ∂u/∂ν if there
+    are `normals`. A region may touch the sensors, so Green's function is replaced by its mean over the cell that holds
+    its pole, and there is no exact near field. The tables are cached, since a scan's frames share their geometry.
+
+    Parameters
+    ----------
+    k, points, normals : ndarray
+        As for `Radiation`, but already checked, and with `k` rising. `normals` may be None.
+    grid : Grid
+        The grid, with its region.
+    wave_dimension : int
+        The dimension of Green's function.
+    gains : ndarray, shape (M,)
+        The amplitude response of the sensors.
+    few_passes : bool
+        Whether the operator will be applied too few times to repay compiling.
+    """
+
+    def __init__(
+        self,
+        k: ndarray,
+        points: ndarray,
+        normals: ndarray | None,
+        grid: Grid,
+        wave_dimension: int,
+        gains: ndarray,
+        few_passes: bool = False,
+    ) -> None:
+        fields = [None] if normals is None else [None, normals]
+        self.image_shape, self.data_shape = (int(np.count_nonzero(grid.mask)),), (len(fields), len(k), len(points))
+        step = self.table_step(k, grid)
+        check_table_size(len(fields) * len(k), points, grid.region, step)
+        pairs = len(fields) * len(points) * self.image_shape[0]
+        is_stored = pairs <= STORED_PAIRS * (_FEW_PASSES_FACTOR if few_passes else 1)
+        tabulation = Tabulation(step, _REGION_MIN_DISTANCE * grid.spacing / step, wave_dimension, is_stored)
+        self._batches = [_tabulate_region(k, points, each, grid.region, grid.size, tabulation) for each in fields]
+        powers = 2 - wave_dimension - np.arange(len(fields))[:, None, None]
+        self._gains = grid.spacing**grid.dimension * step**powers * gains[:, None]
+
+    @staticmethod
+    def table_step(k: ndarray, grid: Grid) -> float:
+        """Return the spacing of the tabulated distances."""
+        return float(min(2 * np.pi / (_REGION_STEPS_PER_WAVELENGTH * k[-1]), grid.spacing / _REGION_STEPS_PER_CELL))
+
+    def real_forward(self, image: ndarray) -> ndarray:
+        return self._radiate(image)
+
+    def real_adjoint(self, data: ndarray) -> ndarray:
+        return self._back_project(data)
+
+    # The versions in `Radiation` need a whole grid.
+    matrix = LinearOperator.matrix
+    geometry = LinearOperator.geometry
 
 
 @remembered
-def _batches(points: ndarray, normals: ndarray | None, k: ndarray, layout: _Layout) -> list[_Batch]:
-    """Of u or, with `normals`, of ∂u/∂ν."""
-    grid, step, field = layout.region.grid(layout.size), layout.step, int(normals is not None)
-    inner, n = (grid.points - grid.centre).T / step, grid.dimension
-    places, sensors, batches = np.pad(inner, [(0, 3 - n), (0, 0)]), np.zeros((len(points), 7)), []
-    sensors[:, :n] = (points - grid.centre) / step
-    if normals is None:
-        sensors[:, 6] = 1
-    else:
-        sensors[:, 3 : 3 + n] = normals
-    kind = _spreading(layout.is_stored)
-    for members, start, needed in _shells(points, layout.region, step):
-        stretch = min(needed, _STRETCH)
-        length = stretch * math.ceil(needed / stretch)
-        distances = np.maximum(start + np.arange(length), _NEAREST * grid.spacing / step)
-        table = _Table(_waves(k * step, distances, layout.wave_dimension, field), stretch)
-        shared: ndarray = places.astype(kind.precision(start + length), "C", copy=False)
-        for part in blocks(len(members), length):
-            batches.append(_Batch(members[part], kind(sensors[members[part]], shared, float(start), length), table))
-    return batches
+def _tabulate_region(
+    k: ndarray, points: ndarray, normals: ndarray | None, region: Region, size: int, tabulation: Tabulation
+) -> list[SensorBatch]:
+    return tabulate(k, points, normals, region.grid(size).points, region, tabulation)
 
 
-def _waves(k: ndarray, r: ndarray, dimension: int, field: int) -> ndarray:
-    """Φ_k(r) or Φ′_k(r)/r with lengths in steps, over the sinc² by which interpolation damps a wave."""
-    waves = np.empty((len(r), len(k)), complex)
-
-    def fill(some: slice) -> None:
-        values = green(k[some], r[:, None], dimension)[field]
-        waves[:, some] = values / (r[:, None] ** field * np.sinc(k[some] / (2 * np.pi)) ** 2)
-
-    in_parallel(fill, slices(len(k), _WAVES_A_TASK // len(r)), "tabulating waves")
-    return waves.view(float)
+def _checked_wave_numbers(k: ArrayLike) -> ndarray:
+    values = np.atleast_1d(finite_numbers("k", k, float))
+    if values.ndim != 1:
+        raise InputError(f"`k` has shape {values.shape}; give a vector of wave numbers")
+    if values.min() <= 0:
+        raise InputError(f"`k` holds {values.min():g}; wave numbers must be positive")
+    return values
 
 
-def _checked_step(data: Measurements, grid: Grid) -> float:
-    step = float(min(2 * np.pi / (_STEPS_PER_WAVE * data.k[-1]), grid.spacing / _STEPS_PER_CELL))
-    entries = (
-        len(data.fields) * len(data.k) * sum(shell[2] for shell in _shells(data.boundary.points, grid.region, step))
-    )
-    cure = "keep fewer wave numbers, or shrink the region"
-    limits.require_at_most(entries, limits.TABLE_ENTRIES, "wave numbers times tabulated distances", cure)
-    return step
+def _checked_points(points: ArrayLike) -> ndarray:
+    values = finite_numbers("points", points, float)
+    if values.ndim != 2 or values.shape[1] not in (2, 3):
+        raise InputError(f"`points` has shape {values.shape}; give P × 2 or P × 3, with one sensor in each row")
+    return values
 
 
-def _shells(points: ndarray, region: Region, step: float) -> list[tuple[ndarray, int, int]]:
-    """Sensors at like distances from the region, with the start and length of the table that they share."""
-    offsets, shells = np.abs(points - region.centre), []
-    if region.half_sides is None:
-        near, far = (np.linalg.norm(offsets, axis=1) + side * region.rho for side in (-1, 1))
-    else:
-        corners = (np.maximum(offsets + side * np.array(region.half_sides), 0) for side in (-1, 1))
-        near, far = (np.linalg.norm(corner, axis=1) for corner in corners)
-    if far.max() + np.abs(region.centre).max() > _FARTHEST * step:
-        raise InputError("the sensors are too far off for their phases to be known; check the units of the points")
-    shell = np.floor((near - near.min()) / (2 * region.radius))
-    for number in np.unique(shell):
-        members = np.flatnonzero(shell == number)
-        # A spare entry at each end keeps rounding from leaving the table.
-        start = math.floor(max(near[members].min(), 0) / step) - 1
-        shells.append((members, start, math.ceil(far[members].max() / step) - start + 3))
-    return shells
+def _checked_normals(normals: ArrayLike, shape: tuple[int, ...]) -> ndarray:
+    values = finite_numbers("normals", normals, float)
+    if values.shape != shape:
+        raise InputError(f"`normals` has shape {values.shape}, but `points` has {shape}; give one for each sensor")
+    lengths = np.linalg.norm(values, axis=1, keepdims=True)
+    if not lengths.all():
+        raise InputError(f"`normals` holds a zero vector, at sensor {np.argmin(lengths)}; give it a direction")
+    return values / lengths
 
 
-def _spreading(is_stored: bool) -> type[Spreading]:
-    if is_stored:
-        return StoredSpreading
-    from isp_keras.operators.interpolation_numba import CompiledSpreading
+def _checked_axes(axes: Sequence[ArrayLike] | ndarray, dimension: int) -> list[ndarray]:
+    if not np.iterable(axes) or len(axes := list(axes)) != dimension:
+        raise InputError(f"the points are {dimension}D, so `axes` must be {dimension} vectors of coordinates")
+    checked = [np.atleast_1d(finite_numbers(f"axes[{number}]", axis, float)) for number, axis in enumerate(axes)]
+    for number, axis in enumerate(checked):
+        if axis.ndim != 1:
+            raise InputError(f"`axes[{number}]` has shape {axis.shape}; give a vector of coordinates, not a mesh")
+        if len(axis) > 1:
+            even, spacing = np.linspace(axis[0], axis[-1], len(axis), retstep=True)
+            if np.abs(axis - even).max() >= _SPACING_TOLERANCE * abs(spacing):
+                raise InputError(f"`axes[{number}]` is not evenly spaced; build it with np.linspace")
+    return checked
 
-    return CompiledSpreading
+
+def _distances_to_grid(points: ndarray, axes: list[ndarray]) -> ndarray:
+    """Return each sensor's distance from its nearest grid point."""
+    gaps = [spatial.KDTree(axis[:, None]).query(x[:, None])[0] for x, axis in zip(points.T, axes, strict=True)]
+    return np.linalg.norm(gaps, axis=0)
+
+
+def _refuse_coincidence(points: ndarray, is_on_grid: ndarray) -> None:
+    if is_on_grid.any():
+        sensor = int(np.argmax(is_on_grid))
+        place = ", ".join(f"{round(x, 12) + 0.0:.6g}" for x in points[sensor])
+        raise InputError(
+            f"sensor {sensor} at ({place}) lies on a grid point, where Green's function is infinite; "
+            "shift the grid by half a cell, or shrink it so that the sensors are outside"
+        )

@@ -15,46 +15,82 @@ from numpy import ndarray
 from numpy.polynomial import chebyshev
 from scipy import fft, linalg
 
-from isp_keras.inverse.solvers import norm_from_below
+from isp_keras.operators.base import NormalOperator, estimate_norm
 from isp_keras.physics.green import imag_green
 from isp_keras.physics.grid import Grid
 from isp_keras.utils.cache import remembered
 from isp_keras.utils.slicing import blocks, slices
 from isp_keras.utils.threads import in_parallel, product
 
-# ‖A‖ is about this many times its estimate.
-_NORM_PADDING = 1.05
 # Over so many radians of the shortest wave, a polynomial of the next degree follows the kernel to rounding.
 _PIECE, _DEGREE = 4.0, 17
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _FROM_VALUES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 
 
-class Convolution:
-    """A divided by `scale`, which brings its norm to about 1. `weights` are the ω_k."""
+EvenFilter = Callable[[ndarray], ndarray]
 
-    def __init__(self, grid: Grid, k: ndarray, weights: ndarray) -> None:
-        self.grid, self._inside, self._band = grid, grid.mask[grid.box], float(k[-1] * grid.spacing)
-        corner = _kernel_corner(grid, k, weights)
-        self._corner = corner / corner.flat[0]
+
+class ToeplitzNormal(NormalOperator):
+    """The normal operator of `FourierSampling` as a convolution: A f = Σ_k ω_k Im Φ_k ∗ f on the region.
+
+    This is Re GᴴWG for weights that are ω_k Im Φ_k(0) times a quadrature rule for the mean over directions.
+
+    Parameters
+    ----------
+    grid : Grid
+        The grid, with its region.
+    k : ndarray, shape (M,)
+        Rising wave numbers.
+    shell_weights : ndarray, shape (M,)
+        The weights ω_k.
+    """
+
+    def __init__(self, grid: Grid, k: ndarray, shell_weights: ndarray) -> None:
+        self._grid, self._k, self._shell_weights = grid, k, shell_weights
+        self._inside = grid.mask[grid.box]
         self._filters: dict[np.dtype, EvenFilter] = {}
-        self._norm = 1.0
-        self._norm = _NORM_PADDING * norm_from_below(lambda f: self(f.astype(np.float32)), int(self._inside.sum()))
-        self.scale = float(self._norm * corner.flat[0] * grid.spacing**grid.dimension)
+
+    def __call__(self, values: ndarray) -> ndarray:
+        return self._convolve(values) / self._unit_norm
+
+    def unscaled(self, values: ndarray) -> ndarray:
+        return self._convolve(values) * (self._corner.flat[0] * self._grid.spacing**self._grid.dimension)
+
+    def quadratic_form(self, values: ndarray) -> float:
+        return float(values @ self.unscaled(values))
+
+    @cached_property
+    def norm(self) -> float:
+        return float(self._unit_norm * self._corner.flat[0] * self._grid.spacing**self._grid.dimension)
 
     @cached_property
     def kernel(self) -> ndarray:
-        """On the whole grid, with lag 0 first. The region is at most R wide, so the period 2R wraps no lag round."""
-        steps = np.arange(self.grid.size)
-        return self._corner[np.ix_(*[np.minimum(steps, self.grid.size - steps)] * self.grid.dimension)] / self._norm
+        """The kernel of A / `norm` on the whole periodic grid, with lag 0 first.
 
-    def __call__(self, values: ndarray) -> ndarray:
-        """In the precision of `values`."""
+        The region is at most R wide, so no lag wraps round the period 2R.
+        """
+        steps = np.arange(self._grid.size)
+        lags = np.ix_(*[np.minimum(steps, self._grid.size - steps)] * self._grid.dimension)
+        return self._corner[lags] / self._corner.flat[0] / self._unit_norm
+
+    @cached_property
+    def _corner(self) -> ndarray:
+        return _kernel_corner(self._grid, self._k, self._shell_weights)
+
+    @cached_property
+    def _unit_norm(self) -> float:
+        """The norm of `_convolve`."""
+        return estimate_norm(lambda f: self._convolve(f.astype(np.float32)), int(self._inside.sum()), "power")
+
+    def _convolve(self, values: ndarray) -> ndarray:
+        """Convolve in the precision of `values`, with the kernel scaled to 1 at lag 0 so that none underflows."""
         box = np.zeros(self._inside.shape, np.result_type(values, np.float32))
         if box.dtype not in self._filters:
-            self._filters[box.dtype] = even_filter(self._corner, len(box), self._band, box.dtype)
+            band = float(self._k[-1] * self._grid.spacing)
+            self._filters[box.dtype] = even_filter(self._corner / self._corner.flat[0], len(box), band, box.dtype)
         box[self._inside] = values
-        return self._filters[box.dtype](box)[self._inside] / self._norm
+        return self._filters[box.dtype](box)[self._inside]
 
 
 def _kernel_corner(grid: Grid, k: ndarray, weights: ndarray) -> ndarray:
@@ -88,8 +124,6 @@ def _distances(side: int, dimension: int) -> tuple[ndarray, ndarray]:
     occurs = np.bincount(np.ravel(squares)) > 0
     return np.sqrt(np.flatnonzero(occurs)), np.cumsum(occurs, dtype=np.int32)[squares] - 1
 
-
-EvenFilter = Callable[[ndarray], ndarray]
 
 # Up to this many radians across the cube, dense products with the few waves that matter are faster than FFTs.
 _WIDEST_FOR_WAVES = 300

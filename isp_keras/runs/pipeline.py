@@ -9,16 +9,20 @@ import shlex
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 from numpy import ndarray
 
 from isp_keras.diagnostics import solution as trust
 from isp_keras.diagnostics.residuals import Diagnostics
 from isp_keras.errors import InputError
+from isp_keras.inverse.data_term import pair_count
+from isp_keras.inverse.formulation import formulate
+from isp_keras.inverse.multipole import fit_beats_green, is_well_sampled
 from isp_keras.inverse.problem import Problem, Solution, Training
-from isp_keras.inverse.selection import green_costs_precision, misfit_for
 from isp_keras.io.storage import PathLike
 from isp_keras.methods.levelset.rendering import fine_grid
-from isp_keras.methods.registry import BASELINE
+from isp_keras.methods.registry import BASELINE, SECOND_OPINION
+from isp_keras.operators.radiation import STORED_PAIRS
 from isp_keras.phrasing import phrased
 from isp_keras.physics.grid import Grid
 from isp_keras.result import Result, method_label
@@ -100,7 +104,7 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
 
     for note in solution.notes:
         logger.info(note)
-    misfit, residual = problem.misfit, problem.misfit.residual(solution.source)
+    residual = problem.formulation.relative_residual(solution.source)
     warnings = list(map(phrased, _judge(plan, solution, residual)))
     for warning in warnings:
         logger.warning(warning)
@@ -112,8 +116,8 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         "steps": solution.steps,
         "solve_seconds": seconds,
         **errors,
-        "noise_level": misfit.noise_level,
-        **({} if plan.request.is_simulated else {"model_error": misfit.model_error}),
+        "noise_level": problem.noise.level,
+        **({} if plan.request.is_simulated else {"model_error": problem.noise.model_error}),
         "coverage": plan.coverage,
         "misfit": residual,
         "weight": solution.weight,
@@ -148,9 +152,10 @@ def _judge(plan: Plan, solution: Solution, residual: float) -> list[str]:
     if not plan.method.inverts or plan.is_faulty:
         return found
     found += trust.fit_warnings(problem, solution, plan.settings.nonnegative, plan.method.learns_series, residual)
-    found += trust.noise_warnings(problem.misfit)
+    found += trust.noise_warnings(problem)
     if plan.method.learns_series and not (found or plan.warnings or plan.request.is_simulated):
-        return trust.disagreement_warnings(problem, solution)
+        other = SECOND_OPINION.solve(problem, Settings(SECOND_OPINION.name), Training())
+        return trust.disagreement_warnings(problem, solution, other, SECOND_OPINION.name)
     return found
 
 
@@ -166,10 +171,14 @@ def _diagnostics(plan: Plan, solution: Solution) -> Diagnostics:
 
 def _baseline(plan: Plan) -> ndarray | None:
     """What the baseline gives in a run of its own, which is on the most precise misfit; None if that is dear."""
-    problem = plan.problem
-    if plan.method.by_green and green_costs_precision(plan.data, problem.grid):
-        problem = replace(problem, misfit=misfit_for(plan.data, problem.grid))
-    return BASELINE.solve(problem, Settings(BASELINE.name), Training()).source if problem.misfit.is_cheap else None
+    problem, data, grid = plan.problem, plan.data, plan.problem.grid
+    if plan.method.by_green and (
+        not is_well_sampled(data, grid.region) or fit_beats_green(data, np.array(grid.centre), grid.rho)
+    ):
+        problem = replace(problem, formulation=formulate(data, grid))
+    if not problem.formulation.is_closed_boundary and pair_count(data, grid) > STORED_PAIRS:
+        return None
+    return BASELINE.solve(problem, Settings(BASELINE.name), Training()).source
 
 
 def _uncertainty(plan: Plan, start: list[ndarray] | None, progress: bool) -> ndarray:

@@ -4,24 +4,22 @@ import logging
 import time
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
 from typing import Any
 
 from isp_keras.data.instrument import Response, with_response
 from isp_keras.data.measurements import Measurements
-from isp_keras.diagnostics.consistency import coverage_warnings
-from isp_keras.diagnostics.faults import FULL_CHECKS, fault_warning
-from isp_keras.diagnostics.preprocessing import Mended, mend
-from isp_keras.inverse.coverage import Coverage
+from isp_keras.diagnostics.faults import full_checks_advice
+from isp_keras.diagnostics.preprocessing import Mended, assess, mend
+from isp_keras.inverse.formulation import formulate
 from isp_keras.inverse.problem import Problem, Training
-from isp_keras.inverse.selection import misfit_for
+from isp_keras.inverse.regularisation import (
+    relative_bandwidth,
+)
 from isp_keras.inverse.sizes import check_grid_size, check_training_size, plan_grid
-from isp_keras.inverse.support import choose_region
 from isp_keras.methods.base import Method
 from isp_keras.methods.registry import (
     check_data,
     check_method,
-    check_misfit,
     choose_method,
     ignored_options,
     needs_green,
@@ -35,7 +33,7 @@ from isp_keras.utils.runtime import import_keras
 
 logger = logging.getLogger(__name__)
 
-# Past this `largeness`, a method that only pictures the data is a first look, and waits for no diagnosis.
+# Past this `relative_bandwidth`, a method that only pictures the data is a first look, and waits for no diagnosis.
 _FIRST_LOOK = 3
 
 
@@ -100,11 +98,11 @@ def prepare(request: Request) -> Plan:
     check_data(asked, data)
     data, notes = with_response(data, request.response) if request.response else (data, [])
     started, digest, is_released = time.perf_counter(), data.fingerprint(), request.released is not None
-    however_few, placed = is_released or needs_green(asked), _with_released_ball(asked, request.released)
-    find_region = partial(choose_region, asked=placed, however_few=however_few)
-    mended = mend(data, asked, find_region, checks_sensors=not (request.is_simulated or is_released))
+    by_green, placed = needs_green(asked), _with_released_ball(asked, request.released)
+    checks_sensors = not (request.is_simulated or is_released)
+    mended = mend(data, placed, by_green=by_green, allow_aliasing=is_released, checks_sensors=checks_sensors)
     data, region = mended.data, mended.region
-    grid, modes = plan_grid(data, region, asked.grid, asked.modes, however_few)
+    grid, modes = plan_grid(data, region, asked.grid, asked.modes, by_green or is_released)
     widest = max(modes, modes_for(data.k[-1], grid.half_width))
     method, reason = choose_method(asked, training, data, widest)
     settings = replace(asked, method=method.name, grid=grid.size, modes=modes)
@@ -112,32 +110,26 @@ def prepare(request: Request) -> Plan:
     if method.learns_series:
         check_training_size(len(data.k), grid, modes, settings)
         check_network_memory(settings)
-    problem = Problem(misfit_for(data, grid, by_green=method.by_green, however_few=is_released), modes)
-    check_misfit(method, problem.misfit)
+    problem = Problem(formulate(data, grid, by_green=by_green, allow_aliasing=is_released), modes)
     if not method.trains_on(problem):
         method = replace(method, training=None)
     if method.training:
         settings = replace(settings, steps=asked.steps or method.training.full)
-    fault = mended.doubt
-    if not request.is_simulated:
-        searches = method.inverts or bool(asked.calibrate) or problem.misfit.largeness <= _FIRST_LOOK
-        fault = fault_warning(data, problem.misfit, asked.calibrate or (), searches) or fault
-        if not (searches or fault):
-            notes.append(f"{method.name} makes only the quick checks of a large scan; {FULL_CHECKS}")
-    coverage = Coverage(data, region)
-    # A fault spreads the source out, and what its region then lacks in coverage is beside the point.
-    warnings = [fault] if fault else coverage_warnings(data, coverage, asked.nonnegative)
-    warnings = list(map(phrased, warnings + mended.warnings + problem.misfit.warnings() + method.warnings(problem)))
+    searches = method.inverts or bool(asked.calibrate) or relative_bandwidth(problem.formulation) <= _FIRST_LOOK
+    found = assess(mended, problem.formulation, asked, seeks_faults=not request.is_simulated, searches=searches)
+    if not (request.is_simulated or searches or found.is_faulty):
+        notes.append(f"{method.name} makes only the quick checks of a large scan; {full_checks_advice()}")
+    warnings = list(map(phrased, found.warnings + method.warnings(problem)))
     seconds = time.perf_counter() - started
 
     record = {**request.origin, **asdict(settings), **_describe(region), "data": digest}
-    record["misfit"] = problem.misfit.name
+    record["misfit"] = problem.formulation.name
     if method.learns_series:
         record |= describe_training(settings, training, data.dimension, modes)
     _announce(problem, settings, reason)
     notes = list(map(phrased, notes + mended.notes))
     return Plan(
-        request, mended, problem, method, settings, record, notes, warnings, bool(fault), coverage.share, seconds
+        request, mended, problem, method, settings, record, notes, warnings, found.is_faulty, found.coverage, seconds
     )
 
 
@@ -162,7 +154,7 @@ def _announce(problem: Problem, settings: Settings, reason: str | None) -> None:
     if grid.region.bounds:
         sides = zip(grid.region.bounds[::2], grid.region.bounds[1::2], strict=True)
         logger.info("the region is the box %s", " × ".join(f"[{low:g}, {high:g}]" for low, high in sides))
-    logger.info("the misfit is that of the %s", problem.misfit.name)
+    logger.info("the misfit is that of the %s", problem.formulation.name)
     if reason:
         logger.info("auto chose %s: %s", settings.method, phrased(reason))
 

@@ -63,14 +63,16 @@ class PaperUnits:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._misfit, grid, n = problem.misfit, problem.grid, problem.grid.dimension
-        unit = _UNIT_BASE ** np.round(np.log(_HEIGHT_PER_AMPLITUDE * self._misfit.amplitude) / np.log(_UNIT_BASE))
+        self._formulation, grid, n = problem.formulation, problem.grid, problem.grid.dimension
+        unit = _UNIT_BASE ** np.round(
+            np.log(_HEIGHT_PER_AMPLITUDE * problem.data_term.source_scale) / np.log(_UNIT_BASE)
+        )
         self._imaging_unit, self.scale = unit * grid.rho**2, float(unit * grid.rho ** (n / 2))
         norms = np.linalg.norm(problem.indices, axis=1)
-        self.kernel = np.array([kernel_coefficients(k * grid.rho, norms, 2.0, n) for k in self._misfit.k])
+        self.kernel = np.array([kernel_coefficients(k * grid.rho, norms, 2.0, n) for k in problem.k])
 
     def imaging(self, m: int) -> ndarray:
-        return self._misfit.imaging(m) / self._imaging_unit
+        return self._formulation.imaging_function(m) / self._imaging_unit
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,8 +13,11 @@ import tensorflow as tf
 from numpy import ndarray
 from scipy import fft
 
-from isp_keras.inverse.data_term import ConvolutionMisfit, TrainableMisfit
 from isp_keras.inverse.problem import Problem
+from isp_keras.inverse.regularisation import (
+    noise_to_signal,
+)
+from isp_keras.operators.toeplitz import ToeplitzNormal
 from isp_keras.physics.grid import index_cube
 from isp_keras.training.objective import FFT, IFFT, times_real, to_complex, to_pairs, with_gradient
 from isp_keras.training.optimizers import ScheduledAdam
@@ -44,9 +47,8 @@ class EnergyLoss:
     """
 
     def __init__(self, problem: Problem, engine: str, factor: float) -> None:
-        assert isinstance(problem.misfit, TrainableMisfit)
         n = problem.grid.dimension
-        self.dimension, self.ring = n, problem.misfit.k[-1] * problem.grid.half_width / np.pi
+        self.dimension, self.ring = n, problem.k[-1] * problem.grid.half_width / np.pi
         reach = max(problem.modes, math.floor(self.ring + _MARGIN))
         cube = index_cube(reach + 1, n)
         wanted = (np.abs(cube).max(axis=1) <= problem.modes) | (np.linalg.norm(cube, axis=1) <= self.ring + _MARGIN)
@@ -55,10 +57,11 @@ class EnergyLoss:
 
         least = 4 * fft.next_fast_len(math.ceil(_POINTS_PER_INDEX * reach / 4 + 1))
         size = max(problem.grid.size, least) if engine == "full" else least
-        self.misfit = problem.misfit.resampled(size)
-        self.grid, self.entries = self.misfit.grid, size**n
-        target = self.misfit.target
-        noise, excess = self.misfit.noise_ratio, self.misfit.k[-1] * self.grid.rho / _PAPER_BANDWIDTH - 1
+        formulation = problem.formulation.resampled(size)
+        self.term = formulation.data_term
+        self.grid, self.entries = self.term.grid, size**n
+        target = self.term.rhs
+        noise, excess = noise_to_signal(formulation), problem.k[-1] * self.grid.rho / _PAPER_BANDWIDTH - 1
         drowned = 1 + min(max(excess, 0) * noise / _DROWNING, _MOST_DROWNED)
         self.weight = factor * (_PRIOR_WEIGHT * drowned * noise + _PRIOR_FLOOR)
 
@@ -72,9 +75,9 @@ class EnergyLoss:
         # The imaginary part is odd in j, and so zero at j = 0.
         self._signs = np.sign(problem.indices @ self._ordering)
         self._rows = np.searchsorted(self.inputs @ self._ordering, np.abs(problem.indices @ self._ordering))
-        self._unit = self.misfit.amplitude * self.grid.basis_norm
+        self._unit = self.term.source_scale * self.grid.basis_norm
         # Dividing by the empty source's loss makes 1 mean "nothing explained", whatever the data's size.
-        self._empty = float(self.misfit.losses(np.zeros(len(target))).sum())
+        self._empty = float(self.term.losses_by_wave_number(np.zeros(len(target))).sum())
         self._normaliser = 1 / (self._empty * self.grid.mask.mean())
 
         imaging = np.zeros(self.grid.shape)
@@ -82,9 +85,9 @@ class EnergyLoss:
         self.indices, self._wanted = (tf.constant(rows, tf.float32) for rows in (self.inputs, problem.indices))
         self.imaging = tf.constant(fft.ifftshift(imaging), tf.float32)
         self.mask = tf.constant(fft.ifftshift(self.grid.mask), tf.float32)
-        self.compiles = isinstance(self.misfit, ConvolutionMisfit)
-        if isinstance(self.misfit, ConvolutionMisfit):
-            self.kernel = tf.constant(fft.fftn(self.misfit.kernel).real, tf.float32)
+        self.compiles = isinstance(self.term.normal, ToeplitzNormal)
+        if isinstance(self.term.normal, ToeplitzNormal):
+            self.kernel = tf.constant(fft.fftn(self.term.normal.kernel).real, tf.float32)
         self.places = tf.constant(self.inputs % size, tf.int32)
 
     def loss(self, outputs: tf.Tensor) -> tf.Tensor:
@@ -112,13 +115,13 @@ class EnergyLoss:
 
     def _apply(self, source: ndarray) -> ndarray:
         blurred = np.zeros_like(source)
-        blurred[self.grid.mask] = self.misfit.apply(fft.fftshift(source)[self.grid.mask])
+        blurred[self.grid.mask] = self.term.normal(fft.fftshift(source)[self.grid.mask])
         return fft.ifftshift(blurred)
 
     def report(self, outputs: ndarray) -> tuple[float, ndarray]:
         series = self._gain * (outputs @ [1, 1j])
         source = self.grid.synthesize(self.inputs, self._multiplicity * series).real * self.grid.basis_norm
-        losses = self.misfit.losses(source[self.grid.mask]) / self._empty
+        losses = self.term.losses_by_wave_number(source[self.grid.mask]) / self._empty
         penalty = _OUTSIDE_WEIGHT * np.mean((source * ~self.grid.mask) ** 2) + self._prior @ np.abs(series) ** 2
         return float(losses.sum() + penalty * self._normaliser), losses
 

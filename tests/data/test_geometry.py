@@ -100,7 +100,7 @@ def test_an_arc_or_a_cap_is_as_wide_as_asked_and_has_normals_of_its_own(n):
 
 def test_paper_method_takes_u_alone():
     data = clean("kite")
-    derived, given = (problem(d, 7).misfit.imaging(9) for d in (data.with_fields([data.u]), data))
+    derived, given = (problem(d, 7).formulation.imaging_function(9) for d in (data.with_fields([data.u]), data))
     assert distance(derived, given) < 1e-6
 
 

@@ -34,9 +34,9 @@ def test_imaging_identity(name):
 @pytest.mark.parametrize("name", ["cube", "pyramid"])
 def test_imaging_identity_on_the_papers_sphere(name):
     points, sample = ball_points(3)
-    exact, fitted = convolution(name, points), problem(clean(name), 6, by_green=False).misfit
+    exact, fitted = convolution(name, points), problem(clean(name), 6, by_green=False).formulation
     assert distance(isp.imaging_function(clean(name), points), exact) < 3e-6
-    assert distance(np.array([sample(fitted.imaging(m)) for m in range(10)]), exact) < 1e-6
+    assert distance(np.array([sample(fitted.imaging_function(m)) for m in range(10)]), exact) < 1e-6
 
 
 def test_imaging_converges_spectrally_in_the_sensor_count():
@@ -51,8 +51,13 @@ def test_imaging_converges_spectrally_in_the_sensor_count():
 @pytest.mark.parametrize("n", [2, 3])
 def test_plane_waves_give_the_papers_sum_even_on_noise(n):
     data, (points, sample) = noisy(LOPSIDED[n], 0.5), ball_points(n)
-    misfit = problem(data, 6).misfit
-    assert distance(np.array([sample(misfit.imaging(m)) for m in range(10)]), isp.imaging_function(data, points)) < 1e-7
+    formulation = problem(data, 6).formulation
+    assert (
+        distance(
+            np.array([sample(formulation.imaging_function(m)) for m in range(10)]), isp.imaging_function(data, points)
+        )
+        < 1e-7
+    )
 
 
 def test_far_field_variant_improves_with_distance():

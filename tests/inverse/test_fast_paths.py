@@ -7,7 +7,7 @@ from scipy import linalg, signal, special
 
 import isp_keras as isp
 from isp_keras.inverse.gram import Gram
-from isp_keras.operators.toeplitz import Convolution
+from isp_keras.operators.toeplitz import ToeplitzNormal
 from isp_keras.physics import harmonics as waves
 from isp_keras.physics.green import imag_green
 from isp_keras.physics.grid import Region
@@ -24,9 +24,9 @@ def test_the_convolution_is_the_sum_over_all_lags(n, size, k_max):
     lags = np.linalg.norm(np.indices(np.multiply(values.shape, 2) - 1) - (len(values) - 1), axis=0) * grid.spacing
     kernel = sum(weight * imag_green(each, lags, n) for weight, each in zip(weights, k, strict=True))
     exact = signal.fftconvolve(values, kernel, "same").ravel() * grid.spacing**n
-    operator = Convolution(grid, k, weights)
-    assert distance(operator.scale * operator(values.ravel()), exact) < 1e-12
-    assert distance(operator.scale * operator(values.ravel().astype(np.float32)), exact) < 2e-6
+    operator = ToeplitzNormal(grid, k, weights)
+    assert distance(operator.norm * operator(values.ravel()), exact) < 1e-12
+    assert distance(operator.norm * operator(values.ravel().astype(np.float32)), exact) < 2e-6
 
 
 @pytest.mark.parametrize(

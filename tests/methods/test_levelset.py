@@ -8,7 +8,6 @@ from scipy.io import loadmat
 
 import isp_keras as isp
 from isp_keras.data.simulate import add_noise
-from isp_keras.inverse.problem import Problem
 from isp_keras.sources import Ball
 
 # A quarter of the usual steps, which serves these sources.
@@ -132,7 +131,7 @@ def test_a_callback_can_stop_it_and_save_it(tmp_path):
 
 def test_fresh_noise_reaches_the_reduced_data():
     first = problem(noisy("kite"), 7)
-    second = Problem(first.misfit.redrawn(np.random.default_rng(0)), 7)
+    second = first.bootstrap_sample(np.random.default_rng(0))
     assert np.std(second.reduced.values - first.reduced.values) == pytest.approx(1, abs=0.3)
 
 

@@ -114,7 +114,7 @@ def test_reduced_data_are_the_sources_plus_noise_of_variance_one(exact):
         indices = index_cube(data.grid.size // 2 - 1, 2)
         # The source's waves up to the grid's limit, which its cells' means would damp.
         source = data.grid.synthesize(indices, Truth.of(LOPSIDED[2], data.grid, indices).coefficients).real
-        squares += list((data.values - data.predict(source[data.grid.mask] / data.misfit.amplitude)) ** 2)
+        squares += list((data.values - data.predict(data.term.to_values(source))) ** 2)
     assert np.mean(squares) == pytest.approx(1, abs=0.3)
 
 

@@ -10,9 +10,10 @@ import isp_keras as isp
 from isp_keras.data.sensors import partial_ring
 from isp_keras.data.simulate import add_noise
 from isp_keras.inverse import total_variation as differences
+from isp_keras.inverse.formulation import formulate
 from isp_keras.inverse.problem import Problem, Training
-from isp_keras.inverse.selection import misfit_for
-from isp_keras.inverse.total_variation import Denoiser, choose_weight, variation
+from isp_keras.inverse.regularisation import tv_weight
+from isp_keras.inverse.total_variation import Denoiser, tv_iterates, variation
 from isp_keras.methods import total_variation as tv
 from isp_keras.physics.green import imag_green
 from isp_keras.physics.quadrature import lattice
@@ -21,34 +22,34 @@ from isp_keras.sources import Ball, Box
 from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES, SHAPES
 
 
-def dense(energy):
-    grid = energy.grid
+def dense(posed):
+    grid = posed.grid
     points = lattice(grid.axes)[grid.mask]
     r = cdist(points, points)
-    kernels = [imag_green(k, r, grid.dimension) for k in energy.k]
-    return points, np.tensordot(energy.weights, kernels, 1) * grid.spacing**grid.dimension
+    kernels = [imag_green(k, r, grid.dimension) for k in posed.measurements.k]
+    return points, np.tensordot(posed.shell_weights, kernels, 1) * grid.spacing**grid.dimension
 
 
 @pytest.mark.parametrize(("n", "size"), [(2, 30), (3, 16)])
 def test_operator_is_the_dense_convolution_and_self_adjoint(n, size):
-    energy = problem(noisy(LOPSIDED[n]), 2, size).misfit
-    _, matrix = dense(energy)
+    posed = problem(noisy(LOPSIDED[n]), 2, size).formulation
+    _, matrix = dense(posed)
     f, g = np.random.default_rng(0).normal(size=(2, len(matrix)))
-    scale = (f @ energy.apply(f)) / (f @ matrix @ f)
-    assert distance(energy.apply(g), scale * matrix @ g) < 1e-12
-    assert f @ energy.apply(g) == pytest.approx(g @ energy.apply(f))
+    scale = (f @ posed.data_term.normal(f)) / (f @ matrix @ f)
+    assert distance(posed.data_term.normal(g), scale * matrix @ g) < 1e-12
+    assert f @ posed.data_term.normal(g) == pytest.approx(g @ posed.data_term.normal(f))
     assert 0.85 < scale * np.linalg.eigvalsh(matrix)[-1] <= 1
 
 
 def test_lstsq_solves_its_normal_equations():
     data = noisy(LOPSIDED[2]).conjugated()  # Conjugated data take Green's formula, which can be written out.
-    result, energy = solve(data, "lstsq"), problem(data, 7).misfit
-    points, matrix = dense(energy)
+    result, posed = solve(data, "lstsq"), problem(data, 7).formulation
+    points, matrix = dense(posed)
     probe = np.ones(len(points))
-    alpha = result.metrics["weight"] * (probe @ matrix @ probe) / (probe @ energy.apply(probe))
-    target = energy.weights @ isp.imaging_function(data, points).real
+    alpha = result.metrics["weight"] * (probe @ matrix @ probe) / (probe @ posed.data_term.normal(probe))
+    target = posed.shell_weights @ isp.imaging_function(data, points).real
     exact = np.linalg.solve(matrix + alpha * np.eye(len(matrix)), target)
-    assert distance(result.source[energy.grid.mask], exact) < 2e-3
+    assert distance(result.source[posed.grid.mask], exact) < 2e-3
 
 
 def difference_matrix(inside):
@@ -87,19 +88,23 @@ def test_the_denoiser_takes_projected_steps_on_the_dual(monkeypatch, shape, nonn
 
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_tv_reaches_the_minimum_that_a_general_optimiser_finds(nonnegative):
-    energy = problem(noisy("dipole"), 2, 24).misfit
-    weight, matrix = choose_weight(energy), difference_matrix(energy.inside)
+    posed = problem(noisy("dipole"), 2, 24).formulation
+    weight, matrix = tv_weight(posed), difference_matrix(posed.grid.mask[posed.grid.box])
 
     def objective(f):
-        slopes, blurred = (matrix @ f).reshape(2, -1), energy.apply(f)
+        slopes, blurred = (matrix @ f).reshape(2, -1), posed.data_term.normal(f)
         sizes = np.sqrt((slopes**2).sum(axis=0) + 1e-9)
-        gradient = blurred - energy.target + weight * matrix.T @ (slopes / sizes).ravel()
-        return f @ (blurred / 2 - energy.target) + weight * sizes.sum(), gradient
+        gradient = blurred - posed.data_term.rhs + weight * matrix.T @ (slopes / sizes).ravel()
+        return f @ (blurred / 2 - posed.data_term.rhs) + weight * sizes.sum(), gradient
 
     bounds = optimize.Bounds(0 if nonnegative else -np.inf, np.inf)
     options = {"ftol": 0, "gtol": 1e-9, "maxiter": 5000}
-    best = optimize.minimize(objective, 0 * energy.target, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    ours = next(itertools.islice(tv.iterate(energy, weight, nonnegative), 600, None))
+    best = optimize.minimize(
+        objective, 0 * posed.data_term.rhs, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
+    ours = next(
+        itertools.islice(tv_iterates(posed.data_term.gradient_step, posed.grid, weight, nonnegative), 600, None)
+    )
     assert distance(ours, best.x) < 5e-3
 
 
@@ -185,19 +190,19 @@ def test_an_error_of_the_model_in_the_long_waves_costs_no_thin_detail():
         return 0.25j * strengths[:, None] * special.hankel1(0, np.outer(k, np.linalg.norm(sensors - centre, axis=1)))
 
     u = field((0, 0), 0.8, 2) + 0.5 * field((0, 0), 0.05) + 3 * field((1.7, 0), 0.6, 3)
-    misfit = misfit_for(add_noise(isp.Measurements.from_arrays(k, sensors, u), 0.003, 0), unit_grid(2, 120))
-    source = tv.solve(Problem(misfit, 7), Settings(), Training()).source
-    assert misfit.model_error > 0.3
+    posed = formulate(add_noise(isp.Measurements.from_arrays(k, sensors, u), 0.003, 0), unit_grid(2, 120))
+    source = tv.solve(Problem(posed, 7), Settings(), Training()).source
+    assert posed.noise.model_error > 0.3
     assert source[60, 60] - source[60, 63] > 0.2
 
 
 def test_lstsq_stops_once_clean_data_no_longer_move_it():
     data = isp.simulate(Ball((0.2, -0.1), 0.6, 6), noise=0, k=np.linspace(0.5, 40, 50), ring_radius=3, sensors=130)
-    result, energy = solve(data, "lstsq", modes=None, grid=64), problem(data, 7, by_green=False).misfit
-    matrix = np.array([energy.apply(unit) for unit in np.eye(len(energy.target))])
-    exact = np.linalg.solve(matrix + result.metrics["weight"] * np.eye(len(matrix)), energy.target)
+    result, posed = solve(data, "lstsq", modes=None, grid=64), problem(data, 7, by_green=False).formulation
+    matrix = np.array([posed.data_term.normal(unit) for unit in np.eye(len(posed.data_term.rhs))])
+    exact = np.linalg.solve(matrix + result.metrics["weight"] * np.eye(len(matrix)), posed.data_term.rhs)
     assert result.metrics["steps"] <= 108
-    assert distance(result.source, energy.source(exact)) < 1e-3
+    assert distance(result.source, posed.data_term.to_source(exact)) < 1e-3
 
 
 @pytest.mark.parametrize("n", [2, 3])

@@ -155,7 +155,7 @@ def test_paper_names_the_methods_that_need_no_closed_boundary(refused, cli):
 def test_a_run_of_the_first_release_on_few_sensors_resumes_on_its_own_misfit(tmp_path, monkeypatch):
     data, options = isp.simulate("kite", sensors=12), {"out": tmp_path, "figures": False, "resume": True}
     with monkeypatch.context() as then:
-        then.setattr("isp_keras.inverse.selection.is_well_sampled", lambda *_: True)
+        then.setattr("isp_keras.inverse.formulation.is_well_sampled", lambda *_: True)
         before = solve(data, "lstsq", **options)
     record = json.loads((tmp_path / "settings.json").read_text())
     del record["settings"]["misfit"]

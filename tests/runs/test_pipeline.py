@@ -6,8 +6,8 @@ from helpers import SETUPS, noisy, solve
 
 import isp_keras as isp
 from isp_keras.diagnostics import solution as trust
-from isp_keras.inverse.spectrum import Spectrum
-from isp_keras.operators.toeplitz import Convolution
+from isp_keras.inverse.closed_boundary import FourierData
+from isp_keras.operators.toeplitz import ToeplitzNormal
 
 TINY = {"steps": 1, "depth": 1, "width": 2, "figures": False}
 
@@ -25,22 +25,24 @@ def built(monkeypatch):
 
         monkeypatch.setattr(kind, name, counted)
 
-    count(Spectrum, "of")
-    count(Convolution, "__init__")
+    count(FourierData, "of")
+    count(ToeplitzNormal, "__init__")
     return counts
 
 
-def test_a_paper_run_and_its_noise_draws_share_one_spectrum_and_one_operator(built, monkeypatch):
+def test_a_paper_run_and_its_noise_draws_share_one_transform_and_one_operator(built, monkeypatch):
     monkeypatch.setattr(trust, "UNCERTAINTY_DRAWS", 2)
     solve(noisy("kite"), "paper", uncertainty=True, **TINY)
-    assert built == {"Spectrum": 1, "Convolution": 1}
+    assert built == {"FourierData": 1, "ToeplitzNormal": 1}
 
 
-@pytest.mark.parametrize(("setup", "misfits"), [("ellipse", 1), ("u alone", 1), ("far ring", 2)])
-def test_the_baseline_is_an_lstsq_run_and_builds_a_misfit_only_if_its_own_differs(built, tmp_path, setup, misfits):
+@pytest.mark.parametrize(("setup", "formulations"), [("ellipse", 1), ("u alone", 1), ("far ring", 2)])
+def test_the_baseline_is_an_lstsq_run_and_builds_a_formulation_only_if_its_own_differs(
+    built, tmp_path, setup, formulations
+):
     data = SETUPS[setup]()
     result = solve(data, "paper", out=tmp_path, **TINY)
-    assert built == {"Spectrum": misfits, "Convolution": misfits}
+    assert built == {"FourierData": formulations, "ToeplitzNormal": formulations}
     assert np.array_equal(result.baseline, solve(data, "lstsq").source)
 
 

@@ -58,7 +58,7 @@ class Fitter:
 
     def __init__(self, data: Reduced, peak: float) -> None:
         grid = data.grid
-        self.data = data
+        self.data, self.inside = data, grid.mask[grid.box]
         self.points, self.spacing = grid.unit_points, grid.spacing / grid.rho
         self.terms, self._width = Terms.at(self.points), EDGE_WIDTH * self.spacing
         # The data cannot tell a speck's size from its level, so levels are expected to be within about the peak.
@@ -76,7 +76,7 @@ class Fitter:
         return Fit(parts, drawn, residual, float(loss))
 
     def in_users_units(self, fit: Fit) -> list[Part]:
-        return [part._replace(level=part.level * self.data.misfit.amplitude) for part in fit.parts]
+        return [part._replace(level=part.level * self.data.term.source_scale) for part in fit.parts]
 
     def source(self, fit: Fit) -> ndarray:
         pictures = (part.level * each.step * each.fading for part, each in zip(fit.parts, fit.drawn, strict=True))
@@ -84,7 +84,7 @@ class Fitter:
 
     def is_resolved(self, fit: Fit) -> bool:
         """Whether the grid follows every fade. A steeper one could hide an edge between two of its points."""
-        inside = self.data.misfit.inside
+        inside = self.inside
         for part, drawn in zip(fit.parts, fit.drawn, strict=True):
             if part.fade is not None:
                 faded = np.full(inside.shape, np.nan)

@@ -11,7 +11,6 @@ import numpy as np
 from numpy import ndarray
 from scipy import ndimage
 
-from isp_keras.inverse.data_term import TrainableMisfit
 from isp_keras.inverse.problem import Problem, Snapshot, Solution, Training
 from isp_keras.methods import gaussian_process as smooth
 from isp_keras.methods import total_variation as tv
@@ -31,9 +30,8 @@ class _Pictures:
     """Of a search's best source on the problem's grid, drawn again only when that has changed."""
 
     def __init__(self, problem: Problem, search: Search, nonnegative: bool) -> None:
-        assert isinstance(problem.misfit, TrainableMisfit)
-        self._problem, self._misfit, self._search, self._nonnegative = problem, problem.misfit, search, nonnegative
-        self._empty = self._misfit.losses(np.zeros(len(self._misfit.target))).sum()
+        self._problem, self._term, self._search, self._nonnegative = problem, problem.data_term, search, nonnegative
+        self._empty = self._term.losses_by_wave_number(np.zeros(len(self._term.rhs))).sum()
         self._last: Snapshot | None = None
 
     def snapshot(self, step: int, weights: dict[str, ndarray], state: list[ndarray]) -> Snapshot:
@@ -42,7 +40,7 @@ class _Pictures:
             parts = search.fitter.in_users_units(search.best)
             source = np.maximum(drawing.cell_means(parts, grid), 0 if self._nonnegative else -np.inf)
             finer = max(grid, search.fitter.data.grid, key=lambda each: each.size)
-            losses = self._misfit.losses(source[grid.mask] / self._misfit.amplitude) / self._empty
+            losses = self._term.losses_by_wave_number(self._term.to_values(source)) / self._empty
             coefficients = drawing.coefficients(parts, finer, problem.indices)
             self._last = Snapshot(step, search.loss, losses, coefficients, weights, state, source)
         return replace(self._last, step=step, weights=weights, state=state)
@@ -75,8 +73,8 @@ def try_parts(problem: Problem, settings: Settings, training: Training) -> Trial
     from isp_keras.methods.levelset.keras_export import train
 
     data = problem.reduced
-    first = tv.solve(replace(problem, misfit=data.misfit), Settings(steps=_PICTURE_STEPS), Training())
-    picture = first.source[data.grid.mask] / data.misfit.amplitude
+    first = tv.solve(replace(problem, formulation=data.formulation), Settings(steps=_PICTURE_STEPS), Training())
+    picture = data.term.to_values(first.source)
     fitter = Fitter(data, float(np.abs(picture).max()) or 1.0)
     search = Search(fitter, picture, settings)
     pictures = _Pictures(problem, search, settings.nonnegative)
@@ -95,7 +93,7 @@ def try_parts(problem: Problem, settings: Settings, training: Training) -> Trial
         last.coefficients,
         last.step,
         weight=search.price,
-        warnings=_too_narrow(pieces, np.pi / data.misfit.k[-1]),
+        warnings=_too_narrow(pieces, np.pi / data.k_max),
         network=model.network,
         loss=search.loss,
         facts={"parts": pieces, "margin": verdict.margin},
@@ -121,7 +119,6 @@ LEVELSET = Method(
     colour="#E69F00",
     solve=solve,
     options=frozenset({"callbacks", "nonnegative", "weight"}),
-    misfits=(TrainableMisfit,),
     warnings=Problem.band_warnings,
     training=TrainingLength(STEPS, quick={2: 800, 3: 400}, step_seconds={2: 3e-3, 3: 2e-2}),
 )
@@ -153,7 +150,7 @@ def judge(fitter: Fitter, fit: Fit, smooth_cost: float) -> Verdict:
 
 def _treads(fitter: Fitter, fit: Fit, waves: float) -> int:
     """How many parts have an edge that runs inside another of their sign, within so many of the shortest waves."""
-    reach, found = waves * 2 * np.pi / (fitter.data.misfit.k[-1] * fitter.data.grid.rho), set()
+    reach, found = waves * 2 * np.pi / (fitter.data.k_max * fitter.data.grid.rho), set()
     distances = [_distance_inside(fitter, drawn) for drawn in fit.drawn]
     for inner, outer in itertools.permutations(range(len(fit.parts)), 2):
         depths = distances[outer][np.abs(fit.drawn[inner].outline.depth) < fitter.spacing]
@@ -165,7 +162,7 @@ def _treads(fitter: Fitter, fit: Fit, waves: float) -> int:
 
 def _distance_inside(fitter: Fitter, drawn: Drawn) -> ndarray:
     """A part's own depth is a distance only near its edge."""
-    inside = fitter.data.misfit.inside
+    inside = fitter.inside
     solid = np.zeros(inside.shape, bool)
     solid[inside] = drawn.outline.depth > 0
     return fitter.spacing * (ndimage.distance_transform_edt(solid)[inside] - 0.5)

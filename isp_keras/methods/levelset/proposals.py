@@ -266,7 +266,7 @@ class Moves:
         peak = max(picture.max(), picture.min(), key=lambda x: abs(x) * self._random.uniform(_SIGN_SLACK, 1))
         if peak == 0:
             return None
-        inside = self._fitter.data.misfit.inside
+        inside = self._fitter.inside
         above = np.zeros(inside.shape, bool)
         above[inside] = picture / peak > self._random.uniform(*_THRESHOLDS)
         labels = ndimage.label(above)[0][inside]

@@ -6,9 +6,9 @@ from helpers import LOPSIDED, SETUPS, K, alone, distance, line, noisy, on_arc, s
 
 import isp_keras as isp
 from isp_keras.data.simulate import add_noise
+from isp_keras.inverse.formulation import uses_boundary
 from isp_keras.inverse.noise import estimate_noise
-from isp_keras.inverse.selection import uses_boundary
-from isp_keras.inverse.sensor_data import SensorMisfit
+from isp_keras.inverse.sensor_data import SensorFormulation
 from isp_keras.physics.grid import Region
 
 
@@ -38,12 +38,12 @@ def test_open_or_sparse_sensors_count_one_by_one_and_tell_their_noise(layout):
 
 
 @pytest.mark.parametrize("setup", SETUPS)
-def test_closed_and_well_sampled_boundaries_keep_the_fast_misfit(setup):
+def test_closed_and_well_sampled_boundaries_keep_the_fast_formulation(setup):
     data = SETUPS[setup]()
     assert uses_boundary(data, unit_grid(data.dimension).region)
 
 
-def test_a_box_that_crosses_a_ring_and_spherical_waves_leave_the_fast_misfit():
+def test_a_box_that_crosses_a_ring_and_spherical_waves_leave_the_fast_formulation():
     ring = at(RING)
     assert uses_boundary(ring, Region.between((-1, 1, -1, 0.8)))
     assert not uses_boundary(ring, Region.between((-3, 3, -1, 1)))
@@ -51,10 +51,10 @@ def test_a_box_that_crosses_a_ring_and_spherical_waves_leave_the_fast_misfit():
 
 
 @pytest.mark.parametrize("method", ["imaging", "lstsq", "tv"])
-def test_on_a_full_ring_both_misfits_give_the_same_picture(method, monkeypatch):
+def test_on_a_full_ring_both_formulations_give_the_same_picture(method, monkeypatch):
     data = noisy(LOPSIDED[2])
     fast = solve(data, method)
-    monkeypatch.setattr("isp_keras.runs.plan.misfit_for", lambda data, grid, **_: SensorMisfit(data, grid))
+    monkeypatch.setattr("isp_keras.runs.plan.formulate", lambda data, grid, **_: SensorFormulation(data, grid))
     general = solve(data, method)
     assert (fast.settings["misfit"], general.settings["misfit"]) == ("closed boundary", "sensors, one by one")
     assert distance(general.source, fast.source) < 0.02

@@ -1,0 +1,236 @@
+"""The interface of linear operators G, and their normal operators A = Re GᴴWG."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from numpy import ndarray
+from numpy.typing import ArrayLike
+from scipy import linalg
+from scipy.sparse import linalg as sparse_linalg
+
+from isp_keras.errors import InputError
+from isp_keras.utils.progress import task_bar
+from isp_keras.utils.runtime import import_keras
+
+# Estimates of a norm approach it from below, so they are enlarged by this factor.
+NORM_SAFETY_FACTOR = 1.05
+_POWER_ITERATIONS = 12
+_LANCZOS_VECTORS = 10
+# The relative residual at which the largest Ritz value is accepted.
+_LANCZOS_TOLERANCE = 0.1
+
+
+class LinearOperator(ABC):
+    """A complex-linear map G from images to data.
+
+    A subclass gives the map and its adjoint for one real image. Complex images, batches and the views for SciPy and
+    Keras follow from those.
+
+    Attributes
+    ----------
+    image_shape, data_shape : tuple of int
+        The shapes of one image and of its data.
+    pixel_weight : float
+        The inner product of images is this times the plain sum. That of data is always the plain sum.
+    """
+
+    image_shape: tuple[int, ...]
+    data_shape: tuple[int, ...]
+    pixel_weight = 1.0
+
+    @abstractmethod
+    def real_forward(self, image: ndarray) -> ndarray:
+        """Return G f for one real image."""
+
+    @abstractmethod
+    def real_adjoint(self, data: ndarray) -> ndarray:
+        """Return Re Gᴴ u, which is the adjoint of `real_forward`."""
+
+    def forward(self, f: ArrayLike) -> ndarray:
+        """Apply the operator to an image, or to a batch of images.
+
+        Parameters
+        ----------
+        f : array_like, shape (..., *image_shape)
+            Real or complex values, indexed [x, y] or [x, y, z]. Leading axes are batch axes.
+
+        Returns
+        -------
+        ndarray, complex, shape (..., *data_shape)
+            G f.
+        """
+        return _map_over_batch(self._forward, "f", f, self.image_shape, self.data_shape)
+
+    def adjoint(self, u: ArrayLike) -> ndarray:
+        """Apply the Hermitian adjoint, for which ``np.vdot(u, forward(f)) == np.vdot(adjoint(u), f)``.
+
+        Parameters
+        ----------
+        u : array_like, shape (..., *data_shape)
+            Real or complex data. Leading axes are batch axes.
+
+        Returns
+        -------
+        ndarray, complex, shape (..., *image_shape)
+            Gᴴ u. For a source that is known to be real, the adjoint is the real part of this.
+        """
+        return _map_over_batch(self._adjoint, "u", u, self.data_shape, self.image_shape)
+
+    def as_scipy(self) -> sparse_linalg.LinearOperator:
+        """Wrap the operator for SciPy's iterative solvers, or for PyLops.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            A complex operator on images and data that are flattened in C order, as by `ravel`.
+        """
+        return sparse_linalg.LinearOperator(
+            (math.prod(self.data_shape), math.prod(self.image_shape)),
+            matvec=lambda f: self.forward(f.reshape(self.image_shape)).ravel(),
+            rmatvec=lambda u: self.adjoint(u.reshape(self.data_shape)).ravel(),
+            dtype=complex,
+        )
+
+    def as_layer(self) -> Any:
+        """Wrap the operator as a differentiable Keras layer. This imports TensorFlow.
+
+        Returns
+        -------
+        keras.layers.Layer
+            A layer with no weights, from real or complex images (batch, *image_shape) to complex data
+            (batch, *data_shape), in the precision of Keras's dtype policy. If the operator's matrix has at most 2²⁴
+            entries, the layer stores it and can be compiled by XLA. A larger operator calls back to NumPy, which XLA
+            cannot compile; the layer's `supports_jit` says which holds.
+        """
+        import_keras()
+        from isp_keras.operators.layer import OperatorLayer
+
+        return OperatorLayer(self)
+
+    def matrix(self) -> ndarray:
+        """Return the dense matrix, whose rows are flattened data and whose columns are flattened images."""
+        size = math.prod(self.image_shape)
+        return self.forward(np.eye(size).reshape(size, *self.image_shape)).reshape(size, -1).T
+
+    def geometry(self) -> dict[str, Any]:
+        """Return the constructor's arguments as plain lists, so that Keras can save the operator's layer."""
+        raise NotImplementedError(f"a layer of {type(self).__name__} cannot be saved")
+
+    def _forward(self, image: ndarray) -> ndarray:
+        if np.iscomplexobj(image):
+            return self.real_forward(image.real) + 1j * self.real_forward(image.imag)
+        return self.real_forward(image)
+
+    def _adjoint(self, data: ndarray) -> ndarray:
+        return self.real_adjoint(data) + 1j * self.real_adjoint(-1j * data)
+
+
+def require_trailing_shape(name: str, shape: tuple[int | None, ...], expected: tuple[int, ...]) -> None:
+    """Refuse an array whose last axes are not `expected`. An axis whose length is not yet known passes."""
+    trailing = shape[-len(expected) :]
+    if len(trailing) < len(expected) or any(a not in (b, None) for a, b in zip(trailing, expected, strict=True)):
+        raise InputError(f"`{name}` has shape {shape}, but the operator needs {expected} after any batch axes")
+
+
+def _map_over_batch(
+    function: Callable[[ndarray], ndarray],
+    name: str,
+    given: ArrayLike,
+    shape: tuple[int, ...],
+    result_shape: tuple[int, ...],
+) -> ndarray:
+    try:
+        values = np.asarray(given)
+    except ValueError as error:
+        raise InputError(f"`{name}` has rows of different lengths; give a regular array") from error
+    if values.dtype.kind not in "biufc":
+        raise InputError(f"`{name}` holds no numbers; give a numeric array")
+    require_trailing_shape(name, values.shape, shape)
+    values, batch_shape = values.astype(np.result_type(values, float), copy=False), values.shape[: -len(shape)]
+    results = np.empty(batch_shape + result_shape, complex)
+    for index in np.ndindex(batch_shape):
+        results[index] = function(values[index])
+    return results
+
+
+class NormalOperator:
+    """The normal operator A = Re GᴴWG on real images, for diagonal weights W.
+
+    This version applies G and then its adjoint. A subclass may reach the same result faster.
+    """
+
+    def __init__(self, operator: LinearOperator, weights: ndarray) -> None:
+        self._operator, self._weights = operator, weights
+
+    def __call__(self, values: ndarray) -> ndarray:
+        """Return A f / `norm`, in the precision of f."""
+        return (self.unscaled(values) / self.norm).astype(values.dtype, copy=False)
+
+    def unscaled(self, values: ndarray) -> ndarray:
+        """Return A f."""
+        return self._operator.real_adjoint(self._weights * self._operator.real_forward(values))
+
+    def quadratic_form(self, values: ndarray) -> float:
+        """Return Σ f · A f, without estimating the norm."""
+        squares = self._weights * np.abs(self._operator.real_forward(values)) ** 2
+        return float(np.sum(squares)) / self._operator.pixel_weight
+
+    @cached_property
+    def norm(self) -> float:
+        """An estimate of ‖A‖."""
+        return estimate_norm(self.unscaled, math.prod(self._operator.image_shape), "lanczos")
+
+
+def estimate_norm(
+    matvec: Callable[[ndarray], ndarray],
+    size: int,
+    method: Literal["power", "lanczos"],
+    safety_factor: float = NORM_SAFETY_FACTOR,
+) -> float:
+    """Estimate the largest eigenvalue of a symmetric positive semi-definite operator, from a seeded random start.
+
+    Regularisation parameters and the outputs of a network in a checkpoint are relative to this estimate. Giving a
+    caller the other `method` would therefore change its results, and the meaning of its stored runs.
+
+    Parameters
+    ----------
+    matvec : callable
+        The operator, on real vectors.
+    size : int
+        The length of those vectors.
+    method : {"power", "lanczos"}
+        Power iteration suits a convolution, whose largest eigenvalues lie close together. Lanczos's method (ARPACK)
+        gets closer in as many products where a few eigenvalues stand out, as they do next to a sensor.
+    safety_factor : float
+        Multiplies the estimate, which is a lower bound.
+
+    Returns
+    -------
+    float
+        The estimate of the 2-norm.
+    """
+    with task_bar("scaling the problem") as bar:
+
+        def counted(values: ndarray) -> ndarray:
+            bar.update()
+            return matvec(values)
+
+        vector = np.random.default_rng(0).standard_normal(size)
+        if method == "power":
+            for _ in range(_POWER_ITERATIONS):
+                vector = counted(vector / linalg.norm(vector))
+            return safety_factor * float(linalg.norm(vector))
+
+        vector = counted(vector)
+        start = vector / np.abs(vector).max()
+        # ARPACK's tolerance has an absolute floor, so the operator is scaled to give values near 1.
+        unit = float(np.abs(counted(start)).max())
+        scaled = sparse_linalg.LinearOperator((size, size), lambda values: counted(values) / unit, dtype=float)
+        eigenvalues, _ = sparse_linalg.eigsh(
+            scaled, 1, v0=start, ncv=min(_LANCZOS_VECTORS, size), tol=_LANCZOS_TOLERANCE
+        )
+        return safety_factor * unit * float(eigenvalues[0])
