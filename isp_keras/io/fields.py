@@ -19,6 +19,7 @@ from isp_keras.io.finder import Finder, Fits, Found, labels_of
 from isp_keras.io.names import DUDN, FREQUENCY, IN_DECIBELS, PARTS, RADIUS, K, Tag, Term, labels, plain_name, tag_of
 from isp_keras.io.units import HERTZ
 from isp_keras.io.variables import Variable, as_complex, joined, split_name, stacked
+from isp_keras.messages import Option
 
 # What 0 dB stands for, as in "dB re 1 µPa". A sound pressure level that does not say is re the next, as in air.
 _REFERENCE, _IN_AIR = re.compile(r"re/?(\d+(?:\.\d+)?)?/?([um]?)pa"), 20e-6
@@ -80,9 +81,10 @@ def find_field(finder: Finder, term: Term, fits: Fits, may_be_real: bool = False
         finder.use(lone.found)
         return lone._replace(values=_magnitude(finder, lone.found, lone.values))
     if lone is not None and not np.isnan(lone.values).all():
+        imaginary, phase = (Option("names", {f"{term.name}_{part}": "NAME"}) for part in ("im", "phase"))
         raise InputError(
             f"`{lone.found.name}` in {finder.path} has no imaginary part, and no phase; save the field complex, or "
-            f"name the other half with --names {term.name}_im=NAME or --names {term.name}_phase=NAME{CONVERT_FIRST}"
+            f"name the other half with {imaginary} or {phase}{CONVERT_FIRST}"
         )
     return None
 

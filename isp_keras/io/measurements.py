@@ -30,7 +30,7 @@ from isp_keras.io.storage import check_version
 from isp_keras.io.units import unit_key
 from isp_keras.io.variables import Variable
 from isp_keras.io.wavenumbers import Quantities, Scales, Waves, find_waves, settle
-from isp_keras.phrasing import phrased
+from isp_keras.messages import Option
 from isp_keras.settings import checked_bounds, positive_number
 
 FIELDS, _VECTORS = ("u", "dudn"), ("points", "normals")
@@ -118,7 +118,7 @@ def _repeats(keys: ndarray, rows: ndarray | None, pieces: Sequence[str]) -> ndar
             first, second = (pieces[side[np.argmax(earlier != later)]] for side in (earlier, later))
             raise InputError(
                 f"`{first}` and `{second}` have the same sensors at one wave number; "
-                f"remove one, or read one alone as in --names u={first}/u"
+                f"remove one, or read one alone as in {Option('names', {'u': first + '/u'})}"
             )
     return repeat
 
@@ -228,7 +228,7 @@ def _scales(finder: Finder, stack: Stack, places: Places, waves: Waves) -> Scale
     if waves.is_guessed and span * (places.lengths[0].factor or 1) > _MOST_GUESSED_WAVES:
         raise InputError(
             f"the numbers in {listed(stack.pieces)} of {finder.path} may be frequencies or wave numbers; "
-            "give --sound-speed if they are in Hz, or else write them as `k=…`"
+            f"give {Option('sound_speed')} if they are in Hz, or else write them as `k=…`"
         )
     return settle(finder, Quantities(places.lengths[0], waves.found, waves.speed, waves.stored, span))
 
@@ -289,7 +289,7 @@ def read_measurements(path: Path, reading: Reading) -> Measurements:
     arrays = arranged(found.arrays, found.pieces)
     notes = _into_their_plane(arrays, found.axes) + notes
     data = Measurements.from_arrays(**arrays)
-    data = replace(data, sound_speed=found.sound_speed, notes=(*data.notes, *map(phrased, notes)))
+    data = replace(data, sound_speed=found.sound_speed, notes=(*data.notes, *notes))
     data = _with_what_convert_found(data, stored)
     data = data.conjugated() if reading.conjugate else data
     return data.negated() if reading.plus_f else data
@@ -317,7 +317,7 @@ def _read(path: Path, reading: Reading) -> tuple[Gathered, dict[str, ndarray], l
     found = gather(finder, pieces, reading.sound_speed)
     finder.use(*(finder.variables[name] for name in stored))
     if not reading.conjugate and any(tag.others for tag in pieces.tags):
-        finder.notes.append("if these columns are from COMSOL, its time factor exp(+iωt) needs --conjugate")
+        finder.notes.append(f"if these columns are from COMSOL, its time factor exp(+iωt) needs {Option('conjugate')}")
     return found, stored, notes_in(contents) + finder.account()
 
 

@@ -19,6 +19,7 @@ from isp_keras.io.fields import Stack
 from isp_keras.io.finder import Finder, Fits, Found, anything, listed
 from isp_keras.io.names import FREQUENCY, SOUND_SPEED, K, is_counting
 from isp_keras.io.variables import Variable
+from isp_keras.messages import Option
 
 # The speeds in m/s of sound, and of light, in the media that people use.
 _USUAL_SPEEDS = ((50, 2e4), (1e7, 3.1e8))
@@ -123,7 +124,7 @@ def _question(finder: Finder, given: Quantities, other: Found | None, is_bare: b
         return InputError(f"{start} `{name}` has no unit; rename it `{name}_per_m` or `{name}_per_{lengths.unit}`")
     return InputError(
         f"{start} a sound speed of {given.speed:g} suits its frequencies neither in m/s nor in {lengths.unit}/s; "
-        "give --sound-speed in m/s"
+        f"give {Option('sound_speed')} in m/s"
     )
 
 
@@ -169,7 +170,7 @@ def find_waves(finder: Finder, stack: Stack, sizes: Collection[int], given_speed
         speed, stored = _speed(finder, given_speed)
         return waves._replace(speed=speed, stored=stored)
     if given_speed is not None:
-        cure = "which need no sound speed; drop --sound-speed"
+        cure = f"which need no sound speed; drop {Option('sound_speed')}"
         raise InputError(f"{finder.path} holds wave numbers `{waves.found.name}`, {cure}")
     _check_against_frequencies(finder, waves)
     return waves
@@ -191,7 +192,10 @@ def _check_against_frequencies(finder: Finder, waves: Waves) -> None:
     others = finder.every(FREQUENCY, lambda variable: variable.long_axes == waves.values.shape != ())
     if others and not _are_proportional(waves.values, others[0].variable.read().squeeze()):
         k, frequency = waves.found.name, others[0].name
-        warn(finder.notes, f"`{k}` is used, but is not in proportion to `{frequency}`; for that, give --sound-speed")
+        warn(
+            finder.notes,
+            f"`{k}` is used, but is not in proportion to `{frequency}`; for that, give {Option('sound_speed')}",
+        )
 
 
 def _stored(finder: Finder, fits: Fits, given_speed: float | None) -> Waves | None:
@@ -250,12 +254,14 @@ def _speed(finder: Finder, given: float | None) -> tuple[float, Found | None]:
     stored = min(speeds, key=lambda x: not (x.factor or is_usual_speed(speeds[x])), default=None)
     if given is not None:
         if stored is not None and not np.isclose(given, speeds[stored] * (stored.factor or 1)):
-            finder.notes.append(f"--sound-speed {given:g} takes the place of `{stored.name}`, {speeds[stored]:g}")
+            finder.notes.append(
+                f"{Option('sound_speed', float(given))} takes the place of `{stored.name}`, {speeds[stored]:g}"
+            )
         return given, None
     if stored is None:
         others = [f"`{x.name}` is not one positive number" for x in finder.named("c") + finder.named("sound_speed")]
         because = f" ({others[0]})" if others else ""
-        raise InputError(f"{finder.path} holds frequencies but no sound speed{because}; give --sound-speed")
+        raise InputError(f"{finder.path} holds frequencies but no sound speed{because}; give {Option('sound_speed')}")
     finder.use(stored)
     finder.notes.append(f"the sound speed is {speeds[stored]:g}, from `{stored.name}`")
     return speeds[stored], stored

@@ -39,8 +39,8 @@ def pieces(*names):
 OF_ARRAYS = [
     (PLACED | {"signal": U}, 'name it with names={"u": "NAME"}', given(names={"u": "signal"})),
     (PLACED | {"sig_re": U.real, "sig_im": U.imag}, 'names={"u": "NAME"}', given(names={"u": "sig"})),
-    (PLACED | {"u": U.real, "q": U.imag}, 'names={"u_im": NAME}', given(names={"u_im": "q"})),
-    (PLACED | {"amp": abs(U), "lead": np.angle(U)}, 'names={"u_phase": NAME}', given(names={"u_phase": "lead"})),
+    (PLACED | {"u": U.real, "q": U.imag}, 'names={"u_im": "NAME"}', given(names={"u_im": "q"})),
+    (PLACED | {"amp": abs(U), "lead": np.angle(U)}, 'names={"u_phase": "NAME"}', given(names={"u_phase": "lead"})),
     (PLACED | {"u": U.real}, "save the field complex", saved(u=U)),
     (PLACED | {"U": U, "u_": 2 * U}, 'choose with names={"u": "NAME"}', given(names={"u": "U"})),
     (PLACED | {"mag": 20 * np.log10(abs(U)), "phase": np.angle(U)}, "rename it `mag_dB`", renamed(mag="mag_dB")),

@@ -22,6 +22,7 @@ from isp_keras.io.names import Term, is_counting
 from isp_keras.io.signals.labels import Framed, Line
 from isp_keras.io.signals.timing import Clock, Times, read_clock, stored_number
 from isp_keras.io.variables import Variable
+from isp_keras.messages import Option
 
 
 def signal_axes(shape: tuple[int, ...], time_axis: int | None, count: int | None) -> tuple[int, int]:
@@ -37,7 +38,7 @@ def signal_axes(shape: tuple[int, ...], time_axis: int | None, count: int | None
     if time is None:
         time = next(axis for axis in others if [axis] != fitting)
         if any(shape[axis] == shape[time] for axis in others if axis != time):
-            raise InputError(f"the signals' shape {shape} does not show which axis is time; give --time-axis")
+            raise InputError(f"the signals' shape {shape} does not show which axis is time; give {Option('time_axis')}")
     candidates = [axis for axis in fitting or others if axis != time]
     if not fitting and any(shape[a] * shape[b] == count for a, b in itertools.combinations(candidates, 2)):
         raise InputError(
@@ -55,11 +56,15 @@ def signal_axes(shape: tuple[int, ...], time_axis: int | None, count: int | None
 
 def read_frame(signals: Variable, axes: tuple[int, int], frame: int | str | None) -> tuple[ndarray, list[str]]:
     """Frames count through the other axes, the last running fastest. Also returns notes."""
-    limits.require_at_most(signals.shape[axes[0]], limits.SENSORS, "the number of detectors", "check --time-axis")
+    limits.require_at_most(
+        signals.shape[axes[0]], limits.SENSORS, "the number of detectors", f"check {Option('time_axis')}"
+    )
     others = [1 if axis in axes else size for axis, size in enumerate(signals.shape)]
     count = math.prod(others)
     if (frame is None and count > 1) or (frame not in (None, MEAN) and int(frame or 0) >= count):
-        raise InputError(f"the signals hold {count} frame(s); give --frame {MEAN}, or a number from 0 to {count - 1}")
+        raise InputError(
+            f"the signals hold {count} frame(s); give {Option('frame', MEAN)}, or a number from 0 to {count - 1}"
+        )
     if frame == MEAN and signals.fetch_part is None:
         whole = signals.read()
         signals = replace(signals, fetch=lambda: whole)
@@ -166,21 +171,24 @@ def _doubt_the_ring(finder: Finder, numbers: ndarray, lines: list[Line], shape: 
         warn(finder.notes, "the detectors' numbers skip or are out of order, but they are placed evenly as they stand")
     as_long = [x for term in terms.PLACES for x in finder.every(term, lambda x: x.long_axes == shape[1:])]
     if as_long:
-        cure = "if it places the detectors, give --time-axis"
+        cure = f"if it places the detectors, give {Option('time_axis')}"
         warn(finder.notes, f"`{as_long[0].name}` runs along the longest axis, which was taken for time; {cure}")
     for line in lines:
-        warn(finder.notes, f"if {line.where} holds the detectors' angles, give --angles")
+        warn(finder.notes, f"if {line.where} holds the detectors' angles, give {Option('angles')}")
     for variable in filter(are_vectors(lambda size: size == shape[0]), finder.unused):
         warn(
             finder.notes,
-            f"`{variable.name}` has a point for each detector; if those are their places, give --positions",
+            f"`{variable.name}` has a point for each detector; if those are their places, give {Option('positions')}",
         )
 
 
 def _doubt_the_start(finder: Finder, lines: list[Line]) -> None:
     delays = finder.every(_DELAY, lambda variable: variable.size == 1 and bool(variable.read().any()))
     for name in [f"`{found.name}`" for found in delays] + [line.where for line in lines]:
-        warn(finder.notes, f"the first sample is taken at the pulse; if {name} says otherwise, give --start-time")
+        warn(
+            finder.notes,
+            f"the first sample is taken at the pulse; if {name} says otherwise, give {Option('start_time')}",
+        )
 
 
 def _start(finder: Finder, signals: Variable, clock: Clock, count: int) -> float | None:
@@ -191,7 +199,10 @@ def _start(finder: Finder, signals: Variable, clock: Clock, count: int) -> float
     if start is None and clock.start is not None:
         start = clock.start / clock.rate
     if start is not None and start * clock.rate > _CLOCK * count:
-        warn(finder.notes, "the file's times start too late to count from the pulse; give --start-time if it is not 0")
+        warn(
+            finder.notes,
+            f"the file's times start too late to count from the pulse; give {Option('start_time')} if it is not 0",
+        )
         return None
     return start
 
@@ -207,7 +218,9 @@ def _time_axis(finder: Finder, framed: Framed, given: int | None, rate: float | 
     places = [name for term in terms.PLACES if term is not terms.X for name in within(term)]
     said = [(name, axes[name]) for name in within(_TIME)] + [(name, 1 - axes[name]) for name in places]
     if said and given not in (None, said[0][1]):
-        raise InputError(f"`{said[0][0]}` shows that time runs along axis {said[0][1]}, not {given}; drop --time-axis")
+        raise InputError(
+            f"`{said[0][0]}` shows that time runs along axis {said[0][1]}, not {given}; drop {Option('time_axis')}"
+        )
     if said or given is not None:
         return said[0][1] if said else given
     for found in finder.every(_TIME, lambda x: len(x.long_axes) == 1 and sizes.count(x.size) == 1):
@@ -233,7 +246,7 @@ def _stored(finder: Finder, framed: Framed, time_axis: int | None, options: Conv
                 finder.explain(term)
     except InputError as error:
         if options.ring_radius is None or framed.named:
-            raise InputError(f"{error}, or give --positions") from error
+            raise InputError(f"{error}, or give {Option('positions')}") from error
         warn(finder.notes, f"the file's positions were not used, as {error}")
         return None
     if found is None and options.ring_radius is None:
@@ -241,7 +254,7 @@ def _stored(finder: Finder, framed: Framed, time_axis: int | None, options: Conv
     if found is not None and found.are_directions and not framed.named and options.angles is None:
         last = 360 - 360 / len(found.points)
         if not are_alike(found.points, Boundary.circle(1, len(found.points)).points):
-            cure = f"if they are something else, give --angles 0 {last:g} for an even ring"
+            cure = f"if they are something else, give {Option('angles', (0, last))} for an even ring"
             warn(finder.notes, f"the file's angles place the detectors, and not evenly from +x; {cure}")
     return found
 

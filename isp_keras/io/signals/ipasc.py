@@ -11,6 +11,7 @@ from isp_keras.data.validation import checked_points, shaped
 from isp_keras.errors import InputError
 from isp_keras.io.signals.frames import read_frame
 from isp_keras.io.variables import Variable
+from isp_keras.messages import Option
 
 SIGNALS = "binary_time_series_data"
 _POSITION = re.compile(r"meta_data_device/detectors/([^/]+)/detector_position")
@@ -41,8 +42,8 @@ def read_ipasc(variables: Mapping[str, Variable], options: Conversion) -> Record
     notes = ["an IPASC file", *notes, *_pose_notes(variables, options)]
     if unused:
         notes.append(f"the signals are taken as stored, from point detectors; not applied: {', '.join(unused)}")
-    rate = _one_value(variables, "meta_data/ad_sampling_rate", options.sample_rate, "--sample-rate")
-    speed = _one_value(variables, "meta_data/speed_of_sound", options.sound_speed, "--sound-speed")
+    rate = _one_value(variables, "meta_data/ad_sampling_rate", options.sample_rate, Option("sample_rate"))
+    speed = _one_value(variables, "meta_data/speed_of_sound", options.sound_speed, Option("sound_speed"))
     return Recording(pressure, detectors, rate, speed, tuple(notes))
 
 
@@ -81,7 +82,7 @@ def _axes(signals: Variable, count: int, sizes: ndarray | None) -> tuple[int, in
     return next((axes for axes in fitting if (shape[axes[0]], shape[axes[1]]) == stated), fitting[0])
 
 
-def _one_value(variables: Mapping[str, Variable], name: str, given: float | None, flag: str) -> float | None:
+def _one_value(variables: Mapping[str, Variable], name: str, given: float | None, option: Option) -> float | None:
     values = _numbers(variables, name)
     if values is None or not values.size or not np.all(values.real > 0):
         return None
@@ -89,7 +90,7 @@ def _one_value(variables: Mapping[str, Variable], name: str, given: float | None
         return float(values.real.flat[0])
     if given is None:
         span = f"{values.real.min():g} to {values.real.max():g}"
-        raise InputError(f"`{name}` varies from {span}, but the model has one value; give {flag}")
+        raise InputError(f"`{name}` varies from {span}, but the model has one value; give {option}")
     return None
 
 
@@ -99,5 +100,7 @@ def _pose_notes(variables: Mapping[str, Variable], options: Conversion) -> list[
     if poses is None or not poses.any():
         return []
     if options.frame == MEAN:
-        raise InputError("the device moves between these frames, so their mean would blur; give --frame a number")
+        raise InputError(
+            f"the device moves between these frames, so their mean would blur; give {Option('frame')} a number"
+        )
     return ["the device moves between frames; the picture is of this frame alone, in the device's own coordinates"]

@@ -24,6 +24,7 @@ from isp_keras.io.storage import PathLike
 from isp_keras.io.tables import Table
 from isp_keras.io.variables import Variable
 from isp_keras.io.wavenumbers import is_usual_speed
+from isp_keras.messages import Option
 
 
 def read_signals(signals: ArrayLike | PathLike, options: Conversion) -> Measurements:
@@ -63,7 +64,9 @@ def _given_positions(finder: Finder, options: Conversion, notes: list[str]) -> P
     if len(named) == 1:
         return positions_of(finder, named[0])
     if not Path(positions).exists():
-        raise InputError(f"--positions {positions} is neither a file nor a variable among {finder.listing}")
+        raise InputError(
+            f"{Option('positions', str(positions))} is neither a file nor a variable among {finder.listing}"
+        )
     return positions_in_file(Path(positions), notes)
 
 
@@ -103,7 +106,8 @@ def _chosen(finder: Finder, name: str | None, given: Positions | None) -> Variab
         cure = f"save them as one matrix of at least {FEWEST} detectors × {FEWEST} times"
         raise InputError(f"{finder.path} holds no signals among {finder.listing}; {cure}")
     raise InputError(
-        f"{finder.path} holds {len(matrices + stacks)} matrices among {finder.listing}; choose one with --variable"
+        f"{finder.path} holds {len(matrices + stacks)} matrices among {finder.listing}; "
+        f"choose one with {Option('variable')}"
     )
 
 
