@@ -1,6 +1,13 @@
-"""A complex field: whole, as real and imaginary parts, or as magnitude and phase.
+"""Assemble a complex field, such as u or ∂u/∂ν, from the variables over which a file spreads it.
 
-A field that comes in pieces, most often one a frequency: as columns, variables, groups, sheets or files.
+A field can be split in two independent ways.
+
+- Into *parts*: real and imaginary, or magnitude and phase. `find_field` combines these.
+- Into *pieces*, usually one for each frequency: columns, variables, groups, sheets or files. `stack_pieces` joins
+  these along a new first axis, and is applied before `find_field`.
+
+A *stem* is a name without its unit, normalised by `plain_name`. A *tag* is the number in a piece's name, such as the
+500 of `u_500Hz`.
 """
 
 import re
@@ -14,256 +21,327 @@ from numpy import ndarray
 
 from isp_keras.errors import InputError
 from isp_keras.io import units
-from isp_keras.io.coordinates import radians
+from isp_keras.io.coordinates import to_radians
 from isp_keras.io.finder import Finder, Fits, Found, labels_of
 from isp_keras.io.names import DUDN, FREQUENCY, IN_DECIBELS, PARTS, RADIUS, K, Tag, Term, labels, plain_name, tag_of
 from isp_keras.io.units import HERTZ
 from isp_keras.io.variables import Variable, as_complex, joined, split_name, stacked
 from isp_keras.messages import Option
 
-# What 0 dB stands for, as in "dB re 1 µPa". A sound pressure level that does not say is re the next, as in air.
-_REFERENCE, _IN_AIR = re.compile(r"re/?(\d+(?:\.\d+)?)?/?([um]?)pa"), 20e-6
-# In `Re(dudn)` and `u (imag)`, the brackets hold no unit.
-_NO_UNITS = {*DUDN.spellings, *(word for words in PARTS.values() for word in words)} - IN_DECIBELS.keys()
-CONVERT_FIRST = "; for time signals, run `isp-keras convert` first"
+# Ends the error messages that a file of time signals would cause if it were read as measurements.
+CONVERT_HINT = "; for time signals, run `isp-keras convert` first"
+# Matches the reference pressure in a normalised unit such as "dB re 1 µPa". Its groups are the number and the prefix.
+_DECIBEL_REFERENCE = re.compile(r"re/?(\d+(?:\.\d+)?)?/?([um]?)pa")
+# Reference pressure in Pa of a sound pressure level that states none: the standard value in air.
+_DEFAULT_SPL_REFERENCE = 20e-6
+# Words that are not units even in brackets, as in `Re(dudn)` and `u (imag)`.
+_NON_UNIT_WORDS = {*DUDN.spellings, *(word for words in PARTS.values() for word in words)} - IN_DECIBELS.keys()
+
+
+# Combining the parts of a field
 
 
 class Field(NamedTuple):
-    """`found` is its first part, which has its unit."""
+    """The values of a field, and the variable that gives it its name and unit.
+
+    For a field in two parts, `found` is the real part or the magnitude.
+    """
 
     values: ndarray
     found: Found
 
 
+def find_field(finder: Finder, term: Term, fits: Fits, may_be_real: bool = False) -> Field | None:
+    """Read a complex field under the first of its spellings for which the file holds all the parts.
+
+    Parameters
+    ----------
+    finder : Finder
+        The file's variables. Those that are read are marked as used.
+    term : Term
+        The field to look for, such as `U` or `DUDN`.
+    fits : callable
+        Returns whether a variable has an acceptable shape.
+    may_be_real : bool
+        Whether to accept a real array that has no imaginary part or phase. Otherwise that raises an `InputError`.
+
+    Returns
+    -------
+    Field or None
+        The field with its axes of length 1 removed, or None if the file does not have it.
+    """
+
+    def fits_strictly(variable: Variable) -> bool:
+        # Keeps `u (imag)` from being read as the whole of u, and `Re(dudn)` as a plain `re`.
+        bracketed = (plain_name(label.unit) for label in labels_of(variable) if label.is_bracketed)
+        return fits(variable) and _NON_UNIT_WORDS.isdisjoint(bracketed)
+
+    unpaired = None
+    for stem in _stems(term, finder.renamed):
+        part_fits = fits_strictly if not stem else fits
+        for first, second, is_polar in _representations(finder, term, stem, part_fits, fits_strictly):
+            if second is not None:
+                finder.use(first, second)
+                combine = _from_magnitude_and_phase if is_polar else _from_real_and_imaginary
+                return Field(combine(finder, first, second), first)
+            values = first.variable.read().squeeze()
+            if np.iscomplexobj(values) and not is_polar:
+                finder.use(first)
+                return Field(values, first)
+            unpaired = unpaired or Field(values, first)
+    if unpaired is not None and may_be_real:
+        finder.use(unpaired.found)
+        return unpaired._replace(values=_to_linear_scale(finder, unpaired.found, unpaired.values))
+    if unpaired is not None and not np.isnan(unpaired.values).all():
+        imaginary, phase = (Option("names", {f"{term.name}_{part}": "NAME"}) for part in ("im", "phase"))
+        raise InputError(
+            f"`{unpaired.found.name}` in {finder.path} has no imaginary part, and no phase; save the field complex, or "
+            f"name the other half with {imaginary} or {phase}{CONVERT_HINT}"
+        )
+    return None
+
+
+def field_stems(term: Term, renamed: Mapping[str, str]) -> set[str]:
+    """Return every stem under which a field, or any part of it other than the phase, may be stored."""
+    parts = [part for part in PARTS if part != "phase"]
+    requested = {plain_name(renamed[name]) for name in (f"{term.name}_{part}" for part in parts) if name in renamed}
+    stems = _stems(term, renamed)
+    part_stems = (spelling for stem in stems for part in parts for spelling in _part_term(term, stem, part).spellings)
+    return requested or {*filter(None, stems), *part_stems}
+
+
+def require_same_unit(first: Found, second: Found) -> None:
+    """Raise an `InputError` if two variables state different units of amplitude, such as Pa and kPa.
+
+    A field's amplitude is never converted, so its parts and its normal derivative must agree on the unit.
+    """
+    numerators = {units.unit_key(found.unit).split("/")[0] for found in (first, second)}
+    if len(numerators & {*units.AMPLITUDES}) > 1:
+        raise InputError(f"`{first.name}` is in {first.unit} and `{second.name}` in {second.unit}; give them one unit")
+
+
 def _stems(term: Term, renamed: Mapping[str, str]) -> tuple[str, ...]:
-    """The empty one stands for parts with no field's name, such as a bare `re`."""
+    """Return the stems to try for a field. The empty stem matches parts that omit its name, such as `re` and `im`."""
     if term.name in renamed:
         return (plain_name(renamed[term.name]),)
     return term.spellings if term is DUDN else (*term.spellings, "")
 
 
-def _part(term: Term, stem: str, part: str) -> Term:
-    forms = {form: word for word in PARTS[part] for form in (stem + word, word + stem)}
-    implied = {form: IN_DECIBELS[word] for form, word in forms.items() if word in IN_DECIBELS}
+def _part_term(term: Term, stem: str, part: str) -> Term:
+    """Build the term for one part of a field, whose word may follow or precede the stem: `u_re` or `Re(u)`."""
+    spellings = {spelling: word for word in PARTS[part] for spelling in (stem + word, word + stem)}
+    implied = {spelling: IN_DECIBELS[word] for spelling, word in spellings.items() if word in IN_DECIBELS}
     name = f"{term.name}_{part}"
     if part == "phase":
-        return Term(name, tuple(forms), units.ANGLE)
-    return replace(term, name=name, spellings=tuple(forms), implied=implied)
+        return Term(name, tuple(spellings), units.ANGLE)
+    return replace(term, name=name, spellings=tuple(spellings), implied=implied)
 
 
-def field_stems(term: Term, renamed: Mapping[str, str]) -> set[str]:
-    """Of every name that the field, or the part of it that is not its phase, may have."""
-    parts = [part for part in PARTS if part != "phase"]
-    own = {plain_name(renamed[name]) for name in (f"{term.name}_{part}" for part in parts) if name in renamed}
-    stems = _stems(term, renamed)
-    return own or {*filter(None, stems), *(x for s in stems for part in parts for x in _part(term, s, part).spellings)}
-
-
-def find_field(finder: Finder, term: Term, fits: Fits, may_be_real: bool = False) -> Field | None:
-    """The first of its spellings that is complete."""
-
-    def is_part(variable: Variable) -> bool:
-        bracketed = (plain_name(label.unit) for label in labels_of(variable) if label.is_bracketed)
-        return fits(variable) and _NO_UNITS.isdisjoint(bracketed)
-
-    lone = None
-    for stem in _stems(term, finder.renamed):
-        for first, second, is_polar in _forms(finder, term, stem, is_part if not stem else fits, is_part):
-            if second is not None:
-                finder.use(first, second)
-                return Field((_from_polar if is_polar else _from_parts)(finder, first, second), first)
-            values = first.variable.read().squeeze()
-            if np.iscomplexobj(values) and not is_polar:
-                finder.use(first)
-                return Field(values, first)
-            lone = lone or Field(values, first)
-    if lone is not None and may_be_real:
-        finder.use(lone.found)
-        return lone._replace(values=_magnitude(finder, lone.found, lone.values))
-    if lone is not None and not np.isnan(lone.values).all():
-        imaginary, phase = (Option("names", {f"{term.name}_{part}": "NAME"}) for part in ("im", "phase"))
-        raise InputError(
-            f"`{lone.found.name}` in {finder.path} has no imaginary part, and no phase; save the field complex, or "
-            f"name the other half with {imaginary} or {phase}{CONVERT_FIRST}"
-        )
-    return None
-
-
-def _forms(
-    finder: Finder, term: Term, stem: str, fits: Fits, is_whole: Fits
+def _representations(
+    finder: Finder, term: Term, stem: str, part_fits: Fits, whole_fits: Fits
 ) -> Iterator[tuple[Found, Found | None, bool]]:
-    """Each way that the file may hold it: a first part, the second if there is one, and whether that is a phase."""
-    parts = {part: _part(term, stem, part) for part in PARTS}
-    is_split = any(parts[part].name in finder.renamed for part in ("re", "magnitude"))
-    whole = finder.find(replace(term, spellings=(stem,)), is_whole) if stem and not is_split else None
-    if whole and not _decibels(whole):
+    """Yield the ways in which the file may hold a field: as one array, as real and imaginary parts, or in polar form.
+
+    Each item has the first part, the second part or None, and whether these are a magnitude and a phase. A variable
+    with the field's own name may also serve as the real part or the magnitude.
+    """
+    parts = {part: _part_term(term, stem, part) for part in PARTS}
+    parts_requested = any(parts[part].name in finder.renamed for part in ("re", "magnitude"))
+    whole = finder.find(replace(term, spellings=(stem,)), whole_fits) if stem and not parts_requested else None
+    if whole and not _is_in_decibels(whole):
         yield whole, None, False
 
-    def like(first: Found) -> Fits:
-        return lambda variable: variable.size == first.variable.size and fits(variable)
+    def matches_size_of(first: Found) -> Fits:
+        return lambda variable: variable.size == first.variable.size and part_fits(variable)
 
-    real = None if parts["magnitude"].name in finder.renamed else finder.find(parts["re"], fits) or whole
-    if real and not _decibels(real):
-        imaginary = finder.find(parts["im"], fits)
+    real = None if parts["magnitude"].name in finder.renamed else finder.find(parts["re"], part_fits) or whole
+    if real and not _is_in_decibels(real):
+        imaginary = finder.find(parts["im"], part_fits)
         if imaginary or real is not whole:
             yield real, imaginary, False
-    size = finder.find(parts["magnitude"], fits) or whole
-    if size:
-        # Beside a radius, a bare `angle` is a sensor's.
-        bare = PARTS["phase"][:-1] if finder.every(RADIUS, like(size)) else (*PARTS["phase"], "phi")
-        spellings = (*(parts["phase"].spellings if stem else ()), *(() if term is DUDN else bare))
-        phase = replace(parts["phase"], spellings=spellings)
-        found = finder.find(phase, lambda variable: variable.size == size.variable.size)
-        if found is None:
-            finder.explain(phase)
-        yield size, found, True
+    magnitude = finder.find(parts["magnitude"], part_fits) or whole
+    if magnitude:
+        # If the file has a radius for each sample, `angle` (the last word for a phase) and `phi` are coordinates.
+        has_radius = finder.every(RADIUS, matches_size_of(magnitude))
+        words = PARTS["phase"][:-1] if has_radius else (*PARTS["phase"], "phi")
+        spellings = (*(parts["phase"].spellings if stem else ()), *(() if term is DUDN else words))
+        phase_term = replace(parts["phase"], spellings=spellings)
+        phase = finder.find(phase_term, lambda variable: variable.size == magnitude.variable.size)
+        if phase is None:
+            finder.explain(phase_term)
+        yield magnitude, phase, True
 
 
-def _pair(first: Found, second: Found) -> tuple[ndarray, ndarray]:
+def _read_pair(first: Found, second: Found) -> tuple[ndarray, ndarray]:
     values, others = first.variable.read().squeeze(), second.variable.read().squeeze()
     if values.shape != others.shape:
         raise InputError(f"`{first.name}` and `{second.name}` differ in shape: {values.shape} and {others.shape}")
     return values, others
 
 
-def _from_parts(finder: Finder, real: Found, imaginary: Found) -> ndarray:
-    require_one_unit(real, imaginary)
-    return as_complex(*_pair(real, imaginary))
+def _from_real_and_imaginary(finder: Finder, real: Found, imaginary: Found) -> ndarray:
+    require_same_unit(real, imaginary)
+    return as_complex(*_read_pair(real, imaginary))
 
 
-def _from_polar(finder: Finder, size: Found, phase: Found) -> ndarray:
-    sizes, phases = _pair(size, phase)
-    angles, magnitudes = radians(finder, phase, phases, is_phase=True), _magnitude(finder, size, sizes)
+def _from_magnitude_and_phase(finder: Finder, magnitude: Found, phase: Found) -> ndarray:
+    stored_magnitudes, stored_phases = _read_pair(magnitude, phase)
+    phases = to_radians(finder, phase, stored_phases, is_phase=True)
+    magnitudes = _to_linear_scale(finder, magnitude, stored_magnitudes)
     if np.iscomplexobj(magnitudes) or (magnitudes < 0).any():
         raise InputError(
-            f"`{size.name}` in {finder.path} is no magnitude, as it is negative or complex; "
-            f"if it is in decibels, rename it `{size.variable.leaf}_dB`"
+            f"`{magnitude.name}` in {finder.path} is no magnitude, as it is negative or complex; "
+            f"if it is in decibels, rename it `{magnitude.variable.leaf}_dB`"
         )
-    finder.notes.append(f"took `{size.name}` · exp(i · `{phase.name}`)")
+    finder.notes.append(f"took `{magnitude.name}` · exp(i · `{phase.name}`)")
     with np.errstate(invalid="ignore"):
-        return magnitudes * np.exp(1j * angles)
+        return magnitudes * np.exp(1j * phases)
 
 
-def _decibels(found: Found) -> bool:
+def _is_in_decibels(found: Found) -> bool:
     return units.unit_key(found.unit).startswith("db")
 
 
-def _magnitude(finder: Finder, found: Found, values: ndarray) -> ndarray:
-    if not _decibels(found):
+def _to_linear_scale(finder: Finder, found: Found, values: ndarray) -> ndarray:
+    """Convert decibels to amplitudes, as reference · 10^(dB/20). Values in any other unit are returned unchanged."""
+    if not _is_in_decibels(found):
         return values
     key = units.unit_key(found.unit)
-    stated = _REFERENCE.search(key)
-    reference = _IN_AIR if "spl" in key or "spl" in plain_name(found.variable.leaf) else 1.0
+    stated = _DECIBEL_REFERENCE.search(key)
+    reference = _DEFAULT_SPL_REFERENCE if "spl" in key or "spl" in plain_name(found.variable.leaf) else 1.0
     reference = float(stated[1] or 1) * {"": 1, "m": 1e-3, "u": 1e-6}[stated[2]] if stated else reference
     finder.notes.append(f"converted `{found.name}` from dB, as {reference:g} · 10^(dB/20)")
     with np.errstate(over="ignore"):
         return reference * 10 ** (values / np.float64(20))
 
 
-def require_one_unit(first: Found, second: Found) -> None:
-    """A field keeps its unit, so its parts and its slope must share that."""
-    tops = {units.unit_key(found.unit).split("/")[0] for found in (first, second)}
-    if len(tops & {*units.AMPLITUDES}) > 1:
-        raise InputError(f"`{first.name}` is in {first.unit} and `{second.name}` in {second.unit}; give them one unit")
+# Stacking the pieces of a field
 
-
-# The variables of each piece, by their names within it.
-Pieces = dict[str, dict[str, Variable]]
+# Maps the name of each piece to its variables, which are keyed by their names within the piece.
+_Pieces = dict[str, dict[str, Variable]]
 
 
 @dataclass(frozen=True)
-class Stack:
-    """A file's `variables`, those of the `pieces` stacked under their `own` names.
+class StackedVariables:
+    """A file's variables after its pieces, if it has any, have been stacked along a new first axis.
 
-    tags: the numbers in the pieces' names, rising, if all have one.
+    Attributes
+    ----------
+    variables : sequence of Variable
+        All the variables: those that were stacked, and those outside any piece.
+    piece_names : sequence of str
+        The names of the pieces, in the order of the new axis.
+    stacked_names : collection of str
+        The names of the variables that stacking produced.
+    tags : sequence of Tag
+        The number in each piece's name, in ascending order. It is empty unless every piece has one.
     """
 
     variables: Sequence[Variable]
-    pieces: Sequence[str] = ()
-    own: Collection[str] = ()
+    piece_names: Sequence[str] = ()
+    stacked_names: Collection[str] = ()
     tags: Sequence[Tag] = ()
 
 
-def stack(variables: Sequence[Variable], stems: Collection[str]) -> Stack:
-    """`stems` are the field's plain names. Nothing is stacked if it stands whole in one place."""
+def stack_pieces(variables: Sequence[Variable], stems: Collection[str]) -> StackedVariables:
+    """Stack the pieces of a file, which are recognised by holding a field with one of the given stems.
+
+    Pieces are either numbered names (`u_500Hz`, `u_600Hz`) or sibling groups (`scan1/u`, `scan2/u`). Nothing is stacked
+    if the whole field is stored in one place.
+    """
     arrays = [x for x in variables if x.size > 1 and not (x.holds or x.is_aside or x.same_as)]
-    whole = [x for x in arrays if any(label.stem in stems for label in labels_of(x))]
-    # A bare `gain` or `level` beside numbered columns is more likely each sensor's own.
-    if all(labels(x.leaf)[-1].stem in PARTS["magnitude"] for x in whole):
-        tagged = _by_tag(variables, arrays, stems)
-        if tagged.pieces:
-            return tagged
-    groups = {x.group for x in whole}
-    is_spread = len(groups) > 1 and "" not in groups and all(len(x.long_axes) == 1 for x in whole)
-    return _by_group(variables, groups) if is_spread else Stack(variables)
+    fields = [x for x in arrays if any(label.stem in stems for label in labels_of(x))]
+    # Next to numbered columns, a plain `gain` or `level` more likely describes the sensors than holds the field.
+    if all(labels(x.leaf)[-1].stem in PARTS["magnitude"] for x in fields):
+        by_tag = _stack_by_tag(variables, arrays, stems)
+        if by_tag.piece_names:
+            return by_tag
+    groups = {x.group for x in fields}
+    has_vector_per_group = len(groups) > 1 and "" not in groups and all(len(x.long_axes) == 1 for x in fields)
+    return _stack_by_group(variables, groups) if has_vector_per_group else StackedVariables(variables)
 
 
-def _by_group(variables: Sequence[Variable], groups: set[str]) -> Stack:
-    paths = [group.split("/") for group in groups]
-    depth = next((depth for depth, names in enumerate(zip(*paths, strict=False)) if len(set(names)) > 1), None)
-    if depth is None:
-        return Stack(variables)
-    home, pieces = "/".join(paths[0][:depth]), {path[depth]: dict[str, Variable]() for path in paths}
-    for variable in variables:
-        head, tail = _head_and_tail(variable, home)
-        if head in pieces and tail:
-            pieces[head][tail] = variable
-    tags = {name: tag_of(name, HERTZ) for name in pieces}
-    # Names that differ in more than one number must each mark theirs, and `1_5kHz` may have lost its decimal point.
-    is_marked = all(tag and tag.is_stated and not re.search(r"(?<![a-z]{2})\d$", tag.rest) for tag in tags.values())
-    if None in tags.values() or (len({tag.rest for tag in tags.values() if tag}) > 1 and not is_marked):
-        stems = {label.stem for piece in pieces.values() for x in piece.values() for label in labels_of(x)}
-        has_waves = stems & {*K.spellings, *FREQUENCY.spellings}
-        return _merged(variables, home, dict(sorted(pieces.items())), {}) if has_waves else Stack(variables)
-    return _merged(variables, home, pieces, {name: tag for name, tag in tags.items() if tag})
+def _stack_by_tag(
+    variables: Sequence[Variable], arrays: Sequence[Variable], stems: Collection[str]
+) -> StackedVariables:
+    """Stack numbered variables such as `re_2, im_2, re_3, im_3`, where those with the same number form a piece."""
 
-
-def _by_tag(variables: Sequence[Variable], arrays: Sequence[Variable], stems: Collection[str]) -> Stack:
     def is_field(tag: Tag | None) -> bool:
-        return tag is not None and any(label.stem in stems for label in labels(_inner_name(tag)))
+        return tag is not None and any(label.stem in stems for label in labels(_name_without_tag(tag)))
 
     fields = [(x, tag_of(x.leaf, HERTZ)) for x in arrays if len(x.long_axes) == 1]
     fields = [(x, tag) for x, tag in fields if is_field(tag)]
     if len({x.group for x, _ in fields}) != 1:
-        return Stack(variables)
-    home = fields[0][0].group
-    names = {(tag.value, tag.others): x.leaf for x, tag in reversed(fields) if tag}
-    pieces: Pieces = defaultdict(dict)
+        return StackedVariables(variables)
+    parent = fields[0][0].group
+    # Each piece is named after its first field variable.
+    piece_names = {(tag.value, tag.others): x.leaf for x, tag in reversed(fields) if tag}
+    pieces: _Pieces = defaultdict(dict)
     tags: dict[str, Tag] = {}
     for variable in variables:
-        head, tail = _head_and_tail(variable, home)
+        head, tail = _split_below(variable, parent)
         tag = tag_of(head, HERTZ)
-        if tag and (tag.value, tag.others) in names:
-            piece = names[tag.value, tag.others]
-            pieces[piece][joined(_inner_name(tag), tail)], tags[piece] = variable, tags.get(piece, tag)
-    return _merged(variables, home, pieces, tags)
+        if tag and (tag.value, tag.others) in piece_names:
+            piece = piece_names[tag.value, tag.others]
+            pieces[piece][joined(_name_without_tag(tag), tail)] = variable
+            tags.setdefault(piece, tag)
+    return _stack(variables, parent, pieces, tags)
 
 
-def _inner_name(tag: Tag) -> str:
-    """A column that only a number names is the field."""
+def _stack_by_group(variables: Sequence[Variable], groups: set[str]) -> StackedVariables:
+    """Stack groups, sheets or files, taking as the pieces the first level at which their paths differ."""
+    paths = [group.split("/") for group in groups]
+    depth = next((depth for depth, names in enumerate(zip(*paths, strict=False)) if len(set(names)) > 1), None)
+    if depth is None:
+        return StackedVariables(variables)
+    parent = "/".join(paths[0][:depth])
+    pieces: _Pieces = {path[depth]: {} for path in paths}
+    for variable in variables:
+        head, tail = _split_below(variable, parent)
+        if head in pieces and tail:
+            pieces[head][tail] = variable
+    tags = {name: tag_of(name, HERTZ) for name in pieces}
+    # If the names differ in more than their tags, each tag must be marked by a unit or an equals sign. A digit that is
+    # left over also disqualifies it, because `1_5kHz` may be 1.5 kHz with its decimal point replaced.
+    are_marked = all(tag and tag.is_stated and not re.search(r"(?<![a-z]{2})\d$", tag.rest) for tag in tags.values())
+    if None in tags.values() or (len({tag.rest for tag in tags.values() if tag}) > 1 and not are_marked):
+        # The names give no frequencies, so the pieces are stacked only if they store their own.
+        stems = {label.stem for piece in pieces.values() for x in piece.values() for label in labels_of(x)}
+        has_frequencies = stems & {*K.spellings, *FREQUENCY.spellings}
+        if not has_frequencies:
+            return StackedVariables(variables)
+        return _stack(variables, parent, dict(sorted(pieces.items())), {})
+    return _stack(variables, parent, pieces, {name: tag for name, tag in tags.items() if tag})
+
+
+def _name_without_tag(tag: Tag) -> str:
+    """Return the rest of a tagged name. A column that is named only by a number, and perhaps a unit, holds u."""
     return f"u {tag.rest}".strip() if re.fullmatch(r"([(\[].*[)\]])?", tag.rest) else tag.rest
 
 
-def _head_and_tail(variable: Variable, home: str) -> tuple[str, str]:
-    """The first step of its name below `home`, and the others."""
-    if home and not variable.name.startswith(f"{home}/"):
+def _split_below(variable: Variable, parent: str) -> tuple[str, str]:
+    """Split a variable's path below `parent` into its first component and the rest. Both are "" if it lies outside."""
+    if parent and not variable.name.startswith(f"{parent}/"):
         return "", ""
-    group, leaf = split_name(variable.name[len(home) + bool(home) :])
+    group, leaf = split_name(variable.name[len(parent) + bool(parent) :])
     head, _, between = group.partition("/")
     return (head, joined(between, leaf)) if group else (leaf, "")
 
 
-def _merged(variables: Sequence[Variable], home: str, pieces: Pieces, tags: dict[str, Tag]) -> Stack:
+def _stack(variables: Sequence[Variable], parent: str, pieces: _Pieces, tags: dict[str, Tag]) -> StackedVariables:
+    """Replace the pieces' variables by stacked ones. A variable that some piece lacks is marked as unreadable."""
     order = sorted(pieces, key=lambda name: tags[name].value) if tags else list(pieces)
-    merged = {}
-    for inner, first in {inner: x for piece in pieces.values() for inner, x in piece.items()}.items():
-        name, lacking = joined(home, inner), [piece for piece in order if inner not in pieces[piece]]
+    examples = {inner_name: x for piece in pieces.values() for inner_name, x in piece.items()}
+    stacks = {}
+    for inner_name, example in examples.items():
+        name = joined(parent, inner_name)
+        lacking = [piece for piece in order if inner_name not in pieces[piece]]
         if lacking:
-            merged[name] = replace(
-                Variable.unreadable(first.path, name, f"nothing for {lacking[0]}"), is_aside=first.is_aside
+            stacks[name] = replace(
+                Variable.unreadable(example.path, name, f"nothing for {lacking[0]}"), is_aside=example.is_aside
             )
         else:
-            merged[name] = stacked(name, [pieces[piece][inner] for piece in order])
-    gone = {x.name for piece in pieces.values() for x in piece.values()} | merged.keys()
-    rest = [x for x in variables if x.name not in gone]
-    return Stack([*rest, *merged.values()], order, merged.keys(), [tags[name] for name in order if tags])
+            stacks[name] = stacked(name, [pieces[piece][inner_name] for piece in order])
+    replaced = {x.name for piece in pieces.values() for x in piece.values()} | stacks.keys()
+    rest = [x for x in variables if x.name not in replaced]
+    return StackedVariables([*rest, *stacks.values()], order, stacks.keys(), [tags[name] for name in order if tags])

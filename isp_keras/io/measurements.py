@@ -1,8 +1,10 @@
-"""From samples that each have a wave number and a place, in any order, to arrays of wave numbers by sensors.
+"""Read frequency-domain measurements from a file of any format, or from a folder with one file for each frequency.
 
-A measurement's arrays from among a file's variables, in one system of units.
+`read_measurements` works in three steps, and each has a section below.
 
-Reading a measurement file of any format, or a folder with one for each frequency.
+1. Load the file's variables, and stack those that are split into one piece for each frequency.
+2. Identify the field, the wave numbers and the geometry among them, and convert these to one system of units.
+3. Arrange the samples as matrices of wave numbers by sensors, whatever their order in the file.
 """
 
 import math
@@ -19,261 +21,48 @@ from isp_keras.data.measurements import STORED_NUMBERS, Measurements
 from isp_keras.data.sensors import lie_along_a_curve
 from isp_keras.data.validation import checked_points, shaped
 from isp_keras.errors import InputError
-from isp_keras.io import names as terms
-from isp_keras.io.coordinates import Places, are_vectors, as_vectors, components, find_places, side_by_side
-from isp_keras.io.fields import CONVERT_FIRST, Field, Stack, field_stems, find_field, require_one_unit, stack
+from isp_keras.io.coordinates import (
+    Coordinates,
+    find_components,
+    find_coordinates,
+    read_vectors,
+    stack_components,
+    vector_array_filter,
+)
+from isp_keras.io.fields import (
+    CONVERT_HINT,
+    Field,
+    StackedVariables,
+    field_stems,
+    find_field,
+    require_same_unit,
+    stack_pieces,
+)
 from isp_keras.io.finder import Finder, Found, check_names, listed
 from isp_keras.io.formats.registry import is_bare_table, notes_in, read_contents, read_folder, variables_in
-from isp_keras.io.names import U
+from isp_keras.io.names import DUDN, NORMALS, NX, NY, NZ, PLACES, POINTS, RADIUS, SENSOR_NUMBER, WEIGHTS, U, X, Y
 from isp_keras.io.results import METRICS, SETTINGS
 from isp_keras.io.storage import check_version
 from isp_keras.io.units import unit_key
 from isp_keras.io.variables import Variable
-from isp_keras.io.wavenumbers import Quantities, Scales, Waves, find_waves, settle
+from isp_keras.io.wavenumbers import FrequencyAxis, UnitEvidence, UnitScales, find_frequency_axis, reconcile_units
 from isp_keras.messages import Option
 from isp_keras.settings import checked_bounds, positive_number
 
-FIELDS, _VECTORS = ("u", "dudn"), ("points", "normals")
-
-
-def arranged(arrays: dict[str, ndarray], pieces: Sequence[str] = ()) -> dict[str, ndarray]:
-    """`arrays` are those of `Measurements.from_arrays`, with vectors along the last axis. They are used up.
-
-    pieces: the names along the first axis of `u`, if it was stacked.
-    """
-    shape, k, points = arrays["u"].shape, arrays["k"], arrays["points"]
-    is_long = len(shape) == 1 and k.shape == shape == points.shape[:-1]
-    is_plain = len(shape) <= 2 and k.ndim <= 1 and points.ndim <= 2 and not is_long
-    if is_plain and not np.isnan(points).any():
-        return arrays
-    sensors_lead = points.shape[:-1] != shape[1 - points.ndim :]
-    for name, values in arrays.items():
-        arrays[name] = _spread(name, values, shape, leads=sensors_lead != (name == "k"))
-    # Padding, and a dead sensor whose place is NaN too.
-    is_there = ~(np.isnan(arrays["u"]) & (np.isnan(arrays["points"]).any(axis=1) | np.isnan(arrays["k"])))
-    rows = np.flatnonzero(is_there) // shape[-1] if len(pieces) > 1 else None
-    for name, values in arrays.items():
-        arrays[name] = values if is_there.all() else values[is_there]
-        if name not in FIELDS and not (np.isfinite(arrays[name]).all() and np.isrealobj(values) and is_there.any()):
-            raise InputError(f"`{name}` is NaN, infinite or complex where `u` has a value; correct or remove it there")
-    return _pivot(arrays, rows, pieces)
-
-
-def _spread(name: str, values: ndarray, shape: tuple[int, ...], leads: bool) -> ndarray:
-    """One entry for each of the field's. Where both would fit, it `leads` if it runs along the field's first axes."""
-    own, vector = (values.shape[:-1], values.shape[-1:]) if name in _VECTORS else (values.shape, ())
-    others = (1,) * (len(shape) - len(own))
-    ways = [own + others, others + own][:: 1 if leads else -1]
-    fitting = [
-        way for way in ways if len(way) == len(shape) and all(a in (1, b) for a, b in zip(way, shape, strict=True))
-    ]
-    if not fitting and own == shape[::-1] and len(own) == 2:
-        return _spread(name, values.swapaxes(0, 1), shape, leads)
-    if not fitting:
-        raise InputError(f"`u` has shape {shape}, which `{name}` with {values.shape} does not fit; check the sizes")
-    return np.broadcast_to(values.reshape(fitting[0] + vector), shape + vector).reshape(-1, *vector)
-
-
-def _pivot(columns: dict[str, ndarray], rows: ndarray | None, pieces: Sequence[str]) -> dict[str, ndarray]:
-    """NaN stands where there is no sample. `rows` has the piece of each."""
-    k = np.unique(columns["k"])
-    wave, place = np.searchsorted(k, columns.pop("k")), _sample_places(columns["points"])
-    # A point that stands twice at every wave number, as at a ring's seam, counts as two sensors here.
-    repeat = _repeats(place * len(k) + wave, rows, pieces)
-    _, first, sensor = np.unique(repeat * (place.max() + 1) + place, return_index=True, return_inverse=True)
-    del place, repeat
-    cure = "write each sensor's place, and each wave number, with the same digits in every row"
-    limits.require_at_most(len(k) * len(first), limits.ARRAY_ENTRIES, "wave numbers times sensors", cure)
-    sensor = np.argsort(np.argsort(first))[sensor]
-    arrays = {"k": k}
-    for name in list(columns):
-        if name in FIELDS:
-            arrays[name] = np.full((len(k), len(first)), np.nan, complex)
-            arrays[name][wave, sensor] = columns.pop(name)
-        else:
-            arrays[name] = columns.pop(name)[np.sort(first)]
-    return arrays
-
-
-def _sample_places(points: ndarray) -> ndarray:
-    """A number for each point, which equal ones share."""
-    place = np.zeros(len(points), int)
-    for coordinate in points.T:
-        values = np.unique(coordinate)
-        place = place * len(values) + np.searchsorted(values, coordinate)
-        place = np.searchsorted(np.unique(place), place)
-    return place
-
-
-def _repeats(keys: ndarray, rows: ndarray | None, pieces: Sequence[str]) -> ndarray:
-    """How often each key has come before."""
-    order = np.argsort(keys, kind="stable")
-    again = np.flatnonzero(np.diff(keys[order]) == 0) + 1
-    repeat = np.zeros(len(keys), int)
-    starts = np.diff(again, prepend=-1) > 1
-    repeat[order[again]] = again - np.maximum.accumulate(again * starts) + 1
-    if rows is not None:
-        earlier, later = rows[order[again - 1]], rows[order[again]]
-        if (earlier != later).any():
-            first, second = (pieces[side[np.argmax(earlier != later)]] for side in (earlier, later))
-            raise InputError(
-                f"`{first}` and `{second}` have the same sensors at one wave number; "
-                f"remove one, or read one alone as in {Option('names', {'u': first + '/u'})}"
-            )
-    return repeat
-
-
-# Bare numbers in names that would put more waves than this across the sensors are more likely frequencies.
-_MOST_GUESSED_WAVES = 100
-# ∂u/∂ν is within this factor of k·u.
-_SLOPE_RANGE = 10
-
-
-class Gathered(NamedTuple):
-    """`arrays` are named as `Measurements.from_arrays` takes them, but may still be one sample a row.
-
-    pieces: the names along the first axis of `u`, if it was stacked. axes: those of `Places`.
-    """
-
-    arrays: dict[str, ndarray]
-    pieces: Sequence[str]
-    axes: str
-    sound_speed: float | None
-
-
-def gather(finder: Finder, stack: Stack, given_speed: float | None) -> Gathered:
-    u = find_field(finder, terms.U, _is_no_scalar)
-    _require_named(finder)
-    if u is None:
-        raise finder.missing(terms.U, CONVERT_FIRST)
-    finder.home, shape = u.found.variable.group, u.values.shape
-    sizes = {*shape, math.prod(shape), math.prod(shape[1:]), math.prod(shape[:-1])}
-    waves = find_waves(finder, stack, sizes, given_speed)
-    places = _places(finder, u, sizes - {1})
-    scales = _scales(finder, stack, places, waves)
-    arrays = {"u": u.values, "k": waves.k * scales.k, "points": places.points * scales.length}
-    if scales.length != 1:
-        finder.converted(places.lengths, "m")
-    slope = find_field(finder, terms.DUDN, _is_no_scalar)
-    if slope is not None and np.isnan(slope.values).all():
-        finder.notes.append(f"`{slope.found.name}` is NaN throughout, and was left out")
-    elif slope is not None:
-        require_one_unit(u.found, slope.found)
-        arrays["dudn"] = slope.values * _slope_factor(finder, slope, places.lengths[0], scales, arrays)
-    arrays |= _boundary(finder, places, scales)
-    rows = _rows_by_number(finder, u, places)
-    if rows is not None:
-        count = len(places.points)
-        arrays |= {name: x[rows] for name, x in arrays.items() if name not in ("k", "u", "dudn") and len(x) == count}
-    speed = waves.speed and waves.speed * (waves.found.factor or 1) / scales.k
-    return Gathered(arrays, stack.pieces, places.axes, speed)
-
-
-def _is_no_scalar(variable: Variable) -> bool:
-    return variable.size >= limits.FEWEST_SENSORS
-
-
-def _require_named(finder: Finder) -> None:
-    """A field's name may stand for those of its parts."""
-    for ours, theirs in finder.renamed.items():
-        if not finder.named(theirs) and not (
-            ours in (terms.U.name, terms.DUDN.name) and finder.has_used_parts_of(theirs)
-        ):
-            raise InputError(f"{finder.path} has no variable `{theirs}`; it holds {finder.listing}")
-        for variable in finder.named(theirs):
-            variable.require_numbers()
-
-
-def _places(finder: Finder, u: Field, counts: set[int]) -> Places:
-    """Any that do not fit the field come last, for a message on their shape."""
-    places = find_places(finder, counts.__contains__) or find_places(finder, lambda count: count > 1)
-    if places is None:
-        for term in terms.PLACES:
-            finder.explain(term)
-        for found in finder.every(terms.POINTS, _is_no_scalar):
-            checked_points(found.name, found.variable.read())
-        lone = next((term for term in (terms.X, terms.Y) if finder.every(term)), None)
-        unpaired = terms.Y if lone is terms.X else terms.X
-        raise finder.missing(unpaired if lone or u.found.variable.locate else terms.POINTS)
-    if not places.lengths:
-        raise finder.missing(terms.RADIUS)
-    if u.found.variable.is_padded and places.points.ndim < 3:
-        raise InputError(f"the pieces of `{u.found.name}` in {finder.path} differ in length; give each its own points")
-    return places
-
-
-def _rows_by_number(finder: Finder, u: Field, places: Places) -> ndarray | None:
-    """Where the places are a table of their own, and both tables number their sensors: each sample's row in that."""
-    home = places.lengths[0].variable.group
-    if home == finder.home or places.points.ndim != 2:
-        return None
-    listed_as = finder.every(terms.SENSOR_NUMBER, lambda x: x.group == home and x.size == len(places.points))
-    called = finder.every(terms.SENSOR_NUMBER, lambda x: x.group == finder.home and x.long_axes == u.values.shape)
-    if not (listed_as and called):
-        return None
-    finder.use(listed_as[0], called[0])
-    numbers, wanted = listed_as[0].variable.read_finite().ravel(), called[0].variable.read_finite().squeeze()
-    if len(np.unique(numbers)) < len(numbers) or not np.isin(wanted, numbers).all():
-        raise InputError(f"`{listed_as[0].name}` in {finder.path} must list each of `{called[0].name}` once")
-    return np.argsort(numbers)[np.searchsorted(np.sort(numbers), wanted)]
-
-
-def _scales(finder: Finder, stack: Stack, places: Places, waves: Waves) -> Scales:
-    def extent(values: ndarray) -> float:
-        finite = values.real[np.isfinite(values)].astype(float)
-        return float(finite.max()) - float(finite.min()) if finite.size else 0
-
-    width = max(map(extent, np.moveaxis(np.atleast_2d(places.points), -1, 0)))
-    span = width * float(np.fmax.reduce(waves.k.real, axis=None, initial=0)) / (2 * np.pi)
-    if waves.is_guessed and span * (places.lengths[0].factor or 1) > _MOST_GUESSED_WAVES:
-        raise InputError(
-            f"the numbers in {listed(stack.pieces)} of {finder.path} may be frequencies or wave numbers; "
-            f"give {Option('sound_speed')} if they are in Hz, or else write them as `k=…`"
-        )
-    return settle(finder, Quantities(places.lengths[0], waves.found, waves.speed, waves.stored, span))
-
-
-def _slope_factor(finder: Finder, slope: Field, lengths: Found, scales: Scales, arrays: dict[str, ndarray]) -> float:
-    """With no unit, it is by the metre or by the file's length, and its size tells which."""
-    found = slope.found
-    if found.factor is not None and "/" in unit_key(found.unit):
-        factor = 1 if found.is_kept and lengths.factor is None else scales.metres / found.factor
-        if factor != 1:
-            finder.notes.append(f"converted `{found.name}` to the picture's unit of length")
-        return factor
-    if scales.length == 1:
-        return 1
-    usual = float(np.nanmean(np.abs(arrays["u"]))) * float(np.nanmean(np.abs(arrays["k"])))
-    size = float(np.nanmean(np.abs(slope.values)))
-    factors = {"m": 1, lengths.unit: 1 / scales.length}
-    fitting = [unit for unit, x in factors.items() if usual / _SLOPE_RANGE < size * x < usual * _SLOPE_RANGE]
-    if len(fitting) != 1:
-        name = found.variable.leaf
-        cure = f"rename it `{name}_Pa_per_m` or `{name}_Pa_per_{lengths.unit}`"
-        raise InputError(f"`{lengths.name}` in {finder.path} is in {lengths.unit}, but `{name}` has no unit; {cure}")
-    finder.notes.append(f"`{found.name}` has no unit; by its size, it is the slope per {fitting[0]}")
-    return factors[fitting[0]]
-
-
-def _boundary(finder: Finder, places: Places, scales: Scales) -> dict[str, ndarray]:
-    """Normals and weights, where the file has them. A scalar under such a name, as a grid's `Nx`, is none."""
-    arrays = {}
-    whole = None if terms.NX.name in finder.renamed else finder.take(terms.NORMALS, are_vectors(bool))
-    if whole is not None:
-        arrays["normals"] = as_vectors(whole.variable)
-    elif parts := list(components(finder, (terms.NX, terms.NY, terms.NZ), lambda count: count > 1).values()):
-        arrays["normals"] = side_by_side(parts, [found.variable.read_finite() for found in parts])
-    weights = finder.take(terms.WEIGHTS, _is_no_scalar)
-    if weights is not None:
-        side = weights.factor / scales.metres if weights.factor and places.lengths[0].factor else scales.length
-        is_flat = places.points.shape[-1] == 2 or (places.axes == "xyz" and np.ptp(places.points[..., 2]) == 0)
-        arrays["weights"] = weights.variable.read_finite().squeeze() * side ** (1 if is_flat else 2)
-    return arrays
+# The arrays that have a value for each pair of wave number and sensor.
+_FIELD_NAMES = ("u", "dudn")
+# The arrays whose last axis holds the components of a vector.
+_VECTOR_NAMES = ("points", "normals")
+# Unmarked numbers in names are more likely frequencies than wave numbers if, as wave numbers, they would make the
+# aperture larger than this, in shortest wavelengths.
+_MAX_GUESSED_APERTURE = 100
+# The mean of |∂u/∂ν| is expected to lie within this factor of mean(k) · mean(|u|).
+_MAX_DERIVATIVE_RATIO = 10
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The options of `load`."""
+    """The options of `isp_keras.load`, which say how to interpret a measurement file."""
 
     names: Mapping[str, str] | None = None
     sound_speed: float | None = None
@@ -281,60 +70,370 @@ class Reading:
     plus_f: bool = False
 
 
+class _RawData(NamedTuple):
+    """The arrays of a measurement file in consistent units, but still in the file's layout.
+
+    Attributes
+    ----------
+    arrays : dict of str to ndarray
+        The arguments of `Measurements.from_arrays`. They may still have one entry for each sample.
+    piece_names : sequence of str
+        The names along the first axis of `u`, if it was stacked from pieces.
+    axes : str
+        The letters of the coordinates, as in `Coordinates.axes`.
+    sound_speed : float or None
+        The speed that converted frequencies to wave numbers, in the unit of `points` per second.
+    """
+
+    arrays: dict[str, ndarray]
+    piece_names: Sequence[str]
+    axes: str
+    sound_speed: float | None
+
+
 def read_measurements(path: Path, reading: Reading) -> Measurements:
+    """Read and validate the measurements in a file or a folder.
+
+    Parameters
+    ----------
+    path : Path
+        A measurement file, or a folder with one file for each frequency. See docs/formats.md for the accepted layouts.
+    reading : Reading
+        The user's variable names, sound speed and sign conventions.
+
+    Returns
+    -------
+    Measurements
+        The data, in the convention Δu + k²u = −f with time factor exp(−iωt). Their `notes` list every conversion and
+        assumption that was made.
+    """
     if reading.sound_speed is not None:
         positive_number("sound_speed", reading.sound_speed)
     check_names(reading.names or {})
-    found, stored, notes = _read(path, reading)
-    arrays = arranged(found.arrays, found.pieces)
-    notes = _into_their_plane(arrays, found.axes) + notes
+    raw, metadata, notes = _read_file(path, reading)
+    arrays = _arrange(raw.arrays, raw.piece_names)
+    notes = _reduce_to_plane(arrays, raw.axes) + notes
     data = Measurements.from_arrays(**arrays)
-    data = replace(data, sound_speed=found.sound_speed, notes=(*data.notes, *notes))
-    data = _with_what_convert_found(data, stored)
+    data = replace(data, sound_speed=raw.sound_speed, notes=(*data.notes, *notes))
+    data = _with_metadata(data, metadata)
     data = data.conjugated() if reading.conjugate else data
     return data.negated() if reading.plus_f else data
 
 
 def is_run_folder(path: Path) -> bool:
+    """Return whether a path is the output folder of a reconstruction."""
     return any((path / name).exists() for name in (SETTINGS, METRICS))
 
 
-def _read(path: Path, reading: Reading) -> tuple[Gathered, dict[str, ndarray], list[str]]:
-    """With what `convert` stored, and notes. Nothing else of the file stays in memory."""
+# Step 1: loading the file
+
+
+def _read_file(path: Path, reading: Reading) -> tuple[_RawData, dict[str, ndarray], list[str]]:
+    """Return a file's arrays, the metadata that `convert` stored in it, and the notes on how it was read.
+
+    The rest of the file is released from memory when this function returns.
+    """
     if is_run_folder(path):
         raise InputError(f"{path} is a folder of a run; name the measurement file")
     contents = read_folder(path) if path.is_dir() else read_contents(path)
     if is_bare_table(contents):
-        cure = f"add a line such as k,x,y,u_re,u_im{CONVERT_FIRST}"
-        raise InputError(f"{path} has no header that names each column; {cure}")
-    pieces = stack(variables_in(contents), field_stems(U, reading.names or {}))
-    finder, stored = Finder(path, pieces.variables, reading.names or {}), {}
-    # Only our own files are asked for these: in a user's workspace, such a name could mean anything.
+        remedy = f"add a line such as k,x,y,u_re,u_im{CONVERT_HINT}"
+        raise InputError(f"{path} has no header that names each column; {remedy}")
+    stack = stack_pieces(variables_in(contents), field_stems(U, reading.names or {}))
+    finder, metadata = Finder(path, stack.variables, reading.names or {}), {}
+    # Metadata are read only from files that this package wrote. In a user's workspace these names could mean anything.
     if "format_version" in finder.variables:
-        ours = [x for x in pieces.variables if x.name in ("format_version", "field_of_view", *STORED_NUMBERS)]
-        stored = {variable.name: variable.read() for variable in ours}
-        check_version(stored["format_version"], path)
-    found = gather(finder, pieces, reading.sound_speed)
-    finder.use(*(finder.variables[name] for name in stored))
-    if not reading.conjugate and any(tag.others for tag in pieces.tags):
+        ours = [x for x in stack.variables if x.name in ("format_version", "field_of_view", *STORED_NUMBERS)]
+        metadata = {variable.name: variable.read() for variable in ours}
+        check_version(metadata["format_version"], path)
+    raw = _gather(finder, stack, reading.sound_speed)
+    finder.use(*(finder.variables[name] for name in metadata))
+    # Column names such as `u @ freq=500` are typical of COMSOL.
+    if not reading.conjugate and any(tag.others for tag in stack.tags):
         finder.notes.append(f"if these columns are from COMSOL, its time factor exp(+iωt) needs {Option('conjugate')}")
-    return found, stored, notes_in(contents) + finder.account()
+    return raw, metadata, notes_in(contents) + finder.account()
 
 
-def _with_what_convert_found(data: Measurements, stored: Mapping[str, ndarray]) -> Measurements:
-    if "field_of_view" in stored:
-        bounds = shaped("field_of_view", stored["field_of_view"], (2 * data.dimension,), float)
+def _with_metadata(data: Measurements, metadata: Mapping[str, ndarray]) -> Measurements:
+    """Validate the metadata that `convert` stored, and attach them to the measurements."""
+    if "field_of_view" in metadata:
+        bounds = shaped("field_of_view", metadata["field_of_view"], (2 * data.dimension,), float)
         data = replace(data, field_of_view=checked_bounds("`field_of_view`", bounds.tolist()))
     numbers: dict[str, Any] = {
-        name: float(shaped(name, stored[name], (), float)) for name in STORED_NUMBERS if name in stored
+        name: float(shaped(name, metadata[name], (), float)) for name in STORED_NUMBERS if name in metadata
     }
     for name in numbers.keys() - {"noise_floor"}:
         positive_number(f"`{name}`", numbers[name])
     return replace(data, **numbers)
 
 
-def _into_their_plane(arrays: dict[str, ndarray], axes: str) -> list[str]:
-    """Sensors along a curve at one `z` are a plane problem that a 3D program saved. A filled array is not."""
+# Step 2: identifying the variables and converting their units
+
+
+def _gather(finder: Finder, stack: StackedVariables, given_speed: float | None) -> _RawData:
+    """Find u, then the variables whose sizes match it, and convert them all to one unit of length."""
+    u = find_field(finder, U, _has_enough_entries)
+    _check_requested_names(finder)
+    if u is None:
+        raise finder.missing(U, CONVERT_HINT)
+    finder.home, shape = u.found.variable.group, u.values.shape
+    # Wave numbers and points may run along one axis of u, along all its axes, or along all but the first or the last.
+    sizes = {*shape, math.prod(shape), math.prod(shape[1:]), math.prod(shape[:-1])}
+    frequencies = find_frequency_axis(finder, stack, sizes, given_speed)
+    coordinates = _require_coordinates(finder, u, sizes - {1})
+    scales = _unit_scales(finder, stack, coordinates, frequencies)
+    arrays = {"u": u.values, "k": frequencies.k * scales.k, "points": coordinates.points * scales.length}
+    if scales.length != 1:
+        finder.converted(coordinates.length_variables, "m")
+    dudn = find_field(finder, DUDN, _has_enough_entries)
+    if dudn is not None and np.isnan(dudn.values).all():
+        finder.notes.append(f"`{dudn.found.name}` is NaN throughout, and was left out")
+    elif dudn is not None:
+        require_same_unit(u.found, dudn.found)
+        arrays["dudn"] = dudn.values * _dudn_factor(finder, dudn, coordinates.length_variables[0], scales, arrays)
+    arrays |= _normals_and_weights(finder, coordinates, scales)
+    rows = _join_on_sensor_id(finder, u, coordinates)
+    if rows is not None:
+        count = len(coordinates.points)
+        arrays |= {name: x[rows] for name, x in arrays.items() if name not in ("k", "u", "dudn") and len(x) == count}
+    speed = frequencies.speed and frequencies.speed * (frequencies.found.factor or 1) / scales.k
+    return _RawData(arrays, stack.piece_names, coordinates.axes, speed)
+
+
+def _has_enough_entries(variable: Variable) -> bool:
+    return variable.size >= limits.FEWEST_SENSORS
+
+
+def _check_requested_names(finder: Finder) -> None:
+    """Raise an `InputError` unless every variable that the `names` option mentions exists and is numeric."""
+    for term_name, requested in finder.renamed.items():
+        # A field may be requested by the name that its parts share: `sig` for `sig_re` and `sig_im`.
+        is_in_parts = term_name in (U.name, DUDN.name) and finder.has_used_parts_of(requested)
+        if not finder.named(requested) and not is_in_parts:
+            raise InputError(f"{finder.path} has no variable `{requested}`; it holds {finder.listing}")
+        for variable in finder.named(requested):
+            variable.require_numbers()
+
+
+def _require_coordinates(finder: Finder, u: Field, counts: set[int]) -> Coordinates:
+    """Find the sensor coordinates, or raise the most specific `InputError` that explains their absence."""
+    # As a last resort, accept coordinates of the wrong size, so that the user gets an error about their shape.
+    coordinates = find_coordinates(finder, counts.__contains__) or find_coordinates(finder, lambda count: count > 1)
+    if coordinates is None:
+        for term in PLACES:
+            finder.explain(term)
+        for found in finder.every(POINTS, _has_enough_entries):
+            checked_points(found.name, found.variable.read())
+        # Ask for `x` or `y` if the file has the other one or is a table, and otherwise for `points`.
+        present = next((term for term in (X, Y) if finder.every(term)), None)
+        absent = Y if present is X else X
+        raise finder.missing(absent if present or u.found.variable.locate else POINTS)
+    if not coordinates.length_variables:
+        raise finder.missing(RADIUS)
+    if u.found.variable.is_padded and coordinates.points.ndim < 3:
+        raise InputError(f"the pieces of `{u.found.name}` in {finder.path} differ in length; give each its own points")
+    return coordinates
+
+
+def _unit_scales(
+    finder: Finder, stack: StackedVariables, coordinates: Coordinates, frequencies: FrequencyAxis
+) -> UnitScales:
+    """Measure the aperture in wavelengths, and use it to reconcile the units of the coordinates and wave numbers."""
+
+    def extent(values: ndarray) -> float:
+        finite = values.real[np.isfinite(values)].astype(float)
+        return float(finite.max()) - float(finite.min()) if finite.size else 0
+
+    lengths = coordinates.length_variables[0]
+    width = max(map(extent, np.moveaxis(np.atleast_2d(coordinates.points), -1, 0)))
+    aperture = width * float(np.fmax.reduce(frequencies.k.real, axis=None, initial=0)) / (2 * np.pi)
+    if frequencies.is_guessed and aperture * (lengths.factor or 1) > _MAX_GUESSED_APERTURE:
+        raise InputError(
+            f"the numbers in {listed(stack.piece_names)} of {finder.path} may be frequencies or wave numbers; "
+            f"give {Option('sound_speed')} if they are in Hz, or else write them as `k=…`"
+        )
+    evidence = UnitEvidence(lengths, frequencies.found, frequencies.speed, frequencies.speed_variable, aperture)
+    return reconcile_units(finder, evidence)
+
+
+def _dudn_factor(finder: Finder, dudn: Field, lengths: Found, scales: UnitScales, arrays: dict[str, ndarray]) -> float:
+    """Return the factor that converts ∂u/∂ν to the reconstruction's unit of length.
+
+    A derivative that states no unit may be per metre or per the file's unit of length. The one that makes it
+    comparable to k·u is chosen.
+    """
+    found = dudn.found
+    if found.factor is not None and "/" in unit_key(found.unit):
+        factor = 1 if found.is_kept and lengths.factor is None else scales.unit_in_metres / found.factor
+        if factor != 1:
+            finder.notes.append(f"converted `{found.name}` to the picture's unit of length")
+        return factor
+    if scales.length == 1:
+        return 1
+    expected = float(np.nanmean(np.abs(arrays["u"]))) * float(np.nanmean(np.abs(arrays["k"])))
+    observed = float(np.nanmean(np.abs(dudn.values)))
+    factors = {"m": 1, lengths.unit: 1 / scales.length}
+    low, high = expected / _MAX_DERIVATIVE_RATIO, expected * _MAX_DERIVATIVE_RATIO
+    plausible = [unit for unit, x in factors.items() if low < observed * x < high]
+    if len(plausible) != 1:
+        name = found.variable.leaf
+        remedy = f"rename it `{name}_Pa_per_m` or `{name}_Pa_per_{lengths.unit}`"
+        raise InputError(f"`{lengths.name}` in {finder.path} is in {lengths.unit}, but `{name}` has no unit; {remedy}")
+    finder.notes.append(f"`{found.name}` has no unit; by its size, it is the slope per {plausible[0]}")
+    return factors[plausible[0]]
+
+
+def _normals_and_weights(finder: Finder, coordinates: Coordinates, scales: UnitScales) -> dict[str, ndarray]:
+    """Read the normals and quadrature weights, if the file has them. Scalars, such as a grid size `Nx`, are ignored."""
+    arrays = {}
+    normals = None if NX.name in finder.renamed else finder.take(NORMALS, vector_array_filter(bool))
+    if normals is not None:
+        arrays["normals"] = read_vectors(normals.variable)
+    elif components := list(find_components(finder, (NX, NY, NZ), lambda count: count > 1).values()):
+        arrays["normals"] = stack_components(components, [found.variable.read_finite() for found in components])
+    weights = finder.take(WEIGHTS, _has_enough_entries)
+    if weights is not None:
+        if weights.factor and coordinates.length_variables[0].factor:
+            length_factor = weights.factor / scales.unit_in_metres
+        else:
+            length_factor = scales.length
+        # A weight is a length in 2D and an area in 3D.
+        points = coordinates.points
+        is_planar = points.shape[-1] == 2 or (coordinates.axes == "xyz" and np.ptp(points[..., 2]) == 0)
+        arrays["weights"] = weights.variable.read_finite().squeeze() * length_factor ** (1 if is_planar else 2)
+    return arrays
+
+
+def _join_on_sensor_id(finder: Finder, u: Field, coordinates: Coordinates) -> ndarray | None:
+    """Return the row of each sample in a separate table of sensors, or None unless both tables have sensor IDs."""
+    group = coordinates.length_variables[0].variable.group
+    if group == finder.home or coordinates.points.ndim != 2:
+        return None
+    of_sensors = finder.every(SENSOR_NUMBER, lambda x: x.group == group and x.size == len(coordinates.points))
+    of_samples = finder.every(SENSOR_NUMBER, lambda x: x.group == finder.home and x.long_axes == u.values.shape)
+    if not (of_sensors and of_samples):
+        return None
+    finder.use(of_sensors[0], of_samples[0])
+    sensor_ids = of_sensors[0].variable.read_finite().ravel()
+    sample_ids = of_samples[0].variable.read_finite().squeeze()
+    if len(np.unique(sensor_ids)) < len(sensor_ids) or not np.isin(sample_ids, sensor_ids).all():
+        raise InputError(f"`{of_sensors[0].name}` in {finder.path} must list each of `{of_samples[0].name}` once")
+    return np.argsort(sensor_ids)[np.searchsorted(np.sort(sensor_ids), sample_ids)]
+
+
+# Step 3: arranging the samples
+
+
+def _arrange(arrays: dict[str, ndarray], piece_names: Sequence[str] = ()) -> dict[str, ndarray]:
+    """Arrange the arguments of `Measurements.from_arrays` as wave numbers by sensors.
+
+    Arrays that are already in matrix form are returned unchanged. Any other layout is flattened to one row for each
+    sample and then pivoted, and `arrays` is consumed on the way to save memory. Vectors must have their components
+    along the last axis. `piece_names` are the names along the first axis of u, if it was stacked.
+    """
+    shape, k, points = arrays["u"].shape, arrays["k"], arrays["points"]
+    has_row_per_sample = len(shape) == 1 and k.shape == shape == points.shape[:-1]
+    is_matrix_form = len(shape) <= 2 and k.ndim <= 1 and points.ndim <= 2 and not has_row_per_sample
+    if is_matrix_form and not np.isnan(points).any():
+        return arrays
+    # The sensors run along the last axes of u if they fit there. The wave numbers run along the opposite end.
+    sensors_lead = points.shape[:-1] != shape[1 - points.ndim :]
+    for name, values in arrays.items():
+        arrays[name] = _broadcast_to_samples(name, values, shape, prefer_leading=sensors_lead != (name == "k"))
+    # A sample is dropped if its point or wave number is NaN as well as its value: it is padding, or a dead sensor.
+    is_present = ~(np.isnan(arrays["u"]) & (np.isnan(arrays["points"]).any(axis=1) | np.isnan(arrays["k"])))
+    piece_indices = np.flatnonzero(is_present) // shape[-1] if len(piece_names) > 1 else None
+    for name, values in arrays.items():
+        arrays[name] = values if is_present.all() else values[is_present]
+        if name in _FIELD_NAMES:
+            continue
+        if not (np.isfinite(arrays[name]).all() and np.isrealobj(values) and is_present.any()):
+            raise InputError(f"`{name}` is NaN, infinite or complex where `u` has a value; correct or remove it there")
+    return _pivot(arrays, piece_indices, piece_names)
+
+
+def _broadcast_to_samples(name: str, values: ndarray, shape: tuple[int, ...], prefer_leading: bool) -> ndarray:
+    """Broadcast an array to the shape of u, and flatten it to one row for each sample.
+
+    The array may match the leading or the trailing axes of u, or be its transpose. `prefer_leading` decides if it
+    matches at both ends.
+    """
+    own_shape, vector_shape = (values.shape[:-1], values.shape[-1:]) if name in _VECTOR_NAMES else (values.shape, ())
+    padding = (1,) * (len(shape) - len(own_shape))
+    alignments = [own_shape + padding, padding + own_shape][:: 1 if prefer_leading else -1]
+    compatible = [
+        aligned
+        for aligned in alignments
+        if len(aligned) == len(shape) and all(a in (1, b) for a, b in zip(aligned, shape, strict=True))
+    ]
+    if not compatible and own_shape == shape[::-1] and len(own_shape) == 2:
+        return _broadcast_to_samples(name, values.swapaxes(0, 1), shape, prefer_leading)
+    if not compatible:
+        raise InputError(f"`u` has shape {shape}, which `{name}` with {values.shape} does not fit; check the sizes")
+    values = values.reshape(compatible[0] + vector_shape)
+    return np.broadcast_to(values, shape + vector_shape).reshape(-1, *vector_shape)
+
+
+def _pivot(
+    columns: dict[str, ndarray], piece_indices: ndarray | None, piece_names: Sequence[str]
+) -> dict[str, ndarray]:
+    """Pivot columns with one row for each sample into matrices of wave numbers by sensors, with NaN for gaps."""
+    k = np.unique(columns["k"])
+    k_index, point_id = np.searchsorted(k, columns.pop("k")), _point_ids(columns["points"])
+    # A point that occurs twice at each wave number, as where a ring closes, counts as two sensors here.
+    occurrence = _count_earlier_occurrences(point_id * len(k) + k_index, piece_indices, piece_names)
+    _, first_rows, sensor_index = np.unique(
+        occurrence * (point_id.max() + 1) + point_id, return_index=True, return_inverse=True
+    )
+    del point_id, occurrence
+    remedy = "write each sensor's place, and each wave number, with the same digits in every row"
+    limits.require_at_most(len(k) * len(first_rows), limits.ARRAY_ENTRIES, "wave numbers times sensors", remedy)
+    # Number the sensors in the order in which they first appear in the file.
+    sensor_index = np.argsort(np.argsort(first_rows))[sensor_index]
+    arrays = {"k": k}
+    for name in list(columns):
+        if name in _FIELD_NAMES:
+            arrays[name] = np.full((len(k), len(first_rows)), np.nan, complex)
+            arrays[name][k_index, sensor_index] = columns.pop(name)
+        else:
+            arrays[name] = columns.pop(name)[np.sort(first_rows)]
+    return arrays
+
+
+def _point_ids(points: ndarray) -> ndarray:
+    """Return an integer for each point, such that two points share one exactly when they are equal."""
+    ids = np.zeros(len(points), int)
+    for coordinate in points.T:
+        values = np.unique(coordinate)
+        ids = ids * len(values) + np.searchsorted(values, coordinate)
+        ids = np.searchsorted(np.unique(ids), ids)
+    return ids
+
+
+def _count_earlier_occurrences(keys: ndarray, piece_indices: ndarray | None, piece_names: Sequence[str]) -> ndarray:
+    """Return how often each key has occurred before, and raise an `InputError` if two pieces share a key."""
+    order = np.argsort(keys, kind="stable")
+    # These are the positions, in sorted order, of the keys that equal their predecessor.
+    duplicates = np.flatnonzero(np.diff(keys[order]) == 0) + 1
+    counts = np.zeros(len(keys), int)
+    starts_run = np.diff(duplicates, prepend=-1) > 1
+    counts[order[duplicates]] = duplicates - np.maximum.accumulate(duplicates * starts_run) + 1
+    if piece_indices is not None:
+        earlier, later = piece_indices[order[duplicates - 1]], piece_indices[order[duplicates]]
+        if (earlier != later).any():
+            first, second = (piece_names[side[np.argmax(earlier != later)]] for side in (earlier, later))
+            raise InputError(
+                f"`{first}` and `{second}` have the same sensors at one wave number; "
+                f"remove one, or read one alone as in {Option('names', {'u': first + '/u'})}"
+            )
+    return counts
+
+
+def _reduce_to_plane(arrays: dict[str, ndarray], axes: str) -> list[str]:
+    """Drop a constant z coordinate from `arrays`, in place, if the sensors lie along a curve. Return notes.
+
+    Such data are a 2D problem that a 3D program saved. Sensors that fill an area of the plane remain a 3D problem.
+    """
     points, normals, notes = checked_points("points", arrays["points"]), arrays.get("normals"), []
     if axes == "xyz" and np.ptp(points[:, 2]) == 0 and lie_along_a_curve(points[:, :2]):
         notes.append(f"the sensors follow a curve at z = {points[0, 2]:g}, and are taken as a problem in that plane")

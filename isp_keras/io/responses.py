@@ -1,4 +1,4 @@
-"""Reading a probe's response from an array or a file."""
+"""Read the frequency response or impulse response of a probe from an array or a file."""
 
 import os
 from dataclasses import replace
@@ -17,10 +17,16 @@ from isp_keras.io.names import FREQUENCY, RESPONSE, TIME, K
 from isp_keras.io.storage import PathLike
 from isp_keras.io.tables import Table
 
-_AXES = {K: "rad/m", FREQUENCY: "Hz", TIME: "s"}
+# The axes against which a response may be tabulated, in order of preference, with their SI units.
+_AXIS_UNITS = {K: "rad/m", FREQUENCY: "Hz", TIME: "s"}
 
 
 def read_response(given: ArrayLike | PathLike) -> Response:
+    """Read a probe's response from a vector of numbers, or from the file at the given path.
+
+    A file may also hold the wave numbers, frequencies or times at which the response is sampled. These are converted to
+    SI units if they state their own.
+    """
     if not isinstance(given, str | os.PathLike):
         values = np.atleast_1d(np.squeeze(given))
         if values.dtype.kind not in "iufc":
@@ -29,33 +35,34 @@ def read_response(given: ArrayLike | PathLike) -> Response:
     path = Path(given)
     contents = read_contents(path)
     finder, is_table = Finder(path, variables_in(contents)), isinstance(contents[0], Table)
-    is_bare = is_bare_table(contents)
-    if is_bare and len(finder.unused[0].long_axes) > 1:
+    lacks_header = is_bare_table(contents)
+    if lacks_header and len(finder.unused[0].long_axes) > 1:
         raise InputError(f"{path} has no header that names each column; add a line such as frequency,re,im")
-    # A lone column under any other name may have a bad first cell for its header.
-    values = _values(finder, any_name=not is_table or is_bare)
+    # A table's column must have a recognised name, because an unknown one may be a mistyped first value.
+    values = _find_values(finder, accept_any_name=not is_table or lacks_header)
     response = Response(values)
-    for term, unit in _AXES.items():
-        places = finder.take(term, lambda variable: variable.size == values.size)
-        if places:
-            finder.converted([places], unit)
-            response = Response(values, term.name, places.in_si().ravel())
+    for term, unit in _AXIS_UNITS.items():
+        axis = finder.take(term, lambda variable: variable.size == values.size)
+        if axis:
+            finder.converted([axis], unit)
+            response = Response(values, term.name, axis.in_si().ravel())
             break
-    # A column that is passed over could be its frequencies, under a name or in a unit that we do not know.
+    # An unused column could hold the frequencies under an unrecognised name or unit, so it is not safe to ignore.
     if is_table and response.axis is None and finder.unused:
-        for term in _AXES:
+        for term in _AXIS_UNITS:
             finder.explain(term)
         raise InputError(f"{path} has columns beside the response; name its axis `k`, `frequency` or `time`")
     return replace(response, notes=[f"{path.name}: {note}" for note in notes_in(contents) + finder.account()])
 
 
-def _values(finder: Finder, any_name: bool) -> ndarray:
+def _find_values(finder: Finder, accept_any_name: bool) -> ndarray:
+    """Read the response under a recognised name or, with `accept_any_name`, from the file's only variable."""
     field = find_field(finder, RESPONSE, anything, may_be_real=True)
     if field is not None:
         return np.atleast_1d(field.values)
-    if not any_name or len(finder.unused) != 1:
-        cure = "save the response as `response`, or its parts as `re` and `im`"
-        raise InputError(f"{finder.path} holds {finder.listing}; {cure}")
+    if not accept_any_name or len(finder.unused) != 1:
+        remedy = "save the response as `response`, or its parts as `re` and `im`"
+        raise InputError(f"{finder.path} holds {finder.listing}; {remedy}")
     (only,) = finder.unused
     finder.use(only)
     return np.atleast_1d(only.read().squeeze())

@@ -1,4 +1,7 @@
-"""The International Photoacoustic Standardisation Consortium's format: HDF5 with fixed names, in SI units."""
+"""Read the format of the International Photoacoustic Standardisation Consortium (IPASC).
+
+An IPASC file is an HDF5 file whose variables have fixed names and are in SI units.
+"""
 
 import re
 from collections.abc import Mapping
@@ -13,11 +16,14 @@ from isp_keras.io.signals.frames import read_frame
 from isp_keras.io.variables import Variable
 from isp_keras.messages import Option
 
+# The name of the variable that holds the signals.
 SIGNALS = "binary_time_series_data"
-_POSITION = re.compile(r"meta_data_device/detectors/([^/]+)/detector_position")
-_LONGEST_NUMBER = 32
-# These describe what was done to the signals or how the detectors hear, and the model has no place for them.
-_NOT_APPLIED = (
+# Matches the name of one detector's position.
+_POSITION_NAME = re.compile(r"meta_data_device/detectors/([^/]+)/detector_position")
+# Width to which the numbers in detectors' names are padded with zeros for sorting.
+_SORT_KEY_DIGITS = 32
+# Metadata on the processing of the signals and the response of the detectors, which the forward model cannot use.
+_IGNORED_METADATA = (
     "overall_gain",
     "element_dependent_gain",
     "time_gain_compensation",
@@ -30,60 +36,70 @@ _NOT_APPLIED = (
 
 
 def is_ipasc(variables: Mapping[str, Variable]) -> bool:
-    return SIGNALS in variables and any(map(_POSITION.fullmatch, variables))
+    """Return whether a file has signals and at least one detector position under their IPASC names."""
+    return SIGNALS in variables and any(map(_POSITION_NAME.fullmatch, variables))
 
 
 def read_ipasc(variables: Mapping[str, Variable], options: Conversion) -> Recording:
-    signals, detectors = variables[SIGNALS], _detectors(variables)
-    axes = _axes(signals, len(detectors.points), _numbers(variables, "meta_data/sizes"))
+    """Read the requested frame of an IPASC file, with its detectors, sample rate and sound speed."""
+    signals, detectors = variables[SIGNALS], _read_detectors(variables)
+    axes = _detector_and_time_axes(signals, len(detectors.points), _read_optional(variables, "meta_data/sizes"))
     pressure, notes = read_frame(signals, axes, options.frame)
-    described = (name for name in variables if name.split("/")[-1] in _NOT_APPLIED)
-    unused = sorted({name.split("/")[-1] for name in described if _numbers(variables, name) is not None})
-    notes = ["an IPASC file", *notes, *_pose_notes(variables, options)]
-    if unused:
-        notes.append(f"the signals are taken as stored, from point detectors; not applied: {', '.join(unused)}")
-    rate = _one_value(variables, "meta_data/ad_sampling_rate", options.sample_rate, Option("sample_rate"))
-    speed = _one_value(variables, "meta_data/speed_of_sound", options.sound_speed, Option("sound_speed"))
+    ignored_paths = (name for name in variables if name.split("/")[-1] in _IGNORED_METADATA)
+    ignored = sorted({name.split("/")[-1] for name in ignored_paths if _read_optional(variables, name) is not None})
+    notes = ["an IPASC file", *notes, *_check_poses(variables, options)]
+    if ignored:
+        notes.append(f"the signals are taken as stored, from point detectors; not applied: {', '.join(ignored)}")
+    rate = _read_constant(variables, "meta_data/ad_sampling_rate", options.sample_rate, Option("sample_rate"))
+    speed = _read_constant(variables, "meta_data/speed_of_sound", options.sound_speed, Option("sound_speed"))
     return Recording(pressure, detectors, rate, speed, tuple(notes))
 
 
-def _numbers(variables: Mapping[str, Variable], name: str) -> ndarray | None:
-    """None where the field is left out, which the consortium's own writer marks with the text "None"."""
+def _read_optional(variables: Mapping[str, Variable], name: str) -> ndarray | None:
+    """Read a variable, or return None if it is absent or not numeric. IPASC's own writer marks absence as "None"."""
     return variables[name].read() if name in variables and not variables[name].holds else None
 
 
-def _detectors(variables: Mapping[str, Variable]) -> Detectors:
-    # Their names need not be padded with zeros, so numbers in them are compared as numbers.
+def _read_detectors(variables: Mapping[str, Variable]) -> Detectors:
+    # Sort by numeric value, because the numbers in the detectors' names need not be padded with zeros.
     names = sorted(
-        (name for name in variables if _POSITION.fullmatch(name)),
-        key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(_LONGEST_NUMBER), name),
+        (name for name in variables if _POSITION_NAME.fullmatch(name)),
+        key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(_SORT_KEY_DIGITS), name),
     )
     points = checked_points("detector_position", [shaped(name, variables[name].read(), (3,), float) for name in names])
-    directions = [_numbers(variables, name.removesuffix("position") + "orientation") for name in names]
-    facing = None
-    if all(vector is not None and vector.size == 3 and vector.any() for vector in directions):
-        facing = np.array([shaped("detector_orientation", vector, (3,), float) for vector in directions])
-        facing /= np.linalg.norm(facing, axis=1, keepdims=True)
-    view = _numbers(variables, "meta_data_device/general/field_of_view")
-    if view is not None:
-        view = np.sort(shaped("field_of_view", view, (6,), float).reshape(3, 2))
-    return Detectors(points, facing, view)
+    stored = [_read_optional(variables, name.removesuffix("position") + "orientation") for name in names]
+    orientations = None
+    if all(vector is not None and vector.size == 3 and vector.any() for vector in stored):
+        orientations = np.array([shaped("detector_orientation", vector, (3,), float) for vector in stored])
+        orientations /= np.linalg.norm(orientations, axis=1, keepdims=True)
+    field_of_view = _read_optional(variables, "meta_data_device/general/field_of_view")
+    if field_of_view is not None:
+        field_of_view = np.sort(shaped("field_of_view", field_of_view, (6,), float).reshape(3, 2))
+    return Detectors(points, orientations, field_of_view)
 
 
-def _axes(signals: Variable, count: int, sizes: ndarray | None) -> tuple[int, int]:
-    """The standard's order is detectors, samples, wavelengths, measurements. MATLAB's writer reverses it."""
+def _detector_and_time_axes(signals: Variable, count: int, sizes: ndarray | None) -> tuple[int, int]:
+    """Return the axis of the `count` detectors and the axis of time.
+
+    The standard's order is detectors, samples, wavelengths, measurements, but the MATLAB writer reverses it. If both
+    orders fit, the `sizes` that the file states decide.
+    """
     shape, last = signals.shape, len(signals.shape) - 1
     stated = None if sizes is None else tuple(sizes.ravel()[:2].tolist())
-    fitting = [axes for axes in ((0, 1), (last, last - 1)) if last > 0 and shape[axes[0]] == count]
-    if not fitting:
+    candidates = [axes for axes in ((0, 1), (last, last - 1)) if last > 0 and shape[axes[0]] == count]
+    if not candidates:
         raise InputError(
             f"{signals.path} places {count} detectors, but its signals have shape {shape}; export it again"
         )
-    return next((axes for axes in fitting if (shape[axes[0]], shape[axes[1]]) == stated), fitting[0])
+    return next((axes for axes in candidates if (shape[axes[0]], shape[axes[1]]) == stated), candidates[0])
 
 
-def _one_value(variables: Mapping[str, Variable], name: str, given: float | None, option: Option) -> float | None:
-    values = _numbers(variables, name)
+def _read_constant(variables: Mapping[str, Variable], name: str, given: float | None, option: Option) -> float | None:
+    """Read a positive quantity that the model takes to be constant, or return None if the file has no such value.
+
+    A quantity that varies raises an `InputError`, unless the user has `given` a value through `option`.
+    """
+    values = _read_optional(variables, name)
     if values is None or not values.size or not np.all(values.real > 0):
         return None
     if np.ptp(values.real) == 0:
@@ -94,9 +110,12 @@ def _one_value(variables: Mapping[str, Variable], name: str, given: float | None
     return None
 
 
-def _pose_notes(variables: Mapping[str, Variable], options: Conversion) -> list[str]:
-    """The standard fixes no convention for a pose's angles, so each frame stays in the device's own coordinates."""
-    poses = _numbers(variables, "meta_data/measurement_spatial_poses")
+def _check_poses(variables: Mapping[str, Variable], options: Conversion) -> list[str]:
+    """Return a note if the device moves between frames, and refuse to average such frames.
+
+    The standard fixes no convention for the angles of a pose, so each frame stays in the device's own coordinates.
+    """
+    poses = _read_optional(variables, "meta_data/measurement_spatial_poses")
     if poses is None or not poses.any():
         return []
     if options.frame == MEAN:

@@ -1,4 +1,4 @@
-"""Reading time signals, with the positions and rates that their file holds."""
+"""Read time signals from an array or a file, and convert them to frequency-domain measurements."""
 
 import os
 from collections.abc import Sequence
@@ -13,109 +13,142 @@ from isp_keras.data.sinogram import FEWEST, Conversion, Detectors, Recording
 from isp_keras.data.time_series import to_measurements
 from isp_keras.data.validation import checked_points, regular
 from isp_keras.errors import InputError
-from isp_keras.io.coordinates import Positions, are_vectors, positions_in_file, positions_of
+from isp_keras.io.coordinates import Positions, positions_from_file, positions_from_variable, vector_array_filter
 from isp_keras.io.finder import Finder
 from isp_keras.io.formats.registry import notes_in, read_contents, variables_in
 from isp_keras.io.names import AZIMUTH, POINTS, THETA, X
 from isp_keras.io.signals import ipasc
 from isp_keras.io.signals.frames import read_recording
-from isp_keras.io.signals.labels import Framed, from_table, name_of, without_labels
+from isp_keras.io.signals.labels import LabelledSignals, split_table, strip_edge_labels, table_name
 from isp_keras.io.storage import PathLike
 from isp_keras.io.tables import Table
 from isp_keras.io.variables import Variable
-from isp_keras.io.wavenumbers import is_usual_speed
+from isp_keras.io.wavenumbers import is_typical_speed
 from isp_keras.messages import Option
 
 
 def read_signals(signals: ArrayLike | PathLike, options: Conversion) -> Measurements:
-    return to_measurements(*_read(signals, options))
+    """Read time signals, and transform them to frequency-domain measurements.
+
+    Parameters
+    ----------
+    signals : array_like or path
+        A real array, or a file that holds one. It has an axis of detectors and an axis of time, in either order. Any
+        further axes are frames.
+    options : Conversion
+        The options of `isp_keras.convert`. Those that are not given are taken from the file or chosen from the signals.
+
+    Returns
+    -------
+    Measurements
+        The field at the detectors. Its `notes` list every conversion and assumption that was made.
+    """
+    return to_measurements(*_load_recording(signals, options))
 
 
-def _read(signals: ArrayLike | PathLike, options: Conversion) -> tuple[Recording, Conversion]:
-    """With the options, in the recording's unit of length. Nothing else of the file stays in memory."""
+def _load_recording(signals: ArrayLike | PathLike, options: Conversion) -> tuple[Recording, Conversion]:
+    """Return the recording, and the options with their sound speed in the recording's unit of length.
+
+    The rest of the file is released from memory when this function returns.
+    """
     is_file = isinstance(signals, str | os.PathLike)
     path = Path(signals) if isinstance(signals, str | os.PathLike) else Path("the signals")
     contents = read_contents(path) if is_file else [Variable.of(path, "signals", regular("signals", signals))]
     notes = notes_in(contents)
-    tables = {name_of(x): x for x in contents if isinstance(x, Table) and min(x.shape) >= FEWEST}
-    matrices = [Variable(path, name, table.shape, tuple) for name, table in tables.items()]
+    # A table that is large enough to hold signals competes as one matrix, through a placeholder with its shape.
+    tables = {table_name(x): x for x in contents if isinstance(x, Table) and min(x.shape) >= FEWEST}
+    placeholders = [Variable(path, name, table.shape, tuple) for name, table in tables.items()]
     facts = [fact for table in tables.values() for fact in table.facts]
     others = variables_in([item for item in contents if item not in tables.values()])
-    finder = Finder(path, [*matrices, *facts, *others])
-    given = _given_positions(finder, options, notes)
+    finder = Finder(path, [*placeholders, *facts, *others])
+    given_positions = _read_positions_option(finder, options, notes)
     if ipasc.is_ipasc(finder.variables) and options.variable in (None, ipasc.SIGNALS):
-        recording, positions = ipasc.read_ipasc(finder.variables, options), given
+        recording, positions = ipasc.read_ipasc(finder.variables, options), given_positions
     else:
-        chosen = _chosen(finder, options.variable, given)
-        framed = without_labels(from_table(tables[chosen.name], notes) if chosen.name in tables else Framed(chosen))
-        finder.add(variable for _, variable in framed.named)
+        chosen = _choose_signal_variable(finder, options.variable, given_positions)
+        labelled = split_table(tables[chosen.name], notes) if chosen.name in tables else LabelledSignals(chosen)
+        labelled = strip_edge_labels(labelled)
+        finder.add(variable for _, variable in labelled.variables)
         finder.use(chosen)
-        recording, positions = read_recording(finder, framed, given, options)
+        recording, positions = read_recording(finder, labelled, given_positions, options)
         notes += finder.account() if is_file else finder.notes
     recording = replace(recording, notes=(*recording.notes, *notes))
-    return (recording, options) if positions is None else _placed(recording, positions, options)
+    return (recording, options) if positions is None else _attach_positions(recording, positions, options)
 
 
-def _given_positions(finder: Finder, options: Conversion, notes: list[str]) -> Positions | None:
+def _read_positions_option(finder: Finder, options: Conversion, notes: list[str]) -> Positions | None:
+    """Read the `positions` option: an array, the name of a variable in the signals' file, or the path of a file."""
     positions = options.positions
     if not isinstance(positions, str | os.PathLike):
         return None if positions is None else Positions(checked_points("positions", positions))
-    named = finder.named(str(positions))
-    if len(named) == 1:
-        return positions_of(finder, named[0])
+    matches = finder.named(str(positions))
+    if len(matches) == 1:
+        return positions_from_variable(finder, matches[0])
     if not Path(positions).exists():
         raise InputError(
             f"{Option('positions', str(positions))} is neither a file nor a variable among {finder.listing}"
         )
-    return positions_in_file(Path(positions), notes)
+    return positions_from_file(Path(positions), notes)
 
 
-def _placed(recording: Recording, positions: Positions, options: Conversion) -> tuple[Recording, Conversion]:
-    """Positions that were converted to metres need the speed in m/s, though it may have come in their own unit."""
+def _attach_positions(recording: Recording, positions: Positions, options: Conversion) -> tuple[Recording, Conversion]:
+    """Attach the detector positions to the recording, and make the sound speed consistent with their unit.
+
+    Positions that were converted to metres need a speed in m/s, but it may have been given in their original unit,
+    such as mm/s. It is converted if that turns an atypical speed into a typical one.
+    """
     if len(positions.points) != len(recording.pressure):
         raise InputError(
             f"there are {len(positions.points)} positions for {len(recording.pressure)} detectors; give one each"
         )
     recording = replace(recording, detectors=Detectors(positions.points, are_directions=positions.are_directions))
-    speed, unit = options.sound_speed or recording.sound_speed, positions.unit
-    if options.ring_radius or not (speed and unit) or is_usual_speed(speed) or not is_usual_speed(speed * unit):
+    speed, unit = options.sound_speed or recording.sound_speed, positions.file_unit
+    if options.ring_radius or not (speed and unit) or is_typical_speed(speed) or not is_typical_speed(speed * unit):
         return recording, options
     notes = (*recording.notes, f"took the sound speed {speed:g} as {speed * unit:g} m/s")
-    stored = recording.sound_speed if options.sound_speed else speed * unit
-    given = options.sound_speed and speed * unit
-    return replace(recording, sound_speed=stored, notes=notes), replace(options, sound_speed=given)
+    stored_speed = recording.sound_speed if options.sound_speed else speed * unit
+    given_speed = options.sound_speed and speed * unit
+    return replace(recording, sound_speed=stored_speed, notes=notes), replace(options, sound_speed=given_speed)
 
 
-def _chosen(finder: Finder, name: str | None, given: Positions | None) -> Variable:
+def _choose_signal_variable(finder: Finder, name: str | None, positions: Positions | None) -> Variable:
+    """Return the variable that holds the signals.
+
+    Unless the user names it, it is the only array that matches the number of detectors, or else the only large matrix
+    (failing any, the only large stack of matrices), or else the file's only variable.
+    """
     if name is not None:
-        named = finder.named(name)
-        if len(named) != 1:
-            what = "several variables" if named else "no variable"
-            raise InputError(f"{finder.path} has {what} `{name}`; it holds {finder.listing}")
-        return named[0]
-    every = [x for x in finder.variables.values() if not (x.is_aside or x.same_as)]
-    numeric = [x for x in every if not x.holds]
-    wide_axes = {x.name: sum(size >= FEWEST for size in x.shape) for x in numeric}
-    matrices, stacks = [x for x in numeric if wide_axes[x.name] == 2], [x for x in numeric if wide_axes[x.name] > 2]
-    counts = [len(given.points)] if given else _detector_counts(finder)
-    placed = [x for x in numeric if _has_a_row_a_detector(x.shape, counts)]
-    for candidates in (placed, matrices or stacks, every):
+        matches = finder.named(name)
+        if len(matches) != 1:
+            problem = "several variables" if matches else "no variable"
+            raise InputError(f"{finder.path} has {problem} `{name}`; it holds {finder.listing}")
+        return matches[0]
+    variables = [x for x in finder.variables.values() if not (x.is_aside or x.same_as)]
+    numeric = [x for x in variables if not x.holds]
+    large_axis_counts = {x.name: sum(size >= FEWEST for size in x.shape) for x in numeric}
+    matrices = [x for x in numeric if large_axis_counts[x.name] == 2]
+    stacks = [x for x in numeric if large_axis_counts[x.name] > 2]
+    counts = [len(positions.points)] if positions else _possible_detector_counts(finder)
+    matching = [x for x in numeric if _has_detector_axis(x.shape, counts)]
+    for candidates in (matching, matrices or stacks, variables):
         if len(candidates) == 1:
             return candidates[0]
     if not matrices + stacks:
-        cure = f"save them as one matrix of at least {FEWEST} detectors × {FEWEST} times"
-        raise InputError(f"{finder.path} holds no signals among {finder.listing}; {cure}")
+        remedy = f"save them as one matrix of at least {FEWEST} detectors × {FEWEST} times"
+        raise InputError(f"{finder.path} holds no signals among {finder.listing}; {remedy}")
     raise InputError(
         f"{finder.path} holds {len(matrices + stacks)} matrices among {finder.listing}; "
         f"choose one with {Option('variable')}"
     )
 
 
-def _detector_counts(finder: Finder) -> list[int]:
-    matrices = [max(x.variable.shape) for x in finder.every(POINTS, are_vectors(bool))]
-    return matrices or [x.variable.size for term in (X, AZIMUTH, THETA) for x in finder.every(term)]
+def _possible_detector_counts(finder: Finder) -> list[int]:
+    """Return the lengths of the variables that could hold the detectors' positions."""
+    counts = [max(x.variable.shape) for x in finder.every(POINTS, vector_array_filter(bool))]
+    return counts or [x.variable.size for term in (X, AZIMUTH, THETA) for x in finder.every(term)]
 
 
-def _has_a_row_a_detector(shape: Sequence[int], counts: Sequence[int]) -> bool:
+def _has_detector_axis(shape: Sequence[int], counts: Sequence[int]) -> bool:
+    """Return whether an array is large enough for signals, and one of its two longest axes has a length in `counts`."""
     sizes = sorted(shape)
     return len(sizes) > 1 and sizes[-1] >= FEWEST and sizes[-2] > 3 and bool(np.isin(sizes[-2:], counts).any())

@@ -1,4 +1,4 @@
-"""The sample rate, the start and the sound speed that a file of signals states."""
+"""Work out the sample rate and the start time of signals from a vector of times, or from scalars in their file."""
 
 import math
 from typing import NamedTuple
@@ -13,100 +13,137 @@ from isp_keras.io.finder import Finder
 from isp_keras.io.names import Term
 from isp_keras.io.variables import Variable
 
-# Times with no unit may be in any of these.
-_SECONDS = {"s": 1, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
-# Times are even if rounding has moved none by more than this share of a step.
-ROUNDED = 0.4
-# A start within this share of a step of a whole number of them is that number.
-_WHOLE = 0.02
-# A rate is rounded to so many digits, so that 1/(0.4 µs) is 2.5 MHz. No times are as large as the next number.
-_DIGITS, _LARGEST = 9, np.float64(1e100)
+# Times count as uniform if rounding has moved none of them by this fraction of a step or more.
+UNIFORMITY_TOLERANCE = 0.4
+# A start time within this fraction of a step of a whole number of steps is rounded to that number.
+_START_TOLERANCE = 0.02
+# Significant digits to which an inferred sample rate is rounded, so that 1/(0.4 µs) is exactly 2.5 MHz.
+_RATE_DIGITS = 9
+# Values of this magnitude or more are not times, and no line is fitted to them.
+_MAX_TIME = np.float64(1e100)
+# The units that are tried for times that state none, with their lengths in seconds.
+_CANDIDATE_UNITS = {"s": 1, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 
 
-class Clock(NamedTuple):
-    """`start` is the first sample's time in samples, which holds whatever the unit."""
+class Sampling(NamedTuple):
+    """The sample rate, and the time of the first sample. Each is None if it is unknown.
+
+    The start is measured in samples, so it is valid whatever the unit of the times.
+    """
 
     rate: float | None
-    start: float | None = None
+    start_in_samples: float | None = None
 
 
-class Times(NamedTuple):
-    """`factor` is their unit in seconds, if that is known.
+class TimeVector(NamedTuple):
+    """A vector that may hold the times of the samples.
 
-    may_be_other: a workspace's bare `t` may be the parameter of the detectors' curve, or a temperature.
+    Attributes
+    ----------
+    values : ndarray
+        The numbers as the file stores them.
+    origin : str
+        Where they are in the file, for messages.
+    unit_in_seconds : float or None
+        Their unit, if the file states it.
+    is_ambiguous : bool
+        Whether they may be something else. A workspace's plain `t` can be a curve parameter or a temperature.
     """
 
     values: ndarray
-    where: str
-    factor: float | None = None
-    may_be_other: bool = False
+    origin: str
+    unit_in_seconds: float | None = None
+    is_ambiguous: bool = False
 
     @property
-    def are_even(self) -> bool:
-        return self.deviation < ROUNDED
+    def is_uniform(self) -> bool:
+        """Whether the values increase in equal steps, up to rounding."""
+        return self.max_deviation < UNIFORMITY_TOLERANCE
 
     @property
-    def deviation(self) -> float:
-        """From times that rise evenly, in steps. If too few digits make some equal, the rounding does not count."""
-        step, start = self.fitted
+    def max_deviation(self) -> float:
+        """The largest distance from the fitted line, in steps, or infinity if the values do not increase.
+
+        Times that were saved with too few digits form a staircase. Half of its largest jump is put down to rounding,
+        and subtracted.
+        """
+        step, start = self.linear_fit
         if not step > 0 or self.values[-1] == self.values[0]:
             return math.inf
         jumps = np.diff(self.values.astype(float))
-        is_coarse = self.has_ties and jumps.min() == 0 and np.count_nonzero(jumps) >= FEWEST
-        off = np.abs(self.values - start - step * np.arange(len(self.values))).max()
-        return float(max(off - jumps.max() / 2, 0) / step if is_coarse else off / step)
+        is_staircase = self.has_ties and jumps.min() == 0 and np.count_nonzero(jumps) >= FEWEST
+        residual = np.abs(self.values - start - step * np.arange(len(self.values))).max()
+        return float(max(residual - jumps.max() / 2, 0) / step if is_staircase else residual / step)
 
     @property
     def has_ties(self) -> bool:
+        """Whether any two consecutive values are equal."""
         return bool((self.values[1:] == self.values[:-1]).any())
 
     @property
-    def fitted(self) -> tuple[float, float]:
-        """The step and the start."""
-        if np.iscomplexobj(self.values) or not (np.abs(self.values) < _LARGEST).all():
+    def linear_fit(self) -> tuple[float, float]:
+        """The step and the start of the least-squares line through the values, or zeros if they cannot be times."""
+        if np.iscomplexobj(self.values) or not (np.abs(self.values) < _MAX_TIME).all():
             return 0, 0
         first = float(self.values[0])
         step, start = np.polyfit(np.arange(len(self.values)), self.values.astype(float) - first, 1)
         return float(step), float(start) + first
 
-    def unit_at(self, rate: float) -> str | None:
-        """One in which they agree with a sample rate, to half a step over the record."""
-        step = self.fitted[0]
-        units = {"s": 1, "": self.factor} if self.factor else _SECONDS
-        return next((x for x, s in units.items() if abs(step * s * rate - 1) * len(self.values) < 0.5), None)
+    def unit_matching(self, rate: float) -> str | None:
+        """Return a unit in which the times agree with a sample rate to half a step over the record, or else None.
+
+        Times that state their unit give "s" if the numbers agree as they stand, and "" if they agree once converted.
+        """
+        step = self.linear_fit[0]
+        units = {"s": 1, "": self.unit_in_seconds} if self.unit_in_seconds else _CANDIDATE_UNITS
+        count = len(self.values)
+        return next((unit for unit, seconds in units.items() if abs(step * seconds * rate - 1) * count < 0.5), None)
 
 
-def read_clock(times: Times, rate: float | None, notes: list[str]) -> Clock:
-    """`rate` is an option's, or else the file's own. It stands, but a note says if the times contradict it."""
-    if not times.are_even:
-        cure = "if a row is a sample, give each detector a column" if len(set(times.values)) < len(times.values) else ""
-        raise InputError(f"the times in {times.where} do not rise in even steps; {cure or 'resample the signals'}")
-    step, first = times.fitted
-    own = float(f"{1 / (step * (times.factor or 1)):.{_DIGITS}g}")
-    unit = None if rate is None else times.unit_at(rate)
-    is_samples = times.factor is None and math.isclose(step, 1)
-    if rate is not None and unit is None and not is_samples:
-        warn(notes, f"the times in {times.where} have a sample rate of {own:g}, but {rate:g} is taken in its place")
-    elif is_samples and unit is None:
-        notes.append(f"the times in {times.where} are taken to count samples")
+def infer_sampling(times: TimeVector, rate: float | None, notes: list[str]) -> Sampling:
+    """Infer the sample rate and the start from uniform times, and append what was assumed to `notes`.
+
+    `rate` is a sample rate that is already known, from an option or from the file. It takes precedence, with a warning
+    if the times contradict it. Times without a unit that advance in steps of 1 are sample numbers, and give no rate.
+    """
+    if not times.is_uniform:
+        has_repeats = len(set(times.values)) < len(times.values)
+        remedy = "if a row is a sample, give each detector a column" if has_repeats else "resample the signals"
+        raise InputError(f"the times in {times.origin} do not rise in even steps; {remedy}")
+    step, first = times.linear_fit
+    implied_rate = float(f"{1 / (step * (times.unit_in_seconds or 1)):.{_RATE_DIGITS}g}")
+    unit = None if rate is None else times.unit_matching(rate)
+    counts_samples = times.unit_in_seconds is None and math.isclose(step, 1)
+    if rate is not None and unit is None and not counts_samples:
+        warn(
+            notes,
+            f"the times in {times.origin} have a sample rate of {implied_rate:g}, but {rate:g} is taken in its place",
+        )
+    elif counts_samples and unit is None:
+        notes.append(f"the times in {times.origin} are taken to count samples")
     else:
-        assumed = "" if times.factor else f", taken to be in {unit or 's'}"
-        notes.append(f"the times are in {times.where}{assumed}")
+        assumed = "" if times.unit_in_seconds else f", taken to be in {unit or 's'}"
+        notes.append(f"the times are in {times.origin}{assumed}")
     start = first / step
-    start = round(start) if abs(start - round(start)) < (ROUNDED if times.has_ties else _WHOLE) else start
-    return Clock(rate or (None if is_samples else own), start)
+    tolerance = UNIFORMITY_TOLERANCE if times.has_ties else _START_TOLERANCE
+    start = round(start) if abs(start - round(start)) < tolerance else start
+    return Sampling(rate or (None if counts_samples else implied_rate), start)
 
 
-def stored_number(finder: Finder, term: Term, signals: Variable, is_positive: bool = True) -> float | None:
-    """In SI. What stands nearest to the signals decides, if it is of one mind."""
+def find_scalar(finder: Finder, term: Term, signals: Variable, must_be_positive: bool = True) -> float | None:
+    """Read a number that describes the signals, such as their sample rate, in SI units.
 
-    def is_one(variable: Variable) -> bool:
+    It may be a scalar or a constant column. The signals' own attributes and the variables in their group take
+    precedence over the rest of the file. Return None if there is no candidate, or if the candidates disagree.
+    """
+
+    def has_one_value(variable: Variable) -> bool:
         is_column = variable.locate is not None
         values = np.unique(variable.read()) if variable.size == 1 or is_column else np.zeros(0)
-        return len(values) == 1 and np.isrealobj(values) and (0 if is_positive else -np.inf) < values[0] < np.inf
+        return len(values) == 1 and np.isrealobj(values) and (0 if must_be_positive else -np.inf) < values[0] < np.inf
 
-    every = finder.every(term, is_one)
-    nearest = [x for x in every if x.variable.group in (signals.name, signals.group)] or every
+    candidates = finder.every(term, has_one_value)
+    nearest = [x for x in candidates if x.variable.group in (signals.name, signals.group)] or candidates
     values = [float(x.in_si().flat[0]) for x in nearest]
     if not values or not np.allclose(values, values[0], atol=0):
         return None
