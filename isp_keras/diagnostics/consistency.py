@@ -10,11 +10,11 @@ import numpy as np
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import flat_axes
 from isp_keras.inverse.closed_boundary import ClosedBoundaryFormulation
-from isp_keras.inverse.coarse import least_squares, quick_problem
+from isp_keras.inverse.coarse import coarse_problem, fit_least_squares
 from isp_keras.inverse.coverage import Coverage
 from isp_keras.inverse.formulation import Formulation
 from isp_keras.inverse.multipole import is_well_sampled, radiates_inward
-from isp_keras.inverse.noise import ASSUMED_LEVEL, Noise
+from isp_keras.inverse.noise import ASSUMED_LEVEL, NoiseEstimate
 from isp_keras.inverse.sensor_data import SensorFormulation
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Grid, Region
@@ -42,7 +42,7 @@ def _boundary_field_warning(formulation: ClosedBoundaryFormulation) -> str | Non
     # Conjugated data are judged with the other faults of the model.
     if radiates_inward(data):
         return None
-    return slope_warning(_slope_ratio(data, formulation.grid), formulation.transform.multipoles.unexplained)
+    return slope_warning(_slope_ratio(data, formulation.grid), formulation.transform.multipoles.total_error)
 
 
 def slope_warning(ratio: complex, noise: float) -> str | None:
@@ -102,7 +102,7 @@ def _mirror_warning(data: Measurements, grid: Grid) -> str | None:
     return None
 
 
-def _noise_warning(noise: Noise) -> str | None:
+def _noise_warning(noise: NoiseEstimate) -> str | None:
     if not noise.is_assumed:
         return None
     return (
@@ -111,22 +111,22 @@ def _noise_warning(noise: Noise) -> str | None:
     )
 
 
-def _field_warning(data: Measurements, region: Region, noise: Noise) -> str | None:
+def _field_warning(data: Measurements, region: Region, noise: NoiseEstimate) -> str | None:
     """Judges `dudn` by the ∂u/∂ν of a source that is fitted to u alone, less what that fit misses in u itself."""
     if data.dudn is None:
         return None
-    part, operator, weights = quick_problem(data, region)
+    part, operator, weights = coarse_problem(data, region)
     fields = np.array(part.fields)
-    fit = least_squares(operator, weights * [[[1]], [[0]]], fields)
+    fit = fit_least_squares(operator, weights * [[[1]], [[0]]], fields)
     implied = operator.real_forward(fit.source)
     found, expected = (np.sum(weights * implied.conj() * values, axis=(1, 2)) for values in (fields, implied))
     ratio = found[1] * expected[0] / (found[0] * expected[1]) if found[0] * expected[1] else 1
     # The fit takes up some of the noise in u, which `dudn` does not share.
-    share = np.sum(weights[0] * noise.variance[0, : len(part.k), None]) / fit.whole
+    share = np.sum(weights[0] * noise.variance[0, : len(part.k), None]) / fit.data_square
     return slope_warning(complex(ratio), float(np.sqrt(min(share, 1))))
 
 
-# Less `Coverage.share` than this draws a warning.
+# Less `Coverage.fraction` than this draws a warning.
 _LEAST_COVERAGE = 0.9
 # So does a blind wedge or cone of more degrees than this. A 120° arc leaves 60°, and its error has doubled.
 _WIDEST_BLIND_ANGLE = {2: 55, 3: 75}
@@ -135,15 +135,15 @@ _WIDEST_BLIND_ANGLE = {2: 55, 3: 75}
 def coverage_warnings(data: Measurements, coverage: Coverage, nonnegative: bool) -> list[str]:
     cause, angle = max(coverage.unseen, key=coverage.unseen.__getitem__), coverage.blind_angle
     found = []
-    if coverage.share < _LEAST_COVERAGE:
-        seen = f"the data see only {coverage.share:.0%} of Fourier space, weighed as a typical source fills it"
+    if coverage.fraction < _LEAST_COVERAGE:
+        seen = f"the data see only {coverage.fraction:.0%} of Fourier space, weighed as a typical source fills it"
         if not coverage.is_band:
             few = "one wave number" if len(data.k) == 1 else "so few wave numbers"
             return [f"{seen}: {few} cannot tell a source from many others; measure a band of them"]
         if cause == "long waves":
             shift = ", and --nonnegative may raise the whole picture" if nonnegative else ""
             lack = f"with no long waves, the source's mean and broad shape are guesses{shift}"
-            found.append(f"{seen}: {lack}; measure down to k = {coverage.longest_needed:.3g}, or trust only edges")
+            found.append(f"{seen}: {lack}; measure down to k = {coverage.k_min_needed:.3g}, or trust only edges")
         elif cause == "wave numbers":
             cure = f"measure them at most {coverage.spacing_needed:.3g} apart, or give a smaller --rho"
             found.append(f"{seen}: gaps between the wave numbers let ghosts in; {cure}")

@@ -6,9 +6,17 @@ from collections.abc import Collection
 from isp_keras.data.instrument import Correction
 from isp_keras.data.measurements import Measurements
 from isp_keras.diagnostics.sensors import jumps
-from isp_keras.inverse.calibration import SURE, Trial, Verdict, alignment, beats, compare, with_sign_settled
-from isp_keras.inverse.coarse import holds_more, is_quick
-from isp_keras.inverse.coverage import has_long_waves
+from isp_keras.inverse.calibration import (
+    STRICT_MARGIN,
+    CalibrationChoice,
+    CalibrationFit,
+    calibration_search,
+    is_significantly_better,
+    resolve_sign_ambiguity,
+    select_parameters,
+)
+from isp_keras.inverse.coarse import is_coarse_problem_cheap, support_too_small
+from isp_keras.inverse.coverage import has_low_frequencies
 from isp_keras.inverse.formulation import Formulation, formulate
 from isp_keras.inverse.multipole import radiates_inward
 from isp_keras.messages import Option
@@ -59,9 +67,9 @@ def full_checks_advice() -> str:
 def _lies_outside(data: Measurements, formulation: Formulation) -> bool:
     """A closed boundary's model error does not depend on the region."""
     region = formulation.grid.region
-    if formulation.is_closed_boundary or not is_quick(data, region.widened(_WIDER)):
+    if formulation.is_closed_boundary or not is_coarse_problem_cheap(data, region.widened(_WIDER)):
         return False
-    return holds_more(data, region.widened(_WIDER), region)
+    return support_too_small(data, region.widened(_WIDER), region)
 
 
 def _jump_warning(data: Measurements, breaks: list[int]) -> str:
@@ -84,19 +92,21 @@ def _tried_cause(
     region, is_suspect = formulation.grid.region, bool(unfit) or formulation.noise.level > _SUSPECT_NOISE
     # With few sensors or on an open aperture, a smeared source can explain the fault away. Without long waves even
     # sound data would seem to gain, and those have a warning of their own.
-    may_hide = not formulation.is_closed_boundary and len(data.k) > 1 and has_long_waves(data, region.rho)
-    if not (is_suspect or may_hide) or not is_quick(data, region):
+    may_hide = not formulation.is_closed_boundary and len(data.k) > 1 and has_low_frequencies(data, region.rho)
+    if not (is_suspect or may_hide) or not is_coarse_problem_cheap(data, region):
         return None
-    trials = alignment(data, region)
+    trials = calibration_search(data, region)
     as_given = trials.refine((), Correction())
-    if not is_suspect and not beats(trials.refine(("phase", "delay"), Correction()), as_given, SURE):
+    if not is_suspect and not is_significantly_better(
+        trials.refine(("phase", "delay"), Correction()), as_given, STRICT_MARGIN
+    ):
         return None
-    verdict = compare(trials, CALIBRATED)
+    verdict = select_parameters(trials, CALIBRATED)
     best = verdict.best
-    conjugated = alignment(data.conjugated(), region).refine((), Correction())
-    if beats(conjugated, as_given, SURE) and not beats(best, conjugated):
+    conjugated = calibration_search(data.conjugated(), region).refine((), Correction())
+    if is_significantly_better(conjugated, as_given, STRICT_MARGIN) and not is_significantly_better(best, conjugated):
         return f"{_CONJUGATED}, and if that fails, check the units"
-    if not beats(best, as_given, SURE) or {*best.names} <= {*calibrated}:
+    if not is_significantly_better(best, as_given, STRICT_MARGIN) or {*best.names} <= {*calibrated}:
         return None
     values = _values(data, verdict)
     cure = "add --calibrate " + ",".join(name for name in CALIBRATED if name in (*best.names, *calibrated))
@@ -114,14 +124,16 @@ def _tried_cause(
     return None
 
 
-def _looks_spherical(data: Measurements, trial: Trial) -> bool:
+def _looks_spherical(data: Measurements, trial: CalibrationFit) -> bool:
     """Far from its source, a wave in 2D leads one in 3D by an eighth of a turn."""
     return data.wave_dimension == 2 and abs(math.remainder(trial.correction.phase + math.pi / 4, math.pi)) < _LIKE_PHASE
 
 
-def _values(data: Measurements, verdict: Verdict) -> str:
-    def of(trial: Trial) -> str:
-        correction = with_sign_settled(trial, nonnegative=False).correction
+def _values(data: Measurements, verdict: CalibrationChoice) -> str:
+    def of(trial: CalibrationFit) -> str:
+        correction = resolve_sign_ambiguity(trial, nonnegative=False).correction
         return " and ".join(correction.described(name, data) for name in trial.names)
 
-    return f"{of(verdict.best)} (or as well with {of(verdict.rival)})" if verdict.rival else of(verdict.best)
+    return (
+        f"{of(verdict.best)} (or as well with {of(verdict.alternative)})" if verdict.alternative else of(verdict.best)
+    )

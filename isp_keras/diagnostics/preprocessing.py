@@ -14,7 +14,7 @@ from isp_keras.diagnostics.sensors import loud_sensors, outlying_sensors
 from isp_keras.inverse.calibration import calibrate
 from isp_keras.inverse.coverage import Coverage
 from isp_keras.inverse.formulation import Formulation
-from isp_keras.inverse.multipole import lack_for_moments
+from isp_keras.inverse.multipole import closed_boundary_unmet_reason
 from isp_keras.inverse.support import choose_region
 from isp_keras.physics.grid import Region
 from isp_keras.settings import Settings
@@ -27,49 +27,49 @@ _NOTICEABLE_SCALE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
-class Mended:
-    """`whole` is the calibrated data of all sensors, and `data` is that less those `left_out`.
+class PreprocessedData:
+    """`all_sensors` is the calibrated data of all sensors, and `data` is that less those `left_out`.
 
-    doubt: a warning about some of the other sensors. Any fault of the whole instrument would explain it away.
+    sensor_warning: a warning about some of the other sensors. Any fault of the whole instrument would explain it away.
     """
 
-    whole: Measurements
+    all_sensors: Measurements
     data: Measurements
     region: Region
     warnings: list[str]
     notes: list[str] = field(default_factory=list)
     left_out: list[int] = field(default_factory=list)
     calibration: dict[str, float] = field(default_factory=dict)
-    doubt: str | None = None
+    sensor_warning: str | None = None
 
 
-def mend(
+def preprocess(
     data: Measurements,
     asked: Settings,
     *,
     by_green: bool = False,
     allow_aliasing: bool = False,
     checks_sensors: bool = True,
-) -> Mended:
+) -> PreprocessedData:
     """Leave out faulty sensors, find the source's region, and calibrate. The two flags are those of `formulate`."""
     find_region = partial(choose_region, asked=asked, allow_aliasing=by_green or allow_aliasing)
 
-    def less(sensors: list[int]) -> Mended:
+    def less(sensors: list[int]) -> PreprocessedData:
         rest = data.without(sensors)
-        mended = Mended(data, rest, *find_region(rest), left_out=sensors)
+        mended = PreprocessedData(data, rest, *find_region(rest), left_out=sensors)
         return _calibrated(mended, asked, find_region) if asked.calibrate else mended
 
     if not checks_sensors:
         return less([])
     # A loud sensor is only a suspect, as it may stand close to the source. But it must not steer the first steps.
     mended = less(_spared(data, loud_sensors(data), by_green))
-    found, doubtful = outlying_sensors(mended.whole, mended.region)
+    found, doubtful = outlying_sensors(mended.all_sensors, mended.region)
     faulty = _spared(data, found, by_green)
     if faulty != mended.left_out:
         mended = less(faulty)
     if doubtful:
         cure = "check their places, their order in `u` and their gains, or leave them out"
-        mended = replace(mended, doubt=f"{_listed(data, doubtful)} fit far worse than the others; {cure}")
+        mended = replace(mended, sensor_warning=f"{_listed(data, doubtful)} fit far worse than the others; {cure}")
     if faulty:
         return replace(mended, notes=[f"left out {_listed(data, faulty)}, at odds with all others", *mended.notes])
     if found:
@@ -87,24 +87,29 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    mended: Mended, formulation: Formulation, asked: Settings, *, seeks_faults: bool = True, searches: bool = True
+    mended: PreprocessedData,
+    formulation: Formulation,
+    asked: Settings,
+    *,
+    seeks_faults: bool = True,
+    searches: bool = True,
 ) -> Assessment:
     """Gather all warnings about the data, before any solve. `searches` is as for `fault_warning`."""
-    data, fault = mended.data, mended.doubt
+    data, fault = mended.data, mended.sensor_warning
     if seeks_faults:
         fault = fault_warning(data, formulation, asked.calibrate or (), searches) or fault
     coverage = Coverage(data, mended.region)
     # A fault spreads the source out, and what its region then lacks in coverage is beside the point.
     warnings = [fault] if fault else coverage_warnings(data, coverage, asked.nonnegative)
-    return Assessment(warnings + mended.warnings + consistency_warnings(formulation), bool(fault), coverage.share)
+    return Assessment(warnings + mended.warnings + consistency_warnings(formulation), bool(fault), coverage.fraction)
 
 
 def _spared(data: Measurements, sensors: list[int], by_green: bool) -> list[int]:
     """These sensors, if the method can do without them."""
-    return [] if sensors and by_green and lack_for_moments(data.without(sensors)) else sensors
+    return [] if sensors and by_green and closed_boundary_unmet_reason(data.without(sensors)) else sensors
 
 
-def _calibrated(mended: Mended, asked: Settings, find_region: RegionFinder) -> Mended:
+def _calibrated(mended: PreprocessedData, asked: Settings, find_region: RegionFinder) -> PreprocessedData:
     names, data = asked.calibrate or (), mended.data
     best, rival = calibrate(data, mended.region, names, asked.nonnegative, lambda data: find_region(data)[0])
     correction = best.correction
@@ -123,7 +128,9 @@ def _calibrated(mended: Mended, asked: Settings, find_region: RegionFinder) -> M
         cure = "if the source is positive, add --nonnegative"
         warnings = [*warnings, f"the picture is mostly negative, and half a turn more of phase fits as well; {cure}"]
     values = {name: value for name, value in correction.values(data).items() if name in names}
-    return Mended(correction.apply(mended.whole), rest, region, warnings, [note], mended.left_out, values)
+    return PreprocessedData(
+        correction.apply(mended.all_sensors), rest, region, warnings, [note], mended.left_out, values
+    )
 
 
 def _listed(data: Measurements, sensors: list[int]) -> str:

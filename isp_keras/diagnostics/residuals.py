@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.inverse.coarse import least_squares, quick_problem
+from isp_keras.inverse.coarse import coarse_problem, fit_least_squares
 from isp_keras.inverse.coverage import Coverage
 from isp_keras.inverse.data_term import can_tabulate, sensor_operator
 from isp_keras.physics.grid import Grid
@@ -37,8 +37,8 @@ class Diagnostics(Mapping[str, ndarray]):
         if not can_tabulate(shown, self._grid):
             return {}
         if self._source is None:
-            shown, operator, weights = quick_problem(shown, self._grid.region)
-            values = least_squares(operator, weights * ~np.isin(sensors, self._left_out), shown.u[None]).source
+            shown, operator, weights = coarse_problem(shown, self._grid.region)
+            values = fit_least_squares(operator, weights * ~np.isin(sensors, self._left_out), shown.u[None]).source
         else:
             operator, values = sensor_operator(shown, self._grid, few_passes=True), self._source[self._grid.mask]
         sizes = np.abs(shown.u)

@@ -10,7 +10,7 @@ from numpy import ndarray
 from scipy import spatial, special
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.inverse.coarse import Fit, is_quick, least_squares, quick_problem
+from isp_keras.inverse.coarse import LeastSquaresFit, coarse_problem, fit_least_squares, is_coarse_problem_cheap
 from isp_keras.physics.grid import Region
 
 # A sensor is judged beside so many of its nearest. With fewer than the next number in all, none can be outvoted.
@@ -59,7 +59,7 @@ def outlying_sensors(data: Measurements, region: Region) -> Outliers:
 
 def _outlying_within(data: Measurements, region: Region) -> Outliers:
     kept = every = np.arange(data.u.shape[1])
-    if len(every) < _FEWEST or not is_quick(data, region):
+    if len(every) < _FEWEST or not is_coarse_problem_cheap(data, region):
         return Outliers([], [])
     for _ in range(_ROUNDS):
         worst, bad = _outliers(data.among(kept), region)
@@ -74,17 +74,17 @@ def _outlying_within(data: Measurements, region: Region) -> Outliers:
 
 def _outliers(data: Measurements, region: Region) -> tuple[ndarray, ndarray]:
     """Which sensors fit far worse than their neighbours, and which than most others."""
-    part, operator, weights = quick_problem(data, region)
+    part, operator, weights = coarse_problem(data, region)
     fields, near = np.array(part.fields), _neighbours(part)
 
     def power(values: ndarray) -> ndarray:
         return _by_sensor(part, np.sum(weights * np.abs(values) ** 2, axis=0))
 
-    def is_done(fit: Fit) -> bool:
+    def is_done(fit: LeastSquaresFit) -> bool:
         return fit.stalled or bool(np.all(power(fit.residual) <= _HARMFUL / _CROWD * usual))
 
     usual = _usual(power(fields), near)
-    residual = least_squares(operator, weights, fields, is_done).residual
+    residual = fit_least_squares(operator, weights, fields, is_done).residual
     left = power(residual)
     # The noise of a few wave numbers may outweigh all the others'.
     profile = np.median(np.sum(weights * np.abs(residual) ** 2, axis=0), axis=1)

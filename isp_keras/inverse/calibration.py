@@ -24,9 +24,9 @@ from scipy import optimize
 from isp_keras.data.instrument import Correction
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import Boundary
-from isp_keras.inverse.coarse import coarse_grid, even_weights, least_squares, long_band
+from isp_keras.inverse.coarse import coarse_grid, even_weights, fit_least_squares, low_band
 from isp_keras.inverse.data_term import sensor_operator
-from isp_keras.inverse.total_variation import tv_iterates, variation
+from isp_keras.inverse.total_variation import total_variation, tv_iterates
 from isp_keras.operators.base import NormalOperator, estimate_norm
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.utils.progress import tracked
@@ -35,7 +35,7 @@ from isp_keras.utils.progress import tracked
 _NORM_PADDING = 1.15
 
 
-class Aligning:
+class SelfCalibrationObjective:
     """½ Σ w |G f − u exp(−iθ·s)|², in units that make ‖A‖ and the root mean square of b about 1."""
 
     def __init__(self, data: Measurements, grid: Grid) -> None:
@@ -72,7 +72,7 @@ class Aligning:
         """The sum of `squares` once plain least squares has taken a prior's bias out of `values`."""
         residual = self._turned - self._map.real_forward(values)
         # Every step is taken, so that two floors can be compared closely.
-        return least_squares(self._map, self._weights, residual, lambda fit: False).left / len(values)
+        return fit_least_squares(self._map, self._weights, residual, lambda fit: False).residual_square / len(values)
 
     def image(self, turn: ndarray) -> ndarray:
         """Gᴴw u of the turned data, which is real where the turn is right and all directions are seen."""
@@ -93,7 +93,7 @@ _MOST_PEAKS, _AS_HIGH = 4, 0.9
 _SPEED_TOLERANCE = 3e-4
 
 
-class Trial(NamedTuple):
+class CalibrationFit(NamedTuple):
     """The fit of `names` to so many real `samples`.
 
     cost: the residual's square, which is `left`, plus 2λ Σ|∇f|; both as shares of the data's square.
@@ -118,7 +118,7 @@ class Trial(NamedTuple):
         return abs(self.correction.speed - 1) < _SPEED_RANGE
 
 
-class Alignment:
+class CalibrationSearch:
     """Trials on one set of data, which should be few enough for many solves of `steps` each.
 
     λ is `weight` times b's root mean square, over k_max.
@@ -127,7 +127,7 @@ class Alignment:
     def __init__(self, data: Measurements, region: Region, steps: int, weight: float) -> None:
         self._data, self._grid, self._steps = data, coarse_grid(data, region), steps
         self._weight = weight / (data.k[-1] * self._grid.spacing)
-        self._misfit = Aligning(data, self._grid)
+        self._misfit = SelfCalibrationObjective(data, self._grid)
         self._distances = np.linalg.norm(data.boundary.points - region.centre, axis=1)
         k = data.k[:, None] * np.ones(len(self._distances))
         # To first order a lower speed delays each sensor by its distance, and shrinks the picture.
@@ -139,11 +139,11 @@ class Alignment:
         """Whether a usual error in the speed makes a longer path than a usual delay does."""
         return bool(self._distances.mean() > _FAR * self._grid.rho)
 
-    def refine(self, names: tuple[str, ...], start: Correction) -> Trial:
+    def refine(self, names: tuple[str, ...], start: Correction) -> CalibrationFit:
         """The best values of `names` near `start`."""
         return self._with_both(names, start) if {"delay", "speed"} <= set(names) else self._descend(names, start)
 
-    def search(self, names: tuple[str, ...], hint: Correction | None) -> Trial:
+    def search(self, names: tuple[str, ...], hint: Correction | None) -> CalibrationFit:
         """The best values of `names` anywhere in their range, or near a hint. They may hold one of delay and speed."""
         starts = self._scan(names)
         if set(names) - {"phase"}:
@@ -153,8 +153,8 @@ class Alignment:
         best = min((self._descend(names, start) for start in starts), key=lambda trial: trial.cost)
         return self._descend(names, best.correction) if "speed" in names and best.is_possible else best
 
-    def _descend(self, names: tuple[str, ...], start: Correction) -> Trial:
-        misfit = self._misfit if start.speed == 1 else Aligning(self._at_speed(start.speed), self._grid)
+    def _descend(self, names: tuple[str, ...], start: Correction) -> CalibrationFit:
+        misfit = self._misfit if start.speed == 1 else SelfCalibrationObjective(self._at_speed(start.speed), self._grid)
         k_max, turn = self._data.k[-1], self._turn(replace(start, speed=1))
         misfit.hold(turn, [self._shapes[name] for name in names])
         iterates = tracked(
@@ -168,8 +168,8 @@ class Alignment:
         left = float(squares.sum())
         # Where a few wave numbers hold most of the noise, the others hardly count. Each sample is two real numbers.
         samples = 4 * left**2 / float(np.sum(squares**2))
-        cost = left + 2 * self._weight * variation(misfit.inside, values) / len(values)
-        return Trial(names, found, cost, left, misfit.floor(values), samples, bool(np.sum(values**3) < 0))
+        cost = left + 2 * self._weight * total_variation(misfit.inside, values) / len(values)
+        return CalibrationFit(names, found, cost, left, misfit.floor(values), samples, bool(np.sum(values**3) < 0))
 
     def _at_speed(self, speed: float) -> Measurements:
         """Faster sound is as good as nearer sensors. That keeps the grid and the band, and so the costs comparable."""
@@ -208,7 +208,7 @@ class Alignment:
             return Correction(speed=float(np.clip(1 / (1 + path / self._distances.mean()), *_SPEEDS)))
         return Correction(delay=path)
 
-    def _with_both(self, names: tuple[str, ...], start: Correction) -> Trial:
+    def _with_both(self, names: tuple[str, ...], start: Correction) -> CalibrationFit:
         """Only the wave fronts' curvature tells the two apart, so each speed is tried in full, with its best delay."""
         others, trials = tuple(name for name in names if name != "speed"), []
 
@@ -240,67 +240,69 @@ _ROOM = 1.1
 # and by the next share of the variation's cost: `tv`'s own bias gains that much on exact data.
 _CHI_SQUARE, _LEAST_GAIN = 16, 0.006
 # By this many times that, the data are sure to be off. Sound ones stay well below.
-SURE = 4
+STRICT_MARGIN = 4
 # Residuals that differ by less than this share of the data's square may differ by the trials' own errors.
 _LEAST_FLOOR = 1e-5
 
 
-def alignment(data: Measurements, region: Region, rough: Trial | None = None) -> Alignment:
+def calibration_search(data: Measurements, region: Region, rough: CalibrationFit | None = None) -> CalibrationSearch:
     """For a rough look or, after one, for a close look."""
     bandwidth, sensors, steps = (_CLOSE if rough else _ROUGH)[data.dimension]
     weight = float(np.clip(_WEIGHT_PER_NOISE * math.sqrt(rough.left), _LEAST_WEIGHT, _WEIGHT)) if rough else _WEIGHT
-    part, count = long_band(data.with_fields([data.u]), bandwidth / region.rho), data.u.shape[1]
+    part, count = low_band(data.with_fields([data.u]), bandwidth / region.rho), data.u.shape[1]
     # At random, since every so-manyth sensor of an array may all stand in one row.
     some = np.sort(np.random.default_rng(0).permutation(count)[:sensors])
-    return Alignment(part.among(some), region.widened(_ROOM), steps, weight)
+    return CalibrationSearch(part.among(some), region.widened(_ROOM), steps, weight)
 
 
-class Verdict(NamedTuple):
-    """The `best` trial and, if the data cannot tell delay from speed, its `rival` with the other of the two."""
+class CalibrationChoice(NamedTuple):
+    """The `best` trial and, if the data cannot tell delay from speed, its `alternative` with the other of the two."""
 
-    best: Trial
-    rival: Trial | None
+    best: CalibrationFit
+    alternative: CalibrationFit | None
 
 
-def beats(better: Trial, other: Trial, margin: float = 1) -> bool:
+def is_significantly_better(better: CalibrationFit, other: CalibrationFit, margin: float = 1) -> bool:
     least = max(_CHI_SQUARE * better.left / better.samples, _LEAST_GAIN * (better.cost - better.left))
     return other.cost - better.cost > margin * least
 
 
-def _fits_closer(better: Trial, other: Trial, margin: float = 1) -> bool:
+def _fits_closer(better: CalibrationFit, other: CalibrationFit, margin: float = 1) -> bool:
     """Between delay and speed the residual alone must decide: they give one picture, at two scales."""
     return other.floor - better.floor > max(margin * _CHI_SQUARE * better.floor / better.samples, _LEAST_FLOOR)
 
 
-def compare(trials: Alignment, names: Collection[str], hint: Correction | None = None) -> Verdict:
+def select_parameters(
+    trials: CalibrationSearch, names: Collection[str], hint: Correction | None = None
+) -> CalibrationChoice:
     """The fewest of `names` that fit as well as any. With a `hint`, delay and speed are also tried together."""
     phases = [(), ("phase",)] if "phase" in names else [()]
     paths = [name for name in names if name != "phase"]
-    found = [Verdict(trials.search(("phase",), hint), None)] if "phase" in names else []
+    found = [CalibrationChoice(trials.search(("phase",), hint), None)] if "phase" in names else []
     if paths:
         found += [_delay_or_speed(trials, [trials.search((*phase, path), hint) for path in paths]) for phase in phases]
     # In this order, as evenly spaced wave numbers let some long path pass for any phase.
     verdict = found[0]
     for later in found[1:]:
-        verdict = later if beats(later.best, verdict.best) else verdict
+        verdict = later if is_significantly_better(later.best, verdict.best) else verdict
     if hint and len(paths) > 1 and verdict.best.names != ("phase",):
         both = trials.refine((*verdict.best.names[:-1], *paths), verdict.best.correction)
-        return Verdict(both, None) if _fits_closer(both, verdict.best, SURE) else verdict
+        return CalibrationChoice(both, None) if _fits_closer(both, verdict.best, STRICT_MARGIN) else verdict
     return verdict
 
 
-def _delay_or_speed(trials: Alignment, tried: list[Trial]) -> Verdict:
+def _delay_or_speed(trials: CalibrationSearch, tried: list[CalibrationFit]) -> CalibrationChoice:
     best, *others = sorted([trial for trial in tried if trial.is_possible] or tried, key=lambda trial: trial.floor)
     if not others:
-        return Verdict(best, None)
+        return CalibrationChoice(best, None)
     other = others[0]
     if _fits_closer(best, other):
-        return Verdict(best, None)
-    if beats(other, best, SURE) or beats(best, other, SURE):
-        return Verdict(min(tried, key=lambda trial: trial.cost), None)
+        return CalibrationChoice(best, None)
+    if is_significantly_better(other, best, STRICT_MARGIN) or is_significantly_better(best, other, STRICT_MARGIN):
+        return CalibrationChoice(min(tried, key=lambda trial: trial.cost), None)
     delay, speed = tried
     prefers_speed = speed.is_usual and (trials.is_far or speed is best)
-    return Verdict(speed, delay) if prefers_speed else Verdict(delay, speed)
+    return CalibrationChoice(speed, delay) if prefers_speed else CalibrationChoice(delay, speed)
 
 
 def calibrate(
@@ -309,15 +311,15 @@ def calibrate(
     names: Collection[str],
     nonnegative: bool,
     find_region: Callable[[Measurements], Region],
-) -> Verdict:
+) -> CalibrationChoice:
     """Roughly in the `region` of the data as they are, and then closely in that of the data so mended."""
-    rough = compare(alignment(data, region), names).best
-    trials = alignment(data, find_region(rough.correction.apply(data)), rough)
-    best, rival = compare(trials, names, rough.correction)
-    return Verdict(with_sign_settled(best, nonnegative), rival)
+    rough = select_parameters(calibration_search(data, region), names).best
+    trials = calibration_search(data, find_region(rough.correction.apply(data)), rough)
+    best, rival = select_parameters(trials, names, rough.correction)
+    return CalibrationChoice(resolve_sign_ambiguity(best, nonnegative), rival)
 
 
-def with_sign_settled(trial: Trial, nonnegative: bool) -> Trial:
+def resolve_sign_ambiguity(trial: CalibrationFit, nonnegative: bool) -> CalibrationFit:
     """Half a turn of phase only negates the source. Take the least phase, unless the source's sign is known."""
     if "phase" not in trial.names:
         return trial

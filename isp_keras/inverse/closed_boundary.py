@@ -20,9 +20,15 @@ from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.data_term import WeightedLeastSquares, scatter
-from isp_keras.inverse.multipole import Moments, estimate_moments
-from isp_keras.inverse.noise import level_of_noise
-from isp_keras.inverse.weighting import EVEN, PRECISE, TEMPERED, shell_widths, tempered_weights
+from isp_keras.inverse.multipole import MultipoleCoefficients, estimate_multipoles
+from isp_keras.inverse.noise import noise_level_from_power
+from isp_keras.inverse.weighting import (
+    EVEN_WEIGHTS,
+    PRECISION_WEIGHTS,
+    TEMPERED_WEIGHTS,
+    shell_widths,
+    tempered_weights,
+)
 from isp_keras.operators.fourier import FourierSampling
 from isp_keras.operators.toeplitz import ToeplitzNormal
 from isp_keras.physics import harmonics, quadrature
@@ -47,7 +53,7 @@ class FourierData:
         How far the source's region extends from the centre of the multipole expansion.
     k : ndarray, shape (M,)
         Wave numbers.
-    multipoles : Moments
+    multipoles : MultipoleCoefficients
         The coefficients, with their variances.
     directions, direction_weights : ndarray, shapes (D, n) and (D,)
         A quadrature rule for the mean over unit vectors d.
@@ -58,7 +64,7 @@ class FourierData:
     centre: tuple[float, ...]
     reach: float
     k: ndarray
-    multipoles: Moments
+    multipoles: MultipoleCoefficients
     directions: ndarray
     direction_weights: ndarray
     values: ndarray
@@ -66,7 +72,7 @@ class FourierData:
     @classmethod
     def of(cls, data: Measurements, grid: Grid, *, by_green: bool = False) -> "FourierData":
         """Estimate the transform as precisely as the data allow or, if `by_green`, by the paper's formula."""
-        multipoles = estimate_moments(data, np.array(grid.centre), grid.region.radius, by_green=by_green)
+        multipoles = estimate_multipoles(data, np.array(grid.centre), grid.region.radius, by_green=by_green)
         reach = grid.region.radius + float(np.linalg.norm(multipoles.centre - grid.centre))
         # The rule must integrate the product of the data's harmonics with those of a plane wave in the region.
         degree = multipoles.degree + max(multipoles.degree, harmonics.degree_for(data.k[-1] * reach))
@@ -133,7 +139,7 @@ class MultipoleNoise:
 
     @property
     def level(self) -> float:
-        return level_of_noise(self.transform.multipoles.noise**2)
+        return noise_level_from_power(self.transform.multipoles.noise**2)
 
     @property
     def model_error(self) -> float:
@@ -156,7 +162,7 @@ class ClosedBoundaryFormulation:
     is_closed_boundary = True
 
     def __init__(
-        self, measurements: Measurements, grid: Grid, transform: FourierData, max_weight_ratio: float = TEMPERED
+        self, measurements: Measurements, grid: Grid, transform: FourierData, max_weight_ratio: float = TEMPERED_WEIGHTS
     ) -> None:
         self.measurements, self.grid, self.transform = measurements, grid, transform
         self._max_weight_ratio = max_weight_ratio
@@ -173,7 +179,7 @@ class ClosedBoundaryFormulation:
         return self._data_term(self.shell_weights)
 
     def evenly_weighted(self) -> WeightedLeastSquares:
-        return self._data_term(self._shell_weights(EVEN))
+        return self._data_term(self._shell_weights(EVEN_WEIGHTS))
 
     def imaging_function(self, m: int) -> ndarray:
         """Return the paper's I_k at the m-th wave number, from its plane waves."""
@@ -200,7 +206,7 @@ class ClosedBoundaryFormulation:
 
     def low_pass(self, count: int, size: int) -> Self:
         measurements, grid = self.measurements.at(np.arange(count)), replace(self.grid, size=size)
-        return type(self)(measurements, grid, self.transform.lowest(count), PRECISE)
+        return type(self)(measurements, grid, self.transform.lowest(count), PRECISION_WEIGHTS)
 
     def bootstrap_sample(self, generator: np.random.Generator) -> Self:
         transform = self.transform.with_added_noise(generator)

@@ -24,7 +24,7 @@ _BRIDGED_HOLE = 3.2
 _LENGTHS, _DIRECTIONS = 400, 1000
 
 
-def has_long_waves(data: Measurements, rho: float) -> bool:
+def has_low_frequencies(data: Measurements, rho: float) -> bool:
     return bool(data.k[0] * rho <= _BRIDGED_HOLE)
 
 
@@ -32,7 +32,7 @@ class Coverage:
     def __init__(self, data: Measurements, region: Region) -> None:
         self._k, self._rho, self._dimension = data.k, region.rho, data.dimension
         self.is_band = len(data.k) >= _FEWEST_FOR_BAND
-        self._has_long_waves = has_long_waves(data, region.rho) and self.is_band and data.k[-1] >= 2 * data.k[0]
+        self._has_long_waves = has_low_frequencies(data, region.rho) and self.is_band and data.k[-1] >= 2 * data.k[0]
         offsets = data.boundary.points - region.centre
         lengths = np.linalg.norm(offsets, axis=1)
         self.rays = offsets[lengths > 0] / lengths[lengths > 0, None]
@@ -67,11 +67,11 @@ class Coverage:
         }
 
     @property
-    def share(self) -> float:
+    def fraction(self) -> float:
         return 1 - sum(self.unseen.values())
 
     @property
-    def longest_needed(self) -> float:
+    def k_min_needed(self) -> float:
         """A k_min that would close the hole with room to spare."""
         return float(min(_BRIDGED_HOLE / self._rho, self._k[-1] / 2) / 2)
 

@@ -13,7 +13,7 @@ from numpy import ndarray
 from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.closed_boundary import ClosedBoundaryFormulation
 from isp_keras.inverse.data_term import WeightedLeastSquares
-from isp_keras.inverse.multipole import is_well_sampled, lack_for_moments
+from isp_keras.inverse.multipole import closed_boundary_unmet_reason, is_well_sampled
 from isp_keras.inverse.sensor_data import SensorFormulation
 from isp_keras.physics.grid import Grid, Region
 
@@ -109,6 +109,6 @@ def formulate(data: Measurements, grid: Grid, *, by_green: bool = False, allow_a
 
 def uses_boundary(data: Measurements, region: Region, allow_aliasing: bool = False) -> bool:
     """Return whether `formulate` takes the closed boundary."""
-    if lack_for_moments(data) or region.radius > ROUNDED_CLEARANCE * data.boundary.clearance(region.centre):
+    if closed_boundary_unmet_reason(data) or region.radius > ROUNDED_CLEARANCE * data.boundary.clearance(region.centre):
         return False
     return allow_aliasing or is_well_sampled(data, region)

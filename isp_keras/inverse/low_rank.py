@@ -34,7 +34,7 @@ _MOST_SIGNAL = {2: 6000, 3: 2000}
 
 
 @dataclass(frozen=True, eq=False)
-class Reduced:
+class LowRankModel:
     """`patterns` is Bᵀ (points × numbers), whose columns are orthogonal and have these `squares`. `values` is y.
 
     f is in the units of `term`.
@@ -58,7 +58,7 @@ class Reduced:
         return self.term.grid
 
     @classmethod
-    def of(cls, whole: Formulation) -> "Reduced":
+    def of(cls, whole: Formulation) -> "LowRankModel":
         """On a grid of its own."""
         n, rho, count = whole.grid.dimension, whole.grid.rho, kept_wave_numbers(whole)
         if not count:

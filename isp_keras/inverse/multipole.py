@@ -47,7 +47,7 @@ _SIGNIFICANCE = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class MultipoleCoefficients:
     """`values` and their `variance` (M × H) up to `degree`, and the shares of the data's amplitude that they miss.
 
     The variance counts the `model_error` as more `noise`.
@@ -61,7 +61,7 @@ class Moments:
     model_error: float
 
     @property
-    def unexplained(self) -> float:
+    def total_error(self) -> float:
         return math.hypot(self.noise, self.model_error)
 
 
@@ -69,7 +69,7 @@ def mean_square(values: ndarray) -> float:
     return float(np.mean(np.abs(values) ** 2))
 
 
-def pooled(variances: ndarray, freedom: ndarray) -> ndarray:
+def shrink_variances(variances: ndarray, freedom: ndarray) -> ndarray:
     """Per-wave-number variances, pulled to their mean as far as chance explains their scatter."""
     variances = np.maximum(variances, _LEAST_VARIANCE)
     chance = np.mean(2 / freedom)
@@ -82,7 +82,7 @@ def significant(excess: ndarray, variance: ndarray) -> float:
     return float(excess.sum()) if excess.sum() > _SIGNIFICANCE * np.sqrt(variance.sum()) else 0.0
 
 
-def green_moments(data: Measurements, centre: ndarray, radius: float) -> Moments:
+def green_moments(data: Measurements, centre: ndarray, radius: float) -> MultipoleCoefficients:
     """Green's formula a = ∫ (u ∂_ν ψ − ψ ∂_ν u) dS with ψ = B_l Y: the imaging function's own sum."""
     assert data.dudn is not None
     n, boundary = data.dimension, data.boundary
@@ -117,12 +117,12 @@ def green_moments(data: Measurements, centre: ndarray, radius: float) -> Moments
     highest = np.minimum(data.k * radius + _EXTRA_DEGREES, integrated)
     telling = (ell <= highest[:, None]) & (unit_variance > 0)
     ratios = np.divide(values.imag**2, unit_variance, out=np.zeros(values.shape), where=telling)
-    levels = pooled(ratios.sum(axis=1) / telling.sum(axis=1), telling.sum(axis=1))
+    levels = shrink_variances(ratios.sum(axis=1) / telling.sum(axis=1), telling.sum(axis=1))
     noise = float(np.sqrt(np.average(levels, weights=data.power_weights) / _relative_power(data)))
     silent = (ell > data.k[:, None] * radius + _SILENT_DEGREES) & (ell <= integrated) & (unit_variance > 0)
     model_error, silent_level = _orderly_part(data, values, unit_variance, telling & ~silent, silent)
     noise = min(noise, silent_level) if model_error else noise
-    return Moments(centre, degree, values, levels[:, None] * unit_variance, noise, model_error)
+    return MultipoleCoefficients(centre, degree, values, levels[:, None] * unit_variance, noise, model_error)
 
 
 def _relative_power(data: Measurements) -> float:
@@ -139,7 +139,7 @@ def _orderly_part(
         return 0.0, np.inf
     ratios = np.divide(np.abs(values) ** 2 / 2, unit_variance, out=np.zeros(values.shape), where=silent)
     freedom = 2 * silent.sum(axis=1)[rows]
-    levels = pooled(2 * ratios.sum(axis=1)[rows] / freedom, freedom)
+    levels = shrink_variances(2 * ratios.sum(axis=1)[rows] / freedom, freedom)
     # The far field's power at k is that of the moments times k^(n−3).
     weights = (data.power_weights * (data.k / data.k[-1]) ** (data.dimension - 3.0))[rows, None] * loud[rows]
     expected = weights * levels[:, None] * unit_variance[rows]
@@ -186,15 +186,17 @@ def ring_degree(data: Measurements) -> int:
     return _resolved(data.u.shape[1], data.dimension)
 
 
-def ring_moments(data: Measurements, radius: float) -> Moments:
+def ring_moments(data: Measurements, radius: float) -> MultipoleCoefficients:
     """The moments about the ring's centre of a source within `radius` of it."""
     fit = _RingFit(data, radius)
     estimates = fit.along_band(fit.noise, "weighing the noise").T
-    levels = np.array([pooled(*estimate.T) for estimate in estimates])
+    levels = np.array([shrink_variances(*estimate.T) for estimate in estimates])
     values, variance = fit.along_band(partial(fit.moments, levels), "fitting harmonics")
     whole = float(np.mean(levels @ data.power_weights / (fit.power @ data.power_weights)))
     noise, model_error = _told_apart(fit, *estimates[0].T) or (whole, 0.0)
-    return Moments(data.boundary.ring.centre, fit.degree, values, variance, math.sqrt(noise), math.sqrt(model_error))
+    return MultipoleCoefficients(
+        data.boundary.ring.centre, fit.degree, values, variance, math.sqrt(noise), math.sqrt(model_error)
+    )
 
 
 def _told_apart(fit: "_RingFit", levels: ndarray, freedom: ndarray) -> tuple[float, float] | None:
@@ -207,7 +209,11 @@ def _told_apart(fit: "_RingFit", levels: ndarray, freedom: ndarray) -> tuple[flo
     rows, portions = spare > _LEAST_SPARE * 2 * fit.count, freedom / (2 * fit.count)
     if not rows.any():
         return None
-    pure, left, power = weights[rows] * pooled(pure[rows], spare[rows]), weights * levels, weights * fit.power[0]
+    pure, left, power = (
+        weights[rows] * shrink_variances(pure[rows], spare[rows]),
+        weights * levels,
+        weights * fit.power[0],
+    )
     variance = 2 * (portions[rows] * pure) ** 2 * (1 / spare[rows] + 1 / freedom[rows])
     excess = significant(portions[rows] * (left[rows] - pure), variance) / power[rows].sum()
     if not excess:
@@ -321,7 +327,7 @@ def _resolved(unknowns: int, n: int) -> int:
     return waves.degree_resolved(min(unknowns, _MOST_UNKNOWNS), n)
 
 
-def lack_for_moments(data: Measurements) -> str | None:
+def closed_boundary_unmet_reason(data: Measurements) -> str | None:
     """What the data lack to give the source's moments, and so the paper's imaging function; None if nothing."""
     if not data.boundary.is_closed:
         return "a closed boundary"
@@ -332,9 +338,11 @@ def lack_for_moments(data: Measurements) -> str | None:
     return "waves that stay in the plane" if data.spherical_waves else None
 
 
-def estimate_moments(data: Measurements, centre: ndarray, radius: float, *, by_green: bool = False) -> Moments:
+def estimate_multipoles(
+    data: Measurements, centre: ndarray, radius: float, *, by_green: bool = False
+) -> MultipoleCoefficients:
     """Moments of a source in the given ball: the most precise ones or, `by_green`, the paper's if ∂u/∂ν allows."""
-    if data.dudn is None or (fit_beats_green(data, centre, radius) and not by_green):
+    if data.dudn is None or (prefers_ring_fit(data, centre, radius) and not by_green):
         moments = ring_moments(data, _reach(data, centre, radius))
     else:
         moments = green_moments(data, centre, radius)
@@ -342,7 +350,7 @@ def estimate_moments(data: Measurements, centre: ndarray, radius: float, *, by_g
     return replace(moments, values=moments.values / gains, variance=moments.variance / gains**2)
 
 
-def fit_beats_green(data: Measurements, centre: ndarray, radius: float) -> bool:
+def prefers_ring_fit(data: Measurements, centre: ndarray, radius: float) -> bool:
     """Whether both estimates apply. The fit is then the better, as it weighs each field by its own noise."""
     k_max = data.k[-1]
     return (

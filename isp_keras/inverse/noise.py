@@ -15,7 +15,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.inverse.multipole import pooled
+from isp_keras.inverse.multipole import shrink_variances
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Region
 from isp_keras.utils.cache import remembered
@@ -43,7 +43,7 @@ _MOST_NOISE = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class NoiseEstimate:
     """The mean square of a sample's noise, fields × M, and its `level` as in `NoiseModel.level`."""
 
     variance: ndarray
@@ -64,25 +64,25 @@ class _Leftover(NamedTuple):
     freedom: ndarray
 
 
-def estimate_noise(data: Measurements, region: Region) -> Noise:
+def estimate_noise(data: Measurements, region: Region) -> NoiseEstimate:
     power = np.array([[np.sum(np.abs(field) ** 2) / data.taken.sum()] for field in data.fields])
     found = [_field_variance(data, field, region) for field in range(len(power))]
     if data.noise_floor is not None:
         # A short record's transform is smooth in k whatever it holds, and so may leave nothing over.
         found[0] = np.maximum((data.noise_floor / data.k) ** 2, 0 if found[0] is None else found[0])
     if any(variance is None for variance in found):
-        return Noise(ASSUMED_LEVEL**2 * power * np.ones(len(data.k)), ASSUMED_LEVEL, is_assumed=True)
+        return NoiseEstimate(ASSUMED_LEVEL**2 * power * np.ones(len(data.k)), ASSUMED_LEVEL, is_assumed=True)
     variance = np.maximum(np.array(found), _LEAST_LEVEL**2 * power * data.k**-2.0 / np.mean(data.k**-2.0))
-    return Noise(variance, level_of_noise(share_of_power(data, variance[..., None])))
+    return NoiseEstimate(variance, noise_level_from_power(fraction_of_power(data, variance[..., None])))
 
 
-def level_of_noise(share: float) -> float:
+def noise_level_from_power(share: float) -> float:
     """‖noise‖/‖clean data‖, from the noise's share of the data's power."""
     share = min(share, _MOST_NOISE**2 / (_MOST_NOISE**2 + 1))
     return float(np.sqrt(share / (1 - share)))
 
 
-def share_of_power(data: Measurements, squares: ndarray) -> float:
+def fraction_of_power(data: Measurements, squares: ndarray) -> float:
     """Of `squares` (fields × M × P) in the data's power."""
     counts = data.taken * data.power_weights[:, None]
     return float(np.mean(np.sum(counts * squares, (1, 2)) / np.sum(counts * np.abs(data.fields) ** 2, (1, 2))))
@@ -178,6 +178,6 @@ def _variance(k: ndarray, leftovers: list[_Leftover]) -> ndarray:
     # White in u, as in the paper, or white in the time signals that u came from.
     shape = min((np.ones(len(k)), (k / k[-1]) ** -2.0), key=unevenness)
     found, places = ratios(shape), np.bincount(band, freedom * k[rows])[used] / weights[used]
-    smooth = found.mean() * pooled(found / found.mean(), weights[used])
+    smooth = found.mean() * shrink_variances(found / found.mean(), weights[used])
     order = np.argsort(places)
     return shape * np.exp(np.interp(k, places[order], np.log(smooth[order])))

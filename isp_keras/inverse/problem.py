@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from isp_keras.inverse.data_term import WeightedLeastSquares
 from isp_keras.inverse.formulation import Formulation, NoiseModel
-from isp_keras.inverse.low_rank import Reduced, kept_wave_numbers
+from isp_keras.inverse.low_rank import LowRankModel, kept_wave_numbers
 from isp_keras.physics.grid import Grid, index_cube
 from isp_keras.physics.kernel import modes_for
 
@@ -55,11 +55,11 @@ class Problem:
         return modes_for(self.k[-1], self.grid.half_width)
 
     @cached_property
-    def reduced(self) -> Reduced:
-        return Reduced.of(self.formulation)
+    def low_rank(self) -> LowRankModel:
+        return LowRankModel.of(self.formulation)
 
     def band_warnings(self) -> list[str]:
-        """Of what `reduced` leaves out."""
+        """Of what `low_rank` leaves out."""
         k, kept = self.k, kept_wave_numbers(self.formulation)
         if kept in (0, len(k)):
             return []
@@ -77,8 +77,8 @@ class Problem:
 class Solution:
     """A solver's answer. `weight` is the regularisation weight that it chose from the data.
 
-    A network also gives its final `loss`, and whether the user's callbacks `steered` its training.
-    `warnings`, `facts` and `notes` join the result's metrics. `outline` is a mesh of the source's edges.
+    A network also gives its final `loss`, and whether the user's callbacks `altered_by_callbacks` its training.
+    `warnings`, `metrics` and `notes` join the result's metrics. `outline` is a mesh of the source's edges.
     """
 
     source: ndarray
@@ -88,8 +88,8 @@ class Solution:
     warnings: Sequence[str] = ()
     network: Any = None
     loss: float | None = None
-    steered: bool = False
-    facts: Mapping[str, Any] = field(default_factory=dict)
+    altered_by_callbacks: bool = False
+    metrics: Mapping[str, Any] = field(default_factory=dict)
     notes: Sequence[str] = ()
     outline: Mapping[str, ndarray] = field(default_factory=dict)
 

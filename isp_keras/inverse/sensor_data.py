@@ -10,10 +10,10 @@ from numpy import ndarray
 
 from isp_keras import limits
 from isp_keras.data.measurements import Measurements
-from isp_keras.inverse.coarse import least_squares, quick_problem
+from isp_keras.inverse.coarse import coarse_problem, fit_least_squares
 from isp_keras.inverse.data_term import WeightedLeastSquares, pair_count, scatter, sensor_operator
-from isp_keras.inverse.noise import Noise, estimate_noise, share_of_power
-from isp_keras.inverse.weighting import EVEN, PRECISE, TEMPERED, sample_weights
+from isp_keras.inverse.noise import NoiseEstimate, estimate_noise, fraction_of_power
+from isp_keras.inverse.weighting import EVEN_WEIGHTS, PRECISION_WEIGHTS, TEMPERED_WEIGHTS, sample_weights
 from isp_keras.messages import Option
 from isp_keras.physics.grid import Grid
 
@@ -27,7 +27,7 @@ _MODEL_ERROR_THRESHOLD = 1.5
 class SensorNoise:
     """The `NoiseModel` for sensors anywhere: an `estimate` of the noise, and what least squares leaves beyond it."""
 
-    def __init__(self, measurements: Measurements, estimate: Noise, term: WeightedLeastSquares) -> None:
+    def __init__(self, measurements: Measurements, estimate: NoiseEstimate, term: WeightedLeastSquares) -> None:
         self._measurements, self.estimate, self._term = measurements, estimate, term
 
     @property
@@ -37,12 +37,12 @@ class SensorNoise:
     @cached_property
     def model_error(self) -> float:
         """Measured at the low frequencies alone, where a few iterations of least squares converge."""
-        part, operator, weights = quick_problem(self._measurements, self._term.grid.region)
-        fit = least_squares(operator, weights, np.array(part.fields))
+        part, operator, weights = coarse_problem(self._measurements, self._term.grid.region)
+        fit = fit_least_squares(operator, weights, np.array(part.fields))
         noise = np.sum(weights * self.estimate.variance[:, : len(part.k), None])
-        if not fit.stalled or fit.left < _MODEL_ERROR_THRESHOLD * noise or fit.whole <= noise:
+        if not fit.stalled or fit.residual_square < _MODEL_ERROR_THRESHOLD * noise or fit.data_square <= noise:
             return 0.0
-        return float(np.sqrt((fit.left - noise) / (fit.whole - noise)))
+        return float(np.sqrt((fit.residual_square - noise) / (fit.data_square - noise)))
 
     @property
     def random_fraction(self) -> float:
@@ -64,8 +64,12 @@ class SensorNoise:
     def _excess_power(self) -> float:
         """The power of what no source explains, in units of the noise's power."""
         term = self._term
-        fit = least_squares(term.operator, term.weights, term.data)
-        return max(1.0, fit.left / np.sum(term.weights * self.estimate.variance[..., None])) if fit.stalled else 1.0
+        fit = fit_least_squares(term.operator, term.weights, term.data)
+        return (
+            max(1.0, fit.residual_square / np.sum(term.weights * self.estimate.variance[..., None]))
+            if fit.stalled
+            else 1.0
+        )
 
 
 class SensorFormulation:
@@ -78,7 +82,7 @@ class SensorFormulation:
         self,
         measurements: Measurements,
         grid: Grid,
-        noise: Noise | None = None,
+        noise: NoiseEstimate | None = None,
         max_weight_ratio: float | None = None,
     ) -> None:
         remedy = f"lower {Option('grid')}, or keep fewer sensors"
@@ -86,14 +90,16 @@ class SensorFormulation:
         self.measurements, self.grid = measurements, grid
         noise = noise or estimate_noise(measurements, grid.region)
         # For the white noise of time signals, even weights are the precise ones. Others would only slow the solver.
-        self._max_weight_ratio = max_weight_ratio or (TEMPERED if measurements.noise_floor is None else EVEN)
+        self._max_weight_ratio = max_weight_ratio or (
+            TEMPERED_WEIGHTS if measurements.noise_floor is None else EVEN_WEIGHTS
+        )
         weights = sample_weights(measurements, noise.variance, grid.rho, self._max_weight_ratio)
         operator = sensor_operator(measurements, grid)
         self.data_term = WeightedLeastSquares(grid, operator, np.array(measurements.fields), weights)
         self.noise = SensorNoise(measurements, noise, self.data_term)
 
     def evenly_weighted(self) -> WeightedLeastSquares:
-        weights = sample_weights(self.measurements, self.noise.estimate.variance, self.grid.rho, EVEN)
+        weights = sample_weights(self.measurements, self.noise.estimate.variance, self.grid.rho, EVEN_WEIGHTS)
         return WeightedLeastSquares(self.grid, self.data_term.operator, self.data_term.data, weights)
 
     def imaging_function(self, m: int) -> ndarray:
@@ -103,7 +109,7 @@ class SensorFormulation:
 
     def relative_residual(self, source: ndarray) -> float:
         squares = np.abs(self.data_term.operator.real_forward(source[self.grid.mask]) - self.data_term.data) ** 2
-        return float(np.sqrt(share_of_power(self.measurements, squares) * (1 + self.noise.level**2)))
+        return float(np.sqrt(fraction_of_power(self.measurements, squares) * (1 + self.noise.level**2)))
 
     def resampled(self, size: int) -> Self:
         if size == self.grid.size:
@@ -112,7 +118,9 @@ class SensorFormulation:
 
     def low_pass(self, count: int, size: int) -> Self:
         noise = replace(self.noise.estimate, variance=self.noise.estimate.variance[:, :count])
-        return type(self)(self.measurements.at(np.arange(count)), replace(self.grid, size=size), noise, PRECISE)
+        return type(self)(
+            self.measurements.at(np.arange(count)), replace(self.grid, size=size), noise, PRECISION_WEIGHTS
+        )
 
     def bootstrap_sample(self, generator: np.random.Generator) -> Self:
         fields = self.data_term.data + self.noise.estimate.draw(self.data_term.data.shape[2], generator)

@@ -8,7 +8,7 @@ from isp_keras import limits
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.inverse.formulation import ROUNDED_CLEARANCE, uses_boundary
-from isp_keras.inverse.multipole import lack_for_moments
+from isp_keras.inverse.multipole import closed_boundary_unmet_reason
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.physics.kernel import modes_for
 from isp_keras.settings import PAPER_GRID, Settings
@@ -56,7 +56,7 @@ def plan_grid(
 ) -> tuple[Grid, int]:
     """The grid and J for a source in the given region; refuses sizes that cannot work."""
     n, k_max, rho = data.dimension, data.k[-1], region.rho
-    if region.half_sides is None and not lack_for_moments(data):
+    if region.half_sides is None and not closed_boundary_unmet_reason(data):
         _require_inside(data, region)
     if uses_boundary(data, region, allow_aliasing):
         require_bandwidth(k_max * region.radius, n)

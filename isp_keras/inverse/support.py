@@ -27,10 +27,17 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import Boundary, flat_axes
 from isp_keras.errors import InputError
 from isp_keras.inverse.closed_boundary import ClosedBoundaryFormulation
-from isp_keras.inverse.coarse import CLEARLY_BETTER, half_wave, holds_more, long_band, long_waves, unexplained
-from isp_keras.inverse.coverage import has_long_waves
+from isp_keras.inverse.coarse import (
+    SIGNIFICANT_REDUCTION,
+    coarse_relative_residual,
+    half_wavelength,
+    low_band,
+    low_pass,
+    support_too_small,
+)
+from isp_keras.inverse.coverage import has_low_frequencies
 from isp_keras.inverse.formulation import Formulation
-from isp_keras.inverse.multipole import estimate_moments, is_well_sampled, lack_for_moments
+from isp_keras.inverse.multipole import closed_boundary_unmet_reason, estimate_multipoles, is_well_sampled
 from isp_keras.inverse.regularisation import (
     tv_weight,
 )
@@ -80,7 +87,7 @@ def choose_region(data: Measurements, asked: Settings, allow_aliasing: bool) -> 
         return Region.between(asked.region), []
     if data.field_of_view and (centre, rho) == (None, None) and not allow_aliasing:
         return box_round_view(data), []
-    if lack_for_moments(data):
+    if closed_boundary_unmet_reason(data):
         return _ball_for_any_sensors(data, centre, rho)
     ball = Region(*_ball_within_boundary(data, centre, rho))
     if allow_aliasing or is_well_sampled(data, ball):
@@ -186,7 +193,7 @@ _LOWEST_LEVEL, _HIGHEST_LEVEL = 0.04, 0.08
 
 
 def pilot_problem(data: Measurements, region: Region) -> tuple[Measurements, Grid]:
-    part = long_band(data, PILOT_BANDWIDTH[data.dimension] / region.rho)
+    part = low_band(data, PILOT_BANDWIDTH[data.dimension] / region.rho)
     require_bandwidth(part.k[-1] * region.rho, data.dimension)
     return part, region.grid(max(_LEAST_PILOT_GRID, 4 * math.ceil(_PILOT_SAMPLING * part.k[-1] * region.rho)))
 
@@ -248,7 +255,7 @@ def outline(data: Measurements) -> ndarray:
     # The harmonics tell only how far the source is from round: a centred disc of any size has but one.
     radius = widened_to_hold(data, centre, radius, room, _PILOT_GROWTH)
     # Without long waves a pilot ripples out to the rim of any ball, so that says nothing of where the source ends.
-    room = room if has_long_waves(data, radius) else radius
+    room = room if has_low_frequencies(data, radius) else radius
     return close_in(data, partial(_coarse_formulation, data), centre, radius, room)
 
 
@@ -286,7 +293,7 @@ def close_in(
         points = pilot(formulate_on(centre, radius))
     while True:
         centre = enclosing_centre(points)
-        closer = RADIUS_MARGIN * reach(points, centre) + half_wave(data)
+        closer = RADIUS_MARGIN * reach(points, centre) + half_wavelength(data)
         if closer > _WORTH_SHRINKING * radius:
             return points
         radius = closer
@@ -317,7 +324,7 @@ def _first_ball(data: Measurements) -> tuple[ndarray, float]:
     bright = bright_points(_coarse_formulation(data, middle, radius))
     centre = bright.mean(axis=0)
     remaining = radius / RADIUS_MARGIN - float(np.linalg.norm(centre - middle))
-    return centre, max(remaining, reach(bright, centre)) + half_wave(data)
+    return centre, max(remaining, reach(bright, centre)) + half_wavelength(data)
 
 
 def _coarse_formulation(data: Measurements, centre: ndarray, radius: float) -> Formulation:
@@ -365,19 +372,23 @@ def _points_within(data: Measurements, room: Region, radius: float, towards: tup
     centre = _likeliest_centre(data, middle if towards is None else np.array(towards), radius, room.rho)
     points = close_in(data, pilots, centre, radius, room.rho)
     centre = enclosing_centre(points)
-    found = Region(tuple(centre), RADIUS_MARGIN * reach(points, centre) + half_wave(data))
-    if found.rho < room.rho and holds_more(data, room, found):
+    found = Region(tuple(centre), RADIUS_MARGIN * reach(points, centre) + half_wavelength(data))
+    if found.rho < room.rho and support_too_small(data, room, found):
         return np.vstack([points, close_in(data, pilots, middle, room.rho, room.rho)])
     return points
 
 
 def _likeliest_centre(data: Measurements, centre: ndarray, radius: float, room: float) -> ndarray:
     """The given centre or, if a ball there explains too little, the brightest place in all of the room."""
-    left = unexplained(data, Region(tuple(centre), radius)) if radius < room else 0
+    left = coarse_relative_residual(data, Region(tuple(centre), radius)) if radius < room else 0
     if left < _UNEXPLAINED:
         return centre
     bright = bright_points(_pilots(data, None)(centre, room)).mean(axis=0)
-    return bright if unexplained(data, Region(tuple(bright), radius)) < CLEARLY_BETTER * left else centre
+    return (
+        bright
+        if coarse_relative_residual(data, Region(tuple(bright), radius)) < SIGNIFICANT_REDUCTION * left
+        else centre
+    )
 
 
 def _front(data: Measurements, ball: Region, towards: tuple[float, ...] | None) -> tuple[HalfSpace, tuple[str, ...]]:
@@ -393,9 +404,9 @@ def _front(data: Measurements, ball: Region, towards: tuple[float, ...] | None) 
 
     if towards is not None and side_of(np.array(towards)):
         return sides[side_of(np.array(towards))], ()
-    left = {sign: unexplained(data, replace(ball, front=front)) for sign, front in sides.items()}
+    left = {sign: coarse_relative_residual(data, replace(ball, front=front)) for sign, front in sides.items()}
     for sign, front in sides.items():
-        if left[sign] < CLEARLY_BETTER * left[-sign]:
+        if left[sign] < SIGNIFICANT_REDUCTION * left[-sign]:
             return front, ()
     facing = 0 if boundary.normals is None else side_of(centre - radius * boundary.normals.mean(axis=0))
     if facing:
@@ -418,13 +429,13 @@ _MOST_DOUBLINGS = 3
 def box_round_view(data: Measurements) -> Region:
     """The field of view, widened while that explains clearly more: sound from beyond would pile up in its corners."""
     box = view = np.reshape(data.field_of_view or (), (-1, 2))
-    left = unexplained(data, Region.between(box))
+    left = coarse_relative_residual(data, Region.between(box))
     for _ in range(_MOST_DOUBLINGS):
         if left < _EXPLAINED:
             break
-        trials = [(unexplained(data, Region.between(wider)), wider) for wider in _doubled(box, data)]
+        trials = [(coarse_relative_residual(data, Region.between(wider)), wider) for wider in _doubled(box, data)]
         least, best = min(trials, key=lambda trial: trial[0])
-        if least > CLEARLY_BETTER * left:
+        if least > SIGNIFICANT_REDUCTION * left:
             break
         left, box = least, best
     if box is not view:
@@ -447,7 +458,7 @@ def _doubled(box: ndarray, data: Measurements) -> Iterator[ndarray]:
 _DEGREE = {2: 150, 3: 14}
 # Degrees hold signal if their power is this many deviations above the noise's, and the next share of all of it.
 _SIGNIFICANCE, _LEAST_SHARE = 6, 1e-3
-# An estimate of the source's radius is widened by this factor, and by `half_wave`, for what the data blur.
+# An estimate of the source's radius is widened by this factor, and by `half_wavelength`, for what the data blur.
 RADIUS_MARGIN = 1.3
 # Another pass, at shorter waves, is worth its cost only if the radius has shrunk to this share.
 _WORTH_A_PASS = 0.8
@@ -462,8 +473,8 @@ def rough_radius(data: Measurements, centre: ndarray) -> float:
     degree = min(waves.degree_resolved(data.u.shape[1], n), affordable)
     radius = min(widest, degree / data.k[0])
     while True:
-        part = long_waves(data, degree / radius)
-        moments = estimate_moments(part, centre, radius)
+        part = low_pass(data, degree / radius)
+        moments = estimate_multipoles(part, centre, radius)
         ell = waves.degrees(moments.degree, n)
         seen = ell <= degree
         power, variance = moments.values.real[:, seen] ** 2, moments.variance[:, seen]
@@ -473,7 +484,7 @@ def rough_radius(data: Measurements, centre: ndarray) -> float:
             return float(radius)
         last = (significant * ell[seen]).max(axis=1)
         # Moments fade over about l^(1/3) degrees beyond kr.
-        found = RADIUS_MARGIN * max(np.max((last - np.cbrt(last)) / part.k), 0) + half_wave(part)
+        found = RADIUS_MARGIN * max(np.max((last - np.cbrt(last)) / part.k), 0) + half_wavelength(part)
         if found > _WORTH_A_PASS * radius:
             return float(min(found, widest))
         radius = found

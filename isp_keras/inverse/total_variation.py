@@ -47,13 +47,13 @@ def tv_iterates(
     damped : bool
         As for `fista`.
     """
-    denoise = Denoiser(grid.mask[grid.box], weight, nonnegative)
+    denoise = TVProx(grid.mask[grid.box], weight, nonnegative)
     dual_steps = (min(_FIRST_DUAL_STEPS + i // _DUAL_GROWTH_PERIOD, _MAX_DUAL_STEPS) for i in itertools.count())
     start = np.zeros(np.count_nonzero(grid.mask), np.float32)
     return fista(gradient_step, lambda values: denoise(values, next(dual_steps)), start, damped)
 
 
-def variation(inside: ndarray, values: ndarray) -> float:
+def total_variation(inside: ndarray, values: ndarray) -> float:
     """Σ|∇f|."""
     padded = np.zeros(np.add(inside.shape, 2))
     padded[np.pad(inside, 1)] = values
@@ -61,8 +61,8 @@ def variation(inside: ndarray, values: ndarray) -> float:
     return float(np.linalg.norm(sides, axis=1).sum() / 2)
 
 
-class Denoiser:
-    """Approaches the f that minimises ½‖f − g‖² + `weight` · `variation`(f), by projected steps on the dual.
+class TVProx:
+    """Approaches the f that minimises ½‖f − g‖² + `weight` · `total_variation`(f), by projected steps on the dual.
 
     The dual carries over from one call to the next, so a few steps suffice while g changes little.
     """
@@ -92,7 +92,7 @@ class Denoiser:
 class _Slab:
     """A run of cells, as views of the whole. Each stage writes only these, and reads their neighbours."""
 
-    def __init__(self, whole: Denoiser, start: int, stop: int) -> None:
+    def __init__(self, whole: TVProx, start: int, stop: int) -> None:
         def cells(array: ndarray, shift: int = 0) -> ndarray:
             return array[..., start + shift : stop + shift]
 

@@ -7,7 +7,7 @@ from isp_keras.data.measurements import Measurements
 
 # A `latitude` is how far precision may move a weight. Past the second, A is too ill-conditioned for an iterative
 # solver to gain by it. The third is for a direct one, and only guards against the variance of exact data.
-EVEN, TEMPERED, PRECISE = 1.0, 4.0, 100.0
+EVEN_WEIGHTS, TEMPERED_WEIGHTS, PRECISION_WEIGHTS = 1.0, 4.0, 100.0
 # Shells further apart than this many over ρ tell nothing of the gap between them.
 _WIDEST_SHELL = 2.0
 
@@ -23,7 +23,7 @@ def tempered_weights(even: ndarray, variance: ndarray, latitude: float) -> ndarr
     return even * np.clip(excess / np.median(excess), 1 / latitude, latitude)
 
 
-def sample_weights(data: Measurements, variance: ndarray, rho: float, latitude: float = TEMPERED) -> ndarray:
+def sample_weights(data: Measurements, variance: ndarray, rho: float, latitude: float = TEMPERED_WEIGHTS) -> ndarray:
     """For sensors one by one: fields × M × P, from the noise's `variance` (fields × M). A gap counts for nothing."""
     # Far from the source ∂u/∂ν = iku, so each field's precision adds to that of u alone.
     total = 1 / np.sum(data.k ** (2 * np.arange(len(variance))[:, None]) / variance, axis=0)

@@ -39,7 +39,7 @@ def _bounded(solution: Solution, problem: Problem, settings: Settings) -> Soluti
 
 
 def _announced(solution: Solution, shares: dict[str, float], margin: float, note: str) -> Solution:
-    return replace(solution, facts={**solution.facts, "chosen": shares, "margin": margin}, notes=(note,))
+    return replace(solution, metrics={**solution.metrics, "chosen": shares, "margin": margin}, notes=(note,))
 
 
 def _by_evidence(problem: Problem, settings: Settings, training: Training) -> Solution:
@@ -50,7 +50,7 @@ def _by_evidence(problem: Problem, settings: Settings, training: Training) -> So
         return _announced(parts, {LEVELSET.name: 1.0}, margin, f"chose {LEVELSET.name}: {said}, past {CLEAR_MARGIN[n]}")
     short = f"; a search of under {STEPS:,} steps may have missed the parts" if parts.steps < STEPS else ""
     if rival.factor != settings.weight:
-        rival = posterior(problem.reduced, settings.weight)
+        rival = posterior(problem.low_rank, settings.weight)
     found = {LEVELSET.name: parts, SMOOTH.name: _bounded(as_solution(problem, rival), problem, settings)}
     if margin < SMOOTH_MARGIN[n]:
         note = f"chose {SMOOTH.name}: {said}, under {SMOOTH_MARGIN[n]}{short}"

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import fft, linalg, ndimage, optimize
 
-from isp_keras.inverse.low_rank import Reduced
+from isp_keras.inverse.low_rank import LowRankModel
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.methods.base import Method
 from isp_keras.methods.total_variation import interpolated
@@ -43,16 +43,16 @@ class Posterior(NamedTuple):
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
-    return as_solution(problem, posterior(problem.reduced, settings.weight))
+    return as_solution(problem, posterior(problem.low_rank, settings.weight))
 
 
 def as_solution(problem: Problem, found: Posterior) -> Solution:
-    source = problem.grid.mask * interpolated(problem.reduced.term.source_scale * found.mean, problem.grid.size)
+    source = problem.grid.mask * interpolated(problem.low_rank.term.source_scale * found.mean, problem.grid.size)
     coefficients = problem.grid.analyze(problem.indices, source)
-    return Solution(source, coefficients, steps=1, weight=found.factor, facts={"length": found.length})
+    return Solution(source, coefficients, steps=1, weight=found.factor, metrics={"length": found.length})
 
 
-def posterior(data: Reduced, factor: float = 1) -> Posterior:
+def posterior(data: LowRankModel, factor: float = 1) -> Posterior:
     grid, taper = data.grid, _taper(data.grid)
     with task_bar("weighing priors", 2 + len(_CUTS), "prior") as bar:
 
@@ -76,7 +76,7 @@ def _taper(grid: Grid) -> ndarray:
     return grid.mask * reduce(np.multiply.outer, np.maximum(1 - offsets.T**2, 0))
 
 
-def _with_envelope(data: Reduced, envelope: ndarray, factor: float) -> Posterior:
+def _with_envelope(data: LowRankModel, envelope: ndarray, factor: float) -> Posterior:
     grid, k_max = data.grid, data.k_max
     band, image = grid.wave_numbers < _REACH * k_max, np.zeros(grid.shape, np.float32)
     # A real FFT leaves out the mirror image of each wave, but for those in its first plane.

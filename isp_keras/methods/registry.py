@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
-from isp_keras.inverse.multipole import lack_for_moments
+from isp_keras.inverse.multipole import closed_boundary_unmet_reason
 from isp_keras.inverse.problem import Training
 from isp_keras.methods.base import Method
 from isp_keras.methods.best import BEST
@@ -76,7 +76,7 @@ def check_data(settings: Settings, data: Measurements) -> None:
     """Refuse, before any work, what leaves a method without the paper's imaging function or its ball."""
     if not needs_green(settings):
         return
-    lack = lack_for_moments(data) or ("a ball, not --region" if settings.region else None)
+    lack = closed_boundary_unmet_reason(data) or ("a ball, not --region" if settings.region else None)
     if lack:
         able = _those(lambda method: not method.by_green)
         raise InputError(f"{settings.method} needs {lack}; use --method {able}, which do not")
@@ -105,7 +105,7 @@ def _choose_automatically(settings: Settings, training: Training, data: Measurem
         return TV, "it is the quickest that can impose nonnegativity"
     if training.given & {"network", "penalty"}:
         return NETWORK, "it takes your own network or penalty"
-    if lack_for_moments(data) and not training.given:
+    if closed_boundary_unmet_reason(data) and not training.given:
         return TV, "it best fills in what such sensors do not see"
     if modes <= tested:
         return (

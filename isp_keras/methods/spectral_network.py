@@ -18,9 +18,9 @@ _MOST_MODES = 8
 
 def solve_paper(problem: Problem, settings: Settings, training: Training) -> Solution:
     from isp_keras.training.fit import train
-    from isp_keras.training.paper_engines import FftEngine, FullEngine
+    from isp_keras.training.paper_engines import ReducedGridLoss, ReferenceLoss
 
-    engine = FullEngine(problem) if settings.engine == "full" else FftEngine(problem)
+    engine = ReferenceLoss(problem) if settings.engine == "full" else ReducedGridLoss(problem)
     return train(engine, problem, settings, training)
 
 
@@ -69,9 +69,9 @@ TESTED_MODES = {2: 14, 3: 10}
 
 def solve_network(problem: Problem, settings: Settings, training: Training) -> Solution:
     from isp_keras.training.fit import train
-    from isp_keras.training.regularised_loss import EnergyLoss
+    from isp_keras.training.regularised_loss import RegularisedDataLoss
 
-    return train(EnergyLoss(problem, settings.engine, settings.weight), problem, settings, training)
+    return train(RegularisedDataLoss(problem, settings.engine, settings.weight), problem, settings, training)
 
 
 def _network_warnings(problem: Problem) -> list[str]:

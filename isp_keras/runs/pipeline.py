@@ -17,7 +17,7 @@ from isp_keras.diagnostics.residuals import Diagnostics
 from isp_keras.errors import InputError
 from isp_keras.inverse.data_term import pair_count
 from isp_keras.inverse.formulation import formulate
-from isp_keras.inverse.multipole import fit_beats_green, is_well_sampled
+from isp_keras.inverse.multipole import is_well_sampled, prefers_ring_fit
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.io.storage import PathLike
 from isp_keras.methods.levelset.rendering import fine_grid
@@ -68,7 +68,7 @@ def _execute(request: Request, output: Output, truth: str | Source | None) -> Re
 
     folder = RunFolder(Path(output.out))
     folder.require_usable(output.resume)
-    plan = prepare(replace(request, released=folder.released_record))
+    plan = prepare(replace(request, legacy_record=folder.released_record))
     with folder.claim(plan.record, output.resume):
         if folder.finished:
             logger.info("%s is already finished", folder.path)
@@ -90,7 +90,7 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
     problem, settings, method = plan.problem, plan.settings, plan.method
     for note in plan.notes:
         # Python shows no mere information unless asked, and no data may go unnoticed.
-        logger.log(logging.WARNING if plan.mended.left_out else logging.INFO, note)
+        logger.log(logging.WARNING if plan.preprocessed.left_out else logging.INFO, note)
     for warning in plan.warnings:
         logger.warning(warning)
     truth = Truth.of(source, problem.grid, problem.indices) if source else None
@@ -109,7 +109,10 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
     for warning in warnings:
         logger.warning(warning)
     errors = truth.errors(solution.source, solution.coefficients) if truth else {}
-    as_run = {"steps": solution.steps, "callbacks": "that steered the training" if solution.steered else None}
+    as_run = {
+        "steps": solution.steps,
+        "callbacks": "that steered the training" if solution.altered_by_callbacks else None,
+    }
     metrics = {
         "method": method.name,
         "departures": method.departures(plan.record | as_run),
@@ -121,9 +124,9 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         "coverage": plan.coverage,
         "misfit": residual,
         "weight": solution.weight,
-        **solution.facts,
-        **({"calibration": plan.mended.calibration} if settings.calibrate else {}),
-        "left_out": plan.mended.whole.numbers[plan.mended.left_out].tolist(),
+        **solution.metrics,
+        **({"calibration": plan.preprocessed.calibration} if settings.calibrate else {}),
+        "left_out": plan.preprocessed.all_sensors.numbers[plan.preprocessed.left_out].tolist(),
         "notes": [*plan.notes, *solution.notes, *plan.request.data.notes],
         "warnings": plan.warnings + warnings,
     }
@@ -140,7 +143,7 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         baseline=_baseline(plan) if folder and method.inverts and method != BASELINE else None,
         uncertainty=_uncertainty(plan, start, progress) if settings.uncertainty else None,
         network=solution.network,
-        sensors=plan.mended.whole.boundary.points,
+        sensors=plan.preprocessed.all_sensors.boundary.points,
         diagnostics={} if plan.request.is_simulated else _diagnostics(plan, solution),
         outline=_outlines(solution, source, problem.grid),
     )
@@ -166,14 +169,14 @@ def _outlines(solution: Solution, truth: Source | None, grid: Grid) -> dict[str,
 
 def _diagnostics(plan: Plan, solution: Solution) -> Diagnostics:
     source = solution.source if plan.method.inverts else None
-    return Diagnostics(plan.mended.whole, plan.mended.left_out, plan.problem.grid, source)
+    return Diagnostics(plan.preprocessed.all_sensors, plan.preprocessed.left_out, plan.problem.grid, source)
 
 
 def _baseline(plan: Plan) -> ndarray | None:
     """What the baseline gives in a run of its own, which is on the most precise misfit; None if that is dear."""
     problem, data, grid = plan.problem, plan.data, plan.problem.grid
     if plan.method.by_green and (
-        not is_well_sampled(data, grid.region) or fit_beats_green(data, np.array(grid.centre), grid.rho)
+        not is_well_sampled(data, grid.region) or prefers_ring_fit(data, np.array(grid.centre), grid.rho)
     ):
         problem = replace(problem, formulation=formulate(data, grid))
     if not problem.formulation.is_closed_boundary and pair_count(data, grid) > STORED_PAIRS:

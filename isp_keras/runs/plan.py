@@ -9,7 +9,7 @@ from typing import Any
 from isp_keras.data.instrument import Response, with_response
 from isp_keras.data.measurements import Measurements
 from isp_keras.diagnostics.faults import full_checks_advice
-from isp_keras.diagnostics.preprocessing import Mended, assess, mend
+from isp_keras.diagnostics.preprocessing import PreprocessedData, assess, preprocess
 from isp_keras.inverse.formulation import formulate
 from isp_keras.inverse.problem import Problem, Training
 from isp_keras.inverse.regularisation import (
@@ -42,7 +42,7 @@ class Request:
     """All that decides a result. The truth does not, so it is no part of this.
 
     origin: how simulated data were made, for `settings.json`.
-    released: the record of the first release's run that this goes on with. That keeps its ball and all of its
+    legacy_record: the record of the first release's run that this goes on with. That keeps its ball and all of its
         sensors, and the closed boundary's misfit however few they are.
     """
 
@@ -50,7 +50,7 @@ class Request:
     settings: Settings
     training: Training = Training()
     origin: Mapping[str, Any] = field(default_factory=dict)
-    released: Mapping[str, Any] | None = None
+    legacy_record: Mapping[str, Any] | None = None
     response: Response | None = None
 
     @property
@@ -67,7 +67,7 @@ class Plan:
     """
 
     request: Request
-    mended: Mended
+    preprocessed: PreprocessedData
     problem: Problem
     method: Method
     settings: Settings
@@ -80,7 +80,7 @@ class Plan:
 
     @property
     def data(self) -> Measurements:
-        return self.mended.data
+        return self.preprocessed.data
 
     @property
     def training(self) -> Training:
@@ -97,11 +97,13 @@ def prepare(request: Request) -> Plan:
         logger.info(phrased("3D data have spherical waves already, so --spherical-waves changes nothing"))
     check_data(asked, data)
     data, notes = with_response(data, request.response) if request.response else (data, [])
-    started, digest, is_released = time.perf_counter(), data.fingerprint(), request.released is not None
-    by_green, placed = needs_green(asked), _with_released_ball(asked, request.released)
+    started, digest, is_released = time.perf_counter(), data.fingerprint(), request.legacy_record is not None
+    by_green, placed = needs_green(asked), _with_released_ball(asked, request.legacy_record)
     checks_sensors = not (request.is_simulated or is_released)
-    mended = mend(data, placed, by_green=by_green, allow_aliasing=is_released, checks_sensors=checks_sensors)
-    data, region = mended.data, mended.region
+    preprocessed = preprocess(
+        data, placed, by_green=by_green, allow_aliasing=is_released, checks_sensors=checks_sensors
+    )
+    data, region = preprocessed.data, preprocessed.region
     grid, modes = plan_grid(data, region, asked.grid, asked.modes, by_green or is_released)
     widest = max(modes, modes_for(data.k[-1], grid.half_width))
     method, reason = choose_method(asked, training, data, widest)
@@ -116,7 +118,7 @@ def prepare(request: Request) -> Plan:
     if method.training:
         settings = replace(settings, steps=asked.steps or method.training.full)
     searches = method.inverts or bool(asked.calibrate) or relative_bandwidth(problem.formulation) <= _FIRST_LOOK
-    found = assess(mended, problem.formulation, asked, seeks_faults=not request.is_simulated, searches=searches)
+    found = assess(preprocessed, problem.formulation, asked, seeks_faults=not request.is_simulated, searches=searches)
     if not (request.is_simulated or searches or found.is_faulty):
         notes.append(f"{method.name} makes only the quick checks of a large scan; {full_checks_advice()}")
     warnings = list(map(phrased, found.warnings + method.warnings(problem)))
@@ -127,9 +129,19 @@ def prepare(request: Request) -> Plan:
     if method.learns_series:
         record |= describe_training(settings, training, data.dimension, modes)
     _announce(problem, settings, reason)
-    notes = list(map(phrased, notes + mended.notes))
+    notes = list(map(phrased, notes + preprocessed.notes))
     return Plan(
-        request, mended, problem, method, settings, record, notes, warnings, found.is_faulty, found.coverage, seconds
+        request,
+        preprocessed,
+        problem,
+        method,
+        settings,
+        record,
+        notes,
+        warnings,
+        found.is_faulty,
+        found.coverage,
+        seconds,
     )
 
 

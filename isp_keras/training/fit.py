@@ -237,7 +237,7 @@ def _fit(objective: Objective, problem: Problem, settings: Settings, training: T
         warnings=_warnings(model, last.loss, untrained_loss),
         network=model.portable(),
         loss=last.loss,
-        steered=reporter.was_steered(last),
+        altered_by_callbacks=reporter.was_steered(last),
     )
 
 

@@ -44,7 +44,7 @@ class _Engine:
         return keras.optimizers.Adam(learning_rate or PAPER_LEARNING_RATE)
 
 
-class FullEngine(_Engine):
+class ReferenceLoss(_Engine):
     def __init__(self, problem: Problem) -> None:
         tensors = SpectralTensors.of(problem)
         self.indices, self.scale, self.entries = tensors.indices, tensors.scale, tensors.kernel.shape.num_elements()
@@ -69,7 +69,7 @@ def _independent_mixtures(kernel: ndarray) -> ndarray:
     return vectors[:, strengths > _WEAKEST_KERNEL * strengths[0]].T
 
 
-class FftEngine(_Engine):
+class ReducedGridLoss(_Engine):
     def __init__(self, problem: Problem) -> None:
         grid, n, units = problem.grid, problem.grid.dimension, PaperUnits(problem)
         self.dimension, self.side = n, 2 * problem.modes

@@ -40,7 +40,7 @@ _RATE, _WARM_UP_PARTS = 0.01, 20
 _BETA_2, _EPSILON = 0.99, 1e-10
 
 
-class EnergyLoss:
+class RegularisedDataLoss:
     """A real source has c(−j) = conj c(j), so the network is asked for only half of the indices.
 
     `factor` scales α.

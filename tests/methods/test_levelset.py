@@ -132,7 +132,7 @@ def test_a_callback_can_stop_it_and_save_it(tmp_path):
 def test_fresh_noise_reaches_the_reduced_data():
     first = problem(noisy("kite"), 7)
     second = first.bootstrap_sample(np.random.default_rng(0))
-    assert np.std(second.reduced.values - first.reduced.values) == pytest.approx(1, abs=0.3)
+    assert np.std(second.low_rank.values - first.low_rank.values) == pytest.approx(1, abs=0.3)
 
 
 def test_the_command_lists_the_parts(cli):

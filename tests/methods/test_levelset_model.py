@@ -91,7 +91,7 @@ def test_the_network_is_zero_outside_a_box_and_behind_sensors():
 
 
 def test_the_jacobian_is_that_of_differences():
-    fitter = Fitter(problem(noisy("kite"), 7).reduced, 1.0)
+    fitter = Fitter(problem(noisy("kite"), 7).low_rank, 1.0)
     parts = [*scene(2)[0], solid(1.0, [ball([0, 0.2], 0.6)])._replace(fade=np.array([0.1, 1.0, -2.0]))]
     fit, generator = fitter.measure(parts), np.random.default_rng(0)
     mixtures, jacobian = fitter.jacobian(fit)
@@ -110,7 +110,7 @@ def test_the_jacobian_is_that_of_differences():
 def test_reduced_data_are_the_sources_plus_noise_of_variance_one(exact):
     squares = []
     for seed in range(4):
-        data = problem(add_noise(exact(), 0.2, seed), 7, by_green=False).reduced
+        data = problem(add_noise(exact(), 0.2, seed), 7, by_green=False).low_rank
         indices = index_cube(data.grid.size // 2 - 1, 2)
         # The source's waves up to the grid's limit, which its cells' means would damp.
         source = data.grid.synthesize(indices, Truth.of(LOPSIDED[2], data.grid, indices).coefficients).real
@@ -119,7 +119,7 @@ def test_reduced_data_are_the_sources_plus_noise_of_variance_one(exact):
 
 
 def test_a_fit_finds_a_disc_from_a_poor_start():
-    fitter = Fitter(problem(clean("off-centre"), 7).reduced, 10.0)
+    fitter = Fitter(problem(clean("off-centre"), 7).low_rank, 10.0)
     (part,) = fitter.in_users_units(fitter.refine([solid(1.0, [ball([0.35, -0.3], 0.4)])]))
     terms = Terms.at(np.array([[0.8, -0.4], [0.5, -0.1], [0.2, -0.4]]))
     assert outline(part, terms).depth == pytest.approx(0, abs=2e-3)
@@ -128,7 +128,7 @@ def test_a_fit_finds_a_disc_from_a_poor_start():
 
 @pytest.mark.parametrize(("radii", "is_doubted"), [((0.9, 0.55, 0.2), True), ((0.6, 0.4), True), ((0.75, 0.3), False)])
 def test_close_steps_are_taken_for_a_slope(radii, is_doubted):
-    fitter = Fitter(problem(noisy("bump"), 7).reduced, 10.0)
+    fitter = Fitter(problem(noisy("bump"), 7).low_rank, 10.0)
     parts = [solid(1.0, [ball([0.1, -0.05], radius)]) for radius in radii]
     fit = fitter.measure(parts)._replace(parts=parts)
     assert bool(judge(fitter, fit, smooth_cost=np.inf).doubt) == is_doubted
@@ -136,6 +136,6 @@ def test_close_steps_are_taken_for_a_slope(radii, is_doubted):
 
 @pytest.mark.parametrize(("slope", "is_resolved"), [(10.0, True), (500.0, False)])
 def test_a_fade_may_not_stand_in_for_an_edge(slope, is_resolved):
-    fitter = Fitter(problem(noisy("kite"), 7).reduced, 1.0)
+    fitter = Fitter(problem(noisy("kite"), 7).low_rank, 1.0)
     part = solid(1.0, [ball([0, 0], 0.6)])._replace(fade=slope * np.array([0.02, 1, 0]))
     assert fitter.is_resolved(fitter.measure([part])) == is_resolved

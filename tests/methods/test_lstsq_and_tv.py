@@ -13,7 +13,7 @@ from isp_keras.inverse import total_variation as differences
 from isp_keras.inverse.formulation import formulate
 from isp_keras.inverse.problem import Problem, Training
 from isp_keras.inverse.regularisation import tv_weight
-from isp_keras.inverse.total_variation import Denoiser, tv_iterates, variation
+from isp_keras.inverse.total_variation import TVProx, total_variation, tv_iterates
 from isp_keras.methods import total_variation as tv
 from isp_keras.physics.green import imag_green
 from isp_keras.physics.quadrature import lattice
@@ -64,9 +64,9 @@ def difference_matrix(inside):
 def test_differences_measure_a_variation_without_favouring_a_side(n):
     inside = np.ones((5,) * n, bool)
     matrix, values = difference_matrix(inside), np.random.default_rng(0).normal(size=inside.shape)
-    found = variation(inside, values.ravel())
+    found = total_variation(inside, values.ravel())
     assert found == pytest.approx(np.linalg.norm((matrix @ values.ravel()).reshape(n, -1), axis=0).sum())
-    assert found == pytest.approx(variation(inside, np.flip(values).ravel()))
+    assert found == pytest.approx(total_variation(inside, np.flip(values).ravel()))
     assert np.linalg.norm(matrix.toarray(), 2) ** 2 < 2 * n
 
 
@@ -77,7 +77,7 @@ def test_the_denoiser_takes_projected_steps_on_the_dual(monkeypatch, shape, nonn
     monkeypatch.setattr(differences, "_CELLS_A_TASK", cells_a_task)
     generator, n, weight = np.random.default_rng(0), len(shape), 0.3
     inside = generator.random(shape) < 0.8
-    matrix, denoise = difference_matrix(inside), Denoiser(inside, weight, nonnegative)
+    matrix, denoise = difference_matrix(inside), TVProx(inside, weight, nonnegative)
     dual, floor = np.zeros((n, matrix.shape[0] // n)), 0 if nonnegative else -np.inf
     for given in generator.normal(size=(2, inside.sum())).astype(np.float32):
         for _ in range(4):

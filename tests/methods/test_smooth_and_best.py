@@ -15,7 +15,7 @@ from isp_keras.sources import Ball, Box, Function
 
 
 def test_the_posterior_is_that_of_the_covariance_written_out():
-    data = problem(noisy("dipole"), 7).reduced
+    data = problem(noisy("dipole"), 7).low_rank
     grid, patterns = data.grid, data.patterns.astype(float)
     envelope = grid.mask * np.exp(-np.add.outer((grid.axes[0] - 0.2) ** 2, grid.axes[1] ** 2))
     found = smooth._with_envelope(data, envelope, 1)

@@ -7,8 +7,8 @@ import isp_keras as isp
 from isp_keras.physics.kernel import kernel_coefficients
 from isp_keras.physics.quadrature import lattice
 from isp_keras.sources.phantoms import PAPER_SHAPES
-from isp_keras.training.paper_engines import FftEngine, FullEngine
-from isp_keras.training.regularised_loss import EnergyLoss
+from isp_keras.training.paper_engines import ReducedGridLoss, ReferenceLoss
+from isp_keras.training.regularised_loss import RegularisedDataLoss
 
 
 def evaluate(loss, outputs):
@@ -19,7 +19,7 @@ def evaluate(loss, outputs):
 
 
 @pytest.mark.parametrize(("n", "modes", "size"), [(2, 7, 64), (3, 3, 16)])
-@pytest.mark.parametrize("engine", [FullEngine, FftEngine])
+@pytest.mark.parametrize("engine", [ReferenceLoss, ReducedGridLoss])
 def test_loss_and_gradient_match_the_papers_formula_written_out(n, modes, size, engine):
     data = noisy(LOPSIDED[n])
     task = problem(data, modes, size)
@@ -40,7 +40,7 @@ def test_loss_and_gradient_match_the_papers_formula_written_out(n, modes, size, 
 def test_engines_agree_at_the_papers_size(data):
     task = problem(data(), 6)
     outputs = 0.01 * np.random.default_rng(1).normal(size=(len(task.indices), 2))
-    full, reduced = FullEngine(task), FftEngine(task)
+    full, reduced = ReferenceLoss(task), ReducedGridLoss(task)
     assert reduced.size == 24
     assert len(reduced.kernel) <= 10
     for ours, reference in zip(evaluate(reduced, outputs), evaluate(full, outputs), strict=True):
@@ -49,7 +49,7 @@ def test_engines_agree_at_the_papers_size(data):
 
 @pytest.mark.parametrize("n", [2, 3])
 def test_energy_loss_gradient_matches_differences_of_an_independent_value(n):
-    loss = EnergyLoss(problem(noisy(LOPSIDED[n]), 6, by_green=False), "fft", 1)
+    loss = RegularisedDataLoss(problem(noisy(LOPSIDED[n]), 6, by_green=False), "fft", 1)
     outputs, direction = np.random.default_rng(2).normal(size=(2, len(loss.inputs), 2))
     value, gradient = evaluate(loss, outputs * [1, 0])
     assert value == pytest.approx(loss.report(outputs * [1, 0])[0], rel=1e-4)
@@ -60,4 +60,4 @@ def test_energy_loss_gradient_matches_differences_of_an_independent_value(n):
 
 @pytest.mark.parametrize("name", PAPER_SHAPES)
 def test_paper_shapes_are_not_rescaled(name):
-    assert FftEngine(problem(noisy(name), 2, 64)).scale == 1
+    assert ReducedGridLoss(problem(noisy(name), 2, 64)).scale == 1

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.inverse.low_rank import Reduced
+from isp_keras.inverse.low_rank import LowRankModel
 from isp_keras.methods.levelset.model import EDGE_WIDTH, Outline, Part, Terms, fading, outline, soft_step
 
 # A soft step counts as whole from this many of its widths on.
@@ -56,7 +56,7 @@ class _System(NamedTuple):
 class Fitter:
     """`peak` is that of a first picture."""
 
-    def __init__(self, data: Reduced, peak: float) -> None:
+    def __init__(self, data: LowRankModel, peak: float) -> None:
         grid = data.grid
         self.data, self.inside = data, grid.mask[grid.box]
         self.points, self.spacing = grid.unit_points, grid.spacing / grid.rho

@@ -65,14 +65,14 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     solution, (_, doubt), _ = try_parts(problem, settings, training)
     if not doubt:
         return solution
-    advice = "; use --method best" if solution.facts["parts"] else ""
+    advice = "; use --method best" if solution.metrics["parts"] else ""
     return replace(solution, warnings=[doubt + advice, *solution.warnings])
 
 
 def try_parts(problem: Problem, settings: Settings, training: Training) -> Trial:
     from isp_keras.methods.levelset.keras_export import train
 
-    data = problem.reduced
+    data = problem.low_rank
     first = tv.solve(replace(problem, formulation=data.formulation), Settings(steps=_PICTURE_STEPS), Training())
     picture = data.term.to_values(first.source)
     fitter = Fitter(data, float(np.abs(picture).max()) or 1.0)
@@ -96,7 +96,7 @@ def try_parts(problem: Problem, settings: Settings, training: Training) -> Trial
         warnings=_too_narrow(pieces, np.pi / data.k_max),
         network=model.network,
         loss=search.loss,
-        facts={"parts": pieces, "margin": verdict.margin},
+        metrics={"parts": pieces, "margin": verdict.margin},
         outline=zeros_of(solids, fine.axes),
     )
     return Trial(solution, verdict, rival)
