@@ -1,1 +1,1 @@
-"""Helpers for execution: a cache, threads, progress bars and TensorFlow's set-up. Nothing here knows of imaging."""
+"""General helpers that know nothing of the physics: caching, threads, progress bars and TensorFlow's set-up."""

@@ -1,6 +1,7 @@
-"""Keeps what follows from the geometry alone, so that a scan's later frames need not work it out again.
+"""A bounded in-memory cache for tables that depend only on the geometry.
 
-A function is remembered by the values of its arguments, and so a result never depends on what ran before it.
+The frames of a scan share their sensors and wave numbers, so later frames can reuse the tables of the first.
+Entries are keyed by the values of the arguments, so a result never depends on what ran before it.
 """
 
 import hashlib
@@ -14,9 +15,10 @@ import numpy as np
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
 
-MOST_BYTES = 256 * 2**20
-# What an entry's key and Python objects are taken to weigh, so that small entries are bounded too.
-_OVERHEAD = 2**12
+# Capacity of the cache. When it is full, the least recently used entries are evicted.
+MAX_BYTES = 256 * 2**20
+# Size charged for each entry's key and Python objects, so that the number of small entries is bounded too.
+_ENTRY_OVERHEAD_BYTES = 2**12
 
 
 def _arrays_in(value: object) -> Iterator[np.ndarray]:
@@ -30,9 +32,9 @@ def _arrays_in(value: object) -> Iterator[np.ndarray]:
 
 
 def _bytes_held(value: object) -> int:
-    """A view keeps all of its base alive."""
+    """Return the memory that a value keeps alive. An array view counts as its whole base array."""
     owners = (array.base if isinstance(array.base, np.ndarray) else array for array in _arrays_in(value))
-    return _OVERHEAD + sum({id(owner): owner.nbytes for owner in owners}.values())
+    return _ENTRY_OVERHEAD_BYTES + sum({id(owner): owner.nbytes for owner in owners}.values())
 
 
 def _key(value: Any) -> Hashable:
@@ -41,14 +43,19 @@ def _key(value: Any) -> Hashable:
     return value
 
 
-kept: cachetools.LRUCache[Hashable, Any] = cachetools.LRUCache(MOST_BYTES, _bytes_held)
+# All memoized functions share this cache, and therefore its capacity.
+kept: cachetools.LRUCache[Hashable, Any] = cachetools.LRUCache(MAX_BYTES, _bytes_held)
 _lock = threading.Lock()
 
 
 def remembered(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
-    """For a function of arrays and hashable values. What it returns is shared, so its arrays are made read-only."""
+    """Memoize a function whose arguments are arrays or hashable values.
 
-    def frozen(*arguments: Any, **options: Any) -> _Value:
+    The decorated function takes positional arguments only. Arrays are compared by their dtype, shape and contents.
+    All callers share the returned value, so the arrays in it are made read-only.
+    """
+
+    def call_and_freeze(*arguments: Any, **options: Any) -> _Value:
         value = function(*arguments, **options)
         for array in _arrays_in(value):
             array.flags.writeable = False
@@ -57,4 +64,4 @@ def remembered(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _
     def key(*arguments: Any) -> Hashable:
         return function, *map(_key, arguments)
 
-    return cast(Callable[_Arguments, _Value], cachetools.cached(kept, key, _lock)(frozen))
+    return cast(Callable[_Arguments, _Value], cachetools.cached(kept, key, _lock)(call_and_freeze))

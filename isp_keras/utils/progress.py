@@ -1,4 +1,4 @@
-"""Progress bars."""
+"""Progress bars, with one switch that turns on those of all nested tasks."""
 
 import sys
 from collections.abc import Iterable, Iterator
@@ -10,34 +10,36 @@ from tqdm import tqdm
 
 _Item = TypeVar("_Item")
 
-# Work that is done within this many seconds shows no bar.
-_PATIENCE = 2.0
-_wanted = ContextVar("progress", default=False)
+# A named task shows its bar only after this delay, so quick tasks show none.
+_DELAY_SECONDS = 2.0
+_bars_enabled = ContextVar("progress", default=False)
 
 
 def progress_bar(total: int | None, unit: str, shown: bool, done: int = 0, task: str | None = None) -> tqdm:
-    """A bar that names its `task` appears only once that has proved long."""
-    # Only a terminal can erase a bar. In a notebook or a log, erasing leaves an empty strip, so the full bar stays.
-    stays = shown and not sys.stderr.isatty()
-    delay = _PATIENCE if task else 0
-    return tqdm(None, task, total, stays, initial=done, unit=unit, disable=not shown, mininterval=0.5, delay=delay)
+    """Create a progress bar that starts at `done`. A bar with a `task` label appears only if the task is slow."""
+    # Only a terminal can erase a finished bar. In a notebook or a log, erasing would leave an empty strip.
+    leave = shown and not sys.stderr.isatty()
+    delay = _DELAY_SECONDS if task else 0
+    return tqdm(None, task, total, leave, initial=done, unit=unit, disable=not shown, mininterval=0.5, delay=delay)
 
 
 @contextmanager
-def showing_progress(wanted: bool) -> Iterator[None]:
-    """Decide for every `task_bar` within, however deep."""
-    token = _wanted.set(wanted)
+def showing_progress(enabled: bool) -> Iterator[None]:
+    """Show or hide the bars that `task_bar` and `tracked` create within this context."""
+    token = _bars_enabled.set(enabled)
     try:
         yield
     finally:
-        _wanted.reset(token)
+        _bars_enabled.reset(token)
 
 
 def task_bar(task: str, total: int | None = None, unit: str = "step") -> tqdm:
-    return progress_bar(total, unit, _wanted.get(), task=task)
+    """Create a labelled bar that appears if the task is slow and `showing_progress` has enabled bars."""
+    return progress_bar(total, unit, _bars_enabled.get(), task=task)
 
 
 def tracked(items: Iterable[_Item], task: str, total: int | None = None, unit: str = "step") -> Iterator[_Item]:
+    """Iterate over `items` while advancing a `task_bar`."""
     with task_bar(task, total, unit) as bar:
         for item in items:
             yield item

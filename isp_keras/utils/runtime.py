@@ -1,4 +1,7 @@
-"""Process-wide settings. Only our own processes apply them, never a host program that imports us."""
+"""Process-wide settings, and the import of Keras.
+
+The settings are applied only by the command line and by worker processes, never to a program that imports the package.
+"""
 
 import importlib
 import os
@@ -7,7 +10,8 @@ from contextlib import suppress
 
 from isp_keras.errors import InputError
 
-# On work this small a second thread gains nothing, costs much on a busy machine, and may change the last bit.
+# Environment variables that limit TensorFlow and BLAS to one thread. On operations this small, a second thread gains
+# nothing, is costly on a busy machine, and may change the rounding.
 ONE_THREAD = dict.fromkeys(
     (
         "TF_NUM_INTRAOP_THREADS",
@@ -22,14 +26,18 @@ ONE_THREAD = dict.fromkeys(
 
 
 def configure_process() -> None:
-    """Use one thread and silence TensorFlow's start-up, unless the environment says otherwise."""
+    """Select Keras's TensorFlow backend, and set defaults for TensorFlow and BLAS.
+
+    The defaults are one thread, no start-up messages, and GPU memory that is allocated on demand. Environment variables
+    that are already set take precedence over these defaults.
+    """
     os.environ["KERAS_BACKEND"] = "tensorflow"
     for name, value in {**ONE_THREAD, "TF_CPP_MIN_LOG_LEVEL": "3", "TF_FORCE_GPU_ALLOW_GROWTH": "true"}.items():
         os.environ.setdefault(name, value)
 
 
 def import_keras() -> None:
-    """Import Keras, and refuse any backend but TensorFlow. The host program's choice is never overridden."""
+    """Import Keras, and raise `InputError` if its backend is not TensorFlow. The user's choice is never overridden."""
     backend = _keras_backend()
     if backend != "tensorflow":
         raise InputError(
@@ -39,6 +47,7 @@ def import_keras() -> None:
 
 
 def _keras_backend() -> str:
+    """Return the name of Keras's backend. Keras is not imported if the environment names another backend."""
     chosen = os.environ.get("KERAS_BACKEND") or "tensorflow"
     if chosen != "tensorflow" and "keras" not in sys.modules:
         return chosen
@@ -54,17 +63,21 @@ def _keras_backend() -> str:
 
 
 def _import_tensorflow_quietly() -> None:
-    """TensorFlow prints some lines before it reads its own log level, and some more when XLA first compiles."""
+    """Import TensorFlow with standard error redirected.
+
+    Setting the log level is not enough: TensorFlow prints some lines before it reads that level, and more when XLA
+    first compiles.
+    """
     sys.stderr.flush()
-    terminal = os.dup(2)
+    saved_stderr = os.dup(2)
     try:
-        with open(os.devnull, "w") as void:
-            os.dup2(void.fileno(), 2)
+        with open(os.devnull, "w") as null_device:
+            os.dup2(null_device.fileno(), 2)
             tf = importlib.import_module("tensorflow")
             tf.config.list_physical_devices()
-            # Training deals with an XLA that fails.
+            # Compile once, so that XLA prints its start-up messages here. If XLA fails, the training code handles it.
             with suppress(tf.errors.OpError):
                 tf.function(tf.square, jit_compile=True, autograph=False)(tf.constant(1.0))
     finally:
-        os.dup2(terminal, 2)
-        os.close(terminal)
+        os.dup2(saved_stderr, 2)
+        os.close(saved_stderr)

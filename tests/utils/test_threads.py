@@ -7,7 +7,7 @@ from helpers import LOPSIDED, noisy, solve
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import isp_keras as isp
-from isp_keras.utils import cache as memo
+from isp_keras.utils import cache
 from isp_keras.utils.slicing import slices
 from isp_keras.utils.threads import in_parallel, one_thread
 
@@ -73,7 +73,7 @@ def blas_threads():
 def test_a_large_solve_is_the_same_on_any_number_of_cores(monkeypatch, make, method, grid):
     data, sources = make(), []
     for count in (1, 3):
-        memo.kept.clear()
+        cache.kept.clear()
         monkeypatch.setenv("NUMBA_NUM_THREADS", str(count))
         with threadpool_limits(count, "blas"):
             before = blas_threads()
