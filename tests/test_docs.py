@@ -6,7 +6,7 @@ import pytest
 from helpers import ROOT, error
 
 import isp_keras as isp
-from isp_keras.cli.parser import build_parser
+from isp_keras.cli.app import build_parser
 from isp_keras.io.formats import registry as formats
 from isp_keras.methods.registry import METHODS
 from isp_keras.sources.phantoms import SHAPES

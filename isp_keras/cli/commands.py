@@ -1,4 +1,7 @@
-"""One function a command. Each takes its options as typed values and returns the exit status."""
+"""The work of the `isp-keras` commands.
+
+Each command is a function of the same name, which takes its options as typed values and returns the exit status.
+"""
 
 import re
 from collections.abc import Callable
@@ -28,54 +31,64 @@ from isp_keras.settings import Settings, take
 from isp_keras.sources.base import Source
 from isp_keras.sources.metrics import is_same_source
 from isp_keras.sources.phantoms import SHAPES, as_source
-from isp_keras.studies import reproduce as reproduction
-from isp_keras.studies import sweep as sweeps
 from isp_keras.studies.experiments import Experiment
+from isp_keras.studies.reproduce import Selection, reproduce_paper
 from isp_keras.studies.study import Row, Scheduling
+from isp_keras.studies.sweep import SweepAxes, run_sweep
 from isp_keras.utils.progress import showing_progress
 
-_RUNS = Path("runs")
+# Run folders are created here unless --out is given.
+_RUNS_FOLDER = Path("runs")
 
 
 def call(command: Callable[..., int], options: dict[str, Any]) -> int:
-    """Gather the flags into the dataclasses that `command` takes. Any other flag is an argument of its own."""
+    """Call a command with the parsed flags, and return its exit status.
+
+    Each parameter of `command` whose type is a dataclass is built from the flags that are named after its fields.
+    Every other flag is passed as a keyword argument.
+    """
     hints = get_type_hints(command)
     if "sensors" in options:
-        options["sensors"] = _with_points(options["sensors"])
-    typed = {name: take(kind, options) for name, kind in hints.items() if isinstance(kind, type) and is_dataclass(kind)}
+        options["sensors"] = _read_sensor_files(options["sensors"])
+    grouped = {
+        name: take(kind, options) for name, kind in hints.items() if isinstance(kind, type) and is_dataclass(kind)
+    }
     unknown = [name for name in options if name not in hints]
     if unknown:
         raise InputError(f"unknown option {unknown[0]!r}; docs/reference.md lists them")
     with showing_progress(True):
-        return command(**typed, **options)
+        return command(**grouped, **options)
 
 
-def _with_points(sensors: Any) -> Any:
-    """`--sensors`, with each file read. A sweep's files are labelled by their names."""
+def _read_sensor_files(sensors: Any) -> Any:
+    """Replace each file given to --sensors by its points. In a sweep, the files' names become the labels."""
     if isinstance(sensors, Path):
         return read_positions(sensors)
     if isinstance(sensors, list) and any(isinstance(item, Path) for item in sensors):
         labels = [re.sub(r"[^\w.+-]", "_", item.stem) if isinstance(item, Path) else str(item) for item in sensors]
         if len(set(labels)) < len(labels):
             raise InputError("two files of --sensors have one name, which labels their runs; rename one")
-        return dict(zip(labels, map(_with_points, sensors), strict=True))
+        return dict(zip(labels, map(_read_sensor_files, sensors), strict=True))
     return sensors
 
 
 def run(shape: str, setup: Setup, settings: Settings, output: Output) -> int:
-    return _run(Experiment.of(shape, setup, settings), shape, output)
+    """Simulate a named shape, reconstruct it, and print the result."""
+    return _run_experiment(Experiment.of(shape, setup, settings), shape, output)
 
 
 def script(source: Source, name: str, setup: Setup, settings: Settings, training: Training, output: Output) -> int:
-    """A script that still states the paper's shape and band is the paper's experiment, with its name and its J."""
+    """Do the same as `run` for a source that a script defines."""
+    # A script that spells out a built-in shape and the paper's wave numbers must give the same run as `isp-keras run`,
+    # including the shape's name and the paper's truncation index J.
     shape = name if name in SHAPES and is_same_source(source, SHAPES[name]) else source
     setup = replace(setup, k=None) if setup.has_paper_band else setup
-    return _run(Experiment.of(shape, setup, settings, training), name, output)
+    return _run_experiment(Experiment.of(shape, setup, settings, training), name, output)
 
 
-def _run(experiment: Experiment, name: str, output: Output) -> int:
-    out = Path(output.out or _RUNS / f"{name}-{experiment.settings.method}-seed{experiment.settings.seed}")
-    return _conclude(experiment.run(replace(output, out=out)), out)
+def _run_experiment(experiment: Experiment, name: str, output: Output) -> int:
+    out = Path(output.out or _RUNS_FOLDER / f"{name}-{experiment.settings.method}-seed{experiment.settings.seed}")
+    return _print_result(experiment.run(replace(output, out=out)), out)
 
 
 def reconstruct(
@@ -86,17 +99,19 @@ def reconstruct(
     far_field: bool = False,
     response: Path | None = None,
 ) -> int:
-    out = Path(output.out or _RUNS / f"{file.stem}-{settings.method}")
+    """Reconstruct the source from a measurement file, and print the result."""
+    out = Path(output.out or _RUNS_FOLDER / f"{file.stem}-{settings.method}")
     data = read_measurements(file, reading)
-    known = None if response is None else read_response(response)
-    if known and reading.conjugate:
-        known = replace(known, values=known.values.conj())
-    _describe(data)
-    request = Request(data.far_field() if far_field else data, settings, response=known)
-    return _conclude(execute(request, replace(output, out=out)), out)
+    known_response = None if response is None else read_response(response)
+    if known_response and reading.conjugate:
+        known_response = replace(known_response, values=known_response.values.conj())
+    _print_measurements(data)
+    request = Request(data.far_field() if far_field else data, settings, response=known_response)
+    return _print_result(execute(request, replace(output, out=out)), out)
 
 
-def _conclude(result: Result, out: Path) -> int:
+def _print_result(result: Result, out: Path) -> int:
+    """Print a result and where it is stored. Return the exit status, which is 1 if it is not stored in `out`."""
     print(result)
     for number, line in enumerate(part_lines(result), 1):
         print(f"part {number}: {line}")
@@ -107,30 +122,33 @@ def _conclude(result: Result, out: Path) -> int:
     return 0
 
 
-def _describe(data: Measurements) -> None:
+def _print_measurements(data: Measurements) -> None:
     print(data, *data.notes, sep="\n", flush=True)
 
 
 def simulate(shape: str, setup: Setup, seed: int = Settings.seed, out: Path | None = None) -> int:
+    """Write simulated measurements of a named shape to a new file."""
     out = out or Path(f"{shape}.npz")
     require_new(out, measurement_writers())
-    return _store(setup.measure(as_source(shape), seed), out)
+    return _save_measurements(setup.measure(as_source(shape), seed), out)
 
 
 def convert(file: Path, conversion: Conversion, out: Path | None = None) -> int:
+    """Convert time signals to measurements, and write those to a new file."""
     out = out or Path(f"{file.stem}-measurements.npz")
     require_new(out, measurement_writers())
-    return _store(read_signals(file, conversion), out)
+    return _save_measurements(read_signals(file, conversion), out)
 
 
-def _store(data: Measurements, out: Path) -> int:
+def _save_measurements(data: Measurements, out: Path) -> int:
     write_measurements(out, data)
-    _describe(data)
+    _print_measurements(data)
     print(f"wrote {out}")
     return 0
 
 
 def plot(folder: Path) -> int:
+    """Redraw the figures of a finished run."""
     if not draw(stored_result(folder), folder):
         return 1
     print(f"figures in {folder / 'figures'}")
@@ -138,6 +156,7 @@ def plot(folder: Path) -> int:
 
 
 def export(folder: Path, file: Path) -> int:
+    """Write the result of a finished run to a new file for another program."""
     export_result(file, stored_result(folder))
     print(f"wrote {file}")
     return 0
@@ -145,6 +164,8 @@ def export(folder: Path, file: Path) -> int:
 
 @dataclass(frozen=True)
 class _SweptSettings:
+    """The flags of `sweep` that are passed on as further arguments of each run."""
+
     steps: int | None = None
     k: ndarray | None = None
     sensors: Any = None
@@ -157,22 +178,25 @@ class _SweptSettings:
 
 
 def sweep(
-    axes: sweeps.Axes,
+    axes: SweepAxes,
     others: _SweptSettings,
     scheduling: Scheduling,
-    out: Path = _RUNS / "sweep",
+    out: Path = _RUNS_FOLDER / "sweep",
     figures: bool = Output.figures,
 ) -> int:
+    """Run every combination of the given values, and write their table."""
     axes = replace(axes, others=asdict(others))
-    return _tally(sweeps.run_sweep(axes, out, scheduling, figures), f"table in {out / 'results.csv'}")
+    return _print_study_summary(run_sweep(axes, out, scheduling, figures), f"table in {out / 'results.csv'}")
 
 
-def reproduce(selection: reproduction.Selection, scheduling: Scheduling, out: Path | None = None) -> int:
-    out = out or _RUNS / ("reproduce-quick" if selection.quick else "reproduce")
-    return _tally(reproduction.reproduce(selection, out, scheduling), f"report in {out / 'report.html'}")
+def reproduce(selection: Selection, scheduling: Scheduling, out: Path | None = None) -> int:
+    """Rerun the paper's experiments, and write the report."""
+    out = out or _RUNS_FOLDER / ("reproduce-quick" if selection.quick else "reproduce")
+    return _print_study_summary(reproduce_paper(selection, out, scheduling), f"report in {out / 'report.html'}")
 
 
-def _tally(rows: list[Row], where: str) -> int:
+def _print_study_summary(rows: list[Row], where: str) -> int:
+    """Print how many runs finished. Return the exit status, which is 1 unless all of them did."""
     finished = sum(row["status"] == "finished" for row in rows)
     print(f"{finished} of {len(rows)} runs finished; {where}")
     return int(finished < len(rows))

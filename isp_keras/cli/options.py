@@ -1,4 +1,8 @@
-"""Each command's flags. Their help takes names from the tables and defaults from the dataclasses."""
+"""The flags of the `isp-keras` commands.
+
+Each command has a function of the same name, which adds its flags to a parser. A help text ends with the default in
+brackets. Defaults and lists of names are read from the dataclasses and registries, so that the help stays in step.
+"""
 
 from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable
@@ -15,52 +19,52 @@ from isp_keras.data.sinogram import MEAN
 from isp_keras.diagnostics.solution import UNCERTAINTY_DRAWS
 from isp_keras.io.formats.registry import measurement_writers, readable_names, result_writers
 from isp_keras.methods.registry import METHODS, method_names
-from isp_keras.settings import (
-    CALIBRATED,
-    PAPER_GRID,
-    PAPER_RHO,
-    Settings,
-)
+from isp_keras.settings import CALIBRATED, PAPER_GRID, PAPER_RHO, Settings
 from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES
 from isp_keras.studies.experiments import DEFAULT_METHOD
 from isp_keras.studies.reproduce import SEEDS
-from isp_keras.studies.sweep import Axes
+from isp_keras.studies.sweep import SweepAxes
 
+# Descriptions of defaults that several help texts share.
 _FROM_THE_DATA = "found from the data"
-_PAPER_COUNTS = f"{PAPER_SENSORS[2]} in 2D, {PAPER_SENSORS[3]} in 3D"
+_PAPER_SENSOR_COUNTS = f"{PAPER_SENSORS[2]} in 2D, {PAPER_SENSORS[3]} in 3D"
 
 
 def run(parser: ArgumentParser) -> None:
+    """Add the arguments of `isp-keras run`."""
     _add_shape(parser)
     script(parser)
 
 
 def script(parser: ArgumentParser) -> None:
-    """`run` for a script, which brings its own shape."""
+    """Add the flags of an experiment script, which are those of `isp-keras run` without the shape."""
     _add_out(parser, "run folder (runs/SHAPE-METHOD-seedN)")
     _add_setup(parser)
     _add_solver(parser, DEFAULT_METHOD, rho=f"{PAPER_RHO:g}", centre="the origin")
 
 
 def reproduce(parser: ArgumentParser) -> None:
+    """Add the arguments of `isp-keras reproduce`."""
     _add_out(parser, "folder (runs/reproduce, or runs/reproduce-quick)")
     _add_study(parser, "the paper's seven", "all that fit the data", f"the first {SEEDS[2]} in 2D, {SEEDS[3]} in 3D")
     parser.add_argument("--quick", action="store_true", help="one seed and short training: about two minutes")
 
 
 def simulate(parser: ArgumentParser) -> None:
-    _add_out(parser, f"a {_any_of(measurement_writers())} file (SHAPE.npz)")
+    """Add the arguments of `isp-keras simulate`."""
+    _add_out(parser, f"a {_or_list(measurement_writers())} file (SHAPE.npz)")
     _add_shape(parser)
     _add_setup(parser)
     parser.add_argument("--seed", type=int, help=f"seed of the noise ({Settings.seed})")
 
 
 def reconstruct(parser: ArgumentParser) -> None:
+    """Add the arguments of `isp-keras reconstruct`."""
     _add_out(parser, "run folder (runs/FILE-METHOD)")
     parser.add_argument("file", type=Path, help=f"{readable_names()}; or a folder with a file for each frequency")
     _add_solver(parser, Settings.method, rho=_FROM_THE_DATA, centre=_FROM_THE_DATA)
     add = parser.add_argument_group("reading the file").add_argument
-    add("--names", type=_names, metavar="OURS=THEIRS,…", help="the file's variable names, such as u=pressure")
+    add("--names", type=_parse_names, metavar="OURS=THEIRS,…", help="the file's variable names, such as u=pressure")
     add(
         "--sound-speed",
         type=float,
@@ -76,6 +80,7 @@ def reconstruct(parser: ArgumentParser) -> None:
 
 
 def convert(parser: ArgumentParser) -> None:
+    """Add the arguments of `isp-keras convert`."""
     _add_out(parser, "file (FILE-measurements.npz)")
     add = parser.add_argument
     add("file", type=Path, help=f"{readable_names()}, with IPASC's form of HDF5")
@@ -84,7 +89,7 @@ def convert(parser: ArgumentParser) -> None:
     add("--angles", type=float, nargs=2, metavar=("FIRST", "LAST"), help="on that ring, in degrees (a full turn)")
     add("--sample-rate", type=float, help="in Hz (the file's own)")
     add("--sound-speed", type=float, help="in the positions' unit a second, or m/s if they name one (the file's own)")
-    add("--frame", type=_frame, metavar="INDEX", help=f"counts through any further axes from 0; or {MEAN}")
+    add("--frame", type=_parse_frame, metavar="INDEX", help=f"counts through any further axes from 0; or {MEAN}")
     add("--band", type=float, nargs=2, metavar=("FMIN", "FMAX"), help="in Hz (from the signal and the sampling)")
     add("--gate", type=float, nargs=2, metavar=("TMIN", "TMAX"), help="seconds to keep (all but a trigger burst)")
     add("--start-time", type=float, help="seconds from the pulse to the first sample (the file's own, or 0)")
@@ -94,21 +99,28 @@ def convert(parser: ArgumentParser) -> None:
 
 
 def plot(parser: ArgumentParser) -> None:
+    """Add the arguments of `isp-keras plot`."""
     parser.add_argument("folder", type=Path, metavar="DIR")
 
 
 def export(parser: ArgumentParser) -> None:
+    """Add the arguments of `isp-keras export`."""
     parser.add_argument("folder", type=Path, metavar="DIR")
-    parser.add_argument("file", type=Path, metavar="FILE", help=f"a new {_any_of(result_writers())} file")
+    parser.add_argument("file", type=Path, metavar="FILE", help=f"a new {_or_list(result_writers())} file")
 
 
 def sweep(parser: ArgumentParser) -> None:
+    """Add the arguments of `isp-keras sweep`."""
     _add_out(parser, "folder (runs/sweep)")
-    _add_study(parser, f"{Axes.shapes}", f"{Axes.methods}", f"{Axes.seeds}")
+    _add_study(parser, f"{SweepAxes.shapes}", f"{SweepAxes.methods}", f"{SweepAxes.seeds}")
     add = parser.add_argument
-    add("--noise", type=_list_of(float), help=f"comma-separated levels ({Axes.noise})")
+    add("--noise", type=_list_of(float), help=f"comma-separated levels ({SweepAxes.noise})")
     _add_band(add)
-    add("--sensors", type=_list_of(_sensors), help=f"comma-separated numbers, or files of points ({_PAPER_COUNTS})")
+    add(
+        "--sensors",
+        type=_list_of(_parse_sensors),
+        help=f"comma-separated numbers, or files of points ({_PAPER_SENSOR_COUNTS})",
+    )
     add("--arc", type=_list_of(float), metavar="DEGREES", help="comma-separated arcs or caps (all round)")
     add("--ring-radius", type=_list_of(float), help=f"comma-separated ({Setup.ring_radius:g})")
     add("--modes", type=_list_of(int), help="comma-separated values of J (the paper's)")
@@ -118,8 +130,8 @@ def sweep(parser: ArgumentParser) -> None:
     _add_no_figures(parser)
 
 
-def _add_out(parser: ArgumentParser, meaning: str) -> None:
-    parser.add_argument("--out", type=Path, help=meaning)
+def _add_out(parser: ArgumentParser, help_text: str) -> None:
+    parser.add_argument("--out", type=Path, help=help_text)
 
 
 def _add_no_figures(parser: ArgumentParser) -> None:
@@ -127,14 +139,14 @@ def _add_no_figures(parser: ArgumentParser) -> None:
 
 
 def _add_shape(parser: ArgumentParser) -> None:
-    parser.add_argument("shape", help=f"the paper's {_any_of(PAPER_SHAPES)}; or {_any_of(GALLERY)}")
+    parser.add_argument("shape", help=f"the paper's {_or_list(PAPER_SHAPES)}; or {_or_list(GALLERY)}")
 
 
 def _add_setup(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the data").add_argument
     _add_band(add)
     add("--noise", type=float, help=f"relative noise; 0.1 is 10%% ({Setup.noise})")
-    add("--sensors", type=_sensors, help=f"their number, or a file of points ({_PAPER_COUNTS})")
+    add("--sensors", type=_parse_sensors, help=f"their number, or a file of points ({_PAPER_SENSOR_COUNTS})")
     add("--arc", type=float, metavar="DEGREES", help="put them on an arc from +x, or a cap about −z (all round)")
     add("--ring-radius", type=float, help=f"radius of the sensors' circle or sphere ({Setup.ring_radius:g})")
 
@@ -142,17 +154,18 @@ def _add_setup(parser: ArgumentParser) -> None:
 def _add_band(add: Callable[..., Action]) -> None:
     paper = f"{PAPER_WAVE_NUMBERS[0]:g} {PAPER_WAVE_NUMBERS[-1]:g} {len(PAPER_WAVE_NUMBERS)}"
     metavar = ("KMIN", "KMAX", "COUNT")
-    add("--k", action=_Band, type=float, nargs=3, metavar=metavar, help=f"evenly spaced wave numbers ({paper})")
+    add("--k", action=_BandAction, type=float, nargs=3, metavar=metavar, help=f"evenly spaced wave numbers ({paper})")
 
 
 def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> None:
+    """Add the flags that control a reconstruction. `method` is the default; `rho` and `centre` describe theirs."""
     parser.set_defaults(progress=True)
     parser.add_argument("--resume", action="store_true", help="go on with an interrupted run")
     _add_no_figures(parser)
     lengths = ", ".join(f"{name} {row.training.full}" for name, row in METHODS.items() if row.training)
-    nonnegative = _any_of(name for name, row in METHODS.items() if "nonnegative" in row.options)
+    nonnegative = _or_list(name for name, row in METHODS.items() if "nonnegative" in row.options)
     add = parser.add_argument_group("the method").add_argument
-    add("--method", default=method, help=f"{_any_of(method_names())} ({method})")
+    add("--method", default=method, help=f"{_or_list(method_names())} ({method})")
     add("--steps", type=int, help=f"training steps ({lengths}), or the limit for other methods")
     add("--seed", type=int, help=f"seed of everything random ({Settings.seed})")
     add("--rho", type=float, help=f"radius of a ball that holds the source ({rho})")
@@ -172,6 +185,7 @@ def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> N
 
 
 def _add_study(parser: ArgumentParser, shapes: str, methods: str, seeds: str) -> None:
+    """Add the flags that `sweep` and `reproduce` share. The three strings describe the defaults in the help."""
     parser.set_defaults(progress=True)
     add = parser.add_argument
     add("--shapes", type=_list_of(str), help=f"comma-separated ({shapes})")
@@ -183,7 +197,9 @@ def _add_study(parser: ArgumentParser, shapes: str, methods: str, seeds: str) ->
     add("--resume", action="store_true", help="do only the runs that are missing")
 
 
-class _Band(Action):
+class _BandAction(Action):
+    """The action of --k, which turns KMIN KMAX COUNT into evenly spaced wave numbers."""
+
     def __call__(self, parser: ArgumentParser, namespace: Namespace, values: Any, flag: str | None = None) -> None:
         lowest, highest, count = values
         if not (count.is_integer() and 1 <= count <= limits.WAVE_NUMBERS):
@@ -193,20 +209,23 @@ class _Band(Action):
         setattr(namespace, self.dest, np.linspace(lowest, highest, int(count)))
 
 
-def _any_of(names: Iterable[str]) -> str:
-    *most, last = names
-    return f"{', '.join(most)} or {last}" if most else last
+def _or_list(names: Iterable[str]) -> str:
+    """Join names as in "a, b or c"."""
+    *leading, last = names
+    return f"{', '.join(leading)} or {last}" if leading else last
 
 
 def _list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    """Return an argparse type that reads a comma-separated list of values of one `kind`."""
+
     def comma_separated(text: str) -> list[Any]:
         return [kind(item.strip()) for item in text.split(",")]
 
-    comma_separated.__name__ = "comma-separated"
+    comma_separated.__name__ = "comma-separated"  # argparse shows this name when a value is invalid.
     return comma_separated
 
 
-def _sensors(text: str) -> int | Path:
+def _parse_sensors(text: str) -> int | Path:
     with suppress(ValueError):
         return int(text)
     if not Path(text).exists():
@@ -214,11 +233,11 @@ def _sensors(text: str) -> int | Path:
     return Path(text)
 
 
-def _frame(text: str) -> int | str:
+def _parse_frame(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 
 
-def _names(text: str) -> dict[str, str]:
+def _parse_names(text: str) -> dict[str, str]:
     pairs = [item.partition("=") for item in text.split(",")]
     if not all(ours.strip() and theirs.strip() for ours, _, theirs in pairs):
         raise ArgumentTypeError("write OURS=THEIRS pairs, such as u=pressure,points=xyz")

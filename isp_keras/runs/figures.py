@@ -1,4 +1,4 @@
-"""Saving figures, so that one that fails costs no result."""
+"""Saving the figures of a run, such that a figure that fails never loses the result."""
 
 import logging
 from collections.abc import Iterator
@@ -12,7 +12,10 @@ logger = logging.getLogger(__name__)
 
 
 def draw(result: Result, folder: Path, missing_only: bool = False) -> bool:
-    """Save a run's figures. Returns whether all of them worked."""
+    """Save every figure that applies to a result in `folder`/figures, and return whether all of them succeeded.
+
+    With `missing_only`, figures that already exist are kept.
+    """
     from isp_keras.plots.run import run_figures
 
     figures, drawn = run_figures(result), 0
@@ -27,7 +30,7 @@ def draw(result: Result, folder: Path, missing_only: bool = False) -> bool:
 
 @contextmanager
 def optional_figure(name: str) -> Iterator[None]:
-    """Report a figure that fails, by the error's own name, and go on."""
+    """Turn any error raised while drawing the named figure into a warning that gives the error's type and text."""
     try:
         yield
     except Exception as error:

@@ -1,10 +1,6 @@
-"""The state of an unfinished training run.
+"""The folder of one run: locking it, checkpointing and resuming the run, and storing and loading its result.
 
-Holding a folder against other processes.
-
-A run folder's life: claimed by one process, checkpointed, finished.
-
-A finished run from its folder, whichever release wrote it.
+A run has started once its folder holds settings.json, and has finished once it holds metrics.json.
 """
 
 import json
@@ -36,18 +32,49 @@ from isp_keras.io.results import (
     read_settings,
     write_result,
 )
+from isp_keras.messages import Option
 from isp_keras.methods.registry import METHODS
-from isp_keras.phrasing import phrased
 from isp_keras.result import Result
-from isp_keras.runs.tensorboard import Board
+from isp_keras.runs.tensorboard import TensorBoardWriter
 from isp_keras.settings import Settings
 
 logger = logging.getLogger(__name__)
 
+# The file that a process locks while it works in a folder.
+LOCK = ".lock"
+# The file that holds the state of an unfinished run.
+CHECKPOINT = "checkpoint.npz"
+# A placeholder file that reserves disk space for the result.
+_RESERVE = f"{storage.PARTIAL_PREFIX}reserve"
+# The files and subfolders that a run writes, and would therefore overwrite.
+_RUN_FILES = (SETTINGS, ARRAYS, METRICS, NETWORK, WEIGHTS, CHECKPOINT, "figures", "tensorboard")
+# Disk space reserved per grid point: enough for four double-precision arrays, which are mostly zeros and compress well.
+_BYTES_PER_POINT = 20
+# Disk space reserved per network weight: enough for two single-precision copies.
+_BYTES_PER_WEIGHT = 8
+_MEBIBYTE = 2**20
+# Unless the user gives these settings, they are derived from the data and the other settings. When a resume is refused,
+# they are compared last, because a difference elsewhere is more likely to be the cause.
+_DERIVED_SETTINGS = ("rho", "centre", "region", "grid", "modes", "misfit")
+
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """`state` is the network's and the optimizer's variables. The log is `log_size` bytes plus `log_tail`."""
+    """The state of an unfinished run, from which it can resume exactly.
+
+    Attributes
+    ----------
+    state : list of ndarray
+        The solver's variables, such as the weights of a network and the moments of its optimizer.
+    history : dict of str to list of float
+        The step, loss and errors recorded so far.
+    seconds : float
+        The time spent solving so far.
+    log_size : int
+        The number of bytes of the TensorBoard log that were on disk.
+    log_tail : bytes
+        The rest of the log, which was still buffered.
+    """
 
     state: list[ndarray]
     history: dict[str, list[float]]
@@ -75,12 +102,13 @@ class Checkpoint:
         return cls(state, history, float(arrays["seconds"]), int(arrays["log_size"]), arrays["log_tail"].tobytes())
 
 
-LOCK = ".lock"
-
-
 @contextmanager
-def exclusive(folder: Path) -> Iterator[None]:
-    """The system lets go of the lock if this process dies. Where it has no locks, the work goes on without."""
+def lock_folder(folder: Path) -> Iterator[None]:
+    """Create a folder if necessary, and lock it against other processes within this context.
+
+    The operating system releases the lock if this process dies. On a file system without locks, the work continues
+    unprotected after a warning.
+    """
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -89,37 +117,34 @@ def exclusive(folder: Path) -> Iterator[None]:
             else:
                 logger.warning("the file system of %s has no locks; see that no other process works there", folder)
         except filelock.Timeout as error:
-            raise InputError(f"another process is working in {folder}; wait for it, or choose another --out") from error
+            raise InputError(
+                f"another process is working in {folder}; wait for it, or choose another {Option('out')}"
+            ) from error
         except (NotADirectoryError, FileExistsError, FileNotFoundError, PermissionError) as error:
-            raise InputError(f"cannot write in {folder} ({error.strerror}); choose another --out") from error
+            raise InputError(f"cannot write in {folder} ({error.strerror}); choose another {Option('out')}") from error
         yield
 
 
 def _has_locks(folder: Path) -> bool:
-    """Asked of the system itself: filelock's versions variously fail, or use a marker file that outlives a kill."""
+    """Return whether the folder's file system supports locks.
+
+    This asks the operating system directly. Without locks, some versions of filelock fail, and others fall back on a
+    marker file that stays behind when the process is killed.
+    """
     if sys.platform == "win32":
         return True
     import fcntl
 
-    with tempfile.TemporaryFile(dir=folder) as trial:
+    with tempfile.TemporaryFile(dir=folder) as probe:
         try:
-            fcntl.flock(trial, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError:
             return False
     return True
 
 
-CHECKPOINT = "checkpoint.npz"
-_RESERVE = f"{storage.PARTIAL_PREFIX}reserve"
-_OURS = (SETTINGS, ARRAYS, METRICS, NETWORK, WEIGHTS, CHECKPOINT, "figures", "tensorboard")
-# Room for up to four volumes in double precision, which are mostly zeros and compress, and for a network twice over.
-_BYTES_PER_POINT, _BYTES_PER_WEIGHT = 20, 8
-_MEBIBYTE = 2**20
-# These follow from the other settings unless they are given, so a difference elsewhere is the likelier cause.
-_CHOSEN_FROM_DATA = ("rho", "centre", "region", "grid", "modes", "misfit")
-
-
 def package_versions() -> dict[str, str]:
+    """Return the versions of Python, this package and its main numerical dependencies."""
     versions = {"python": platform.python_version()}
     for name in ("isp_keras", "tensorflow", "keras", "numpy", "scipy", "finufft"):
         with suppress(metadata.PackageNotFoundError):
@@ -128,51 +153,66 @@ def package_versions() -> dict[str, str]:
 
 
 def _first_difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    """How `wanted` departs from `stored`, in words; None if it does not."""
-    for name in sorted([*stored, *wanted], key=_CHOSEN_FROM_DATA.__contains__):
+    """Describe the first setting in which `wanted` differs from `stored`, or return None if they agree."""
+    for name in sorted([*stored, *wanted], key=_DERIVED_SETTINGS.__contains__):
         before, now = stored.get(name), wanted.get(name)
         if isinstance(before, dict) and isinstance(now, dict):
-            # An optimizer's settings are Keras's, which gains and loses some between versions.
+            # Keras adds and removes optimizer settings between versions, so only those on both sides are compared.
             shared = [key for key in before if key in now]
-            inner = _first_difference({key: before[key] for key in shared}, {key: now[key] for key in shared})
-            if inner:
-                return f"{name} {inner}"
+            nested = _first_difference({key: before[key] for key in shared}, {key: now[key] for key in shared})
+            if nested:
+                return f"{name} {nested}"
         elif before != now:
             return f"{name} {before}, not {now}"
     return None
 
 
 class RunFolder:
+    """The folder of one run, with the writer of its TensorBoard log."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.board = Board(path / "tensorboard")
+        self.board = TensorBoardWriter(path / "tensorboard")
 
     @property
     def finished(self) -> bool:
+        """Whether the folder holds a complete result."""
         return (self.path / METRICS).exists()
 
     @property
     def released_record(self) -> dict[str, Any] | None:
-        """The settings of the run in it, if the first release began that. Those name no misfit."""
+        """The stored settings if the package's first release started this run, and otherwise None.
+
+        Such settings are recognised by their lack of a "misfit" entry.
+        """
         record = read_settings(self.path) if (self.path / SETTINGS).exists() else None
         return None if record is None or "misfit" in record else record
 
     def require_usable(self, resume: bool) -> None:
+        """Raise `InputError` if a run here would overwrite anything, unless it resumes the stored run."""
         if (self.path / SETTINGS).exists():
             if not resume:
-                raise InputError(f"{self.path} already holds a run; pass --resume to go on with it, or another --out")
+                raise InputError(
+                    f"{self.path} already holds a run; "
+                    f"pass {Option('resume')} to go on with it, or another {Option('out')}"
+                )
             return
-        for name in _OURS:
+        for name in _RUN_FILES:
             if (self.path / name).exists():
-                raise InputError(f"{self.path} already holds {name}, which a run would overwrite; choose another --out")
+                raise InputError(
+                    f"{self.path} already holds {name}, which a run would overwrite; choose another {Option('out')}"
+                )
 
     @contextmanager
     def claim(self, record: dict[str, Any], resume: bool) -> Iterator[None]:
-        """Start a run with these settings here, or take up the same one."""
-        with exclusive(self.path):
+        """Lock the folder, and start a run with the settings in `record` or resume the run that is already here.
+
+        A resume is refused if the stored settings differ from `record`.
+        """
+        with lock_folder(self.path):
             self.require_usable(resume)
-            fresh = not (self.path / SETTINGS).exists()
-            if fresh:
+            is_new = not (self.path / SETTINGS).exists()
+            if is_new:
                 self._write_settings(self.path, record)
             else:
                 self._require_same_run(record)
@@ -180,20 +220,24 @@ class RunFolder:
             try:
                 yield
             except InputError:
-                if fresh and not (self.path / CHECKPOINT).exists():
+                # A new run that was refused should not block the folder for a corrected attempt.
+                if is_new and not (self.path / CHECKPOINT).exists():
                     (self.path / SETTINGS).unlink()
                 raise
             finally:
                 self._clear_partial_files()
 
     def _require_same_run(self, record: dict[str, Any]) -> None:
-        # A run from before a setting was added had what is now its default.
-        stored, wanted = asdict(Settings()) | read_settings(self.path), json.loads(json.dumps(record))
-        # The first release did not describe the wave numbers or the misfit; the data's digest covers them.
+        # A run that was stored before a setting existed behaved as that setting's default does now.
+        stored = asdict(Settings()) | read_settings(self.path)
+        wanted = json.loads(json.dumps(record))  # Turns tuples into lists, as in the stored settings.
+        # The first release stored neither the wave numbers nor the kind of data term; the hash of the data covers them.
         stored = {name: wanted.get(name) for name in ("k", "misfit")} | stored
         difference = _first_difference(stored, wanted)
         if difference:
-            raise InputError(f"cannot resume {self.path}: it was started with {difference}; choose another --out")
+            raise InputError(
+                f"cannot resume {self.path}: it was started with {difference}; choose another {Option('out')}"
+            )
 
     @staticmethod
     def _write_settings(folder: Path, record: dict[str, Any]) -> None:
@@ -204,12 +248,13 @@ class RunFolder:
             partial.unlink()
 
     def reserve_space(self, grid_points: int, weights: int) -> None:
-        """Set aside room for the result, in case the disk fills while the run goes on."""
+        """Reserve disk space for the result, in case the disk fills up during the run."""
         with (self.path / _RESERVE).open("wb") as file:
             for _ in range(1 + (_BYTES_PER_POINT * grid_points + _BYTES_PER_WEIGHT * weights) // _MEBIBYTE):
                 file.write(bytes(_MEBIBYTE))
 
     def read_checkpoint(self) -> Checkpoint | None:
+        """Read the checkpoint, if there is one, and rewind the TensorBoard log to match it."""
         if not (self.path / CHECKPOINT).exists():
             return None
         checkpoint = Checkpoint.read(self.path / CHECKPOINT)
@@ -217,40 +262,46 @@ class RunFolder:
         return checkpoint
 
     def write_checkpoint(self, checkpoint: Checkpoint) -> None:
-        # The log follows the checkpoint and is never ahead of it, so no curve doubles back on a resume.
+        """Write the checkpoint, and then flush the TensorBoard log."""
+        # The log is flushed second, so it is never ahead of the checkpoint and a resume never logs a step twice.
         checkpoint.write(self.path / CHECKPOINT)
         self.board.flush()
 
     def finish(self, result: Result) -> None:
-        """Store the result here or, failing that, anywhere."""
-        self.board.conclude(result)
+        """Store the result and delete the checkpoint. If the result cannot be written here, try a temporary folder."""
+        self.board.write_final_metrics(result)
         with suppress(OSError):
             self.board.flush()
         self._clear_partial_files()
         try:
             write_result(self.path, result)
         except OSError as error:
-            logger.warning("cannot write the result in %s (%s); %s", self.path, error.strerror, self._rescue(result))
+            logger.warning(
+                "cannot write the result in %s (%s); %s", self.path, error.strerror, self._save_elsewhere(result)
+            )
         else:
             (self.path / CHECKPOINT).unlink(missing_ok=True)
 
-    def _rescue(self, result: Result) -> str:
+    def _save_elsewhere(self, result: Result) -> str:
+        """Try to save the result in a temporary folder, and return a message that tells the user what to do next."""
         try:
-            spare = Path(tempfile.mkdtemp(prefix="isp-keras-rescued-"))
-            self._write_settings(spare, result.settings)
-            write_result(spare, result)
+            fallback = Path(tempfile.mkdtemp(prefix="isp-keras-rescued-"))
+            self._write_settings(fallback, result.settings)
+            write_result(fallback, result)
         except OSError:
-            return phrased("free some space and pass --resume")
-        return f"it is saved in {spare} instead"
+            return f"free some space and pass {Option('resume')}"
+        return f"it is saved in {fallback} instead"
 
 
 def stored_result(folder: Path) -> Result:
+    """Load the result of a finished run, whichever release of the package wrote it."""
     return replace(read_result(folder), metrics=stored_metrics(folder))
 
 
 def stored_metrics(folder: Path) -> dict[str, Any]:
+    """Load the metrics of a finished run, whichever release of the package wrote them."""
     metrics = read_metrics(folder)
-    # The first release kept no departures, but its settings tell them.
+    # The first release did not store how a run departs from the paper's recipe, so derive that from its settings.
     if "departures" not in metrics:
         method, record = METHODS.get(metrics["method"]), read_settings(folder) | {"steps": metrics["steps"]}
         metrics["departures"] = method.departures(record) if method else {}

@@ -1,7 +1,6 @@
-"""TensorBoard event files, written without TensorFlow.
+"""Writing TensorBoard event files without TensorFlow.
 
-Events wait in memory until `flush`, so that the file can be kept in step with the checkpoints.
-TensorBoard's own modules are imported late, because commands that log nothing should start fast.
+TensorBoard's own modules are imported inside the functions that use them, so that commands that log nothing start fast.
 """
 
 import io
@@ -17,23 +16,33 @@ from scipy.spatial.transform import Rotation
 from isp_keras.physics.contours import vertex_normals
 from isp_keras.result import Result, inner, plane
 
+# The metrics that are logged at the end of a run. They are also columns of a study's table and of its HParams tab.
 FINAL_METRICS = ("fourier_error", "l2_error", "misfit", "noise_level", "solve_seconds")
-# TensorBoard sorts by tag and opens on the first group, so these tags repeat what a user wants to see first.
-OVERVIEW_LOSS, OVERVIEW_ERROR = "0 overview/1 log10 loss", "0 overview/2 E_Fourier"
+
+# TensorBoard sorts by tag and opens on the first group, so these tags repeat the charts that a user wants to see first.
+OVERVIEW_LOSS = "0 overview/1 log10 loss"
+OVERVIEW_ERROR = "0 overview/2 E_Fourier"
 _OVERVIEW_SOURCE = "0 overview/3 source"
+
+# Small images are enlarged by a whole factor, until their shorter side has up to this number of pixels.
 _IMAGE_SIDE = 256
 _HISTOGRAM_BINS = 30
 
-# The mesh viewer has y up and looks along −z. This turns our axes so that it sees them from a corner and from above.
-_VIEW = Rotation.from_euler("zx", [-32, -70], degrees=True).as_matrix()
-_LIGHT, _AMBIENT, _MESH_COLOUR = np.array([-0.48, 0.64, 0.6]), 0.3, (250, 145, 115)
-# It fits its camera to the vertices, on a canvas taller than most windows. These two belong to no face, and
-# bring the unit ball to the top of that canvas.
-_FRAME = np.array([[0, 1.0, 0], [0, -3.0, 0]])
+# The mesh viewer has y up and looks along −z. This rotation shows a mesh with z up, from a corner and from above.
+_VIEW_ROTATION = Rotation.from_euler("zx", [-32, -70], degrees=True).as_matrix()
+# Unit vector toward the light, in the viewer's coordinates.
+_LIGHT_DIRECTION = np.array([-0.48, 0.64, 0.6])
+# Brightness, from 0 to 1, of a surface that faces away from the light.
+_AMBIENT_LIGHT = 0.3
+# RGB colour of a fully lit surface.
+_MESH_COLOUR = (250, 145, 115)
+# The viewer fits its camera to the vertices, on a canvas that is taller than most windows. These two extra vertices
+# belong to no face, and move the unit ball to the top of that canvas.
+_FRAMING_VERTICES = np.array([[0, 1.0, 0], [0, -3.0, 0]])
 
 
 def hyperparameters(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Settings as the flat values that the HParams view takes."""
+    """Convert settings to numbers and strings for the HParams tab, leaving out unset values and the data's hash."""
     return {
         name: value if isinstance(value, bool | int | float) else str(value)
         for name, value in settings.items()
@@ -41,49 +50,60 @@ def hyperparameters(settings: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-class Board:
+class TensorBoardWriter:
+    """A writer of one TensorBoard event file in `folder`.
+
+    Events are buffered in memory until `flush`, so that the file can be kept in step with the run's checkpoints.
+    """
+
     def __init__(self, folder: Path) -> None:
         self.path = folder / "events.out.tfevents.0.isp-keras"
-        self._size, self._tail = 0, io.BytesIO()
+        self._flushed_size, self._pending = 0, io.BytesIO()
 
     @property
     def position(self) -> tuple[int, bytes]:
-        """The bytes known to be on disk, and those still to follow them."""
-        return self._size, self._tail.getvalue()
+        """The number of bytes already flushed to the file, and the buffered bytes that will follow them."""
+        return self._flushed_size, self._pending.getvalue()
 
-    def rewind(self, size: int, tail: bytes) -> None:
+    def rewind(self, size: int, pending: bytes) -> None:
+        """Return to an earlier `position`, so that the next flush discards whatever was written after it.
+
+        If the file has become shorter than `size`, it is rewritten from the start.
+        """
         on_disk = self.path.stat().st_size if self.path.exists() else 0
-        self._size, self._tail = (size if on_disk >= size else 0), io.BytesIO()
-        self._tail.write(tail)
+        self._flushed_size, self._pending = (size if on_disk >= size else 0), io.BytesIO()
+        self._pending.write(pending)
 
     def flush(self) -> None:
+        """Write the buffered events to the file."""
         self.path.parent.mkdir(exist_ok=True)
         self.path.touch()
-        # Overwriting in place keeps a running TensorBoard's position in the file valid.
+        # Overwriting in place keeps the read position of a running TensorBoard valid.
         with self.path.open("rb+") as file:
-            file.seek(self._size)
-            file.write(self._tail.getvalue())
+            file.seek(self._flushed_size)
+            file.write(self._pending.getvalue())
             size = file.truncate()
-        self._size, self._tail = size, io.BytesIO()
+        self._flushed_size, self._pending = size, io.BytesIO()
 
     def _add(self, step: int, summary: Any) -> None:
         from tensorboard.compat.proto.event_pb2 import Event
         from tensorboard.summary.writer.record_writer import RecordWriter
 
-        writer = RecordWriter(self._tail)
-        if self._size == 0 and self._tail.tell() == 0:
+        writer = RecordWriter(self._pending)
+        if self._flushed_size == 0 and self._pending.tell() == 0:
             writer.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
         event = Event(wall_time=time.time(), step=step, summary=summary if isinstance(summary, dict) else None)
         if not isinstance(summary, dict):
-            # Plugins may hand over TensorFlow's twin of TensorBoard's message class.
+            # A plugin may return TensorFlow's Summary class instead of TensorBoard's, so copy it by serialising it.
             event.summary.MergeFromString(summary.SerializeToString())
         writer.write(event.SerializeToString())
 
     def scalars(self, step: int, values: Mapping[str, float]) -> None:
+        """Log numbers, given by tag."""
         self._add(step, {"value": [{"tag": tag, "simple_value": value} for tag, value in values.items()]})
 
     def image(self, step: int, tag: str, values: ndarray, peak: float | None = None) -> None:
-        """An array indexed [x, y], with white at zero."""
+        """Log a 2D array indexed [x, y], on a colour scale from −`peak` to `peak` that is white at zero."""
         from matplotlib.image import imsave
 
         peak = peak or float(np.abs(values).max()) or 1.0
@@ -94,42 +114,50 @@ class Board:
         self._add(step, {"value": [{"tag": tag, "image": image}]})
 
     def overview(self, step: int, stages: Sequence[ndarray], truth: ndarray | None) -> None:
-        """A strip of the source's middle plane at some stages and then the truth's, on the last one's scale."""
-        shown = [plane(values)[inner(len(values))] for values in (*stages, truth) if values is not None]
-        strip = np.concatenate(shown)
-        # Its card is twice as wide as high and centres it. Blank rows below lift it onto a laptop's first screen.
+        """Log a strip of images: the source at several stages of the run, and then the true source if it is known.
+
+        All panels use the colour scale of the last one. In 3D they show the middle x-y plane.
+        """
+        panels = [plane(values)[inner(len(values))] for values in (*stages, truth) if values is not None]
+        strip = np.concatenate(panels)
+        # TensorBoard centres the image on a card twice as wide as it is high. Blank rows below the strip lift it, so
+        # that it is visible on a laptop without scrolling.
         strip = np.pad(strip, [(0, 0), (max(0, len(strip) // 2 - strip.shape[1]), 0)])
-        self.image(step, _OVERVIEW_SOURCE, strip, float(np.abs(shown[-1]).max()))
+        self.image(step, _OVERVIEW_SOURCE, strip, float(np.abs(panels[-1]).max()))
 
     def histogram(self, step: int, tag: str, values: ndarray) -> None:
+        """Log the distribution of an array's entries."""
         counts, edges = np.histogram(values.astype(float), bins=_HISTOGRAM_BINS)
         histogram = {"min": edges[0], "max": edges[-1], "num": values.size, "bucket_limit": edges[1:], "bucket": counts}
         self._add(step, {"value": [{"tag": tag, "histo": histogram}]})
 
     def mesh(self, step: int, tag: str, vertices: ndarray, faces: ndarray) -> None:
-        """A surface within about the unit ball, with z up."""
+        """Log a triangle mesh that lies roughly within the unit ball, to be shown with z up."""
         from tensorboard.plugins.mesh.summary_v2 import mesh_pb
 
-        # The light is painted on the vertices, and wraps round so that the far side has some shape too.
-        light = _AMBIENT + (1 - _AMBIENT) * ((1 + vertex_normals(vertices, faces) @ _VIEW.T @ _LIGHT) / 2) ** 2
-        colours = np.vstack([np.outer(light, _MESH_COLOUR), np.zeros_like(_FRAME)]).astype(np.uint8)
-        points = np.vstack([vertices @ _VIEW.T, _FRAME]).astype(np.float32)
+        # The lighting is baked into the vertex colours. Half-Lambert shading keeps the unlit side from looking flat.
+        cosine = vertex_normals(vertices, faces) @ _VIEW_ROTATION.T @ _LIGHT_DIRECTION
+        light = _AMBIENT_LIGHT + (1 - _AMBIENT_LIGHT) * ((1 + cosine) / 2) ** 2
+        colours = np.vstack([np.outer(light, _MESH_COLOUR), np.zeros_like(_FRAMING_VERTICES)]).astype(np.uint8)
+        points = np.vstack([vertices @ _VIEW_ROTATION.T, _FRAMING_VERTICES]).astype(np.float32)
         config = {"material": {"cls": "MeshBasicMaterial", "side": 2, "color": "white"}}
         self._add(step, mesh_pb(tag, points[None], faces[None].astype(np.int32), colours[None], config))
 
     def introduce(self, settings: Mapping[str, Any]) -> None:
+        """Log a run's settings for the HParams tab."""
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
         self._add(0, hparams_pb(hyperparameters(settings)))
 
-    def conclude(self, result: Result) -> None:
+    def write_final_metrics(self, result: Result) -> None:
+        """Log a run's final metrics, and its overview image if it has no history and so has not logged one yet."""
         metrics = result.metrics
         if not result.history:
             self.overview(metrics["steps"], [result.source], result.true_source)
         self.scalars(metrics["steps"], {f"final/{name}": metrics[name] for name in FINAL_METRICS if name in metrics})
 
-    def describe_study(self, varied: Sequence[str]) -> None:
-        """Choose the columns of the HParams view for the runs in the folders below."""
+    def write_hparams_config(self, varied: Sequence[str]) -> None:
+        """Set the columns of a study's HParams tab: the `varied` settings and the final metrics of its runs."""
         from tensorboard.plugins.hparams import summary_v2 as hp
 
         metrics = [hp.Metric(f"final/{name}", display_name=name) for name in FINAL_METRICS]

@@ -1,4 +1,4 @@
-"""The paper's setup and its published figures."""
+"""Simulated experiments in the paper's setup, and the published results to compare them with."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,39 +16,47 @@ from isp_keras.methods.spectral_network import PAPER
 from isp_keras.result import Result
 from isp_keras.runs.pipeline import Output, execute
 from isp_keras.runs.plan import Request
-from isp_keras.settings import (
-    PAPER_MODES,
-    PAPER_RHO,
-    Settings,
-    make_settings,
-)
+from isp_keras.settings import PAPER_MODES, PAPER_RHO, Settings, make_settings
 from isp_keras.sources.base import Source
 from isp_keras.sources.phantoms import as_source
 from isp_keras.utils.progress import showing_progress
 
 
-class Published(NamedTuple):
+class PublishedResult(NamedTuple):
+    """The paper's result for one shape.
+
+    Attributes
+    ----------
+    fourier_error : float
+        E_Fourier, the relative error of the Fourier coefficients, as a fraction.
+    seconds : float
+        The reported time.
+    truth_by_fft : bool
+        Whether the paper takes the true coefficients from an FFT of the sampled source, instead of the exact ones.
+    """
+
     fourier_error: float
     seconds: float
-    # The paper scores this shape against the FFT of its samples, and not against its exact coefficients.
     truth_by_fft: bool = False
 
 
+# The results in the paper's tables, by shape.
 PUBLISHED = {
-    "square": Published(0.1382, 161),
-    "kite": Published(0.1334, 184, truth_by_fft=True),
-    "triangle": Published(0.1392, 139, truth_by_fft=True),
-    "square-with-hole": Published(0.1097, 279, truth_by_fft=True),
-    "cube": Published(0.2914, 1799),
-    "sphere": Published(0.2417, 1638),
-    "pyramid": Published(0.2638, 1540),
+    "square": PublishedResult(0.1382, 161),
+    "kite": PublishedResult(0.1334, 184, truth_by_fft=True),
+    "triangle": PublishedResult(0.1392, 139, truth_by_fft=True),
+    "square-with-hole": PublishedResult(0.1097, 279, truth_by_fft=True),
+    "cube": PublishedResult(0.2914, 1799),
+    "sphere": PublishedResult(0.2417, 1638),
+    "pyramid": PublishedResult(0.2638, 1540),
 }
+# The method that `run` uses unless it is given another.
 DEFAULT_METHOD = PAPER.name
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """A source to simulate, reconstruct and score. Build one with `Experiment.of`."""
+    """A known source, with the setup to simulate its data and the settings to reconstruct it. Build one with `of`."""
 
     shape: str | Source
     setup: Setup
@@ -59,9 +67,11 @@ class Experiment:
     def of(
         cls, shape: str | Source, setup: Setup, settings: Settings, training: Training | None = None
     ) -> "Experiment":
-        """With the paper's ball and J, wherever `settings` leave them open and they still apply.
+        """Build an experiment, with the paper's values for the settings that are left open.
 
-        It checks what can be checked before simulating.
+        Unless a box is given as `region`, the source's ball defaults to the paper's unit ball about the origin. The
+        truncation index J defaults to the paper's only if the wave numbers are left open too and the radius is 1.
+        Everything that can be checked without simulating is checked here.
         """
         n, rho = as_source(shape).dimension, settings.rho or PAPER_RHO
         if settings.spherical_waves:
@@ -75,8 +85,10 @@ class Experiment:
         return cls(shape, setup, settings, training)
 
     def run(self, output: Output) -> Result:
+        """Simulate the data, reconstruct the source, and score the result against the true source."""
         with showing_progress(output.progress):
             data = self.setup.measure(as_source(self.shape), self.settings.seed)
+        # These entries record in settings.json how the data were simulated.
         origin = {
             "shape": self.shape if isinstance(self.shape, str) else "custom",
             "noise": self.setup.noise,
@@ -109,9 +121,70 @@ def run(
     penalty: Penalty | None = None,
     **settings: Any,
 ) -> Result:
-    """Simulate, reconstruct and score one source in the paper's setup, within the unit ball.
+    """Simulate data for a known source, reconstruct the source, and score the result.
 
-    The options are those of `simulate` and `reconstruct`; `seed` draws both the noise and the network.
+    This combines `simulate` and `reconstruct`. The defaults are the paper's setup, in which the source is sought within
+    the unit ball about the origin.
+
+    Parameters
+    ----------
+    shape : str or Source
+        The true source: the name of a built-in shape, such as "kite" or "cube", or a `Source`.
+    method : str, default "paper"
+        The reconstruction method: "paper", "network", "lstsq", "tv", "imaging", "levelset", "smooth", "best" or "auto".
+    noise : float, default 0.1
+        The relative noise level ‖noise‖/‖data‖, from 0 to 1.
+    k : array_like of shape (M,), optional
+        The wave numbers, in radians per unit length. The default is the paper's ten, evenly spaced from 2 to 10.
+    sensors : int, Boundary or array_like of shape (P, n), optional
+        The number of sensors on the circle or sphere of radius `ring_radius`, a `Boundary`, or any points in n
+        dimensions. Bare points measure u but not ∂u/∂ν. On a whole sphere, the number is rounded to a square.
+        The default is the paper's number.
+    ring_radius : float, default 100
+        The radius of the circle or sphere on which a number of sensors is placed.
+    arc : float, optional
+        The aperture in degrees. It places the sensors on an arc that runs counter-clockwise from +x or, in 3D, on a cap
+        about −z. By default they surround the source.
+    out : path-like, optional
+        A run folder for the result, figures, checkpoints and TensorBoard log. By default nothing is written.
+    resume : bool, default False
+        Continue the run in `out`, or return its result if it has finished.
+    figures : bool, default True
+        Save the run's figures in `out`.
+    progress : bool, default False
+        Show progress bars.
+    callbacks : sequence of keras.callbacks.Callback, optional
+        Callbacks for `Model.fit`, for the methods "paper", "network" and "levelset". An epoch is a block of steps.
+    optimizer : keras.optimizers.Optimizer or str, optional
+        An optimizer to use instead of Adam, for "paper" and "network".
+    network : keras.Model, optional
+        A model with n inputs and 2 outputs to use instead of the paper's, for "paper" and "network". It maps a Fourier
+        index to the real and imaginary parts of its coefficient, and is trained in place.
+    penalty : callable, optional
+        A function of the Fourier indices, of shape (Q, n), and the complex coefficients, of shape (Q,). Its value is
+        added to the loss of "paper" or "network".
+    **settings
+        Further options, as in `reconstruct`: `steps`, `seed`, `rho`, `centre`, `region`, `grid`, `modes`, `weight`,
+        `nonnegative` and `uncertainty`; and for "paper" and "network", `engine`, `depth`, `width`, `activation` and
+        `learning_rate`. None stands for the default. `seed` seeds both the noise and the method.
+
+    Returns
+    -------
+    Result
+        The reconstruction and the true source. Its `metrics` include "fourier_error", the paper's relative error
+        E_Fourier of the lowest Fourier coefficients, and "l2_error", the relative L² error on the grid.
+
+    Raises
+    ------
+    InputError
+        If an option is invalid or does not suit the method, or if `out` cannot be used.
+    DivergenceError
+        If the training of a network overflows.
+
+    Examples
+    --------
+    >>> result = isp.run("kite", "tv", noise=0.05)
+    >>> errors = result.metrics["fourier_error"], result.metrics["l2_error"]
     """
     setup = Setup(noise=noise, k=k, sensors=sensors, ring_radius=ring_radius, arc=arc)
     given = {name: value for name, value in settings.items() if value is not None}

@@ -1,6 +1,7 @@
-"""The paper's tables from the runs of a study: one line for each shape and method, over its seeds.
+"""The report of `isp-keras reproduce`: the paper's tables and figures on one self-contained HTML page.
 
-The report of `reproduce`: one HTML page that holds its own pictures, with the parts beside it.
+The page is rendered from the template report.html. The tables are also saved as CSV and LaTeX, and the figures as PNG
+and PDF.
 """
 
 import base64
@@ -31,11 +32,69 @@ from isp_keras.studies.experiments import PUBLISHED
 from isp_keras.studies.study import Row
 from isp_keras.studies.tables import write_csv, write_latex
 
-BY_FFT = "By FFT"
-_HEADINGS = ("Source", "Method", "E_Fourier", "Range", BY_FFT, "Seeds", "Steps", "Time (s)")
+# Heading of the column that gives E_Fourier against the FFT of the sampled source, instead of the exact coefficients.
+_BY_FFT = "By FFT"
+# The columns of a printed table, in order.
+_HEADINGS = ("Source", "Method", "E_Fourier", "Range", _BY_FFT, "Seeds", "Steps", "Time (s)")
+# Added to the caption of a table that has the FFT column.
+_FFT_NOTE = f"E_Fourier is against exact coefficients, and {_BY_FFT} against the sampled source's, as in the paper."
+# Captions of those figures of a run that also appear in the paper. The report leaves out a run's other figures.
+_CAPTIONS = {
+    "coefficients": "True and predicted Fourier coefficients.",
+    "sources": "The true source, the reconstruction and least squares, on one colour scale.",
+    "iso_surfaces": "The surfaces of the true source and of the reconstruction.",
+    "convergence": "The error and the loss during training.",
+}
 
 
-def summarise(folder: Path, rows: Sequence[Row], shortened: bool) -> list[Row]:
+def write_report(folder: Path, rows: Sequence[Row], shortened: bool) -> None:
+    """Write report.html, tables/ and figures/ in the folder of a study.
+
+    Parameters
+    ----------
+    folder : Path
+        The study's folder, which holds its runs.
+    rows : sequence of dict
+        The rows of the study's table, in the order in which to present them.
+    shortened : bool
+        Whether to mark the page, the tables and the figures as coming from shortened runs.
+    """
+    finished = [row for row in rows if row["status"] == "finished"]
+    summary = _summarise(folder, finished, shortened)
+    banner = _banner(finished) if shortened else ""
+    tables = []
+    for n in (2, 3):
+        lines = [line for line in summary if as_source(line["shape"]).dimension == n]
+        if lines:
+            table = _table_columns(lines)
+            notes = [f"Relative error and time in {n}D: medians over seeds, at {Setup.noise:.0%} noise."]
+            notes += [_FFT_NOTE] if _BY_FFT in table else []
+            caption = " ".join([*notes, banner]).strip()
+            cells = list(zip(*table.values(), strict=True))
+            write_csv(folder / "tables" / f"table_{n}d.csv", lines)
+            write_latex(folder / "tables" / f"table_{n}d.tex", list(table), cells, caption)
+            tables.append({"caption": caption, "header": list(table), "rows": cells})
+
+    template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
+    page = (
+        jinja2.Environment(autoescape=True, trim_blocks=True)
+        .from_string(template)
+        .render(
+            banner=banner,
+            methods=[METHODS[name] for name in dict.fromkeys(row["method"] for row in rows) if name in METHODS],
+            tables=tables,
+            findings=_findings(summary),
+            sections=_figure_sections(folder, finished, shortened),
+            unfinished=[row for row in rows if row["status"] != "finished"],
+            warned=[row for row in finished if row["message"]],
+            versions=package_versions(),
+        )
+    )
+    storage.write_bytes(folder / "report.html", page.encode())
+
+
+def _summarise(folder: Path, rows: Sequence[Row], shortened: bool) -> list[Row]:
+    """Aggregate the runs over their seeds, giving one line of the CSV tables for each shape and method."""
     groups: dict[tuple[str, str], list[Row]] = {}
     for row in rows:
         groups.setdefault((row["shape"], row["method"]), []).append(row)
@@ -64,19 +123,20 @@ def summarise(folder: Path, rows: Sequence[Row], shortened: bool) -> list[Row]:
 
 
 def _error_by_fft(folder: Path, row: Row) -> float:
+    """Return a run's E_Fourier against the FFT of the sampled source, which is how the paper scores some shapes."""
     result = stored_result(folder / row["folder"])
     grid = Grid(tuple(result.settings["centre"]), result.settings["rho"], result.settings["grid"])
     return relative_error(result.coefficients, sampled_coefficients(as_source(row["shape"]), grid, result.indices))
 
 
-def columns(lines: Sequence[Row]) -> dict[str, list[str]]:
-    """The printed table by heading, with the published row first for each shape. Empty columns are left out."""
+def _table_columns(lines: Sequence[Row]) -> dict[str, list[str]]:
+    """Format summary lines as columns by heading, with each shape's published result first and no empty column."""
     rows = []
     for shape, group in itertools.groupby(lines, key=lambda line: line["shape"]):
         rows += [_published_cells(shape)] if shape in PUBLISHED else []
-        rows += [_cells(line) for line in group]
-    every = {heading: [row.get(heading, "") for row in rows] for heading in _HEADINGS}
-    return {heading: cells for heading, cells in every.items() if any(cells)}
+        rows += [_method_cells(line) for line in group]
+    columns = {heading: [row.get(heading, "") for row in rows] for heading in _HEADINGS}
+    return {heading: cells for heading, cells in columns.items() if any(cells)}
 
 
 def _published_cells(shape: str) -> dict[str, str]:
@@ -84,13 +144,13 @@ def _published_cells(shape: str) -> dict[str, str]:
     return {
         "Source": shape,
         "Method": "published",
-        BY_FFT if published.truth_by_fft else "E_Fourier": f"{published.fourier_error:.2%}",
+        _BY_FFT if published.truth_by_fft else "E_Fourier": f"{published.fourier_error:.2%}",
         "Steps": f"{PAPER_STEPS:,}",
         "Time (s)": f"{published.seconds:g}",
     }
 
 
-def _cells(line: Row) -> dict[str, str]:
+def _method_cells(line: Row) -> dict[str, str]:
     by_fft, seconds = line["fourier_error_by_fft_median"], line["seconds_median"]
     spread = f"{100 * line['fourier_error_min']:.1f}–{line['fourier_error_max']:.1%}"
     return {
@@ -98,89 +158,49 @@ def _cells(line: Row) -> dict[str, str]:
         "Method": method_label(line),
         "E_Fourier": f"{line['fourier_error_median']:.1%}",
         "Range": spread if line["seeds"] > 1 else "",
-        BY_FFT: "" if by_fft is None else f"{by_fft:.1%}",
+        _BY_FFT: "" if by_fft is None else f"{by_fft:.1%}",
         "Seeds": str(line["seeds"]),
         "Steps": f"{line['steps_median']:,}",
         "Time (s)": f"{seconds:.2f}" if seconds < 1 else f"{seconds:.1f}",
     }
 
 
-def findings(summary: Sequence[Row]) -> list[str]:
+def _findings(summary: Sequence[Row]) -> list[str]:
+    """Return one sentence per method, which counts the sources on which it beats the baseline and the paper."""
     by_method: dict[str, list[Row]] = {}
     for line in summary:
         by_method.setdefault(line["method"], []).append(line)
     baseline = {line["shape"]: line["fourier_error_median"] for line in by_method.pop(BASELINE.name, [])}
-    found = []
-    for every in by_method.values():
-        lines = [line for line in every if line["shape"] in baseline]
+    sentences = []
+    for method_lines in by_method.values():
+        lines = [line for line in method_lines if line["shape"] in baseline]
         wins = sum(line["fourier_error_median"] < baseline[line["shape"]] for line in lines)
-        known = [line for line in lines if line["published_fourier_error"]]
-        below = sum(line["fourier_error_median"] < line["published_fourier_error"] for line in known)
-        against_paper = f", and below the published figure on {below} of {len(known)}" if known else ""
+        published = [line for line in lines if line["published_fourier_error"]]
+        published_wins = sum(line["fourier_error_median"] < line["published_fourier_error"] for line in published)
+        against_paper = f", and below the published figure on {published_wins} of {len(published)}" if published else ""
         against_baseline = f"below least squares on {wins} of {len(lines)} sources"
-        found.append(f"Median error of “{method_label(every[0])}”: {against_baseline}{against_paper}.")
-    return found
-
-
-_FFT_NOTE = f"E_Fourier is against exact coefficients, and {BY_FFT} against the sampled source's, as in the paper."
-# The figures of a run that the paper has too.
-_CAPTIONS = {
-    "coefficients": "True and predicted Fourier coefficients.",
-    "sources": "The true source, the reconstruction and least squares, on one colour scale.",
-    "iso_surfaces": "The surfaces of the true source and of the reconstruction.",
-    "convergence": "The error and the loss during training.",
-}
-
-
-def write_report(folder: Path, rows: Sequence[Row], shortened: bool) -> None:
-    finished = [row for row in rows if row["status"] == "finished"]
-    summary = summarise(folder, finished, shortened)
-    banner, tables = _banner(finished) if shortened else "", []
-    for n in (2, 3):
-        part = [line for line in summary if as_source(line["shape"]).dimension == n]
-        if part:
-            table = columns(part)
-            notes = [f"Relative error and time in {n}D: medians over seeds, at {Setup.noise:.0%} noise."]
-            notes += [_FFT_NOTE] if BY_FFT in table else []
-            caption, cells = " ".join([*notes, banner]).strip(), list(zip(*table.values(), strict=True))
-            write_csv(folder / "tables" / f"table_{n}d.csv", part)
-            write_latex(folder / "tables" / f"table_{n}d.tex", list(table), cells, caption)
-            tables.append({"caption": caption, "header": list(table), "rows": cells})
-
-    template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
-    page = (
-        jinja2.Environment(autoescape=True, trim_blocks=True)
-        .from_string(template)
-        .render(
-            banner=banner,
-            methods=[METHODS[name] for name in dict.fromkeys(row["method"] for row in rows) if name in METHODS],
-            tables=tables,
-            findings=findings(summary),
-            sections=_sections(folder, finished, shortened),
-            unfinished=[row for row in rows if row["status"] != "finished"],
-            warned=[row for row in finished if row["message"]],
-            versions=package_versions(),
-        )
-    )
-    storage.write_bytes(folder / "report.html", page.encode())
+        sentences.append(f"Median error of “{method_label(method_lines[0])}”: {against_baseline}{against_paper}.")
+    return sentences
 
 
 def _banner(rows: Sequence[Row]) -> str:
-    """How many steps each network took in each dimension, beside its full length."""
+    """Return the notice for shortened runs, which compares each method's steps with those of a full run."""
     lengths: dict[str, dict[int, int]] = {}
     for row in rows:
         if "steps" in row:
             lengths.setdefault(row["method"], {})[as_source(row["shape"]).dimension] = row["steps"]
     parts = []
     for name, steps in lengths.items():
-        training, taken = METHODS[name].training, " and ".join(f"{steps[n]:,} steps in {n}D" for n in sorted(steps))
+        training = METHODS[name].training
+        taken = " and ".join(f"{steps[n]:,} steps in {n}D" for n in sorted(steps))
         assert training is not None
         parts.append(f"{name} took {taken}, where a full run takes {training.full:,}")
-    said = f"Quick form: {'; '.join(parts)}." if parts else "Quick form."
-    return f"{said} These are not the paper's experiments."
+    banner = f"Quick form: {'; '.join(parts)}." if parts else "Quick form."
+    return f"{banner} These are not the paper's experiments."
 
 
-def _sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict[str, list[dict[str, str]]]:
+def _figure_sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict[str, list[dict[str, str]]]:
+    """Draw and save the figures, and return their captions and base64-encoded PNG images by section title."""
     from isp_keras import plots
     from isp_keras.plots.run import run_figures
     from isp_keras.plots.studies import spread
@@ -204,23 +224,25 @@ def _sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict[str, l
     add("Imaging and kernel", "imaging", caption, lambda: plots.imaging(api.simulate("kite"), "kite"))
     add("Imaging and kernel", "kernel", "The kernel's coefficients fall off beyond the ring |j| = kR/π.", plots.kernel)
     for shape in dict.fromkeys(row["shape"] for row in rows):
-        # The first seed, never the best: the truth scores results and does not pick them.
+        # Show the first seed. Showing the best one would use the true source to select results, and flatter the method.
         seed = next(row["seed"] for row in rows if row["shape"] == shape)
         results = {
             row["method"]: stored_result(folder / row["folder"])
             for row in rows
             if (row["shape"], row["seed"]) == (shape, seed)
         }
-        method = PAPER.name if PAPER.name in results else next(iter(results))
-        run = f"Method “{method_label(results[method].metrics, detailed=True)}”, seed {seed}."
-        for name, make in run_figures(results[method]).items():
+        # Only one method gets the figures of a whole run.
+        featured = PAPER.name if PAPER.name in results else next(iter(results))
+        run_label = f"Method “{method_label(results[featured].metrics, detailed=True)}”, seed {seed}."
+        for name, make in run_figures(results[featured]).items():
             if name in _CAPTIONS:
-                add(shape, f"{shape}_{name}", f"{_CAPTIONS[name]} {run}", partial(make, results[method]))
+                add(shape, f"{shape}_{name}", f"{_CAPTIONS[name]} {run_label}", partial(make, results[featured]))
         add(shape, f"{shape}_methods", f"Each method with its E_Fourier, seed {seed}.", partial(plots.compare, results))
         for result in results.values():
-            is_flat = result.source.ndim == 2
-            if result.outline and (is_flat or result is not results[method]):
-                draw = plots.outline if is_flat else plots.iso_surfaces
+            is_2d = result.source.ndim == 2
+            # In 3D, the surfaces of the featured method have already been drawn above.
+            if result.outline and (is_2d or result is not results[featured]):
+                draw = plots.outline if is_2d else plots.iso_surfaces
                 caption = f"The edges that “{method_label(result.metrics)}” finds, and the true ones, seed {seed}."
                 add(shape, f"{shape}_outline", caption, partial(draw, result))
     return sections

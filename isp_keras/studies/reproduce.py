@@ -1,4 +1,4 @@
-"""Every table and data figure of the paper, from one study."""
+"""The study behind `isp-keras reproduce`, which regenerates every table and data figure of the paper."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -16,17 +16,25 @@ from isp_keras.studies.study import Row, Scheduling, is_finished, run_study
 
 logger = logging.getLogger(__name__)
 
-# How many seeds a shape gets, by dimension.
+# The number of seeds for each shape and method, by dimension.
 SEEDS = {2: 5, 3: 3}
-# Rough costs on one core, for the estimate alone: a run's fixed part, compiling, and a shape's figures.
+
+# The rough times below are for one core, and serve only to estimate the duration and to order the runs.
+# Fixed cost of any run, by dimension.
 _RUN_SECONDS = {2: 0.3, 3: 4.0}
+# Extra start-up cost of a method that uses TensorFlow.
 _COMPILE_SECONDS = 2.5
+# Cost of drawing the figures of one shape.
 _FIGURE_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The part of the paper to rerun. None means all of it, at full length."""
+    """The part of the paper to rerun. The defaults select all of it, at full length.
+
+    `steps` replaces the length of the methods that have a fixed one. `quick` defaults to one seed and to the shortened
+    length of each such method.
+    """
 
     shapes: Sequence[str] | None = None
     methods: Sequence[str] | None = None
@@ -36,31 +44,37 @@ class Selection:
 
     @property
     def shortened(self) -> bool:
+        """Whether the runs may have other lengths than the full ones, so that the report must say so."""
         return self.quick or self.steps is not None
 
 
-def reproduce(selection: Selection, folder: Path, scheduling: Scheduling) -> list[Row]:
-    jobs = list(_jobs(selection))
-    costs, cores = [_seconds(job) for job in jobs if not is_finished(job, folder)], scheduling.processes
+def reproduce_paper(selection: Selection, folder: Path, scheduling: Scheduling) -> list[Row]:
+    """Run the selected experiments in `folder`, write the report there, and return one table row for each run."""
+    jobs = list(_selected_jobs(selection))
+    costs = [_estimated_seconds(job) for job in jobs if not is_finished(job, folder)]
+    cores = scheduling.processes
     seconds = max([sum(costs) / cores, *costs]) + _FIGURE_SECONDS * len({job.options["shape"] for job in jobs})
     label = "QUICK FORM, with shortened training: " if selection.quick else ""
     logger.info("%sabout %d min on %d core(s), if they are like ours", label, max(1, round(seconds / 60)), cores)
 
-    # The longest runs start first, so that no core is left with one at the end.
-    rows = run_study(sorted(jobs, key=_seconds, reverse=True), folder, ["shape", "method", "seed"], scheduling)
-    place = {f"runs/{job.name}": number for number, job in enumerate(jobs)}
-    rows.sort(key=lambda row: place[row["folder"]])
+    # The longest runs start first, so that the other cores do not wait for one of them at the end.
+    rows = run_study(
+        sorted(jobs, key=_estimated_seconds, reverse=True), folder, ["shape", "method", "seed"], scheduling
+    )
+    position = {f"runs/{job.name}": number for number, job in enumerate(jobs)}
+    rows.sort(key=lambda row: position[row["folder"]])
     write_report(folder, rows, selection.shortened)
     return rows
 
 
-def _jobs(selection: Selection) -> Iterator[Job]:
-    usual = [name for name, method in METHODS.items() if method.in_report]
+def _selected_jobs(selection: Selection) -> Iterator[Job]:
+    default_methods = [name for name, method in METHODS.items() if method.in_report]
     for shape in dict.fromkeys(selection.shapes or PAPER_SHAPES):
         n = as_source(shape).dimension
-        # The baseline always runs, since the paper's figures set it beside the network.
-        for method in dict.fromkeys([*(selection.methods or usual), BASELINE.name]):
-            training, length = METHODS[method].training if method in METHODS else None, {}
+        # The baseline always runs, because the paper's figures compare against it.
+        for method in dict.fromkeys([*(selection.methods or default_methods), BASELINE.name]):
+            training = METHODS[method].training if method in METHODS else None
+            length = {}
             if training and selection.shortened:
                 length["steps"] = training.quick[n] if selection.steps is None else selection.steps
             for seed in dict.fromkeys(selection.seeds or range(1 if selection.quick else SEEDS[n])):
@@ -74,11 +88,11 @@ def _jobs(selection: Selection) -> Iterator[Job]:
                 yield make_job(options, labels=options)
 
 
-def _seconds(job: Job) -> float:
-    # In the paper's setup `auto` trains the network.
-    n, training = as_source(job.experiment.shape).dimension, (job.method or NETWORK).training
+def _estimated_seconds(job: Job) -> float:
+    n = as_source(job.experiment.shape).dimension
+    # A job without a method is `auto`, which chooses `network` in the paper's setup.
+    training = (job.method or NETWORK).training
     if training is None:
         return _RUN_SECONDS[n]
-    return (
-        _RUN_SECONDS[n] + _COMPILE_SECONDS + (job.experiment.settings.steps or training.full) * training.step_seconds[n]
-    )
+    steps = job.experiment.settings.steps or training.full
+    return _RUN_SECONDS[n] + _COMPILE_SECONDS + steps * training.step_seconds[n]

@@ -1,15 +1,21 @@
-"""Sweeps: every combination of shapes, methods, noise levels, seeds and other settings."""
+"""Sweeps: studies that run every combination of shapes, methods, noise levels, seeds and other settings."""
 
 import itertools
 import logging
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from isp_keras import limits
 from isp_keras.data.simulate import Setup
+from isp_keras.data.validation import finite_numbers
+from isp_keras.errors import InputError
 from isp_keras.io.exports import write_figure
 from isp_keras.io.storage import PathLike
 from isp_keras.methods.registry import colours, meant_for_others
@@ -18,18 +24,28 @@ from isp_keras.runs.figures import optional_figure
 from isp_keras.runs.pipeline import Output
 from isp_keras.settings import Settings
 from isp_keras.sources.base import Source
-from isp_keras.studies.jobs import Label, choices, make_job
+from isp_keras.studies.jobs import Label, make_job
 from isp_keras.studies.study import Row, Scheduling, run_study
 
 logger = logging.getLogger(__name__)
 
 Shapes = Sequence[str | Source] | Mapping[str, Source] | str | Source
-_MOST_RUNS = 100_000
+
+# A larger sweep is refused.
+_MAX_RUNS = 100_000
+# Arguments for which a list of numbers is a single value.
+_VECTOR_ARGUMENTS = ("k", "centre", "region")
+# Arguments whose values can be arbitrary objects.
+_OBJECT_ARGUMENTS = ("shape", "sensors", "network", "penalty")
+# Arguments of `run` that a sweep does not take.
+_UNSUPPORTED_ARGUMENTS = ("optimizer", "callbacks")
+# The labels that a user may choose. They are restricted because a label becomes part of a folder's name.
+_LABEL_PATTERN = re.compile(r"[^\W_][\w.+-]{0,39}")
 
 
 @dataclass(frozen=True)
-class Axes:
-    """What a sweep varies: one value or several for each. `others` are further arguments of `run`, by name."""
+class SweepAxes:
+    """The value, or the values, of each argument in a sweep. `others` holds further arguments of `run`, by name."""
 
     shapes: Shapes = "kite"
     methods: Sequence[str] | str = TV.name
@@ -37,17 +53,18 @@ class Axes:
     seeds: Sequence[int] | int = Settings.seed
     others: Mapping[str, Any] = field(default_factory=dict)
 
-    def by_name(self) -> dict[str, dict[Label, Any]]:
+    def labelled_values(self) -> dict[str, dict[Label, Any]]:
+        """Return the values of each given argument, keyed by the argument's name and then by their labels."""
         given = {"shape": self.shapes, "method": self.methods, "noise": self.noise, "seed": self.seeds, **self.others}
-        return {name: choices(name, values) for name, values in given.items() if values is not None}
+        return {name: _labelled_values(name, values) for name, values in given.items() if values is not None}
 
 
 def sweep(
     out: PathLike,
-    shapes: Shapes = Axes.shapes,
-    methods: Sequence[str] | str = Axes.methods,
-    noise: Sequence[float] | float = Axes.noise,
-    seeds: Sequence[int] | int = Axes.seeds,
+    shapes: Shapes = SweepAxes.shapes,
+    methods: Sequence[str] | str = SweepAxes.methods,
+    noise: Sequence[float] | float = SweepAxes.noise,
+    seeds: Sequence[int] | int = SweepAxes.seeds,
     *,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -56,27 +73,79 @@ def sweep(
     progress: bool = Scheduling.progress,
     **settings: Any,
 ) -> list[Row]:
-    """Run every combination, and return the rows of `out`/results.csv, one a run.
+    """Call `run` for every combination of the given values, in parallel, and tabulate the results.
 
-    Each argument is one value or a list of them, and so is each further option of `run` but `optimizer` and
-    `callbacks`: modes=[7, 10], say, or penalty=[None, sparse]. Sources, boundaries, networks, penalties, `k`
-    and `centre` may also come as a dict, whose keys label them.
-    workers: local processes, one a core by default. scheduler: a Dask scheduler's address instead.
-    resume: redo only the runs that are missing or failed.
+    A run that fails is recorded in the table, and the others continue. The results do not depend on the number of
+    workers.
+
+    Parameters
+    ----------
+    out : path-like
+        The folder for the sweep. It receives the table results.csv, the figures in figures/, and an ordinary run folder
+        for each combination in runs/. It must be new or empty, unless `resume` is set.
+    shapes : str, Source, or a sequence or dict of them, default "kite"
+        The true sources. The keys of a dict label them in folder names, tables and figures.
+    methods : str or sequence of str, default "tv"
+        The reconstruction methods.
+    noise : float or sequence of float, default 0.1
+        The relative noise levels, from 0 to 1.
+    seeds : int or sequence of int, default 0
+        The seeds, each of which seeds both the noise and the method.
+    workers : int, optional
+        The number of local worker processes. The default is one per physical core.
+    scheduler : str, optional
+        The address of a Dask scheduler to run on instead. It cannot be combined with `workers`.
+    resume : bool, default False
+        Continue the sweep in `out`, doing only the runs that are missing or failed. Values may be added, such as more
+        seeds, but none may be dropped, and no label may change its meaning.
+    figures : bool, default True
+        Plot the median and range of the errors over the seeds against each other setting that varies.
+    progress : bool, default False
+        Show a progress bar over the runs.
+    **settings
+        Any other option of `run` that affects the result, except `optimizer` and `callbacks`. Each takes one value or
+        a list of values, such as ``modes=[7, 10]`` or ``penalty=[None, sparse]``, where None stands for the default.
+        Like `shapes`, the options `sensors`, `network`, `penalty`, `k`, `centre` and `region` also take a dict whose
+        keys label the values. Every run starts from a copy of your `network`, which is itself left untouched.
+
+    Returns
+    -------
+    list of dict
+        The rows of results.csv, one for each run. A row has the labels of its values ("shape", "method", "noise",
+        "seed" and each of `settings`), and these entries:
+
+        - "status": "finished", "failed" or "not run".
+        - "fourier_error", "l2_error", "misfit", "noise_level", "solve_seconds": the run's metrics, or None if it did
+          not finish.
+        - "steps_taken": the number of steps that the method took.
+        - "departures": the settings in which a run of "paper" departs from the published recipe.
+        - "message": the error that stopped the run, or else its warnings.
+        - "folder": the run's folder, relative to `out`.
+        - "chosen", for "best" only: the prior that it chose, or the priors that it blended.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, or if `out` cannot be used.
+
+    Examples
+    --------
+    >>> rows = isp.sweep("runs/noise", "kite", ["lstsq", "tv"], noise=[0.02, 0.1, 0.5], seeds=range(3))
     """
     scheduling = Scheduling(workers=workers, scheduler=scheduler, resume=resume, progress=progress)
-    return run_sweep(Axes(shapes, methods, noise, seeds, others=settings), Path(out), scheduling, figures)
+    return run_sweep(SweepAxes(shapes, methods, noise, seeds, others=settings), Path(out), scheduling, figures)
 
 
-def run_sweep(axes: Axes, folder: Path, scheduling: Scheduling, figures: bool) -> list[Row]:
-    lists = axes.by_name()
-    limits.require_at_most(math.prod(map(len, lists.values())), _MOST_RUNS, "the number of runs", "split the sweep")
-    varied = [name for name, values in lists.items() if len(values) > 1]
-    labelled = [dict(zip(lists, labels, strict=True)) for labels in itertools.product(*lists.values())]
-    unused = {method: meant_for_others(method, lists["method"]) for method in lists["method"]}
+def run_sweep(axes: SweepAxes, folder: Path, scheduling: Scheduling, figures: bool) -> list[Row]:
+    """Run a sweep in `folder`, plot its errors if `figures` is set, and return the rows of its table."""
+    values_of = axes.labelled_values()
+    limits.require_at_most(math.prod(map(len, values_of.values())), _MAX_RUNS, "the number of runs", "split the sweep")
+    varied = [name for name, values in values_of.items() if len(values) > 1]
+    combinations = [dict(zip(values_of, labels, strict=True)) for labels in itertools.product(*values_of.values())]
+    unused = {method: meant_for_others(method, values_of["method"]) for method in values_of["method"]}
     jobs = [
-        make_job({name: lists[name][label] for name, label in labels.items()}, labels, unused[labels["method"]])
-        for labels in labelled
+        make_job({name: values_of[name][label] for name, label in labels.items()}, labels, unused[labels["method"]])
+        for labels in combinations
     ]
     rows = run_study(jobs, folder, varied, scheduling)
     finished = [row for row in rows if row["status"] == "finished"]
@@ -89,3 +158,63 @@ def run_sweep(axes: Axes, folder: Path, scheduling: Scheduling, figures: bool) -
             with optional_figure(f"error_by_{name}"):
                 write_figure(folder / "figures" / f"error_by_{name}.png", spread(finished, name, varied, colours()))
     return rows
+
+
+def _labelled_values(name: str, given: Any) -> dict[Label, Any]:
+    """Return an argument's values by label, given one value, several, or a dict with the user's own labels."""
+    if name in _UNSUPPORTED_ARGUMENTS:
+        raise InputError(f"a sweep cannot take `{name}`; loop over `run` instead")
+    labelled: dict[Label, Any] = {}
+    if isinstance(given, Mapping) and name in _VECTOR_ARGUMENTS + _OBJECT_ARGUMENTS:
+        labelled = {_checked_label(label): value for label, value in given.items()}
+    else:
+        for value in _as_list(name, given):
+            label = _default_label(name, value)
+            # A repeated string or number counts once. Other values that share a label are told apart by a number.
+            is_taken = label in labelled and not isinstance(value, Label)
+            labelled[f"{label}-{len(labelled) + 1}" if is_taken else label] = value
+    if not labelled:
+        raise InputError(f"a sweep needs at least one value of `{name}`")
+    return labelled
+
+
+def _as_list(name: str, given: Any) -> list[Any]:
+    """Return an argument's values as a list. One vector, or one array of sensor positions, is a single value."""
+    if name == "sensors" and _is_matrix(given) and len(given):
+        return [given]
+    is_collection = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+    values = [
+        value.item() if isinstance(value, np.generic) else value for value in (given if is_collection else [given])
+    ]
+    is_one_vector = name in _VECTOR_ARGUMENTS and values and all(isinstance(value, Real) for value in values)
+    return [values] if is_one_vector else values
+
+
+def _is_matrix(given: Any) -> bool:
+    """Return whether a value consists of rows of numbers, as an array of points does."""
+    if not isinstance(given, list | tuple | np.ndarray):
+        return False
+    return all(isinstance(row, list | tuple | np.ndarray) and all(isinstance(x, Real) for x in row) for row in given)
+
+
+def _default_label(name: str, value: Any) -> Label:
+    """Make up a label for a value that the user did not label."""
+    if name in _VECTOR_ARGUMENTS and value is not None:
+        numbers = finite_numbers(name, value, float).ravel()
+        if name == "k":
+            return f"{numbers.min():g}-{numbers.max():g}x{len(numbers)}"
+        return ",".join(f"{x:g}" for x in numbers)
+    if isinstance(value, Label):
+        return value
+    if name not in _VECTOR_ARGUMENTS + _OBJECT_ARGUMENTS:
+        raise InputError(f"a sweep cannot vary `{name}` like that; give names or single numbers")
+    own_name = getattr(value, "__name__", "")
+    return "none" if value is None else own_name if _LABEL_PATTERN.fullmatch(own_name) else "own"
+
+
+def _checked_label(label: Any) -> str:
+    if not isinstance(label, str) or not _LABEL_PATTERN.fullmatch(label):
+        raise InputError(
+            f"{label!r} cannot name a folder; label it with up to 40 letters, digits, `.`, `+`, `-` or `_`"
+        )
+    return label

@@ -1,4 +1,4 @@
-"""Tables as CSV and LaTeX."""
+"""Writing tables as CSV and LaTeX."""
 
 import csv
 import io
@@ -8,32 +8,34 @@ from typing import Any
 
 from isp_keras.io import storage
 
-_LATEX = str.maketrans(
-    {mark: f"\\{mark}" for mark in "%_&#${}"}
+_LATEX_ESCAPES = str.maketrans(
+    {character: f"\\{character}" for character in "%_&#${}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "–": "--"}
 )
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write rows as CSV, with a column for every key that occurs in any row."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)))
     writer.writeheader()
-    writer.writerows({name: _as_text(value) for name, value in row.items()} for row in rows)
-    # The mark tells spreadsheets that the warnings' ρ and ∂ are UTF-8.
+    writer.writerows({name: _escape_formula(value) for name, value in row.items()} for row in rows)
+    # A byte order mark tells spreadsheets that characters such as the ρ and ∂ in warnings are UTF-8.
     storage.write_bytes(path, text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig"))
 
 
-def _as_text(value: Any) -> Any:
-    """Keep a spreadsheet from running text as a formula."""
+def _escape_formula(value: Any) -> Any:
+    """Prefix an apostrophe to text that a spreadsheet would otherwise evaluate as a formula."""
     return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
 
 def write_latex(path: Path, header: Sequence[str], rows: Sequence[Sequence[str]], caption: str) -> None:
-    head, *body = (" & ".join(cell.translate(_LATEX) for cell in cells) + r" \\" for cells in (header, *rows))
+    """Write plain-text cells as a LaTeX table, with the first two columns aligned left and the others right."""
+    head, *body = (" & ".join(cell.translate(_LATEX_ESCAPES) for cell in cells) + r" \\" for cells in (header, *rows))
     lines = [
         r"\begin{table}",
         r"\centering",
-        # Small and tight enough for the text of a plain article.
+        # This is compact enough to fit the text width of LaTeX's article class.
         r"\scriptsize\setlength{\tabcolsep}{3.5pt}",
         rf"\begin{{tabular}}{{ll{'r' * (len(header) - 2)}}}",
         r"\hline",
@@ -42,7 +44,7 @@ def write_latex(path: Path, header: Sequence[str], rows: Sequence[Sequence[str]]
         *body,
         r"\hline",
         r"\end{tabular}",
-        rf"\caption{{{caption.translate(_LATEX)}}}",
+        rf"\caption{{{caption.translate(_LATEX_ESCAPES)}}}",
         r"\end{table}",
     ]
     storage.write_bytes(path, "\n".join(lines).encode() + b"\n")

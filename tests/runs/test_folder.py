@@ -13,7 +13,7 @@ import isp_keras as isp
 from isp_keras.io import storage
 from isp_keras.plots.canvas import Figure
 from isp_keras.runs import monitor
-from isp_keras.runs.folder import Checkpoint, exclusive
+from isp_keras.runs.folder import Checkpoint, lock_folder
 
 # Frequent checkpoints let a short run be broken twice.
 EAGER = """
@@ -80,7 +80,7 @@ def test_resume_names_what_differs(cli, refused, tmp_path):
         assert words in refused(*line, option, value)
     with pytest.raises(isp.InputError, match="started with data"):
         solve(noisy("kite", seed=1), "lstsq", out=tmp_path / "b", resume=True)
-    with exclusive(tmp_path / "a"):
+    with lock_folder(tmp_path / "a"):
         assert "another process" in refused(*line)
     assert contents(tmp_path) == before
 

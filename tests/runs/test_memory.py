@@ -31,6 +31,6 @@ def test_a_containers_or_a_batch_jobs_limit_counts(tmp_path, monkeypatch, listin
     for name, text in {**files, "own": listing}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(memory, "_PROCESS_CGROUPS", tmp_path / "own")
     assert memory.memory_limit() == 1000
