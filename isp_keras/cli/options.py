@@ -18,6 +18,8 @@ from isp_keras.data.simulate import PAPER_WAVE_NUMBERS, Setup
 from isp_keras.data.sinogram import MEAN
 from isp_keras.diagnostics.solution import UNCERTAINTY_DRAWS
 from isp_keras.io.formats.registry import measurement_writers, readable_names, result_writers
+from isp_keras.methods.best import BEST
+from isp_keras.methods.levelset.method import LEVELSET
 from isp_keras.methods.registry import METHODS, method_names
 from isp_keras.settings import CALIBRATED, PAPER_GRID, PAPER_RHO, Settings
 from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES
@@ -47,7 +49,7 @@ def reproduce(parser: ArgumentParser) -> None:
     """Add the arguments of `isp-keras reproduce`."""
     _add_out(parser, "folder (runs/reproduce, or runs/reproduce-quick)")
     _add_study(parser, "the paper's seven", "all that fit the data", f"the first {SEEDS[2]} in 2D, {SEEDS[3]} in 3D")
-    parser.add_argument("--quick", action="store_true", help="one seed and short training: about two minutes")
+    parser.add_argument("--quick", action="store_true", help="one seed and fewer steps: about two minutes")
 
 
 def simulate(parser: ArgumentParser) -> None:
@@ -162,11 +164,10 @@ def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> N
     parser.set_defaults(progress=True)
     parser.add_argument("--resume", action="store_true", help="go on with an interrupted run")
     _add_no_figures(parser)
-    lengths = ", ".join(f"{name} {row.training.full}" for name, row in METHODS.items() if row.training)
     nonnegative = _or_list(name for name, row in METHODS.items() if "nonnegative" in row.options)
     add = parser.add_argument_group("the method").add_argument
     add("--method", default=method, help=f"{_or_list(method_names())} ({method})")
-    add("--steps", type=int, help=f"training steps ({lengths}), or the limit for other methods")
+    add("--steps", type=int, help=_steps_help())
     add("--seed", type=int, help=f"seed of everything random ({Settings.seed})")
     add("--rho", type=float, help=f"radius of a ball that holds the source ({rho})")
     add("--centre", type=float, nargs="+", metavar="X", help=f"centre of that ball ({centre})")
@@ -182,6 +183,13 @@ def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> N
     add("--width", type=int, help=f"neurons a layer ({Settings.width})")
     add("--activation", help=f"of the hidden layers, by its name in Keras ({Settings.activation})")
     add("--learning-rate", type=float, metavar="RATE", help="Adam's, or its peak under a schedule (the method's own)")
+
+
+def _steps_help() -> str:
+    lengths = {name: f"{name} {method.training.full}" for name, method in METHODS.items() if method.training}
+    annealing = ", ".join(lengths.pop(method.name) for method in (LEVELSET, BEST))
+    training = ", ".join(lengths.values())
+    return f"training steps ({training}), annealing moves ({annealing}), or the iteration limit of other methods"
 
 
 def _add_study(parser: ArgumentParser, shapes: str, methods: str, seeds: str) -> None:

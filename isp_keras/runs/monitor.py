@@ -166,7 +166,7 @@ class Monitor:
             self.folder.write_checkpoint(Checkpoint(*self._unsaved, self.seconds, *self.folder.board.position))
         except OSError as error:
             if not self._has_warned:
-                logger.warning("cannot write the checkpoint (%s); training goes on", error.strerror or error)
+                logger.warning("cannot write the checkpoint (%s); the run goes on", error.strerror or error)
             self._has_warned = True
         self._unsaved, self._last_save_time = None, time.perf_counter()
 

@@ -19,6 +19,8 @@ from isp_keras import api
 from isp_keras.data.simulate import Setup
 from isp_keras.io import storage
 from isp_keras.io.exports import write_figure
+from isp_keras.methods.best import BEST
+from isp_keras.methods.levelset.method import LEVELSET
 from isp_keras.methods.registry import BASELINE, METHODS, colours
 from isp_keras.methods.spectral_network import PAPER
 from isp_keras.physics.grid import Grid
@@ -27,7 +29,7 @@ from isp_keras.runs.figures import optional_figure
 from isp_keras.runs.folder import package_versions, stored_result
 from isp_keras.settings import PAPER_STEPS
 from isp_keras.sources.metrics import relative_error, sampled_coefficients
-from isp_keras.sources.phantoms import as_source
+from isp_keras.sources.phantoms import PAPER_SHAPES, as_source
 from isp_keras.studies.experiments import PUBLISHED
 from isp_keras.studies.study import Row
 from isp_keras.studies.tables import write_csv, write_latex
@@ -38,12 +40,20 @@ _BY_FFT = "By FFT"
 _HEADINGS = ("Source", "Method", "E_Fourier", "Range", _BY_FFT, "Seeds", "Steps", "Time (s)")
 # Added to the caption of a table that has the FFT column.
 _FFT_NOTE = f"E_Fourier is against exact coefficients, and {_BY_FFT} against the sampled source's, as in the paper."
+# Shown with any level-set result on the paper's shapes, which favour that method; see docs/priors.md.
+_LEVELSET_CAVEAT = (
+    f"“{LEVELSET.name}” is a parametric level-set fit, and its steps are annealing moves. All seven of the paper's "
+    "shapes lie exactly in its model class, and two of its penalties were tuned on the kite and the square with a "
+    "hole, so expect larger errors on other sources."
+)
+# Added to that caveat for the method that runs the level-set fit as one of its priors.
+_BEST_CAVEAT = f"The same holds for “{BEST.name}”, which includes that fit."
 # Captions of those figures of a run that also appear in the paper. The report leaves out a run's other figures.
 _CAPTIONS = {
     "coefficients": "True and predicted Fourier coefficients.",
     "sources": "The true source, the reconstruction and least squares, on one colour scale.",
     "iso_surfaces": "The surfaces of the true source and of the reconstruction.",
-    "convergence": "The error and the loss during training.",
+    "convergence": "The error and the loss against the step.",
 }
 
 
@@ -72,7 +82,9 @@ def write_report(folder: Path, rows: Sequence[Row], shortened: bool) -> None:
             caption = " ".join([*notes, banner]).strip()
             cells = list(zip(*table.values(), strict=True))
             write_csv(folder / "tables" / f"table_{n}d.csv", lines)
-            write_latex(folder / "tables" / f"table_{n}d.tex", list(table), cells, caption)
+            # The page states the caveat once, but a LaTeX table is read without the page.
+            latex_caption = f"{caption} {_levelset_caveat(lines)}".strip()
+            write_latex(folder / "tables" / f"table_{n}d.tex", list(table), cells, latex_caption)
             tables.append({"caption": caption, "header": list(table), "rows": cells})
 
     template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
@@ -84,6 +96,7 @@ def write_report(folder: Path, rows: Sequence[Row], shortened: bool) -> None:
             methods=[METHODS[name] for name in dict.fromkeys(row["method"] for row in rows) if name in METHODS],
             tables=tables,
             findings=_findings(summary),
+            caveat=_levelset_caveat(summary),
             sections=_figure_sections(folder, finished, shortened),
             unfinished=[row for row in rows if row["status"] != "finished"],
             warned=[row for row in finished if row["message"]],
@@ -183,6 +196,14 @@ def _findings(summary: Sequence[Row]) -> list[str]:
     return sentences
 
 
+def _levelset_caveat(summary: Sequence[Row]) -> str:
+    """Return the caveat on level-set results for the paper's shapes, or "" if the summary has no such result."""
+    methods = {line["method"] for line in summary if line["shape"] in PAPER_SHAPES}
+    if BEST.name in methods:
+        return f"{_LEVELSET_CAVEAT} {_BEST_CAVEAT}"
+    return _LEVELSET_CAVEAT if LEVELSET.name in methods else ""
+
+
 def _banner(rows: Sequence[Row]) -> str:
     """Return the notice for shortened runs, which compares each method's steps with those of a full run."""
     lengths: dict[str, dict[int, int]] = {}
@@ -211,7 +232,7 @@ def _figure_sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict
         with optional_figure(name):
             figure, path = make(), folder / "figures" / f"{name}.png"
             if shortened:
-                figure.supxlabel("quick form: shortened training", fontsize=8, color="0.4")
+                figure.supxlabel("quick form: shortened runs", fontsize=8, color="0.4")
             write_figure(path, figure)
             sections.setdefault(section, []).append(
                 {"caption": caption, "png": base64.b64encode(path.read_bytes()).decode()}

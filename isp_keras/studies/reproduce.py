@@ -54,7 +54,7 @@ def reproduce_paper(selection: Selection, folder: Path, scheduling: Scheduling) 
     costs = [_estimated_seconds(job) for job in jobs if not is_finished(job, folder)]
     cores = scheduling.processes
     seconds = max([sum(costs) / cores, *costs]) + _FIGURE_SECONDS * len({job.options["shape"] for job in jobs})
-    label = "QUICK FORM, with shortened training: " if selection.quick else ""
+    label = "QUICK FORM, with shortened runs: " if selection.quick else ""
     logger.info("%sabout %d min on %d core(s), if they are like ours", label, max(1, round(seconds / 60)), cores)
 
     # The longest runs start first, so that the other cores do not wait for one of them at the end.

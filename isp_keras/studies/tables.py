@@ -10,7 +10,8 @@ from isp_keras.io import storage
 
 _LATEX_ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "%_&#${}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "–": "--"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"–": "--", "“": "``", "”": "''"}
 )
 
 

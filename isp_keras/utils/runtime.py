@@ -41,7 +41,7 @@ def import_keras() -> None:
     backend = _keras_backend()
     if backend != "tensorflow":
         raise InputError(
-            f"the networks need Keras's TensorFlow backend, not {backend}; set KERAS_BACKEND=tensorflow before "
+            f"Keras must use its TensorFlow backend, not {backend}; set KERAS_BACKEND=tensorflow before "
             "Python starts, or use the method lstsq, tv or smooth"
         )
 

@@ -4,6 +4,7 @@ from helpers import distance, error, table
 
 import isp_keras as isp
 from isp_keras.sources.phantoms import SHAPES
+from isp_keras.studies import report
 from isp_keras.studies.tables import write_csv, write_latex
 
 
@@ -17,6 +18,7 @@ def test_reproduce_writes_one_whole_report(cli, tmp_path):
     assert "Quick form: paper took 50 steps in 2D, where a full run takes 50,000." in page
     assert "<td>paper (modified)</td>" in page
     assert "13.34%" in page
+    assert "model class" not in page
     assert page.count('src="data:image/png') == page.count("src=") == len(list(folder.glob("figures/*.pdf"))) == 7
     paper, baseline = table(folder / "tables/table_2d.csv")
     errors = [error(isp.load(run)) for run in folder.glob("runs/kite_lstsq*")]
@@ -32,6 +34,20 @@ def test_reproduce_writes_one_whole_report(cli, tmp_path):
     by_fft = np.fft.fft2(np.fft.ifftshift(samples))[tuple(runs[0].indices.T)] * 4 / 64**2
     expected = np.median([distance(run.coefficients, by_fft) for run in runs])
     assert float(baseline["fourier_error_by_fft_median"]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("shape", "is_flattered"), [("square", True), ("bump", False)])
+def test_the_report_says_that_the_papers_shapes_favour_levelset(cli, tmp_path, monkeypatch, shape, is_flattered):
+    monkeypatch.setattr(report, "_figure_sections", lambda *_: {})
+    line = ["reproduce", "--shapes", shape, "--methods", "levelset", "--quick", "--steps", 5, "--workers", 1]
+    status, output, _ = cli(*line, "--out", "a")
+    assert status == 0
+    page, latex = ((tmp_path / "a" / name).read_text() for name in ("report.html", "tables/table_2d.tex"))
+    for text in (page, latex):
+        assert ("lie exactly in its model class" in text) == is_flattered
+        assert ("tuned on the kite and the square with a hole" in text) == is_flattered
+    assert "train" not in output + page + latex
+    assert latex.isascii()
 
 
 def test_a_spreadsheet_keeps_text_as_text(tmp_path):
