@@ -10,7 +10,7 @@ from numpy import ndarray
 from isp_keras.inverse.problem import Problem, Snapshot, Solution
 from isp_keras.result import coefficient_planes, inner, plane
 from isp_keras.runs.folder import Checkpoint, RunFolder
-from isp_keras.runs.tensorboard import OVERVIEW_ERROR, OVERVIEW_LOSS
+from isp_keras.runs.tensorboard import OVERVIEW_FOURIER_ERROR, OVERVIEW_L2_ERROR, OVERVIEW_LOSS
 from isp_keras.sources.metrics import Truth
 from isp_keras.utils.progress import progress_bar
 
@@ -128,7 +128,8 @@ class Monitor:
         values = {"loss": snapshot.loss, "log10_loss": logarithm, OVERVIEW_LOSS: logarithm, **errors}
         values |= {f"loss_by_k/{m:02d} k={k:.4g}": snapshot.losses[m] for m, k in self._logged_wave_numbers()}
         if errors:
-            values[OVERVIEW_ERROR] = errors["fourier_error"]
+            values[OVERVIEW_FOURIER_ERROR] = errors["fourier_error"]
+            values[OVERVIEW_L2_ERROR] = errors["l2_error"]
         self.folder.board.scalars(snapshot.step, values)
 
     def _logged_wave_numbers(self) -> list[tuple[int, float]]:

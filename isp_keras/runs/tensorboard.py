@@ -21,7 +21,8 @@ FINAL_METRICS = ("fourier_error", "l2_error", "misfit", "noise_level", "solve_se
 
 # TensorBoard sorts by tag and opens on the first group, so these tags repeat the charts that a user wants to see first.
 OVERVIEW_LOSS = "0 overview/1 log10 loss"
-OVERVIEW_ERROR = "0 overview/2 E_Fourier"
+OVERVIEW_FOURIER_ERROR = "0 overview/2 E_Fourier"
+OVERVIEW_L2_ERROR = "0 overview/2 L2 error"
 _OVERVIEW_SOURCE = "0 overview/3 source"
 
 # Small images are enlarged by a whole factor, until their shorter side has up to this number of pixels.

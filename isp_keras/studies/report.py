@@ -36,10 +36,17 @@ from isp_keras.studies.tables import write_csv, write_latex
 
 # Heading of the column that gives E_Fourier against the FFT of the sampled source, instead of the exact coefficients.
 _BY_FFT = "By FFT"
+# Heading of the column that gives the relative L² error on the grid.
+_L2 = "L² error"
 # The columns of a printed table, in order.
-_HEADINGS = ("Source", "Method", "E_Fourier", "Range", _BY_FFT, "Seeds", "Steps", "Time (s)")
+_HEADINGS = ("Source", "Method", "E_Fourier", "Range", _BY_FFT, _L2, "Seeds", "Steps", "Time (s)")
+# Added to the caption of every table.
+_ERRORS_NOTE = f"E_Fourier covers only the lowest Fourier modes, whereas the {_L2} covers the whole image."
 # Added to the caption of a table that has the FFT column.
-_FFT_NOTE = f"E_Fourier is against exact coefficients, and {_BY_FFT} against the sampled source's, as in the paper."
+_FFT_NOTE = (
+    f"E_Fourier is measured against the exact coefficients, and “{_BY_FFT}” against the FFT of the sampled source, "
+    "as in the paper."
+)
 # Shown with any level-set result on the paper's shapes, which favour that method; see docs/priors.md.
 _LEVELSET_CAVEAT = (
     f"“{LEVELSET.name}” is a parametric level-set fit, and its steps are annealing moves. All seven of the paper's "
@@ -53,7 +60,7 @@ _CAPTIONS = {
     "coefficients": "True and predicted Fourier coefficients.",
     "sources": "The true source, the reconstruction and least squares, on one colour scale.",
     "iso_surfaces": "The surfaces of the true source and of the reconstruction.",
-    "convergence": "The error and the loss against the step.",
+    "convergence": "The errors and the loss against the step.",
 }
 
 
@@ -77,7 +84,7 @@ def write_report(folder: Path, rows: Sequence[Row], shortened: bool) -> None:
         lines = [line for line in summary if as_source(line["shape"]).dimension == n]
         if lines:
             table = _table_columns(lines)
-            notes = [f"Relative error and time in {n}D: medians over seeds, at {Setup.noise:.0%} noise."]
+            notes = [f"Relative errors and time in {n}D: medians over seeds, at {Setup.noise:.0%} noise.", _ERRORS_NOTE]
             notes += [_FFT_NOTE] if _BY_FFT in table else []
             caption = " ".join([*notes, banner]).strip()
             cells = list(zip(*table.values(), strict=True))
@@ -113,16 +120,18 @@ def _summarise(folder: Path, rows: Sequence[Row], shortened: bool) -> list[Row]:
         groups.setdefault((row["shape"], row["method"]), []).append(row)
     summary = []
     for (shape, method), group in groups.items():
-        errors, published = [row["fourier_error"] for row in group], PUBLISHED.get(shape)
+        fourier_errors = [row["fourier_error"] for row in group]
+        l2_errors = [row["l2_error"] for row in group]
+        published = PUBLISHED.get(shape)
         by_fft = [_error_by_fft(folder, row) for row in group] if published and published.truth_by_fft else []
         summary.append(
             {
                 "shape": shape,
                 "method": method,
                 "departures": group[0]["departures"],
-                "fourier_error_median": statistics.median(errors),
-                "fourier_error_min": min(errors),
-                "fourier_error_max": max(errors),
+                "fourier_error_median": statistics.median(fourier_errors),
+                "fourier_error_min": min(fourier_errors),
+                "fourier_error_max": max(fourier_errors),
                 "fourier_error_by_fft_median": statistics.median(by_fft) if by_fft else None,
                 "seeds": len(group),
                 "steps_median": statistics.median_low(row["steps_taken"] for row in group),
@@ -130,6 +139,9 @@ def _summarise(folder: Path, rows: Sequence[Row], shortened: bool) -> list[Row]:
                 "published_fourier_error": published.fourier_error if published else None,
                 "published_seconds": published.seconds if published else None,
                 "form": "quick" if shortened else "full",
+                "l2_error_median": statistics.median(l2_errors),
+                "l2_error_min": min(l2_errors),
+                "l2_error_max": max(l2_errors),
             }
         )
     return summary
@@ -172,6 +184,7 @@ def _method_cells(line: Row) -> dict[str, str]:
         "E_Fourier": f"{line['fourier_error_median']:.1%}",
         "Range": spread if line["seeds"] > 1 else "",
         _BY_FFT: "" if by_fft is None else f"{by_fft:.1%}",
+        _L2: f"{line['l2_error_median']:.1%}",
         "Seeds": str(line["seeds"]),
         "Steps": f"{line['steps_median']:,}",
         "Time (s)": f"{seconds:.2f}" if seconds < 1 else f"{seconds:.1f}",
@@ -179,21 +192,28 @@ def _method_cells(line: Row) -> dict[str, str]:
 
 
 def _findings(summary: Sequence[Row]) -> list[str]:
-    """Return one sentence per method, which counts the sources on which it beats the baseline and the paper."""
+    """Describe for each method on how many sources it beats the baseline and the paper, by each measure of error."""
     by_method: dict[str, list[Row]] = {}
     for line in summary:
         by_method.setdefault(line["method"], []).append(line)
-    baseline = {line["shape"]: line["fourier_error_median"] for line in by_method.pop(BASELINE.name, [])}
-    sentences = []
+    baseline = {line["shape"]: line for line in by_method.pop(BASELINE.name, [])}
+    findings = []
     for method_lines in by_method.values():
         lines = [line for line in method_lines if line["shape"] in baseline]
-        wins = sum(line["fourier_error_median"] < baseline[line["shape"]] for line in lines)
+        fourier_wins, l2_wins = (
+            sum(line[error] < baseline[line["shape"]][error] for line in lines)
+            for error in ("fourier_error_median", "l2_error_median")
+        )
+        # The paper reports E_Fourier only.
         published = [line for line in lines if line["published_fourier_error"]]
         published_wins = sum(line["fourier_error_median"] < line["published_fourier_error"] for line in published)
         against_paper = f", and below the published figure on {published_wins} of {len(published)}" if published else ""
-        against_baseline = f"below least squares on {wins} of {len(lines)} sources"
-        sentences.append(f"Median error of “{method_label(method_lines[0])}”: {against_baseline}{against_paper}.")
-    return sentences
+        findings.append(
+            f"The median E_Fourier of “{method_label(method_lines[0])}” is below that of least squares on "
+            f"{fourier_wins} of {len(lines)} sources{against_paper}. "
+            f"Its median {_L2} is below that of least squares on {l2_wins} of {len(lines)}."
+        )
+    return findings
 
 
 def _levelset_caveat(summary: Sequence[Row]) -> str:
@@ -258,7 +278,7 @@ def _figure_sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict
         for name, make in run_figures(results[featured]).items():
             if name in _CAPTIONS:
                 add(shape, f"{shape}_{name}", f"{_CAPTIONS[name]} {run_label}", partial(make, results[featured]))
-        add(shape, f"{shape}_methods", f"Each method with its E_Fourier, seed {seed}.", partial(plots.compare, results))
+        add(shape, f"{shape}_methods", f"Each method with its errors, seed {seed}.", partial(plots.compare, results))
         for result in results.values():
             is_2d = result.source.ndim == 2
             # In 3D, the surfaces of the featured method have already been drawn above.

@@ -11,7 +11,7 @@ from isp_keras.io import storage
 _LATEX_ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "%_&#${}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"–": "--", "“": "``", "”": "''"}
+    | {"–": "--", "“": "``", "”": "''", "²": "$^2$"}
 )
 
 
@@ -36,15 +36,15 @@ def write_latex(path: Path, header: Sequence[str], rows: Sequence[Sequence[str]]
     lines = [
         r"\begin{table}",
         r"\centering",
-        # This is compact enough to fit the text width of LaTeX's article class.
-        r"\scriptsize\setlength{\tabcolsep}{3.5pt}",
-        rf"\begin{{tabular}}{{ll{'r' * (len(header) - 2)}}}",
+        # The widest table just fits the text width of LaTeX's article class. A narrower one spreads out to fill it.
+        r"\scriptsize\setlength{\tabcolsep}{1.5pt}",
+        r"\begin{tabular*}{\linewidth}{@{\extracolsep{\fill}}" + "ll" + "r" * (len(header) - 2) + "@{}}",
         r"\hline",
         head,
         r"\hline",
         *body,
         r"\hline",
-        r"\end{tabular}",
+        r"\end{tabular*}",
         rf"\caption{{{caption.translate(_LATEX_ESCAPES)}}}",
         r"\end{table}",
     ]

@@ -133,9 +133,10 @@ def test_tensorboard_log_holds_everything(tmp_path):
     plugins = {values[0][1].metadata.plugin_data.plugin_name for values in log.values()}
     assert {"mesh", "hparams"} <= plugins
     # TensorBoard opens on the tags that sort first, and smooths from the first value on.
-    loss, error, source = (log[tag] for tag in sorted(log)[:3])
+    loss, error, l2_error, source = (log[tag] for tag in sorted(log)[:4])
     assert [value.simple_value for _, value in loss] == pytest.approx(np.log10(result.history["loss"][1:]))
     assert error[-1][1].simple_value == pytest.approx(result.metrics["fourier_error"])
+    assert l2_error[-1][1].simple_value == pytest.approx(result.metrics["l2_error"])
     assert len(source) > 5
     assert source[-1][1].image.encoded_image_string.startswith(b"\x89PNG")
     assert all(step > 0 for values in log.values() for step, value in values if value.HasField("simple_value"))

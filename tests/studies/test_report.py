@@ -24,9 +24,20 @@ def test_reproduce_writes_one_whole_report(cli, tmp_path):
     errors = [error(isp.load(run)) for run in folder.glob("runs/kite_lstsq*")]
     assert float(baseline["fourier_error_median"]) == pytest.approx(np.median(errors))
     assert (paper["seeds"], paper["form"]) == ("2", "quick")
-    lines = [line for line in (folder / "tables/table_2d.tex").read_text().splitlines() if line.endswith(r"\\")]
-    assert [len(line.split(" & ")) for line in lines] == [8] * 4
+    latex = (folder / "tables/table_2d.tex").read_text()
+    lines = [line for line in latex.splitlines() if line.endswith(r"\\")]
+    assert [len(line.split(" & ")) for line in lines] == [9] * 4
+    assert "}llrrrrrrr@{}}" in latex
     assert r" & 13.34\% & " in lines[1]
+
+    # The L² error accompanies E_Fourier everywhere.
+    low, high = sorted(isp.load(run).metrics["l2_error"] for run in folder.glob("runs/kite_lstsq*"))
+    median = (low + high) / 2
+    assert [float(baseline[f"l2_error_{name}"]) for name in ("min", "median", "max")] == [low, median, high]
+    assert {low, high} < {float(row["l2_error"]) for row in table(folder / "results.csv")}
+    assert f"<td>{median:.1%}</td>" in page
+    assert "Its median L² error is below that of least squares on 0 of 1." in page
+    assert lines[3].split(" & ")[lines[0].split(" & ").index("L$^2$ error")] == rf"{100 * median:.1f}\%"
 
     # The paper's truth for the kite: the FFT of its values on the grid.
     runs, x = [isp.load(run) for run in folder.glob("runs/kite_lstsq*")], np.linspace(-2, 2, 64, endpoint=False)
