@@ -1,14 +1,28 @@
-"""The paper's first step: the ball B_ρ, or another region, that holds the source.
+"""Estimation of a region that contains the source's support, which is the first step of the paper's method.
 
-Quick, coarse pictures of the source, from which its region is found.
+The search yields *support points*: the grid points at which a coarse reconstruction of the source exceeds a threshold.
+The region is the smallest ball that encloses them, plus a margin. `choose_region` searches only for what the user has
+not given, in a way that depends on the data.
 
-Roughly where the source is, from quick pilot images on balls that close in on it.
+On a closed boundary (`estimate_support`):
 
-The constants are rules of thumb, the same for all data. Each says what it trades.
+1. The highest significant degree of the multipole coefficients gives a first radius.
+2. That ball grows until a least-squares fit in it reaches the noise level (the discrepancy principle).
+3. A short total-variation solve gives support points. It is repeated on larger balls while they touch the rim, and
+   then on tighter balls for more detail (`refine_support`).
+4. The ball around those points grows by the discrepancy principle once more, but never beyond the sensors.
 
-Roughly where the source is, for sensors anywhere: the space that they look into, narrowed by pilot images.
+For an open aperture (`estimate_support_open`), and for a closed boundary with too few sensors:
 
-The region for data whose file gives a field of view.
+1. The first ball lies in the space that the sensors observe. For a straight array it is the half ball on one side.
+2. The support points are found as in step 3 above.
+3. For curved or scattered sensors, the search is repeated on the whole observed space if that explains clearly more of
+   the data than the ball found, and both sets of points are kept.
+
+If the data's file states a field of view, the region is that box, widened if need be (`widen_field_of_view`).
+
+The thresholds are rules of thumb, the same for all data. The search is sensitive to round-off, and stored runs depend
+on the region that it finds, so even a reordering of its arithmetic can change results.
 """
 
 import itertools
@@ -38,14 +52,12 @@ from isp_keras.inverse.coarse import (
 from isp_keras.inverse.coverage import has_low_frequencies
 from isp_keras.inverse.formulation import Formulation
 from isp_keras.inverse.multipole import closed_boundary_unmet_reason, estimate_multipoles, is_well_sampled
-from isp_keras.inverse.regularisation import (
-    tv_weight,
-)
+from isp_keras.inverse.regularisation import tv_weight
 from isp_keras.inverse.sensor_data import SensorFormulation
 from isp_keras.inverse.sizes import require_bandwidth
 from isp_keras.inverse.solvers import conjugate_gradients
 from isp_keras.inverse.total_variation import tv_iterates
-from isp_keras.physics import harmonics as waves
+from isp_keras.physics import harmonics
 from isp_keras.physics.grid import Grid, HalfSpace, Region
 from isp_keras.physics.quadrature import lattice
 from isp_keras.settings import Settings
@@ -53,24 +65,41 @@ from isp_keras.utils.progress import tracked
 
 logger = logging.getLogger(__name__)
 
-# A given ρ past this share of the room inside the sensors leaves no choice of centre.
-_FILLING = 0.9
-# An outline is blurred, so one centre is as good as another if its ball is within this factor of the other's.
-_AS_SNUG = 1.25
-# ρ is the outline's reach times this, plus the next over k_max: a third of the shortest wave, for smooth tails.
-_MARGIN, _TAILS = 1.1, 2
-# A ball that does not hold the source grows by this factor at a time.
-_GROWTH = 1.2
-# What is printed is what is used, so ρ is rounded to so many digits, or more where the sensors bound it.
-_RHO_DIGITS, _CLEARANCE_DIGITS = 3, 5
-# The centre keeps this many decimal places more than the radius's first digit has.
-_CENTRE_DIGITS = 4
-# An outline of one point has no radius, and so no logarithm.
-_LEAST_RADIUS = 1e-100
+# Poses the problem of a coarse reconstruction on the ball with a given centre and radius.
+FormulationOnBall = Callable[[ndarray, float], Formulation]
+
+# Wave numbers Δk apart repeat the image every 2π/Δk in range, so a ball contains an alias of the source once
+# Δk · radius nears π. A ball counts as free of range aliasing up to this value of Δk · radius.
+RANGE_ALIASING_LIMIT = 2.5
+# During the search, an estimated radius is multiplied by this factor, and `half_wavelength` is added, to allow for
+# the limited resolution of the data.
+_SEARCH_MARGIN = 1.3
+# A given ρ above this fraction of the radius available inside the sensors leaves no choice of centre.
+_FILLING_FRACTION = 0.9
+# The support points are blurred, so two centres are equally good if their enclosing radii are within this ratio.
+_RADIUS_TOLERANCE = 1.25
 
 
 def choose_region(data: Measurements, asked: Settings, allow_aliasing: bool) -> tuple[Region, list[str]]:
-    """The region, as given or else found from the data, and warnings about that choice."""
+    """Return the region that contains the source, estimating from the data whatever the user has not given.
+
+    Parameters
+    ----------
+    data : Measurements
+        The measurements.
+    asked : Settings
+        The user's settings. A `centre`, `rho` or `region` that is given there is kept.
+    allow_aliasing : bool
+        Keep to the closed-boundary search even if the sensors are too few to resolve the field, as in `formulate`.
+        The data's field of view is then ignored.
+
+    Returns
+    -------
+    region : Region
+        A ball or a box, in the data's unit of length. For a straight array, an estimated ball is cut off at the array.
+    warnings : list of str
+        A warning if the side of a straight array on which the source lies had to be guessed.
+    """
     centre, rho, n = asked.centre, asked.rho, data.dimension
     if len(flat_axes(data.boundary.points)) > 1:
         raise InputError(
@@ -86,313 +115,261 @@ def choose_region(data: Measurements, asked: Settings, allow_aliasing: bool) -> 
     if asked.region:
         return Region.between(asked.region), []
     if data.field_of_view and (centre, rho) == (None, None) and not allow_aliasing:
-        return box_round_view(data), []
+        return widen_field_of_view(data), []
     if closed_boundary_unmet_reason(data):
-        return _ball_for_any_sensors(data, centre, rho)
-    ball = Region(*_ball_within_boundary(data, centre, rho))
+        return _ball_for_open_aperture(data, centre, rho)
+    ball = Region(*_ball_for_closed_boundary(data, centre, rho))
     if allow_aliasing or is_well_sampled(data, ball):
         return ball, []
-    found, warnings = _ball_for_any_sensors(data, centre, rho)
+    # The sensors undersample the field, so search again without multipoles. The result must still lie inside them.
+    found, warnings = _ball_for_open_aperture(data, centre, rho)
     if not data.boundary.clearance(found.centre) >= (rho or 0) or found.front:
         return ball, []
-    return replace(found, rho=rho or _within(data.boundary, found.centre, found.rho)), warnings
+    return replace(found, rho=rho or _clip_to_clearance(data.boundary, found.centre, found.rho)), warnings
 
 
-def _ball_within_boundary(
+# ---- Closed boundary ----
+
+# The highest multipole degree that one pass examines. A wider ball is examined at lower wave numbers.
+_MAX_DEGREE = {2: 150, 3: 14}
+# The degrees from l upward hold signal if their power exceeds the noise's by this many standard deviations.
+_SIGNAL_SIGMAS = 6
+# That excess must also be above this fraction of the excess in all degrees.
+_MIN_SIGNAL_FRACTION = 1e-3
+# Another pass, at higher wave numbers, is worth its cost only if the radius has shrunk to this fraction.
+_NEXT_PASS_FRACTION = 0.8
+
+# The discrepancy test runs at most this many steps of conjugate gradients. More would let a small ball mimic a larger
+# source.
+_DISCREPANCY_STEPS = 20
+# It stops sooner once the relative residual of the normal equations is below this.
+_DISCREPANCY_CG_TOLERANCE = 1e-3
+# The factor τ of the discrepancy principle, by which the residual may exceed the error in the data.
+_DISCREPANCY_FACTOR = 1.02
+# A relative residual that is allowed in addition, even for exact data.
+_DISCREPANCY_FLOOR = 0.015
+# Once Δk · radius reaches this, range aliasing lets a ball explain any data, so the test says nothing.
+_FULL_RANGE_ALIASING = 2 * np.pi
+# The final ball grows by this factor each time that it fails the test.
+_FINAL_GROWTH = 1.2
+
+
+def _ball_for_closed_boundary(
     data: Measurements, centre: tuple[float, ...] | None, rho: float | None
 ) -> tuple[tuple[float, ...], float]:
+    """Return the centre and the radius of the ball, of which at most one is given."""
     if rho is not None:
-        return _tidy(_centre_for_radius(data, rho), rho), rho
-    points = outline(data)
-    centre = centre or _snug_centre(points, data.boundary)
-    radius, room = _radius_round(points, centre, data), data.boundary.clearance(centre)
-    # The outline leaves out what is faint, and without long waves all but the edges.
-    if radius < room:
-        radius = _rounded(widened_to_hold(data, np.array(centre), radius, room, _GROWTH), _RHO_DIGITS)
-    return centre, _within(data.boundary, centre, radius)
+        return _round_centre(_centre_for_given_radius(data, rho), rho), rho
+    points = estimate_support(data)
+    centre = centre or _centre_for_points(points, data.boundary)
+    radius, clearance = _padded_radius(points, centre, data), data.boundary.clearance(centre)
+    # The support points miss faint parts of the source and, without low frequencies, everything but its edges.
+    if radius < clearance:
+        radius = _round_digits(grow_until_fit(data, np.array(centre), radius, clearance, _FINAL_GROWTH), _RHO_DIGITS)
+    return centre, _clip_to_clearance(data.boundary, centre, radius)
 
 
-def _ball_for_any_sensors(
-    data: Measurements, centre: tuple[float, ...] | None, rho: float | None
-) -> tuple[Region, list[str]]:
-    aperture = data.boundary.aperture
-    if rho is not None and aperture.axis is None and rho > _FILLING * aperture.radius:
-        return Region(_tidy(aperture.centre, rho), rho), []
-    points, front, warnings = open_outline(data, centre)
-    found, origin = enclosing_centre(points), np.zeros(data.dimension)
-    if rho is not None and reach(points, origin) < _AS_SNUG * max(rho, reach(points, found)):
-        found = origin
-    radius = _radius_round(points, centre or tuple(found), data)
-    leaves_ring = aperture.axis is None and radius + np.linalg.norm(found - aperture.centre) > aperture.radius
-    if (
-        leaves_ring
-        and (centre, rho) == (None, None)
-        and reach(points, aperture.centre) <= aperture.radius < _AS_SNUG * radius
-    ):
-        return Region(_tidy(aperture.centre, radius), _rounded(aperture.radius, _CLEARANCE_DIGITS)), list(warnings)
-    return Region(centre or _tidy(found, reach(points, found)), rho or radius, front=front), list(warnings)
-
-
-def _radius_round(points: ndarray, centre: tuple[float, ...], data: Measurements) -> float:
-    return _rounded(_MARGIN * reach(points, centre) + _TAILS / data.k[-1], _RHO_DIGITS)
-
-
-def _within(boundary: Boundary, centre: tuple[float, ...], rho: float) -> float:
-    # A centre outside the sensors has no clearance; planning the grid refuses it by name.
-    return min(rho, _rounded(boundary.clearance(centre), _CLEARANCE_DIGITS) or rho)
-
-
-def _centre_for_radius(data: Measurements, rho: float) -> ndarray:
-    """Whoever gives ρ alone usually means the paper's ball, about the origin."""
+def _centre_for_given_radius(data: Measurements, rho: float) -> ndarray:
+    """Return the origin, or else the sensors' middle, if its ball holds the source; otherwise the source's centre."""
     boundary = data.boundary
-    if rho > _FILLING * boundary.clearance(boundary.middle):
+    if rho > _FILLING_FRACTION * boundary.clearance(boundary.middle):
         return boundary.middle
-    points = outline(data)
+    points = estimate_support(data)
     found = enclosing_centre(points)
+    # A user who gives only ρ usually means the paper's ball, which is centred on the origin.
     for candidate in (np.zeros(data.dimension), boundary.middle):
-        holds_source = reach(points, candidate) < _AS_SNUG * max(rho, reach(points, found))
+        holds_source = max_distance(points, candidate) < _RADIUS_TOLERANCE * max(rho, max_distance(points, found))
         if holds_source and boundary.clearance(candidate) >= rho:
             return candidate
     return found
 
 
-def _snug_centre(points: ndarray, boundary: Boundary) -> tuple[float, ...]:
-    """The outline's own centre, unless its ball crosses the sensors and their middle serves as well."""
+def _centre_for_points(points: ndarray, boundary: Boundary) -> tuple[float, ...]:
+    """Return the points' own centre, unless its ball crosses the sensors and their middle is about as good."""
     found = enclosing_centre(points)
-    radius, clearance = reach(points, found), boundary.clearance(found)
-    fits = radius <= clearance or reach(points, boundary.middle) > _AS_SNUG * radius
-    return _tidy(found if fits and clearance > 0 else boundary.middle, radius)
+    radius, clearance = max_distance(points, found), boundary.clearance(found)
+    is_preferred = radius <= clearance or max_distance(points, boundary.middle) > _RADIUS_TOLERANCE * radius
+    return _round_centre(found if is_preferred and clearance > 0 else boundary.middle, radius)
 
 
-def _rounded(value: float, digits: int) -> float:
-    return float(f"{value:.{digits}g}")
+def estimate_support(data: Measurements) -> ndarray:
+    """Return the support points, shape (Q, n), of a source inside a closed boundary."""
+    centre, radius = _initial_ball(data)
+    max_radius = max_distance(data.boundary.points, centre)
+    # The degrees show only how far the source is from radial symmetry: a centred disc of any size has degree 0 alone.
+    radius = grow_until_fit(data, centre, radius, max_radius, _SEARCH_GROWTH)
+    # Without low frequencies a reconstruction ripples out to the rim of any ball, so touching the rim means nothing.
+    max_radius = max_radius if has_low_frequencies(data, radius) else radius
+    return refine_support(data, partial(_closed_boundary_formulation, data), centre, radius, max_radius)
 
 
-def _tidy(centre: ndarray, radius: float) -> tuple[float, ...]:
-    places = _CENTRE_DIGITS - math.floor(math.log10(max(radius, _LEAST_RADIUS)))
-    # Adding zero turns −0.0 into 0.0.
-    return tuple(round(float(x), places) + 0.0 for x in centre)
+def _initial_ball(data: Measurements) -> tuple[ndarray, float]:
+    """Return a generous ball about the sensors' middle or, if that has range aliasing, about the image's peak."""
+    middle = data.boundary.middle
+    radius = radius_from_multipoles(data, middle)
+    if len(data.k) == 1 or radius * np.median(np.diff(data.k)) <= RANGE_ALIASING_LIMIT:
+        return middle, radius
+    peak = peak_points(_closed_boundary_formulation(data, middle, radius))
+    centre = peak.mean(axis=0)
+    remaining = radius / _SEARCH_MARGIN - float(np.linalg.norm(centre - middle))
+    return centre, max(remaining, max_distance(peak, centre)) + half_wavelength(data)
 
 
-# Ghosts are weaker than the source, so what is this share of the peak of Σ|I_k| is the source itself.
-_BRIGHT = 0.7
-# A pilot image uses wave numbers up to this many over its radius, which keeps its grid small.
-PILOT_BANDWIDTH = {2: 100, 3: 18}
-# Its spacing is the radius over this share of k_max times the radius: five points to the shortest wave.
-_PILOT_SAMPLING = 0.8
-_LEAST_PILOT_GRID = 48
-_PILOT_STEPS = 80
-# A pilot must show no noise and may lose detail, so it is regularised this many times harder than `tv`.
-_PILOT_WEIGHT = {2: 5.0, 3: 7.0}
-# A blur of this width over k_max, and of two cells at most, flattens spikes finer than the data can see.
-_BLUR, _WIDEST_BLUR = 0.7, 2
-# The outline stands at this many times the background's median, 4σ if that is Gaussian noise,
-# but always between these shares of the peak.
-_ABOVE_BACKGROUND = 6
-_LOWEST_LEVEL, _HIGHEST_LEVEL = 0.04, 0.08
+def radius_from_multipoles(data: Measurements, centre: ndarray) -> float:
+    """Estimate how far the source extends from `centre`, with a margin, from its highest significant degree.
 
-
-def pilot_problem(data: Measurements, region: Region) -> tuple[Measurements, Grid]:
-    part = low_band(data, PILOT_BANDWIDTH[data.dimension] / region.rho)
-    require_bandwidth(part.k[-1] * region.rho, data.dimension)
-    return part, region.grid(max(_LEAST_PILOT_GRID, 4 * math.ceil(_PILOT_SAMPLING * part.k[-1] * region.rho)))
-
-
-def _points_where(chosen: ndarray, grid: Grid) -> ndarray:
-    return lattice(grid.axes[:, grid.box[0]])[(chosen & grid.mask)[grid.box]]
-
-
-def bright_points(formulation: Formulation) -> ndarray:
-    """Where the paper's Σ|I_k| is near its peak."""
-    total = np.sum([np.abs(formulation.imaging_function(m)) for m in range(len(formulation.measurements.k))], axis=0)
-    return _points_where(total >= _BRIGHT * total.max(), formulation.grid)
-
-
-def pilot(formulation: Formulation) -> ndarray:
-    """The points where a quick deconvolution of the imaging function is not small.
-
-    Σ|I_k| itself fades too slowly to outline a source: a threshold loses weak parts or takes in ripples.
+    The multipole coefficients of a source within a distance r of the centre are negligible beyond degree kr. Since only
+    a limited number of degrees is examined, a large ball is first tested at low wave numbers. Each smaller radius
+    then admits higher wave numbers, which give a sharper estimate.
     """
-    grid = formulation.grid
-    iterates = tv_iterates(
-        formulation.data_term.gradient_step, grid, _PILOT_WEIGHT[grid.dimension] * tv_weight(formulation)
-    )
-    steps = tracked(iterates, "finding the source", _PILOT_STEPS)
-    source = formulation.data_term.to_source(next(itertools.islice(steps, _PILOT_STEPS, None)))
-    image = np.abs(
-        ndimage.gaussian_filter(source, min(_BLUR / (formulation.measurements.k[-1] * grid.spacing), _WIDEST_BLUR))
-    )
-    background, peak = np.median(image[grid.mask]), image.max()
-    level = np.clip(_ABOVE_BACKGROUND * background, _LOWEST_LEVEL * peak, _HIGHEST_LEVEL * peak)
-    return _points_where(image >= level, grid)
+    n = data.dimension
+    max_radius = float(np.linalg.norm(data.boundary.points - centre, axis=1).max())
+    # A band of under an octave has no much lower wave numbers to fall back on, so it gets up to twice the degrees.
+    max_degree = max(_MAX_DEGREE[n], 2 * data.k[0] / data.k[-1] * _MAX_DEGREE[n])
+    degree = min(harmonics.degree_resolved(data.u.shape[1], n), max_degree)
+    radius = min(max_radius, degree / data.k[0])
+    while True:
+        band = low_pass(data, degree / radius)
+        multipoles = estimate_multipoles(band, centre, radius)
+        ell = harmonics.degrees(multipoles.degree, n)
+        examined = ell <= degree
+        power, variance = multipoles.values.real[:, examined] ** 2, multipoles.variance[:, examined]
+        # The power above the noise's, summed from each harmonic upward, and the variance of that sum for noise alone.
+        excess, excess_variance = (np.cumsum(x[:, ::-1], axis=1)[:, ::-1] for x in (power - variance, 2 * variance**2))
+        is_above_noise = excess > _SIGNAL_SIGMAS * np.sqrt(excess_variance)
+        significant = is_above_noise & (excess > _MIN_SIGNAL_FRACTION * excess[:, :1])
+        if not significant.any():
+            return float(radius)
+        highest = (significant * ell[examined]).max(axis=1)
+        # The coefficients take about l^(1/3) degrees beyond kr to decay.
+        found = _SEARCH_MARGIN * max(np.max((highest - np.cbrt(highest)) / band.k), 0) + half_wavelength(band)
+        if found > _NEXT_PASS_FRACTION * radius:
+            return float(min(found, max_radius))
+        radius = found
 
 
-# Wave numbers Δk apart give ghosts at 2π/Δk, which a ball holds once Δk times its radius nears π.
-GHOSTING = 2.5
-_SURELY_GHOSTING = 2 * np.pi
-# A ball holds the source if so many steps of least squares, or fewer to the next share, bring the residual down to
-# this many times the noise, with the last besides. More steps would let a small ball mimic a larger source.
-_FIT_STEPS, _FIT_TOLERANCE, _RESIDUAL_FACTOR, _RESIDUAL_BIAS = 20, 1e-3, 1.02, 0.015
-# An outline past this share of the radius may be cut off. The ball then grows by the next factor at a time,
-# up to the last times the first bound: three rounds.
-_TOUCHING, _PILOT_GROWTH, _MOST_GROWTH = 0.95, 1.6, 4
-# A tighter ball is worth another pilot only if its radius is at most this share of the last one's.
-_WORTH_SHRINKING = 0.6
+def grow_until_fit(data: Measurements, centre: ndarray, radius: float, max_radius: float, growth: float) -> float:
+    """Enlarge a ball until a source in it fits the data to within their error (the discrepancy principle).
 
-# Fewer points than the corners of a cell have no hull to speak of.
-_FEWEST_FOR_HULL = 8
-# The search for the centre starts this share of the points' extent off their middle, where it could stall on a tie.
-_NUDGE = 0.01
-
-# A pilot's misfit, from a centre and a radius.
-FormulationOnBall = Callable[[ndarray, float], Formulation]
-
-
-def outline(data: Measurements) -> ndarray:
-    """Points of a source inside a closed boundary."""
-    centre, radius = _first_ball(data)
-    room = reach(data.boundary.points, centre)
-    # The harmonics tell only how far the source is from round: a centred disc of any size has but one.
-    radius = widened_to_hold(data, centre, radius, room, _PILOT_GROWTH)
-    # Without long waves a pilot ripples out to the rim of any ball, so that says nothing of where the source ends.
-    room = room if has_low_frequencies(data, radius) else radius
-    return close_in(data, partial(_coarse_formulation, data), centre, radius, room)
-
-
-def widened_to_hold(data: Measurements, centre: ndarray, radius: float, room: float, growth: float) -> float:
-    """The first radius from this one on whose ball explains all that a real source can; or this one, if none does."""
-    spacing = np.median(np.diff(data.k)) if len(data.k) > 1 else np.inf
-    # Past this, a ball could explain any data.
-    widest, tried = min(room, _SURELY_GHOSTING / spacing), radius
-    while _misses_some(_coarse_formulation(data, centre, tried)):
-        if tried >= widest:
+    The radius is multiplied by `growth` until a short least-squares fit leaves a relative residual of at most
+    √((τδ)² + ε²). Here δ combines the noise level and the model error, τ is `_DISCREPANCY_FACTOR`, and ε is
+    `_DISCREPANCY_FLOOR`. Returns the first radius that passes, or `radius` itself if none up to `max_radius` does.
+    """
+    k_spacing = np.median(np.diff(data.k)) if len(data.k) > 1 else np.inf
+    limit, trial = min(max_radius, _FULL_RANGE_ALIASING / k_spacing), radius
+    while _fails_discrepancy_test(_closed_boundary_formulation(data, centre, trial)):
+        if trial >= limit:
             return radius
-        tried = min(growth * tried, widest)
-    return tried
+        trial = min(growth * trial, limit)
+    return trial
 
 
-def _misses_some(formulation: Formulation) -> bool:
+def _fails_discrepancy_test(formulation: Formulation) -> bool:
     term = formulation.data_term
     for step, (values, residual) in enumerate(conjugate_gradients(term.normal, term.rhs)):  # noqa: B007
-        if step == _FIT_STEPS or np.linalg.norm(residual) < _FIT_TOLERANCE * np.linalg.norm(term.rhs):
+        has_converged = np.linalg.norm(residual) < _DISCREPANCY_CG_TOLERANCE * np.linalg.norm(term.rhs)
+        if step == _DISCREPANCY_STEPS or has_converged:
             break
-    unavoidable = math.hypot(formulation.noise.level, formulation.noise.model_error)
-    return formulation.relative_residual(term.to_source(values)) > math.hypot(
-        _RESIDUAL_FACTOR * unavoidable, _RESIDUAL_BIAS
-    )
+    data_error = math.hypot(formulation.noise.level, formulation.noise.model_error)
+    allowed = math.hypot(_DISCREPANCY_FACTOR * data_error, _DISCREPANCY_FLOOR)
+    return formulation.relative_residual(term.to_source(values)) > allowed
 
 
-def close_in(
-    data: Measurements, formulate_on: FormulationOnBall, centre: ndarray, radius: float, room: float
-) -> ndarray:
-    """Points of the source: from balls up to `room` while it touches the rim, then from tighter ones for detail."""
-    widest = min(_MOST_GROWTH * radius, room)
-    points = pilot(formulate_on(centre, radius))
-    while radius < widest and reach(points, centre) > _TOUCHING * radius:
-        radius = min(_PILOT_GROWTH * radius, widest)
-        points = pilot(formulate_on(centre, radius))
-    while True:
-        centre = enclosing_centre(points)
-        closer = RADIUS_MARGIN * reach(points, centre) + half_wavelength(data)
-        if closer > _WORTH_SHRINKING * radius:
-            return points
-        radius = closer
-        points = pilot(formulate_on(centre, radius))
+def _closed_boundary_formulation(data: Measurements, centre: ndarray, radius: float) -> Formulation:
+    return ClosedBoundaryFormulation.of(*_band_and_grid(data, Region(tuple(centre), radius)))
 
 
-def reach(points: ndarray, centre: ndarray | tuple[float, ...]) -> float:
-    return float(np.linalg.norm(points - centre, axis=1).max())
+# ---- Open aperture ----
+
+# Data without low frequencies cannot be cut to `_RECONSTRUCTION_BANDWIDTH`, so k_min · radius may be this many times
+# that.
+_MAX_BANDWIDTH_EXCESS = 3
+# The smallest radius of the first half ball in front of a straight array, in half widths of the array.
+_MIN_DEPTH = 1.5
+# Its largest radius, in the same unit.
+_MAX_DEPTH = 8
+# A ball that leaves this relative residual may contain only an alias of the source, or none of it.
+_POOR_FIT_RESIDUAL = 0.5
+# A point counts as being on one side of a straight array if it is over this many half widths away from it.
+_MIN_SIDE_DISTANCE = 0.02
 
 
-def enclosing_centre(points: ndarray) -> ndarray:
-    """The centre of the smallest ball round the points."""
-    start, scale = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0).max()
-    if len(points) < _FEWEST_FOR_HULL:
-        return start
-    rim = (points - start) / scale
-    rim = rim[spatial.ConvexHull(rim, qhull_options="QJ").vertices]
-    best = optimize.minimize(lambda c: ((rim - c) ** 2).sum(axis=1).max(), np.full(len(start), _NUDGE), method="Powell")
-    return start + scale * best.x
-
-
-def _first_ball(data: Measurements) -> tuple[ndarray, float]:
-    """A generous ball about the sensors' middle or, if that would hold ghosts, about the brightest place."""
-    middle = data.boundary.middle
-    radius = rough_radius(data, middle)
-    if len(data.k) == 1 or radius * np.median(np.diff(data.k)) <= GHOSTING:
-        return middle, radius
-    bright = bright_points(_coarse_formulation(data, middle, radius))
-    centre = bright.mean(axis=0)
-    remaining = radius / RADIUS_MARGIN - float(np.linalg.norm(centre - middle))
-    return centre, max(remaining, reach(bright, centre)) + half_wavelength(data)
-
-
-def _coarse_formulation(data: Measurements, centre: ndarray, radius: float) -> Formulation:
-    return ClosedBoundaryFormulation.of(*pilot_problem(data, Region(tuple(centre), radius)))
-
-
-# Without long waves, a pilot may be this many times its usual size.
-_OVERSIZE = 3
-# Straight sensors look at least, and at most, so many times their half width away from their middle.
-_NEAREST_HORIZON, _FARTHEST_HORIZON = 1.5, 8
-# A ball that leaves this share of the data unexplained may hold only a ghost of the source, or none of it.
-_UNEXPLAINED = 0.5
-# The origin is on one side of straight sensors if it is this share of their half width away from them.
-_OFF_THE_LINE = 0.02
-
-
-class Outline(NamedTuple):
-    """`points` of the source, the side of straight sensors that they are on, and what is doubtful in that."""
+class SupportEstimate(NamedTuple):
+    """Support points (Q, n) and, for a straight array, the side that they are on, with a warning if that is a guess."""
 
     points: ndarray
     front: HalfSpace | None = None
     warnings: tuple[str, ...] = ()
 
 
-def open_outline(data: Measurements, towards: tuple[float, ...] | None = None) -> Outline:
-    """`towards` is a point that the user puts in the source's ball."""
+def _ball_for_open_aperture(
+    data: Measurements, centre: tuple[float, ...] | None, rho: float | None
+) -> tuple[Region, list[str]]:
+    """Return the ball, and any warnings. At most one of `centre` and `rho` is given."""
+    aperture = data.boundary.aperture
+    if rho is not None and aperture.axis is None and rho > _FILLING_FRACTION * aperture.radius:
+        return Region(_round_centre(aperture.centre, rho), rho), []
+    points, front, warnings = estimate_support_open(data, centre)
+    found, origin = enclosing_centre(points), np.zeros(data.dimension)
+    # As on a closed boundary, a given ρ is centred on the origin if that ball holds the source.
+    if rho is not None and max_distance(points, origin) < _RADIUS_TOLERANCE * max(rho, max_distance(points, found)):
+        found = origin
+    radius = _padded_radius(points, centre or tuple(found), data)
+    # If the ball sticks out of the observed one, which holds all the points and is hardly larger, take that instead.
+    sticks_out = aperture.axis is None and radius + np.linalg.norm(found - aperture.centre) > aperture.radius
+    if (
+        sticks_out
+        and (centre, rho) == (None, None)
+        and max_distance(points, aperture.centre) <= aperture.radius < _RADIUS_TOLERANCE * radius
+    ):
+        observed = Region(_round_centre(aperture.centre, radius), _round_digits(aperture.radius, _CLEARANCE_DIGITS))
+        return observed, list(warnings)
+    ball = Region(centre or _round_centre(found, max_distance(points, found)), rho or radius, front=front)
+    return ball, list(warnings)
+
+
+def estimate_support_open(data: Measurements, hint: tuple[float, ...] | None = None) -> SupportEstimate:
+    """Estimate the support for sensors in any layout. `hint` is the centre of the ball, if the user gave one."""
     centre, radius, axis = data.boundary.aperture
-    affordable = _OVERSIZE * PILOT_BANDWIDTH[data.dimension] / data.k[0]
-    ghostless = GHOSTING / float(np.median(np.diff(data.k))) if len(data.k) > 1 else np.inf
+    max_radius = _MAX_BANDWIDTH_EXCESS * _RECONSTRUCTION_BANDWIDTH[data.dimension] / data.k[0]
+    alias_free_radius = RANGE_ALIASING_LIMIT / float(np.median(np.diff(data.k))) if len(data.k) > 1 else np.inf
     if axis is None:
-        room = Region(tuple(centre), min(reach(data.boundary.points, centre), affordable))
-        return Outline(_points_within(data, room, min(room.rho, ghostless), towards))
-    horizon = min(float(np.clip(ghostless, _NEAREST_HORIZON * radius, _FARTHEST_HORIZON * radius)), affordable)
-    front, warnings = _front(data, Region(tuple(centre), horizon), towards)
-    return Outline(close_in(data, _pilots(data, front), centre, horizon, affordable), front, warnings)
+        observed = Region(tuple(centre), min(max_distance(data.boundary.points, centre), max_radius))
+        return SupportEstimate(_support_within(data, observed, min(observed.rho, alias_free_radius), hint))
+    depth = min(float(np.clip(alias_free_radius, _MIN_DEPTH * radius, _MAX_DEPTH * radius)), max_radius)
+    front, warnings = _choose_side(data, Region(tuple(centre), depth), hint)
+    points = refine_support(data, _sensor_formulations(data, front), centre, depth, max_radius)
+    return SupportEstimate(points, front, warnings)
 
 
-def _pilots(data: Measurements, front: HalfSpace | None) -> FormulationOnBall:
-    return lambda centre, radius: SensorFormulation(*pilot_problem(data, Region(tuple(centre), radius, front=front)))
-
-
-def _points_within(data: Measurements, room: Region, radius: float, towards: tuple[float, ...] | None) -> ndarray:
-    """From a ball of `radius`, which holds no ghosts; or from all of the room, if that leaves a part out."""
-    pilots, middle = _pilots(data, None), np.array(room.centre)
-    centre = _likeliest_centre(data, middle if towards is None else np.array(towards), radius, room.rho)
-    points = close_in(data, pilots, centre, radius, room.rho)
+def _support_within(data: Measurements, observed: Region, radius: float, hint: tuple[float, ...] | None) -> ndarray:
+    """Search from an alias-free ball of `radius`, and also from all of `observed` if that misses part of the source."""
+    formulate_on, middle = _sensor_formulations(data, None), np.array(observed.centre)
+    centre = _initial_centre(data, middle if hint is None else np.array(hint), radius, observed.rho)
+    points = refine_support(data, formulate_on, centre, radius, observed.rho)
     centre = enclosing_centre(points)
-    found = Region(tuple(centre), RADIUS_MARGIN * reach(points, centre) + half_wavelength(data))
-    if found.rho < room.rho and support_too_small(data, room, found):
-        return np.vstack([points, close_in(data, pilots, middle, room.rho, room.rho)])
+    found = Region(tuple(centre), _SEARCH_MARGIN * max_distance(points, centre) + half_wavelength(data))
+    if found.rho < observed.rho and support_too_small(data, observed, found):
+        return np.vstack([points, refine_support(data, formulate_on, middle, observed.rho, observed.rho)])
     return points
 
 
-def _likeliest_centre(data: Measurements, centre: ndarray, radius: float, room: float) -> ndarray:
-    """The given centre or, if a ball there explains too little, the brightest place in all of the room."""
-    left = coarse_relative_residual(data, Region(tuple(centre), radius)) if radius < room else 0
-    if left < _UNEXPLAINED:
+def _initial_centre(data: Measurements, centre: ndarray, radius: float, max_radius: float) -> ndarray:
+    """Return `centre`, unless a ball there fits poorly and one at the image's peak fits clearly better."""
+    residual = coarse_relative_residual(data, Region(tuple(centre), radius)) if radius < max_radius else 0
+    if residual < _POOR_FIT_RESIDUAL:
         return centre
-    bright = bright_points(_pilots(data, None)(centre, room)).mean(axis=0)
-    return (
-        bright
-        if coarse_relative_residual(data, Region(tuple(bright), radius)) < SIGNIFICANT_REDUCTION * left
-        else centre
-    )
+    peak = peak_points(_sensor_formulations(data, None)(centre, max_radius)).mean(axis=0)
+    residual_at_peak = coarse_relative_residual(data, Region(tuple(peak), radius))
+    return peak if residual_at_peak < SIGNIFICANT_REDUCTION * residual else centre
 
 
-def _front(data: Measurements, ball: Region, towards: tuple[float, ...] | None) -> tuple[HalfSpace, tuple[str, ...]]:
-    """The side of straight sensors that holds the source: as the user, the data or the normals say, or else a guess."""
+def _choose_side(data: Measurements, ball: Region, hint: tuple[float, ...] | None) -> tuple[HalfSpace, tuple[str, ...]]:
+    """Return the side of a straight array on which the source lies, with a warning if that is a guess.
+
+    The first of these that tells the sides apart decides: the user's `hint`, a clearly better fit to the data, and the
+    sensors' normals. The guess is the origin's side or, if the origin lies on the array, the side of its `axis`.
+    """
     boundary = data.boundary
     centre, radius, axis = boundary.aperture
     assert axis is not None
@@ -400,91 +377,236 @@ def _front(data: Measurements, ball: Region, towards: tuple[float, ...] | None) 
 
     def side_of(point: ndarray) -> int:
         height = (point - centre) @ axis
-        return int(np.sign(height)) if abs(height) > _OFF_THE_LINE * radius else 0
+        return int(np.sign(height)) if abs(height) > _MIN_SIDE_DISTANCE * radius else 0
 
-    if towards is not None and side_of(np.array(towards)):
-        return sides[side_of(np.array(towards))], ()
-    left = {sign: coarse_relative_residual(data, replace(ball, front=front)) for sign, front in sides.items()}
+    if hint is not None and side_of(np.array(hint)):
+        return sides[side_of(np.array(hint))], ()
+    residuals = {sign: coarse_relative_residual(data, replace(ball, front=front)) for sign, front in sides.items()}
     for sign, front in sides.items():
-        if left[sign] < SIGNIFICANT_REDUCTION * left[-sign]:
+        if residuals[sign] < SIGNIFICANT_REDUCTION * residuals[-sign]:
             return front, ()
+    # The normals point away from the source.
     facing = 0 if boundary.normals is None else side_of(centre - radius * boundary.normals.mean(axis=0))
     if facing:
         return sides[facing], ()
     front = sides[side_of(np.zeros(data.dimension)) or 1]
-    other = "" if data.dimension == 2 else ", or two coordinates a sensor if the source lies in their plane"
+    remedy_3d = "" if data.dimension == 2 else ", or two coordinates a sensor if the source lies in their plane"
     direction = ", ".join(f"{round(x, 2) + 0.0:g}" for x in front[0])
     return front, (
         f"the data cannot tell on which side of these straight sensors the source lies; it is drawn toward "
-        f"({direction}) and may be the mirror image; give --centre or --region on its side{other}",
+        f"({direction}) and may be the mirror image; give --centre or --region on its side"
+        f"{remedy_3d}",
     )
 
 
-# A box that leaves less than this share of the long waves unexplained is wide enough.
-_EXPLAINED = 0.15
-# Otherwise it doubles along one axis at a time, up to so many times.
-_MOST_DOUBLINGS = 3
+def _sensor_formulations(data: Measurements, front: HalfSpace | None) -> FormulationOnBall:
+    return lambda centre, radius: SensorFormulation(*_band_and_grid(data, Region(tuple(centre), radius, front=front)))
 
 
-def box_round_view(data: Measurements) -> Region:
-    """The field of view, widened while that explains clearly more: sound from beyond would pile up in its corners."""
+# ---- Field of view ----
+
+# A box is wide enough if it leaves a `coarse_relative_residual` below this.
+_GOOD_FIT_RESIDUAL = 0.15
+# The maximum number of times that a box is doubled, along one axis each time.
+_MAX_DOUBLINGS = 3
+
+
+def widen_field_of_view(data: Measurements) -> Region:
+    """Return the data's field of view, doubled along the best axis for as long as that clearly improves the fit.
+
+    Waves from a source outside the box would otherwise pile up as artefacts in its corners.
+    """
     box = view = np.reshape(data.field_of_view or (), (-1, 2))
-    left = coarse_relative_residual(data, Region.between(box))
-    for _ in range(_MOST_DOUBLINGS):
-        if left < _EXPLAINED:
+    residual = coarse_relative_residual(data, Region.between(box))
+    for _ in range(_MAX_DOUBLINGS):
+        if residual < _GOOD_FIT_RESIDUAL:
             break
-        trials = [(coarse_relative_residual(data, Region.between(wider)), wider) for wider in _doubled(box, data)]
-        least, best = min(trials, key=lambda trial: trial[0])
-        if least > SIGNIFICANT_REDUCTION * left:
+        trials = [(coarse_relative_residual(data, Region.between(wider)), wider) for wider in _doubled_boxes(box, data)]
+        best_residual, best_box = min(trials, key=lambda trial: trial[0])
+        if best_residual > SIGNIFICANT_REDUCTION * residual:
             break
-        left, box = least, best
+        residual, box = best_residual, best_box
     if box is not view:
         logger.info("sound comes from beyond the file's field of view, so the region is wider than that")
     return Region.between(box)
 
 
-def _doubled(box: ndarray, data: Measurements) -> Iterator[ndarray]:
-    """Twice as long along each axis in turn: about its middle, or away from straight sensors that stand across it."""
-    centre, _, facing = data.boundary.aperture
+def _doubled_boxes(box: ndarray, data: Measurements) -> Iterator[ndarray]:
+    """Yield the box doubled along each axis in turn: about its middle or, in depth, away from a straight array."""
+    centre, _, normal = data.boundary.aperture
     for axis, (low, high) in enumerate(box):
-        is_depth = facing is not None and axis == np.argmax(np.abs(facing))
-        onward = np.sign((low + high) / 2 - centre[axis]) if is_depth else 0
+        is_depth = normal is not None and axis == np.argmax(np.abs(normal))
+        away = np.sign((low + high) / 2 - centre[axis]) if is_depth else 0
         wider = box.copy()
-        wider[axis] += (high - low) * (np.array([-1, 1]) + onward) / 2
+        wider[axis] += (high - low) * (np.array([-1, 1]) + away) / 2
         yield wider
 
 
-# Degrees that one pass examines at most; wider balls are examined at lower wave numbers.
-_DEGREE = {2: 150, 3: 14}
-# Degrees hold signal if their power is this many deviations above the noise's, and the next share of all of it.
-_SIGNIFICANCE, _LEAST_SHARE = 6, 1e-3
-# An estimate of the source's radius is widened by this factor, and by `half_wavelength`, for what the data blur.
-RADIUS_MARGIN = 1.3
-# Another pass, at shorter waves, is worth its cost only if the radius has shrunk to this share.
-_WORTH_A_PASS = 0.8
+# ---- Coarse reconstruction ----
+
+# Support points beyond this fraction of the radius touch the rim, so the ball may be cutting the source off.
+_RIM_FRACTION = 0.95
+# During the search, a ball that is too small grows by this factor at a time.
+_SEARCH_GROWTH = 1.6
+# A ball whose rim is touched grows to at most this multiple of its first radius, which takes three rounds.
+_MAX_TOTAL_GROWTH = 4
+# A tighter ball is worth another reconstruction only if its radius is at most this fraction of the last one.
+_SHRINK_FRACTION = 0.6
+
+# A coarse reconstruction uses the wave numbers up to this value of k · radius, which keeps its grid small.
+_RECONSTRUCTION_BANDWIDTH = {2: 100, 3: 18}
+# Its grid points per radius, for each unit of k_max · radius. This gives five points to the shortest wavelength.
+_POINTS_PER_BANDWIDTH = 0.8
+# Its minimum number of grid points per axis.
+_MIN_GRID_SIZE = 48
+# Its number of FISTA iterations.
+_TV_STEPS = 80
+# It must show no noise but may lose detail, so its regularisation parameter is this multiple of `tv_weight`.
+_TV_WEIGHT_FACTOR = {2: 5.0, 3: 7.0}
+# The standard deviation, in units of 1/k_max, of a Gaussian blur that flattens spikes finer than the data resolve.
+_BLUR_WIDTH = 0.7
+# The maximum of that standard deviation, in grid steps.
+_MAX_BLUR_STEPS = 2
+# The threshold for support points, as a multiple of the image's median modulus. For Gaussian noise this is 4σ.
+_THRESHOLD_OVER_MEDIAN = 6
+# The lowest threshold, as a fraction of the image's peak.
+_MIN_THRESHOLD = 0.04
+# The highest threshold, as a fraction of the image's peak.
+_MAX_THRESHOLD = 0.08
+# Aliases are weaker than the source, so points above this fraction of the peak of Σ|I_k| belong to the source itself.
+_PEAK_FRACTION = 0.7
 
 
-def rough_radius(data: Measurements, centre: ndarray) -> float:
-    """A source within r of `centre` has next to no moments beyond degree kr."""
-    n = data.dimension
-    widest = float(np.linalg.norm(data.boundary.points - centre, axis=1).max())
-    # A band of under an octave has no much lower wave numbers to fall back on, so it gets up to twice the degrees.
-    affordable = max(_DEGREE[n], 2 * data.k[0] / data.k[-1] * _DEGREE[n])
-    degree = min(waves.degree_resolved(data.u.shape[1], n), affordable)
-    radius = min(widest, degree / data.k[0])
+def refine_support(
+    data: Measurements, formulate_on: FormulationOnBall, centre: ndarray, radius: float, max_radius: float
+) -> ndarray:
+    """Find the support points by coarse reconstructions on a sequence of balls.
+
+    The ball first grows while the points touch its rim. It is then recentred and shrunk around them for as long as
+    that makes it much smaller, because a smaller ball admits higher wave numbers and so shows more detail.
+
+    Parameters
+    ----------
+    data : Measurements
+        The measurements, whose shortest wavelength sets the margin around the points.
+    formulate_on : callable
+        Maps a centre and a radius to the formulation on that ball.
+    centre : ndarray, shape (n,)
+        The centre of the first ball.
+    radius : float
+        The radius of the first ball.
+    max_radius : float
+        The radius beyond which the ball does not grow.
+
+    Returns
+    -------
+    ndarray, shape (Q, n)
+        The support points of the last reconstruction.
+    """
+    limit = min(_MAX_TOTAL_GROWTH * radius, max_radius)
+    points = support_points(formulate_on(centre, radius))
+    while radius < limit and max_distance(points, centre) > _RIM_FRACTION * radius:
+        radius = min(_SEARCH_GROWTH * radius, limit)
+        points = support_points(formulate_on(centre, radius))
     while True:
-        part = low_pass(data, degree / radius)
-        moments = estimate_multipoles(part, centre, radius)
-        ell = waves.degrees(moments.degree, n)
-        seen = ell <= degree
-        power, variance = moments.values.real[:, seen] ** 2, moments.variance[:, seen]
-        excess, scatter = (np.cumsum(x[:, ::-1], axis=1)[:, ::-1] for x in (power - variance, 2 * variance**2))
-        significant = (excess > _SIGNIFICANCE * np.sqrt(scatter)) & (excess > _LEAST_SHARE * excess[:, :1])
-        if not significant.any():
-            return float(radius)
-        last = (significant * ell[seen]).max(axis=1)
-        # Moments fade over about l^(1/3) degrees beyond kr.
-        found = RADIUS_MARGIN * max(np.max((last - np.cbrt(last)) / part.k), 0) + half_wavelength(part)
-        if found > _WORTH_A_PASS * radius:
-            return float(min(found, widest))
-        radius = found
+        centre = enclosing_centre(points)
+        tighter = _SEARCH_MARGIN * max_distance(points, centre) + half_wavelength(data)
+        if tighter > _SHRINK_FRACTION * radius:
+            return points
+        radius = tighter
+        points = support_points(formulate_on(centre, radius))
+
+
+def support_points(formulation: Formulation) -> ndarray:
+    """Return the grid points, shape (Q, n), at which a coarse reconstruction stands out from its background.
+
+    The reconstruction is a short, strongly regularised total-variation solve. The paper's Σ|I_k| itself decays too
+    slowly away from the source: a threshold on it either loses weak parts or takes in side lobes.
+    """
+    grid = formulation.grid
+    iterates = tv_iterates(
+        formulation.data_term.gradient_step, grid, _TV_WEIGHT_FACTOR[grid.dimension] * tv_weight(formulation)
+    )
+    steps = tracked(iterates, "finding the source", _TV_STEPS)
+    source = formulation.data_term.to_source(next(itertools.islice(steps, _TV_STEPS, None)))
+    blur = min(_BLUR_WIDTH / (formulation.measurements.k[-1] * grid.spacing), _MAX_BLUR_STEPS)
+    image = np.abs(ndimage.gaussian_filter(source, blur))
+    background, peak = np.median(image[grid.mask]), image.max()
+    threshold = np.clip(_THRESHOLD_OVER_MEDIAN * background, _MIN_THRESHOLD * peak, _MAX_THRESHOLD * peak)
+    return _points_where(image >= threshold, grid)
+
+
+def peak_points(formulation: Formulation) -> ndarray:
+    """Return the grid points, shape (Q, n), at which the sum Σ|I_k| of the imaging functions is near its peak."""
+    total = np.sum([np.abs(formulation.imaging_function(m)) for m in range(len(formulation.measurements.k))], axis=0)
+    return _points_where(total >= _PEAK_FRACTION * total.max(), formulation.grid)
+
+
+def _band_and_grid(data: Measurements, region: Region) -> tuple[Measurements, Grid]:
+    """Return the low-frequency data and the grid for a coarse reconstruction in the region."""
+    band = low_band(data, _RECONSTRUCTION_BANDWIDTH[data.dimension] / region.rho)
+    require_bandwidth(band.k[-1] * region.rho, data.dimension)
+    return band, region.grid(max(_MIN_GRID_SIZE, 4 * math.ceil(_POINTS_PER_BANDWIDTH * band.k[-1] * region.rho)))
+
+
+def _points_where(selected: ndarray, grid: Grid) -> ndarray:
+    return lattice(grid.axes[:, grid.box[0]])[(selected & grid.mask)[grid.box]]
+
+
+# ---- Geometry ----
+
+# With fewer points than the corners of a 3D grid cell, the middle of their bounding box serves as their centre.
+_MIN_HULL_POINTS = 8
+# The search for the centre starts this fraction of the points' extent off their middle, where a tie could stall it.
+_START_OFFSET = 0.01
+
+# The final ρ is this multiple of the support points' enclosing radius, plus `_TAIL_MARGIN`/k_max.
+_FINAL_MARGIN = 1.1
+# Room for the tails of a smooth source, in units of 1/k_max. This is about a third of the shortest wavelength.
+_TAIL_MARGIN = 2
+
+# ρ is rounded to this many significant digits, so that the value printed is the value used.
+_RHO_DIGITS = 3
+# The significant digits of a ρ that the sensors bound.
+_CLEARANCE_DIGITS = 5
+# The centre is rounded to this many decimal places beyond the leading digit of the radius.
+_CENTRE_DIGITS = 4
+# A floor that keeps the logarithm finite for a single support point, whose enclosing radius is zero.
+_MIN_RADIUS = 1e-100
+
+
+def max_distance(points: ndarray, centre: ndarray | tuple[float, ...]) -> float:
+    """Return the radius of the smallest ball about `centre` that encloses the points."""
+    return float(np.linalg.norm(points - centre, axis=1).max())
+
+
+def enclosing_centre(points: ndarray) -> ndarray:
+    """Return the approximate centre of the smallest ball that encloses the points."""
+    start, scale = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0).max()
+    if len(points) < _MIN_HULL_POINTS:
+        return start
+    scaled = (points - start) / scale
+    hull = scaled[spatial.ConvexHull(scaled, qhull_options="QJ").vertices]
+    best = optimize.minimize(
+        lambda c: ((hull - c) ** 2).sum(axis=1).max(), np.full(len(start), _START_OFFSET), method="Powell"
+    )
+    return start + scale * best.x
+
+
+def _padded_radius(points: ndarray, centre: tuple[float, ...], data: Measurements) -> float:
+    return _round_digits(_FINAL_MARGIN * max_distance(points, centre) + _TAIL_MARGIN / data.k[-1], _RHO_DIGITS)
+
+
+def _clip_to_clearance(boundary: Boundary, centre: tuple[float, ...], rho: float) -> float:
+    # A centre outside the sensors has zero clearance. It keeps its ρ, and `plan_grid` reports the real mistake.
+    return min(rho, _round_digits(boundary.clearance(centre), _CLEARANCE_DIGITS) or rho)
+
+
+def _round_digits(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def _round_centre(centre: ndarray, radius: float) -> tuple[float, ...]:
+    places = _CENTRE_DIGITS - math.floor(math.log10(max(radius, _MIN_RADIUS)))
+    # Adding zero turns −0.0 into 0.0.
+    return tuple(round(float(x), places) + 0.0 for x in centre)
