@@ -1,14 +1,20 @@
-"""A misfit that turns the data's phases to suit each source that it is shown.
+"""Self-calibration: estimation of a constant phase, a time delay and the sound speed from the data themselves.
 
-The turn of a sample is Σ θ_j s_j, over a few shapes s_j. Minimising over θ inside the gradient lets a solver's
-momentum carry the source and θ together, along the narrow valley in which one makes up for the other.
+These errors multiply the sample at wave number k and sensor p by exp(iφ), where
 
-The phase, delay and sound speed under which a source in a region fits the data best.
+    φ = phase + k · (delay + (1/speed − 1) · d_p)
 
-Sensors all round see every edge from both sides, and the two views agree only under the right values. Half a turn sees
-it once, and a wrong value then only smears the picture. So each trial is a short `tv` solve, judged by its whole cost.
+and d_p is the sensor's distance from the region's centre. The term for the speed holds to first order, and leaves out
+a change in the scale of the image.
 
-Fitting the phase, the delay and the sound speed, with as few of them as the data call for.
+Sensors that surround the source see every edge from both sides, and the two views agree only for the right values. A
+180° aperture sees each edge once, so a wrong value merely smears the image and hardly raises the residual. Candidates
+are therefore compared by the whole cost of a short total-variation (TV) reconstruction, penalty included.
+
+- `SelfCalibrationObjective` fits the source and the parameters together, by variable projection.
+- `CalibrationSearch` fits one set of parameters. The problem has local minima, so it scans for starting values.
+- `select_parameters` chooses the smallest set that the data call for, by Δχ² tests.
+- `calibrate` does all of this twice: in a rough pass, and then in a fine one.
 """
 
 import itertools
@@ -24,285 +30,406 @@ from scipy import optimize
 from isp_keras.data.instrument import Correction
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import Boundary
-from isp_keras.inverse.coarse import coarse_grid, even_weights, fit_least_squares, low_band
+from isp_keras.inverse.coarse import coarse_grid, fit_least_squares, low_band, nominal_weights
 from isp_keras.inverse.data_term import sensor_operator
 from isp_keras.inverse.total_variation import total_variation, tv_iterates
 from isp_keras.operators.base import NormalOperator, estimate_norm
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.utils.progress import tracked
 
-# ‖A‖ is at most this many times its estimate.
-_NORM_PADDING = 1.15
+# ---- The objective ----
+
+# Power iteration underestimates ‖A‖, by at most this factor.
+_POWER_SAFETY_FACTOR = 1.15
 
 
 class SelfCalibrationObjective:
-    """½ Σ w |G f − u exp(−iθ·s)|², in units that make ‖A‖ and the root mean square of b about 1."""
+    """The data term ½ Σ w |G f − u exp(−iφ)|², as a function of the source f with the phase error φ eliminated.
+
+    The phase error is φ = φ₀ + Σ θ_j s_j, for a fixed φ₀ and a few basis functions s_j of wave number and sensor. Each
+    evaluation of the gradient in f first moves θ toward its optimum for that f, which is an inexact form of variable
+    projection. FISTA's momentum then carries f and θ together along the narrow valley in which one compensates for the
+    other.
+
+    The weights are scaled so that ‖A‖ ≈ 1. The data are scaled so that Σ w |u|² is the number of unknowns, which makes
+    the root mean square of b about 1. A and b are as in `WeightedLeastSquares`.
+
+    Attributes
+    ----------
+    theta : ndarray
+        The current coefficients θ, in radians. `gradient_step` updates them.
+
+    References
+    ----------
+    G. H. Golub and V. Pereyra, The differentiation of pseudo-inverses and nonlinear least squares problems whose
+    variables separate, SIAM J. Numer. Anal. 10 (1973).
+    """
 
     def __init__(self, data: Measurements, grid: Grid) -> None:
         self.grid, self.inside = grid, grid.mask[grid.box]
-        self._map, self._weights = sensor_operator(data, grid), even_weights(data, grid.region)
-        (size,), normal = self._map.image_shape, NormalOperator(self._map, self._weights)
-        self._weights = self._weights / estimate_norm(normal.unscaled, size, "power", _NORM_PADDING)
+        self._operator, self._weights = sensor_operator(data, grid), nominal_weights(data, grid.region)
+        (size,), normal = self._operator.image_shape, NormalOperator(self._operator, self._weights)
+        self._weights = self._weights / estimate_norm(normal.unscaled, size, "power", _POWER_SAFETY_FACTOR)
         fields = np.array(data.fields)
         self._fields = fields * np.sqrt(size / np.sum(self._weights * np.abs(fields) ** 2))
-        self.hold(np.zeros(data.u.shape), [])
+        self.reset(np.zeros(data.u.shape), [])
 
-    def hold(self, turn: ndarray, shapes: Sequence[ndarray]) -> None:
-        """Start again from the data turned by `turn`, free to turn further by `shapes` (each M × P)."""
-        self._shapes, self.amounts = np.reshape(shapes, (len(shapes), turn.size)), np.zeros(len(shapes))
-        self._turned = self._fields * np.exp(-1j * turn)
+    def reset(self, phase_error: ndarray, basis: Sequence[ndarray]) -> None:
+        """Restart from θ = 0, with φ₀ = `phase_error` and the basis functions s_j, all of shape (M, P)."""
+        self._basis, self.theta = np.reshape(basis, (len(basis), phase_error.size)), np.zeros(len(basis))
+        self._corrected = self._fields * np.exp(-1j * phase_error)
 
     def gradient_step(self, values: ndarray) -> ndarray:
-        """Take a step in θ, and then return a unit step of gradient descent in f."""
-        fields = self._map.real_forward(values)
-        if len(self._shapes) and values.any():
-            agreement = np.sum(self._weights * fields.conj() * self._turned, axis=0).ravel()
-            # |z| bounds the curvature of Re z exp(−it), so the step cannot overshoot.
-            curvature = (self._shapes * np.abs(agreement)) @ self._shapes.T
-            step = np.linalg.lstsq(curvature, self._shapes @ agreement.imag)[0]
-            self.amounts += step
-            self._turned = self._turned * np.exp(-1j * step @ self._shapes).reshape(fields.shape[1:])
-        return values - self._map.real_adjoint(self._weights * (fields - self._turned)).astype(values.dtype)
+        """Update θ for the source `values`, and then return a unit step of gradient descent in f."""
+        predicted = self._operator.real_forward(values)
+        if len(self._basis) and values.any():
+            # Up to a constant, a further phase t costs −Σ Re z exp(−it), where z is this product of model and data.
+            correlation = np.sum(self._weights * predicted.conj() * self._corrected, axis=0).ravel()
+            # |z| bounds the curvature of each term, so this Newton-like step cannot overshoot.
+            curvature = (self._basis * np.abs(correlation)) @ self._basis.T
+            step = np.linalg.lstsq(curvature, self._basis @ correlation.imag)[0]
+            self.theta += step
+            self._corrected = self._corrected * np.exp(-1j * step @ self._basis).reshape(predicted.shape[1:])
+        return values - self._operator.real_adjoint(self._weights * (predicted - self._corrected)).astype(values.dtype)
 
-    def squares(self, values: ndarray) -> ndarray:
-        """Of the residual, weighted. Those of the data sum to 1."""
-        return self._weights * np.abs(self._map.real_forward(values) - self._turned) ** 2 / len(values)
+    def squared_residuals(self, values: ndarray) -> ndarray:
+        """Return each sample's weighted squared residual, as a fraction of the data's Σ w |u|²."""
+        return self._weights * np.abs(self._operator.real_forward(values) - self._corrected) ** 2 / len(values)
 
-    def floor(self, values: ndarray) -> float:
-        """The sum of `squares` once plain least squares has taken a prior's bias out of `values`."""
-        residual = self._turned - self._map.real_forward(values)
-        # Every step is taken, so that two floors can be compared closely.
-        return fit_least_squares(self._map, self._weights, residual, lambda fit: False).residual_square / len(values)
+    def debiased_square(self, values: ndarray) -> float:
+        """Return the sum of `squared_residuals` once plain least squares has removed the prior's bias from `values`."""
+        residual = self._corrected - self._operator.real_forward(values)
+        # The fit never stops early, so that two results can be compared closely.
+        fit = fit_least_squares(self._operator, self._weights, residual, lambda fit: False)
+        return fit.residual_square / len(values)
 
-    def image(self, turn: ndarray) -> ndarray:
-        """Gᴴw u of the turned data, which is real where the turn is right and all directions are seen."""
-        return self._map.adjoint(self._weights * self._fields * np.exp(-1j * turn))
+    def adjoint_image(self, phase_error: ndarray) -> ndarray:
+        """Return the complex image GᴴW u exp(−iφ), which is real if φ is right and all directions are observed."""
+        return self._operator.adjoint(self._weights * self._fields * np.exp(-1j * phase_error))
 
 
-# The sound speed is scanned within this share, and the delay within that share of the way to the sensors, plus ρ.
-_SPEED_RANGE = 0.08
-# A descent may go further, but a speed outside these is no error of the same medium.
-_SPEEDS = (0.75, 1.33)
-# Speeds are off by some 3%, and delays by some fifth of ρ. They are alike at this many times ρ.
-_FAR = 7
-# The scan steps by this many radians of the shortest wave, and takes up to so many steps.
-_SCAN_STEP, _MOST_SCANNED = 0.6, 800
-# It cannot tell paths that are π/Δk apart, so it hands on up to so many peaks that reach this share of the highest.
-_MOST_PEAKS, _AS_HIGH = 4, 0.9
-# The search for a speed beside a delay ends within this share.
+# ---- The search for one set of parameters ----
+
+# The scan covers relative errors of the speed up to this. For a delay, it covers the path that such an error adds on
+# the way to the sensors, plus ρ.
+_SPEED_SCAN_RANGE = 0.08
+# A descent may leave the scanned range, but a ratio of speeds outside these bounds would mean a different medium.
+_SPEED_BOUNDS = (0.75, 1.33)
+# A typical error is 3% in the speed, or ρ/5 in the delay. The two add the same path for sensors this many ρ away.
+_FAR_DISTANCE = 7
+# The scan's step, in radians at the highest wave number.
+_SCAN_STEP = 0.6
+# The scan's maximum number of steps.
+_MAX_SCAN_STEPS = 800
+# The scan cannot distinguish paths that differ by π/Δk, so up to this many peaks of a score become starting values.
+_MAX_PEAKS = 4
+# A peak must reach this fraction of the highest one.
+_MIN_PEAK_FRACTION = 0.9
+# The tolerance on the ratio of speeds, when it is fitted together with a delay.
 _SPEED_TOLERANCE = 3e-4
 
 
 class CalibrationFit(NamedTuple):
-    """The fit of `names` to so many real `samples`.
+    """The result of fitting some calibration parameters. Squares and costs are fractions of the data's Σ w |u|².
 
-    cost: the residual's square, which is `left`, plus 2λ Σ|∇f|; both as shares of the data's square.
-    floor: what is left with no prior at all.
-    is_negative: the source mostly is.
+    Attributes
+    ----------
+    names : tuple of str
+        The fitted parameters, among "phase", "delay" and "speed".
+    correction : Correction
+        Their values.
+    cost : float
+        `residual_square` plus the penalty 2λ Σ|∇f|.
+    residual_square : float
+        The weighted sum of squared residuals of the TV reconstruction.
+    debiased_square : float
+        What remains of that sum after further steps of least squares with no prior.
+    effective_samples : float
+        The effective number of real samples in the residual.
+    is_negative : bool
+        Whether the reconstructed source is mostly negative.
     """
 
     names: tuple[str, ...]
     correction: Correction
     cost: float
-    left: float
-    floor: float
-    samples: float
+    residual_square: float
+    debiased_square: float
+    effective_samples: float
     is_negative: bool
 
     @property
-    def is_possible(self) -> bool:
-        return _SPEEDS[0] < self.correction.speed < _SPEEDS[1]
+    def has_plausible_speed(self) -> bool:
+        """Whether the fitted speed could belong to the same medium as the stated one."""
+        return _SPEED_BOUNDS[0] < self.correction.speed < _SPEED_BOUNDS[1]
 
     @property
-    def is_usual(self) -> bool:
-        return abs(self.correction.speed - 1) < _SPEED_RANGE
+    def has_typical_speed(self) -> bool:
+        """Whether the fitted speed lies within the scanned range."""
+        return abs(self.correction.speed - 1) < _SPEED_SCAN_RANGE
 
 
 class CalibrationSearch:
-    """Trials on one set of data, which should be few enough for many solves of `steps` each.
+    """Fits of calibration parameters to one set of data, each by short TV solves on a coarse grid.
 
-    λ is `weight` times b's root mean square, over k_max.
+    Parameters
+    ----------
+    data : Measurements
+        The data, which should be few enough to allow many solves. `calibration_search` selects them.
+    region : Region
+        The region that contains the source.
+    steps : int
+        The number of FISTA iterations in each solve.
+    weight : float
+        The regularisation parameter λ, in units of the root mean square of b divided by k_max.
     """
 
     def __init__(self, data: Measurements, region: Region, steps: int, weight: float) -> None:
         self._data, self._grid, self._steps = data, coarse_grid(data, region), steps
         self._weight = weight / (data.k[-1] * self._grid.spacing)
-        self._misfit = SelfCalibrationObjective(data, self._grid)
+        self._objective = SelfCalibrationObjective(data, self._grid)
         self._distances = np.linalg.norm(data.boundary.points - region.centre, axis=1)
         k = data.k[:, None] * np.ones(len(self._distances))
-        # To first order a lower speed delays each sensor by its distance, and shrinks the picture.
-        self._shapes = {"phase": np.ones(k.shape), "delay": k / data.k[-1], "speed": k * self._distances}
-        self._shapes["speed"] /= data.k[-1] * self._distances.mean()
+        # To first order, a lower speed delays each sensor in proportion to its distance, and shrinks the image.
+        self._basis = {"phase": np.ones(k.shape), "delay": k / data.k[-1], "speed": k * self._distances}
+        self._basis["speed"] /= data.k[-1] * self._distances.mean()
 
     @property
-    def is_far(self) -> bool:
-        """Whether a usual error in the speed makes a longer path than a usual delay does."""
-        return bool(self._distances.mean() > _FAR * self._grid.rho)
+    def has_far_sensors(self) -> bool:
+        """Whether the sensors are so far away that a typical error in the speed outweighs a typical delay."""
+        return bool(self._distances.mean() > _FAR_DISTANCE * self._grid.rho)
 
     def refine(self, names: tuple[str, ...], start: Correction) -> CalibrationFit:
-        """The best values of `names` near `start`."""
-        return self._with_both(names, start) if {"delay", "speed"} <= set(names) else self._descend(names, start)
+        """Fit the parameters `names` locally, from `start`. With no names, this evaluates `start` as it is."""
+        if {"delay", "speed"} <= set(names):
+            return self._fit_delay_and_speed(names, start)
+        return self._descend(names, start)
 
     def search(self, names: tuple[str, ...], hint: Correction | None) -> CalibrationFit:
-        """The best values of `names` anywhere in their range, or near a hint. They may hold one of delay and speed."""
+        """Fit the parameters `names` over their whole range. They must not include both the delay and the speed.
+
+        The starting values come from a scan and, for a delay or a speed, also from `hint` or else from no correction.
+        """
         starts = self._scan(names)
         if set(names) - {"phase"}:
             hint = hint or Correction()
             path = hint.delay + (1 / hint.speed - 1) * self._distances.mean()
-            starts.append(replace(self._along(path, names), phase=hint.phase if "phase" in names else 0))
-        best = min((self._descend(names, start) for start in starts), key=lambda trial: trial.cost)
-        return self._descend(names, best.correction) if "speed" in names and best.is_possible else best
+            starts.append(replace(self._correction_for_path(path, names), phase=hint.phase if "phase" in names else 0))
+        best = min((self._descend(names, start) for start in starts), key=lambda fit: fit.cost)
+        # A descent treats the change of speed only to first order, so repeat it from the speed found.
+        return self._descend(names, best.correction) if "speed" in names and best.has_plausible_speed else best
 
     def _descend(self, names: tuple[str, ...], start: Correction) -> CalibrationFit:
-        misfit = self._misfit if start.speed == 1 else SelfCalibrationObjective(self._at_speed(start.speed), self._grid)
-        k_max, turn = self._data.k[-1], self._turn(replace(start, speed=1))
-        misfit.hold(turn, [self._shapes[name] for name in names])
+        """Run one TV solve from `start`, in which the parameters `names` are free."""
+        objective = self._objective
+        if start.speed != 1:
+            objective = SelfCalibrationObjective(self._data_at_speed(start.speed), self._grid)
+        k_max, phase_error = self._data.k[-1], self._phase_error(replace(start, speed=1))
+        objective.reset(phase_error, [self._basis[name] for name in names])
         iterates = tracked(
-            tv_iterates(misfit.gradient_step, self._grid, self._weight), "trying a calibration", self._steps
+            tv_iterates(objective.gradient_step, self._grid, self._weight), "trying a calibration", self._steps
         )
         values = next(itertools.islice(iterates, self._steps, None)).astype(float)
-        amounts = dict.fromkeys(self._shapes, 0.0) | dict(zip(names, misfit.amounts.tolist(), strict=True))
-        slowness = 1 / start.speed + amounts["speed"] / (k_max * self._distances.mean())
-        found = Correction(start.phase + amounts["phase"], start.delay + amounts["delay"] / k_max, 1 / slowness)
-        squares = misfit.squares(values)
-        left = float(squares.sum())
-        # Where a few wave numbers hold most of the noise, the others hardly count. Each sample is two real numbers.
-        samples = 4 * left**2 / float(np.sum(squares**2))
-        cost = left + 2 * self._weight * total_variation(misfit.inside, values) / len(values)
-        return CalibrationFit(names, found, cost, left, misfit.floor(values), samples, bool(np.sum(values**3) < 0))
 
-    def _at_speed(self, speed: float) -> Measurements:
-        """Faster sound is as good as nearer sensors. That keeps the grid and the band, and so the costs comparable."""
-        boundary, centre = self._data.boundary, self._grid.centre
-        return replace(self._data, boundary=Boundary(centre + (boundary.points - centre) / speed, boundary.normals))
+        theta = dict.fromkeys(self._basis, 0.0) | dict(zip(names, objective.theta.tolist(), strict=True))
+        slowness = 1 / start.speed + theta["speed"] / (k_max * self._distances.mean())
+        correction = Correction(start.phase + theta["phase"], start.delay + theta["delay"] / k_max, 1 / slowness)
+        squares = objective.squared_residuals(values)
+        residual_square = float(squares.sum())
+        # For N complex samples of equal Gaussian noise this is 2N. It is less if a few wave numbers hold most of it.
+        effective_samples = 4 * residual_square**2 / float(np.sum(squares**2))
+        cost = residual_square + 2 * self._weight * total_variation(objective.inside, values) / len(values)
+        debiased_square, is_negative = objective.debiased_square(values), bool(np.sum(values**3) < 0)
+        return CalibrationFit(names, correction, cost, residual_square, debiased_square, effective_samples, is_negative)
 
-    def _turn(self, correction: Correction) -> ndarray:
+    def _fit_delay_and_speed(self, names: tuple[str, ...], start: Correction) -> CalibrationFit:
+        """Search over the speed, with a full solve for the other parameters at each value.
+
+        Only the curvature of the wave fronts distinguishes a speed from a delay, so the first-order model will not do.
+        """
+        others, fits = tuple(name for name in names if name != "speed"), []
+
+        def debiased_square_at(speed: float) -> float:
+            # Start from the delay that keeps the travel time to a sensor at the mean distance.
+            delay = start.delay + (1 / start.speed - 1 / speed) * self._distances.mean()
+            fits.append(self._descend(others, Correction(start.phase, delay, float(speed))))
+            return fits[-1].debiased_square
+
+        optimize.minimize_scalar(
+            debiased_square_at, bounds=_SPEED_BOUNDS, method="bounded", options={"xatol": _SPEED_TOLERANCE}
+        )
+        return min(fits, key=lambda fit: fit.debiased_square)._replace(names=names)
+
+    def _scan(self, names: Collection[str]) -> list[Correction]:
+        """Return the candidates at which the energy of the adjoint image's real part peaks, or its fraction does."""
+        candidates = self._scan_candidates(names)
+        energies, scores = np.empty((2, len(candidates)))
+        for i, candidate in enumerate(candidates):
+            image = self._objective.adjoint_image(self._phase_error(candidate))
+            # For an image z, 2‖Re z exp(−it)‖² = ‖z‖² + Re exp(−2it) Σ z², so the best phase t has a closed form.
+            energies[i], sum_of_squares = np.vdot(image, image).real, image @ image
+            scores[i] = energies[i] + (abs(sum_of_squares) if "phase" in names else sum_of_squares.real)
+            if "phase" in names:
+                candidates[i] = replace(candidate, phase=float(np.angle(sum_of_squares)) / 2)
+        return [candidates[i] for i in np.union1d(_highest_peaks(scores), _highest_peaks(scores / energies))]
+
+    def _scan_candidates(self, names: Collection[str]) -> list[Correction]:
+        k, distance = self._data.k, self._distances.mean()
+        max_path = _SPEED_SCAN_RANGE * distance + (self._grid.rho if "delay" in names else 0)
+        if "phase" in names and len(k) > 1:
+            # Wave numbers Δk apart cannot distinguish a path of 2π/Δk from a constant phase.
+            max_path = min(max_path, np.pi / np.median(np.diff(k)))
+        count = min(math.ceil(max_path * k[-1] / _SCAN_STEP), _MAX_SCAN_STEPS // 2)
+        paths = np.linspace(-max_path, max_path, 2 * count + 1).tolist() if set(names) - {"phase"} else [0.0]
+        return [self._correction_for_path(path, names) for path in paths]
+
+    def _correction_for_path(self, path: float, names: Collection[str]) -> Correction:
+        """Return the speed if it is in `names`, or else the delay, that adds `path` at the sensors' mean distance."""
+        if "speed" in names:
+            return Correction(speed=float(np.clip(1 / (1 + path / self._distances.mean()), *_SPEED_BOUNDS)))
+        return Correction(delay=path)
+
+    def _phase_error(self, correction: Correction) -> ndarray:
+        """Return the φ of the module's docstring, shape (M, P)."""
         paths = correction.delay + (1 / correction.speed - 1) * self._distances
         return correction.phase + self._data.k[:, None] * paths
 
-    def _scan(self, names: Collection[str]) -> list[Correction]:
-        """Where the adjoint picture's real part is strongest, and where it is the largest share of it."""
-        candidates = self._candidates(names)
-        powers, strengths = np.empty((2, len(candidates)))
-        for number, candidate in enumerate(candidates):
-            image = self._misfit.image(self._turn(candidate))
-            powers[number], square = np.vdot(image, image).real, image @ image
-            strengths[number] = powers[number] + (abs(square) if "phase" in names else square.real)
-            if "phase" in names:
-                candidates[number] = replace(candidate, phase=float(np.angle(square)) / 2)
-        return [candidates[number] for number in np.union1d(_peaks(strengths), _peaks(strengths / powers))]
-
-    def _candidates(self, names: Collection[str]) -> list[Correction]:
-        k, distance = self._data.k, self._distances.mean()
-        reach = _SPEED_RANGE * distance + (self._grid.rho if "delay" in names else 0)
-        if "phase" in names and len(k) > 1:
-            # Wave numbers Δk apart cannot tell a path of 2π/Δk from a phase.
-            reach = min(reach, np.pi / np.median(np.diff(k)))
-        count = min(math.ceil(reach * k[-1] / _SCAN_STEP), _MOST_SCANNED // 2)
-        paths = np.linspace(-reach, reach, 2 * count + 1).tolist() if set(names) - {"phase"} else [0.0]
-        return [self._along(path, names) for path in paths]
-
-    def _along(self, path: float, names: Collection[str]) -> Correction:
-        """What makes the mean sensor late by this path."""
-        if "speed" in names:
-            return Correction(speed=float(np.clip(1 / (1 + path / self._distances.mean()), *_SPEEDS)))
-        return Correction(delay=path)
-
-    def _with_both(self, names: tuple[str, ...], start: Correction) -> CalibrationFit:
-        """Only the wave fronts' curvature tells the two apart, so each speed is tried in full, with its best delay."""
-        others, trials = tuple(name for name in names if name != "speed"), []
-
-        def floor(speed: float) -> float:
-            delay = start.delay + (1 / start.speed - 1 / speed) * self._distances.mean()
-            trials.append(self._descend(others, Correction(start.phase, delay, float(speed))))
-            return trials[-1].floor
-
-        optimize.minimize_scalar(floor, bounds=_SPEEDS, method="bounded", options={"xatol": _SPEED_TOLERANCE})
-        return min(trials, key=lambda trial: trial.floor)._replace(names=names)
+    def _data_at_speed(self, speed: float) -> Measurements:
+        """Model a higher speed by nearer sensors. That keeps the grid and the band, so costs stay comparable."""
+        boundary, centre = self._data.boundary, self._grid.centre
+        return replace(self._data, boundary=Boundary(centre + (boundary.points - centre) / speed, boundary.normals))
 
 
-def _peaks(values: ndarray) -> ndarray:
-    """The highest, and those that come near it."""
+def _highest_peaks(values: ndarray) -> ndarray:
+    """Return the indices of the highest local maximum and of those that come close to it."""
     padded = np.pad(values, 1, constant_values=-np.inf)
-    peaks = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]) & (values >= _AS_HIGH * values.max()))
-    return peaks[np.argsort(-values[peaks])[:_MOST_PEAKS]]
+    is_local_maximum = (values >= padded[:-2]) & (values >= padded[2:])
+    peaks = np.flatnonzero(is_local_maximum & (values >= _MIN_PEAK_FRACTION * values.max()))
+    return peaks[np.argsort(-values[peaks])[:_MAX_PEAKS]]
 
 
-# A rough look takes wave numbers up to this many over ρ, so many sensors and so many steps a solve. Then a close one.
-_ROUGH = {2: (40, 150, 80), 3: (11, 300, 60)}
-_CLOSE = {2: (80, 300, 200), 3: (16, 500, 150)}
-# The rough look's weight is about what `tv` takes at 10% noise. Its bias would hide the faint difference between
-# delay and speed, so the close look takes this share of the rough one's residual, but no less than the last.
-_WEIGHT, _WEIGHT_PER_NOISE, _LEAST_WEIGHT = 0.05, 0.1, 0.004
-# The region was found from data that may be off, so the trials get this many times as much room.
-_ROOM = 1.1
-# One more value to fit must lower the cost by this many times a sample's share of the residual, which is 4σ,
-# and by the next share of the variation's cost: `tv`'s own bias gains that much on exact data.
-_CHI_SQUARE, _LEAST_GAIN = 16, 0.006
-# By this many times that, the data are sure to be off. Sound ones stay well below.
+# ---- The choice between sets of parameters ----
+
+# The Δχ² by which one more parameter must improve the fit. This is a significance of 4σ.
+_DELTA_CHI_SQUARE = 16
+# It must also lower the cost by this fraction of the TV penalty, which the prior's bias alone can gain on exact data.
+_MIN_PENALTY_GAIN = 0.006
+# A gain of this many times the threshold is certain evidence of an error. Well-calibrated data stay far below it.
 STRICT_MARGIN = 4
-# Residuals that differ by less than this share of the data's square may differ by the trials' own errors.
-_LEAST_FLOOR = 1e-5
-
-
-def calibration_search(data: Measurements, region: Region, rough: CalibrationFit | None = None) -> CalibrationSearch:
-    """For a rough look or, after one, for a close look."""
-    bandwidth, sensors, steps = (_CLOSE if rough else _ROUGH)[data.dimension]
-    weight = float(np.clip(_WEIGHT_PER_NOISE * math.sqrt(rough.left), _LEAST_WEIGHT, _WEIGHT)) if rough else _WEIGHT
-    part, count = low_band(data.with_fields([data.u]), bandwidth / region.rho), data.u.shape[1]
-    # At random, since every so-manyth sensor of an array may all stand in one row.
-    some = np.sort(np.random.default_rng(0).permutation(count)[:sensors])
-    return CalibrationSearch(part.among(some), region.widened(_ROOM), steps, weight)
+# A difference in `debiased_square` below this may come from the numerical errors of the solves.
+_MIN_DEBIASED_GAIN = 1e-5
 
 
 class CalibrationChoice(NamedTuple):
-    """The `best` trial and, if the data cannot tell delay from speed, its `alternative` with the other of the two."""
+    """The chosen fit and, if the data cannot distinguish a delay from a speed, the fit with the other of the two."""
 
     best: CalibrationFit
     alternative: CalibrationFit | None
 
 
-def is_significantly_better(better: CalibrationFit, other: CalibrationFit, margin: float = 1) -> bool:
-    least = max(_CHI_SQUARE * better.left / better.samples, _LEAST_GAIN * (better.cost - better.left))
-    return other.cost - better.cost > margin * least
-
-
-def _fits_closer(better: CalibrationFit, other: CalibrationFit, margin: float = 1) -> bool:
-    """Between delay and speed the residual alone must decide: they give one picture, at two scales."""
-    return other.floor - better.floor > max(margin * _CHI_SQUARE * better.floor / better.samples, _LEAST_FLOOR)
-
-
 def select_parameters(
-    trials: CalibrationSearch, names: Collection[str], hint: Correction | None = None
+    search: CalibrationSearch, names: Collection[str], hint: Correction | None = None
 ) -> CalibrationChoice:
-    """The fewest of `names` that fit as well as any. With a `hint`, delay and speed are also tried together."""
-    phases = [(), ("phase",)] if "phase" in names else [()]
-    paths = [name for name in names if name != "phase"]
-    found = [CalibrationChoice(trials.search(("phase",), hint), None)] if "phase" in names else []
-    if paths:
-        found += [_delay_or_speed(trials, [trials.search((*phase, path), hint) for path in paths]) for phase in phases]
-    # In this order, as evenly spaced wave numbers let some long path pass for any phase.
-    verdict = found[0]
-    for later in found[1:]:
-        verdict = later if is_significantly_better(later.best, verdict.best) else verdict
-    if hint and len(paths) > 1 and verdict.best.names != ("phase",):
-        both = trials.refine((*verdict.best.names[:-1], *paths), verdict.best.correction)
-        return CalibrationChoice(both, None) if _fits_closer(both, verdict.best, STRICT_MARGIN) else verdict
-    return verdict
+    """Fit the smallest non-empty subset of the parameters that explains the data as well as any other.
+
+    The candidates are, in this order: the phase; the delay or the speed; and the phase with one of those two. A later
+    candidate replaces an earlier one only if it `is_significantly_better`.
+
+    Parameters
+    ----------
+    search : CalibrationSearch
+        The search, which holds the data.
+    names : collection of str
+        The parameters that may be fitted: any of "phase", "delay" and "speed", in that order.
+    hint : Correction, optional
+        The result of a rough pass, as one more starting value. Only if it is given are the delay and the speed also
+        tried together.
+
+    Returns
+    -------
+    CalibrationChoice
+        The chosen fit, and an alternative that fits as well if there is one.
+    """
+    phase_options = [(), ("phase",)] if "phase" in names else [()]
+    path_names = [name for name in names if name != "phase"]
+    # The phase comes first because, at evenly spaced wave numbers, some long path can mimic any phase.
+    candidates = [CalibrationChoice(search.search(("phase",), hint), None)] if "phase" in names else []
+    if path_names:
+        candidates += [
+            _choose_delay_or_speed(search, [search.search((*phase, name), hint) for name in path_names])
+            for phase in phase_options
+        ]
+    choice = candidates[0]
+    for later in candidates[1:]:
+        choice = later if is_significantly_better(later.best, choice.best) else choice
+    if hint and len(path_names) > 1 and choice.best.names != ("phase",):
+        both = search.refine((*choice.best.names[:-1], *path_names), choice.best.correction)
+        return CalibrationChoice(both, None) if _has_smaller_residual(both, choice.best, STRICT_MARGIN) else choice
+    return choice
 
 
-def _delay_or_speed(trials: CalibrationSearch, tried: list[CalibrationFit]) -> CalibrationChoice:
-    best, *others = sorted([trial for trial in tried if trial.is_possible] or tried, key=lambda trial: trial.floor)
+def is_significantly_better(fit: CalibrationFit, other: CalibrationFit, margin: float = 1) -> bool:
+    """Test whether `fit` has a significantly lower cost than `other`, by a Δχ² test.
+
+    Δχ² is the drop in cost divided by the noise variance, which is estimated as the residual's square per effective
+    sample. The drop must also exceed a small fraction of the TV penalty. `margin` multiplies both thresholds.
+    """
+    threshold = max(
+        _DELTA_CHI_SQUARE * fit.residual_square / fit.effective_samples,
+        _MIN_PENALTY_GAIN * (fit.cost - fit.residual_square),
+    )
+    return other.cost - fit.cost > margin * threshold
+
+
+def _has_smaller_residual(fit: CalibrationFit, other: CalibrationFit, margin: float = 1) -> bool:
+    """Apply the Δχ² test to the debiased residuals, without the TV penalty."""
+    threshold = max(margin * _DELTA_CHI_SQUARE * fit.debiased_square / fit.effective_samples, _MIN_DEBIASED_GAIN)
+    return other.debiased_square - fit.debiased_square > threshold
+
+
+def _choose_delay_or_speed(search: CalibrationSearch, fits: list[CalibrationFit]) -> CalibrationChoice:
+    """Choose between a fit with the delay and one with the speed, given in that order. There may be only one.
+
+    The two give the same image at different scales, which the TV penalty would not treat alike. So the residual
+    decides if it can, and the cost only if it differs greatly. Failing both, the likelier error is chosen, and the
+    other becomes the alternative.
+    """
+    plausible = [fit for fit in fits if fit.has_plausible_speed]
+    best, *others = sorted(plausible or fits, key=lambda fit: fit.debiased_square)
     if not others:
         return CalibrationChoice(best, None)
     other = others[0]
-    if _fits_closer(best, other):
+    if _has_smaller_residual(best, other):
         return CalibrationChoice(best, None)
     if is_significantly_better(other, best, STRICT_MARGIN) or is_significantly_better(best, other, STRICT_MARGIN):
-        return CalibrationChoice(min(tried, key=lambda trial: trial.cost), None)
-    delay, speed = tried
-    prefers_speed = speed.is_usual and (trials.is_far or speed is best)
+        return CalibrationChoice(min(fits, key=lambda fit: fit.cost), None)
+    delay, speed = fits
+    prefers_speed = speed.has_typical_speed and (search.has_far_sensors or speed is best)
     return CalibrationChoice(speed, delay) if prefers_speed else CalibrationChoice(delay, speed)
+
+
+# ---- The rough pass and the fine pass ----
+
+
+class _PassSize(NamedTuple):
+    """The size of a pass: the highest kρ that it uses, its maximum number of sensors, and FISTA's steps per solve."""
+
+    bandwidth: int
+    sensors: int
+    steps: int
+
+
+_ROUGH_PASS = {2: _PassSize(bandwidth=40, sensors=150, steps=80), 3: _PassSize(bandwidth=11, sensors=300, steps=60)}
+_FINE_PASS = {2: _PassSize(bandwidth=80, sensors=300, steps=200), 3: _PassSize(bandwidth=16, sensors=500, steps=150)}
+# The TV weight of the rough pass, which is about what the method `tv` takes at 10% noise.
+_ROUGH_WEIGHT = 0.05
+# The bias of that weight would hide the faint difference between a delay and a speed. So the weight of the fine pass
+# is this multiple of the rough pass's relative residual, and never more than `_ROUGH_WEIGHT`.
+_FINE_WEIGHT_FACTOR = 0.1
+# The minimum TV weight of the fine pass.
+_MIN_FINE_WEIGHT = 0.004
+# The region was estimated from data that may be miscalibrated, so the search widens it by this factor.
+_REGION_MARGIN = 1.1
 
 
 def calibrate(
@@ -312,17 +439,52 @@ def calibrate(
     nonnegative: bool,
     find_region: Callable[[Measurements], Region],
 ) -> CalibrationChoice:
-    """Roughly in the `region` of the data as they are, and then closely in that of the data so mended."""
+    """Estimate the calibration errors of the data, in a rough pass and then a fine one.
+
+    Parameters
+    ----------
+    data : Measurements
+        The uncorrected measurements.
+    region : Region
+        The region for those data, in which the rough pass works.
+    names : collection of str
+        The parameters that may be fitted, as for `select_parameters`.
+    nonnegative : bool
+        Whether the source is known to be non-negative, which settles an ambiguity of π in the phase.
+    find_region : callable
+        Maps the roughly corrected data to the region in which the fine pass works.
+
+    Returns
+    -------
+    CalibrationChoice
+        The result of the fine pass. Its ``best.correction.apply(data)`` gives the calibrated data.
+    """
     rough = select_parameters(calibration_search(data, region), names).best
-    trials = calibration_search(data, find_region(rough.correction.apply(data)), rough)
-    best, rival = select_parameters(trials, names, rough.correction)
-    return CalibrationChoice(resolve_sign_ambiguity(best, nonnegative), rival)
+    fine_search = calibration_search(data, find_region(rough.correction.apply(data)), rough)
+    best, alternative = select_parameters(fine_search, names, rough.correction)
+    return CalibrationChoice(resolve_sign_ambiguity(best, nonnegative), alternative)
 
 
-def resolve_sign_ambiguity(trial: CalibrationFit, nonnegative: bool) -> CalibrationFit:
-    """Half a turn of phase only negates the source. Take the least phase, unless the source's sign is known."""
-    if "phase" not in trial.names:
-        return trial
-    is_turned = trial.is_negative if nonnegative else math.cos(trial.correction.phase) < 0
-    phase = math.remainder(trial.correction.phase + math.pi * is_turned, 2 * math.pi)
-    return trial._replace(correction=replace(trial.correction, phase=phase), is_negative=trial.is_negative != is_turned)
+def calibration_search(data: Measurements, region: Region, rough: CalibrationFit | None = None) -> CalibrationSearch:
+    """Set up the rough pass or, given its result, the fine pass, on the low frequencies of u at some of the sensors."""
+    bandwidth, sensors, steps = (_FINE_PASS if rough else _ROUGH_PASS)[data.dimension]
+    weight = _ROUGH_WEIGHT
+    if rough:
+        weight = float(np.clip(_FINE_WEIGHT_FACTOR * math.sqrt(rough.residual_square), _MIN_FINE_WEIGHT, _ROUGH_WEIGHT))
+    band, count = low_band(data.with_fields([data.u]), bandwidth / region.rho), data.u.shape[1]
+    # The subset is random, because a regular stride through a planar array could pick sensors that all lie in one row.
+    subset = np.sort(np.random.default_rng(0).permutation(count)[:sensors])
+    return CalibrationSearch(band.among(subset), region.widened(_REGION_MARGIN), steps, weight)
+
+
+def resolve_sign_ambiguity(fit: CalibrationFit, nonnegative: bool) -> CalibrationFit:
+    """Choose between the fitted phase and that phase plus π, which fits equally well with the source negated.
+
+    If the source is known to be `nonnegative`, take the phase that makes it mostly positive. Otherwise take the one
+    nearer to zero. The result lies in [−π, π].
+    """
+    if "phase" not in fit.names:
+        return fit
+    flip = fit.is_negative if nonnegative else math.cos(fit.correction.phase) < 0
+    phase = math.remainder(fit.correction.phase + math.pi * flip, 2 * math.pi)
+    return fit._replace(correction=replace(fit.correction, phase=phase), is_negative=fit.is_negative != flip)

@@ -1,4 +1,8 @@
-"""A few steps of plain least squares, which show how much of the data any source in a region can explain."""
+"""Quick least-squares fits to the low frequencies of the data, on a coarse grid.
+
+A few unregularised steps show how much of the data any real source in a region can explain. The search for the support,
+the calibration and the diagnostics use this to compare regions and to detect errors in the model.
+"""
 
 import itertools
 import math
@@ -17,42 +21,87 @@ from isp_keras.operators.base import LinearOperator
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.utils.progress import tracked
 
-# A bound that was worked out from a wave number must not lose it to rounding.
+# A cutoff is raised by this factor, so that round-off cannot exclude the wave number from which it was computed.
 _ROUNDING_SLACK = 1 + 1e-9
+
+# The coarse problem uses the wave numbers up to this value of kρ, which keeps its grid small.
+_COARSE_BANDWIDTH = {2: 60, 3: 12}
+# Its grid points per axis, for each unit of k_max ρ. This gives about three points to the shortest wavelength.
+_GRID_SIZE_PER_BANDWIDTH = 2
+# Its minimum number of grid points per axis.
+_MIN_GRID_SIZE = {2: 32, 3: 24}
+# Checks that the user did not ask for are skipped above this many sensor-point pairs, which take about a second a step.
+_MAX_CHEAP_PAIRS = 500_000_000
+
+# The maximum number of steps in a fit.
+_MAX_STEPS = 15
+# A fit has stalled once a step leaves more than this fraction of the squared residual. If a source explains the data,
+# n steps leave about 1/n² of it or less, so even the last step removes an eighth or more.
+_STALL_RATIO = 0.95
+
+# One region is clearly better than another if its `coarse_relative_residual` is below this fraction of the other's.
+SIGNIFICANT_REDUCTION = 0.8
+# So short a fit may leave up to this relative residual even if the region explains the data in full.
+_NEGLIGIBLE_RESIDUAL = 0.05
 
 
 def half_wavelength(data: Measurements) -> float:
-    """Half of the shortest wavelength: the finest detail that the data see."""
+    """Return half of the shortest wavelength, π/k_max, which is the finest detail that the data resolve."""
     return np.pi / data.k[-1]
 
 
-def low_pass(data: Measurements, highest: float) -> Measurements:
-    """The data up to a wave number, and never fewer than the lowest."""
-    return data.at(data.k <= max(highest * _ROUNDING_SLACK, data.k[0]))
+def low_pass(data: Measurements, cutoff: float) -> Measurements:
+    """Return the data at the wave numbers up to `cutoff`. The lowest wave number is always kept."""
+    return data.at(data.k <= max(cutoff * _ROUNDING_SLACK, data.k[0]))
 
 
-def low_band(data: Measurements, highest: float) -> Measurements:
-    """As `low_pass`, but never a band under half as wide: one wave number tells nothing of distances."""
-    return low_pass(data, max(highest, data.k[0] + highest / 2))
+def low_band(data: Measurements, cutoff: float) -> Measurements:
+    """Return the data up to `cutoff`, or up to k_min + `cutoff`/2 if that is higher.
+
+    Unlike `low_pass`, this keeps a band even if k_min is high, because one wave number gives no resolution in range.
+    """
+    return low_pass(data, max(cutoff, data.k[0] + cutoff / 2))
 
 
-# The residual has stalled once a step leaves more than this share of its square. On data that a source explains,
-# n steps leave about 1/n² or less, so the last of these takes away an eighth or more.
-_STALLED, _MOST_STEPS = 0.95, 15
-# A quick trial uses wave numbers up to this many over ρ, so that its grid is small.
-_BANDWIDTH = {2: 60, 3: 12}
-# That grid has about three points to the shortest wave, and at least the next number an axis.
-_POINTS_PER_BANDWIDTH, _LEAST_GRID = 2, {2: 32, 3: 24}
-# Checks that nobody asked for are skipped past this many pairs of a sensor and a point: about a second a step.
-_AFFORDABLE_PAIRS = 500_000_000
-# One region is better than another if it leaves under this share of what the other does `coarse_relative_residual`.
-SIGNIFICANT_REDUCTION = 0.8
-# So few steps leave up to this share of data that the region explains in full.
-_NEGLIGIBLE = 0.05
+def coarse_problem(data: Measurements, region: Region) -> tuple[Measurements, LinearOperator, ndarray]:
+    """Return the low-frequency data, their operator G on a coarse grid over the region, and their `nominal_weights`."""
+    band = low_band(data, _COARSE_BANDWIDTH[data.dimension] / region.rho)
+    return band, sensor_operator(band, coarse_grid(band, region), few_passes=True), nominal_weights(band, region)
+
+
+def coarse_grid(data: Measurements, region: Region) -> Grid:
+    """Return a grid over the region that just resolves the shortest wavelength of the data."""
+    size = 4 * math.ceil(_GRID_SIZE_PER_BANDWIDTH * data.k[-1] * region.rho / 4)
+    return region.grid(max(_MIN_GRID_SIZE[data.dimension], size))
+
+
+def nominal_weights(data: Measurements, region: Region) -> ndarray:
+    """Return weights that need no estimate of the noise, by assuming one variance for k·u and ∂u/∂ν at every k."""
+    variance = data.k ** (2.0 * np.arange(len(data.fields))[:, None] - 2)
+    return sample_weights(data, variance, region.rho)
+
+
+def is_coarse_problem_cheap(data: Measurements, region: Region) -> bool:
+    """Return whether `coarse_problem` is quick to solve. With many sensors and only high frequencies, it is not."""
+    band = low_band(data, _COARSE_BANDWIDTH[data.dimension] / region.rho)
+    grid = coarse_grid(band, region)
+    return data.u.shape[1] * (grid.size / 2) ** data.dimension <= _MAX_CHEAP_PAIRS and can_tabulate(band, grid)
 
 
 class LeastSquaresFit(NamedTuple):
-    """The result of a few steps of least squares. It `stalled` if more steps would gain little."""
+    """The result of a few steps of least squares.
+
+    Attributes
+    ----------
+    source : ndarray
+        The iterate f, at the points of the region.
+    residual : ndarray
+        u − G f, in the shape of the data.
+    residual_square, data_square : float
+        The weighted sums of squares Σ w |u − G f|² and Σ w |u|².
+    stalled : bool
+        Whether more steps would gain little.
+    """
 
     source: ndarray
     residual: ndarray
@@ -71,56 +120,54 @@ def fit_least_squares(
     fields: ndarray,
     is_done: Callable[[LeastSquaresFit], bool] = _has_stalled,
 ) -> LeastSquaresFit:
-    """Run conjugate gradients on the data term until `is_done`, or for a few steps at most."""
+    """Minimise Σ w |G f − u|² over real f by a few steps of conjugate gradients (CGLS), starting from zero.
+
+    Parameters
+    ----------
+    operator : LinearOperator
+        The operator G.
+    weights : ndarray
+        The weights w, which broadcast against the data.
+    fields : ndarray
+        The data u, in the operator's `data_shape`.
+    is_done : callable, optional
+        The stopping rule, which sees the fit after each step. By default the iteration stops once it has stalled.
+
+    Returns
+    -------
+    LeastSquaresFit
+        The first fit that meets the rule, or else the last one, after at most `_MAX_STEPS` steps.
+    """
     iterates = conjugate_gradients(operator.real_forward, fields, operator.real_adjoint, weights)
-    whole = float(np.sum(weights * np.abs(fields) ** 2))
-    fit, steps = LeastSquaresFit(*next(iterates), whole, whole, False), 0
-    for source, residual in tracked(itertools.islice(iterates, _MOST_STEPS), "trying the model", _MOST_STEPS):
-        left = float(np.sum(weights * np.abs(residual) ** 2))
-        fit, steps = LeastSquaresFit(source, residual, left, whole, left > _STALLED * fit.residual_square), steps + 1
+    data_square = float(np.sum(weights * np.abs(fields) ** 2))
+    fit, steps = LeastSquaresFit(*next(iterates), data_square, data_square, False), 0
+    for source, residual in tracked(itertools.islice(iterates, _MAX_STEPS), "trying the model", _MAX_STEPS):
+        residual_square = float(np.sum(weights * np.abs(residual) ** 2))
+        stalled = residual_square > _STALL_RATIO * fit.residual_square
+        fit, steps = LeastSquaresFit(source, residual, residual_square, data_square, stalled), steps + 1
         if is_done(fit):
             return fit
     # The iteration ends early only at an exact minimum.
-    return fit._replace(stalled=True) if steps < _MOST_STEPS else fit
-
-
-def coarse_problem(data: Measurements, region: Region) -> tuple[Measurements, LinearOperator, ndarray]:
-    """The long waves, their map on a coarse grid, and weights that ask nothing of the noise."""
-    part = low_band(data, _BANDWIDTH[data.dimension] / region.rho)
-    return part, sensor_operator(part, coarse_grid(part, region), few_passes=True), even_weights(part, region)
-
-
-def coarse_grid(data: Measurements, region: Region) -> Grid:
-    size = 4 * math.ceil(_POINTS_PER_BANDWIDTH * data.k[-1] * region.rho / 4)
-    return region.grid(max(_LEAST_GRID[data.dimension], size))
-
-
-def is_coarse_problem_cheap(data: Measurements, region: Region) -> bool:
-    """Whether `coarse_problem` lives up to its name. With many sensors and only very short waves, it does not."""
-    part = low_band(data, _BANDWIDTH[data.dimension] / region.rho)
-    grid = coarse_grid(part, region)
-    return data.u.shape[1] * (grid.size / 2) ** data.dimension <= _AFFORDABLE_PAIRS and can_tabulate(part, grid)
-
-
-def even_weights(data: Measurements, region: Region) -> ndarray:
-    variance = data.k ** (2.0 * np.arange(len(data.fields))[:, None] - 2)
-    return sample_weights(data, variance, region.rho)
-
-
-def support_too_small(data: Measurements, wider: Region, region: Region) -> bool:
-    """Whether some of the source lies in `wider` but outside `region`."""
-    part, _, weights = coarse_problem(data, wider)
-    left = coarse_relative_residual(part, region)
-    if left < _NEGLIGIBLE or coarse_relative_residual(part, wider) > SIGNIFICANT_REDUCTION * left:
-        return False
-    # A wider region fits more of the noise too, so what is left must stand above that.
-    noise = estimate_noise(part, wider)
-    share = np.sum(weights * noise.variance[..., None]) / np.sum(weights * np.abs(part.fields) ** 2)
-    return not noise.is_assumed and math.sqrt(share) < SIGNIFICANT_REDUCTION * left
+    return fit._replace(stalled=True) if steps < _MAX_STEPS else fit
 
 
 def coarse_relative_residual(data: Measurements, region: Region) -> float:
-    """The share of the long waves' amplitude that no source in the region explains."""
-    part, operator, weights = coarse_problem(data, region)
-    fit = fit_least_squares(operator, weights, np.array(part.fields))
+    """Return the weighted ‖G f − u‖/‖u‖ that a quick fit of a source in the region leaves at low frequencies."""
+    band, operator, weights = coarse_problem(data, region)
+    fit = fit_least_squares(operator, weights, np.array(band.fields))
     return math.sqrt(fit.residual_square / fit.data_square)
+
+
+def support_too_small(data: Measurements, wider: Region, region: Region) -> bool:
+    """Return whether the data show that part of the source lies in `wider` but outside `region`.
+
+    That is so if `region` leaves a residual that is clearly above both the residual of `wider` and the noise level.
+    """
+    band, _, weights = coarse_problem(data, wider)
+    residual = coarse_relative_residual(band, region)
+    if residual < _NEGLIGIBLE_RESIDUAL or coarse_relative_residual(band, wider) > SIGNIFICANT_REDUCTION * residual:
+        return False
+    # A wider region also fits more of the noise, so a smaller residual alone proves nothing.
+    noise = estimate_noise(band, wider)
+    noise_fraction = np.sum(weights * noise.variance[..., None]) / np.sum(weights * np.abs(band.fields) ** 2)
+    return not noise.is_assumed and math.sqrt(noise_fraction) < SIGNIFICANT_REDUCTION * residual

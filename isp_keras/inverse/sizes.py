@@ -1,4 +1,4 @@
-"""The grid and J for a problem, and the refusal of sizes that cannot work."""
+"""The size of the grid and the truncation order J of the Fourier series, with checks that refuse unworkable sizes."""
 
 from collections.abc import Mapping
 
@@ -13,48 +13,42 @@ from isp_keras.physics.grid import Grid, Region
 from isp_keras.physics.kernel import modes_for
 from isp_keras.settings import PAPER_GRID, Settings
 
-# k_max ρ below this leaves the ball under a three-hundredth of a wavelength across.
-_LEAST_BANDWIDTH = 1e-2
-# Past the paper's grid, this many points for each unit of J: about three to the shortest wave.
+# The minimum of k_max ρ. Below it, the ball's diameter is under 1/300 of the shortest wavelength.
+_MIN_BANDWIDTH = 1e-2
+# Default grid points per axis for each unit of J. This gives about three points to the shortest wavelength.
 _POINTS_PER_MODE = 3
-
-
-def default_size(modes: int, dimension: int) -> int:
-    # A multiple of 4 puts the ball's ends on grid points.
-    roomy = 4 * fft.next_fast_len(_POINTS_PER_MODE * modes // 4, True)
-    return max(2 * modes, min(max(PAPER_GRID, roomy), limits.GRID[dimension]))
-
-
-def check_grid_size(
-    size: int | None, modes: int | None, dimension: int, most: Mapping[int, int] = limits.SENSOR_GRID
-) -> None:
-    needed = max(size or 0, 2 * (modes or 0))
-    limits.require_at_most(needed, most[dimension], f"the grid's size in {dimension}D", "lower --grid or --modes")
-
-
-def require_bandwidth(bandwidth: float, dimension: int, most: Mapping[int, int] = limits.BANDWIDTH) -> None:
-    """`bandwidth` is k_max times the radius of a ball; an absurd one means mixed units."""
-    cure = "check that `k` and `points` use one unit of length"
-    limits.require_at_most(bandwidth, most[dimension], "k_max times ρ", f"{cure}, or shrink --rho or --region")
-    if bandwidth < _LEAST_BANDWIDTH:
-        raise InputError(f"k_max times ρ is only {bandwidth:.1g}, so the waves see no detail; {cure}")
-
-
-def _require_inside(data: Measurements, ball: Region) -> None:
-    clearance = data.boundary.clearance(ball.centre)
-    if clearance == 0:
-        raise InputError(f"the centre {ball.centre} lies outside the sensors; give a --centre inside them")
-    if ball.rho > clearance * ROUNDED_CLEARANCE:
-        raise InputError(
-            f"a source ball of radius {ball.rho:g} crosses the sensors; lower --rho to {clearance:.4g} or less, "
-            "or give a --region"
-        )
 
 
 def plan_grid(
     data: Measurements, region: Region, size: int | None, modes: int | None, allow_aliasing: bool
 ) -> tuple[Grid, int]:
-    """The grid and J for a source in the given region; refuses sizes that cannot work."""
+    """Choose the grid and the truncation order J for a source in a region.
+
+    Parameters
+    ----------
+    data : Measurements
+        The measurements.
+    region : Region
+        The region that contains the source.
+    size : int or None
+        The number of grid points per axis, or None for `default_size`.
+    modes : int or None
+        J, or None for the paper's rule: the first integer above k_max R/π, where R = 2ρ.
+    allow_aliasing : bool
+        As in `formulate`. The closed-boundary formulation has its own, stricter limits.
+
+    Returns
+    -------
+    grid : Grid
+        The grid around the region.
+    modes : int
+        J.
+
+    Raises
+    ------
+    InputError
+        If a ball does not lie inside a closed boundary, a size is beyond its limit, or the grid is too coarse.
+    """
     n, k_max, rho = data.dimension, data.k[-1], region.rho
     if region.half_sides is None and not closed_boundary_unmet_reason(data):
         _require_inside(data, region)
@@ -63,18 +57,60 @@ def plan_grid(
         check_grid_size(size, modes, n, limits.GRID)
     require_bandwidth(k_max * rho, n, limits.SENSOR_BANDWIDTH)
 
-    ring = modes_for(k_max, 2 * rho)
-    modes = modes or ring
-    widest = max(ring, modes)
-    needed = 2 * widest
-    size = size or default_size(widest, n)
+    default_modes = modes_for(k_max, 2 * rho)
+    modes = modes or default_modes
+    # The grid must resolve the data's wave numbers even if the user asks for fewer modes.
+    grid_modes = max(default_modes, modes)
+    needed = 2 * grid_modes
+    size = size or default_size(grid_modes, n)
     check_grid_size(size, modes, n)
     if size < needed:
         raise InputError(f"a grid of {size} cannot hold these wave numbers and modes; raise --grid to {needed} or more")
     return region.grid(size), modes
 
 
+def default_size(modes: int, dimension: int) -> int:
+    """Return the default number of grid points per axis for J = `modes`.
+
+    This is about 3J, kept between the paper's size and the size limit, but never below the 2J that the series needs.
+    """
+    # A multiple of 4 puts the ends of the ball's diameter on grid points.
+    preferred = 4 * fft.next_fast_len(_POINTS_PER_MODE * modes // 4, True)
+    return max(2 * modes, min(max(PAPER_GRID, preferred), limits.GRID[dimension]))
+
+
+def check_grid_size(
+    size: int | None, modes: int | None, dimension: int, maximum: Mapping[int, int] = limits.SENSOR_GRID
+) -> None:
+    """Raise an `InputError` if the grid's size, or the 2J points that `modes` needs, is beyond the limit."""
+    needed = max(size or 0, 2 * (modes or 0))
+    remedy = "lower --grid or --modes"
+    limits.require_at_most(needed, maximum[dimension], f"the grid's size in {dimension}D", remedy)
+
+
 def check_training_size(wave_numbers: int, grid: Grid, modes: int, settings: Settings) -> None:
+    """Raise an `InputError` if a training step would hold too many values: one per wave number and grid point."""
     side = grid.size if settings.engine == "full" else 4 * modes
     entries = wave_numbers * side**grid.dimension
-    limits.require_at_most(entries, limits.NETWORK_ENTRIES, "wave numbers times grid points", "use --method tv")
+    remedy = "use --method tv"
+    limits.require_at_most(entries, limits.NETWORK_ENTRIES, "wave numbers times grid points", remedy)
+
+
+def require_bandwidth(bandwidth: float, dimension: int, maximum: Mapping[int, int] = limits.BANDWIDTH) -> None:
+    """Raise an `InputError` if k_max times a ball's radius is too large or too small, which suggests mixed units."""
+    check_units = "check that `k` and `points` use one unit of length"
+    remedy = f"{check_units}, or shrink --rho or --region"
+    limits.require_at_most(bandwidth, maximum[dimension], "k_max times ρ", remedy)
+    if bandwidth < _MIN_BANDWIDTH:
+        raise InputError(f"k_max times ρ is only {bandwidth:.1g}, so the waves see no detail; {check_units}")
+
+
+def _require_inside(data: Measurements, ball: Region) -> None:
+    clearance = data.boundary.clearance(ball.centre)
+    if clearance == 0:
+        raise InputError(f"the centre {ball.centre} lies outside the sensors; give a --centre inside them")
+    if ball.rho > clearance * ROUNDED_CLEARANCE:
+        raise InputError(
+            f"a source ball of radius {ball.rho:g} crosses the sensors; lower --rho to {clearance:.4g} or "
+            f"less, or give a --region"
+        )
