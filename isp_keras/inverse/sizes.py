@@ -9,6 +9,7 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.inverse.formulation import ROUNDED_CLEARANCE, uses_boundary
 from isp_keras.inverse.multipole import closed_boundary_unmet_reason
+from isp_keras.messages import Option
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.physics.kernel import modes_for
 from isp_keras.settings import PAPER_GRID, Settings
@@ -65,7 +66,9 @@ def plan_grid(
     size = size or default_size(grid_modes, n)
     check_grid_size(size, modes, n)
     if size < needed:
-        raise InputError(f"a grid of {size} cannot hold these wave numbers and modes; raise --grid to {needed} or more")
+        raise InputError(
+            f"a grid of {size} cannot hold these wave numbers and modes; raise {Option('grid')} to {needed} or more"
+        )
     return region.grid(size), modes
 
 
@@ -84,7 +87,7 @@ def check_grid_size(
 ) -> None:
     """Raise an `InputError` if the grid's size, or the 2J points that `modes` needs, is beyond the limit."""
     needed = max(size or 0, 2 * (modes or 0))
-    remedy = "lower --grid or --modes"
+    remedy = f"lower {Option('grid')} or {Option('modes')}"
     limits.require_at_most(needed, maximum[dimension], f"the grid's size in {dimension}D", remedy)
 
 
@@ -92,14 +95,14 @@ def check_training_size(wave_numbers: int, grid: Grid, modes: int, settings: Set
     """Raise an `InputError` if a training step would hold too many values: one per wave number and grid point."""
     side = grid.size if settings.engine == "full" else 4 * modes
     entries = wave_numbers * side**grid.dimension
-    remedy = "use --method tv"
+    remedy = f"use {Option('method', 'tv')}"
     limits.require_at_most(entries, limits.NETWORK_ENTRIES, "wave numbers times grid points", remedy)
 
 
 def require_bandwidth(bandwidth: float, dimension: int, maximum: Mapping[int, int] = limits.BANDWIDTH) -> None:
     """Raise an `InputError` if k_max times a ball's radius is too large or too small, which suggests mixed units."""
     check_units = "check that `k` and `points` use one unit of length"
-    remedy = f"{check_units}, or shrink --rho or --region"
+    remedy = f"{check_units}, or shrink {Option('rho')} or {Option('region')}"
     limits.require_at_most(bandwidth, maximum[dimension], "k_max times ρ", remedy)
     if bandwidth < _MIN_BANDWIDTH:
         raise InputError(f"k_max times ρ is only {bandwidth:.1g}, so the waves see no detail; {check_units}")
@@ -108,9 +111,9 @@ def require_bandwidth(bandwidth: float, dimension: int, maximum: Mapping[int, in
 def _require_inside(data: Measurements, ball: Region) -> None:
     clearance = data.boundary.clearance(ball.centre)
     if clearance == 0:
-        raise InputError(f"the centre {ball.centre} lies outside the sensors; give a --centre inside them")
+        raise InputError(f"the centre {ball.centre} lies outside the sensors; give a {Option('centre')} inside them")
     if ball.rho > clearance * ROUNDED_CLEARANCE:
         raise InputError(
-            f"a source ball of radius {ball.rho:g} crosses the sensors; lower --rho to {clearance:.4g} or "
-            f"less, or give a --region"
+            f"a source ball of radius {ball.rho:g} crosses the sensors; lower {Option('rho')} to {clearance:.4g} or "
+            f"less, or give a {Option('region')}"
         )

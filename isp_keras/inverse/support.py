@@ -57,6 +57,7 @@ from isp_keras.inverse.sensor_data import SensorFormulation
 from isp_keras.inverse.sizes import require_bandwidth
 from isp_keras.inverse.solvers import conjugate_gradients
 from isp_keras.inverse.total_variation import tv_iterates
+from isp_keras.messages import Option
 from isp_keras.physics import harmonics
 from isp_keras.physics.grid import Grid, HalfSpace, Region
 from isp_keras.physics.quadrature import lattice
@@ -104,7 +105,7 @@ def choose_region(data: Measurements, asked: Settings, allow_aliasing: bool) -> 
     if len(flat_axes(data.boundary.points)) > 1:
         raise InputError(
             "sensors on one line cannot place a source in 3D; to image a plane through them, give each two "
-            "coordinates, and add --spherical-waves"
+            f"coordinates, and add {Option('spherical_waves')}"
         )
     if centre is not None and len(centre) != n:
         raise InputError(f"the centre has {len(centre)} coordinates but the data are {n}D")
@@ -394,7 +395,7 @@ def _choose_side(data: Measurements, ball: Region, hint: tuple[float, ...] | Non
     direction = ", ".join(f"{round(x, 2) + 0.0:g}" for x in front[0])
     return front, (
         f"the data cannot tell on which side of these straight sensors the source lies; it is drawn toward "
-        f"({direction}) and may be the mirror image; give --centre or --region on its side"
+        f"({direction}) and may be the mirror image; give {Option('centre')} or {Option('region')} on its side"
         f"{remedy_3d}",
     )
 
