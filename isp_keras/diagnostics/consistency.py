@@ -16,6 +16,7 @@ from isp_keras.inverse.formulation import Formulation
 from isp_keras.inverse.multipole import is_well_sampled, radiates_inward
 from isp_keras.inverse.noise import ASSUMED_LEVEL, NoiseEstimate
 from isp_keras.inverse.sensor_data import SensorFormulation
+from isp_keras.messages import Option
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.physics.harmonics import degree_resolved
@@ -63,7 +64,7 @@ def _aliasing_warning(formulation: ClosedBoundaryFormulation) -> str | None:
         return None
     return (
         f"{count} sensors are too few for k = {k_max:.4g}: they resolve this ball up to "
-        f"k = {unresolved / reach:.4g}, and finer detail far from its centre may alias; use --method tv"
+        f"k = {unresolved / reach:.4g}, and finer detail far from its centre may alias; use {Option('method', 'tv')}"
     )
 
 
@@ -97,7 +98,7 @@ def _mirror_warning(data: Measurements, grid: Grid) -> str | None:
             other = "" if data.dimension == 2 else ", or two coordinates a sensor if the source lies in their plane"
             return (
                 "the data cannot tell one side of these flat sensors from the other, so the picture has a mirror "
-                f"image; give a --region on one side{other}"
+                f"image; give a {Option('region')} on one side{other}"
             )
     return None
 
@@ -107,7 +108,7 @@ def _noise_warning(noise: NoiseEstimate) -> str | None:
         return None
     return (
         f"these data are too few to tell their noise, so it is taken to be {ASSUMED_LEVEL:.0%}; "
-        "if it is stronger, raise --weight in proportion"
+        f"if it is stronger, raise {Option('weight')} in proportion"
     )
 
 
@@ -141,14 +142,16 @@ def coverage_warnings(data: Measurements, coverage: Coverage, nonnegative: bool)
             few = "one wave number" if len(data.k) == 1 else "so few wave numbers"
             return [f"{seen}: {few} cannot tell a source from many others; measure a band of them"]
         if cause == "long waves":
-            shift = ", and --nonnegative may raise the whole picture" if nonnegative else ""
+            shift = f", and {Option('nonnegative')} may raise the whole picture" if nonnegative else ""
             lack = f"with no long waves, the source's mean and broad shape are guesses{shift}"
             found.append(f"{seen}: {lack}; measure down to k = {coverage.k_min_needed:.3g}, or trust only edges")
         elif cause == "wave numbers":
-            cure = f"measure them at most {coverage.spacing_needed:.3g} apart, or give a smaller --rho"
+            cure = f"measure them at most {coverage.spacing_needed:.3g} apart, or give a smaller {Option('rho')}"
             found.append(f"{seen}: gaps between the wave numbers let ghosts in; {cure}")
         elif angle <= _WIDEST_BLIND_ANGLE[data.dimension]:
-            found.append(f"{seen}: the sensors are too few, which draws streaks; add sensors, or give a smaller --rho")
+            found.append(
+                f"{seen}: the sensors are too few, which draws streaks; add sensors, or give a smaller {Option('rho')}"
+            )
     if angle > _WIDEST_BLIND_ANGLE[data.dimension]:
         found.append(
             f"from the region's centre, the sensors leave a range of {angle:.0f}° of directions unseen; edges that "

@@ -32,8 +32,6 @@ _PART = 0.9
 _WIDER = 2
 # A phase this near to that of spherical waves may be theirs.
 _LIKE_PHASE = math.radians(10)
-_OTHER_CAUSES = "the probe's response, which --response removes, the sensors' places or order, or an uneven medium"
-_CONJUGATED = "the data look conjugated (time factor exp(+iωt)); try --conjugate"
 
 
 def fault_warning(
@@ -41,7 +39,7 @@ def fault_warning(
 ) -> str | None:
     """`calibrated` names what was fitted already. Unless it `searches`, it tries no cause that takes solves."""
     if data.boundary.is_closed and radiates_inward(data):
-        return f"{_CONJUGATED}, and if that fails, `dudn` is along the inward normal: negate it"
+        return f"{_conjugation_advice()}, and if that fails, `dudn` is along the inward normal: negate it"
     if breaks := jumps(data):
         return _jump_warning(data, breaks)
     is_evident = formulation.noise.model_error > _HARMFUL
@@ -52,16 +50,26 @@ def fault_warning(
         return f"{unfit}, so trust places more than values; {full_checks_advice()}" if is_evident else None
     cause = _tried_cause(data, formulation, calibrated, unfit if is_evident else None)
     if is_evident and not cause and _lies_outside(data, formulation):
-        flag = "--region" if formulation.grid.half_sides else "--rho"
-        return f"{unfit}; a wider region fits better, so part of the source may lie outside: give a larger {flag}"
+        option = Option("region" if formulation.grid.half_sides else "rho")
+        return f"{unfit}; a wider region fits better, so part of the source may lie outside: give a larger {option}"
     if cause or not is_evident:
         return cause
-    return f"{unfit}, so trust places more than values; the likely cause is {_OTHER_CAUSES}"
+    return f"{unfit}, so trust places more than values; the likely cause is {_other_causes()}"
 
 
 def full_checks_advice() -> str:
     """Return the advice that follows a quick check of the data."""
     return f"{Option('method', 'tv')} looks for a wrong phase, delay or sound speed"
+
+
+def _conjugation_advice() -> str:
+    return f"the data look conjugated (time factor exp(+iωt)); try {Option('conjugate')}"
+
+
+def _other_causes() -> str:
+    return (
+        f"the probe's response, which {Option('response')} removes, the sensors' places or order, or an uneven medium"
+    )
 
 
 def _lies_outside(data: Measurements, formulation: Formulation) -> bool:
@@ -78,7 +86,7 @@ def _jump_warning(data: Measurements, breaks: list[int]) -> str:
     if breaks == [count - 1]:
         return (
             "the data jump from the last sensor to the first, so these are no neighbours: most likely an arc was "
-            "taken for a full ring; correct the points or, for time signals, convert them again with --angles"
+            f"taken for a full ring; correct the points or, for time signals, convert them again with {Option('angles')}"
         )
     return (
         f"the data jump between the neighbouring sensors {first} and {second} (counting from 0); "
@@ -105,22 +113,23 @@ def _tried_cause(
     best = verdict.best
     conjugated = calibration_search(data.conjugated(), region).refine((), Correction())
     if is_significantly_better(conjugated, as_given, STRICT_MARGIN) and not is_significantly_better(best, conjugated):
-        return f"{_CONJUGATED}, and if that fails, check the units"
+        return f"{_conjugation_advice()}, and if that fails, check the units"
     if not is_significantly_better(best, as_given, STRICT_MARGIN) or {*best.names} <= {*calibrated}:
         return None
     values = _values(data, verdict)
-    cure = "add --calibrate " + ",".join(name for name in CALIBRATED if name in (*best.names, *calibrated))
+    names = ",".join(name for name in CALIBRATED if name in (*best.names, *calibrated))
+    cure = f"add {Option('calibrate', names)}"
     if _looks_spherical(data, best):
-        cure += ", or --spherical-waves if the waves spread in 3D, which gives just this phase"
+        cure += f", or {Option('spherical_waves')} if the waves spread in 3D, which gives just this phase"
     # A probe's response turns the phases much as these two do, but it also has a size, which no fit can find.
-    whole_cure = f"{cure}, or --response if a probe may be behind both" if len(best.names) > 1 else cure
+    whole_cure = f"{cure}, or {Option('response')} if a probe may be behind both" if len(best.names) > 1 else cure
     if not unfit:
         return f"the data fit a much simpler source with {values}; {whole_cure}"
     left = formulate(best.correction.apply(data), formulation.grid).noise.model_error
     if left < min(_HARMFUL, formulation.noise.model_error / 2):
         return f"{unfit}; it would fit with {values}: {whole_cure}"
     if left < _PART * formulation.noise.model_error:
-        return f"{unfit}; {left:.0%} would be left with {values}: {cure}. The rest is most likely {_OTHER_CAUSES}"
+        return f"{unfit}; {left:.0%} would be left with {values}: {cure}. The rest is most likely {_other_causes()}"
     return None
 
 

@@ -16,6 +16,7 @@ from isp_keras.inverse.coverage import Coverage
 from isp_keras.inverse.formulation import Formulation
 from isp_keras.inverse.multipole import closed_boundary_unmet_reason
 from isp_keras.inverse.support import choose_region
+from isp_keras.messages import Option
 from isp_keras.physics.grid import Region
 from isp_keras.settings import Settings
 
@@ -73,7 +74,7 @@ def preprocess(
     if faulty:
         return replace(mended, notes=[f"left out {_listed(data, faulty)}, at odds with all others", *mended.notes])
     if found:
-        cure = f"{asked.method} cannot bridge the gap that they would leave: use --method tv"
+        cure = f"{asked.method} cannot bridge the gap that they would leave: use {Option('method', 'tv')}"
         return replace(mended, warnings=[*mended.warnings, f"{_listed(data, found)} seem faulty, but {cure}"])
     return mended
 
@@ -122,10 +123,10 @@ def _calibrated(mended: PreprocessedData, asked: Settings, find_region: RegionFi
     scale = abs(np.log(rival.correction.speed / correction.speed)) if rival else 0
     if rival and scale > _NOTICEABLE_SCALE:
         other = " and ".join(rival.correction.described(name, data) for name in rival.names)
-        cure = "name only the one that you doubt in --calibrate"
+        cure = f"name only the one that you doubt in {Option('calibrate')}"
         warnings = [*warnings, f"{other} fits as well, and would scale the picture by {scale:.1%}; {cure}"]
     if "phase" in best.names and best.is_negative:
-        cure = "if the source is positive, add --nonnegative"
+        cure = f"if the source is positive, add {Option('nonnegative')}"
         warnings = [*warnings, f"the picture is mostly negative, and half a turn more of phase fits as well; {cure}"]
     values = {name: value for name, value in correction.values(data).items() if name in names}
     return PreprocessedData(

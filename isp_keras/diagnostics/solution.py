@@ -9,6 +9,7 @@ from isp_keras.inverse.problem import Problem, Solution
 from isp_keras.inverse.regularisation import (
     scaled_noise_to_signal,
 )
+from isp_keras.messages import Option
 from isp_keras.sources.metrics import relative_error
 
 # A deviation from this many draws is itself uncertain by 9% at each point.
@@ -33,18 +34,20 @@ def fit_warnings(
     rim = grid.mask & ~grid.within(_RIM)
     pressing = rim.any() and np.mean(solution.source[rim] ** 2) > _PRESSING * np.mean(solution.source[grid.mask] ** 2)
     if pressing and grid.half_sides:
-        found.append("the source presses against the sides of its box; give a wider --region")
+        found.append(f"the source presses against the sides of its box; give a wider {Option('region')}")
     elif pressing:
-        found.append(f"the source presses against the ball of radius {grid.rho:g}; raise --rho or move --centre")
+        found.append(
+            f"the source presses against the ball of radius {grid.rho:g}; raise {Option('rho')} or move {Option('centre')}"
+        )
     if residual > _RESIDUAL_FACTOR * noise + _RESIDUAL_BIAS:
         if nonnegative:
-            cause = "the source has negative parts or the opposite sign: drop --nonnegative, or try --plus-f"
+            cause = f"the source has negative parts or the opposite sign: drop {Option('nonnegative')}, or try {Option('plus_f')}"
         elif learns_series:
-            cause = "--steps or J is too low, the learning rate is too high, or the region, k or the points are off"
+            cause = f"{Option('steps')} or J is too low, the learning rate is too high, or the region, k or the points are off"
         elif pressing:
-            cause = "the region cuts the source off, or the gain differs between wave numbers, which --response mends"
+            cause = f"the region cuts the source off, or the gain differs between wave numbers, which {Option('response')} mends"
         else:
-            cause = "part of the source lies outside the region, J or --steps is too low, or k or the points are off"
+            cause = f"part of the source lies outside the region, J or {Option('steps')} is too low, or k or the points are off"
         found.append(f"the misfit ({residual:.1%}) is well above the noise ({noise:.1%}); most likely {cause}")
     return found
 
@@ -64,7 +67,9 @@ def disagreement_warnings(problem: Problem, solution: Solution, second_opinion: 
     difference = relative_error(solution.coefficients, other) if other.any() else 0
     if difference**2 + _OPINIONS_ERROR * scaled_noise_to_signal(problem.formulation) <= _DISAGREEMENT**2:
         return []
-    return [f"the coefficients differ by {difference:.0%} from those of {name}, which errs less; use --method {name}"]
+    return [
+        f"the coefficients differ by {difference:.0%} from those of {name}, which errs less; use {Option('method', name)}"
+    ]
 
 
 def noise_deviation(problem: Problem, solve: Callable[[Problem], Solution], seed: int) -> ndarray:

@@ -11,6 +11,7 @@ from numpy import ndarray
 from isp_keras.inverse.data_term import WeightedLeastSquares
 from isp_keras.inverse.formulation import Formulation, NoiseModel
 from isp_keras.inverse.low_rank import LowRankModel, kept_wave_numbers
+from isp_keras.messages import Option
 from isp_keras.physics.grid import Grid, index_cube
 from isp_keras.physics.kernel import modes_for
 
@@ -65,7 +66,7 @@ class Problem:
             return []
         return [
             f"this method fits only the wave numbers up to {k[kept - 1]:.3g} of {k[-1]:.3g}, and may miss finer "
-            "detail; use --method tv, or give a smaller --rho"
+            f"detail; use {Option('method', 'tv')}, or give a smaller {Option('rho')}"
         ]
 
     @cached_property

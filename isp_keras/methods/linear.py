@@ -12,6 +12,7 @@ from isp_keras.inverse.regularisation import (
     noise_to_signal,
 )
 from isp_keras.inverse.solvers import conjugate_gradients
+from isp_keras.messages import Option
 from isp_keras.methods.base import Method
 from isp_keras.settings import Settings
 from isp_keras.utils.progress import tracked
@@ -33,7 +34,7 @@ def solve_tikhonov(problem: Problem, settings: Settings, training: Training) -> 
     limit = settings.steps or _STEP_LIMIT
     values, steps, is_found = _solve_normal_equations(problem.data_term, weight, limit)
     source = problem.data_term.to_source(values)
-    warnings = [] if is_found else [f"lstsq did not converge in {limit} steps; raise --steps"]
+    warnings = [] if is_found else [f"lstsq did not converge in {limit} steps; raise {Option('steps')}"]
     return Solution(source, problem.grid.analyze(problem.indices, source), steps, weight, warnings)
 
 

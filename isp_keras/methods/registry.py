@@ -9,6 +9,7 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.inverse.multipole import closed_boundary_unmet_reason
 from isp_keras.inverse.problem import Training
+from isp_keras.messages import Option
 from isp_keras.methods.base import Method
 from isp_keras.methods.best import BEST
 from isp_keras.methods.gaussian_process import SMOOTH
@@ -50,7 +51,9 @@ def check_method(settings: Settings, training: Training) -> None:
     refused = sorted(_unheeded(settings, training) - _IGNORABLE)
     if refused:
         takers = _those(lambda method: refused[0] in method.options)
-        raise InputError(f"only {takers} can take `{refused[0]}`, not {settings.method}; use --method {takers}")
+        raise InputError(
+            f"only {' or '.join(takers)} can take `{refused[0]}`, not {settings.method}; use {Option('method', *takers)}"
+        )
 
 
 def ignored_options(settings: Settings) -> list[str]:
@@ -76,10 +79,10 @@ def check_data(settings: Settings, data: Measurements) -> None:
     """Refuse, before any work, what leaves a method without the paper's imaging function or its ball."""
     if not needs_green(settings):
         return
-    lack = closed_boundary_unmet_reason(data) or ("a ball, not --region" if settings.region else None)
+    lack = closed_boundary_unmet_reason(data) or (f"a ball, not {Option('region')}" if settings.region else None)
     if lack:
         able = _those(lambda method: not method.by_green)
-        raise InputError(f"{settings.method} needs {lack}; use --method {able}, which do not")
+        raise InputError(f"{settings.method} needs {lack}; use {Option('method', *able)}, which do not")
 
 
 def needs_green(settings: Settings) -> bool:
@@ -91,8 +94,8 @@ def _unheeded(settings: Settings, training: Training) -> set[str]:
     return ((settings.given | training.given) & special) - METHODS[settings.method].options
 
 
-def _those(qualifies: Callable[[Method], bool]) -> str:
-    return " or ".join(name for name, method in METHODS.items() if qualifies(method))
+def _those(qualifies: Callable[[Method], bool]) -> list[str]:
+    return [name for name, method in METHODS.items() if qualifies(method)]
 
 
 _AUTO_COLOUR = "#CC79A7"
@@ -110,6 +113,6 @@ def _choose_automatically(settings: Settings, training: Training, data: Measurem
     if modes <= tested:
         return (
             NETWORK,
-            f"J = {modes}, and it is shown to work up to J = {tested}; --method {BEST.name} is usually more accurate",
+            f"J = {modes}, and it is shown to work up to J = {tested}; {Option('method', BEST.name)} is usually more accurate",
         )
     return TV, f"J = {modes}, and the network is shown to work only up to J = {tested}"

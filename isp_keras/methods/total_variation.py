@@ -24,6 +24,7 @@ from isp_keras.inverse.regularisation import (
 )
 from isp_keras.inverse.sizes import default_size
 from isp_keras.inverse.total_variation import tv_iterates
+from isp_keras.messages import Option
 from isp_keras.methods.base import Method
 from isp_keras.physics.grid import Grid
 from isp_keras.settings import Settings
@@ -65,7 +66,7 @@ def _solve(problem: Problem, settings: Settings) -> Solution:
     formulation, term = problem.formulation, problem.data_term
     weight = settings.weight * tv_weight(formulation, tv_noise_factor(formulation))
     limit = settings.steps or _STEP_LIMIT
-    warnings = [f"tv did not converge in {limit} steps; raise --steps"]
+    warnings = [f"tv did not converge in {limit} steps; raise {Option('steps')}"]
     for_noise = min(_TOLERANCE_PER_NOISE * (random_noise_to_signal(formulation) - _SLIGHT_BURDEN), _WIDEST_TOLERANCE)
     rules = _Settling(_WINDOW, _TOLERANCE), _Settling(_WINDOW // 2, for_noise)
     iterates = tv_iterates(term.gradient_step, term.grid, weight, settings.nonnegative, _needs_damping(problem, weight))

@@ -23,7 +23,6 @@ from isp_keras.io.storage import PathLike
 from isp_keras.methods.levelset.rendering import fine_grid
 from isp_keras.methods.registry import BASELINE, SECOND_OPINION
 from isp_keras.operators.radiation import STORED_PAIRS
-from isp_keras.phrasing import phrased
 from isp_keras.physics.grid import Grid
 from isp_keras.result import Result, method_label
 from isp_keras.runs.figures import draw
@@ -105,7 +104,7 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
     for note in solution.notes:
         logger.info(note)
     residual = problem.formulation.relative_residual(solution.source)
-    warnings = list(map(phrased, _judge(plan, solution, residual)))
+    warnings = _judge(plan, solution, residual)
     for warning in warnings:
         logger.warning(warning)
     errors = truth.errors(solution.source, solution.coefficients) if truth else {}

@@ -16,6 +16,7 @@ from isp_keras.inverse.regularisation import (
     relative_bandwidth,
 )
 from isp_keras.inverse.sizes import check_grid_size, check_training_size, plan_grid
+from isp_keras.messages import Option
 from isp_keras.methods.base import Method
 from isp_keras.methods.registry import (
     check_data,
@@ -24,7 +25,6 @@ from isp_keras.methods.registry import (
     ignored_options,
     needs_green,
 )
-from isp_keras.phrasing import phrased
 from isp_keras.physics.grid import Region
 from isp_keras.physics.kernel import modes_for
 from isp_keras.runs.memory import check_network_memory
@@ -94,7 +94,7 @@ def prepare(request: Request) -> Plan:
     if asked.spherical_waves and data.dimension == 2:
         data = replace(data, spherical_waves=True)
     elif asked.spherical_waves:
-        logger.info(phrased("3D data have spherical waves already, so --spherical-waves changes nothing"))
+        logger.info(f"3D data have spherical waves already, so {Option('spherical_waves')} changes nothing")
     check_data(asked, data)
     data, notes = with_response(data, request.response) if request.response else (data, [])
     started, digest, is_released = time.perf_counter(), data.fingerprint(), request.legacy_record is not None
@@ -121,7 +121,7 @@ def prepare(request: Request) -> Plan:
     found = assess(preprocessed, problem.formulation, asked, seeks_faults=not request.is_simulated, searches=searches)
     if not (request.is_simulated or searches or found.is_faulty):
         notes.append(f"{method.name} makes only the quick checks of a large scan; {full_checks_advice()}")
-    warnings = list(map(phrased, found.warnings + method.warnings(problem)))
+    warnings = found.warnings + method.warnings(problem)
     seconds = time.perf_counter() - started
 
     record = {**request.origin, **asdict(settings), **_describe(region), "data": digest}
@@ -129,7 +129,7 @@ def prepare(request: Request) -> Plan:
     if method.learns_series:
         record |= describe_training(settings, training, data.dimension, modes)
     _announce(problem, settings, reason)
-    notes = list(map(phrased, notes + preprocessed.notes))
+    notes = notes + preprocessed.notes
     return Plan(
         request,
         preprocessed,
@@ -159,8 +159,8 @@ def _describe(region: Region) -> dict[str, Any]:
 def _announce(problem: Problem, settings: Settings, reason: str | None) -> None:
     grid, ignored = problem.grid, ignored_options(settings)
     if ignored:
-        flags = " and ".join(f"--{name.replace('_', '-')}" for name in ignored)
-        logger.warning(phrased(f"{settings.method} ignores {flags}"))
+        options = " and ".join(str(Option(name)) for name in ignored)
+        logger.warning(f"{settings.method} ignores {options}")
     centre, shape = ", ".join(f"{x:g}" for x in grid.centre), " × ".join(map(str, grid.shape))
     logger.info("centre (%s), ρ = %g, R = %g, J = %d, grid %s", centre, grid.rho, grid.half_width, problem.modes, shape)
     if grid.region.bounds:
@@ -168,7 +168,7 @@ def _announce(problem: Problem, settings: Settings, reason: str | None) -> None:
         logger.info("the region is the box %s", " × ".join(f"[{low:g}, {high:g}]" for low, high in sides))
     logger.info("the misfit is that of the %s", problem.formulation.name)
     if reason:
-        logger.info("auto chose %s: %s", settings.method, phrased(reason))
+        logger.info("auto chose %s: %s", settings.method, reason)
 
 
 def describe_training(settings: Settings, training: Training, dimension: int, modes: int) -> dict[str, Any]:
