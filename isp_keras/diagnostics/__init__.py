@@ -1,1 +1,5 @@
-"""Checks of what may be wrong with the data or with a solution. None of them sees the true source."""
+"""Checks of the data and of a solution, none of which uses the true source.
+
+Before the solve, `preprocessing` runs the checks in `sensors`, `faults`, `coverage` and `consistency`. After it,
+`solution` judges the fit, and `residuals` supplies the diagnostic figure. docs/trust.md lists the warnings.
+"""

@@ -1,4 +1,8 @@
-"""What is done to the data before the solve: faulty sensors go, and the calibration that was asked for is fitted."""
+"""The two steps between the measurements and the solve.
+
+`preprocess` leaves out faulty sensors, chooses the region, and applies any calibration that the user asked for.
+`assess` then collects the warnings about the data that remain.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -8,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.diagnostics.consistency import consistency_warnings, coverage_warnings
+from isp_keras.diagnostics.consistency import consistency_warnings
+from isp_keras.diagnostics.coverage import coverage_warnings
 from isp_keras.diagnostics.faults import fault_warning
 from isp_keras.diagnostics.sensors import loud_sensors, outlying_sensors
 from isp_keras.inverse.calibration import calibrate
@@ -20,18 +25,38 @@ from isp_keras.messages import Option
 from isp_keras.physics.grid import Region
 from isp_keras.settings import Settings
 
-# The region for some data, and warnings about it.
+# A function that returns the source's region for some data, with warnings about it.
 RegionFinder = Callable[[Measurements], tuple[Region, list[str]]]
-_MOST_LISTED = 4
-# A doubt about the picture's scale is worth a warning from this share on.
-_NOTICEABLE_SCALE = 0.005
+
+# A message names at most this number of sensors, and counts the rest.
+_MAX_LISTED_SENSORS = 4
+# Two calibrations that fit equally well trigger a warning if their images differ in scale by more than this fraction.
+_MAX_SCALE_AMBIGUITY = 0.005
 
 
 @dataclass(frozen=True, eq=False)
 class PreprocessedData:
-    """`all_sensors` is the calibrated data of all sensors, and `data` is that less those `left_out`.
+    """Data that are ready to be inverted, with their region and a record of what was done to them.
 
-    sensor_warning: a warning about some of the other sensors. Any fault of the whole instrument would explain it away.
+    Attributes
+    ----------
+    all_sensors : Measurements
+        The data of all sensors, including faulty ones, after any calibration.
+    data : Measurements
+        The data to invert: `all_sensors` without the sensors in `left_out`.
+    region : Region
+        The ball or box that contains the source.
+    warnings : list of str
+        Warnings about the region, the calibration, and faulty sensors that had to be kept.
+    notes : list of str
+        Messages that say what was changed.
+    left_out : list of int
+        The faulty sensors, as columns of `all_sensors.u`.
+    calibration : dict of str to float
+        The fitted value of each parameter that the user asked to calibrate.
+    sensor_warning : str or None
+        A warning about sensors that fit badly but were kept. It is separate from `warnings` because `assess` drops it
+        on finding a fault of the whole instrument, which would explain the bad fit.
     """
 
     all_sensors: Measurements
@@ -44,100 +69,152 @@ class PreprocessedData:
     sensor_warning: str | None = None
 
 
-def preprocess(
-    data: Measurements,
-    asked: Settings,
-    *,
-    by_green: bool = False,
-    allow_aliasing: bool = False,
-    checks_sensors: bool = True,
-) -> PreprocessedData:
-    """Leave out faulty sensors, find the source's region, and calibrate. The two flags are those of `formulate`."""
-    find_region = partial(choose_region, asked=asked, allow_aliasing=by_green or allow_aliasing)
-
-    def less(sensors: list[int]) -> PreprocessedData:
-        rest = data.without(sensors)
-        mended = PreprocessedData(data, rest, *find_region(rest), left_out=sensors)
-        return _calibrated(mended, asked, find_region) if asked.calibrate else mended
-
-    if not checks_sensors:
-        return less([])
-    # A loud sensor is only a suspect, as it may stand close to the source. But it must not steer the first steps.
-    mended = less(_spared(data, loud_sensors(data), by_green))
-    found, doubtful = outlying_sensors(mended.all_sensors, mended.region)
-    faulty = _spared(data, found, by_green)
-    if faulty != mended.left_out:
-        mended = less(faulty)
-    if doubtful:
-        cure = "check their places, their order in `u` and their gains, or leave them out"
-        mended = replace(mended, sensor_warning=f"{_listed(data, doubtful)} fit far worse than the others; {cure}")
-    if faulty:
-        return replace(mended, notes=[f"left out {_listed(data, faulty)}, at odds with all others", *mended.notes])
-    if found:
-        cure = f"{asked.method} cannot bridge the gap that they would leave: use {Option('method', 'tv')}"
-        return replace(mended, warnings=[*mended.warnings, f"{_listed(data, found)} seem faulty, but {cure}"])
-    return mended
-
-
 class Assessment(NamedTuple):
-    """The `warnings` about some data, whether the first names a fault, and the `coverage` of Fourier space."""
+    """The outcome of the checks before a solve.
+
+    Attributes
+    ----------
+    warnings : list of str
+        All warnings about the data.
+    is_faulty : bool
+        Whether the data disagree with the forward model. The first warning then describes the fault.
+    coverage : float
+        The fraction of Fourier space that the data cover, as in `Coverage.fraction`.
+    """
 
     warnings: list[str]
     is_faulty: bool
     coverage: float
 
 
+def preprocess(
+    data: Measurements,
+    settings: Settings,
+    *,
+    by_green: bool = False,
+    allow_aliasing: bool = False,
+    checks_sensors: bool = True,
+) -> PreprocessedData:
+    """Leave out faulty sensors, choose the source's region, and calibrate the data if the settings ask for it.
+
+    Parameters
+    ----------
+    data : Measurements
+        The data as given.
+    settings : Settings
+        The user's settings. Whatever they leave open about the region is estimated from the data.
+    by_green, allow_aliasing : bool
+        As for `formulate`. With `by_green`, faulty sensors are kept if the boundary would not be closed without them.
+    checks_sensors : bool
+        Whether to look for faulty sensors.
+    """
+    find_region = partial(choose_region, asked=settings, allow_aliasing=by_green or allow_aliasing)
+
+    def without(sensors: list[int]) -> PreprocessedData:
+        rest = data.without(sensors)
+        uncalibrated = PreprocessedData(data, rest, *find_region(rest), left_out=sensors)
+        return _apply_calibration(uncalibrated, settings, find_region) if settings.calibrate else uncalibrated
+
+    if not checks_sensors:
+        return without([])
+    # A loud sensor would bias the region and the calibration, so the first pass omits it. It may only be close to the
+    # source, however, so the residuals of all sensors decide which are faulty.
+    result = without(_removable(data, loud_sensors(data), by_green))
+    faulty, suspect = outlying_sensors(result.all_sensors, result.region)
+    removed = _removable(data, faulty, by_green)
+    if removed != result.left_out:
+        result = without(removed)
+    if suspect:
+        remedy = "check their places, their order in `u` and their gains, or leave them out"
+        warning = f"{_describe_sensors(data, suspect)} fit far worse than the others; {remedy}"
+        result = replace(result, sensor_warning=warning)
+    if removed:
+        note = f"left out {_describe_sensors(data, removed)}, at odds with all others"
+        return replace(result, notes=[note, *result.notes])
+    if faulty:
+        remedy = f"{settings.method} cannot bridge the gap that they would leave: use {Option('method', 'tv')}"
+        warning = f"{_describe_sensors(data, faulty)} seem faulty, but {remedy}"
+        return replace(result, warnings=[*result.warnings, warning])
+    return result
+
+
 def assess(
-    mended: PreprocessedData,
+    preprocessed: PreprocessedData,
     formulation: Formulation,
-    asked: Settings,
+    settings: Settings,
     *,
     seeks_faults: bool = True,
     searches: bool = True,
 ) -> Assessment:
-    """Gather all warnings about the data, before any solve. `searches` is as for `fault_warning`."""
-    data, fault = mended.data, mended.sensor_warning
+    """Collect all warnings about the data, before the solve.
+
+    Parameters
+    ----------
+    preprocessed : PreprocessedData
+        The result of `preprocess`.
+    formulation : Formulation
+        The formulation of `preprocessed.data`.
+    settings : Settings
+        The user's settings.
+    seeks_faults : bool
+        Whether to look for a fault of the whole instrument.
+    searches : bool
+        Whether that may include trial solves, as for `fault_warning`.
+    """
+    data, fault = preprocessed.data, preprocessed.sensor_warning
     if seeks_faults:
-        fault = fault_warning(data, formulation, asked.calibrate or (), searches) or fault
-    coverage = Coverage(data, mended.region)
-    # A fault spreads the source out, and what its region then lacks in coverage is beside the point.
-    warnings = [fault] if fault else coverage_warnings(data, coverage, asked.nonnegative)
-    return Assessment(warnings + mended.warnings + consistency_warnings(formulation), bool(fault), coverage.fraction)
+        fault = fault_warning(data, formulation, settings.calibrate or (), searches) or fault
+    coverage = Coverage(data, preprocessed.region)
+    # A fault smears the source and so inflates the region. A warning about that region's coverage would mislead.
+    warnings = [fault] if fault else coverage_warnings(data, coverage, settings.nonnegative)
+    return Assessment(
+        warnings + preprocessed.warnings + consistency_warnings(formulation), bool(fault), coverage.fraction
+    )
 
 
-def _spared(data: Measurements, sensors: list[int], by_green: bool) -> list[int]:
-    """These sensors, if the method can do without them."""
+def _removable(data: Measurements, sensors: list[int], by_green: bool) -> list[int]:
+    """Return these sensors, or none if Green's formula is needed and would not apply without them."""
     return [] if sensors and by_green and closed_boundary_unmet_reason(data.without(sensors)) else sensors
 
 
-def _calibrated(mended: PreprocessedData, asked: Settings, find_region: RegionFinder) -> PreprocessedData:
-    names, data = asked.calibrate or (), mended.data
-    best, rival = calibrate(data, mended.region, names, asked.nonnegative, lambda data: find_region(data)[0])
+def _apply_calibration(
+    uncalibrated: PreprocessedData, settings: Settings, find_region: RegionFinder
+) -> PreprocessedData:
+    """Fit the parameters in `settings.calibrate`, correct the data, and choose the region again."""
+    names, data = settings.calibrate or (), uncalibrated.data
+    best, alternative = calibrate(
+        data, uncalibrated.region, names, settings.nonnegative, lambda data: find_region(data)[0]
+    )
     correction = best.correction
-    rest = correction.apply(data)
-    region, warnings = find_region(rest)
+    corrected = correction.apply(data)
+    region, warnings = find_region(corrected)
+
     note = "calibrated to " + " and ".join(correction.described(name, data) for name in best.names)
     unneeded = [name for name in names if name not in best.names]
     if unneeded:
         note += f"; the data call for no change of {' or '.join(unneeded)} besides"
-    scale = abs(np.log(rival.correction.speed / correction.speed)) if rival else 0
-    if rival and scale > _NOTICEABLE_SCALE:
-        other = " and ".join(rival.correction.described(name, data) for name in rival.names)
-        cure = f"name only the one that you doubt in {Option('calibrate')}"
-        warnings = [*warnings, f"{other} fits as well, and would scale the picture by {scale:.1%}; {cure}"]
+    # A delay and a wrong speed can fit equally well, but only the speed rescales the image.
+    scale = abs(np.log(alternative.correction.speed / correction.speed)) if alternative else 0
+    if alternative and scale > _MAX_SCALE_AMBIGUITY:
+        other = " and ".join(alternative.correction.described(name, data) for name in alternative.names)
+        remedy = f"name only the one that you doubt in {Option('calibrate')}"
+        warnings = [*warnings, f"{other} fits as well, and would scale the picture by {scale:.1%}; {remedy}"]
+    # A phase of π only negates the source, so the data cannot determine its sign.
     if "phase" in best.names and best.is_negative:
-        cure = f"if the source is positive, add {Option('nonnegative')}"
-        warnings = [*warnings, f"the picture is mostly negative, and half a turn more of phase fits as well; {cure}"]
+        remedy = f"if the source is positive, add {Option('nonnegative')}"
+        warnings = [*warnings, f"the picture is mostly negative, and half a turn more of phase fits as well; {remedy}"]
+
     values = {name: value for name, value in correction.values(data).items() if name in names}
     return PreprocessedData(
-        correction.apply(mended.all_sensors), rest, region, warnings, [note], mended.left_out, values
+        correction.apply(uncalibrated.all_sensors), corrected, region, warnings, [note], uncalibrated.left_out, values
     )
 
 
-def _listed(data: Measurements, sensors: list[int]) -> str:
+def _describe_sensors(data: Measurements, sensors: list[int]) -> str:
     points = data.boundary.points
-    places = np.round(points / np.ptp(points), 6) * np.ptp(points) + 0.0
-    shown = sensors[:_MOST_LISTED]
-    named = [f"{data.numbers[sensor]} at ({', '.join(f'{x:.3g}' for x in places[sensor])})" for sensor in shown]
-    more = f" and {len(sensors) - _MOST_LISTED} more" if len(sensors) > _MOST_LISTED else ""
+    # Rounding prints a coordinate such as 1e-17 as 0, and adding 0.0 turns −0 into 0.
+    positions = np.round(points / np.ptp(points), 6) * np.ptp(points) + 0.0
+    shown = sensors[:_MAX_LISTED_SENSORS]
+    named = [f"{data.numbers[sensor]} at ({', '.join(f'{x:.3g}' for x in positions[sensor])})" for sensor in shown]
+    more = f" and {len(sensors) - _MAX_LISTED_SENSORS} more" if len(sensors) > _MAX_LISTED_SENSORS else ""
     return f"{'sensor' if len(sensors) == 1 else 'sensors'} {', '.join(named)}{more} (counting from 0)"

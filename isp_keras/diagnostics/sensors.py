@@ -1,6 +1,11 @@
-"""Sensors that disagree with the others. Any sensor may be loud or quiet, so it is its residual that tells.
+"""Tests for sensors whose data disagree with those of the others.
 
-Breaks in the field between neighbouring sensors. A field is smooth, so two such sensors are no true neighbours.
+`outlying_sensors` judges each sensor by its residual, since a working sensor may well be loud or quiet. `loud_sensors`
+is only a cheap screen before it. `find_jumps` finds discontinuities along a row of sensors, such as swapped channels.
+
+Both tests compare a mean of ν squared moduli with its typical value. For complex Gaussian noise that ratio is
+distributed as χ²(2ν)/2ν, and q(ν, α) denotes the level that it exceeds with probability α. The thresholds are multiples
+of q, so the false-alarm probabilities α below are nominal ones, before that safety factor.
 """
 
 from typing import NamedTuple
@@ -13,136 +18,211 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.coarse import LeastSquaresFit, coarse_problem, fit_least_squares, is_coarse_problem_cheap
 from isp_keras.physics.grid import Region
 
-# A sensor is judged beside so many of its nearest. With fewer than the next number in all, none can be outvoted.
-_NEIGHBOURS, _FEWEST = 6, 10
-# One with this many times the power of most of those would draw the search for the source toward itself.
-_LOUD = 6
-# Its residual must be this many times theirs, times what noise alone reaches with the next chance.
-_FAULTY, _CHANCE = 3, 1e-5
-# It must also be this share of the power of a usual sensor. Less does no harm, and may be the coarse grid's own error.
-_HARMFUL = 0.3
-# So many sensors do that harm between them.
-_CROWD = 3
-# More than this share of bad sensors is a fault of the whole instrument.
-_MOST = 0.1
-# One bad sensor can hide a lesser one, so the rest are tried again, up to so many times.
-_ROUNDS = 4
-# What is found must hold in a region up to this many times as wide.
-_WIDER = 3
+# A sensor is compared with this number of its nearest neighbours.
+_NEIGHBOUR_COUNT = 6
+# With fewer sensors in all, there is no reliable majority, and none is called loud or faulty.
+_MIN_SENSORS_TO_COMPARE = 10
+# A sensor with over this multiple of the typical power would draw the estimate of the region toward itself.
+_LOUD_POWER_RATIO = 6
+# Probability α that noise alone takes one sensor's residual above q(ν, α) times its expected value.
+_OUTLIER_FALSE_ALARM_RATE = 1e-5
+# An outlier's residual must exceed that level by this safety factor.
+_OUTLIER_FACTOR = 3
+# A faulty sensor's residual must also exceed this fraction of the typical power. A smaller one does no harm, and may be
+# the discretisation error of the coarse grid.
+_HARMFUL_RESIDUAL = 0.3
+# Suspect sensors are reported only in groups of at least this size, whose residuals are harmful in sum.
+_MIN_SUSPECTS = 3
+# If a larger fraction of the sensors seems bad, the fault is taken to lie with the whole instrument.
+_MAX_FAULTY_FRACTION = 0.1
+# One outlier can mask a smaller one, so the test is repeated on the remaining sensors, for at most this many rounds.
+_MAX_ROUNDS = 4
+# Outliers are confirmed in a region that is wider by up to this factor.
+_MAX_WIDENING = 3
+
+# Probability α that noise alone takes one squared difference between sensors above q(ν, α) times its expected value.
+_JUMP_FALSE_ALARM_RATE = 1e-4
+# A jump must exceed that level by this safety factor.
+_JUMP_FACTOR = 3
+# A difference is compared with this number of differences on either side of it.
+_JUMP_WINDOW = 2
+# A jump's square must also exceed this fraction of the field's mean power.
+_HARMFUL_JUMP = 0.01
+# Sensors form a row where successive displacements between them differ by less than this fraction of their length.
+_ROW_TOLERANCE = 0.45
+# The jump test runs in up to this number of sub-bands, because a jump may show in only some: at low frequencies all
+# sensors record nearly the same field, and at high ones even neighbours differ.
+_MAX_SUB_BANDS = 6
+# The test uses at most this number of wave numbers, from the start of each sub-band.
+_SUB_BAND_SIZE = 8
 
 
 def loud_sensors(data: Measurements) -> list[int]:
-    if data.u.shape[1] < _FEWEST:
+    """Return the sensors whose mean |k u|² is far above the typical value, or none if too many are."""
+    if data.u.shape[1] < _MIN_SENSORS_TO_COMPARE:
         return []
-    power = _by_sensor(data, data.k[:, None] ** 2 * np.abs(data.u) ** 2)
-    loud = np.flatnonzero(power > _LOUD * _usual(power, _neighbours(data)))
-    return loud.tolist() if len(loud) <= _MOST * len(power) else []
+    power = _mean_by_sensor(data, data.k[:, None] ** 2 * np.abs(data.u) ** 2)
+    loud = np.flatnonzero(power > _LOUD_POWER_RATIO * _typical(power, _nearest_neighbours(data)))
+    return loud.tolist() if len(loud) <= _MAX_FAULTY_FRACTION * len(power) else []
 
 
 class Outliers(NamedTuple):
-    """`faulty` ones stand out from their neighbours. `doubtful` ones fit badly in a crowd, so any may be at fault."""
+    """The sensors that fit badly, as columns of `u`.
+
+    Attributes
+    ----------
+    faulty : list of int
+        Sensors that stand out from their neighbours, and should be left out.
+    suspect : list of int
+        Sensors that fit badly as a group, so that the fault cannot be assigned to any one of them.
+    """
 
     faulty: list[int]
-    doubtful: list[int]
+    suspect: list[int]
 
 
 def outlying_sensors(data: Measurements, region: Region) -> Outliers:
-    """Those that no source in the region, or near it, can bring into line with the rest."""
-    found = _outlying_within(data, region)
-    room = np.linalg.norm(data.boundary.points - region.centre, axis=1).min() / region.radius
-    if not (found.faulty or found.doubtful) or room <= 1:
-        return found
-    # A part of the source that the region leaves out is loudest at the sensors nearest to it.
-    wider = _outlying_within(data, region.widened(min(room, _WIDER)))
-    return found if wider.faulty or wider.doubtful else wider
+    """Find the sensors whose data no source in or near the region can reconcile with the rest.
+
+    A source is fitted to the low frequencies by least squares on a coarse grid. For sensor p, let e_p be its weighted
+    squared residual and s_p its weighted squared data, both averaged over the wave numbers. Let ē_p and s̄_p be their
+    typical values: the median over p's neighbours or over all sensors, whichever is larger. Then p is
+
+    - faulty if e_p > 3 q(ν, α) ē_p and e_p > 0.3 s̄_p, and no neighbour has three times its residual or more;
+    - otherwise suspect if e_p > 3 q(ν, α) median(e) and e_p > 0.1 s̄_p.
+
+    Here ν is the effective number of wave numbers, and the false-alarm probability α is `_OUTLIER_FALSE_ALARM_RATE`.
+    Faulty sensors are removed and the fit is repeated. Suspect sensors are reported only if there are three or more.
+    If over a tenth of all sensors test as faulty, they are reported as suspect instead.
+
+    Parameters
+    ----------
+    data : Measurements
+        The data of all sensors.
+    region : Region
+        The region that is thought to contain the source.
+
+    Returns
+    -------
+    Outliers
+        Both lists are empty if the sensors are too few to compare, or if the coarse fit would be too costly.
+    """
+    outliers = _outliers_for_region(data, region)
+    # The factor by which the region can grow before it reaches a sensor.
+    clearance = np.linalg.norm(data.boundary.points - region.centre, axis=1).min() / region.radius
+    if not (outliers.faulty or outliers.suspect) or clearance <= 1:
+        return outliers
+    # A part of the source outside the region also leaves large residuals, at the sensors nearest to it.
+    in_wider = _outliers_for_region(data, region.widened(min(clearance, _MAX_WIDENING)))
+    return outliers if in_wider.faulty or in_wider.suspect else in_wider
 
 
-def _outlying_within(data: Measurements, region: Region) -> Outliers:
-    kept = every = np.arange(data.u.shape[1])
-    if len(every) < _FEWEST or not is_coarse_problem_cheap(data, region):
+def _outliers_for_region(data: Measurements, region: Region) -> Outliers:
+    kept = sensors = np.arange(data.u.shape[1])
+    if len(sensors) < _MIN_SENSORS_TO_COMPARE or not is_coarse_problem_cheap(data, region):
         return Outliers([], [])
-    for _ in range(_ROUNDS):
-        worst, bad = _outliers(data.among(kept), region)
-        doubtful, kept = kept[bad & ~worst], kept[~worst]
-        if not worst.any():
+    for _ in range(_MAX_ROUNDS):
+        is_faulty, is_suspect = _classify_residuals(data.among(kept), region)
+        suspect, kept = kept[is_suspect & ~is_faulty], kept[~is_faulty]
+        if not is_faulty.any():
             break
-    faulty = np.setdiff1d(every, kept)
-    if len(faulty) > _MOST * len(every):
-        return Outliers([], np.union1d(faulty, doubtful).tolist())
-    return Outliers(faulty.tolist(), doubtful.tolist() if len(doubtful) >= _CROWD else [])
+    faulty = np.setdiff1d(sensors, kept)
+    if len(faulty) > _MAX_FAULTY_FRACTION * len(sensors):
+        return Outliers([], np.union1d(faulty, suspect).tolist())
+    return Outliers(faulty.tolist(), suspect.tolist() if len(suspect) >= _MIN_SUSPECTS else [])
 
 
-def _outliers(data: Measurements, region: Region) -> tuple[ndarray, ndarray]:
-    """Which sensors fit far worse than their neighbours, and which than most others."""
-    part, operator, weights = coarse_problem(data, region)
-    fields, near = np.array(part.fields), _neighbours(part)
+def _classify_residuals(data: Measurements, region: Region) -> tuple[ndarray, ndarray]:
+    """Run one round of the tests of `outlying_sensors`, and return the masks of faulty and of suspect sensors."""
+    band, operator, weights = coarse_problem(data, region)
+    fields, neighbours = np.array(band.fields), _nearest_neighbours(band)
 
     def power(values: ndarray) -> ndarray:
-        return _by_sensor(part, np.sum(weights * np.abs(values) ** 2, axis=0))
+        return _mean_by_sensor(band, np.sum(weights * np.abs(values) ** 2, axis=0))
 
     def is_done(fit: LeastSquaresFit) -> bool:
-        return fit.stalled or bool(np.all(power(fit.residual) <= _HARMFUL / _CROWD * usual))
+        return fit.stalled or bool(np.all(power(fit.residual) <= _HARMFUL_RESIDUAL / _MIN_SUSPECTS * typical_power))
 
-    usual = _usual(power(fields), near)
+    typical_power = _typical(power(fields), neighbours)
     residual = fit_least_squares(operator, weights, fields, is_done).residual
-    left = power(residual)
-    # The noise of a few wave numbers may outweigh all the others'.
-    profile = np.median(np.sum(weights * np.abs(residual) ** 2, axis=0), axis=1)
-    samples = np.maximum(part.taken.mean(axis=0) * profile.sum() ** 2 / (np.sum(profile**2) or 1), 1)
-    chance = special.gammainccinv(samples, _CHANCE) / samples
-    # The fit spreads some of a sensor's error over its neighbours, so only the worst of them goes at a time.
-    is_worst = _FAULTY * left > left[near].max(axis=1)
-    harm = left / usual
-    is_faulty = is_worst & (left > _FAULTY * chance * _usual(left, near)) & (harm > _HARMFUL)
-    return is_faulty, (left > _FAULTY * chance * np.median(left)) & (harm > _HARMFUL / _CROWD)
+    errors = power(residual)
+    # A few wave numbers may carry most of the noise, so ν is Satterthwaite's effective count (Σ v)²/Σ v².
+    variances = np.median(np.sum(weights * np.abs(residual) ** 2, axis=0), axis=1)
+    sample_count = np.maximum(band.taken.mean(axis=0) * variances.sum() ** 2 / (np.sum(variances**2) or 1), 1)
+    threshold = _OUTLIER_FACTOR * _noise_quantile(sample_count, _OUTLIER_FALSE_ALARM_RATE)
+    # The fit spreads part of a sensor's error over its neighbours, so one round removes only the locally worst.
+    is_locally_worst = _OUTLIER_FACTOR * errors > errors[neighbours].max(axis=1)
+    relative_errors = errors / typical_power
+    stands_out = errors > threshold * _typical(errors, neighbours)
+    is_faulty = is_locally_worst & stands_out & (relative_errors > _HARMFUL_RESIDUAL)
+    is_suspect = (errors > threshold * np.median(errors)) & (relative_errors > _HARMFUL_RESIDUAL / _MIN_SUSPECTS)
+    return is_faulty, is_suspect
 
 
-def _by_sensor(data: Measurements, squares: ndarray) -> ndarray:
+def find_jumps(data: Measurements) -> list[int]:
+    """Find where the field is discontinuous between consecutive sensors.
+
+    A radiated field is smooth, so two sensors with a jump between them are not really neighbours, or differ in gain.
+    Let d_p be |u_{p+1} − u_p|² over its median across the sensors, averaged over ν wave numbers. There is a jump if
+
+        d_p > 3 q(ν, α) max(1, d_{p−2}, d_{p−1}, d_{p+1}, d_{p+2}),
+
+    where the false-alarm probability α is `_JUMP_FALSE_ALARM_RATE`, and if d_p also exceeds 1% of the mean of |u|² in
+    the same units. Only sensors in a regular row are tested, since the field may well change across a gap or from the
+    end of one row to the start of the next.
+
+    Parameters
+    ----------
+    data : Measurements
+        The data. Their sensors are taken in cyclic order, so the first follows the last.
+
+    Returns
+    -------
+    list of int
+        The columns p of `u` with a jump between p and p + 1 in any sub-band, in increasing order.
+    """
+    sub_bands = np.array_split(np.arange(len(data.k)), np.clip(len(data.k) // _SUB_BAND_SIZE, 1, _MAX_SUB_BANDS))
+    return sorted({sensor for band in sub_bands for sensor in _jumps_in_band(data.at(band[:_SUB_BAND_SIZE]))})
+
+
+def _jumps_in_band(data: Measurements) -> list[int]:
+    u = data.u
+    both_measured = data.taken & np.roll(data.taken, -1, axis=1)
+    squares = np.abs(np.roll(u, -1, axis=1) - u) ** 2 * both_measured
+    medians = np.median(squares, axis=1, keepdims=True)
+    if not medians.all():
+        return []
+    differences = np.mean(squares / medians, axis=0)
+    shifts = [shift for shift in range(-_JUMP_WINDOW, _JUMP_WINDOW + 1) if shift]
+    largest_nearby = np.max([np.roll(differences, shift) for shift in shifts], axis=0)
+    threshold = _JUMP_FACTOR * _noise_quantile(len(u), _JUMP_FALSE_ALARM_RATE)
+    power = np.mean(np.mean(np.abs(u) ** 2, axis=1, keepdims=True) / medians)
+    is_jump = (differences > threshold * np.maximum(largest_nearby, 1)) & (differences > _HARMFUL_JUMP * power)
+    return np.flatnonzero(is_jump & _is_in_row(data.boundary.points)).tolist()
+
+
+def _is_in_row(points: ndarray) -> ndarray:
+    """Return, for each point, whether the displacement to the next one resembles those before and after it."""
+    steps = np.roll(points, -1, axis=0) - points
+    changes = [np.linalg.norm(np.roll(steps, shift, axis=0) - steps, axis=1) for shift in (-1, 1)]
+    return np.max(changes, axis=0) < _ROW_TOLERANCE * np.linalg.norm(steps, axis=1)
+
+
+def _noise_quantile(sample_count: ndarray | int, false_alarm_rate: float) -> ndarray:
+    """Return q(ν, α), the level that χ²(2ν)/2ν exceeds with probability α."""
+    return special.gammainccinv(sample_count, false_alarm_rate) / sample_count
+
+
+def _mean_by_sensor(data: Measurements, squares: ndarray) -> ndarray:
+    """Average an array of shape (M, P) over the wave numbers that each sensor measured."""
     return squares.sum(axis=0) / np.maximum(data.taken.sum(axis=0), 1)
 
 
-def _neighbours(data: Measurements) -> ndarray:
+def _nearest_neighbours(data: Measurements) -> ndarray:
     points = data.boundary.points
-    return np.asarray(spatial.KDTree(points).query(points, _NEIGHBOURS + 1)[1])[:, 1:]
+    return np.asarray(spatial.KDTree(points).query(points, _NEIGHBOUR_COUNT + 1)[1])[:, 1:]
 
 
-def _usual(values: ndarray, near: ndarray) -> ndarray:
-    return np.maximum(np.median(values[near], axis=1), np.median(values))
-
-
-# Steps along a row differ by under this share of their length. Across a gap, or to another row, the field may jump.
-_ALIKE = 0.45
-# A jump's square is this many times that of each of so many steps on either side, times what noise alone reaches
-# with the next chance. It is also the last share of the field's power.
-_JUMP, _BESIDE, _JUMP_CHANCE, _JUMP_HARMFUL = 3, 2, 1e-4, 0.01
-# Long waves may be too alike to show a jump, and short ones too unlike. So up to so many runs of so many are tried.
-_RUNS, _WAVE_NUMBERS = 6, 8
-
-
-def jumps(data: Measurements) -> list[int]:
-    """The sensors after which the data break off. After the last comes the first."""
-    runs = np.array_split(np.arange(len(data.k)), np.clip(len(data.k) // _WAVE_NUMBERS, 1, _RUNS))
-    return sorted({sensor for run in runs for sensor in _jumps_at(data.at(run[:_WAVE_NUMBERS]))})
-
-
-def _jumps_at(data: Measurements) -> list[int]:
-    u = data.u
-    taken = data.taken & np.roll(data.taken, -1, axis=1)
-    steps = np.abs(np.roll(u, -1, axis=1) - u) ** 2 * taken
-    usual = np.median(steps, axis=1, keepdims=True)
-    if not usual.all():
-        return []
-    sizes = np.mean(steps / usual, axis=0)
-    shifts = [shift for shift in range(-_BESIDE, _BESIDE + 1) if shift]
-    beside = np.max([np.roll(sizes, shift) for shift in shifts], axis=0)
-    chance = special.gammainccinv(len(u), _JUMP_CHANCE) / len(u)
-    power = np.mean(np.mean(np.abs(u) ** 2, axis=1, keepdims=True) / usual)
-    is_jump = (sizes > _JUMP * chance * np.maximum(beside, 1)) & (sizes > _JUMP_HARMFUL * power)
-    return np.flatnonzero(is_jump & _in_a_row(data.boundary.points)).tolist()
-
-
-def _in_a_row(points: ndarray) -> ndarray:
-    """Whether the step from each point to the next is much like the steps before and after it."""
-    steps = np.roll(points, -1, axis=0) - points
-    changes = [np.linalg.norm(np.roll(steps, shift, axis=0) - steps, axis=1) for shift in (-1, 1)]
-    return np.max(changes, axis=0) < _ALIKE * np.linalg.norm(steps, axis=1)
+def _typical(values: ndarray, neighbours: ndarray) -> ndarray:
+    """Return, for each sensor, the median over its neighbours or that over all sensors, whichever is larger."""
+    return np.maximum(np.median(values[neighbours], axis=1), np.median(values))

@@ -1,4 +1,4 @@
-"""How far to trust a solution, judged from the data alone."""
+"""Checks of a solution against the data, and a bootstrap estimate of its uncertainty."""
 
 from collections.abc import Callable
 
@@ -6,54 +6,65 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.inverse.problem import Problem, Solution
-from isp_keras.inverse.regularisation import (
-    scaled_noise_to_signal,
-)
+from isp_keras.inverse.regularisation import scaled_noise_to_signal
 from isp_keras.messages import Option
 from isp_keras.sources.metrics import relative_error
 
-# A deviation from this many draws is itself uncertain by 9% at each point.
+# Number of bootstrap samples. The standard deviation from 64 is itself uncertain by 9% at each point.
 UNCERTAINTY_DRAWS = 64
-# The rim is the ball beyond this share of ρ. It lies in the margin that a ball found from the data leaves empty.
-_RIM = 0.93
-# The source presses against the ball if its mean square on the rim is this share of that in all of it.
-_PRESSING = 0.5
-# A sound fit's residual stays under this many times the noise, plus the next: the bias of a method on exact data.
-_RESIDUAL_FACTOR, _RESIDUAL_BIAS = 1.5, 0.05
-# Past this `noise_burden`, random sources begin to come out over 15% wrong.
-_STRONG_NOISE = 0.045
-# So do a network's where its difference from a second opinion, with that one's own error, passes this share.
-# The square of that error is about the next number times the `noise_burden`.
-_DISAGREEMENT, _OPINIONS_ERROR = 0.13, 0.35
+# The rim is the part of the region beyond this fraction of its size. In a ball that was estimated from the data, it
+# lies within the margin, where the source should vanish.
+_RIM_START = 0.93
+# The source reaches the region's edge if its mean square on the rim exceeds this fraction of that in the whole region.
+_MAX_RIM_POWER = 0.5
+# The discrepancy test accepts a relative residual of up to this multiple of the noise level, plus `_RESIDUAL_BIAS`.
+_DISCREPANCY_FACTOR = 1.5
+# Allowance for the relative residual that a method's bias leaves even on exact data.
+_RESIDUAL_BIAS = 0.05
+# Above this `scaled_noise_to_signal`, the error on random test sources begins to exceed 15%.
+_MAX_NOISE_TO_SIGNAL = 0.045
+# The same holds for a network's error once its estimate in `disagreement_warnings` is above this value.
+_MAX_ESTIMATED_ERROR = 0.13
+# The squared relative error of the cross-checking method is about this multiple of `scaled_noise_to_signal`.
+_CROSS_CHECK_ERROR_FACTOR = 0.35
 
 
 def fit_warnings(
-    problem: Problem, solution: Solution, nonnegative: bool, learns_series: bool, residual: float
+    problem: Problem, solution: Solution, nonnegative: bool, is_spectral_network: bool, residual: float
 ) -> list[str]:
-    grid, noise, found = problem.grid, problem.noise.level, []
-    rim = grid.mask & ~grid.within(_RIM)
-    pressing = rim.any() and np.mean(solution.source[rim] ** 2) > _PRESSING * np.mean(solution.source[grid.mask] ** 2)
-    if pressing and grid.half_sides:
-        found.append(f"the source presses against the sides of its box; give a wider {Option('region')}")
-    elif pressing:
-        found.append(
-            f"the source presses against the ball of radius {grid.rho:g}; raise {Option('rho')} or move {Option('centre')}"
-        )
-    if residual > _RESIDUAL_FACTOR * noise + _RESIDUAL_BIAS:
-        if nonnegative:
-            cause = f"the source has negative parts or the opposite sign: drop {Option('nonnegative')}, or try {Option('plus_f')}"
-        elif learns_series:
-            cause = f"{Option('steps')} or J is too low, the learning rate is too high, or the region, k or the points are off"
-        elif pressing:
-            cause = f"the region cuts the source off, or the gain differs between wave numbers, which {Option('response')} mends"
-        else:
-            cause = f"part of the source lies outside the region, J or {Option('steps')} is too low, or k or the points are off"
-        found.append(f"the misfit ({residual:.1%}) is well above the noise ({noise:.1%}); most likely {cause}")
-    return found
+    """Warn if the source reaches the edge of the region, or if its relative residual is well above the noise level.
+
+    `nonnegative` and `is_spectral_network` describe the run, and only decide which cause the warning suggests.
+    """
+    grid, noise, source, warnings = problem.grid, problem.noise.level, solution.source, []
+    rim = grid.mask & ~grid.within(_RIM_START)
+    reaches_edge = rim.any() and np.mean(source[rim] ** 2) > _MAX_RIM_POWER * np.mean(source[grid.mask] ** 2)
+    if reaches_edge and grid.half_sides:
+        warnings.append(f"the source presses against the sides of its box; give a wider {Option('region')}")
+    elif reaches_edge:
+        remedy = f"raise {Option('rho')} or move {Option('centre')}"
+        warnings.append(f"the source presses against the ball of radius {grid.rho:g}; {remedy}")
+    if residual > _DISCREPANCY_FACTOR * noise + _RESIDUAL_BIAS:
+        cause = _likely_cause_of_residual(nonnegative, is_spectral_network, reaches_edge)
+        warnings.append(f"the misfit ({residual:.1%}) is well above the noise ({noise:.1%}); most likely {cause}")
+    return warnings
+
+
+def _likely_cause_of_residual(nonnegative: bool, is_spectral_network: bool, reaches_edge: bool) -> str:
+    steps, response = Option("steps"), Option("response")
+    if nonnegative:
+        remedy = f"drop {Option('nonnegative')}, or try {Option('plus_f')}"
+        return f"the source has negative parts or the opposite sign: {remedy}"
+    if is_spectral_network:
+        return f"{steps} or J is too low, the learning rate is too high, or the region, k or the points are off"
+    if reaches_edge:
+        return f"the region cuts the source off, or the gain differs between wave numbers, which {response} mends"
+    return f"part of the source lies outside the region, J or {steps} is too low, or k or the points are off"
 
 
 def noise_warnings(problem: Problem) -> list[str]:
-    if scaled_noise_to_signal(problem.formulation) <= _STRONG_NOISE:
+    """Warn if the noise is strong enough to mask the high frequencies."""
+    if scaled_noise_to_signal(problem.formulation) <= _MAX_NOISE_TO_SIGNAL:
         return []
     return [
         f"noise of {problem.noise.level:.0%} drowns the shorter waves, so the picture is blurred and may be far off; "
@@ -61,23 +72,47 @@ def noise_warnings(problem: Problem) -> list[str]:
     ]
 
 
-def disagreement_warnings(problem: Problem, solution: Solution, second_opinion: Solution, name: str) -> list[str]:
-    """A network can fit the data to the noise and still be far off, in what the data hardly see."""
-    other = second_opinion.coefficients
-    difference = relative_error(solution.coefficients, other) if other.any() else 0
-    if difference**2 + _OPINIONS_ERROR * scaled_noise_to_signal(problem.formulation) <= _DISAGREEMENT**2:
+def disagreement_warnings(problem: Problem, solution: Solution, cross_check: Solution, name: str) -> list[str]:
+    """Warn if a network's solution is far from `cross_check`, the solution of the method called `name`.
+
+    A network can fit the data to the noise level and still be wrong in components to which the data are insensitive.
+    Its error is estimated as √(d² + e²), where d is the relative difference between the two sets of Fourier
+    coefficients, and e is the error that the other method typically has at this noise.
+    """
+    reference = cross_check.coefficients
+    difference = relative_error(solution.coefficients, reference) if reference.any() else 0
+    squared_error = difference**2 + _CROSS_CHECK_ERROR_FACTOR * scaled_noise_to_signal(problem.formulation)
+    if squared_error <= _MAX_ESTIMATED_ERROR**2:
         return []
-    return [
-        f"the coefficients differ by {difference:.0%} from those of {name}, which errs less; use {Option('method', name)}"
-    ]
+    remedy = f"use {Option('method', name)}"
+    return [f"the coefficients differ by {difference:.0%} from those of {name}, which errs less; {remedy}"]
 
 
-def noise_deviation(problem: Problem, solve: Callable[[Problem], Solution], seed: int) -> ndarray:
-    """The pointwise standard deviation of the source over solves with fresh noise. It leaves out bias."""
+def bootstrap_std(problem: Problem, solve: Callable[[Problem], Solution], seed: int) -> ndarray:
+    """Estimate the pointwise standard deviation of a reconstruction by a parametric bootstrap.
+
+    The problem is solved `UNCERTAINTY_DRAWS` times, each time with fresh noise of the estimated level added to the
+    data. The result measures the sensitivity to noise only. It does not include the method's bias.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem for the measured data.
+    solve : callable
+        The method, as a map from a problem to its solution.
+    seed : int
+        The seed of the added noise.
+
+    Returns
+    -------
+    ndarray, in the shape of the grid
+        The sample standard deviation of the source, in the user's units.
+    """
     generator = np.random.default_rng([seed, 2])
-    mean, squares = np.zeros((2, *problem.grid.shape))
+    # Welford's update avoids storing the solutions.
+    mean, sum_of_squares = np.zeros((2, *problem.grid.shape))
     for count in range(1, UNCERTAINTY_DRAWS + 1):
-        change = solve(problem.bootstrap_sample(generator)).source - mean
-        mean += change / count
-        squares += change**2 * (1 - 1 / count)
-    return np.sqrt(squares / (count - 1))
+        deviation = solve(problem.bootstrap_sample(generator)).source - mean
+        mean += deviation / count
+        sum_of_squares += deviation**2 * (1 - 1 / count)
+    return np.sqrt(sum_of_squares / (count - 1))

@@ -1,4 +1,4 @@
-"""What every solver takes and gives back. The true source is no part of it."""
+"""The inputs and outputs that all reconstruction methods share. None of them contains the true source."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,31 +15,43 @@ from isp_keras.messages import Option
 from isp_keras.physics.grid import Grid, index_cube
 from isp_keras.physics.kernel import modes_for
 
-# From tensors of the indices (Q × n) and the complex coefficients (Q) to a real number.
+# A term added to a network's loss. It maps tensors of indices (Q, n) and complex coefficients (Q,) to a real scalar.
 Penalty = Callable[[Any, Any], Any]
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The data as a least-squares problem, and the J up to which coefficients are wanted."""
+    """An inverse source problem, as a method receives it.
+
+    Attributes
+    ----------
+    formulation : Formulation
+        The measurements as a least-squares data term on a grid, with a model of their noise.
+    modes : int
+        J. A solution reports its Fourier coefficients at the indices [−J + 1, J]ⁿ.
+    """
 
     formulation: Formulation
     modes: int
 
     @property
     def grid(self) -> Grid:
+        """The grid, with the region that contains the source."""
         return self.formulation.grid
 
     @property
     def k(self) -> ndarray:
+        """The wave numbers in increasing order, shape (M,)."""
         return self.formulation.measurements.k
 
     @property
     def data_term(self) -> WeightedLeastSquares:
+        """The data term ½⟨f, A f⟩ − ⟨f, b⟩."""
         return self.formulation.data_term
 
     @property
     def noise(self) -> NoiseModel:
+        """The errors in the data, as estimated from the data themselves."""
         return self.formulation.noise
 
     def resampled(self, size: int) -> "Problem":
@@ -52,15 +64,16 @@ class Problem:
 
     @property
     def modes_needed(self) -> int:
-        """J by the paper's rule for these data."""
+        """The J that the paper's rule gives for these data: the first integer above k_max R/π."""
         return modes_for(self.k[-1], self.grid.half_width)
 
     @cached_property
     def low_rank(self) -> LowRankModel:
+        """The whitened low-rank model of the data, which omits the high frequencies of a large problem."""
         return LowRankModel.of(self.formulation)
 
     def band_warnings(self) -> list[str]:
-        """Of what `low_rank` leaves out."""
+        """Warn if `low_rank` keeps only some of the wave numbers."""
         k, kept = self.k, kept_wave_numbers(self.formulation)
         if kept in (0, len(k)):
             return []
@@ -71,15 +84,36 @@ class Problem:
 
     @cached_property
     def indices(self) -> ndarray:
+        """The Fourier indices of a solution's coefficients, shape (Q, n) with Q = (2J)ⁿ."""
         return index_cube(self.modes, self.grid.dimension)
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A solver's answer. `weight` is the regularisation weight that it chose from the data.
+    """The output of a method.
 
-    A network also gives its final `loss`, and whether the user's callbacks `altered_by_callbacks` its training.
-    `warnings`, `metrics` and `notes` join the result's metrics. `outline` is a mesh of the source's edges.
+    Attributes
+    ----------
+    source : ndarray, in the shape of the grid
+        The reconstruction f, in the user's units.
+    coefficients : ndarray of complex, shape (Q,)
+        Its Fourier coefficients at `Problem.indices`.
+    steps : int
+        The number of iterations that led to it.
+    weight : float or None
+        The regularisation parameter that was used, in the method's own units.
+    warnings, notes : sequence of str
+        Reasons to distrust the solution, and other messages about it. Both are added to the result's metrics.
+    network : keras.Model or None
+        The model that a long iterative run (see `Training`) ends with.
+    loss : float or None
+        The final loss of such a run.
+    altered_by_callbacks : bool
+        Whether the user's callbacks changed the course of training.
+    metrics : mapping
+        Further entries for the result's metrics.
+    outline : mapping of str to ndarray
+        The "vertices" and "faces" of a mesh of the source's edges, if the method finds them.
     """
 
     source: ndarray
@@ -97,9 +131,24 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """A network in training. `state` is all that is needed to go on from here.
+    """The state of a long iterative run at one step: a network in training, or a level-set search.
 
-    `source` is given if it is more than the series of the `coefficients`.
+    Attributes
+    ----------
+    step : int
+        The number of steps taken.
+    loss : float
+        The value of the objective.
+    losses : ndarray, shape (M,)
+        The data loss at each wave number.
+    coefficients : ndarray of complex, shape (Q,)
+        The current Fourier coefficients, at `Problem.indices`.
+    weights : dict of str to ndarray
+        The model's parameters by name, for TensorBoard's histograms.
+    state : list of ndarray
+        Everything that is needed to resume from this step. A checkpoint stores it.
+    source : ndarray or None
+        The current source on the grid, or None if it is just the Fourier series of `coefficients`.
     """
 
     step: int
@@ -113,9 +162,25 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Training:
-    """How the caller takes part in training; solvers that do not train ignore it.
+    """The caller's hooks into a long iterative run, and the Keras objects that the user supplied for it.
 
-    restored: a snapshot's `state` and `step`, to go on from.
+    Such a run either trains a network or, in `levelset` and `best`, searches for a parametric level set. Methods whose
+    `Method.training` is None ignore all of this.
+
+    Attributes
+    ----------
+    observe : callable or None
+        Receives a `Snapshot` at intervals, for the history, the progress bar, TensorBoard and checkpoints.
+    restored : tuple or None
+        The `state` and the `step` of a snapshot from which to resume.
+    callbacks : sequence of keras.callbacks.Callback
+        The user's callbacks.
+    optimizer : keras.optimizers.Optimizer, str or None
+        The user's replacement for a spectral network's optimizer.
+    network : keras.Model or None
+        The user's replacement for the spectral network.
+    penalty : callable or None
+        The user's addition to a spectral network's loss.
     """
 
     observe: Callable[[Snapshot], None] | None = None
@@ -127,6 +192,6 @@ class Training:
 
     @property
     def given(self) -> set[str]:
-        """The user's options among these, where they are set."""
+        """The names of those of `callbacks`, `optimizer`, `network` and `penalty` that the user supplied."""
         objects = {name for name in ("optimizer", "network", "penalty") if getattr(self, name) is not None}
         return objects | {"callbacks"} if self.callbacks else objects

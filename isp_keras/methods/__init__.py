@@ -1,1 +1,4 @@
-"""From a misfit to a solution: one file a method, their table, and what they take and give."""
+"""The reconstruction methods, each of which turns a `Problem` into a `Solution`.
+
+`base.Method` describes a method to the rest of the package, and `registry.METHODS` lists them all.
+"""

@@ -1,4 +1,4 @@
-"""All that the rest of the package knows of a method."""
+"""The description of a reconstruction method, which is all that the rest of the package knows about it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Any
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.settings import Settings
 
+# The options of a method that trains a spectral network.
 NETWORK_OPTIONS = frozenset(
     {"engine", "depth", "width", "activation", "learning_rate", "network", "penalty", "callbacks", "optimizer"}
 )
@@ -14,7 +15,17 @@ NETWORK_OPTIONS = frozenset(
 
 @dataclass(frozen=True)
 class TrainingLength:
-    """Steps of a full run, and by dimension those of `reproduce --quick` and roughly what one takes on one core."""
+    """The length and the cost of a method's long iterative run.
+
+    Attributes
+    ----------
+    full : int
+        The default number of steps.
+    quick : mapping of int to int
+        The number of steps in the quick form of `reproduce`, by dimension.
+    step_seconds : mapping of int to float
+        The approximate time of one step on one core, by dimension.
+    """
 
     full: int
     quick: Mapping[int, int]
@@ -35,17 +46,38 @@ def _no_departures(record: Mapping[str, Any]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Method:
-    """A row of the table of methods.
+    """A reconstruction method: its solver, the options that it takes, and how a run should treat it.
 
-    name, label, colour: what `--method` takes, what the report calls it, and its colour among other methods.
-    options: the fields of `Settings` and `Training` that it heeds, beyond those that all methods do.
-    by_green: it needs the paper's imaging function, even where the data allow a more precise misfit.
-    inverts: it fits the data. One that only pictures them is not judged by its misfit, nor set beside a baseline.
-    warnings: what can be said against it on a problem, before solving.
-    departures: where a run's record leaves a published recipe that the method's name stands for.
-    training: given if it trains a network, which brings TensorFlow, checkpoints and a progress bar.
-    trains_on: whether it does so on a problem.
-    in_report: `reproduce` runs it unasked.
+    Attributes
+    ----------
+    name : str
+        The value of the `method` option that selects it.
+    label : str
+        A short description, for reports.
+    colour : str
+        Its colour in figures that compare methods.
+    solve : callable
+        The solver, which maps a `Problem`, the `Settings` and a `Training` to a `Solution`.
+    options : frozenset of str
+        The fields of `Settings` and `Training` that it uses, besides those that all methods share.
+    by_green : bool
+        Whether it needs the paper's imaging function, from Green's formula, even where the data allow a more precise
+        estimate. Such a method needs a closed boundary and a ball.
+    inverts : bool
+        Whether it fits the data. A back-projection does not, so it is neither judged by its residual nor compared with
+        the baseline.
+    warnings : callable
+        Returns the reasons why the method may not suit a problem, before it is solved.
+    departures : callable
+        Returns the entries of a run's stored settings that differ from the published method of this name.
+    training : TrainingLength or None
+        Set if the solve is a long iterative run, with snapshots, checkpoints, Keras callbacks and a progress bar. Such
+        a run imports TensorFlow, but need not train a network: `levelset` fits a parametric level set by simulated
+        annealing and Levenberg–Marquardt steps, and `best` runs `levelset` among its candidates.
+    trains_on : callable
+        Returns whether `training` applies to a given problem.
+    in_report : bool
+        Whether `reproduce` runs it by default.
     """
 
     name: str
@@ -62,6 +94,6 @@ class Method:
     in_report: bool = True
 
     @property
-    def learns_series(self) -> bool:
-        """Whether its network is the paper's kind, from indices to coefficients."""
+    def is_spectral_network(self) -> bool:
+        """Whether it trains the paper's kind of network, which maps Fourier indices to coefficients."""
         return "depth" in self.options

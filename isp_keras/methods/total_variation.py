@@ -1,27 +1,14 @@
-"""Total variation: minimise ½⟨f, A f⟩ − ⟨f, b⟩ + λ ∫|∇f| on B_ρ, by FISTA.
-
-How fine a grid the data bear out.
-
-On a grid far finer than the waves, a prior of sharp edges draws detail that no wave saw. That gains where the source's
-edges are sharp. Where they are soft it draws a staircase, and the picture gets worse as the grid gets finer.
-"""
+"""The total-variation method `tv`: its choice of grid, its stopping rule, and its filter against staircasing."""
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from numpy import ndarray
 from scipy import fft
 
 from isp_keras.inverse.problem import Problem, Solution, Training
-from isp_keras.inverse.regularisation import (
-    random_noise_to_signal,
-    relative_bandwidth,
-    tv_noise_factor,
-    tv_weight,
-)
+from isp_keras.inverse.regularisation import random_noise_to_signal, relative_bandwidth, tv_noise_factor, tv_weight
 from isp_keras.inverse.sizes import default_size
 from isp_keras.inverse.total_variation import tv_iterates
 from isp_keras.messages import Option
@@ -30,45 +17,126 @@ from isp_keras.physics.grid import Grid
 from isp_keras.settings import Settings
 from isp_keras.utils.progress import tracked
 
-# Converged when f moves by less than this share of itself over a whole window of steps. One step
-# says too little: FISTA crawls through the directions that the data barely see.
-_TOLERANCE, _WINDOW = 2e-3, 20
-# Noise makes such precision idle. Half a window then does, within this many times the `random_burden` past the next
-# number, and within the last. On random sources that takes under half of the steps, at the same median error.
-_TOLERANCE_PER_NOISE, _SLIGHT_BURDEN, _WIDEST_TOLERANCE = 3, 0.002, 0.03
-_STEP_LIMIT = 3000
-# k_max times the spacing, below which a grid is far finer than the data can see.
+# The default limit on the number of iterations.
+_MAX_ITERATIONS = 3000
+# The change in f is measured over this number of iterations. A single one says too little, because FISTA moves slowly
+# along the directions to which the data are insensitive.
+_WINDOW = 20
+# The iteration has converged once the relative change in f over that window is at most this.
+_TOLERANCE = 2e-3
+# Noisy data do not warrant that precision, so a second rule applies above this `random_noise_to_signal`. On random
+# sources it saves over half of the iterations, at the same median error.
+_NEGLIGIBLE_NOISE = 0.002
+# The second rule's tolerance, over half of the window, is this multiple of the excess over `_NEGLIGIBLE_NOISE`.
+_NOISE_TOLERANCE_FACTOR = 3
+# The upper limit of that tolerance.
+_MAX_NOISE_TOLERANCE = 0.03
+
+# FISTA is damped if k_max times the grid's spacing is below this, so that the grid is far finer than the data resolve.
 _FINE_SPACING = 0.35
-# λ over the spacing, times `largeness`, past which plateaus are as many cells wide as on such a grid.
-_HEAVY = 0.02
+# It is also damped if λ over the spacing, times `relative_bandwidth`, is above this, which gives equally wide plateaus.
+_STRONG_WEIGHT = 0.02
+
+# Even sharp edges gain nothing from more grid points per shortest wavelength than this, which is what the paper uses.
+_MAX_POINTS_PER_WAVELENGTH = 10
+# Above this `_sharpness`, a solution has sharp edges. On random sources with edges of many widths, a finer grid lowered
+# the error above this value, and raised it below.
+_SHARP_THRESHOLD = 0.42
+# Up to this `_sharpness`, a solution has no staircase, and the little that it holds above k_max is mostly right.
+_SMOOTH_THRESHOLD = 0.03
+# Between the two, the spectrum is tapered to zero above k_max, over this multiple of the sharpness times k_max.
+_TAPER_WIDTH_FACTOR = 2
+
+
+def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
+    """Reconstruct the source by least squares with a total-variation penalty.
+
+    In the units of the data term, where ‖A‖ ≈ 1, this minimises
+
+        ½⟨f, A f⟩ − ⟨f, b⟩ + λ ∫ |∇f|
+
+    over real f on the region, by FISTA from f = 0.
+
+    The parameter is chosen a priori as λ = c σ / k_max, where σ is the standard deviation of the error in b, estimated
+    from the data. The factor c is 0.5 in 2D and 1 in 3D; see `tv_weight`. For a large image, strong noise or a model
+    error, λ is raised by `tv_noise_factor`.
+
+    The iteration stops once f changes by at most 0.2% in 20 iterations. On noisy data it also stops once the relative
+    change in 10 iterations is at most min(3 (q − 0.002), 0.03), where q is `random_noise_to_signal`.
+
+    On a fine grid the penalty extrapolates the spectrum beyond k_max. That restores sharp edges, but turns soft ones
+    into staircases, the more so the finer the grid. So the problem is first solved on the requested grid, limited to
+    ten points per shortest wavelength or the default grid, whichever is finer. If that solution has no sharp edges, the
+    problem is solved on the default grid instead, where that is coarser. A solution with soft edges is then low-pass
+    filtered above k_max. Finally it is interpolated to the requested grid.
+
+    Parameters
+    ----------
+    problem : Problem
+        The data term and its noise model.
+    settings : Settings
+        Its `weight` multiplies λ, `nonnegative` imposes f ≥ 0, and `steps` replaces the limit of 3000 iterations.
+    training : Training
+        Not used.
+
+    Returns
+    -------
+    Solution
+        The source on the problem's grid, with a warning if the iteration did not converge. Its `steps` are those of the
+        last solve, and its `weight` is λ divided by the spacing of that solve's grid.
+
+    References
+    ----------
+    L. I. Rudin, S. Osher and E. Fatemi, Nonlinear total variation based noise removal algorithms, Physica D 60 (1992).
+    """
+    grid, k_max = problem.grid, problem.k[-1]
+    for size in _candidate_sizes(problem):
+        resampled = problem.resampled(size)
+        solution = _solve_on_grid(resampled, settings)
+        source, sharpness = solution.source, _sharpness(solution.source, resampled.grid, k_max)
+        if sharpness > _SHARP_THRESHOLD:
+            break
+    if _SMOOTH_THRESHOLD < sharpness <= _SHARP_THRESHOLD:
+        source = _taper_spectrum(source, resampled.grid, k_max, _TAPER_WIDTH_FACTOR * sharpness)
+    if resampled.grid.size != grid.size:
+        source = interpolated(source, grid.size)
+    if source is solution.source:
+        return solution
+    # Filtering and interpolation ring, so the constraints are imposed again.
+    source = grid.mask * (np.maximum(source, 0) if settings.nonnegative else source)
+    return replace(solution, source=source, coefficients=grid.analyze(problem.indices, source))
+
+
+TV = Method(
+    name="tv", label="total variation", colour="#009E73", solve=solve, options=frozenset({"nonnegative", "weight"})
+)
 
 
 @dataclass
-class _Settling:
-    """f moves by under the share `tolerance` of itself in a `window` of steps."""
+class _RelativeChangeStop:
+    """A stopping rule that is tested every `window` iterations: ‖f − f at the previous test‖ ≤ `tolerance` ‖f‖."""
 
     window: int
     tolerance: float
-    earlier: ndarray | float = 0
+    previous: ndarray | float = 0
 
     def is_met(self, steps: int, values: ndarray) -> bool:
         if steps % self.window:
             return False
-        move, self.earlier = np.linalg.norm(values - self.earlier), values
-        return bool(move <= self.tolerance * np.linalg.norm(values))
+        change, self.previous = np.linalg.norm(values - self.previous), values
+        return bool(change <= self.tolerance * np.linalg.norm(values))
 
 
-def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
-    return within_resolution(problem, partial(_solve, settings=settings), settings.nonnegative)
-
-
-def _solve(problem: Problem, settings: Settings) -> Solution:
+def _solve_on_grid(problem: Problem, settings: Settings) -> Solution:
+    """Run FISTA on the problem's own grid, until a stopping rule is met."""
     formulation, term = problem.formulation, problem.data_term
     weight = settings.weight * tv_weight(formulation, tv_noise_factor(formulation))
-    limit = settings.steps or _STEP_LIMIT
+    limit = settings.steps or _MAX_ITERATIONS
     warnings = [f"tv did not converge in {limit} steps; raise {Option('steps')}"]
-    for_noise = min(_TOLERANCE_PER_NOISE * (random_noise_to_signal(formulation) - _SLIGHT_BURDEN), _WIDEST_TOLERANCE)
-    rules = _Settling(_WINDOW, _TOLERANCE), _Settling(_WINDOW // 2, for_noise)
+    # For nearly exact data this is negative, which disables the second rule.
+    excess_noise = random_noise_to_signal(formulation) - _NEGLIGIBLE_NOISE
+    noise_tolerance = min(_NOISE_TOLERANCE_FACTOR * excess_noise, _MAX_NOISE_TOLERANCE)
+    rules = _RelativeChangeStop(_WINDOW, _TOLERANCE), _RelativeChangeStop(_WINDOW // 2, noise_tolerance)
     iterates = tv_iterates(term.gradient_step, term.grid, weight, settings.nonnegative, _needs_damping(problem, weight))
     for steps, values in enumerate(tracked(itertools.islice(iterates, limit), settings.method), 1):
         if any(rule.is_met(steps, values) for rule in rules):
@@ -79,61 +147,44 @@ def _solve(problem: Problem, settings: Settings) -> Solution:
 
 
 def _needs_damping(problem: Problem, weight: float) -> bool:
-    """Whether the solution's plateaus are many cells wide."""
+    """Return whether the solution's plateaus will be many cells wide, in which case FISTA's momentum is damped."""
     return (
         problem.k[-1] * problem.grid.spacing < _FINE_SPACING
-        or weight * relative_bandwidth(problem.formulation) > _HEAVY
+        or weight * relative_bandwidth(problem.formulation) > _STRONG_WEIGHT
     )
 
 
-TV = Method(
-    name="tv", label="total variation", colour="#009E73", solve=solve, options=frozenset({"nonnegative", "weight"})
-)
-
-
-# Even sharp edges gain nothing from more points than this to the shortest wave, which is what the paper has.
-_MOST_POINTS_PER_WAVE = 10
-# A sharp edge's gradient has a flat spectrum. On random sources with edges of many widths, the finer grid gained
-# wherever the octave above k_max was this strong beside the band, and lost below.
-_SHARP = 0.42
-# Past k_max, a softer source's spectrum fades out over this many times its sharpness, as a share of k_max.
-_FADE = 2
-# Under this sharpness there is no staircase, and the little that lies past k_max is mostly right.
-_SMOOTH = 0.03
-
-
-def within_resolution(problem: Problem, solve: Callable[[Problem], Solution], nonnegative: bool) -> Solution:
-    """Solve on the finest grid that the data bear out, drop the detail that they do not, and interpolate."""
+def _candidate_sizes(problem: Problem) -> list[int]:
+    """Return the one or two grid sizes to try, the finer first. Neither exceeds the size of the problem's grid."""
     grid, k_max = problem.grid, problem.k[-1]
-    usual = min(grid.size, default_size(max(problem.modes, problem.modes_needed), grid.dimension))
-    finest = 4 * round(_MOST_POINTS_PER_WAVE * k_max * grid.rho / (2 * np.pi))
-    for size in sorted({usual, int(np.clip(finest, usual, grid.size))}, reverse=True):
-        used = problem.resampled(size)
-        solution = solve(used)
-        source, sharpness = solution.source, _sharpness(solution.source, used.grid, k_max)
-        if sharpness > _SHARP:
-            break
-    if _SMOOTH < sharpness <= _SHARP:
-        fade = np.clip((used.grid.wave_numbers / k_max - 1) / (_FADE * sharpness), 0, 1)
-        source = fft.irfftn(fft.rfftn(source) * np.cos(np.pi / 2 * fade) ** 2)
-    if used.grid.size != grid.size:
-        source = interpolated(source, grid.size)
-    if source is solution.source:
-        return solution
-    source = grid.mask * (np.maximum(source, 0) if nonnegative else source)
-    return replace(solution, source=source, coefficients=grid.analyze(problem.indices, source))
+    default = min(grid.size, default_size(max(problem.modes, problem.modes_needed), grid.dimension))
+    # The grid is 4ρ wide.
+    finest_useful = 4 * round(_MAX_POINTS_PER_WAVELENGTH * k_max * grid.rho / (2 * np.pi))
+    return sorted({default, int(np.clip(finest_useful, default, grid.size))}, reverse=True)
 
 
 def _sharpness(source: ndarray, grid: Grid, k_max: float) -> float:
-    """The gradient's power in the octave above k_max, or as much of it as the grid holds, beside that in the band."""
-    lengths, top = grid.wave_numbers / k_max, min(2, np.pi / (k_max * grid.spacing))
-    power = np.abs(lengths * fft.rfftn(source / (np.abs(source).max() or 1))) ** 2
-    power[..., 1:] *= 2  # For the half that a real FFT leaves out.
-    above, within = power[(lengths > 1) & (lengths <= top)].sum(), power[lengths <= 1].sum()
-    return float(above / ((top - 1) * within)) if above > 0 and within > 0 else np.inf
+    """Return the power of ∇f per unit of |ξ| in the octave above k_max, relative to that below k_max.
+
+    The gradient of a sharp edge has a flat spectrum, so the value is of order 1 for a jump and near 0 for a smooth
+    source. The octave is cut off at the grid's Nyquist limit. If either band has no power, the value is infinite.
+    """
+    frequency = grid.wave_numbers / k_max
+    upper_limit = min(2, np.pi / (k_max * grid.spacing))
+    power = np.abs(frequency * fft.rfftn(source / (np.abs(source).max() or 1))) ** 2
+    power[..., 1:] *= 2  # A real FFT omits the conjugate half.
+    above, below = power[(frequency > 1) & (frequency <= upper_limit)].sum(), power[frequency <= 1].sum()
+    return float(above / ((upper_limit - 1) * below)) if above > 0 and below > 0 else np.inf
+
+
+def _taper_spectrum(source: ndarray, grid: Grid, k_max: float, width: float) -> ndarray:
+    """Apply a raised-cosine low-pass filter that falls from 1 at k_max to 0 at (1 + `width`) k_max."""
+    ramp = np.clip((grid.wave_numbers / k_max - 1) / width, 0, 1)
+    return fft.irfftn(fft.rfftn(source) * np.cos(np.pi / 2 * ramp) ** 2)
 
 
 def interpolated(source: ndarray, size: int) -> ndarray:
+    """Resample a periodic array to `size` points along each axis, by Fourier interpolation."""
     from scipy.signal import resample  # Slow to import, and seldom needed.
 
     for axis in range(source.ndim):

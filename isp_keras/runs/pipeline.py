@@ -1,6 +1,7 @@
-"""One run with its folder: claim it, solve, store the result, draw.
+"""The execution of a run, from a request to its result.
 
-From a plan to a result: solve, judge the solution, and score it if the truth is known.
+`execute` plans the run and manages its folder and figures. `solve` runs the method, checks the solution against the
+data, and scores it if the true source is known.
 """
 
 import logging
@@ -12,8 +13,14 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.diagnostics import solution as trust
 from isp_keras.diagnostics.residuals import Diagnostics
+from isp_keras.diagnostics.solution import (
+    UNCERTAINTY_DRAWS,
+    bootstrap_std,
+    disagreement_warnings,
+    fit_warnings,
+    noise_warnings,
+)
 from isp_keras.errors import InputError
 from isp_keras.inverse.data_term import pair_count
 from isp_keras.inverse.formulation import formulate
@@ -21,7 +28,7 @@ from isp_keras.inverse.multipole import is_well_sampled, prefers_ring_fit
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.io.storage import PathLike
 from isp_keras.methods.levelset.rendering import fine_grid
-from isp_keras.methods.registry import BASELINE, SECOND_OPINION
+from isp_keras.methods.registry import BASELINE, CROSS_CHECK
 from isp_keras.operators.radiation import STORED_PAIRS
 from isp_keras.physics.grid import Grid
 from isp_keras.result import Result, method_label
@@ -42,7 +49,19 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Output:
-    """What a run leaves and shows. None of it changes the result."""
+    """What a run writes and displays. None of it affects the solution.
+
+    Attributes
+    ----------
+    out : path or None
+        The run's folder. Without one, nothing is written.
+    resume : bool
+        Whether to continue the run that is in that folder.
+    figures : bool
+        Whether to save figures in that folder.
+    progress : bool
+        Whether to show progress bars.
+    """
 
     out: PathLike | None = None
     resume: bool = False
@@ -51,19 +70,34 @@ class Output:
 
 
 def execute(request: Request, output: Output, truth: str | Source | None = None) -> Result:
-    """One run, from checking its folder to drawing its figures. The truth only scores it."""
+    """Plan and solve one run, and store its result and figures if it has a folder.
+
+    Parameters
+    ----------
+    request : Request
+        The data and the settings.
+    output : Output
+        Where to store the run, and what to display.
+    truth : str or Source, optional
+        The true source, or the name of a shape. It is used for scoring only, and never reaches the method.
+
+    Returns
+    -------
+    Result
+        The new result, or the stored one if the folder holds this run and it has already finished.
+    """
     with showing_progress(output.progress), serial_blas:
         return _execute(request, output, truth)
 
 
 def _execute(request: Request, output: Output, truth: str | Source | None) -> Result:
-    source, dimension = None if truth is None else as_source(truth), request.data.dimension
-    if source and source.dimension != dimension:
-        raise InputError(f"the truth is {source.dimension}D but the data are {dimension}D")
+    true_source, dimension = None if truth is None else as_source(truth), request.data.dimension
+    if true_source and true_source.dimension != dimension:
+        raise InputError(f"the truth is {true_source.dimension}D but the data are {dimension}D")
     if output.out is None:
         if output.resume:
             raise InputError("resume needs `out`, the folder of the run to go on with")
-        return solve(prepare(request), source, None, output.progress)
+        return solve(prepare(request), true_source, None, output.progress)
 
     folder = RunFolder(Path(output.out))
     folder.require_usable(output.resume)
@@ -78,25 +112,38 @@ def _execute(request: Request, output: Output, truth: str | Source | None) -> Re
             if plan.method.training:
                 logger.info("watch it with: tensorboard --logdir %s", shlex.quote(str(folder.board.path.parent)))
             folder.reserve_space(math.prod(plan.problem.grid.shape), plan.settings.depth * plan.settings.width**2)
-            result = solve(plan, source, folder, output.progress)
+            result = solve(plan, true_source, folder, output.progress)
             folder.finish(result)
         if output.figures and folder.finished:
             draw(result, folder.path, missing_only=True)
     return result
 
 
-def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress: bool) -> Result:
+def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, progress: bool) -> Result:
+    """Run the planned method, check its solution, and assemble the result.
+
+    Parameters
+    ----------
+    plan : Plan
+        The result of `prepare`.
+    true_source : Source or None
+        The true source, if it is known, for scoring.
+    folder : RunFolder or None
+        The claimed folder, for checkpoints and TensorBoard's log. The baseline is computed only if there is one.
+    progress : bool
+        Whether to show progress bars.
+    """
     problem, settings, method = plan.problem, plan.settings, plan.method
     for note in plan.notes:
-        # Python shows no mere information unless asked, and no data may go unnoticed.
+        # Python hides INFO messages by default, but the user must learn of any sensor that was left out.
         logger.log(logging.WARNING if plan.preprocessed.left_out else logging.INFO, note)
     for warning in plan.warnings:
         logger.warning(warning)
-    truth = Truth.of(source, problem.grid, problem.indices) if source else None
+    truth = Truth.of(true_source, problem.grid, problem.indices) if true_source else None
     if method.training:
-        import_keras()  # Before the clock starts.
-    # The user's network is trained in place, and every noise draw must start where this run does.
-    start = plan.training.network.get_weights() if plan.training.network is not None else None
+        import_keras()  # The import is slow, and should not count toward the time of the solve.
+    # The user's network is trained in place, and each bootstrap solve must start from the same weights as this one.
+    initial_weights = plan.training.network.get_weights() if plan.training.network is not None else None
     with Monitor(problem, settings.steps or 1, truth, folder, progress and bool(method.training)) as monitor:
         solution = method.solve(problem, settings, replace(plan.training, observe=monitor, restored=monitor.restored))
         seconds = plan.seconds + monitor.seconds
@@ -104,10 +151,11 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
     for note in solution.notes:
         logger.info(note)
     residual = problem.formulation.relative_residual(solution.source)
-    warnings = _judge(plan, solution, residual)
+    warnings = _solution_warnings(plan, solution, residual)
     for warning in warnings:
         logger.warning(warning)
     errors = truth.errors(solution.source, solution.coefficients) if truth else {}
+    # Callbacks can end or alter a run, so its departures from the paper depend on what actually happened.
     as_run = {
         "steps": solution.steps,
         "callbacks": "that steered the training" if solution.altered_by_callbacks else None,
@@ -140,30 +188,32 @@ def solve(plan: Plan, source: Source | None, folder: RunFolder | None, progress:
         true_source=truth.source if truth else None,
         true_coefficients=truth.coefficients if truth else None,
         baseline=_baseline(plan) if folder and method.inverts and method != BASELINE else None,
-        uncertainty=_uncertainty(plan, start, progress) if settings.uncertainty else None,
+        uncertainty=_uncertainty(plan, initial_weights, progress) if settings.uncertainty else None,
         network=solution.network,
         sensors=plan.preprocessed.all_sensors.boundary.points,
         diagnostics={} if plan.request.is_simulated else _diagnostics(plan, solution),
-        outline=_outlines(solution, source, problem.grid),
+        outline=_outlines(solution, true_source, problem.grid),
     )
 
 
-def _judge(plan: Plan, solution: Solution, residual: float) -> list[str]:
-    problem, found = plan.problem, list(solution.warnings)
-    # Each cure below would be beside the point while a fault is left in the data.
+def _solution_warnings(plan: Plan, solution: Solution, residual: float) -> list[str]:
+    problem, warnings = plan.problem, list(solution.warnings)
+    # A back-projection is not meant to fit the data. With faulty data, the remedies below would mislead.
     if not plan.method.inverts or plan.is_faulty:
-        return found
-    found += trust.fit_warnings(problem, solution, plan.settings.nonnegative, plan.method.learns_series, residual)
-    found += trust.noise_warnings(problem)
-    if plan.method.learns_series and not (found or plan.warnings or plan.request.is_simulated):
-        other = SECOND_OPINION.solve(problem, Settings(SECOND_OPINION.name), Training())
-        return trust.disagreement_warnings(problem, solution, other, SECOND_OPINION.name)
-    return found
+        return warnings
+    warnings += fit_warnings(problem, solution, plan.settings.nonnegative, plan.method.is_spectral_network, residual)
+    warnings += noise_warnings(problem)
+    # The cross-check costs another solve, so it runs only if nothing else has raised a warning.
+    if plan.method.is_spectral_network and not (warnings or plan.warnings or plan.request.is_simulated):
+        cross_check = CROSS_CHECK.solve(problem, Settings(CROSS_CHECK.name), Training())
+        return disagreement_warnings(problem, solution, cross_check, CROSS_CHECK.name)
+    return warnings
 
 
 def _outlines(solution: Solution, truth: Source | None, grid: Grid) -> dict[str, ndarray]:
-    true = true_outline(truth, fine_grid(grid)) if truth and solution.outline else {}
-    return {**solution.outline, **{f"true_{name}": values for name, values in true.items()}}
+    """Return the mesh of the edges that the method found, if any, together with that of the true source."""
+    true_mesh = true_outline(truth, fine_grid(grid)) if truth and solution.outline else {}
+    return {**solution.outline, **{f"true_{name}": values for name, values in true_mesh.items()}}
 
 
 def _diagnostics(plan: Plan, solution: Solution) -> Diagnostics:
@@ -172,8 +222,9 @@ def _diagnostics(plan: Plan, solution: Solution) -> Diagnostics:
 
 
 def _baseline(plan: Plan) -> ndarray | None:
-    """What the baseline gives in a run of its own, which is on the most precise misfit; None if that is dear."""
+    """Return the source that a separate run of the baseline method would give, or None if that is too costly."""
     problem, data, grid = plan.problem, plan.data, plan.problem.grid
+    # The baseline is not bound to Green's formula, so it takes the more precise formulation where there is one.
     if plan.method.by_green and (
         not is_well_sampled(data, grid.region) or prefers_ring_fit(data, np.array(grid.centre), grid.rho)
     ):
@@ -183,21 +234,24 @@ def _baseline(plan: Plan) -> ndarray | None:
     return BASELINE.solve(problem, Settings(BASELINE.name), Training()).source
 
 
-def _uncertainty(plan: Plan, start: list[ndarray] | None, progress: bool) -> ndarray:
-    """`start` is the weights that the user's own network came with, if there is one."""
-    unwatched, network = replace(plan.training, callbacks=()), plan.training.network
-    trained = None if start is None else network.get_weights()
+def _uncertainty(plan: Plan, initial_weights: list[ndarray] | None, progress: bool) -> ndarray:
+    """Return the bootstrap standard deviation of the source.
+
+    If the user supplied a network, each solve starts from `initial_weights`, and the trained weights are restored last.
+    """
+    without_callbacks, network = replace(plan.training, callbacks=()), plan.training.network
+    trained_weights = None if initial_weights is None else network.get_weights()
 
     def solve_again(noisy: Problem) -> Solution:
-        if start is not None:
-            network.set_weights(start)
-        solution = plan.method.solve(noisy, plan.settings, unwatched)
+        if initial_weights is not None:
+            network.set_weights(initial_weights)
+        solution = plan.method.solve(noisy, plan.settings, without_callbacks)
         bar.update()
         return solution
 
     try:
-        with progress_bar(trust.UNCERTAINTY_DRAWS, "draw", progress) as bar:
-            return trust.noise_deviation(plan.problem, solve_again, plan.settings.seed)
+        with progress_bar(UNCERTAINTY_DRAWS, "draw", progress) as bar:
+            return bootstrap_std(plan.problem, solve_again, plan.settings.seed)
     finally:
-        if trained is not None:
-            network.set_weights(trained)
+        if trained_weights is not None:
+            network.set_weights(trained_weights)

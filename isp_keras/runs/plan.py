@@ -1,4 +1,4 @@
-"""From what the user asks to a problem that is ready to solve, with every open choice made."""
+"""The planning of a run: from the user's request to a problem that is ready to solve, with all defaults resolved."""
 
 import logging
 import time
@@ -12,19 +12,11 @@ from isp_keras.diagnostics.faults import full_checks_advice
 from isp_keras.diagnostics.preprocessing import PreprocessedData, assess, preprocess
 from isp_keras.inverse.formulation import formulate
 from isp_keras.inverse.problem import Problem, Training
-from isp_keras.inverse.regularisation import (
-    relative_bandwidth,
-)
+from isp_keras.inverse.regularisation import relative_bandwidth
 from isp_keras.inverse.sizes import check_grid_size, check_training_size, plan_grid
 from isp_keras.messages import Option
 from isp_keras.methods.base import Method
-from isp_keras.methods.registry import (
-    check_data,
-    check_method,
-    choose_method,
-    ignored_options,
-    needs_green,
-)
+from isp_keras.methods.registry import check_data, check_method, choose_method, ignored_options, needs_green
 from isp_keras.physics.grid import Region
 from isp_keras.physics.kernel import modes_for
 from isp_keras.runs.memory import check_network_memory
@@ -33,17 +25,29 @@ from isp_keras.utils.runtime import import_keras
 
 logger = logging.getLogger(__name__)
 
-# Past this `relative_bandwidth`, a method that only pictures the data is a first look, and waits for no diagnosis.
-_FIRST_LOOK = 3
+# A back-projection is meant as a quick preview, so above this `relative_bandwidth` it skips the slow search for faults.
+_MAX_PREVIEW_SEARCH_BANDWIDTH = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """All that decides a result. The truth does not, so it is no part of this.
+    """Everything that determines a run's solution. The true source does not, so it is passed separately.
 
-    origin: how simulated data were made, for `settings.json`.
-    legacy_record: the record of the first release's run that this goes on with. That keeps its ball and all of its
-        sensors, and the closed boundary's misfit however few they are.
+    Attributes
+    ----------
+    data : Measurements
+        The data as given.
+    settings : Settings
+        The user's settings, in which some choices may be left open.
+    training : Training
+        The user's own Keras objects, if any.
+    origin : mapping
+        How the data were simulated, to be stored in settings.json. It is empty for data that the user supplied.
+    legacy_record : mapping or None
+        The stored settings, if this resumes a run that the package's first release started. Such a run keeps its ball
+        and all of its sensors, and stays in the closed-boundary formulation even if the sensors alias the field.
+    response : Response or None
+        The instrument's frequency response, if it is known.
     """
 
     data: Measurements
@@ -55,15 +59,37 @@ class Request:
 
     @property
     def is_simulated(self) -> bool:
-        """Such data have no instrument that could be at fault."""
+        """Whether the run simulated its own data, which then need no checks for faults of the instrument."""
         return bool(self.origin)
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`settings` leave nothing open but the region, which is the grid's. `record` is for `settings.json`.
+    """A run that is ready to solve.
 
-    is_faulty: the model does not suit the data, and a warning says why.
+    Attributes
+    ----------
+    request : Request
+        What the user asked for.
+    preprocessed : PreprocessedData
+        The data after calibration and the removal of faulty sensors.
+    problem : Problem
+        The problem that those data pose.
+    method : Method
+        The method to run. Its `training` is None unless it makes a long iterative run on this problem.
+    settings : Settings
+        The settings with the method, the grid's size, J and the length of any training filled in. The region is not
+        filled in here; it is that of `problem.grid`.
+    record : dict
+        The description of the run that settings.json stores.
+    notes, warnings : list of str
+        What was done to the data, and the reasons to distrust the result that are known before the solve.
+    is_faulty : bool
+        Whether the data disagree with the forward model. The first warning then describes the fault.
+    coverage : float
+        The fraction of Fourier space that the data cover.
+    seconds : float
+        The time that planning took, which counts toward the reported time of the solve.
     """
 
     request: Request
@@ -80,55 +106,72 @@ class Plan:
 
     @property
     def data(self) -> Measurements:
+        """The data to invert, after preprocessing."""
         return self.preprocessed.data
 
     @property
     def training(self) -> Training:
+        """The user's own Keras objects, if any."""
         return self.request.training
 
 
 def prepare(request: Request) -> Plan:
-    data, asked, training = request.data, request.settings, request.training
-    check_method(asked, training)
-    check_grid_size(asked.grid, asked.modes, data.dimension)
-    if asked.spherical_waves and data.dimension == 2:
+    """Validate a request, preprocess and check its data, and choose whatever its settings leave open.
+
+    Raises `InputError` if the method, the options and the data do not fit together, or exceed a size limit.
+    """
+    data, requested, training = request.data, request.settings, request.training
+    check_method(requested, training)
+    check_grid_size(requested.grid, requested.modes, data.dimension)
+    if requested.spherical_waves and data.dimension == 2:
         data = replace(data, spherical_waves=True)
-    elif asked.spherical_waves:
+    elif requested.spherical_waves:
         logger.info(f"3D data have spherical waves already, so {Option('spherical_waves')} changes nothing")
-    check_data(asked, data)
+    check_data(requested, data)
     data, notes = with_response(data, request.response) if request.response else (data, [])
-    started, digest, is_released = time.perf_counter(), data.fingerprint(), request.legacy_record is not None
-    by_green, placed = needs_green(asked), _with_released_ball(asked, request.legacy_record)
-    checks_sensors = not (request.is_simulated or is_released)
+
+    started, digest = time.perf_counter(), data.fingerprint()
+    by_green, is_legacy = needs_green(requested), request.legacy_record is not None
+    with_ball = _with_legacy_ball(requested, request.legacy_record)
+    checks_sensors = not (request.is_simulated or is_legacy)
     preprocessed = preprocess(
-        data, placed, by_green=by_green, allow_aliasing=is_released, checks_sensors=checks_sensors
+        data, with_ball, by_green=by_green, allow_aliasing=is_legacy, checks_sensors=checks_sensors
     )
     data, region = preprocessed.data, preprocessed.region
-    grid, modes = plan_grid(data, region, asked.grid, asked.modes, by_green or is_released)
-    widest = max(modes, modes_for(data.k[-1], grid.half_width))
-    method, reason = choose_method(asked, training, data, widest)
-    settings = replace(asked, method=method.name, grid=grid.size, modes=modes)
-    check_method(settings, training)  # Again, now that `auto` has chosen.
-    if method.learns_series:
+    grid, modes = plan_grid(data, region, requested.grid, requested.modes, by_green or is_legacy)
+
+    # A small J does not make wide-band data any easier, so `auto` also considers the J that they need.
+    effective_modes = max(modes, modes_for(data.k[-1], grid.half_width))
+    method, reason = choose_method(requested, training, data, effective_modes)
+    settings = replace(requested, method=method.name, grid=grid.size, modes=modes)
+    check_method(settings, training)  # Check again, now that `auto` is resolved.
+    if method.is_spectral_network:
         check_training_size(len(data.k), grid, modes, settings)
         check_network_memory(settings)
-    problem = Problem(formulate(data, grid, by_green=by_green, allow_aliasing=is_released), modes)
+    problem = Problem(formulate(data, grid, by_green=by_green, allow_aliasing=is_legacy), modes)
     if not method.trains_on(problem):
         method = replace(method, training=None)
     if method.training:
-        settings = replace(settings, steps=asked.steps or method.training.full)
-    searches = method.inverts or bool(asked.calibrate) or relative_bandwidth(problem.formulation) <= _FIRST_LOOK
-    found = assess(preprocessed, problem.formulation, asked, seeks_faults=not request.is_simulated, searches=searches)
-    if not (request.is_simulated or searches or found.is_faulty):
+        settings = replace(settings, steps=requested.steps or method.training.full)
+
+    searches = (
+        method.inverts
+        or bool(requested.calibrate)
+        or relative_bandwidth(problem.formulation) <= _MAX_PREVIEW_SEARCH_BANDWIDTH
+    )
+    assessment = assess(
+        preprocessed, problem.formulation, requested, seeks_faults=not request.is_simulated, searches=searches
+    )
+    if not (request.is_simulated or searches or assessment.is_faulty):
         notes.append(f"{method.name} makes only the quick checks of a large scan; {full_checks_advice()}")
-    warnings = found.warnings + method.warnings(problem)
+    warnings = assessment.warnings + method.warnings(problem)
     seconds = time.perf_counter() - started
 
-    record = {**request.origin, **asdict(settings), **_describe(region), "data": digest}
+    record = {**request.origin, **asdict(settings), **_describe_region(region), "data": digest}
     record["misfit"] = problem.formulation.name
-    if method.learns_series:
+    if method.is_spectral_network:
         record |= describe_training(settings, training, data.dimension, modes)
-    _announce(problem, settings, reason)
+    _log_plan(problem, settings, reason)
     notes = notes + preprocessed.notes
     return Plan(
         request,
@@ -139,24 +182,26 @@ def prepare(request: Request) -> Plan:
         record,
         notes,
         warnings,
-        found.is_faulty,
-        found.coverage,
+        assessment.is_faulty,
+        assessment.coverage,
         seconds,
     )
 
 
-def _with_released_ball(asked: Settings, released: Mapping[str, Any] | None) -> Settings:
-    """The ball is found otherwise now, and a run must end in the one that it began in."""
-    if released is None or asked.region:
-        return asked
-    return replace(asked, rho=asked.rho or released.get("rho"), centre=asked.centre or released.get("centre"))
+def _with_legacy_ball(requested: Settings, legacy_record: Mapping[str, Any] | None) -> Settings:
+    """Fill in the ball of a run from the first release, because the present estimate would give a different one."""
+    if legacy_record is None or requested.region:
+        return requested
+    return replace(
+        requested, rho=requested.rho or legacy_record.get("rho"), centre=requested.centre or legacy_record.get("centre")
+    )
 
 
-def _describe(region: Region) -> dict[str, Any]:
+def _describe_region(region: Region) -> dict[str, Any]:
     return {"rho": region.rho, "centre": region.centre, "region": region.bounds}
 
 
-def _announce(problem: Problem, settings: Settings, reason: str | None) -> None:
+def _log_plan(problem: Problem, settings: Settings, reason: str | None) -> None:
     grid, ignored = problem.grid, ignored_options(settings)
     if ignored:
         options = " and ".join(str(Option(name)) for name in ignored)
@@ -172,19 +217,21 @@ def _announce(problem: Problem, settings: Settings, reason: str | None) -> None:
 
 
 def describe_training(settings: Settings, training: Training, dimension: int, modes: int) -> dict[str, Any]:
-    """Check what the user brings to training, and describe it for the record. Only that needs Keras so early."""
+    """Validate the user's activation, optimizer, network and penalty, and describe the last three for settings.json.
+
+    Keras is imported only if one of them is given, since nothing else in planning needs it.
+    """
     if "activation" not in settings.given and not training.given - {"callbacks"}:
         return {}
     import_keras()
-    from isp_keras.training import optimizers
-    from isp_keras.training import user_objects as checks
+    from isp_keras.training import optimizers, user_objects
 
-    checks.check_activation(settings.activation)
+    user_objects.check_activation(settings.activation)
     described: dict[str, Any] = {}
     if training.optimizer is not None:
         described["optimizer"] = optimizers.describe_optimizer(training.optimizer)
     if training.network is not None:
-        described["network"] = checks.describe_network(training.network, dimension, modes)
+        described["network"] = user_objects.describe_network(training.network, dimension, modes)
     if training.penalty is not None:
-        described["penalty"] = checks.describe_penalty(training.penalty, dimension, modes)
+        described["penalty"] = user_objects.describe_penalty(training.penalty, dimension, modes)
     return described

@@ -196,7 +196,7 @@ def test_a_run_of_the_first_release_keeps_its_ball_and_its_sensors(tmp_path, mon
 
 
 def test_a_first_look_at_a_large_scan_warns_but_leaves_the_diagnosis(monkeypatch):
-    monkeypatch.setattr(plan, "_FIRST_LOOK", 0)
+    monkeypatch.setattr(plan, "_MAX_PREVIEW_SEARCH_BANDWIDTH", 0)
     turned = FAULTS["phase"][0](sound())
     (warning,) = solve(turned, "imaging").warnings
     assert "fits no real source" in warning

@@ -9,12 +9,11 @@ from scipy.spatial.distance import cdist
 import isp_keras as isp
 from isp_keras.data.sensors import partial_ring
 from isp_keras.data.simulate import add_noise
-from isp_keras.inverse import total_variation as differences
 from isp_keras.inverse.formulation import formulate
 from isp_keras.inverse.problem import Problem, Training
 from isp_keras.inverse.regularisation import tv_weight
 from isp_keras.inverse.total_variation import TVProx, total_variation, tv_iterates
-from isp_keras.methods import total_variation as tv
+from isp_keras.methods.total_variation import TV
 from isp_keras.physics.green import imag_green
 from isp_keras.physics.quadrature import lattice
 from isp_keras.settings import Settings
@@ -74,7 +73,7 @@ def test_differences_measure_a_variation_without_favouring_a_side(n):
 @pytest.mark.parametrize("nonnegative", [False, True])
 @pytest.mark.parametrize("cells_a_task", [17, 10_000])
 def test_the_denoiser_takes_projected_steps_on_the_dual(monkeypatch, shape, nonnegative, cells_a_task):
-    monkeypatch.setattr(differences, "_CELLS_A_TASK", cells_a_task)
+    monkeypatch.setattr("isp_keras.inverse.total_variation._CELLS_A_TASK", cells_a_task)
     generator, n, weight = np.random.default_rng(0), len(shape), 0.3
     inside = generator.random(shape) < 0.8
     matrix, denoise = difference_matrix(inside), TVProx(inside, weight, nonnegative)
@@ -191,7 +190,7 @@ def test_an_error_of_the_model_in_the_long_waves_costs_no_thin_detail():
 
     u = field((0, 0), 0.8, 2) + 0.5 * field((0, 0), 0.05) + 3 * field((1.7, 0), 0.6, 3)
     posed = formulate(add_noise(isp.Measurements.from_arrays(k, sensors, u), 0.003, 0), unit_grid(2, 120))
-    source = tv.solve(Problem(posed, 7), Settings(), Training()).source
+    source = TV.solve(Problem(posed, 7), Settings(), Training()).source
     assert posed.noise.model_error > 0.3
     assert source[60, 60] - source[60, 63] > 0.2
 
@@ -208,7 +207,7 @@ def test_lstsq_stops_once_clean_data_no_longer_move_it():
 @pytest.mark.parametrize("n", [2, 3])
 def test_tv_stops_on_noisy_data_where_more_steps_would_gain_little_beside_the_noise(monkeypatch, n):
     early = [solve(noisy(LOPSIDED[n], seed=seed), "tv") for seed in (0, 1)]
-    monkeypatch.setattr(tv, "_WIDEST_TOLERANCE", 0)
+    monkeypatch.setattr("isp_keras.methods.total_variation._MAX_NOISE_TOLERANCE", 0)
     late = solve(noisy(LOPSIDED[n]), "tv")
     assert early[0].metrics["steps"] < 0.6 * late.metrics["steps"]
     assert distance(early[0].coefficients, late.coefficients) < distance(early[0].coefficients, early[1].coefficients)

@@ -5,7 +5,6 @@ import pytest
 from helpers import SETUPS, noisy, solve
 
 import isp_keras as isp
-from isp_keras.diagnostics import solution as trust
 from isp_keras.inverse.closed_boundary import FourierData
 from isp_keras.operators.toeplitz import ToeplitzNormal
 
@@ -31,7 +30,7 @@ def built(monkeypatch):
 
 
 def test_a_paper_run_and_its_noise_draws_share_one_transform_and_one_operator(built, monkeypatch):
-    monkeypatch.setattr(trust, "UNCERTAINTY_DRAWS", 2)
+    monkeypatch.setattr("isp_keras.diagnostics.solution.UNCERTAINTY_DRAWS", 2)
     solve(noisy("kite"), "paper", uncertainty=True, **TINY)
     assert built == {"FourierData": 1, "ToeplitzNormal": 1}
 

@@ -8,7 +8,6 @@ from helpers import LOPSIDED, distance, error, interrupt_at, noisy, python, solv
 from keras import callbacks, layers, optimizers
 
 import isp_keras as isp
-from isp_keras.diagnostics import solution as trust
 from isp_keras.training.optimizers import describe_optimizer, fresh_optimizer
 
 # Its coefficients are far from 1, so that a forgotten scale shows.
@@ -181,7 +180,7 @@ def test_a_subclassed_network_resumes_and_keeps_its_regulariser(tmp_path, caplog
 
 
 def test_noise_draws_leave_the_own_network_as_the_run_did(monkeypatch):
-    monkeypatch.setattr(trust, "UNCERTAINTY_DRAWS", 2)
+    monkeypatch.setattr("isp_keras.diagnostics.solution.UNCERTAINTY_DRAWS", 2)
     result = train(network=own_network(), uncertainty=True)
     assert distance(values(result.network, result), result.coefficients) < 1e-5
     assert 0 < result.uncertainty.max() < 0.05 * np.abs(result.source).max()

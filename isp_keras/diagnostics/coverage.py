@@ -1,0 +1,39 @@
+"""Warnings about data that cover too little of Fourier space. A source can fit such data well and still be wrong."""
+
+from isp_keras.data.measurements import Measurements
+from isp_keras.inverse.coverage import Coverage
+from isp_keras.messages import Option
+
+# A smaller `Coverage.fraction` triggers a warning.
+_MIN_COVERAGE = 0.9
+# A wider wedge (2D) or cone (3D) of unseen directions triggers a warning, in degrees. For scale, a 120° arc leaves 60°
+# unseen, which doubles the error.
+_MAX_BLIND_ANGLE = {2: 55, 3: 75}
+
+
+def coverage_warnings(data: Measurements, coverage: Coverage, nonnegative: bool) -> list[str]:
+    """Return warnings about low coverage, naming its largest cause, and about a limited aperture."""
+    cause, angle = max(coverage.unseen, key=coverage.unseen.__getitem__), coverage.blind_angle
+    warnings = []
+    if coverage.fraction < _MIN_COVERAGE:
+        seen = f"the data see only {coverage.fraction:.0%} of Fourier space, weighed as a typical source fills it"
+        if not coverage.is_band:
+            few = "one wave number" if len(data.k) == 1 else "so few wave numbers"
+            return [f"{seen}: {few} cannot tell a source from many others; measure a band of them"]
+        if cause == "long waves":
+            shift = f", and {Option('nonnegative')} may raise the whole picture" if nonnegative else ""
+            effect = f"with no long waves, the source's mean and broad shape are guesses{shift}"
+            warnings.append(f"{seen}: {effect}; measure down to k = {coverage.k_min_needed:.3g}, or trust only edges")
+        elif cause == "wave numbers":
+            remedy = f"measure them at most {coverage.spacing_needed:.3g} apart, or give a smaller {Option('rho')}"
+            warnings.append(f"{seen}: gaps between the wave numbers let ghosts in; {remedy}")
+        elif angle <= _MAX_BLIND_ANGLE[data.dimension]:
+            # Directions are missing although no gap between them is wide, so the sensors are too sparse.
+            remedy = f"add sensors, or give a smaller {Option('rho')}"
+            warnings.append(f"{seen}: the sensors are too few, which draws streaks; {remedy}")
+    if angle > _MAX_BLIND_ANGLE[data.dimension]:
+        warnings.append(
+            f"from the region's centre, the sensors leave a range of {angle:.0f}° of directions unseen; edges that "
+            "face those ways are blurred or lost, until the sensors go further round"
+        )
+    return warnings
