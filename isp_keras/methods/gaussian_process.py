@@ -1,7 +1,8 @@
-"""A Gaussian prior for smooth sources, whose length, size and envelope the evidence picks.
+"""The method `smooth`: a Gaussian-process prior whose hyperparameters maximise the marginal likelihood.
 
-f = envelope · a stationary field with Matérn's spectrum. The data are then Gaussian too, with the covariance
-B E K E Bᵀ + 1, and the answer is the posterior's mean.
+The source is an envelope E times a stationary Gaussian field, with covariance K and a Matérn spectrum. The whitened
+data y = B f + noise are then Gaussian too, with covariance B E K E Bᵀ + I. The marginal likelihood of y selects the
+field's correlation length, its variance and the envelope (empirical Bayes), and the result is the posterior mean.
 """
 
 from functools import reduce
@@ -19,103 +20,139 @@ from isp_keras.physics.grid import Grid
 from isp_keras.settings import Settings
 from isp_keras.utils.progress import task_bar
 
-# The spectrum is (1 + (ξ·length)²/p)^−p for this p, up to the next number times k_max.
-_POWER, _REACH = 5, 2
-# The length lies between the first number over k_max and the second times ρ, and is found to the last share.
-_SHORTEST, _LONGEST, _LENGTH_TOLERANCE = 0.3, 3, 0.05
-# The size is sought within e to this power of what the data's own size suggests.
-_SIZE_RANGE = 10
-# The envelope is a first solution's local size, less one of these shares of its peak, to the next power. The first did
-# best on random sources, and the evidence takes the second where that would cut off a faint part.
-_CUTS, _ENVELOPE_POWER = (0.06, 0.0), 0.7
+# The exponent p of the Matérn spectrum (1 + (ξ·length)²/p)^−p.
+_MATERN_EXPONENT = 5
+# The spectrum is cut off at this multiple of k_max.
+_SPECTRUM_CUTOFF = 2
+# Minimum correlation length, in units of 1/k_max.
+_MIN_LENGTH = 0.3
+# Maximum correlation length, in units of ρ.
+_MAX_LENGTH = 3
+# Tolerance of the search for the logarithm of the length.
+_LOG_LENGTH_TOLERANCE = 0.05
+# The logarithm of the prior's variance is sought within this distance of a guess from the norm of the data.
+_LOG_VARIANCE_RANGE = 10
+# An adaptive envelope is a first solution's local amplitude minus one of these fractions of its peak. The first did
+# best on random sources. The marginal likelihood prefers the second where the first would cut off a faint feature.
+_ENVELOPE_THRESHOLDS = (0.06, 0.0)
+# The thresholded amplitude is raised to this power.
+_ENVELOPE_EXPONENT = 0.7
 
 
 class Posterior(NamedTuple):
-    """`mean` is on the grid, and `cost` is the negative logarithm of the evidence, less a constant.
+    """The posterior mean under one prior, with that prior's hyperparameters and marginal likelihood."""
 
-    `factor` divided the prior's variance, once the evidence had chosen it.
-    """
-
-    mean: ndarray
-    length: float
-    cost: float
-    factor: float
+    mean: ndarray  # On the low-rank model's grid, and in its units.
+    length: float  # The correlation length, in the user's unit of length.
+    neg_log_marginal_likelihood: float  # Without the constant (n_data/2) log 2π.
+    weight: float  # The prior's variance was divided by this, after the marginal likelihood had selected it.
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
+    """Reconstruct a smooth source as the posterior mean of a Gaussian process."""
     return as_solution(problem, posterior(problem.low_rank, settings.weight))
 
 
-def as_solution(problem: Problem, found: Posterior) -> Solution:
-    source = problem.grid.mask * interpolated(problem.low_rank.term.source_scale * found.mean, problem.grid.size)
+def as_solution(problem: Problem, result: Posterior) -> Solution:
+    """Convert a posterior mean to the problem's grid and the user's units."""
+    source = problem.grid.mask * interpolated(problem.low_rank.term.source_scale * result.mean, problem.grid.size)
     coefficients = problem.grid.analyze(problem.indices, source)
-    return Solution(source, coefficients, steps=1, weight=found.factor, metrics={"length": found.length})
+    return Solution(source, coefficients, steps=1, weight=result.weight, metrics={"length": result.length})
 
 
-def posterior(data: LowRankModel, factor: float = 1) -> Posterior:
+def posterior(data: LowRankModel, weight: float = 1) -> Posterior:
+    """Return the posterior under the envelope, length and variance that maximise the marginal likelihood.
+
+    Two fixed envelopes are tried first: a tapered one and a flat one. The local amplitude of the better solution then
+    gives two adaptive envelopes.
+
+    Parameters
+    ----------
+    data : LowRankModel
+        The whitened data y and the operator B.
+    weight : float
+        A divisor of the selected prior variance. A larger one regularises more.
+
+    Returns
+    -------
+    Posterior
+        The candidate with the highest marginal likelihood.
+    """
     grid, taper = data.grid, _taper(data.grid)
-    with task_bar("weighing priors", 2 + len(_CUTS), "prior") as bar:
+    with task_bar("weighing priors", 2 + len(_ENVELOPE_THRESHOLDS), "prior") as bar:
 
-        def under(envelope: ndarray) -> Posterior:
+        def evaluate(envelope: ndarray) -> Posterior:
             bar.update()
-            return _with_envelope(data, envelope, factor)
+            return _posterior_for_envelope(data, envelope, weight)
 
-        # Most sources fade toward the region's edge, but one may fill it.
-        firsts = [(under(envelope), envelope) for envelope in (taper, 1.0 * grid.mask)]
-        first, rim = min(firsts, key=lambda pair: pair[0].cost)
-        size = np.sqrt(ndimage.gaussian_filter(first.mean**2, 1 / (data.k_max * grid.spacing)))
-        size /= size.max() or 1
-        envelopes = [np.maximum(size - cut, 0) ** _ENVELOPE_POWER * np.sqrt(rim) for cut in _CUTS]
-        return min([first, *(under(x) for x in envelopes if x.any())], key=lambda found: found.cost)
+        # Most sources fall off toward the region's edge, but a source may also fill the region.
+        fixed = [(evaluate(envelope), envelope) for envelope in (taper, 1.0 * grid.mask)]
+        first, first_envelope = min(fixed, key=lambda pair: pair[0].neg_log_marginal_likelihood)
+        amplitude = np.sqrt(ndimage.gaussian_filter(first.mean**2, 1 / (data.k_max * grid.spacing)))
+        amplitude /= amplitude.max() or 1
+        adaptive = [
+            np.maximum(amplitude - threshold, 0) ** _ENVELOPE_EXPONENT * np.sqrt(first_envelope)
+            for threshold in _ENVELOPE_THRESHOLDS
+        ]
+        candidates = [first, *(evaluate(envelope) for envelope in adaptive if envelope.any())]
+        return min(candidates, key=lambda candidate: candidate.neg_log_marginal_likelihood)
 
 
 def _taper(grid: Grid) -> ndarray:
+    """Return a parabolic envelope that falls from 1 at the centre to 0 at the edge of the ball or box."""
     if grid.half_sides is None:
         return grid.mask * np.maximum(1 - grid.squared_steps / (grid.size / 4) ** 2, 0)
     offsets = (grid.axes.T - grid.centre) / grid.half_sides
     return grid.mask * reduce(np.multiply.outer, np.maximum(1 - offsets.T**2, 0))
 
 
-def _with_envelope(data: LowRankModel, envelope: ndarray, factor: float) -> Posterior:
+def _posterior_for_envelope(data: LowRankModel, envelope: ndarray, weight: float) -> Posterior:
+    """Optimise the length and the variance for one envelope. K is diagonal in Fourier space, so the work is there."""
     grid, k_max = data.grid, data.k_max
-    band, image = grid.wave_numbers < _REACH * k_max, np.zeros(grid.shape, np.float32)
-    # A real FFT leaves out the mirror image of each wave, but for those in its first plane.
-    doubled = np.sqrt(np.where(np.nonzero(band)[-1] > 0, 2, 1))
+    band, image = grid.wave_numbers < _SPECTRUM_CUTOFF * k_max, np.zeros(grid.shape, np.float32)
+    # A real FFT omits the conjugate of each frequency, except in its first plane, so the others count twice.
+    sqrt_multiplicity = np.sqrt(np.where(np.nonzero(band)[-1] > 0, 2, 1))
+    envelope_inside, squared_frequencies = envelope[grid.mask], grid.wave_numbers[band] ** 2
 
     def transform(values: ndarray) -> ndarray:
-        image[grid.mask] = values * inside
+        image[grid.mask] = values * envelope_inside
         return fft.rfftn(image)[band]
 
-    inside, squares = envelope[grid.mask], grid.wave_numbers[band] ** 2
-    waves = np.array([transform(pattern) for pattern in data.patterns.T], complex)
+    # The Fourier transform of each row of B E, with shape (n_data, n_frequencies).
+    rows = np.array([transform(row) for row in data.patterns.T], complex)
 
     def fit(log_length: float) -> tuple[float, ndarray]:
-        spectrum = (1 + squares * np.exp(2 * log_length) / _POWER) ** -_POWER
-        shaped = (waves * (doubled * np.sqrt(spectrum))).view(float)
-        cost, amounts = _best_size(shaped @ shaped.T, data.values, factor)
-        return cost, spectrum * (amounts @ waves)
+        """Return the negative log marginal likelihood, and the Fourier transform of the field's posterior mean."""
+        spectrum = (1 + squared_frequencies * np.exp(2 * log_length) / _MATERN_EXPONENT) ** -_MATERN_EXPONENT
+        factor = (rows * (sqrt_multiplicity * np.sqrt(spectrum))).view(float)
+        cost, dual = _optimise_variance(factor @ factor.T, data.values, weight)
+        return cost, spectrum * (dual @ rows)
 
-    lengths = np.log([_SHORTEST / k_max, max(_LONGEST * grid.rho, 1 / k_max)])
-    options = {"xatol": _LENGTH_TOLERANCE}
-    log_length = optimize.minimize_scalar(lambda x: fit(x)[0], bounds=lengths, method="bounded", options=options).x
-    spectrum = np.zeros(band.shape, complex)
-    cost, spectrum[band] = fit(log_length)
-    return Posterior(envelope * fft.irfftn(spectrum, norm="forward"), float(np.exp(log_length)), cost, factor)
+    bounds = np.log([_MIN_LENGTH / k_max, max(_MAX_LENGTH * grid.rho, 1 / k_max)])
+    options = {"xatol": _LOG_LENGTH_TOLERANCE}
+    log_length = optimize.minimize_scalar(lambda x: fit(x)[0], bounds=bounds, method="bounded", options=options).x
+    field = np.zeros(band.shape, complex)
+    cost, field[band] = fit(log_length)
+    return Posterior(envelope * fft.irfftn(field, norm="forward"), float(np.exp(log_length)), cost, weight)
 
 
-def _best_size(covariance: ndarray, values: ndarray, factor: float) -> tuple[float, ndarray]:
-    """The cost at the likeliest multiple s of the covariance C, and s (s C + `factor`)⁻¹ y."""
-    strengths, directions = linalg.eigh(covariance)
-    strengths, turned = np.maximum(strengths, 0), values @ directions
+def _optimise_variance(covariance: ndarray, values: ndarray, weight: float) -> tuple[float, ndarray]:
+    """Find the scale s that maximises the likelihood of y ~ N(0, s C + I), for the covariance C and the values y.
 
-    def cost(log_size: float) -> float:
-        variances = 1 + np.exp(log_size) * strengths
-        return float(np.sum(turned**2 / variances + np.log(variances)) / 2)
+    Returns the negative log likelihood there, and the dual coefficients s (s C + weight · I)⁻¹ y.
+    """
+    eigenvalues, eigenvectors = linalg.eigh(covariance)
+    eigenvalues, projections = np.maximum(eigenvalues, 0), values @ eigenvectors
 
-    guess = np.log((1 + values @ values) / strengths.sum())
-    found = optimize.minimize_scalar(cost, bounds=(guess - _SIZE_RANGE, guess + _SIZE_RANGE), method="bounded")
-    size = np.exp(found.x)
-    return float(found.fun), directions @ (size * turned / (factor + size * strengths))
+    def neg_log_marginal_likelihood(log_scale: float) -> float:
+        variances = 1 + np.exp(log_scale) * eigenvalues
+        return float(np.sum(projections**2 / variances + np.log(variances)) / 2)
+
+    guess = np.log((1 + values @ values) / eigenvalues.sum())
+    bounds = (guess - _LOG_VARIANCE_RANGE, guess + _LOG_VARIANCE_RANGE)
+    optimum = optimize.minimize_scalar(neg_log_marginal_likelihood, bounds=bounds, method="bounded")
+    scale = np.exp(optimum.x)
+    return float(optimum.fun), eigenvectors @ (scale * projections / (weight + scale * eigenvalues))
 
 
 SMOOTH = Method(

@@ -6,11 +6,11 @@ from helpers import LOPSIDED, alone, clean, distance, noisy, on_arc, problem, un
 from scipy import integrate
 
 from isp_keras.data.simulate import add_noise
-from isp_keras.methods.levelset import rendering as drawing
+from isp_keras.methods.levelset import rendering
 from isp_keras.methods.levelset.fit import Fitter
-from isp_keras.methods.levelset.keras_export import get_parts, level_network, set_parts
-from isp_keras.methods.levelset.method import judge
-from isp_keras.methods.levelset.model import Part, Terms, fading, kinds, outline, soft_step
+from isp_keras.methods.levelset.keras_export import build_export_model, get_parts, set_parts
+from isp_keras.methods.levelset.method import assess_adequacy
+from isp_keras.methods.levelset.model import Basis, Part, envelope_values, signed_distance, soft_step, term_counts
 from isp_keras.physics.grid import Region, index_cube
 from isp_keras.sources import Ball, Box
 from isp_keras.sources.metrics import Truth
@@ -39,17 +39,17 @@ def scene(n):
         ([-0.41] + [-0.2] * (n - 1), [-0.1] + [0.24] * (n - 1)),
         [0.55, -0.1, 0.2][:n],
     )
-    parts = [solid(2.0, box(*outer)).less(box(*hole)), solid(-0.5, [ball(centre, 0.3)])]
+    parts = [solid(2.0, box(*outer)).with_hole(box(*hole)), solid(-0.5, [ball(centre, 0.3)])]
     return parts, 2 * (Box(*outer) - Box(*hole)) - 0.5 * Ball(centre, 0.3)
 
 
 @pytest.mark.parametrize("n", [2, 3])
 def test_slopes_are_those_of_the_terms(n):
     points, step = np.random.default_rng(0).uniform(-1, 1, (5, n)), 1e-6
-    for axis, slopes in zip(np.eye(n), Terms.at(points).slopes, strict=True):
-        ahead, behind = (Terms.at(points + side * step * axis).values for side in (1, -1))
+    for axis, slopes in zip(np.eye(n), Basis.at(points).derivatives, strict=True):
+        ahead, behind = (Basis.at(points + side * step * axis).values for side in (1, -1))
         assert np.allclose((ahead - behind) / (2 * step), slopes, atol=1e-8)
-    assert kinds(n) == {2: (3, 4, 6, 10, 15), 3: (4, 5, 10, 20)}[n]
+    assert term_counts(n) == {2: (3, 4, 6, 10, 15), 3: (4, 5, 10, 20)}[n]
 
 
 def test_the_soft_step_has_its_slope_and_no_low_moments():
@@ -61,10 +61,10 @@ def test_the_soft_step_has_its_slope_and_no_low_moments():
 @pytest.mark.parametrize("n", [2, 3])
 def test_parts_are_drawn_and_measured_as_the_source_that_they_stand_for(n):
     (parts, source), grid, indices = scene(n), unit_grid(n), index_cube(6, n)
-    truth, fine = Truth.of(source, grid, indices), drawing.fine_grid(grid)
-    assert distance(drawing.coefficients(parts, grid, indices), truth.coefficients) < 0.01
-    assert distance(drawing.cell_means(parts, grid), truth.source) < 0.08
-    (found,) = drawing.describe(parts[1], drawing.solid(parts[1], fine), fine)
+    truth, fine = Truth.of(source, grid, indices), rendering.fine_grid(grid)
+    assert distance(rendering.coefficients(parts, grid, indices), truth.coefficients) < 0.01
+    assert distance(rendering.cell_means(parts, grid), truth.source) < 0.08
+    (found,) = rendering.measure_components(parts[1], rendering.clipped_distance(parts[1], fine), fine)
     assert found["size"] == pytest.approx(np.pi * 0.3**2 * (0.4 if n == 3 else 1), rel=0.01)
     assert found["centre"] == pytest.approx([0.55, -0.1, 0.2][:n], abs=1e-3)
 
@@ -73,9 +73,9 @@ def test_parts_are_drawn_and_measured_as_the_source_that_they_stand_for(n):
 def test_the_keras_network_is_the_parts_and_gives_them_back(n):
     (parts, source), region = scene(n), Region((3.0, -1.0, 0.5)[:n], 0.01)
     slope = Part(0.3, (), np.array([0.2, -1.0, 2.0, 0.5][: n + 1]))
-    network, points = level_network(region), np.random.default_rng(0).uniform(-1, 1, (500, n))
+    network, points = build_export_model(region), np.random.default_rng(0).uniform(-1, 1, (500, n))
     set_parts(network, [*parts, slope])
-    expected = (source(points) + 0.3 / (1 + np.exp(-0.2 - points[:, ::-1] @ slope.fade[1:]))) * (
+    expected = (source(points) + 0.3 / (1 + np.exp(-0.2 - points[:, ::-1] @ slope.envelope[1:]))) * (
         np.sum(points**2, 1) < 1
     )
     assert np.allclose(network(region.centre + region.rho * points).numpy()[:, 0], expected)
@@ -85,22 +85,24 @@ def test_the_keras_network_is_the_parts_and_gives_them_back(n):
 
 
 def test_the_network_is_zero_outside_a_box_and_behind_sensors():
-    network = level_network(Region((1.0, 0.0), 2.0, (2.0, 1.0), front=((0.0, 1.0), -0.5)))
+    network = build_export_model(Region((1.0, 0.0), 2.0, (2.0, 1.0), front=((0.0, 1.0), -0.5)))
     set_parts(network, [Part(1.0, (), np.zeros(3))])
     assert network(np.array([[2.9, 0.9], [3.1, 0], [1, 1.1], [1, -0.6]])).numpy()[:, 0].tolist() == [0.5, 0, 0, 0]
 
 
 def test_the_jacobian_is_that_of_differences():
     fitter = Fitter(problem(noisy("kite"), 7).low_rank, 1.0)
-    parts = [*scene(2)[0], solid(1.0, [ball([0, 0.2], 0.6)])._replace(fade=np.array([0.1, 1.0, -2.0]))]
-    fit, generator = fitter.measure(parts), np.random.default_rng(0)
+    parts = [*scene(2)[0], solid(1.0, [ball([0, 0.2], 0.6)])._replace(envelope=np.array([0.1, 1.0, -2.0]))]
+    fit, generator = fitter.fit_levels(parts), np.random.default_rng(0)
     mixtures, jacobian = fitter.jacobian(fit)
     amounts = [generator.standard_normal(mixture.shape[1]) for mixture in mixtures]
 
     def prediction(step):
         moves = iter(step * mixture @ amount for mixture, amount in zip(mixtures, amounts, strict=True))
-        moved = fitter.measure([part.with_polynomials([x + next(moves) for x in part.polynomials]) for part in parts])
-        return sum(part.level * drawn.prediction for part, drawn in zip(fit.parts, moved.drawn, strict=True))
+        moved = fitter.fit_levels(
+            [part.with_polynomials([x + next(moves) for x in part.polynomials]) for part in parts]
+        )
+        return sum(part.level * drawn.prediction for part, drawn in zip(fit.parts, moved.sampled, strict=True))
 
     expected = jacobian[:, : -len(parts)] @ np.concatenate(amounts)
     assert distance((prediction(1e-3) - prediction(-1e-3)) / 2e-3, expected) < 0.005
@@ -120,22 +122,24 @@ def test_reduced_data_are_the_sources_plus_noise_of_variance_one(exact):
 
 def test_a_fit_finds_a_disc_from_a_poor_start():
     fitter = Fitter(problem(clean("off-centre"), 7).low_rank, 10.0)
-    (part,) = fitter.in_users_units(fitter.refine([solid(1.0, [ball([0.35, -0.3], 0.4)])]))
-    terms = Terms.at(np.array([[0.8, -0.4], [0.5, -0.1], [0.2, -0.4]]))
-    assert outline(part, terms).depth == pytest.approx(0, abs=2e-3)
-    assert part.level * fading(part, terms) == pytest.approx(1, rel=0.01)
+    (part,) = fitter.in_user_units(fitter.refine([solid(1.0, [ball([0.35, -0.3], 0.4)])]))
+    terms = Basis.at(np.array([[0.8, -0.4], [0.5, -0.1], [0.2, -0.4]]))
+    assert signed_distance(part, terms).value == pytest.approx(0, abs=2e-3)
+    assert part.level * envelope_values(part, terms) == pytest.approx(1, rel=0.01)
 
 
-@pytest.mark.parametrize(("radii", "is_doubted"), [((0.9, 0.55, 0.2), True), ((0.6, 0.4), True), ((0.75, 0.3), False)])
-def test_close_steps_are_taken_for_a_slope(radii, is_doubted):
+@pytest.mark.parametrize(
+    ("radii", "is_warned_of"), [((0.9, 0.55, 0.2), True), ((0.6, 0.4), True), ((0.75, 0.3), False)]
+)
+def test_close_steps_are_taken_for_a_slope(radii, is_warned_of):
     fitter = Fitter(problem(noisy("bump"), 7).low_rank, 10.0)
     parts = [solid(1.0, [ball([0.1, -0.05], radius)]) for radius in radii]
-    fit = fitter.measure(parts)._replace(parts=parts)
-    assert bool(judge(fitter, fit, smooth_cost=np.inf).doubt) == is_doubted
+    fit = fitter.fit_levels(parts)._replace(parts=parts)
+    assert bool(assess_adequacy(fitter, fit, smooth_cost=np.inf).warning) == is_warned_of
 
 
 @pytest.mark.parametrize(("slope", "is_resolved"), [(10.0, True), (500.0, False)])
-def test_a_fade_may_not_stand_in_for_an_edge(slope, is_resolved):
+def test_an_envelope_may_not_stand_in_for_an_edge(slope, is_resolved):
     fitter = Fitter(problem(noisy("kite"), 7).low_rank, 1.0)
-    part = solid(1.0, [ball([0, 0], 0.6)])._replace(fade=slope * np.array([0.02, 1, 0]))
-    assert fitter.is_resolved(fitter.measure([part])) == is_resolved
+    part = solid(1.0, [ball([0, 0], 0.6)])._replace(envelope=slope * np.array([0.02, 1, 0]))
+    assert fitter.is_resolved(fitter.fit_levels([part])) == is_resolved

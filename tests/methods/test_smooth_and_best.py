@@ -9,7 +9,7 @@ from scipy import stats
 
 import isp_keras as isp
 from isp_keras.inverse.low_rank import BANDWIDTH
-from isp_keras.methods import gaussian_process as smooth
+from isp_keras.methods import gaussian_process
 from isp_keras.methods.levelset.search import Search
 from isp_keras.sources import Ball, Box, Function
 
@@ -18,14 +18,14 @@ def test_the_posterior_is_that_of_the_covariance_written_out():
     data = problem(noisy("dipole"), 7).low_rank
     grid, patterns = data.grid, data.patterns.astype(float)
     envelope = grid.mask * np.exp(-np.add.outer((grid.axes[0] - 0.2) ** 2, grid.axes[1] ** 2))
-    found = smooth._with_envelope(data, envelope, 1)
+    found = gaussian_process._posterior_for_envelope(data, envelope, 1)
     spectrum = (1 + (grid.wave_numbers * found.length) ** 2 / 5) ** -5.0 * (grid.wave_numbers < 20)
     lags = (np.argwhere(grid.mask)[:, None] - np.argwhere(grid.mask)).transpose(2, 0, 1)
     prior = np.fft.irfftn(spectrum, axes=(0, 1))[tuple(lags)] * np.outer(*[envelope[grid.mask]] * 2)
     seen, one = patterns.T @ prior @ patterns, np.eye(len(data.values))
     sizes = np.geomspace(1e-2, 1e2, 400) * (data.values @ data.values) / np.trace(seen)
     costs = [-stats.multivariate_normal.logpdf(data.values, cov=size * seen + one) for size in sizes]
-    assert found.cost == pytest.approx(min(costs) - len(one) / 2 * np.log(2 * np.pi), abs=0.02)
+    assert found.neg_log_marginal_likelihood == pytest.approx(min(costs) - len(one) / 2 * np.log(2 * np.pi), abs=0.02)
     size = sizes[np.argmin(costs)]
     assert (
         distance(found.mean[grid.mask], size * prior @ patterns @ np.linalg.solve(size * seen + one, data.values))

@@ -1,4 +1,11 @@
-"""Fitting the weights and levels of some parts to reduced data, by Levenberg and Marquardt's method."""
+"""The Levenberg–Marquardt fit of the parts' levels and polynomials, for a fixed structure of parts and faces.
+
+The data are a `LowRankModel`, y = B f + white noise of variance 1, and the loss is
+
+    ‖y − B f‖²/2 + ‖levels / peak‖²/2.
+
+The levels enter linearly, so they are solved for exactly after every change of the polynomials.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -7,155 +14,207 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.inverse.low_rank import LowRankModel
-from isp_keras.methods.levelset.model import EDGE_WIDTH, Outline, Part, Terms, fading, outline, soft_step
+from isp_keras.methods.levelset.model import (
+    EDGE_WIDTH,
+    Basis,
+    Part,
+    SignedDistance,
+    envelope_values,
+    signed_distance,
+    soft_step,
+)
 
-# A soft step counts as whole from this many of its widths on.
-_EDGE_REACH = 4.0
-# From one point of the grid to the next, a fade changes by this share of its peak at most.
-_STEEPEST_FADE = 0.45
-# The damping starts at this share of the curvature, and changes by the next factor.
-_FIRST_DAMPING, _DAMPING_FACTOR = 1e-3, 5
-_MOST_STEPS = 25
-# A fit has settled once a step promises less than this.
-_SETTLED = 0.03
-# It is given up once so many times a step's promise would not reach the loss to beat: at its first step, and so on.
-_HOPE = (12, 6, 3)
-# Mixtures of a polynomial's weights that move the picture by under this share of the most are held still.
-_STILL = 1e-9
+# Beyond this distance from an edge, in widths of the soft step, the step is taken to be exactly 0 or 1.
+_EDGE_CUTOFF = 4.0
+# Maximum change of an envelope between neighbouring grid points, as a fraction of its peak.
+_MAX_ENVELOPE_CHANGE = 0.45
+# Initial damping, relative to the Gauss–Newton matrix's largest diagonal entry among the polynomials' unknowns.
+_INITIAL_DAMPING = 1e-3
+# The damping is divided by this factor after an accepted step, and multiplied by its square after a rejected one.
+_DAMPING_FACTOR = 5
+# Maximum number of Levenberg–Marquardt iterations in one fit.
+_MAX_ITERATIONS = 25
+# A fit has converged once the predicted reduction of the loss is below this.
+_TOLERANCE = 0.03
+# A fit is abandoned if factor × predicted reduction cannot bring the loss down to the acceptance threshold. The factors
+# are for the first iteration, the second, and all later ones.
+_EARLY_EXIT_FACTORS = (12, 6, 3)
+# A combination of a polynomial's coefficients is held fixed if its squared effect on the image is below this fraction
+# of the largest. The square of this number also serves as an absolute floor.
+_RANK_TOLERANCE = 1e-9
 
 
-class Drawn(NamedTuple):
-    """A part on the grid at level 1 is `step` times `fading`. It is on its `edge` at these points."""
+class SampledPart(NamedTuple):
+    """A part at level 1 on the fitter's grid, where its image is `step` × `envelope`."""
 
-    outline: Outline
-    edge: ndarray
-    step: ndarray
-    slope: ndarray
-    fading: ndarray
-    prediction: ndarray
+    distance: SignedDistance
+    edge: ndarray  # Indices of the points near the edge, where the step is neither 0 nor 1.
+    step: ndarray  # The soft step of the signed distance.
+    step_slope: ndarray  # Its derivative with respect to that distance, at the `edge` points only.
+    envelope: ndarray
+    prediction: ndarray  # B times the image.
 
 
-class Fit(NamedTuple):
-    """`loss` is χ²/2, with a little for the levels' size."""
+class ShapeFit(NamedTuple):
+    """A set of parts with their optimal levels, and how well they fit the data."""
 
     parts: tuple[Part, ...]
-    drawn: tuple[Drawn, ...]
-    residual: ndarray
-    loss: float
+    sampled: tuple[SampledPart, ...]
+    residual: ndarray  # y − B f.
+    loss: float  # χ²/2 plus the ridge term on the levels.
 
 
-class _System(NamedTuple):
-    """The normal equations of a step, and how much damping each unknown takes."""
+class _NormalEquations(NamedTuple):
+    """The linear system of one Levenberg–Marquardt step, in the unknowns of `Fitter.jacobian`."""
 
-    mixtures: list[ndarray]
-    curvature: ndarray
-    pull: ndarray
-    damped: ndarray
+    directions: list[ndarray]
+    gauss_newton_matrix: ndarray
+    neg_gradient: ndarray
+    damping_scale: ndarray  # The diagonal that the damping factor multiplies.
 
 
 class Fitter:
-    """`peak` is that of a first picture."""
+    """A least-squares fitter of parts to low-rank data, on the data's own grid.
+
+    Parameters
+    ----------
+    data : LowRankModel
+        The whitened data y and the operator B.
+    peak : float
+        The largest magnitude in an initial estimate of the source, in the units of `data`. The data cannot separate a
+        tiny part's size from its level, so a ridge term keeps the levels within about this value.
+    """
 
     def __init__(self, data: LowRankModel, peak: float) -> None:
         grid = data.grid
         self.data, self.inside = data, grid.mask[grid.box]
         self.points, self.spacing = grid.unit_points, grid.spacing / grid.rho
-        self.terms, self._width = Terms.at(self.points), EDGE_WIDTH * self.spacing
-        # The data cannot tell a speck's size from its level, so levels are expected to be within about the peak.
-        self._stiffness = 1 / peak
+        self.basis, self._edge_width = Basis.at(self.points), EDGE_WIDTH * self.spacing
+        self._ridge = 1 / peak
 
-    def measure(self, parts: Sequence[Part]) -> Fit:
-        """With the best levels for these outlines."""
-        drawn = tuple(map(self._draw, parts))
-        columns = np.reshape([each.prediction for each in drawn], (len(parts), len(self.data.values)))
-        curvature = columns @ columns.T + self._stiffness**2 * np.eye(len(parts))
-        levels = np.linalg.solve(curvature, columns @ self.data.values)
-        residual = self.data.values - levels @ columns
-        loss = (residual @ residual + self._stiffness**2 * levels @ levels) / 2
+    def fit_levels(self, parts: Sequence[Part]) -> ShapeFit:
+        """Solve for the optimal levels, with the polynomials fixed. The levels that come in are ignored."""
+        sampled = tuple(map(self._sample, parts))
+        predictions = np.reshape([each.prediction for each in sampled], (len(parts), len(self.data.values)))
+        normal_matrix = predictions @ predictions.T + self._ridge**2 * np.eye(len(parts))
+        levels = np.linalg.solve(normal_matrix, predictions @ self.data.values)
+        residual = self.data.values - levels @ predictions
+        loss = (residual @ residual + self._ridge**2 * levels @ levels) / 2
         parts = tuple(part._replace(level=level) for part, level in zip(parts, levels.tolist(), strict=True))
-        return Fit(parts, drawn, residual, float(loss))
+        return ShapeFit(parts, sampled, residual, float(loss))
 
-    def in_users_units(self, fit: Fit) -> list[Part]:
-        return [part._replace(level=part.level * self.data.term.source_scale) for part in fit.parts]
+    def refine(self, parts: Sequence[Part], threshold: float = np.inf, tolerance_scale: float = 1) -> ShapeFit:
+        """Fit all polynomials and levels by the Levenberg–Marquardt method.
 
-    def source(self, fit: Fit) -> ndarray:
-        pictures = (part.level * each.step * each.fading for part, each in zip(fit.parts, fit.drawn, strict=True))
-        return sum(pictures, np.zeros(len(self.points)))
+        Parameters
+        ----------
+        parts : sequence of Part
+            The starting point. The number of parts, and the number and types of their faces, do not change.
+        threshold : float
+            The loss that the caller would accept. The fit stops early once that seems out of reach.
+        tolerance_scale : float
+            A factor on the convergence tolerance. A larger one gives a quicker, rougher fit.
 
-    def is_resolved(self, fit: Fit) -> bool:
-        """Whether the grid follows every fade. A steeper one could hide an edge between two of its points."""
-        inside = self.inside
-        for part, drawn in zip(fit.parts, fit.drawn, strict=True):
-            if part.fade is not None:
-                faded = np.full(inside.shape, np.nan)
-                faded[inside] = np.where(drawn.outline.depth > -self.spacing, drawn.fading, np.nan)
-                steepest = _STEEPEST_FADE * np.nanmax(faded, initial=0)
-                if any((np.abs(np.diff(faded, axis=axis)) > steepest).any() for axis in range(faded.ndim)):
-                    return False
-        return True
-
-    def _draw(self, part: Part) -> Drawn:
-        shape, faded = outline(part, self.terms), fading(part, self.terms)
-        edge, step = np.flatnonzero(np.abs(shape.depth) < _EDGE_REACH * self._width), 1.0 * (shape.depth > 0)
-        step[edge], slope = soft_step(shape.depth[edge] / self._width)
-        return Drawn(shape, edge, step, slope / self._width, faded, self.data.predict(step * faded))
-
-    def refine(self, parts: Sequence[Part], to_beat: float = np.inf, coarseness: float = 1) -> Fit:
-        """It stops `coarseness` times sooner than usual, or once a loss `to_beat` is out of reach."""
-        fit, damping, system = self.measure(parts), _FIRST_DAMPING, None
-        for number in range(_MOST_STEPS if parts else 0):
-            system = system or self._linearised(fit)
-            move = np.linalg.solve(system.curvature + np.diag(damping * system.damped), system.pull)
-            promise = move @ (system.pull - system.curvature @ move / 2)
-            if promise < coarseness * _SETTLED or fit.loss - _HOPE[min(number, len(_HOPE) - 1)] * promise > to_beat:
+        Returns
+        -------
+        ShapeFit
+            The last accepted iterate, whose loss may be above `threshold`.
+        """
+        fit, damping, system = self.fit_levels(parts), _INITIAL_DAMPING, None
+        for iteration in range(_MAX_ITERATIONS if parts else 0):
+            system = system or self._normal_equations(fit)
+            matrix, neg_gradient = system.gauss_newton_matrix, system.neg_gradient
+            update = np.linalg.solve(matrix + np.diag(damping * system.damping_scale), neg_gradient)
+            predicted_reduction = update @ (neg_gradient - matrix @ update / 2)
+            has_converged = predicted_reduction < tolerance_scale * _TOLERANCE
+            exit_factor = _EARLY_EXIT_FACTORS[min(iteration, len(_EARLY_EXIT_FACTORS) - 1)]
+            if has_converged or fit.loss - exit_factor * predicted_reduction > threshold:
                 break
-            tried = self.measure(_moved(fit.parts, system.mixtures, move))
-            if tried.loss < fit.loss:
-                fit, damping, system = tried, damping / _DAMPING_FACTOR, None
+            trial = self.fit_levels(_apply_update(fit.parts, system.directions, update))
+            if trial.loss < fit.loss:
+                fit, damping, system = trial, damping / _DAMPING_FACTOR, None
             else:
                 damping *= _DAMPING_FACTOR**2
         return fit
 
-    def _linearised(self, fit: Fit) -> _System:
-        mixtures, jacobian = self.jacobian(fit)
-        curvature, pull = jacobian.T @ jacobian, jacobian.T @ fit.residual
-        is_level = np.arange(len(pull)) >= len(pull) - len(fit.parts)
-        curvature[is_level, is_level] += self._stiffness**2
-        pull[is_level] -= self._stiffness**2 * np.array([part.level for part in fit.parts])
-        # The levels follow the outlines at once, so only those are held back.
-        damped = ~is_level * np.diag(curvature)[~is_level].max(initial=0) + _STILL**2
-        return _System(mixtures, curvature, pull, damped)
+    def in_user_units(self, fit: ShapeFit) -> list[Part]:
+        """Return the fitted parts with their levels in the units of the user's source."""
+        return [part._replace(level=part.level * self.data.term.source_scale) for part in fit.parts]
 
-    def jacobian(self, fit: Fit) -> tuple[list[ndarray], ndarray]:
-        """Of the prediction: by mixtures of each polynomial's weights, and then by the levels.
+    def source(self, fit: ShapeFit) -> ndarray:
+        """Return the fitted source at the fitter's points."""
+        images = (part.level * each.step * each.envelope for part, each in zip(fit.parts, fit.sampled, strict=True))
+        return sum(images, np.zeros(len(self.points)))
 
-        Each mixture moves the picture by 1, so that damping treats all alike wherever a face lies.
+    def is_resolved(self, fit: ShapeFit) -> bool:
+        """Return whether the grid resolves every envelope. A steeper one could hide an edge between two points."""
+        inside = self.inside
+        for part, sampled in zip(fit.parts, fit.sampled, strict=True):
+            if part.envelope is not None:
+                envelope = np.full(inside.shape, np.nan)
+                envelope[inside] = np.where(sampled.distance.value > -self.spacing, sampled.envelope, np.nan)
+                max_change = _MAX_ENVELOPE_CHANGE * np.nanmax(envelope, initial=0)
+                if any((np.abs(np.diff(envelope, axis=axis)) > max_change).any() for axis in range(envelope.ndim)):
+                    return False
+        return True
+
+    def jacobian(self, fit: ShapeFit) -> tuple[list[ndarray], ndarray]:
+        """Return the Jacobian of the predicted data B f.
+
+        The unknowns of each polynomial are not its coefficients but combinations of them that change the image by
+        unit norm, so that the damping treats all faces alike wherever they lie.
+
+        Returns
+        -------
+        directions : list of ndarray
+            For each polynomial, those combinations, with shape (n_terms, n_directions).
+        jacobian : ndarray
+            Shape (n_data, n_unknowns). The columns are those of the directions, followed by one for each level.
         """
-        mixtures, columns = [], []
-        for part, drawn in zip(fit.parts, fit.drawn, strict=True):
-            for where, changes in self._changes(part, drawn):
-                sizes, directions = np.linalg.eigh(changes @ changes.T)
-                moving = sizes > max(_STILL * sizes[-1], _STILL**2)
-                mixtures.append(directions[:, moving] / np.sqrt(sizes[moving]))
-                columns.append((mixtures[-1].T @ changes).astype(np.float32) @ self.data.patterns[where])
-        return mixtures, np.vstack([*columns, *(drawn.prediction for drawn in fit.drawn)]).T
+        directions, columns = [], []
+        for part, sampled in zip(fit.parts, fit.sampled, strict=True):
+            for where, derivatives in self._image_derivatives(part, sampled):
+                eigenvalues, eigenvectors = np.linalg.eigh(derivatives @ derivatives.T)
+                kept = eigenvalues > max(_RANK_TOLERANCE * eigenvalues[-1], _RANK_TOLERANCE**2)
+                directions.append(eigenvectors[:, kept] / np.sqrt(eigenvalues[kept]))
+                columns.append((directions[-1].T @ derivatives).astype(np.float32) @ self.data.patterns[where])
+        return directions, np.vstack([*columns, *(sampled.prediction for sampled in fit.sampled)]).T
 
-    def _changes(self, part: Part, drawn: Drawn) -> Iterator[tuple[ndarray | slice, ndarray]]:
-        """Where each polynomial's weights change the picture, and by how much: weights × those points."""
-        depth, nearest, steepness = (values[drawn.edge] for values in drawn.outline)
-        rates = part.level * drawn.slope * drawn.fading[drawn.edge] / steepness
-        for number, face in enumerate(part.faces):
-            own = nearest == number
-            terms = self.terms.among(drawn.edge[own], len(face))
-            # The weights change both q and |∇q| in the depth q/|∇q|.
-            steepening = np.einsum("ip,itp->tp", terms.gradient(face) * (depth[own] / steepness[own]), terms.slopes)
-            yield drawn.edge[own], (terms.values - steepening) * rates[own]
-        if part.fade is not None:
-            rates = part.level * drawn.step * drawn.fading * (1 - drawn.fading)
-            yield slice(None), self.terms.values[: len(part.fade)] * rates
+    def _sample(self, part: Part) -> SampledPart:
+        distance, envelope = signed_distance(part, self.basis), envelope_values(part, self.basis)
+        edge = np.flatnonzero(np.abs(distance.value) < _EDGE_CUTOFF * self._edge_width)
+        step = 1.0 * (distance.value > 0)
+        step[edge], slope = soft_step(distance.value[edge] / self._edge_width)
+        return SampledPart(distance, edge, step, slope / self._edge_width, envelope, self.data.predict(step * envelope))
+
+    def _normal_equations(self, fit: ShapeFit) -> _NormalEquations:
+        directions, jacobian = self.jacobian(fit)
+        matrix, neg_gradient = jacobian.T @ jacobian, jacobian.T @ fit.residual
+        is_level = np.arange(len(neg_gradient)) >= len(neg_gradient) - len(fit.parts)
+        matrix[is_level, is_level] += self._ridge**2
+        neg_gradient[is_level] -= self._ridge**2 * np.array([part.level for part in fit.parts])
+        # The levels are solved for exactly after each step, so only the polynomials need damping.
+        damping_scale = ~is_level * np.diag(matrix)[~is_level].max(initial=0) + _RANK_TOLERANCE**2
+        return _NormalEquations(directions, matrix, neg_gradient, damping_scale)
+
+    def _image_derivatives(self, part: Part, sampled: SampledPart) -> Iterator[tuple[ndarray | slice, ndarray]]:
+        """Yield, for each polynomial, the points that it affects and ∂f/∂coefficients there, as (n_terms, n_points)."""
+        distance, active_face, gradient_norm = (values[sampled.edge] for values in sampled.distance)
+        factors = part.level * sampled.step_slope * sampled.envelope[sampled.edge] / gradient_norm
+        for index, face in enumerate(part.faces):
+            active = active_face == index
+            basis = self.basis.subset(sampled.edge[active], len(face))
+            # The quotient rule: the coefficients change both q and |∇q| in the distance q/|∇q|.
+            scaled_gradient = basis.gradient(face) * (distance[active] / gradient_norm[active])
+            from_norm = np.einsum("ip,itp->tp", scaled_gradient, basis.derivatives)
+            yield sampled.edge[active], (basis.values - from_norm) * factors[active]
+        if part.envelope is not None:
+            factors = part.level * sampled.step * sampled.envelope * (1 - sampled.envelope)
+            yield slice(None), self.basis.values[: len(part.envelope)] * factors
 
 
-def _moved(parts: Sequence[Part], mixtures: list[ndarray], move: ndarray) -> list[Part]:
-    amounts = np.split(move, np.cumsum([mixture.shape[1] for mixture in mixtures]))
-    steps = (mixture @ amount for mixture, amount in zip(mixtures, amounts, strict=False))
-    return [part.with_polynomials([weights + next(steps) for weights in part.polynomials]) for part in parts]
+def _apply_update(parts: Sequence[Part], directions: list[ndarray], update: ndarray) -> list[Part]:
+    # The last segment holds the levels' update, which is not used.
+    segments = np.split(update, np.cumsum([each.shape[1] for each in directions]))
+    changes = (each @ segment for each, segment in zip(directions, segments, strict=False))
+    return [part.with_polynomials([polynomial + next(changes) for polynomial in part.polynomials]) for part in parts]

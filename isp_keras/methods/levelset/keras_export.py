@@ -1,12 +1,16 @@
-"""The network of `levelset`: from a position to the source's value there, in Keras's own layers.
+"""The export of fitted parts as a Keras model, which maps positions to the source's values.
 
-Its first layer holds the faces, and steps at their zeros. The next two take the "or" within each group and the "and" of
-a part's groups, and the last adds up the levels. It has room for the largest source that the search may try.
+The model only evaluates the parts: it is never trained, and its hard steps pass no gradient to the faces. It uses only
+Keras's own layers, so that it loads without this package, and it has room for the largest source that the search may
+propose. Its Dense layers are:
 
-Training the network of `levelset` through `Model.fit`.
+- "faces": the polynomials q, followed by a step at q = 0;
+- "groups": the logical OR of the faces in each group;
+- "parts": the logical AND of each part's groups;
+- "fades": each part's envelope;
+- "levels": the sum of the parts, each times its level.
 
-A step changes what the source is made of, and fits all weights anew by Gauss–Newton. Those matrices are small, and
-change their shapes at every step, so NumPy does that work, and the Keras network holds the outcome.
+These names and the layout of the weights are stored in `network.keras` and in checkpoints, so they must not change.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,18 +24,18 @@ from numpy import ndarray
 
 from isp_keras.errors import InputError
 from isp_keras.inverse.problem import Snapshot, Training
-from isp_keras.methods.levelset.model import FAR, MOST_FACES, MOST_PARTS, Part, exponents, kinds, mixing
+from isp_keras.methods.levelset.model import FAR, MAX_FACES, MAX_PARTS, Part, exponents, monomials_to_basis, term_counts
 from isp_keras.methods.levelset.search import Search
 from isp_keras.physics.grid import Region
 from isp_keras.training.paper import repeated
 from isp_keras.training.user_objects import require_one_device, restore_variables
 
-# A search must go on from its stored weights to the last bit.
+# The weights hold the search's state, from which it must resume to the last bit.
 _PRECISION = "float64"
 
 
-def level_network(region: Region) -> keras.Model:
-    """For no source yet."""
+def build_export_model(region: Region) -> keras.Model:
+    """Build a model from positions (N, dimension) to values (N, 1), which is zero until `set_parts` fills it."""
     n = len(region.centre)
 
     def dense(name: str, units: int, **options: object) -> keras.layers.Dense:
@@ -43,71 +47,82 @@ def level_network(region: Region) -> keras.Model:
     positions = keras.Input((n,), name="positions", dtype=_PRECISION)
     x = [(positions[:, axis : axis + 1] - float(region.centre[axis])) / float(region.rho) for axis in range(n)]
     monomials = [_product([x[axis] for axis in np.repeat(np.arange(n), power)], x[0]) for power in exponents(n)]
-    terms = ops.concatenate([sum(monomials[i] for i in np.flatnonzero(row)) for row in mixing(n)], axis=1)
-    faces = step(dense("faces", MOST_FACES, use_bias=False)(terms))
-    groups = step(dense("groups", MOST_FACES, use_bias=False)(faces))
-    parts = 1 - step(dense("parts", MOST_PARTS, use_bias=False)(1 - groups))
-    source = dense("levels", 1, use_bias=False)(parts * dense("fades", MOST_PARTS, activation="sigmoid")(terms))
-    network = keras.Model(positions, _product([source, *(1 - step(side) for side in _sides(x, region))], x[0]))
-    set_parts(network, [])
-    return network
+    basis = ops.concatenate([sum(monomials[i] for i in np.flatnonzero(row)) for row in monomials_to_basis(n)], axis=1)
+    faces = step(dense("faces", MAX_FACES, use_bias=False)(basis))
+    groups = step(dense("groups", MAX_FACES, use_bias=False)(faces))
+    parts = 1 - step(dense("parts", MAX_PARTS, use_bias=False)(1 - groups))
+    source = dense("levels", 1, use_bias=False)(parts * dense("fades", MAX_PARTS, activation="sigmoid")(basis))
+    masks = [1 - step(constraint) for constraint in _region_constraints(x, region)]
+    model = keras.Model(positions, _product([source, *masks], x[0]))
+    set_parts(model, [])
+    return model
 
 
 def _product(factors: Sequence[keras.KerasTensor], like: keras.KerasTensor) -> keras.KerasTensor:
     return ops.prod(ops.concatenate(factors, axis=1), axis=1, keepdims=True) if factors else ops.ones_like(like)
 
 
-def _sides(x: list[keras.KerasTensor], region: Region) -> list[keras.KerasTensor]:
-    """Each is positive somewhere outside the region, and nowhere inside."""
+def _region_constraints(x: list[keras.KerasTensor], region: Region) -> list[keras.KerasTensor]:
+    """Return functions of the normalised coordinates x that are all at most 0 exactly within the region."""
     if region.half_sides is None:
-        sides = [sum(along * along for along in x) - 1]
+        constraints = [sum(along * along for along in x) - 1]
     else:
-        sides = [ops.abs(along) - half / region.rho for along, half in zip(x, region.half_sides, strict=True)]
+        constraints = [ops.abs(along) - half / region.rho for along, half in zip(x, region.half_sides, strict=True)]
     if region.front:
         direction, height = region.front
-        level = float((height - np.dot(direction, region.centre)) / region.rho)
-        sides.append(level - sum(along * float(share) for along, share in zip(x, direction, strict=True)))
-    return sides
+        offset = float((height - np.dot(direction, region.centre)) / region.rho)
+        constraints.append(offset - sum(along * float(cosine) for along, cosine in zip(x, direction, strict=True)))
+    return constraints
 
 
-def set_parts(network: keras.Model, parts: Sequence[Part]) -> None:
-    count = network.get_layer("faces").kernel.shape[0]
-    faces, fades = np.zeros((count, MOST_FACES)), np.zeros((count, MOST_PARTS))
-    groups, owners = np.zeros((MOST_FACES, MOST_FACES)), np.zeros((MOST_FACES, MOST_PARTS))
-    levels, unfaded = np.zeros((MOST_PARTS, 1)), np.full(MOST_PARTS, FAR)
-    for number, part in enumerate(parts):
-        levels[number] = part.level
-        if part.fade is not None:
-            fades[: len(part.fade), number], unfaded[number] = part.fade, 0
+def set_parts(model: keras.Model, parts: Sequence[Part]) -> None:
+    """Write parts into the weights of an export model."""
+    n_terms = model.get_layer("faces").kernel.shape[0]
+    faces, envelopes = np.zeros((n_terms, MAX_FACES)), np.zeros((n_terms, MAX_PARTS))
+    face_in_group, group_in_part = np.zeros((MAX_FACES, MAX_FACES)), np.zeros((MAX_FACES, MAX_PARTS))
+    # A large bias saturates the sigmoid, which makes the envelope of a constant part 1.
+    levels, biases = np.zeros((MAX_PARTS, 1)), np.full(MAX_PARTS, FAR)
+    for index, part in enumerate(parts):
+        levels[index] = part.level
+        if part.envelope is not None:
+            envelopes[: len(part.envelope), index], biases[index] = part.envelope, 0
         for members in part.groups:
-            group = int(owners.sum())
-            owners[group, number] = 1
-            for weights in members:
-                face = int(groups.sum())
-                faces[: len(weights), face], groups[face, group] = weights, 1
-    layers = {"faces": [faces], "groups": [groups], "parts": [owners], "fades": [fades, unfaded], "levels": [levels]}
+            group = int(group_in_part.sum())
+            group_in_part[group, index] = 1
+            for polynomial in members:
+                face = int(face_in_group.sum())
+                faces[: len(polynomial), face], face_in_group[face, group] = polynomial, 1
+    layers = {
+        "faces": [faces],
+        "groups": [face_in_group],
+        "parts": [group_in_part],
+        "fades": [envelopes, biases],
+        "levels": [levels],
+    }
     for name, arrays in layers.items():
-        network.get_layer(name).set_weights(arrays)
+        model.get_layer(name).set_weights(arrays)
 
 
-def get_parts(network: keras.Model) -> list[Part]:
-    (faces,), (groups,), (owners,), (fades, unfaded), (levels,) = (
-        network.get_layer(name).get_weights() for name in ("faces", "groups", "parts", "fades", "levels")
+def get_parts(model: keras.Model) -> list[Part]:
+    """Read the parts back from an export model. Each polynomial gets the simplest type that holds its nonzero terms."""
+    (faces,), (face_in_group,), (group_in_part,), (envelopes, biases), (levels,) = (
+        model.get_layer(name).get_weights() for name in ("faces", "groups", "parts", "fades", "levels")
     )
 
-    def trimmed(weights: ndarray) -> ndarray:
-        return weights[: next(kind for kind in kinds(network.input_shape[1]) if not weights[kind:].any())].copy()
+    def trimmed(polynomial: ndarray) -> ndarray:
+        n_terms = next(count for count in term_counts(model.input_shape[1]) if not polynomial[count:].any())
+        return polynomial[:n_terms].copy()
 
     parts = [
         Part(
-            float(levels[number, 0]),
+            float(levels[index, 0]),
             tuple(
-                tuple(trimmed(faces[:, face]) for face in np.flatnonzero(groups[:, group]))
-                for group in np.flatnonzero(owners[:, number])
+                tuple(trimmed(faces[:, face]) for face in np.flatnonzero(face_in_group[:, group]))
+                for group in np.flatnonzero(group_in_part[:, index])
             ),
-            None if unfaded[number] else trimmed(fades[:, number]),
+            None if biases[index] else trimmed(envelopes[:, index]),
         )
-        for number in range(MOST_PARTS)
+        for index in range(MAX_PARTS)
     ]
     return [part for part in parts if part.polynomials]
 
@@ -125,7 +140,7 @@ class LevelSetModel(keras.Model):
     def __init__(self, search: Search) -> None:
         super().__init__(dtype="float64")
         region = search.fitter.data.grid.region
-        self.network, self._wanderer = level_network(region), level_network(region)
+        self.network, self._wanderer = build_export_model(region), build_export_model(region)
         self._get_search: Callable[[], Search] = lambda: search  # Keras would wrap and track its lists.
         self.steps_taken = self.epoch_end = 0
         self.built = True
@@ -139,14 +154,14 @@ class LevelSetModel(keras.Model):
             search.step(number)
         self.steps_taken = self.epoch_end
         for network, fit in ((self.network, search.best), (self._wanderer, search.current)):
-            set_parts(network, search.fitter.in_users_units(fit))
+            set_parts(network, search.fitter.in_user_units(fit))
         self.read_weights()
         return {"loss": search.loss}
 
     def read_weights(self) -> None:
         """The search goes on from the networks' weights alone, as it would after a resume."""
         search = self._get_search()
-        search.best, search.current = (search.fitter.measure(get_parts(x)) for x in (self.network, self._wanderer))
+        search.best, search.current = (search.fitter.fit_levels(get_parts(x)) for x in (self.network, self._wanderer))
 
     @property
     def metrics(self) -> list[keras.Metric]:

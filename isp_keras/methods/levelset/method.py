@@ -1,7 +1,4 @@
-"""A network of position for sources that are made of a few constant parts. `pieces/` has its mathematics.
-
-Whether the data bear out a source of constant parts.
-"""
+"""The entry point of `levelset`, and the checks of whether a piecewise-constant model suits the data."""
 
 import itertools
 from dataclasses import replace
@@ -12,105 +9,173 @@ from numpy import ndarray
 from scipy import ndimage
 
 from isp_keras.inverse.problem import Problem, Snapshot, Solution, Training
-from isp_keras.methods import gaussian_process as smooth
-from isp_keras.methods import total_variation as tv
+from isp_keras.messages import Option
+from isp_keras.methods import gaussian_process, total_variation
 from isp_keras.methods.base import Method, TrainingLength
-from isp_keras.methods.levelset import rendering as drawing
-from isp_keras.methods.levelset.fit import Drawn, Fit, Fitter
-from isp_keras.methods.levelset.search import PRICE, Search, size
+from isp_keras.methods.levelset import rendering
+from isp_keras.methods.levelset.fit import Fitter, SampledPart, ShapeFit
+from isp_keras.methods.levelset.search import COMPLEXITY_PENALTY, Search, complexity
 from isp_keras.physics.contours import zeros_of
 from isp_keras.settings import Settings
 
+# Default number of annealing steps, each of which is one proposal.
 STEPS = 1600
-# The first picture only shows where to try new parts, so `tv` need not finish it.
-_PICTURE_STEPS = 100
+# Above this margin, by dimension, random sources were reconstructed best as constant parts.
+CLEAR_MARGIN = {2: 3.3, 3: 4.3}
+# Below this margin, by dimension, random sources were reconstructed best by `smooth`.
+SMOOTH_MARGIN = {2: 2.0, 3: 3.7}
+# Iterations of `tv` for the initial image. That only suggests where to add parts, so it need not converge.
+_INITIAL_IMAGE_STEPS = 100
+# Staircases that the data cannot tell from a slope, as (minimum number of treads, maximum width of a tread in shortest
+# wavelengths).
+_STAIRCASES = ((1, 0.5), (2, 0.75))
+# Fraction of a part's edge that must run alongside the edge of another for the two to form a tread.
+_MIN_TREAD_FRACTION = 0.7
 
 
-class _Pictures:
-    """Of a search's best source on the problem's grid, drawn again only when that has changed."""
+class Adequacy(NamedTuple):
+    """How well a piecewise-constant model suits the data.
 
-    def __init__(self, problem: Problem, search: Search, nonnegative: bool) -> None:
-        self._problem, self._term, self._search, self._nonnegative = problem, problem.data_term, search, nonnegative
-        self._empty = self._term.losses_by_wave_number(np.zeros(len(self._term.rhs))).sum()
-        self._last: Snapshot | None = None
-
-    def snapshot(self, step: int, weights: dict[str, ndarray], state: list[ndarray]) -> Snapshot:
-        problem, search, grid = self._problem, self._search, self._problem.grid
-        if self._last is None or self._last.loss != search.loss:
-            parts = search.fitter.in_users_units(search.best)
-            source = np.maximum(drawing.cell_means(parts, grid), 0 if self._nonnegative else -np.inf)
-            finer = max(grid, search.fitter.data.grid, key=lambda each: each.size)
-            losses = self._term.losses_by_wave_number(self._term.to_values(source)) / self._empty
-            coefficients = drawing.coefficients(parts, finer, problem.indices)
-            self._last = Snapshot(step, search.loss, losses, coefficients, weights, state, source)
-        return replace(self._last, step=step, weights=weights, state=state)
-
-
-class Verdict(NamedTuple):
-    """For as good a fit, a smooth source costs `margin` times the parts' price. A `doubt` speaks against them."""
+    Attributes
+    ----------
+    margin : float
+        The Gaussian process's negative log marginal likelihood minus the parts' loss, divided by the default penalty
+        for the parts' `complexity`, and at least 0. A larger margin favours the parts.
+    warning : str or None
+        The model-adequacy warning, if anything speaks against constant parts.
+    """
 
     margin: float
-    doubt: str | None
+    warning: str | None
 
 
-class Trial(NamedTuple):
-    """The parts, and the verdict on them against the smooth `rival`."""
+class LevelSetOutcome(NamedTuple):
+    """The level-set solution, its adequacy, and the Gaussian-process posterior that it was compared with."""
 
     solution: Solution
-    verdict: Verdict
-    rival: smooth.Posterior
+    adequacy: Adequacy
+    smooth_posterior: gaussian_process.Posterior
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
-    solution, (_, doubt), _ = try_parts(problem, settings, training)
-    if not doubt:
+    """Fit the parametric level-set model, and warn if the source does not seem piecewise constant."""
+    solution, (_, warning), _ = fit_and_assess(problem, settings, training)
+    if not warning:
         return solution
-    advice = "; use --method best" if solution.metrics["parts"] else ""
-    return replace(solution, warnings=[doubt + advice, *solution.warnings])
+    advice = f"; use {Option('method', 'best')}" if solution.metrics["parts"] else ""
+    return replace(solution, warnings=[warning + advice, *solution.warnings])
 
 
-def try_parts(problem: Problem, settings: Settings, training: Training) -> Trial:
+def fit_and_assess(problem: Problem, settings: Settings, training: Training) -> LevelSetOutcome:
+    """Search for the parts by simulated annealing, and compare their fit with that of a smooth source."""
+    # Imported here because it loads TensorFlow.
     from isp_keras.methods.levelset.keras_export import train
 
     data = problem.low_rank
-    first = tv.solve(replace(problem, formulation=data.formulation), Settings(steps=_PICTURE_STEPS), Training())
-    picture = data.term.to_values(first.source)
-    fitter = Fitter(data, float(np.abs(picture).max()) or 1.0)
-    search = Search(fitter, picture, settings)
-    pictures = _Pictures(problem, search, settings.nonnegative)
-    model = train(search, training, pictures.snapshot)
+    initial_problem = replace(problem, formulation=data.formulation)
+    initial = total_variation.solve(initial_problem, Settings(steps=_INITIAL_IMAGE_STEPS), Training())
+    initial_image = data.term.to_values(initial.source)
+    fitter = Fitter(data, float(np.abs(initial_image).max()) or 1.0)
+    search = Search(fitter, initial_image, settings)
+    snapshots = _Snapshots(problem, search, settings.nonnegative)
+    model = train(search, training, snapshots.take)
 
-    last, parts = pictures.snapshot(model.steps_taken, {}, []), fitter.in_users_units(search.best)
+    last, parts = snapshots.take(model.steps_taken, {}, []), fitter.in_user_units(search.best)
     assert last.source is not None
-    fine = drawing.fine_grid(problem.grid)
-    solids = [drawing.solid(part, fine) for part in parts]
-    pieces = [piece for pair in zip(parts, solids, strict=True) for piece in drawing.describe(*pair, fine)]
-    pieces.sort(key=lambda piece: -abs(piece["level"]) * piece["size"])
-    rival = smooth.posterior(data)
-    verdict = judge(fitter, search.best, rival.cost)
+    fine = rendering.fine_grid(problem.grid)
+    distances = [rendering.clipped_distance(part, fine) for part in parts]
+    components = [
+        component
+        for part, distance in zip(parts, distances, strict=True)
+        for component in rendering.measure_components(part, distance, fine)
+    ]
+    components.sort(key=lambda component: -abs(component["level"]) * component["size"])
+    smooth = gaussian_process.posterior(data)
+    adequacy = assess_adequacy(fitter, search.best, smooth.neg_log_marginal_likelihood)
     solution = Solution(
         last.source,
         last.coefficients,
         last.step,
-        weight=search.price,
-        warnings=_too_narrow(pieces, np.pi / data.k_max),
+        weight=search.complexity_penalty,
+        warnings=_resolution_warnings(components, np.pi / data.k_max),
         network=model.network,
         loss=search.loss,
-        metrics={"parts": pieces, "margin": verdict.margin},
-        outline=zeros_of(solids, fine.axes),
+        metrics={"parts": components, "margin": adequacy.margin},
+        outline=zeros_of(distances, fine.axes),
     )
-    return Trial(solution, verdict, rival)
+    return LevelSetOutcome(solution, adequacy, smooth)
 
 
-def _too_narrow(pieces: list[dict[str, Any]], half_wave: float) -> list[str]:
-    numbers = [str(number) for number, piece in enumerate(pieces, 1) if piece["width"] < half_wave]
+class _Snapshots:
+    """Snapshots of a search's best source on the problem's grid, which is rendered again only when it has changed."""
+
+    def __init__(self, problem: Problem, search: Search, nonnegative: bool) -> None:
+        self._problem, self._term, self._search, self._nonnegative = problem, problem.data_term, search, nonnegative
+        self._empty_loss = self._term.losses_by_wave_number(np.zeros(len(self._term.rhs))).sum()
+        self._last: Snapshot | None = None
+
+    def take(self, step: int, weights: dict[str, ndarray], state: list[ndarray]) -> Snapshot:
+        problem, search, grid = self._problem, self._search, self._problem.grid
+        if self._last is None or self._last.loss != search.loss:
+            parts = search.fitter.in_user_units(search.best)
+            source = np.maximum(rendering.cell_means(parts, grid), 0 if self._nonnegative else -np.inf)
+            finer = max(grid, search.fitter.data.grid, key=lambda each: each.size)
+            losses = self._term.losses_by_wave_number(self._term.to_values(source)) / self._empty_loss
+            coefficients = rendering.coefficients(parts, finer, problem.indices)
+            self._last = Snapshot(step, search.loss, losses, coefficients, weights, state, source)
+        return replace(self._last, step=step, weights=weights, state=state)
+
+
+def _resolution_warnings(components: list[dict[str, Any]], half_wavelength: float) -> list[str]:
+    numbers = [str(number) for number, each in enumerate(components, 1) if each["width"] < half_wavelength]
     if not numbers:
         return []
     which = f"part {numbers[0]} is" if len(numbers) == 1 else f"parts {', '.join(numbers)} are"
     return [
-        f"{which} narrower than the waves resolve ({half_wave:.2g}); trust level times size, but neither alone nor "
-        "the shape, until you measure higher wave numbers"
+        f"{which} narrower than the waves resolve ({half_wavelength:.2g}); trust level times size, but neither alone "
+        "nor the shape, until you measure higher wave numbers"
     ]
+
+
+def assess_adequacy(fitter: Fitter, fit: ShapeFit, smooth_cost: float) -> Adequacy:
+    """Check a fit for signs that the source is not piecewise constant.
+
+    The signs are a part with an envelope, nested parts that imitate a slope, and a small margin over the Gaussian
+    process, whose negative log marginal likelihood is `smooth_cost`.
+    """
+    if not fit.parts:
+        return Adequacy(0.0, "no part stands out from the noise")
+    margin = max(0.0, (smooth_cost - fit.loss) / (COMPLEXITY_PENALTY * complexity(fit.parts)))
+    if any(part.envelope is not None for part in fit.parts):
+        return Adequacy(margin, "the source is not piecewise constant: it fits best with a part that fades")
+    if any(_count_treads(fitter, fit, width) >= count for count, width in _STAIRCASES):
+        return Adequacy(margin, "the source may not be piecewise constant: its parts stack up as steps on a slope do")
+    if margin < CLEAR_MARGIN[fitter.data.grid.dimension]:
+        return Adequacy(
+            margin, "the source may not be piecewise constant: a smooth one explains the data nearly as well"
+        )
+    return Adequacy(margin, None)
+
+
+def _count_treads(fitter: Fitter, fit: ShapeFit, wavelengths: float) -> int:
+    """Count the parts whose edge runs inside a part of the same sign, within `wavelengths` of that part's edge."""
+    max_width = wavelengths * 2 * np.pi / (fitter.data.k_max * fitter.data.grid.rho)
+    distances = [_distance_inside(fitter, sampled) for sampled in fit.sampled]
+    treads = set()
+    for inner, outer in itertools.permutations(range(len(fit.parts)), 2):
+        widths = distances[outer][np.abs(fit.sampled[inner].distance.value) < fitter.spacing]
+        is_alongside = np.sum((widths > 0) & (widths < max_width)) > _MIN_TREAD_FRACTION * len(widths)
+        if is_alongside and fit.parts[inner].level * fit.parts[outer].level > 0:
+            treads.add(inner)
+    return len(treads)
+
+
+def _distance_inside(fitter: Fitter, sampled: SampledPart) -> ndarray:
+    """Return the Euclidean distance to the edge from inside a part. Its own q/|∇q| is accurate only near the edge."""
+    inside = fitter.inside
+    indicator = np.zeros(inside.shape, bool)
+    indicator[inside] = sampled.distance.value > 0
+    return fitter.spacing * (ndimage.distance_transform_edt(indicator)[inside] - 0.5)
 
 
 LEVELSET = Method(
@@ -122,47 +187,3 @@ LEVELSET = Method(
     warnings=Problem.band_warnings,
     training=TrainingLength(STEPS, quick={2: 800, 3: 400}, step_seconds={2: 3e-3, 3: 2e-2}),
 )
-
-
-# Random sources came out best as constant parts past this margin, and as smooth ones under the next.
-CLEAR_MARGIN, SMOOTH_MARGIN = {2: 3.3, 3: 4.3}, {2: 2.0, 3: 3.7}
-# The data cannot tell a slope from so many treads of a staircase, each narrower than so many of the shortest waves.
-_STAIRCASES = ((1, 0.5), (2, 0.75))
-# A tread runs along this share of a part's edge.
-_ALONGSIDE = 0.7
-
-
-def judge(fitter: Fitter, fit: Fit, smooth_cost: float) -> Verdict:
-    """`smooth_cost` is the negative logarithm of the Gaussian prior's evidence."""
-    if not fit.parts:
-        return Verdict(0.0, "no part stands out from the noise")
-    margin = max(0.0, (smooth_cost - fit.loss) / (PRICE * size(fit.parts)))
-    if any(part.fade is not None for part in fit.parts):
-        return Verdict(margin, "the source is not piecewise constant: it fits best with a part that fades")
-    if any(_treads(fitter, fit, width) >= count for count, width in _STAIRCASES):
-        return Verdict(margin, "the source may not be piecewise constant: its parts stack up as steps on a slope do")
-    if margin < CLEAR_MARGIN[fitter.data.grid.dimension]:
-        return Verdict(
-            margin, "the source may not be piecewise constant: a smooth one explains the data nearly as well"
-        )
-    return Verdict(margin, None)
-
-
-def _treads(fitter: Fitter, fit: Fit, waves: float) -> int:
-    """How many parts have an edge that runs inside another of their sign, within so many of the shortest waves."""
-    reach, found = waves * 2 * np.pi / (fitter.data.k_max * fitter.data.grid.rho), set()
-    distances = [_distance_inside(fitter, drawn) for drawn in fit.drawn]
-    for inner, outer in itertools.permutations(range(len(fit.parts)), 2):
-        depths = distances[outer][np.abs(fit.drawn[inner].outline.depth) < fitter.spacing]
-        is_alongside = np.sum((depths > 0) & (depths < reach)) > _ALONGSIDE * len(depths)
-        if is_alongside and fit.parts[inner].level * fit.parts[outer].level > 0:
-            found.add(inner)
-    return len(found)
-
-
-def _distance_inside(fitter: Fitter, drawn: Drawn) -> ndarray:
-    """A part's own depth is a distance only near its edge."""
-    inside = fitter.inside
-    solid = np.zeros(inside.shape, bool)
-    solid[inside] = drawn.outline.depth > 0
-    return fitter.spacing * (ndimage.distance_transform_edt(solid)[inside] - 0.5)

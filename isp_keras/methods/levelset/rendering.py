@@ -1,4 +1,4 @@
-"""Parts on a grid of any fineness: their picture, their sizes and their outlines."""
+"""Fitted parts on a grid of any resolution: their image, Fourier coefficients, outlines and measurements."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,94 +9,109 @@ import numpy as np
 from numpy import ndarray
 from scipy import ndimage
 
-from isp_keras.methods.levelset.model import EDGE_WIDTH, Part, Terms, fading, outline, soft_step
+from isp_keras.methods.levelset.model import EDGE_WIDTH, Basis, Part, envelope_values, signed_distance, soft_step
 from isp_keras.physics.grid import Grid
 from isp_keras.physics.quadrature import cell_offsets
 from isp_keras.utils.slicing import blocks
 
-# A cell that an edge crosses is sampled so many times an axis.
+# Samples per axis in a cell that an edge crosses, by dimension.
 _SAMPLES_PER_CELL = {2: 4, 3: 2}
-# Parts are measured and outlined on a grid of this size, which is half as many points across the region.
-_FINE_GRID = {2: 800, 3: 128}
-# About how many numbers a part holds for each point while it is drawn.
+# Size of the grid on which parts are measured and outlined, by dimension. Half of these points span the region.
+_FINE_GRID_SIZE = {2: 800, 3: 128}
+# Approximate number of array entries per point while a part is evaluated, which sets the size of the blocks.
 _ENTRIES_PER_POINT = 100
 
 
-def _at(points: ndarray, function: Callable[[Terms], ndarray]) -> ndarray:
-    values = np.empty(len(points))
-    for block in blocks(len(points), _ENTRIES_PER_POINT):
-        values[block] = function(Terms.at(points[block]))
-    return values
-
-
-def _depth(part: Part, points: ndarray) -> ndarray:
-    return _at(points, lambda terms: outline(part, terms).depth)
-
-
-def _faded(part: Part, points: ndarray) -> ndarray:
-    return np.ones(len(points)) if part.fade is None else _at(points, partial(fading, part))
-
-
-def _drawn(parts: Sequence[Part], grid: Grid, share: Callable[[Part, ndarray], ndarray]) -> ndarray:
-    points, source = grid.unit_points, np.zeros(grid.shape)
-    for part in parts:
-        source[grid.mask] += part.level * share(part, points) * _faded(part, points)
-    return source
-
-
 def cell_means(parts: Sequence[Part], grid: Grid) -> ndarray:
+    """Return the image of the parts, in which each cell is weighted by the fraction of it that a part covers."""
     n, cell = grid.dimension, grid.spacing / grid.rho
     count = _SAMPLES_PER_CELL[n]
     offsets = cell_offsets(cell, count, n)
 
-    def share(part: Part, points: ndarray) -> ndarray:
-        depth = _depth(part, points)
-        shares, crossed = 1.0 * (depth > 0), np.abs(depth) < cell
-        depths = _depth(part, (points[crossed, None] + offsets).reshape(-1, n)).reshape(-1, len(offsets))
-        shares[crossed] = np.clip(0.5 + depths * count / cell, 0, 1).mean(axis=1)
-        return shares
+    def covered_fraction(part: Part, points: ndarray) -> ndarray:
+        distance = _distance(part, points)
+        fractions, crossed = 1.0 * (distance > 0), np.abs(distance) < cell
+        samples = (points[crossed, None] + offsets).reshape(-1, n)
+        sample_distances = _distance(part, samples).reshape(-1, len(offsets))
+        fractions[crossed] = np.clip(0.5 + sample_distances * count / cell, 0, 1).mean(axis=1)
+        return fractions
 
-    return _drawn(parts, grid, share)
+    return _render(parts, grid, covered_fraction)
 
 
 def coefficients(parts: Sequence[Part], grid: Grid, indices: ndarray) -> ndarray:
-    """From soft steps, as a cell's mean would damp them."""
+    """Return the parts' Fourier coefficients. Edges are drawn as soft steps, because cell means would damp them."""
     width = EDGE_WIDTH * grid.spacing / grid.rho
-    return grid.analyze(indices, _drawn(parts, grid, lambda part, points: soft_step(_depth(part, points) / width)[0]))
+    image = _render(parts, grid, lambda part, points: soft_step(_distance(part, points) / width)[0])
+    return grid.analyze(indices, image)
 
 
 def fine_grid(grid: Grid) -> Grid:
-    return replace(grid, size=_FINE_GRID[grid.dimension])
+    """Return the grid over the same region on which parts are measured and outlined."""
+    return replace(grid, size=_FINE_GRID_SIZE[grid.dimension])
 
 
-def solid(part: Part, grid: Grid) -> ndarray:
-    """About the signed distance to its outline, in cells and within ±1. A fade ends at half of its peak."""
+def clipped_distance(part: Part, grid: Grid) -> ndarray:
+    """Return the approximate signed distance to a part's outline on the grid, in cells and clipped to ±1.
+
+    A part with an envelope is taken to end where the envelope falls to half of its peak.
+    """
     points, values = grid.unit_points, np.full(grid.shape, -1.0)
-    depth = _depth(part, points) * grid.rho / grid.spacing
-    if part.fade is not None:
-        faded = _faded(part, points)
-        depth = np.minimum(depth, 2 * faded / (faded[depth > 0].max(initial=0) or 1) - 1)
-    values[grid.mask] = depth.clip(-1, 1)
+    distance = _distance(part, points) * grid.rho / grid.spacing
+    if part.envelope is not None:
+        envelope = _envelope(part, points)
+        distance = np.minimum(distance, 2 * envelope / (envelope[distance > 0].max(initial=0) or 1) - 1)
+    values[grid.mask] = distance.clip(-1, 1)
     return values
 
 
-def describe(part: Part, inside: ndarray, grid: Grid) -> list[dict[str, Any]]:
-    """The level, size, centre and width of each separate piece of a part, whose `solid` is `inside`."""
-    labels, count = ndimage.label(inside > -0.5)
-    shares = np.clip(0.5 + inside, 0, 1) if part.fade is None else 1.0 * (inside > 0)
-    depths, found = ndimage.distance_transform_edt(labels[grid.box] > 0)[grid.mask[grid.box]], []
-    labels, shares, points, faded = labels[grid.mask], shares[grid.mask], grid.points, _faded(part, grid.unit_points)
+def measure_components(part: Part, distance: ndarray, grid: Grid) -> list[dict[str, Any]]:
+    """Measure each connected component of a part, given the part's `clipped_distance`.
+
+    Returns the entries of `metrics["parts"]`: the peak level, the area or volume, the centroid, the diameter of the
+    largest inscribed ball, and whether the part is constant. Components smaller than one cell are left out.
+    """
+    labels, count = ndimage.label(distance > -0.5)
+    fractions = np.clip(0.5 + distance, 0, 1) if part.envelope is None else 1.0 * (distance > 0)
+    depths = ndimage.distance_transform_edt(labels[grid.box] > 0)[grid.mask[grid.box]]
+    labels, fractions = labels[grid.mask], fractions[grid.mask]
+    points, envelope = grid.points, _envelope(part, grid.unit_points)
+    components = []
     for label in range(1, count + 1):
-        own = labels == label
-        weights = shares[own]
+        member = labels == label
+        weights = fractions[member]
         if weights.sum() >= 1:
-            found.append(
+            components.append(
                 {
-                    "level": float(part.level * faded[own].max()),
+                    "level": float(part.level * envelope[member].max()),
                     "size": float(weights.sum() * grid.spacing**grid.dimension),
-                    "centre": np.average(points[own], 0, weights).tolist(),
-                    "width": float((2 * depths[own].max() - 1) * grid.spacing),
-                    "constant": part.fade is None,
+                    "centre": np.average(points[member], 0, weights).tolist(),
+                    "width": float((2 * depths[member].max() - 1) * grid.spacing),
+                    "constant": part.envelope is None,
                 }
             )
-    return found
+    return components
+
+
+def _render(parts: Sequence[Part], grid: Grid, indicator: Callable[[Part, ndarray], ndarray]) -> ndarray:
+    points, source = grid.unit_points, np.zeros(grid.shape)
+    for part in parts:
+        source[grid.mask] += part.level * indicator(part, points) * _envelope(part, points)
+    return source
+
+
+def _distance(part: Part, points: ndarray) -> ndarray:
+    return _evaluate_in_blocks(points, lambda basis: signed_distance(part, basis).value)
+
+
+def _envelope(part: Part, points: ndarray) -> ndarray:
+    if part.envelope is None:
+        return np.ones(len(points))
+    return _evaluate_in_blocks(points, partial(envelope_values, part))
+
+
+def _evaluate_in_blocks(points: ndarray, function: Callable[[Basis], ndarray]) -> ndarray:
+    values = np.empty(len(points))
+    for block in blocks(len(points), _ENTRIES_PER_POINT):
+        values[block] = function(Basis.at(points[block]))
+    return values
