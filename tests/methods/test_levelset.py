@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import keras
 import numpy as np
@@ -127,6 +128,64 @@ def test_a_callback_can_stop_it_and_save_it(tmp_path):
     result = solve(noisy("off-centre"), "levelset", callbacks=callbacks)
     assert result.metrics["steps"] < 20
     assert all(map(np.array_equal, keras.saving.load_model(path).get_weights(), result.network.get_weights()))
+
+
+def test_callbacks_get_the_hooks_of_model_fit_although_it_is_never_called(monkeypatch):
+    class Recorder(keras.callbacks.Callback):
+        def __init__(self):
+            super().__init__()
+            self.calls = []
+            for hook in ("train_begin", "epoch_begin", "batch_begin", "batch_end", "epoch_end", "train_end"):
+                setattr(self, f"on_{hook}", partial(self.record, hook))
+
+        def record(self, hook, *arguments, logs=None):
+            self.calls.append((hook, *arguments, *([] if logs is None else [logs])))
+
+    monkeypatch.setattr(keras.Model, "fit", None)
+    recorder = Recorder()
+    result = solve(noisy("off-centre"), "levelset", steps=3, callbacks=[recorder])
+    losses, expected = result.history["loss"][1:].tolist(), [("train_begin", {})]
+    for epoch, loss in enumerate(losses):
+        expected += [("epoch_begin", epoch, {}), ("batch_begin", 0, {})]
+        expected += [("batch_end", 0, {"loss": loss}), ("epoch_end", epoch, {"loss": loss})]
+    assert recorder.calls == [*expected, ("train_end", {"loss": losses[-1]})]
+    assert recorder.params == {"verbose": 0, "epochs": 3, "steps": 1}
+    assert recorder.model.history.history == {"loss": losses}
+    points = np.array([[0.5, -0.4], [0, 0]])
+    assert np.array_equal(recorder.model.predict(points, verbose=0), result.network(points))
+
+
+def test_early_stopping_can_restore_an_earlier_source():
+    losses = []
+    callbacks = [
+        keras.callbacks.LambdaCallback(on_epoch_end=lambda epoch, logs: losses.append(logs["loss"])),
+        # No gain is as large as 1, so the first epoch stays the best.
+        keras.callbacks.EarlyStopping("loss", min_delta=1, patience=15, mode="min", restore_best_weights=True),
+    ]
+    result = solve(noisy("islands"), "levelset", steps=STEPS, callbacks=callbacks)
+    assert result.history["loss"][-1] == losses[0] > losses[-1]
+    assert len(result.metrics["parts"]) <= 1
+
+
+def test_kerass_loggers_and_backups_work(tmp_path):
+    def run(*callbacks):
+        backup = keras.callbacks.BackupAndRestore(tmp_path / "backup")
+        table = keras.callbacks.CSVLogger(tmp_path / "log.csv", append=True)
+        return solve(noisy("off-centre"), "levelset", steps=8, callbacks=[backup, table, *callbacks])
+
+    with pytest.raises(KeyboardInterrupt):
+        run(interrupt_at(3))
+    path = tmp_path / "saved.weights.h5"
+    result = run(
+        keras.callbacks.ModelCheckpoint(path, save_weights_only=True), keras.callbacks.TensorBoard(tmp_path / "board")
+    )
+    epochs, losses = np.loadtxt(tmp_path / "log.csv", delimiter=",", skiprows=1, usecols=(0, 1)).T
+    assert (epochs.tolist(), losses[-1]) == (list(range(8)), result.history["loss"][-1])
+    assert any(b"epoch_loss" in events.read_bytes() for events in (tmp_path / "board").rglob("events.*"))
+    weights = result.network.get_weights()
+    result.network.set_weights([np.zeros_like(values) for values in weights])
+    result.network.load_weights(path)
+    assert all(map(np.array_equal, result.network.get_weights(), weights))
 
 
 def test_fresh_noise_reaches_the_reduced_data():

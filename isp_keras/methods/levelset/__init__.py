@@ -9,5 +9,6 @@ the fit runs in NumPy, and the Keras model in the result is only an export of th
 - `search`: simulated annealing over those changes, with a complexity penalty.
 - `rendering`: the fitted parts as images and measurements.
 - `keras_export`: the fitted parts as a Keras model.
+- `driver`: the loop that runs the search and calls the user's callbacks.
 - `method`: the entry point, and the checks of whether the model suits the data.
 """

@@ -69,7 +69,7 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
 def fit_and_assess(problem: Problem, settings: Settings, training: Training) -> LevelSetOutcome:
     """Search for the parts by simulated annealing, and compare their fit with that of a smooth source."""
     # Imported here because it loads TensorFlow.
-    from isp_keras.methods.levelset.keras_export import train
+    from isp_keras.methods.levelset.driver import run_search
 
     data = problem.low_rank
     initial_problem = replace(problem, formulation=data.formulation)
@@ -78,9 +78,9 @@ def fit_and_assess(problem: Problem, settings: Settings, training: Training) -> 
     fitter = Fitter(data, float(np.abs(initial_image).max()) or 1.0)
     search = Search(fitter, initial_image, settings)
     snapshots = _Snapshots(problem, search, settings.nonnegative)
-    model = train(search, training, snapshots.take)
+    network, steps_taken = run_search(search, training, snapshots.take)
 
-    last, parts = snapshots.take(model.steps_taken, {}, []), fitter.in_user_units(search.best)
+    last, parts = snapshots.take(steps_taken, {}, []), fitter.in_user_units(search.best)
     assert last.source is not None
     fine = rendering.fine_grid(problem.grid)
     distances = [rendering.clipped_distance(part, fine) for part in parts]
@@ -98,7 +98,7 @@ def fit_and_assess(problem: Problem, settings: Settings, training: Training) -> 
         last.step,
         weight=search.complexity_penalty,
         warnings=_resolution_warnings(components, np.pi / data.k_max),
-        network=model.network,
+        network=network,
         loss=search.loss,
         metrics={"parts": components, "margin": adequacy.margin},
         outline=zeros_of(distances, fine.axes),
