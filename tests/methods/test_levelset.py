@@ -9,6 +9,7 @@ from scipy.io import loadmat
 
 import isp_keras as isp
 from isp_keras.data.simulate import add_noise
+from isp_keras.methods.levelset.method import LEVELSET
 from isp_keras.sources import Ball
 
 # A quarter of the usual steps, which serves these sources.
@@ -117,8 +118,13 @@ def test_a_part_that_the_waves_cannot_resolve_is_warned_of():
     assert warning.startswith("part 2 is narrower than the waves resolve (0.31)")
 
 
+def test_its_label_calls_it_a_fit_and_not_a_network():
+    assert "level-set fit" in LEVELSET.label
+    assert "network" not in LEVELSET.label
+
+
 def test_a_learning_rates_callback_is_refused():
-    with pytest.raises(isp.InputError, match="no learning rate; leave out ReduceLROnPlateau"):
+    with pytest.raises(isp.InputError, match=r"trains no network.*no learning rate; leave out ReduceLROnPlateau"):
         solve(noisy("kite"), "levelset", callbacks=[keras.callbacks.ReduceLROnPlateau("loss")])
 
 

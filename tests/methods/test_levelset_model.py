@@ -70,7 +70,7 @@ def test_parts_are_drawn_and_measured_as_the_source_that_they_stand_for(n):
 
 
 @pytest.mark.parametrize("n", [2, 3])
-def test_the_keras_network_is_the_parts_and_gives_them_back(n):
+def test_the_keras_export_is_the_parts_and_gives_them_back(n):
     (parts, source), region = scene(n), Region((3.0, -1.0, 0.5)[:n], 0.01)
     slope = Part(0.3, (), np.array([0.2, -1.0, 2.0, 0.5][: n + 1]))
     network, points = build_export_model(region), np.random.default_rng(0).uniform(-1, 1, (500, n))
@@ -84,7 +84,7 @@ def test_the_keras_network_is_the_parts_and_gives_them_back(n):
         assert all(map(np.array_equal, back.polynomials, part.polynomials))
 
 
-def test_the_network_is_zero_outside_a_box_and_behind_sensors():
+def test_the_export_is_zero_outside_a_box_and_behind_sensors():
     network = build_export_model(Region((1.0, 0.0), 2.0, (2.0, 1.0), front=((0.0, 1.0), -0.5)))
     set_parts(network, [Part(1.0, (), np.zeros(3))])
     assert network(np.array([[2.9, 0.9], [3.1, 0], [1, 1.1], [1, -0.6]])).numpy()[:, 0].tolist() == [0.5, 0, 0, 0]

@@ -46,7 +46,10 @@ def run_search(search: Search, training: Training, take_snapshot: TakeSnapshot) 
     require_one_device(None)
     for callback in training.callbacks:
         if isinstance(callback, keras.callbacks.ReduceLROnPlateau | keras.callbacks.LearningRateScheduler):
-            raise InputError(f"a level-set network has no learning rate; leave out {type(callback).__name__}")
+            raise InputError(
+                "levelset trains no network: it fits shapes by simulated annealing and Levenberg-Marquardt, and has "
+                f"no learning rate; leave out {type(callback).__name__}"
+            )
     model = LevelSetModel(search.fitter.data.grid.region)
     # The blocks grow in length, because the source takes shape in the first steps.
     block_ends = np.unique(np.ceil(search.steps * np.linspace(0, 1, _MAX_BLOCKS + 1)[1:] ** 2)).astype(int)

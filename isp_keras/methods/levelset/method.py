@@ -180,7 +180,7 @@ def _distance_inside(fitter: Fitter, sampled: SampledPart) -> ndarray:
 
 LEVELSET = Method(
     name="levelset",
-    label="a network of position, for constant parts",
+    label="a parametric level-set fit of constant parts, by simulated annealing and Levenberg–Marquardt",
     colour="#E69F00",
     solve=solve,
     options=frozenset({"callbacks", "nonnegative", "weight"}),
