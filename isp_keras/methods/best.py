@@ -118,7 +118,7 @@ def _with_choice(solution: Solution, shares: dict[str, float], margin: float, no
 
 BEST = Method(
     name="best",
-    label="the prior that the data favour",
+    label="the prior that the data favour or, if none wins (about half the time), a fixed blend of three",
     colour="#000000",
     solve=solve,
     options=frozenset({"nonnegative", "weight"}),

@@ -10,6 +10,7 @@ from scipy import stats
 import isp_keras as isp
 from isp_keras.inverse.low_rank import BANDWIDTH
 from isp_keras.methods import gaussian_process
+from isp_keras.methods.best import BEST
 from isp_keras.methods.levelset.search import Search
 from isp_keras.sources import Ball, Box, Function
 
@@ -97,6 +98,8 @@ def test_with_no_clear_winner_best_is_the_mean_that_it_names():
     }
     assert distance(result.source, sum(share * parts[name] for name, share in result.metrics["chosen"].items())) < 1e-9
     assert "no prior wins" in result.metrics["notes"][0]
+    assert result.metrics["chosen"] == {"levelset": 0.4, "smooth": 0.3, "tv": 0.3}
+    assert "fixed blend" in BEST.label
 
 
 def test_best_resumes_in_the_middle_of_its_search(tmp_path, monkeypatch):
