@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import LOPSIDED, alone, clean, distance, noisy, on_arc, problem, unit_grid
-from scipy import integrate
+from scipy import integrate, spatial
 
 from isp_keras.data.simulate import add_noise
 from isp_keras.methods.levelset import rendering
@@ -14,6 +14,7 @@ from isp_keras.methods.levelset.model import Basis, Part, envelope_values, signe
 from isp_keras.physics.grid import Region, index_cube
 from isp_keras.sources import Ball, Box
 from isp_keras.sources.metrics import Truth
+from isp_keras.sources.phantoms import PAPER_SHAPES
 
 
 def ball(centre, radius):
@@ -41,6 +42,34 @@ def scene(n):
     )
     parts = [solid(2.0, box(*outer)).with_hole(box(*hole)), solid(-0.5, [ball(centre, 0.3)])]
     return parts, 2 * (Box(*outer) - Box(*hole)) - 0.5 * Ball(centre, 0.3)
+
+
+def kite():
+    """One quartic face: 1 − sin²t − cos²t, with both solved from the curve's equations."""
+    points = np.random.default_rng(1).uniform(-1, 1, (50, 2))
+    x, y = points.T
+    sine = y / (0.45 * 1.5)
+    cosine = x / 0.45 + 0.3 - 0.65 * (1 - 2 * sine**2)
+    return np.linalg.lstsq(Basis.at(points).values.T, 1 - sine**2 - cosine**2)[0]
+
+
+def convex_hull(vertices):
+    return [-np.r_[plane[-1], plane[-2::-1]] for plane in spatial.ConvexHull(vertices).equations]
+
+
+@pytest.mark.parametrize("name", PAPER_SHAPES)
+def test_the_papers_shapes_lie_exactly_in_the_model_class(name):
+    part = {
+        "square": solid(1, box([-0.5] * 2, [0.5] * 2)),
+        "kite": solid(1, [kite()]),
+        "triangle": solid(1, convex_hull([(-0.7, -0.5), (0.7, -0.5), (0, 0.8)])),
+        "square-with-hole": solid(1, box([-0.7] * 2, [0.7] * 2)).with_hole(box([-0.3] * 2, [0.3] * 2)),
+        "cube": solid(1, box([-0.5] * 3, [0.5] * 3)),
+        "sphere": solid(1, [ball([0, 0, 0], 0.6)]),
+        "pyramid": solid(1, convex_hull([(0, 0, 0.8), *((x, y, -0.4) for x in (-0.6, 0.6) for y in (-0.6, 0.6))])),
+    }[name]
+    points = np.random.default_rng(0).uniform(-1, 1, (20_000, PAPER_SHAPES[name].dimension))
+    assert np.array_equal(signed_distance(part, Basis.at(points)).value > 0, PAPER_SHAPES[name](points))
 
 
 @pytest.mark.parametrize("n", [2, 3])
