@@ -1,7 +1,7 @@
-"""The products of harmonics over a ring's sensors, and least squares with them at many wave numbers at once.
+"""The Gram matrix of the harmonics at a ring's sensors, and least squares with it at many wave numbers at once.
 
-Evenly spaced sensors confuse a harmonic with few others, so the matrix falls apart into small blocks. For any other
-sensors it is one block.
+Evenly spaced sensors alias each harmonic with only a few others, so the matrix splits into small independent blocks.
+For any other sensors it is one dense block.
 """
 
 from collections.abc import Iterator
@@ -11,77 +11,122 @@ from numpy import ndarray
 from scipy import linalg
 from scipy.sparse import csgraph, csr_array
 
-from isp_keras.physics import harmonics as waves
+from isp_keras.physics import harmonics
 from isp_keras.utils.cache import remembered
 from isp_keras.utils.progress import tracked
 from isp_keras.utils.slicing import blocks
 from isp_keras.utils.threads import product
 
-# Shares of the first entry below which another is rounding: in the matrix, and in its pivots.
-_ENTRY_ROUNDING, _PIVOT_ROUNDING = 1e-12, 1e-9
-# Blocks up to this size are solved all together by NumPy, and larger ones each by LAPACK.
-_SMALL = 16
+# An entry of the Gram matrix below this fraction of its first entry is rounding error.
+_ENTRY_TOLERANCE = 1e-12
+# A pivot below this fraction of that first entry counts as zero.
+_PIVOT_TOLERANCE = 1e-9
+# Blocks up to this size are solved as one batch by NumPy, and larger ones one at a time by LAPACK.
+_MAX_BATCHED_SIZE = 16
 
 
 class Gram:
-    """YᵀY for the harmonics up to `degree`, in the directions of `offsets`.
+    """The matrix YᵀY, where Y (P × H) holds the H harmonics up to `degree` in the directions of the P `offsets`.
 
-    Below, `gains` (fields × M × H) say what a real unknown adds to a complex field, and are zero where there is none.
+    At each of M wave numbers, the methods fit real unknowns x (H,) to one or more complex fields d = Y (g ∘ x) + noise.
+    The complex gains g differ between fields, and are zero for a harmonic that is not fitted. The normal equations are
+    N x = r, with sums over the fields in
+
+        N = Σ Re(conj(g) gᵀ) ∘ YᵀY,    r = Σ Re(conj(g) ∘ Yᵀd),
+
+    where ∘ is the elementwise product.
+
+    Attributes
+    ----------
+    entry_count : int
+        The number of entries in all blocks, which sets the memory that one wave number takes.
     """
 
     def __init__(self, degree: int, offsets: ndarray) -> None:
-        count = len(waves.degrees(degree, offsets.shape[1]))
-        whole, parts = np.zeros((count, count)), blocks(len(offsets), count)
+        size = len(harmonics.degrees(degree, offsets.shape[1]))
+        gram, parts = np.zeros((size, size)), blocks(len(offsets), size)
         for rows in tracked(parts, "relating the sensors", len(parts), "block"):
-            y = waves.harmonics(degree, offsets[rows])
-            whole += product(y.T, y)
-        # Rounding residue would also multiply down into subnormal numbers, which are very slow.
-        whole[np.abs(whole) < _ENTRY_ROUNDING * whole[0, 0]] = 0
-        self._least_pivot = _PIVOT_ROUNDING * whole[0, 0]
-        self._stacks = [(members, whole[members[:, :, None], members[:, None]]) for members in _linked(whole)]
-        self.entries = sum(matrices.size for _, matrices in self._stacks)
+            y = harmonics.harmonics(degree, offsets[rows])
+            gram += product(y.T, y)
+        # Rounding errors would hide the blocks, and their products would be subnormal numbers, which are very slow.
+        gram[np.abs(gram) < _ENTRY_TOLERANCE * gram[0, 0]] = 0
+        self._min_pivot = _PIVOT_TOLERANCE * gram[0, 0]
+        self._stacks = [(indices, gram[indices[:, :, None], indices[:, None]]) for indices in _block_indices(gram)]
+        self.entry_count = sum(matrices.size for _, matrices in self._stacks)
 
-    def explained(self, gains: ndarray, right: ndarray) -> tuple[ndarray, ndarray]:
-        """For gains of size 1, the square that a fit to the sides `right` (M × H × R) takes up, and its unknowns."""
-        squares, ranks = np.zeros((2, len(right)))
-        for members, matrices in self._normal_matrices(gains):
-            eliminate = _eliminate_together if members.shape[1] <= _SMALL else _eliminate_each
-            square, rank = eliminate(matrices, right[:, members], self._least_pivot)
-            squares += square.sum(axis=1)
-            ranks += rank.sum(axis=1)
-        return squares, ranks * right.shape[-1]
+    def explained_squares(self, gains: ndarray, rhs: ndarray) -> tuple[ndarray, ndarray]:
+        """Compute the sum of squares that an unregularised least-squares fit explains, and the rank of that fit.
 
-    def posterior(self, gains: ndarray, right: ndarray) -> tuple[ndarray, ndarray]:
-        """The mean and the variance due to noise (M × H), for a prior and a noise of variance 1."""
-        mean, variance = np.zeros((2, *right.shape))
-        for members, matrices in self._normal_matrices(gains):
+        Parameters
+        ----------
+        gains : ndarray, shape (fields, M, H)
+            The gains g. Each should have modulus 1 or 0, because the tolerance for the rank does not scale with them.
+        rhs : ndarray, shape (M, H, R)
+            The right-hand sides r of R independent fits.
+
+        Returns
+        -------
+        squares, ranks : ndarray, shape (M,)
+            rᵀN⁺r and the rank of N, each summed over the R fits. Harmonics that the sensors cannot tell apart add only
+            one to the rank.
+        """
+        squares, ranks = np.zeros((2, len(rhs)))
+        for indices, matrices in self._normal_matrices(gains):
+            eliminate = _pivoted_cholesky_batched if indices.shape[1] <= _MAX_BATCHED_SIZE else _pivoted_cholesky_lapack
+            block_squares, block_ranks = eliminate(matrices, rhs[:, indices], self._min_pivot)
+            squares += block_squares.sum(axis=1)
+            ranks += block_ranks.sum(axis=1)
+        return squares, ranks * rhs.shape[-1]
+
+    def posterior(self, gains: ndarray, rhs: ndarray) -> tuple[ndarray, ndarray]:
+        """Compute the posterior mean of x, if its prior and the noise's real and imaginary parts are standard normal.
+
+        Parameters
+        ----------
+        gains : ndarray, shape (fields, M, H)
+            The gains g.
+        rhs : ndarray, shape (M, H)
+            The right-hand sides r.
+
+        Returns
+        -------
+        mean : ndarray, shape (M, H)
+            C r, where C = (N + I)⁻¹ is the posterior covariance.
+        variance : ndarray, shape (M, H)
+            The variance that the noise causes in the mean: the diagonal of C N C = C − C². The rest of C is due to the
+            prior.
+        """
+        mean, variance = np.zeros((2, *rhs.shape))
+        for indices, matrices in self._normal_matrices(gains):
             np.einsum("...ii->...i", matrices)[:] += 1
-            covariance = _inverse(matrices)
-            mean[:, members] = np.einsum("...ij,...j->...i", covariance, right[:, members])
-            # Of the covariance C, the part C − C² is noise; the rest is the prior's.
-            squares = np.einsum("...ij,...ij->...i", covariance, covariance)
-            variance[:, members] = np.einsum("...ii->...i", covariance) - squares
+            covariance = _invert_positive_definite(matrices)
+            mean[:, indices] = np.einsum("...ij,...j->...i", covariance, rhs[:, indices])
+            prior_part = np.einsum("...ij,...ij->...i", covariance, covariance)
+            variance[:, indices] = np.einsum("...ii->...i", covariance) - prior_part
         return mean, np.maximum(variance, 0)
 
     def _normal_matrices(self, gains: ndarray) -> Iterator[tuple[ndarray, ndarray]]:
-        """Each stack's harmonics (B × s) and matrices (M × B × s × s), less the degrees that no gain reaches."""
-        parts = np.stack([*gains.real, *gains.imag], axis=-1)
-        is_used = np.count_nonzero(parts, axis=(0, 2)) > 0
-        for members, matrices in self._stacks:
-            columns = np.flatnonzero(is_used[members].any(axis=0))
+        """Yield the harmonics' indices (B × s) and the blocks of N (M × B × s × s) for the B blocks of each size s.
+
+        Trailing harmonics whose gains are all zero are left out.
+        """
+        gain_parts = np.stack([*gains.real, *gains.imag], axis=-1)
+        is_used = np.count_nonzero(gain_parts, axis=(0, 2)) > 0
+        for indices, matrices in self._stacks:
+            columns = np.flatnonzero(is_used[indices].any(axis=0))
             if len(columns):
                 used = slice(columns[-1] + 1)
-                chosen = parts[:, members[:, used]]
-                normal = chosen @ chosen.swapaxes(-1, -2).copy()
+                block_gains = gain_parts[:, indices[:, used]]
+                normal = block_gains @ block_gains.swapaxes(-1, -2).copy()
                 normal *= matrices[:, used, used]
-                yield members[:, used], normal
+                yield indices[:, used], normal
 
 
-gram_of = remembered(Gram)
+cached_gram = remembered(Gram)
 
 
-def _linked(matrix: ndarray) -> list[ndarray]:
-    """The blocks' rising row numbers, stacked by size."""
+def _block_indices(matrix: ndarray) -> list[ndarray]:
+    """Find the independent blocks of a symmetric matrix, and return their rising indices (B × s) for each size s."""
     if matrix[0].all():
         return [np.arange(len(matrix))[None]]
     labels = csgraph.connected_components(csr_array(matrix != 0), directed=False)[1]
@@ -89,37 +134,40 @@ def _linked(matrix: ndarray) -> list[ndarray]:
     return [order[sizes[order] == size].reshape(-1, size) for size in np.unique(sizes)]
 
 
-def _eliminate_together(matrices: ndarray, right: ndarray, least: float) -> tuple[ndarray, ndarray]:
-    """rᵀ A⁺ r and the rank. Pivoting finds that: harmonics that the sensors confuse use up no freedom."""
+def _pivoted_cholesky_batched(matrices: ndarray, rhs: ndarray, min_pivot: float) -> tuple[ndarray, ndarray]:
+    """Return rᵀN⁺r and the rank of N (each M × B), by eliminating in all the blocks at once."""
     shape, size = matrices.shape[:2], matrices.shape[-1]
-    work = np.concatenate([matrices, right], axis=-1).reshape(-1, size, size + right.shape[-1])
-    every, (squares, ranks) = np.arange(len(work)), np.zeros((2, len(work)))
+    augmented = np.concatenate([matrices, rhs], axis=-1).reshape(-1, size, size + rhs.shape[-1])
+    batch = np.arange(len(augmented))
+    squares, ranks = np.zeros((2, len(augmented)))
     for _ in range(size):
-        largest = np.einsum("bii->bi", work[..., :size]).argmax(axis=1)
-        row = work[every, largest]
-        pivot = row[every, largest]
-        row /= np.sqrt(np.where(pivot > least, pivot, np.inf))[:, None]
+        largest = np.einsum("bii->bi", augmented[..., :size]).argmax(axis=1)
+        row = augmented[batch, largest]
+        pivot = row[batch, largest]
+        # Dividing by infinity zeroes the row of a block whose rank is exhausted.
+        row /= np.sqrt(np.where(pivot > min_pivot, pivot, np.inf))[:, None]
         squares += np.einsum("br,br->b", row[:, size:], row[:, size:])
-        ranks += pivot > least
-        work -= row[:, :size, None] * row[:, None]
+        ranks += pivot > min_pivot
+        augmented -= row[:, :size, None] * row[:, None]
     return squares.reshape(shape), ranks.reshape(shape)
 
 
-def _eliminate_each(matrices: ndarray, right: ndarray, least: float) -> tuple[ndarray, ndarray]:
+def _pivoted_cholesky_lapack(matrices: ndarray, rhs: ndarray, min_pivot: float) -> tuple[ndarray, ndarray]:
+    """Return the same as `_pivoted_cholesky_batched`, one block at a time. This may overwrite `matrices`."""
     squares, ranks = np.zeros((2, *matrices.shape[:2]))
     for at in np.ndindex(squares.shape):
-        factor, pivots, rank, _ = linalg.lapack.dpstrf(matrices[at].T, tol=least, lower=True, overwrite_a=True)
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(matrices[at].T, tol=min_pivot, lower=True, overwrite_a=True)
         if rank:
-            sides = linalg.lapack.dtrtrs(factor[:rank, :rank], right[at][pivots[:rank] - 1], lower=True)[0]
-            squares[at], ranks[at] = np.sum(sides**2), rank
+            solved = linalg.lapack.dtrtrs(factor[:rank, :rank], rhs[at][pivots[:rank] - 1], lower=True)[0]
+            squares[at], ranks[at] = np.sum(solved**2), rank
     return squares, ranks
 
 
-def _inverse(matrices: ndarray) -> ndarray:
-    """Of positive definite ones, which it may overwrite."""
+def _invert_positive_definite(matrices: ndarray) -> ndarray:
+    """Invert each of the M × B matrices. This may overwrite them."""
     if matrices.shape[-1] == 1:
         return 1 / matrices
-    if matrices.shape[-1] <= _SMALL:
+    if matrices.shape[-1] <= _MAX_BATCHED_SIZE:
         return np.linalg.inv(matrices)
     for at in np.ndindex(matrices.shape[:2]):
         factor = linalg.cholesky(matrices[at].T, lower=True, overwrite_a=True, check_finite=False)
