@@ -1,7 +1,8 @@
-"""A small misfit as a few independent numbers: y = B f + noise of variance 1.
+"""A whitened low-rank model of the data, y = B f + standard normal noise, from a sketch of the normal operator.
 
-A source within ρ has only about (k_max ρ)ⁿ degrees of freedom in the data, however many sensors listen. With those in
-hand, a prior can be judged by its evidence, and a step of Gauss–Newton costs a few small products of matrices.
+The data of a source in B_ρ have only about (k_max ρ)ⁿ degrees of freedom, however many sensors there are. Once they
+are reduced to that many independent numbers, the marginal likelihood of a prior is affordable, and a Gauss–Newton step
+costs a few small matrix products.
 """
 
 import math
@@ -17,27 +18,45 @@ from isp_keras.inverse.formulation import Formulation
 from isp_keras.physics.grid import Grid
 from isp_keras.utils.progress import tracked
 
-# Wave numbers past this many over ρ are left out, which keeps to about 700 numbers.
+# Each dictionary below gives a value for 2D and one for 3D.
+
+# The largest kρ that the model keeps, which limits its rank to about 700.
 BANDWIDTH = {2: 40, 3: 14}
-# A cell of the grid is this many radians of the shortest wave, taken to have a k ρ of at least the next number.
-_PHASE_STEP, _LEAST_BANDWIDTH = {2: 0.55, 3: 0.75}, 8
-# A thin box also gets so many cells across, as long as ρ has no more than the next number.
-_CELLS_ACROSS, _MOST_CELLS = 16, {2: 80, 3: 24}
-# The probes fill a band this much wider than the data's, over ρ: the region's edge smears waves so far.
-_SMEAR = 4.0
-# As many probes as such waves fit into the region, times this.
-_SPARE = {2: 1.5, 3: 1.2}
-# Directions that A shrinks to this share are lost in the probes' rounding.
-_FAINT = 1e-7
-# ‖y‖ is at most this. Cleaner data would show the grid's own error, and a prior would try to explain it.
-_MOST_SIGNAL = {2: 6000, 3: 2000}
+# The spacing of the model's grid, in radians of the shortest wave.
+_RADIANS_PER_CELL = {2: 0.55, 3: 0.75}
+# The grid is at least as fine as this value of k_max ρ requires.
+_MIN_GRID_BANDWIDTH = 8
+# The grid is refined to put this many cells across the shortest side of a thin box.
+_MIN_CELLS_ACROSS = 16
+# That refinement stops at this many cells in a length ρ.
+_MAX_CELLS_PER_RHO = {2: 80, 3: 24}
+# The probes' band exceeds the data's by this margin in kρ, because cutting a wave off at the region's edge widens its
+# spectrum by about as much.
+_PROBE_BANDWIDTH_MARGIN = 4.0
+# The number of probes, as a multiple of the degrees of freedom that the region has in their band.
+_OVERSAMPLING = {2: 1.5, 3: 1.2}
+# Eigenvalues of the sketch below this fraction of the largest are lost in the probes' rounding errors.
+_RANK_TOLERANCE = 1e-7
+# The cap on ‖y‖. Cleaner data would reveal the grid's discretisation error, and a prior would try to explain it.
+_MAX_SIGNAL_NORM = {2: 6000, 3: 2000}
 
 
 @dataclass(frozen=True, eq=False)
 class LowRankModel:
-    """`patterns` is Bᵀ (points × numbers), whose columns are orthogonal and have these `squares`. `values` is y.
+    """The model y = B f + standard normal noise, with r data y for a source f at the N points of a region.
 
-    f is in the units of `term`.
+    f is in the scaled units of `term`.
+
+    Attributes
+    ----------
+    formulation : Formulation
+        The problem that the model approximates: the low frequencies of the data, on the model's own grid.
+    patterns : ndarray of float32, shape (N, r)
+        Bᵀ, whose columns are orthogonal.
+    values : ndarray, shape (r,)
+        The whitened data y.
+    squares : ndarray, shape (r,)
+        The squared norms of the columns of Bᵀ, which are the nonzero eigenvalues of BᵀB, in rising order.
     """
 
     formulation: Formulation
@@ -47,56 +66,101 @@ class LowRankModel:
 
     @property
     def term(self) -> WeightedLeastSquares:
+        """The data term that the model approximates."""
         return self.formulation.data_term
 
     @property
     def k_max(self) -> float:
+        """The highest wave number that the model keeps."""
         return self.formulation.measurements.k[-1]
 
     @property
     def grid(self) -> Grid:
+        """The model's own grid."""
         return self.term.grid
 
     @classmethod
-    def of(cls, whole: Formulation) -> "LowRankModel":
-        """On a grid of its own."""
-        n, rho, count = whole.grid.dimension, whole.grid.rho, kept_wave_numbers(whole)
+    def of(cls, formulation: Formulation) -> "LowRankModel":
+        """Build the model from a whitened randomised Nyström sketch of the normal equations A f = b.
+
+        The data are weighted by their precision, so the noise in b has a covariance of σ²A. For random band-limited
+        probes Ω (N × q) and the truncated eigendecomposition ΩᵀAΩ = V S Vᵀ, let T = Ω V S^(−1/2). Then TᵀAT = I, so
+
+            y = Tᵀb / σ,    B = TᵀA / σ
+
+        have white noise of variance 1, and σ²BᵀB = AΩ (ΩᵀAΩ)⁺ ΩᵀA is the Nyström approximation of A. A final rotation
+        of y makes the rows of B orthogonal. The cost is one product with A for each probe.
+
+        Parameters
+        ----------
+        formulation : Formulation
+            The whole problem. Wave numbers with kρ above `BANDWIDTH` are left out, and the model chooses its own grid
+            for the same region.
+
+        Returns
+        -------
+        LowRankModel
+            The model. The probes are seeded, so it is reproducible.
+
+        Raises
+        ------
+        InputError
+            If no wave number is low enough.
+
+        References
+        ----------
+        N. Halko, P. G. Martinsson and J. A. Tropp, Finding structure with randomness, SIAM Review 53 (2011).
+        """
+        n, rho, count = formulation.grid.dimension, formulation.grid.rho, kept_wave_numbers(formulation)
         if not count:
             raise InputError(
                 f"this method needs wave numbers under {BANDWIDTH[n] / rho:.3g}, for a region so wide; "
                 "use --method tv, or give a smaller --rho"
             )
-        for_waves = max(whole.measurements.k[count - 1] * rho, _LEAST_BANDWIDTH) / _PHASE_STEP[n]
-        for_sides = min(_CELLS_ACROSS / 2 * rho / min(whole.grid.half_sides or [rho]), _MOST_CELLS[n])
-        band = whole.low_pass(count, 4 * math.ceil(max(for_waves, for_sides)))
-        term, k_max = band.data_term, band.measurements.k[-1]
-        probes = _probes(term.grid, k_max + _SMEAR / rho)
-        images = np.array([term.normal(probe) for probe in tracked(probes, "reducing the data", len(probes))])
-        # The noise in b is in proportion to A, so this makes that of the probes' products with b white.
-        strengths, mixtures = linalg.eigh(images @ probes.T)
-        kept = strengths > _FAINT * strengths[-1]
-        whitening = mixtures[:, kept] / np.sqrt(strengths[kept])
-        patterns, values = images.T @ whitening, probes @ term.rhs @ whitening
-        squares, turn = linalg.eigh(patterns.T @ patterns)
-        noise = band.noise.rhs_std(term) * math.sqrt(len(patterns) / squares.sum())
-        noise = math.hypot(noise, np.linalg.norm(values) / _MOST_SIGNAL[n])
-        return cls(band, (patterns @ turn / noise).astype(np.float32), values @ turn / noise, squares / noise**2)
+        low_pass = formulation.low_pass(count, _grid_size(formulation.grid, formulation.measurements.k[count - 1]))
+        term, k_max = low_pass.data_term, low_pass.measurements.k[-1]
+        probes = _random_probes(term.grid, k_max + _PROBE_BANDWIDTH_MARGIN / rho)
+        sketch = np.array([term.normal(probe) for probe in tracked(probes, "reducing the data", len(probes))])
+
+        core_eigenvalues, core_vectors = linalg.eigh(sketch @ probes.T)
+        kept = core_eigenvalues > _RANK_TOLERANCE * core_eigenvalues[-1]
+        whitening = core_vectors[:, kept] / np.sqrt(core_eigenvalues[kept])
+        basis, values = sketch.T @ whitening, probes @ term.rhs @ whitening
+        eigenvalues, rotation = linalg.eigh(basis.T @ basis)
+
+        # The variances of the N entries of b add up to σ² times the trace of A.
+        sigma = low_pass.noise.rhs_std(term) * math.sqrt(len(basis) / eigenvalues.sum())
+        sigma = math.hypot(sigma, np.linalg.norm(values) / _MAX_SIGNAL_NORM[n])
+        return cls(
+            low_pass, (basis @ rotation / sigma).astype(np.float32), values @ rotation / sigma, eigenvalues / sigma**2
+        )
 
     def predict(self, source: ndarray) -> ndarray:
-        """B f, for f at the grid's points."""
-        is_used = source != 0
-        span = slice(is_used.argmax(), len(source) - is_used[::-1].argmax())
+        """Return the model's data B f (r,) for a source f (N,) at the points of the region."""
+        # Leading and trailing zeros are skipped, which saves time for a small shape.
+        is_nonzero = source != 0
+        span = slice(is_nonzero.argmax(), len(source) - is_nonzero[::-1].argmax())
         return (source[span].astype(np.float32) @ self.patterns[span]).astype(float)
 
 
 def kept_wave_numbers(formulation: Formulation) -> int:
+    """Count the wave numbers that are low enough for a `LowRankModel` to keep."""
     return int(np.sum(formulation.measurements.k * formulation.grid.rho <= BANDWIDTH[formulation.grid.dimension]))
 
 
-def _probes(grid: Grid, highest: float) -> ndarray:
-    """Random waves up to a wave number, at the grid's points."""
-    generator, band = np.random.default_rng(0), grid.wave_numbers <= highest
-    count = min(math.ceil(_SPARE[grid.dimension] * 2 * band.sum() * grid.mask.mean()), int(grid.mask.sum()))
+def _grid_size(grid: Grid, k_max: float) -> int:
+    """Return the number of points per axis that resolves both the shortest wave and the region's shortest side."""
+    n, rho = grid.dimension, grid.rho
+    # Both are numbers of cells in a length ρ, and the grid is 4ρ wide.
+    for_waves = max(k_max * rho, _MIN_GRID_BANDWIDTH) / _RADIANS_PER_CELL[n]
+    for_sides = min(_MIN_CELLS_ACROSS / 2 * rho / min(grid.half_sides or [rho]), _MAX_CELLS_PER_RHO[n])
+    return 4 * math.ceil(max(for_waves, for_sides))
+
+
+def _random_probes(grid: Grid, k_max: float) -> ndarray:
+    """Return Gaussian random fields with no wave number above `k_max`, as rows of values at the region's points."""
+    generator, band = np.random.default_rng(0), grid.wave_numbers <= k_max
+    count = min(math.ceil(_OVERSAMPLING[grid.dimension] * 2 * band.sum() * grid.mask.mean()), int(grid.mask.sum()))
     spectrum, probes = np.zeros(band.shape, np.complex64), []
     for _ in range(count):
         spectrum[band] = generator.standard_normal((band.sum(), 2)) @ [1, 1j]

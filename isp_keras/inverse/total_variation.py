@@ -1,7 +1,11 @@
-"""Total variation on a grid, and its proximal map.
+"""Isotropic total variation on a grid, its proximal map, and FISTA with that map.
 
-f lives on the points where `inside` is true, and is zero elsewhere. Every cell counts twice, with forward and with
-backward differences at half weight, so that no direction is favoured.
+The discretisation averages forward differences ∇⁺ and backward differences ∇⁻, so that it favours neither side:
+
+    TV(f) = ½ Σ (|∇⁺f| + |∇⁻f|).
+
+The differences are not divided by the grid's spacing. f is given where a mask `inside` is true and is zero elsewhere,
+so a jump at the edge of the mask counts too.
 """
 
 import itertools
@@ -15,14 +19,15 @@ from isp_keras.physics.grid import Grid
 from isp_keras.utils.slicing import slices
 from isp_keras.utils.threads import in_parallel
 
-# A step on the dual is this share of the longest stable one, 2/‖gradient‖², where ‖gradient‖² is below 2n.
-_DUAL_STEP = 0.9
-# A thread takes up to so many cells at a time. With a quarter of them, threads only wait for the interpreter's lock.
-_CELLS_A_TASK = 2**17
+# The dual step size, as a fraction of the stability limit 2/‖D‖². For D = (∇⁺, ∇⁻) in n dimensions, ‖D‖² < 8n.
+_DUAL_STEP_FRACTION = 0.9
+# The maximum number of cells in one thread's task. With a quarter as many, threads only wait for the interpreter lock.
+_CELLS_PER_TASK = 2**17
 # The proximal map takes this many steps on the dual in FISTA's first iteration.
 _FIRST_DUAL_STEPS = 2
 # It takes one more after each period of this many iterations.
 _DUAL_GROWTH_PERIOD = 50
+# It never takes more steps than this.
 _MAX_DUAL_STEPS = 10
 
 
@@ -46,88 +51,125 @@ def tv_iterates(
         Whether to impose f ≥ 0.
     damped : bool
         As for `fista`.
+
+    Yields
+    ------
+    ndarray of float32, shape (N,)
+        The values at the N points of the region. The iteration starts from zero and never ends.
     """
-    denoise = TVProx(grid.mask[grid.box], weight, nonnegative)
+    prox = TVProx(grid.mask[grid.box], weight, nonnegative)
     dual_steps = (min(_FIRST_DUAL_STEPS + i // _DUAL_GROWTH_PERIOD, _MAX_DUAL_STEPS) for i in itertools.count())
     start = np.zeros(np.count_nonzero(grid.mask), np.float32)
-    return fista(gradient_step, lambda values: denoise(values, next(dual_steps)), start, damped)
+    return fista(gradient_step, lambda values: prox(values, next(dual_steps)), start, damped)
 
 
 def total_variation(inside: ndarray, values: ndarray) -> float:
-    """Σ|∇f|."""
+    """Return TV(f), for the `values` of f at the points where the mask `inside` is true."""
     padded = np.zeros(np.add(inside.shape, 2))
     padded[np.pad(inside, 1)] = values
-    sides = [[np.roll(padded, shift, axis) - padded for axis in range(inside.ndim)] for shift in (-1, 1)]
-    return float(np.linalg.norm(sides, axis=1).sum() / 2)
+    differences = [[np.roll(padded, shift, axis) - padded for axis in range(inside.ndim)] for shift in (-1, 1)]
+    return float(np.linalg.norm(differences, axis=1).sum() / 2)
 
 
 class TVProx:
-    """Approaches the f that minimises ½‖f − g‖² + `weight` · `total_variation`(f), by projected steps on the dual.
+    """The proximal map of the total variation, g ↦ argmin ½‖f − g‖² + `weight` · TV(f), computed approximately.
 
-    The dual carries over from one call to the next, so a few steps suffice while g changes little.
+    The method is projected gradient ascent on the dual problem. With D = (∇⁺, ∇⁻), the dual variable p has two vectors
+    at each cell, and a step of size τ is
+
+        f = P_C(g − Dᵀp),    p ← P_B(p + τ D f).
+
+    P_C sets f to zero outside the mask, and clips it at zero if it must be nonnegative. P_B projects each vector onto
+    the ball of radius `weight`/2. Each call starts from the last call's p, so a few steps suffice while g changes
+    little.
+
+    Parameters
+    ----------
+    inside : ndarray of bool, with n axes
+        The mask of the N points at which f may be nonzero.
+    weight : float
+        The positive factor on TV(f).
+    nonnegative : bool
+        Whether to impose f ≥ 0.
+
+    References
+    ----------
+    A. Chambolle, An algorithm for total variation minimization and applications, J. Math. Imaging Vision 20 (2004).
+    A. Beck and M. Teboulle, Fast gradient-based algorithms for constrained total variation image denoising and
+    deblurring problems, IEEE Trans. Image Process. 18 (2009).
     """
 
     def __init__(self, inside: ndarray, weight: float, nonnegative: bool) -> None:
-        # Flat, with one zero between rows and two planes of them at each end: a neighbour is then a fixed way off.
+        # The arrays are flat, with one zero between rows and two planes of zeros at each end of the first axis. Every
+        # cell's neighbour along an axis is then a fixed stride away, and the edges need no special case.
         padded = np.pad(inside, [(2, 2)] + [(0, 1)] * (inside.ndim - 1))
         self.strides = [stride // padded.itemsize for stride in padded.strides]
         self._inside, self.radius, self.nonnegative = padded.ravel(), np.float32(weight / 2), nonnegative
-        self.given, self.correction, self.moved = np.zeros((3, padded.size), np.float32)
+        # These are g, Dᵀp and τf.
+        self.noisy, self.correction, self.scaled_primal = np.zeros((3, padded.size), np.float32)
         self.dual = np.zeros((2, inside.ndim, padded.size), np.float32)
-        self.step = self._inside * np.float32(_DUAL_STEP / (4 * inside.ndim))
+        # τ is zero outside the mask, so that multiplying by it also applies the mask.
+        self.step_size = self._inside * np.float32(_DUAL_STEP_FRACTION / (4 * inside.ndim))
         margin = self.strides[0]
-        parts = slices(padded.size - 2 * margin, _CELLS_A_TASK)
+        parts = slices(padded.size - 2 * margin, _CELLS_PER_TASK)
         self._slabs = [_Slab(self, margin + part.start, margin + part.stop) for part in parts]
 
     def __call__(self, values: ndarray, steps: int) -> ndarray:
-        self.given[self._inside] = values
-        in_parallel(_Slab.move, self._slabs)
+        """Return f (N,) for g = `values` (N,), after `steps` more steps on the dual."""
+        self.noisy[self._inside] = values
+        in_parallel(_Slab.update_primal, self._slabs)
         for _ in range(steps):
-            in_parallel(_Slab.ascend, self._slabs)
-            in_parallel(_Slab.correct, self._slabs)
+            in_parallel(_Slab.update_dual, self._slabs)
+            in_parallel(_Slab.update_correction_and_primal, self._slabs)
         denoised = values - self.correction[self._inside]
         return np.maximum(denoised, 0) if self.nonnegative else denoised
 
 
 class _Slab:
-    """A run of cells, as views of the whole. Each stage writes only these, and reads their neighbours."""
+    """One thread's run of cells, as views of the arrays of a `TVProx`.
 
-    def __init__(self, whole: TVProx, start: int, stop: int) -> None:
-        def cells(array: ndarray, shift: int = 0) -> ndarray:
-            return array[..., start + shift : stop + shift]
+    An update writes only to the slab's own cells, and reads neighbouring cells only from arrays that it does not write.
+    All slabs can therefore make the same update at once.
+    """
 
-        self._radius, self._nonnegative = whole.radius, whole.nonnegative
-        self._given, self._correction, self._moved, self._step, self._dual = map(
-            cells, (whole.given, whole.correction, whole.moved, whole.step, whole.dual)
+    def __init__(self, prox: TVProx, start: int, stop: int) -> None:
+        def own_cells(array: ndarray) -> ndarray:
+            return array[..., start:stop]
+
+        self._radius, self._nonnegative = prox.radius, prox.nonnegative
+        self._noisy, self._correction, self._scaled_primal, self._step_size, self._dual = map(
+            own_cells, (prox.noisy, prox.correction, prox.scaled_primal, prox.step_size, prox.dual)
         )
+        # Along each axis, these views run over the pairs of neighbours of which at least one is in the slab. A pair's
+        # difference is ∇⁺ at its lower cell and ∇⁻ at its upper cell.
         self._axes = []
-        for axis, stride in enumerate(whole.strides):
-            wide = slice(start - stride, stop)
-            ahead = slice(start, stop + stride)
-            self._axes.append(
-                (stride, whole.moved[ahead], whole.moved[wide], whole.dual[0, axis, wide], whole.dual[1, axis, ahead])
-            )
+        primal, (forward, backward) = prox.scaled_primal, prox.dual
+        for axis, stride in enumerate(prox.strides):
+            lower, upper = slice(start - stride, stop), slice(start, stop + stride)
+            self._axes.append((stride, primal[upper], primal[lower], forward[axis, lower], backward[axis, upper]))
 
-    def move(self) -> None:
-        """f for the dual as it stands, times the step."""
-        np.subtract(self._given, self._correction, out=self._moved)
+    def update_primal(self) -> None:
+        """Set τf = τ P_C(g − Dᵀp)."""
+        np.subtract(self._noisy, self._correction, out=self._scaled_primal)
         if self._nonnegative:
-            np.maximum(self._moved, 0, out=self._moved)
-        self._moved *= self._step
+            np.maximum(self._scaled_primal, 0, out=self._scaled_primal)
+        self._scaled_primal *= self._step_size
 
-    def ascend(self) -> None:
-        for stride, after, before, forward, backward in self._axes:
-            slopes = after - before
-            forward[stride:] += slopes[stride:]
-            backward[:-stride] += slopes[:-stride]
+    def update_dual(self) -> None:
+        """Set p = P_B(p + τ D f)."""
+        for stride, upper, lower, forward, backward in self._axes:
+            differences = upper - lower
+            forward[stride:] += differences[stride:]
+            backward[:-stride] += differences[:-stride]
         lengths = np.einsum("sac,sac->sc", self._dual, self._dual)
         np.maximum(np.sqrt(lengths, out=lengths), self._radius, out=lengths)
         self._dual *= np.divide(self._radius, lengths, out=lengths)[:, None]
 
-    def correct(self) -> None:
+    def update_correction_and_primal(self) -> None:
+        """Recompute Dᵀp, which is minus the divergence of p, and then τf."""
         self._correction.fill(0)
         for stride, _, _, forward, backward in self._axes:
-            flow = forward + backward
-            self._correction += flow[:-stride]
-            self._correction -= flow[stride:]
-        self.move()
+            flux = forward + backward
+            self._correction += flux[:-stride]
+            self._correction -= flux[stride:]
+        self.update_primal()

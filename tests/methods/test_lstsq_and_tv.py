@@ -73,7 +73,7 @@ def test_differences_measure_a_variation_without_favouring_a_side(n):
 @pytest.mark.parametrize("nonnegative", [False, True])
 @pytest.mark.parametrize("cells_a_task", [17, 10_000])
 def test_the_denoiser_takes_projected_steps_on_the_dual(monkeypatch, shape, nonnegative, cells_a_task):
-    monkeypatch.setattr("isp_keras.inverse.total_variation._CELLS_A_TASK", cells_a_task)
+    monkeypatch.setattr("isp_keras.inverse.total_variation._CELLS_PER_TASK", cells_a_task)
     generator, n, weight = np.random.default_rng(0), len(shape), 0.3
     inside = generator.random(shape) < 0.8
     matrix, denoise = difference_matrix(inside), TVProx(inside, weight, nonnegative)
