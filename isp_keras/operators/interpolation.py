@@ -1,7 +1,11 @@
-"""A source spread onto a table of distances from each sensor, and the adjoint, by linear interpolation.
+"""Linear interpolation from a source's points onto evenly spaced distances from each sensor, and its adjoint.
 
-Lengths are in steps of the table. Row p of `sensors` is (x, ν, c): a point y counts c + (x − y)·ν times,
-at the place |x − y| − `start`.
+Green's function depends only on the distance, so a sensor's field is the product of a table of Green's function with
+the source spread over the table's distances. With all lengths in steps of the table, the spread source is
+
+    m[p, i] = Σ_j f_j (c_p + (x_p − y_j)·ν_p) Λ(|x_p − y_j| − start − i),    Λ(t) = max(0, 1 − |t|),
+
+for sensors x_p and points y_j. A sensor of u has c = 1 and ν = 0, and a sensor of ∂u/∂ν has c = 0 and its normal ν.
 """
 
 from typing import Protocol
@@ -14,49 +18,63 @@ from scipy.spatial.distance import cdist
 from isp_keras.utils.slicing import slices
 from isp_keras.utils.threads import in_parallel
 
-# A thread works out about so many distances at a time, which stay in its cache.
-_PAIRS_A_TASK = 2**15
+# One thread's task is up to about this many pairs of a sensor and a point, whose distances stay in its cache.
+_PAIRS_PER_TASK = 2**15
 
 
 class Spreading(Protocol):
-    def __init__(self, sensors: ndarray, points: ndarray, start: float, length: int) -> None:
-        """`points` are 3 × count, in the `precision` for `start` + `length`."""
+    """The linear map from the values f at N points to the spread source m of P sensors.
+
+    Parameters
+    ----------
+    sensors : ndarray, shape (P, 7)
+        The row (x, ν, c) of each sensor. In 2D, the third coordinates are zero.
+    points : ndarray, shape (3, N)
+        The points y, in the type ``precision(start + length)``.
+    start : float
+        The table's first distance.
+    length : int
+        The number of distances. The caller must ensure that the table covers every pair of a sensor and a point.
+    """
+
+    def __init__(self, sensors: ndarray, points: ndarray, start: float, length: int) -> None: ...
 
     @staticmethod
-    def precision(farthest: float) -> type:
-        """That which distances up to so many steps need."""
+    def precision(max_distance: float) -> type:
+        """Return the floating-point type that the points need, for distances of up to `max_distance` steps."""
 
     def spread(self, values: ndarray) -> ndarray:
-        """From a value at each point to sensors × distances."""
+        """Return m (P × `length`) for the values f (N,)."""
 
     def gather(self, tables: ndarray) -> ndarray:
-        """The adjoint of `spread`."""
+        """Apply the adjoint of `spread`: interpolate each sensor's table at the points, and sum over the sensors."""
 
 
 class StoredSpreading:
-    """As a sparse matrix, which takes memory for each pair of a sensor and a point."""
+    """`Spreading` by a sparse matrix, which stores two entries for each pair of a sensor and a point."""
 
     @staticmethod
-    def precision(farthest: float) -> type:
+    def precision(max_distance: float) -> type:
         return np.float64
 
     def __init__(self, sensors: ndarray, points: ndarray, start: float, length: int) -> None:
-        places, normals, constants = sensors[:, :3], sensors[:, 3:6], sensors[:, 6]
-        count, firsts = points.shape[1], length * np.arange(len(sensors), dtype=np.int32)
-        entries, rows = (np.empty((count, 2, len(sensors)), kind) for kind in (float, np.int32))
+        positions, normals, constants = sensors[:, :3], sensors[:, 3:6], sensors[:, 6]
+        count, first_rows = points.shape[1], length * np.arange(len(sensors), dtype=np.int32)
+        # A point's column holds the weights of the distance below it for all sensors, and then of the distance above.
+        entries, rows = (np.empty((count, 2, len(sensors)), dtype) for dtype in (float, np.int32))
 
-        def fill(some: slice) -> None:
-            factors = constants + (places * normals).sum(axis=1) - points.T[some] @ normals.T
-            distances = cdist(points.T[some], places) - start
+        def fill(part: slice) -> None:
+            factors = constants + (positions * normals).sum(axis=1) - points.T[part] @ normals.T
+            distances = cdist(points.T[part], positions) - start
             below = distances.astype(np.int32)
-            entries[some, 1] = factors * (distances - below)
-            entries[some, 0] = factors - entries[some, 1]
-            rows[some, 0], rows[some, 1] = below + firsts, below + (firsts + 1)
+            entries[part, 1] = factors * (distances - below)
+            entries[part, 0] = factors - entries[part, 1]
+            rows[part, 0], rows[part, 1] = below + first_rows, below + (first_rows + 1)
 
-        in_parallel(fill, slices(count, _PAIRS_A_TASK // len(sensors)))
-        columns = 2 * len(sensors) * np.arange(count + 1, dtype=np.int32)
+        in_parallel(fill, slices(count, _PAIRS_PER_TASK // len(sensors)))
+        column_starts = 2 * len(sensors) * np.arange(count + 1, dtype=np.int32)
         self._shape = len(sensors), length
-        self._matrix = sparse.csc_array((entries.ravel(), rows.ravel(), columns), (len(sensors) * length, count))
+        self._matrix = sparse.csc_array((entries.ravel(), rows.ravel(), column_starts), (len(sensors) * length, count))
         self._transpose = self._matrix.T
 
     def spread(self, values: ndarray) -> ndarray:

@@ -1,8 +1,8 @@
-"""A f = Σ ω_k Im Φ_k ∗ f on the region. The kernels add up to one kernel, so A costs one pair of transforms.
+"""The normal operator of data on a closed boundary, applied as a convolution.
 
-Convolving a cube of values with a kernel that is even along each axis, and has no waves past a `band`.
-
-The kernel is given by its `corner`: its values at lags of 0, 1, … steps an axis. `band` is in radians a step.
+In A f = Σ_k ω_k Im Φ_k ∗ f the kernels add up to one, so A costs one pair of transforms for any number of wave numbers.
+That kernel is radial and has no frequencies above k_max. It is even along each axis, so only its `corner` is stored:
+its values at lags of 0, 1, …, N/2 grid steps along each axis, for a grid of N points per axis.
 """
 
 import math
@@ -22,13 +22,27 @@ from isp_keras.utils.cache import remembered
 from isp_keras.utils.slicing import blocks, slices
 from isp_keras.utils.threads import in_parallel, product
 
-# Over so many radians of the shortest wave, a polynomial of the next degree follows the kernel to rounding.
-_PIECE, _DEGREE = 4.0, 17
-_NODES = chebyshev.chebpts1(_DEGREE + 1)
-_FROM_VALUES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
+# The kernel's radial profile is interpolated piecewise. This is the length of a piece, in radians of the shortest wave.
+_PIECE_RADIANS = 4.0
+# The degree of the Chebyshev series on each piece, which is accurate to rounding error.
+_CHEBYSHEV_DEGREE = 17
+# The interpolation nodes in [−1, 1].
+_CHEBYSHEV_NODES = chebyshev.chebpts1(_CHEBYSHEV_DEGREE + 1)
+# The matrix from values at the nodes to the coefficients of the series.
+_VALUES_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_CHEBYSHEV_NODES, _CHEBYSHEV_DEGREE))
 
+# In 2D, a cosine expansion is faster than FFTs for images up to this width, in radians of the shortest wave.
+_MAX_COSINE_RADIANS = 300
+# The expansion's frequencies are chosen among candidates, of which there are this many for each radian of that width.
+_CANDIDATES_PER_RADIAN = 1.3
+# The number of further candidates, whatever the width.
+_EXTRA_CANDIDATES = 40
+# In each precision, a cosine is left out if the chosen ones reproduce it to this root-mean-square error.
+_RANK_TOLERANCE = {np.dtype(np.float32): 5e-8, np.dtype(np.float64): 3e-14}
+# One thread's task is to transform up to about this many numbers, which stay in its cache.
+_ENTRIES_PER_TASK = 2**16
 
-EvenFilter = Callable[[ndarray], ndarray]
+Convolution = Callable[[ndarray], ndarray]
 
 
 class ToeplitzNormal(NormalOperator):
@@ -49,7 +63,7 @@ class ToeplitzNormal(NormalOperator):
     def __init__(self, grid: Grid, k: ndarray, shell_weights: ndarray) -> None:
         self._grid, self._k, self._shell_weights = grid, k, shell_weights
         self._inside = grid.mask[grid.box]
-        self._filters: dict[np.dtype, EvenFilter] = {}
+        self._convolutions: dict[np.dtype, Convolution] = {}
 
     def __call__(self, values: ndarray) -> ndarray:
         return self._convolve(values) / self._unit_norm
@@ -80,138 +94,161 @@ class ToeplitzNormal(NormalOperator):
 
     @cached_property
     def _unit_norm(self) -> float:
-        """The norm of `_convolve`."""
+        """An estimate of the norm of `_convolve`."""
         return estimate_norm(lambda f: self._convolve(f.astype(np.float32)), int(self._inside.sum()), "power")
 
     def _convolve(self, values: ndarray) -> ndarray:
         """Convolve in the precision of `values`, with the kernel scaled to 1 at lag 0 so that none underflows."""
         box = np.zeros(self._inside.shape, np.result_type(values, np.float32))
-        if box.dtype not in self._filters:
-            band = float(self._k[-1] * self._grid.spacing)
-            self._filters[box.dtype] = even_filter(self._corner / self._corner.flat[0], len(box), band, box.dtype)
+        if box.dtype not in self._convolutions:
+            corner, cutoff = self._corner / self._corner.flat[0], float(self._k[-1] * self._grid.spacing)
+            self._convolutions[box.dtype] = _plan_convolution(corner, len(box), cutoff, box.dtype)
         box[self._inside] = values
-        return self._filters[box.dtype](box)[self._inside]
+        return self._convolutions[box.dtype](box)[self._inside]
 
 
 def _kernel_corner(grid: Grid, k: ndarray, weights: ndarray) -> ndarray:
-    """The kernel at lags of 0 to N/2 steps an axis. It is radial, so a few polynomials in the distance give it."""
-    piece = _PIECE / k[-1]
-    distances, places = _distances(grid.size // 2 + 1, grid.dimension)
-    shares, numbers = np.modf(distances * (grid.spacing / piece))
-    count = int(numbers[-1]) + 1
-    parts = in_parallel(
-        lambda some: np.tensordot(weights[some], _kernels_at_nodes(k[some], piece, count, grid.dimension), 1),
-        blocks(len(k), count * len(_NODES)),
-        "summing kernels",
-    )
-    series = _FROM_VALUES @ np.sum(parts, axis=0)
-    profile = in_parallel(
-        lambda some: chebyshev.chebval(2 * shares[some] - 1, series[:, numbers[some].astype(int)], tensor=False),
-        blocks(len(distances), len(series)),
-    )
-    return np.concatenate(profile)[places]
+    """Evaluate Σ_k ω_k Im Φ_k at lags of 0 to N/2 steps along each axis.
+
+    The sum over k is taken only at the nodes of a piecewise Chebyshev interpolant in the distance, which is then
+    evaluated once for each distinct distance.
+    """
+    piece_length = _PIECE_RADIANS / k[-1]
+    distances, distance_index = _lag_distances(grid.size // 2 + 1, grid.dimension)
+    fractions, pieces = np.modf(distances * (grid.spacing / piece_length))
+    piece_count = int(pieces[-1]) + 1
+
+    def sum_kernels(rows: slice) -> ndarray:
+        return np.tensordot(weights[rows], _kernels_at_nodes(k[rows], piece_length, piece_count, grid.dimension), 1)
+
+    partial_sums = in_parallel(sum_kernels, blocks(len(k), piece_count * len(_CHEBYSHEV_NODES)), "summing kernels")
+    series = _VALUES_TO_SERIES @ np.sum(partial_sums, axis=0)
+
+    def interpolate(rows: slice) -> ndarray:
+        return chebyshev.chebval(2 * fractions[rows] - 1, series[:, pieces[rows].astype(int)], tensor=False)
+
+    profile = in_parallel(interpolate, blocks(len(distances), len(series)))
+    return np.concatenate(profile)[distance_index]
 
 
 @remembered
-def _kernels_at_nodes(k: ndarray, piece: float, count: int, dimension: int) -> ndarray:
-    return imag_green(k[:, None, None], piece * (np.arange(count) + (_NODES[:, None] + 1) / 2), dimension)
+def _kernels_at_nodes(k: ndarray, piece_length: float, piece_count: int, dimension: int) -> ndarray:
+    """Return Im Φ_k at the interpolation nodes, with shape (wave numbers, nodes, pieces)."""
+    distances = piece_length * (np.arange(piece_count) + (_CHEBYSHEV_NODES[:, None] + 1) / 2)
+    return imag_green(k[:, None, None], distances, dimension)
 
 
 @remembered
-def _distances(side: int, dimension: int) -> tuple[ndarray, ndarray]:
-    """The distinct lengths of the lags, rising, and the number of each lag's."""
+def _lag_distances(side: int, dimension: int) -> tuple[ndarray, ndarray]:
+    """Return the distinct lengths of the lags in {0, …, `side` − 1}ⁿ, rising, and each lag's index among them."""
     squares = sum(np.ix_(*[np.arange(side) ** 2] * dimension))
     occurs = np.bincount(np.ravel(squares)) > 0
     return np.sqrt(np.flatnonzero(occurs)), np.cumsum(occurs, dtype=np.int32)[squares] - 1
 
 
-# Up to this many radians across the cube, dense products with the few waves that matter are faster than FFTs.
-_WIDEST_FOR_WAVES = 300
-# Their wave numbers are picked from this many for each radian, and the next number more.
-_CANDIDATES_A_RADIAN, _LEAST_CANDIDATES = 1.3, 40
-# A wave is left out if the others give it to this share.
-_NEGLIGIBLE = {np.dtype(np.float32): 5e-8, np.dtype(np.float64): 3e-14}
-# A thread transforms about so many numbers at a time, which stay in its cache.
-_ENTRIES_A_TASK = 2**16
+def _plan_convolution(corner: ndarray, side: int, cutoff: float, precision: np.dtype) -> Convolution:
+    """Prepare the faster way to convolve arrays of `side` points per axis with an even, band-limited kernel.
+
+    `cutoff` is the kernel's highest frequency, in radians per grid step.
+    """
+    if cutoff * side <= _MAX_COSINE_RADIANS or corner.ndim > 2:
+        return _CosineConvolution(corner[(slice(side),) * corner.ndim], cutoff, precision)
+    return _FftConvolution(corner, precision)
 
 
-def even_filter(corner: ndarray, side: int, band: float, precision: np.dtype) -> EvenFilter:
-    if band * side <= _WIDEST_FOR_WAVES or corner.ndim > 2:
-        return _ByWaves(corner[(slice(side),) * corner.ndim], band, precision)
-    return _ByFfts(corner, precision)
+class _CosineConvolution:
+    """Convolution by dense matrix products, through an expansion of the kernel in a few cosines along each axis.
 
+    Along one axis, the band-limited kernel is K(x − y) = Σ_j c_j cos ξ_j(x − y), and so
 
-class _ByWaves:
-    """Along an axis the kernel is a sum of a few cos ξ(x − y) = cos ξx cos ξy + sin ξx sin ξy."""
+        K(x − y) = Σ_j c_j (cos ξ_j x cos ξ_j y + sin ξ_j x sin ξ_j y).
 
-    def __init__(self, corner: ndarray, band: float, precision: np.dtype) -> None:
-        self._basis = basis = _basis(len(corner), band, precision)
-        sizes = reduce(np.multiply.outer, [basis.sizes] * corner.ndim)
-        # What is faint along every axis at once would be all rounding, once divided by its size.
-        scaled = _along_each_axis(corner, basis.orthogonal) / sizes * (sizes > _NEGLIGIBLE[precision])
-        self._symbol = np.tile(_along_each_axis(scaled, basis.unmixing).astype(precision), (2,) * corner.ndim)
+    The convolution is thus W diag(c, c) Wᵀ, where the columns of W are those cosines and sines. In n dimensions, W acts
+    along each axis, and c has n indices.
+    """
+
+    def __init__(self, corner: ndarray, cutoff: float, precision: np.dtype) -> None:
+        self._basis = basis = _cosine_basis(len(corner), cutoff, precision)
+        pivots = reduce(np.multiply.outer, [basis.pivots] * corner.ndim)
+        # Where the product of the axes' pivots is negligible, dividing by it would only magnify rounding errors.
+        scaled = _along_each_axis(corner, basis.orthogonal) / pivots * (pivots > _RANK_TOLERANCE[precision])
+        coefficients = _along_each_axis(scaled, basis.back_substitution).astype(precision)
+        self._symbol = np.tile(coefficients, (2,) * corner.ndim)
 
     def __call__(self, values: ndarray) -> ndarray:
-        amounts = _along_each_axis(values, self._basis.waves)
-        amounts *= self._symbol
-        return _along_each_axis(amounts, self._basis.transposed)
+        spectrum = _along_each_axis(values, self._basis.analysis)
+        spectrum *= self._symbol
+        return _along_each_axis(spectrum, self._basis.synthesis)
 
 
-class _Basis(NamedTuple):
-    """The cosines and sines, as columns and as rows. A kernel holds `orthogonal`/`sizes` @ `unmixing` of each."""
+class _CosineBasis(NamedTuple):
+    """The J frequencies ξ_j of a `_CosineConvolution`, as the matrices that act along one axis.
 
-    waves: ndarray
-    transposed: ndarray
+    Attributes
+    ----------
+    analysis, synthesis : ndarray, shapes (side, 2J) and (2J, side)
+        W, and a contiguous copy of Wᵀ.
+    orthogonal, pivots, back_substitution : ndarray, shapes (side, J), (J,) and (J, J)
+        The QR factors of the cosines, in the form that gives the coefficients c of a kernel K at the lags 0, 1, … as
+        ``(K @ orthogonal / pivots) @ back_substitution``.
+    """
+
+    analysis: ndarray
+    synthesis: ndarray
     orthogonal: ndarray
-    sizes: ndarray
-    unmixing: ndarray
+    pivots: ndarray
+    back_substitution: ndarray
 
 
 @remembered
-def _basis(side: int, band: float, precision: np.dtype) -> _Basis:
-    """Pivoting picks the fewest wave numbers whose cosines span those of all the band."""
-    steps, count = np.arange(side), _LEAST_CANDIDATES + math.ceil(_CANDIDATES_A_RADIAN * band * side)
-    # Crowded toward the band's end, as nodes for interpolation must be.
-    candidates = band * np.sin(np.linspace(0, np.pi / 2, count))
+def _cosine_basis(side: int, cutoff: float, precision: np.dtype) -> _CosineBasis:
+    """Choose a few frequencies whose cosines span all those up to `cutoff`, by QR with column pivoting."""
+    steps, count = np.arange(side), _EXTRA_CANDIDATES + math.ceil(_CANDIDATES_PER_RADIAN * cutoff * side)
+    # Like Chebyshev nodes, the candidates crowd toward the end of the band, as stable interpolation requires.
+    candidates = cutoff * np.sin(np.linspace(0, np.pi / 2, count))
     cosines = np.cos(np.outer(steps, candidates)) / side**0.5
-    unitary, triangle, order = linalg.qr(cosines, mode="economic", pivoting=True)
-    used = slice(np.count_nonzero(np.abs(triangle.diagonal()) > _NEGLIGIBLE[precision]))
-    pivots, phases = triangle.diagonal()[used], np.outer(steps - (side - 1) / 2, candidates[order[used]])
-    waves = np.hstack([np.cos(phases), np.sin(phases)]).astype(precision)
-    unmixing = linalg.inv(triangle[used, used] / pivots[:, None]).T
-    return _Basis(waves, waves.T.copy(), unitary[:, used] * np.sign(pivots) / side**0.5, np.abs(pivots), unmixing)
+    q, r, order = linalg.qr(cosines, mode="economic", pivoting=True)
+    used = slice(np.count_nonzero(np.abs(r.diagonal()) > _RANK_TOLERANCE[precision]))
+    pivots = r.diagonal()[used]
+    phases = np.outer(steps - (side - 1) / 2, candidates[order[used]])
+    analysis = np.hstack([np.cos(phases), np.sin(phases)]).astype(precision)
+    orthogonal = q[:, used] * np.sign(pivots) / side**0.5
+    back_substitution = linalg.inv(r[used, used] / pivots[:, None]).T
+    return _CosineBasis(analysis, analysis.T.copy(), orthogonal, np.abs(pivots), back_substitution)
 
 
 def _along_each_axis(values: ndarray, matrix: ndarray) -> ndarray:
-    """Each product takes the first axis and leaves it last."""
+    """Contract every axis of `values` with the first axis of `matrix`."""
     dimension = values.ndim
+    # Each product consumes the first axis and appends the new one, so the axes end up in their original order.
     for _ in range(dimension):
         values = product(values.reshape(len(matrix), -1).T, matrix)
     return values.reshape((matrix.shape[1],) * dimension)
 
 
-class _ByFfts:
-    """In 2D. One axis at a time, so that rows of padding are never transformed."""
+class _FftConvolution:
+    """Convolution in 2D by zero-padded FFTs, one axis at a time so that the rows of padding are never transformed."""
 
     def __init__(self, corner: ndarray, precision: np.dtype) -> None:
+        # The DFT of an even kernel is the type-I cosine transform of its corner.
         half = fft.dctn(corner, 1).astype(precision)
         self._symbol, self._size = np.vstack([half, half[-2:0:-1]]), 2 * (len(corner) - 1)
 
     def __call__(self, values: ndarray) -> ndarray:
         size, side, result = self._size, len(values), np.empty_like(values)
-        work = np.empty((side, self._symbol.shape[1]), np.result_type(values, np.complex64))
+        row_spectra = np.empty((side, self._symbol.shape[1]), np.result_type(values, np.complex64))
 
-        def forward(rows: slice) -> None:
-            work[rows] = fft.rfft(values[rows], size)
+        def transform_rows(rows: slice) -> None:
+            row_spectra[rows] = fft.rfft(values[rows], size)
 
-        def multiply(columns: slice) -> None:
-            spectrum = fft.fft(work[:, columns], size, axis=0)
+        def filter_columns(columns: slice) -> None:
+            spectrum = fft.fft(row_spectra[:, columns], size, axis=0)
             spectrum *= self._symbol[:, columns]
-            work[:, columns] = fft.ifft(spectrum, axis=0, overwrite_x=True)[:side]
+            row_spectra[:, columns] = fft.ifft(spectrum, axis=0, overwrite_x=True)[:side]
 
-        def back(rows: slice) -> None:
-            result[rows] = fft.irfft(work[rows], size)[:, :side]
+        def invert_rows(rows: slice) -> None:
+            result[rows] = fft.irfft(row_spectra[rows], size)[:, :side]
 
-        for stage, count in ((forward, side), (multiply, work.shape[1]), (back, side)):
-            in_parallel(stage, slices(count, _ENTRIES_A_TASK // size))
+        for stage, count in ((transform_rows, side), (filter_columns, row_spectra.shape[1]), (invert_rows, side)):
+            in_parallel(stage, slices(count, _ENTRIES_PER_TASK // size))
         return result
