@@ -15,6 +15,7 @@ from scipy import fft, linalg
 from isp_keras.errors import InputError
 from isp_keras.inverse.data_term import WeightedLeastSquares
 from isp_keras.inverse.formulation import Formulation
+from isp_keras.messages import Option
 from isp_keras.physics.grid import Grid
 from isp_keras.utils.progress import tracked
 
@@ -115,7 +116,7 @@ class LowRankModel:
         if not count:
             raise InputError(
                 f"this method needs wave numbers under {BANDWIDTH[n] / rho:.3g}, for a region so wide; "
-                "use --method tv, or give a smaller --rho"
+                f"use {Option('method', 'tv')}, or give a smaller {Option('rho')}"
             )
         low_pass = formulation.low_pass(count, _grid_size(formulation.grid, formulation.measurements.k[count - 1]))
         term, k_max = low_pass.data_term, low_pass.measurements.k[-1]
