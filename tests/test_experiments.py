@@ -3,7 +3,8 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import ROOT, error
+from helpers import ROOT, distance, error
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 import isp_keras as isp
 from isp_keras.sources.phantoms import PAPER_SHAPES
@@ -50,3 +51,16 @@ def test_a_misspelt_option_is_refused(cli, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["script"])
     assert isp.script(PAPER_SHAPES["kite"], "kite", widht=8) == 2
     assert "unknown option 'widht'" in capsys.readouterr().err
+
+
+def test_the_script_by_hand_is_the_papers_method_with_its_scores(cli, monkeypatch, tmp_path):
+    monkeypatch.setattr(sys, "argv", ["script", "--steps", "200", "--out", "a"])
+    names = runpy.run_path(str(ROOT / "experiments/by_hand.py"), run_name="__main__")
+    result = isp.run("kite", steps=200)
+    assert distance(names["source"], result.source) < 1e-3
+    assert names["fourier_error"]() == pytest.approx(error(result), rel=1e-3)
+    assert names["l2_error"]() == pytest.approx(result.metrics["l2_error"], rel=1e-2)
+    (events,) = (tmp_path / "a/train").iterdir()
+    tags = {value.tag for event in LegacyEventFileLoader(str(events)).Load() for value in event.summary.value}
+    assert tags >= {"epoch_loss", "epoch_fourier_error", "epoch_l2_error"}
+    assert (tmp_path / "a/kite.png").stat().st_size > 0

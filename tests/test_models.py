@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import LOPSIDED, K, distance, noisy, solve
+from helpers import LOPSIDED, K, distance, noisy, on_arc, solve
 
 import isp_keras as isp
 from isp_keras import models
@@ -44,6 +46,24 @@ def test_the_tensors_hold_the_papers_imaging_function(n):
     cell = (2, -3, 1)[:n]
     assert tensors.imaging.numpy()[:, *cell] == pytest.approx(isp.imaging_function(data, np.array(cell) / 4), abs=1e-7)
     assert (tensors.mask[cell], tensors.mask[(4,) * n], tensors.scale) == (1, 0, 1)
+
+
+def test_plane_waves_stand_in_for_a_boundary_integral_that_is_too_large(monkeypatch):
+    data = replace(noisy(LOPSIDED[2]), gain=np.linspace(1, 0.3, 10))
+    direct = models.precompute(data, rho=1, centre=(0, 0))
+    monkeypatch.setattr(models, "_MAX_DIRECT_TERMS", 0)
+    monkeypatch.setattr(models, "imaging_function", None)
+    assert distance(models.precompute(data, rho=1, centre=(0, 0)).imaging, direct.imaging) < 1e-6
+
+
+def test_precompute_refuses_open_sensors_and_warns_as_a_run_does(caplog):
+    with pytest.raises(isp.InputError, match="needs a closed boundary"):
+        models.precompute(on_arc(180))
+    models.precompute(noisy("kite").conjugated(), rho=1, centre=(0, 0), modes=10)
+    assert "the data look conjugated" in caplog.text
+    assert "fails at J = 10" in caplog.text
+    models.precompute(noisy("kite").times(1 + 9 * (np.arange(96) == 5)), rho=1, centre=(0, 0))
+    assert "left out sensor 5" in caplog.text
 
 
 def test_a_subclass_has_its_own_step_and_metrics(tensors):

@@ -1,4 +1,4 @@
-"""The imaging function I_k, exactly as the paper defines it."""
+"""The imaging function I_k, by the boundary integral that defines it in Section 2 of the paper."""
 
 import numpy as np
 from numpy import ndarray
@@ -7,28 +7,53 @@ from scipy.spatial.distance import cdist
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.physics.green import imag_green, imag_green_derivative
-from isp_keras.utils.slicing import blocks
+from isp_keras.utils.slicing import slices
+from isp_keras.utils.threads import in_parallel
+
+# A thread takes about this many pairs of a sensor and a point at a time, which stay in its cache.
+_PAIRS_PER_TASK = 2**15
 
 
 def imaging_function(data: Measurements, points: ndarray) -> ndarray:
-    """I_k(z) = ∫ (∂_ν Im Φ_k(x, z) u − Im Φ_k(x, z) ∂_ν u) dS(x) at `points` (… × n): M × ….
+    """Evaluate the paper's imaging function, by the boundary's quadrature rule.
 
-    This is the sum over sensors, for any points. The solvers reach the same values on large grids
-    through `Spectrum`. Pass `data.far_field()` for the paper's far-field variant.
+        I_k(z) = ∫ (∂ Im Φ_k(x, z)/∂ν(x) · u(x, k) − Im Φ_k(x, z) · ∂u(x, k)/∂ν(x)) dS(x)
+
+    For exact data this equals Im Φ_k ∗ f (Theorem 2.1), a blurred image of the source.
+
+    Parameters
+    ----------
+    data : Measurements
+        Cauchy data, u and ∂u/∂ν, on a closed boundary. Pass ``data.far_field()`` for the paper's far-field variant.
+    points : array_like, shape (..., n)
+        The sampling points z.
+
+    Returns
+    -------
+    ndarray, complex, shape (M, ...)
+        I_k(z) at each wave number.
+
+    Raises
+    ------
+    InputError
+        If ∂u/∂ν or some samples are missing, or the sensors form no closed boundary.
     """
     if data.dudn is None:
         raise InputError("the imaging function needs ∂u/∂ν; for distant sensors pass `data.far_field()`")
     if data.boundary.weights is None or data.missing is not None:
         raise InputError('the imaging function needs whole data on a closed boundary; use the method "imaging"')
-    boundary, n = data.boundary, data.dimension
-    normals, weights = boundary.rule
+    x, (normals, weights), n = data.boundary.points, data.boundary.rule, data.dimension
+    weighted_u, weighted_dudn = weights * data.u, weights * data.dudn
     z = np.asarray(points, float).reshape(-1, n)
     image = np.empty((len(data.k), len(z)), complex)
-    for rows in blocks(len(z), len(boundary.points)):
-        r = cdist(z[rows], boundary.points)
-        along = (boundary.points * normals).sum(axis=1) - z[rows] @ normals.T
-        slant = along / np.where(r > 0, r, 1)
+
+    def integrate(rows: slice) -> None:
+        r = cdist(z[rows], x)
+        # ∂r/∂ν(x) = (x − z)·ν/r.
+        dr_dn = ((x * normals).sum(axis=1) - z[rows] @ normals.T) / np.where(r > 0, r, 1)
         for m, k in enumerate(data.k):
-            image[m, rows] = (imag_green_derivative(k, r, n) * slant) @ (weights * data.u[m])
-            image[m, rows] -= imag_green(k, r, n) @ (weights * data.dudn[m])
+            kernel, normal_derivative = imag_green(k, r, n), imag_green_derivative(k, r, n) * dr_dn
+            image[m, rows] = normal_derivative @ weighted_u[m] - kernel @ weighted_dudn[m]
+
+    in_parallel(integrate, slices(len(z), _PAIRS_PER_TASK // len(x)))
     return image.reshape(len(data.k), *np.shape(points)[:-1])

@@ -1,6 +1,7 @@
-"""The paper's method to the letter: its network, trained on its loss (4.1). Improvements take other names.
+"""The two methods that train a network from indices to Fourier coefficients.
 
-The paper's network, trained on the misfit with a support penalty and a decay prior.
+`paper` is the published method to the letter: see models.py. Improvements take other names. `network` is the same
+network on a better loss: see training/regularised_loss.py. TensorFlow is imported only once one of them solves.
 """
 
 from collections.abc import Mapping
@@ -8,46 +9,65 @@ from typing import Any
 
 from isp_keras.data.sensors import PAPER_SENSORS
 from isp_keras.data.simulate import Setup
+from isp_keras.diagnostics.paper_problem import truncation_warnings
 from isp_keras.inverse.problem import Problem, Solution, Training
+from isp_keras.messages import Option
 from isp_keras.methods.base import NETWORK_OPTIONS, Method, TrainingLength
-from isp_keras.settings import PAPER_GRID, PAPER_LEARNING_RATE, PAPER_MODES, PAPER_RHO, PAPER_STEPS, Settings
+from isp_keras.settings import (
+    PAPER_ACTIVATION,
+    PAPER_DEPTH,
+    PAPER_GRID,
+    PAPER_LEARNING_RATE,
+    PAPER_MODES,
+    PAPER_RHO,
+    PAPER_STEPS,
+    PAPER_WIDTH,
+    Settings,
+)
 
-# The largest J at which the error on the kite has not yet begun to grow; see docs/accuracy.md.
-_MOST_MODES = 8
+# The largest J, by dimension, at which `network` was measured to keep up with least squares; see docs/accuracy.md.
+TESTED_MODES = {2: 14, 3: 10}
+# The time of one step on one core, by dimension, from which studies estimate their length.
+_STEP_SECONDS = {2: 0.45e-3, 3: 4.8e-3}
+_USER_OBJECTS = ("network", "penalty", "optimizer")
 
 
 def solve_paper(problem: Problem, settings: Settings, training: Training) -> Solution:
+    """Train the network on the paper's loss (4.1), by the engine that the settings name."""
     from isp_keras.training.fit import train
     from isp_keras.training.paper_engines import ReducedGridLoss, ReferenceLoss
 
-    engine = ReferenceLoss(problem) if settings.engine == "full" else ReducedGridLoss(problem)
-    return train(engine, problem, settings, training)
+    loss = ReferenceLoss(problem) if settings.engine == "full" else ReducedGridLoss(problem)
+    return train(loss, problem, settings, training)
 
 
-def _paper_warnings(problem: Problem) -> list[str]:
-    if problem.modes <= min(problem.modes_needed + 1, _MOST_MODES):
-        return []
-    return [
-        f"the paper's method fails at J = {problem.modes}: its loss falls while its error grows; "
-        "use --method network or tv"
-    ]
+def solve_network(problem: Problem, settings: Settings, training: Training) -> Solution:
+    """Train the network on the data term, with a penalty outside the region and a smoothness prior."""
+    from isp_keras.training.fit import train
+    from isp_keras.training.regularised_loss import RegularisedDataLoss
 
-
-_OBJECTS = ("network", "penalty", "optimizer")
+    return train(RegularisedDataLoss(problem, settings.engine, settings.weight), problem, settings, training)
 
 
 def departures(record: Mapping[str, Any]) -> dict[str, Any]:
-    """The entries of a run's record that are not the paper's. `Settings` and `Setup` default to its values."""
-    recipe: dict[str, Any] = {name: getattr(Settings, name) for name in ("depth", "width", "activation")}
+    """Return the entries of a run's recorded settings that differ from the paper's."""
+    recipe: dict[str, Any] = {"depth": PAPER_DEPTH, "width": PAPER_WIDTH, "activation": PAPER_ACTIVATION}
     recipe |= {"steps": PAPER_STEPS, "learning_rate": PAPER_LEARNING_RATE}
-    recipe |= dict.fromkeys((*_OBJECTS, "callbacks"))
+    recipe |= dict.fromkeys((*_USER_OBJECTS, "callbacks"))
     # A simulated run invites comparison with the paper's tables, so its data count too. Other data set their own sizes.
     if "shape" in record:
         n = len(record["centre"])
         recipe |= {"noise": Setup.noise, "sensors": PAPER_SENSORS[n], "ring_radius": Setup.ring_radius, "k": None}
         recipe |= {"rho": PAPER_RHO, "grid": PAPER_GRID, "modes": PAPER_MODES[n]}
-    found = {name: record[name] for name, value in recipe.items() if record.get(name) not in (None, value)}
-    return {name: "of your own" if name in _OBJECTS else value for name, value in found.items()}
+    changed = {name: record[name] for name, value in recipe.items() if record.get(name) not in (None, value)}
+    return {name: "of your own" if name in _USER_OBJECTS else value for name, value in changed.items()}
+
+
+def _untested_size_warnings(problem: Problem) -> list[str]:
+    needed, tested = problem.modes_needed, TESTED_MODES[problem.grid.dimension]
+    if needed <= tested:
+        return []
+    return [f"these data need J = {needed}, past the network's tested {tested}; use {Option('method', 'tv')}"]
 
 
 PAPER = Method(
@@ -57,29 +77,10 @@ PAPER = Method(
     solve=solve_paper,
     options=NETWORK_OPTIONS,
     by_green=True,
-    warnings=_paper_warnings,
+    warnings=truncation_warnings,
     departures=departures,
-    training=TrainingLength(PAPER_STEPS, quick={2: 10_000, 3: 2_500}, step_seconds={2: 0.45e-3, 3: 4.8e-3}),
+    training=TrainingLength(PAPER_STEPS, quick={2: 10_000, 3: 2_500}, step_seconds=_STEP_SECONDS),
 )
-
-
-# The largest J at which it has been measured to keep up with least squares, by dimension; see docs/accuracy.md.
-TESTED_MODES = {2: 14, 3: 10}
-
-
-def solve_network(problem: Problem, settings: Settings, training: Training) -> Solution:
-    from isp_keras.training.fit import train
-    from isp_keras.training.regularised_loss import RegularisedDataLoss
-
-    return train(RegularisedDataLoss(problem, settings.engine, settings.weight), problem, settings, training)
-
-
-def _network_warnings(problem: Problem) -> list[str]:
-    tested = TESTED_MODES[problem.grid.dimension]
-    if problem.modes_needed <= tested:
-        return []
-    return [f"these data need J = {problem.modes_needed}, past the network's tested {tested}; use --method tv"]
-
 
 NETWORK = Method(
     name="network",
@@ -87,6 +88,6 @@ NETWORK = Method(
     colour="#0072B2",
     solve=solve_network,
     options=NETWORK_OPTIONS | {"weight"},
-    warnings=_network_warnings,
-    training=TrainingLength(3_000, quick={2: 3_000, 3: 1_000}, step_seconds={2: 0.45e-3, 3: 4.8e-3}),
+    warnings=_untested_size_warnings,
+    training=TrainingLength(3_000, quick={2: 3_000, 3: 1_000}, step_seconds=_STEP_SECONDS),
 )

@@ -1,1 +1,4 @@
-"""The Keras part: the network, its losses and its training. Nothing else imports TensorFlow, nor does this file."""
+"""The Keras machinery of a run: the compiled training loop, the losses, and the handling of users' objects.
+
+Every module here imports TensorFlow. The paper's method itself is in models.py.
+"""

@@ -1,8 +1,6 @@
-"""The model of a run: it trains on any objective, a whole block of steps at a call.
+"""The training loop of a run: `Model.fit` on any `Objective`, in compiled blocks of steps.
 
-The callback that paces a run's blocks and reports each one.
-
-A run's training through `Model.fit`, on any objective.
+One Keras epoch is one block. After each block a callback takes a snapshot for the log and the checkpoint.
 """
 
 import logging
@@ -19,17 +17,24 @@ from numpy import ndarray
 from isp_keras import limits
 from isp_keras.errors import DivergenceError
 from isp_keras.inverse.problem import Penalty, Problem, Snapshot, Solution, Training
-from isp_keras.phrasing import phrased
+from isp_keras.messages import Option
+from isp_keras.models import SpectralModel, dense_network
 from isp_keras.settings import Settings
 from isp_keras.training.objective import Objective
 from isp_keras.training.optimizers import ScheduledAdam, fresh_optimizer
-from isp_keras.training.paper import SpectralModel, dense_network
-from isp_keras.training.user_objects import require_one_device, restore_variables
+from isp_keras.training.user_objects import restore_variables
+from isp_keras.utils.keras_models import require_one_device
 
 logger = logging.getLogger(__name__)
 
-
-# What TensorFlow raises for an operation that XLA lacks, and for a device or a build without XLA.
+_MAX_BLOCK_STEPS = 500
+# A block holds at most this much work, counted in entries of FFTs: about two seconds.
+_MAX_BLOCK_COST = 2e8
+# This many multiplications in a matrix product cost about as much as one entry of an FFT.
+_PRODUCTS_PER_FFT_ENTRY = 128
+# Even a short run has this many blocks, so that its curves have as many points.
+_MIN_BLOCKS = 25
+# TensorFlow raises these for an operation that XLA lacks, and on a device or a build without XLA.
 _XLA_FAILURES = (
     tf.errors.InvalidArgumentError,
     tf.errors.UnimplementedError,
@@ -38,17 +43,103 @@ _XLA_FAILURES = (
     tf.errors.UnknownError,
 )
 
+_trained_networks: weakref.WeakSet[keras.Model] = weakref.WeakSet()
+
+
+def train(objective: Objective, problem: Problem, settings: Settings, training: Training) -> Solution:
+    """Train the paper's network, or the user's, on an objective, and return the last iterate."""
+    require_one_device()
+    try:
+        return _fit(objective, problem, settings, training)
+    except tf.errors.ResourceExhaustedError as error:
+        remedy = f"lower {Option('width')}, {Option('depth')} or {Option('modes')}"
+        raise MemoryError(f"training needs more memory than there is; {remedy}") from error
+
+
+def _fit(objective: Objective, problem: Problem, settings: Settings, training: Training) -> Solution:
+    steps = settings.steps
+    assert steps is not None
+    network, products = _network_to_train(objective, settings, training)
+    step_cost = objective.fft_size + products / _PRODUCTS_PER_FFT_ENTRY
+    block_steps = int(np.clip(min(steps // _MIN_BLOCKS, _MAX_BLOCK_COST / step_cost), 1, _MAX_BLOCK_STEPS))
+
+    model = BlockModel(network, objective, training.penalty)
+    if training.optimizer is None:
+        model.compile(objective.optimizer(steps, settings.learning_rate), jit_compile=objective.supports_xla)
+    else:
+        model.compile(fresh_optimizer(training.optimizer), jit_compile=objective.supports_xla)
+    # A checkpoint can restore Adam's moments only once they exist.
+    model.optimizer.build(model.trainable_variables)
+    reporter = Reporter(model, steps, block_steps, training)
+    untrained = reporter.snapshot()
+    if training.restored is not None:
+        reporter.restore(*training.restored)
+    elif training.observe:
+        training.observe(untrained)
+
+    epochs = math.ceil(steps / block_steps)
+    first_epoch = epochs if model.steps_taken == steps else model.steps_taken // block_steps
+    model.fit(initial_epoch=first_epoch, epochs=epochs, callbacks=[reporter, *training.callbacks], verbose=0)
+
+    last, grid = reporter.snapshot(), problem.grid
+    source = grid.synthesize(problem.indices, last.coefficients).real
+    return Solution(
+        # Round a ball the whole series is shown, as in the paper. Beyond a box, or behind sensors, it is cut off.
+        source=source * grid.mask if grid.half_sides or grid.front else source,
+        coefficients=last.coefficients,
+        steps=reporter.step_of(last),
+        weight=objective.weight,
+        warnings=_failure_warnings(model, last.loss, untrained.loss),
+        network=model.portable(),
+        loss=last.loss,
+        altered_by_callbacks=reporter.was_altered_by_callbacks(last),
+    )
+
+
+def _network_to_train(objective: Objective, settings: Settings, training: Training) -> tuple[keras.Model, int]:
+    """Return the network, and about how many multiplications one evaluation takes."""
+    count, n = objective.indices.shape
+    if training.network is None:
+        activations = count * settings.width * settings.depth
+        remedy = f"lower {Option('modes')} or use {Option('method', 'tv')}"
+        limits.require_at_most(activations, limits.NETWORK_ENTRIES, "indices times neurons", remedy)
+        network = dense_network(n, settings.depth, settings.width, settings.activation, settings.seed)
+        return network, activations * settings.width
+    if training.observe and training.restored is None and training.network in _trained_networks:
+        logger.warning(
+            "an earlier run trained this network, so this run starts from those weights and changes that result's "
+            "`network`; build a new one for a fresh start"
+        )
+    _trained_networks.add(training.network)
+    return training.network, count * training.network.count_params()
+
+
+def _failure_warnings(model: "BlockModel", loss: float, untrained_loss: float) -> list[str]:
+    """Warn if the trained network fits the data worse than f = 0 does."""
+    objective = model.objective
+    penalties = float(model.user_penalties(model.raw_outputs(objective.indices, training=False)))
+    if loss - penalties <= objective.precise_losses(np.zeros((len(objective.indices), 2)))[0]:
+        return []
+    if loss > untrained_loss:
+        return ["training diverged: the loss ended above its start; lower the learning rate"]
+    remedy = f"{'weaken the penalty, or ' if penalties else ''}raise {Option('steps')}"
+    return [f"the network fits the data worse than no source at all; {remedy}"]
+
 
 class BlockModel(SpectralModel):
-    """An epoch is one call of the train function, which goes on from `steps_taken` to `block_end`.
+    """A `SpectralModel` on any objective, whose epoch repeats `train_step` from `steps_taken` up to `block_end`.
 
-    It counts its own steps: an optimizer's count leaves out those that it accumulates or skips.
+    It counts its own steps, because an optimizer's count leaves out those that it accumulates or skips.
     """
 
     def __init__(self, network: keras.Model, objective: Objective, penalty: Penalty | None) -> None:
+        # Of its tensors the base class needs only `indices`, once `call` and `spectral_loss` are replaced.
         super().__init__(network, objective)  # type: ignore[arg-type]
         self.objective, self.penalty = objective, penalty
         self.steps_taken = self.block_end = 0
+
+    def call(self, indices: tf.Tensor, training: bool = False) -> tf.Tensor:
+        return self.objective.predict(self.network, indices)
 
     def spectral_loss(self, indices: tf.Tensor, training: bool) -> tf.Tensor:
         outputs = self.raw_outputs(indices, training)
@@ -57,23 +148,23 @@ class BlockModel(SpectralModel):
     def raw_outputs(self, indices: tf.Tensor, training: bool) -> tf.Tensor:
         return tf.cast(self.network(indices, training=training), tf.float32)
 
-    def added_loss(self, outputs: tf.Tensor) -> tf.Tensor:
-        """What the user's penalty and regularisers add to the objective, just after `raw_outputs`."""
+    def user_penalties(self, outputs: tf.Tensor) -> tf.Tensor:
+        """Return the user's penalty plus the network's regularisers. Call this directly after `raw_outputs`."""
         return self._with_regularisers(self._penalty(outputs))
 
     def _penalty(self, outputs: tf.Tensor) -> tf.Tensor:
         if self.penalty is None:
             return tf.constant(0.0)
-        return tf.cast(self.penalty(*self.objective.series(outputs)), tf.float32)
+        return tf.cast(self.penalty(*self.objective.penalty_arguments(outputs)), tf.float32)
 
     def make_train_function(self, force: bool = False) -> None:
         """Compile a whole block as one loop.
 
-        Keras's `steps_per_execution` compiles single steps and feeds each from an iterator, which
-        costs as much as the step itself at this size.
+        Keras's `steps_per_execution` compiles single steps and feeds each from an iterator, which costs as much as the
+        step itself at this size.
         """
         if self.train_function is None or force:  # type: ignore[has-type]
-            self._loop, self._is_proven = self._trace(), not self.jit_compile  # type: ignore[has-type]
+            self._loop, self._may_fail_to_compile = self._trace(), self.jit_compile  # type: ignore[has-type]
             self.train_function = self._train_block
 
     def _trace(self) -> Any:
@@ -85,7 +176,7 @@ class BlockModel(SpectralModel):
                 (tf.constant(0), tf.constant(0.0)),
             )[1]
 
-        # Traced here, once: TensorFlow would mistake several runs in one process for retracing, and warn.
+        # Tracing here, once, keeps TensorFlow from mistaking several runs in one process for retracing, and warning.
         return take_steps.get_concrete_function(
             tf.TensorSpec(self.objective.indices.shape), tf.TensorSpec((), tf.int32)
         )
@@ -95,186 +186,100 @@ class BlockModel(SpectralModel):
         try:
             loss = self._loop(*arguments)
         except _XLA_FAILURES as error:
-            if self._is_proven:
+            if not self._may_fail_to_compile:
                 raise
             # Compiling comes before the first step, so no weight has moved.
             self.jit_compile = False
             self._loop = self._trace()
             loss = self._loop(*arguments)
             logger.warning("XLA cannot compile this training (%s); it runs without, more slowly", _cause(error))
-        self._is_proven, self.steps_taken = True, self.block_end
+        self._may_fail_to_compile, self.steps_taken = False, self.block_end
         return {"loss": loss}
 
 
 def _cause(error: tf.errors.OpError) -> str:
-    """TensorFlow's message is a page of stack frames; the part that names an operation is the one to show."""
+    # TensorFlow's message is a page of stack frames, and only the part that names an operation helps.
     found = re.search(r"No registered '\w+' OpKernel", error.message)
     return found[0] if found else type(error).__name__
 
 
 class Reporter(keras.callbacks.Callback):
-    """After each block, stops a diverged run and hands a snapshot to the observer. It runs before the user's."""
+    """The callback that sets each block's length, stops a diverged run, and passes snapshots to the observer.
 
-    def __init__(self, model: BlockModel, steps: int, block: int, training: Training) -> None:
+    It runs before the user's callbacks.
+    """
+
+    def __init__(self, model: BlockModel, steps: int, block_steps: int, training: Training) -> None:
         super().__init__()
         self.set_model(model)
-        self._steps, self._block, self._training = steps, block, training
+        self._steps, self._block_steps, self._training = steps, block_steps, training
         self._state = [*model.network.variables, *model.optimizer.variables]
-        # The step at which the network last gave these outputs, by their hash.
-        self._seen: dict[int, int] = {}
-        self._rates = {float(model.optimizer.learning_rate)}
+        # For the hash of each snapshot's coefficients, its step. This reveals weights that a callback restored.
+        self._step_by_hash: dict[int, int] = {}
+        self._learning_rates = {float(model.optimizer.learning_rate)}
 
-        # One graph call: reading these one by one would cost as much as thirty steps.
+        # One graph call reads everything. Reading the variables one by one would cost as much as thirty steps.
         @tf.function(autograph=False)
         def read() -> tuple[tf.Tensor, tf.Tensor, list[tf.Tensor]]:
             outputs = model.raw_outputs(model.objective.indices, training=False)
-            return outputs, model.added_loss(outputs), [tf.identity(variable) for variable in self._state]
+            return outputs, model.user_penalties(outputs), [tf.identity(variable) for variable in self._state]
 
         self._read = read.get_concrete_function()
 
     def restore(self, state: list[ndarray], step: int) -> None:
+        """Load the network's and the optimizer's variables from a checkpoint."""
         variables, optimizer = self._state, self.model.optimizer
         if isinstance(optimizer, ScheduledAdam) and len(state) == len(variables) - 1:
-            # The first release's checkpoints hold no rate for a scheduled optimizer.
+            # The first release's checkpoints hold no learning rate for a scheduled optimizer.
             variables = [variable for variable in variables if variable is not optimizer.learning_rate]
         restore_variables(variables, state)
         self.model.steps_taken = step
 
     def snapshot(self) -> Snapshot:
+        """Return the present state of training, or raise `DivergenceError` if the outputs are not finite."""
         objective, step = self.model.objective, self.model.steps_taken
-        tensor, added, variables = self._read()
+        tensor, penalties, variables = self._read()
         outputs = tensor.numpy().astype(float)
         if not np.isfinite(outputs).all():
-            cure = "lower the learning rate"
+            remedy = "lower the learning rate"
             if self.model.penalty:
-                cure += ", or mend the penalty's gradient (that of tf.norm or tf.sqrt is NaN at zero)"
-            raise DivergenceError(f"training diverged by step {step}: the outputs are not finite; {cure}")
-        loss, losses = objective.report(outputs)
+                remedy += ", or mend the penalty's gradient (that of tf.norm or tf.sqrt is NaN at zero)"
+            raise DivergenceError(f"training diverged by step {step}: the outputs are not finite; {remedy}")
+        loss, losses = objective.precise_losses(outputs)
         state = [variable.numpy() for variable in variables]
         weights = {
             "/".join(variable.path.split("/")[-2:]): values
             for variable, values in zip(self.model.network.variables, state, strict=False)
             if variable.trainable
         }
-        return Snapshot(step, loss + float(added), losses, objective.coefficients(outputs), weights, state)
+        return Snapshot(step, loss + float(penalties), losses, objective.coefficients(outputs), weights, state)
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, float] | None = None) -> None:
         # `BackupAndRestore` may start at a later epoch.
-        self.model.steps_taken = max(self.model.steps_taken, epoch * self._block)
-        self.model.block_end = min((epoch + 1) * self._block, self._steps)
+        self.model.steps_taken = max(self.model.steps_taken, epoch * self._block_steps)
+        self.model.block_end = min((epoch + 1) * self._block_steps, self._steps)
 
     def on_epoch_end(self, epoch: int, logs: dict[str, float]) -> None:
         if self._training.observe is None and not self._training.callbacks:
             return
         snapshot = self.snapshot()
-        # A step's own loss is that of the weights before it. Callbacks judge, save and restore those after it.
+        # A step reports the loss of the weights before it, but callbacks judge, save and restore those after it.
         logs["loss"] = snapshot.loss
         if self._training.callbacks:
-            self._rates.add(float(self.model.optimizer.learning_rate))
-        self._seen[hash(snapshot.coefficients.tobytes())] = snapshot.step
+            self._learning_rates.add(float(self.model.optimizer.learning_rate))
+        self._step_by_hash[_hash(snapshot)] = snapshot.step
         if self._training.observe:
             self._training.observe(snapshot)
 
     def step_of(self, last: Snapshot) -> int:
-        """The step of the weights that training ended with: an earlier one, if a callback restored them."""
-        return self._seen.get(hash(last.coefficients.tobytes()), last.step)
+        """Return the step of the final weights, which is an earlier one if a callback restored them."""
+        return self._step_by_hash.get(_hash(last), last.step)
 
-    def was_steered(self, last: Snapshot) -> bool:
-        """Whether callbacks changed the learning rate or the final weights."""
-        is_last_seen = not self._seen or self._seen.get(hash(last.coefficients.tobytes())) == last.step
-        return bool(self._training.callbacks) and (len(self._rates) > 1 or not is_last_seen)
-
-
-_LONGEST_BLOCK = 500
-# About two seconds of work, counted in entries of FFTs and of weight matrices times inputs.
-_BLOCK_COST = 2e8
-# A product of matrices costs about this many times less an entry than an FFT does.
-_PRODUCT_SPEED = 128
-# Even a short run has this many blocks, so that its curves have as many points.
-_FEWEST_BLOCKS = 25
-
-_trained: weakref.WeakSet[keras.Model] = weakref.WeakSet()
+    def was_altered_by_callbacks(self, last: Snapshot) -> bool:
+        """Return whether the user's callbacks changed the learning rate or the final weights."""
+        is_unchanged = not self._step_by_hash or self._step_by_hash.get(_hash(last)) == last.step
+        return bool(self._training.callbacks) and (len(self._learning_rates) > 1 or not is_unchanged)
 
 
-def train(objective: Objective, problem: Problem, settings: Settings, training: Training) -> Solution:
-    require_one_device(None)
-    try:
-        return _fit(objective, problem, settings, training)
-    except tf.errors.ResourceExhaustedError as error:
-        raise MemoryError(
-            phrased("training needs more memory than there is; lower --width, --depth or --modes")
-        ) from error
-
-
-def _fit(objective: Objective, problem: Problem, settings: Settings, training: Training) -> Solution:
-    steps = settings.steps
-    assert steps is not None
-    network, products = _network(objective, settings, training)
-    cost = objective.entries + products / _PRODUCT_SPEED
-    block = int(np.clip(min(steps // _FEWEST_BLOCKS, _BLOCK_COST / cost), 1, _LONGEST_BLOCK))
-
-    model = BlockModel(network, objective, training.penalty)
-    if training.optimizer is None:
-        model.compile(objective.optimizer(steps, settings.learning_rate), jit_compile=objective.compiles)
-    else:
-        model.compile(fresh_optimizer(training.optimizer), jit_compile=objective.compiles)
-    # Built now, because a restore would otherwise find no moments to fill.
-    model.optimizer.build(model.trainable_variables)
-    reporter = Reporter(model, steps, block, training)
-    untrained_loss = _begin(reporter, training)
-    epochs = math.ceil(steps / block)
-    first = epochs if model.steps_taken == steps else model.steps_taken // block
-    model.fit(initial_epoch=first, epochs=epochs, callbacks=[reporter, *training.callbacks], verbose=0)
-
-    last = reporter.snapshot()
-    source = problem.grid.synthesize(problem.indices, last.coefficients).real
-    return Solution(
-        # Round a ball the whole series is shown, as in the paper. Past a box or behind sensors it has no ground.
-        source=source * problem.grid.mask if problem.grid.half_sides or problem.grid.front else source,
-        coefficients=last.coefficients,
-        steps=reporter.step_of(last),
-        weight=objective.weight,
-        warnings=_warnings(model, last.loss, untrained_loss),
-        network=model.portable(),
-        loss=last.loss,
-        altered_by_callbacks=reporter.was_steered(last),
-    )
-
-
-def _network(objective: Objective, settings: Settings, training: Training) -> tuple[keras.Model, int]:
-    """The network to train, and about how many products it takes to evaluate."""
-    count, n = objective.indices.shape
-    if training.network is None:
-        activations = count * settings.width * settings.depth
-        cure = "lower --modes or use --method tv"
-        limits.require_at_most(activations, limits.NETWORK_ENTRIES, "indices times neurons", cure)
-        network = dense_network(n, settings.depth, settings.width, settings.activation, settings.seed)
-        return network, activations * settings.width
-    if training.observe and training.restored is None and training.network in _trained:
-        logger.warning(
-            "an earlier run trained this network, so this run starts from those weights and changes that result's "
-            "`network`; build a new one for a fresh start"
-        )
-    _trained.add(training.network)
-    return training.network, count * training.network.count_params()
-
-
-def _begin(reporter: Reporter, training: Training) -> float:
-    """Report the untrained network, or take up a checkpoint. Returns the untrained network's loss."""
-    untrained = reporter.snapshot()
-    if training.restored is not None:
-        reporter.restore(*training.restored)
-    elif training.observe:
-        training.observe(untrained)
-    return untrained.loss
-
-
-def _warnings(model: BlockModel, loss: float, untrained_loss: float) -> list[str]:
-    nothing = np.zeros((len(model.objective.indices), 2))
-    added = float(model.added_loss(model.raw_outputs(model.objective.indices, training=False)))
-    if loss - added <= model.objective.report(nothing)[0]:
-        return []
-    if loss > untrained_loss:
-        return ["training diverged: the loss ended above its start; lower the learning rate"]
-    cure = "weaken the penalty, or raise --steps" if added else "raise --steps"
-    return [f"the network fits the data worse than no source at all; {cure}"]
+def _hash(snapshot: Snapshot) -> int:
+    return hash(snapshot.coefficients.tobytes())

@@ -1,7 +1,4 @@
-"""What training needs of a network's loss. Q counts its `indices`, and `outputs` are the network's there, Q × 2.
-
-Complex tensors and FFTs for either dimension.
-"""
+"""The interface between a network's loss and the training loop, and the tensor helpers that the losses share."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -10,47 +7,52 @@ import keras
 import tensorflow as tf
 from numpy import ndarray
 
+FFT = {2: tf.signal.fft2d, 3: tf.signal.fft3d}
+IFFT = {2: tf.signal.ifft2d, 3: tf.signal.ifft3d}
+
 
 class Objective(Protocol):
-    @property
-    def indices(self) -> tf.Tensor:
-        """Where the network is evaluated, Q × n. These need not be the problem's."""
+    """A loss of the network's `outputs` (Q, 2) at `indices`, with the map from those outputs to f̂."""
 
     @property
-    def entries(self) -> int:
-        """How many numbers a step transforms, which sets the length of a block of steps."""
+    def indices(self) -> tf.Tensor:
+        """The network's inputs, of shape (Q, n). These need not be the problem's indices."""
+
+    @property
+    def fft_size(self) -> int:
+        """How many numbers one step transforms, from which the loop estimates a step's cost."""
 
     @property
     def weight(self) -> float | None:
-        """The regularisation weight that it took from the data, if it has one."""
+        """The regularisation parameter that was chosen from the data, if the loss has one."""
 
     @property
-    def compiles(self) -> bool:
+    def supports_xla(self) -> bool:
         """Whether XLA can compile `loss`."""
 
     def loss(self, outputs: tf.Tensor) -> tf.Tensor:
-        """The loss, which TensorFlow can differentiate."""
+        """Return the loss, which TensorFlow can differentiate."""
 
-    def report(self, outputs: ndarray) -> tuple[float, ndarray]:
-        """The loss and each wave number's part in it, to more digits than a step needs."""
+    def precise_losses(self, outputs: ndarray) -> tuple[float, ndarray]:
+        """Return the loss and each wave number's part of it for the log, to more digits than a step needs."""
 
     def coefficients(self, outputs: ndarray) -> ndarray:
-        """f̂ at the problem's indices, in the user's units and in double precision."""
+        """Return f̂ at the problem's indices, in the user's units and in double precision."""
 
-    def series(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The problem's indices and `coefficients` as tensors, for a penalty."""
+    def penalty_arguments(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the problem's indices and the `coefficients` as tensors, for the user's penalty."""
 
-    def wrap(self, network: keras.Model, indices: tf.Tensor) -> tf.Tensor:
-        """f̂'s real and imaginary parts at any indices, by Keras operations alone, for the saved model."""
+    def predict(self, network: keras.Model, indices: tf.Tensor) -> tf.Tensor:
+        """Return f̂'s real and imaginary parts at any indices, by Keras operations alone so that it can be saved."""
 
     def optimizer(self, steps: int, learning_rate: float | None) -> keras.optimizers.Optimizer:
-        """The optimizer for a run of this length, unless the user brings one."""
+        """Return the default optimizer for a run of this length."""
 
 
 def with_gradient(
     value_and_gradient: Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]], outputs: tf.Tensor
 ) -> tf.Tensor:
-    """A loss whose gradient is worked out by hand, in a form that a `tf.GradientTape` follows."""
+    """Evaluate a loss that computes its own gradient, in a form that `tf.GradientTape` can follow."""
 
     @tf.custom_gradient
     def loss(outputs: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
@@ -60,18 +62,16 @@ def with_gradient(
     return loss(outputs)
 
 
-IFFT = {2: tf.signal.ifft2d, 3: tf.signal.ifft3d}
-FFT = {2: tf.signal.fft2d, 3: tf.signal.fft3d}
-
-
 def to_complex(pairs: tf.Tensor) -> tf.Tensor:
+    """Combine a last axis of real and imaginary parts into complex numbers."""
     return tf.complex(pairs[..., 0], pairs[..., 1])
 
 
 def to_pairs(values: tf.Tensor) -> tf.Tensor:
+    """Split complex numbers into a last axis of real and imaginary parts."""
     return tf.stack([tf.math.real(values), tf.math.imag(values)], axis=-1)
 
 
 def times_real(values: tf.Tensor, factor: tf.Tensor) -> tf.Tensor:
-    """A complex tensor times a real one, at half the cost of a complex product."""
+    """Multiply a complex tensor by a real one, at half the cost of a complex product."""
     return tf.complex(tf.math.real(values) * factor, tf.math.imag(values) * factor)

@@ -1,4 +1,4 @@
-"""Copying and describing the user's optimizer, and Adam with a schedule that callbacks can scale."""
+"""Optimizers: copies and descriptions of the user's, and an Adam whose schedule callbacks can scale."""
 
 import copy
 from contextlib import suppress
@@ -11,23 +11,23 @@ from keras.optimizers.schedules import LearningRateSchedule
 
 from isp_keras.errors import InputError
 
-# Keras has no public way to read these back, and its configs lose them or fail on them.
+# Private attributes of Keras's optimizers. There is no public way to read them, and `get_config` loses or rejects them.
 _RATE = "_learning_rate"
 _EXCLUDED_NAMES = "_exclude_from_weight_decay_pattern"
 _EXCLUSIONS = ("_exclude_from_weight_decay", _EXCLUDED_NAMES)
-# A schedule is told from another by its rates at these steps.
+# A schedule is described by its learning rates at these steps.
 _SAMPLED_STEPS = (0, 10, 100, 1000, 10_000)
 
 
 class ScheduledAdam(keras.optimizers.Adam):
-    """Adam at `learning_rate` times schedule(step)/peak. Unlike a schedule alone, that rate can be set."""
+    """Adam at the rate `learning_rate` · schedule(step)/peak, which callbacks can set, unlike a plain schedule."""
 
     def __init__(self, schedule: LearningRateSchedule, peak: float, beta_2: float, epsilon: float) -> None:
         super().__init__(peak, beta_2=beta_2, epsilon=epsilon)
         self._schedule, self._peak = schedule, peak
 
     def apply(self, grads: list[tf.Tensor], trainable_variables: list[keras.Variable] | None = None) -> None:
-        # Once a step: the schedule has a branch, and one for each variable would slow compiling.
+        # The schedule has a branch, so evaluating it for each variable instead of once would slow compiling.
         self._scheduled = self._schedule(self.iterations)
         super().apply(grads, trainable_variables)
 
@@ -36,8 +36,8 @@ class ScheduledAdam(keras.optimizers.Adam):
 
 
 def fresh_optimizer(optimizer: Any) -> Optimizer:
-    """An unused copy, so that one optimizer object can serve several runs."""
-    chosen = _named(optimizer)
+    """Return an unused copy of an optimizer, or one by its name, so that one object can serve several runs."""
+    chosen = _resolve(optimizer)
     if isinstance(chosen, LossScaleOptimizer):
         return type(chosen)(fresh_optimizer(chosen.inner_optimizer), chosen.initial_scale, chosen.dynamic_growth_steps)
     config, rate = _config(chosen)
@@ -49,8 +49,8 @@ def fresh_optimizer(optimizer: Any) -> Optimizer:
 
 
 def describe_optimizer(optimizer: Any) -> dict[str, Any]:
-    """The optimizer's class and settings, less the name that Keras numbers anew in each process."""
-    chosen = _named(optimizer)
+    """Return an optimizer's class and settings for settings.json, without the name that Keras numbers."""
+    chosen = _resolve(optimizer)
     if isinstance(chosen, LossScaleOptimizer):
         settings = {
             "initial_scale": chosen.initial_scale,
@@ -65,7 +65,7 @@ def describe_optimizer(optimizer: Any) -> dict[str, Any]:
     return {**config, "name": type(chosen).__name__, "excluded_from_weight_decay": excluded}
 
 
-def _named(optimizer: Any) -> Optimizer:
+def _resolve(optimizer: Any) -> Optimizer:
     try:
         return keras.optimizers.get(optimizer)
     except ValueError as error:
@@ -73,7 +73,7 @@ def _named(optimizer: Any) -> Optimizer:
 
 
 def _config(optimizer: Optimizer) -> tuple[dict[str, Any], Any]:
-    """Its config, and apart from that its rate if that is a schedule or a function."""
+    """Return the config and, separately, a learning rate that is a schedule or a function."""
     rate = getattr(optimizer, _RATE, None)
     if not callable(rate):
         return optimizer.get_config(), None

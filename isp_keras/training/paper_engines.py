@@ -1,9 +1,4 @@
-"""The two engines that train on the paper's loss: `full` is that loss as written, and `fft` is the same, faster.
-
-The model p_k = F⁻¹[K̂_k c] has 2J terms an axis, so the masked mean of |p_k|² needs only the mask's
-Fourier coefficients up to order 2J − 1. Any grid of at least 4J − 1 points gives it exactly, and
-`fft` takes the smallest fast one.
-"""
+"""The two engines of ``--method paper``: the loss (4.1) as models.py writes it, and a fast twin with the same value."""
 
 from dataclasses import replace
 
@@ -13,86 +8,98 @@ import tensorflow as tf
 from numpy import ndarray
 from scipy import fft
 
+from isp_keras import models
 from isp_keras.inverse.problem import Problem
+from isp_keras.physics.kernel import stable_kernel_coefficients
 from isp_keras.settings import PAPER_LEARNING_RATE
 from isp_keras.training.objective import FFT, IFFT, times_real, to_complex, to_pairs, with_gradient
-from isp_keras.training.paper import PaperUnits, SpectralTensors, losses_by_wave_number, paper_loss
 from isp_keras.utils.progress import tracked
 
-# A kernel this many times weaker than the strongest has a square that is lost in single precision.
-_WEAKEST_KERNEL = 1e-4
+# A singular value below this fraction of the largest has a square that is lost in single precision.
+_RANK_TOLERANCE = 1e-4
 
 
-class _Engine:
-    """The network's outputs are f̂ at the problem's indices, in units of `scale`."""
+class _PaperObjective:
+    """The part of an `Objective` that both engines share. The network's outputs are f̂ in units of `scale`."""
 
     indices: tf.Tensor
     scale: float
     weight = None
-    compiles = True
+    supports_xla = True
 
     def coefficients(self, outputs: ndarray) -> ndarray:
         return self.scale * (outputs @ [1, 1j])
 
-    def series(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def penalty_arguments(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return self.indices, to_complex(self.scale * outputs)
 
-    def wrap(self, network: keras.Model, indices: tf.Tensor) -> tf.Tensor:
+    def predict(self, network: keras.Model, indices: tf.Tensor) -> tf.Tensor:
         return keras.ops.cast(network(indices), "float32") * self.scale
 
     def optimizer(self, steps: int, learning_rate: float | None) -> keras.optimizers.Optimizer:
         return keras.optimizers.Adam(learning_rate or PAPER_LEARNING_RATE)
 
 
-class ReferenceLoss(_Engine):
+class ReferenceLoss(_PaperObjective):
+    """The engine "full": `models.paper_loss` on the whole grid, differentiated by TensorFlow."""
+
     def __init__(self, problem: Problem) -> None:
-        tensors = SpectralTensors.of(problem)
-        self.indices, self.scale, self.entries = tensors.indices, tensors.scale, tensors.kernel.shape.num_elements()
-        # The outputs go in as they are: the user's units may lie beyond single precision.
+        tensors = models.spectral_tensors(problem)
+        self.indices, self.scale, self.fft_size = tensors.indices, tensors.scale, tensors.kernel.shape.num_elements()
+        # The outputs enter the loss unscaled, since the user's units may lie beyond single precision.
         self._tensors = replace(tensors, scale=1.0)
 
     def loss(self, outputs: tf.Tensor) -> tf.Tensor:
-        return paper_loss(outputs, self._tensors)
+        return models.paper_loss(outputs, self._tensors)
 
-    def report(self, outputs: ndarray) -> tuple[float, ndarray]:
-        losses = losses_by_wave_number(tf.constant(outputs, tf.float32), self._tensors).numpy().astype(float)
+    def precise_losses(self, outputs: ndarray) -> tuple[float, ndarray]:
+        losses = models.mean_squared_errors(tf.constant(outputs, tf.float32), self._tensors).numpy().astype(float)
         return float(losses.mean()), losses
 
 
-def _independent_mixtures(kernel: ndarray) -> ndarray:
-    """Orthonormal combinations of the wave numbers, less those whose kernel's square is lost in float32.
+class ReducedGridLoss(_PaperObjective):
+    """The engine "fft": the same loss on the smallest grid that gives it exactly.
 
-    A sum of squares is the same after such mixing, and a band has only about Δk·R/π + 4 independent
-    kernels however finely it is sampled, so the FFTs need no more.
+    Let c_k = K̂_k f̂, let p_k be its trigonometric sum, and let w be the mask of B_ρ divided by its mean. Then
+
+        MSE_k = mean(w |p_k|²) − 2 Re Σ_j conj(c_k(j)) d_k(j) + mean(w |I_k|²),
+
+    where d_k are the Fourier coefficients of w I_k. Only the first term needs a grid. As p_k has 2J terms an axis, that
+    term depends only on the coefficients of w up to order 2J − 1, and any grid of at least 4J − 1 points gives it
+    exactly. The gradient takes one more FFT, and is computed by hand.
     """
-    vectors, strengths, _ = np.linalg.svd(kernel, full_matrices=False)
-    return vectors[:, strengths > _WEAKEST_KERNEL * strengths[0]].T
 
-
-class ReducedGridLoss(_Engine):
     def __init__(self, problem: Problem) -> None:
-        grid, n, units = problem.grid, problem.grid.dimension, PaperUnits(problem)
+        grid, n, indices = problem.grid, problem.grid.dimension, problem.indices
         self.dimension, self.side = n, 2 * problem.modes
         self.size = min(grid.size, fft.next_fast_len(2 * self.side - 1))
-        self.indices, self.scale, kernel = tf.constant(problem.indices, tf.float32), units.scale, units.kernel
+        self.indices = tf.constant(indices, tf.float32)
+        imaging_unit, self.scale = models.units(problem)
+        norms = np.linalg.norm(indices, axis=1)
+        kernel = np.array([stable_kernel_coefficients(k * grid.rho, norms, models.HALF_WIDTH, n) for k in problem.k])
 
-        # Expanding the square leaves three terms: ⟨p, w p⟩, the masked I_k's coefficients, and a constant.
-        share = grid.mask.mean()
+        # The coefficients d_k, and the constant term.
+        mask_mean = grid.mask.mean()
         imaging, self._constants = np.empty(kernel.shape, complex), np.empty(len(kernel))
         for m in tracked(range(len(kernel)), "taking imaging functions", len(kernel), "wave"):
-            image = units.imaging(m)
-            imaging[m] = grid.analyze(problem.indices, image) / (grid.basis_norm * share)
-            self._constants[m] = np.mean(np.abs(image) ** 2) / share
-        orders = np.fft.fftfreq(self.size, 1 / self.size).astype(int)
-        mask_coefficients = fft.fftn(fft.ifftshift(grid.mask), norm="forward")[np.ix_(*[orders] * n)]
-        self._window = fft.ifftn(mask_coefficients, norm="forward").real / share
+            image = problem.formulation.imaging_function(m) / imaging_unit
+            imaging[m] = grid.analyze(indices, image) / (grid.basis_norm * mask_mean)
+            self._constants[m] = np.mean(np.abs(image) ** 2) / mask_mean
         shape = (len(kernel),) + (self.side,) * n
         self._kernel, self._imaging = kernel.reshape(shape), imaging.reshape(shape)
 
-        mixing = _independent_mixtures(kernel)
-        self.entries = len(mixing) * self.size**n
-        self.kernel = tf.constant(np.tensordot(mixing, self._kernel, 1), tf.float32)
-        self.imaging = tf.constant(np.tensordot(mixing, self._imaging, 1), tf.complex64)
+        # The window w, cropped in Fourier space to the small grid.
+        orders = np.fft.fftfreq(self.size, 1 / self.size).astype(int)
+        mask_coefficients = fft.fftn(fft.ifftshift(grid.mask), norm="forward")[np.ix_(*[orders] * n)]
+        self._window = fft.ifftn(mask_coefficients, norm="forward").real / mask_mean
+
+        # An orthogonal change of basis among the wave numbers keeps the sum of squares. A band has only about
+        # Δk·R/π + 4 independent kernels however finely it is sampled, so the SVD's basis needs no more FFTs than that.
+        vectors, singular_values, _ = np.linalg.svd(kernel, full_matrices=False)
+        basis = vectors[:, singular_values > _RANK_TOLERANCE * singular_values[0]].T
+        self.fft_size = len(basis) * self.size**n
+        self.kernel = tf.constant(np.tensordot(basis, self._kernel, 1), tf.float32)
+        self.imaging = tf.constant(np.tensordot(basis, self._imaging, 1), tf.complex64)
         self.window = tf.constant(self._window, tf.float32)
 
     def loss(self, outputs: tf.Tensor) -> tf.Tensor:
@@ -101,7 +108,7 @@ class ReducedGridLoss(_Engine):
     def _value_and_gradient(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         n, count = self.dimension, len(self._kernel)
         model = times_real(tf.reshape(to_complex(outputs), (self.side,) * n), self.kernel)
-        # Padding at the end shifts every index by J − 1, a phase in space that |p|² does not see.
+        # Padding at the end shifts every index by J − 1. That multiplies p by a phase, which |p|² does not see.
         field = IFFT[n](tf.pad(model, [(0, 0)] + [(0, self.size - self.side)] * n))
         masked = tf.slice(FFT[n](times_real(field, self.window)), [0] * (n + 1), model.shape)
         residual = masked - self.imaging
@@ -109,8 +116,8 @@ class ReducedGridLoss(_Engine):
         gradient = to_pairs(tf.reduce_sum(times_real(residual, self.kernel), axis=0)) * (2 / count)
         return loss, tf.reshape(gradient, (-1, 2))
 
-    def report(self, outputs: ndarray) -> tuple[float, ndarray]:
-        """The loss and each wave number's own, in double precision: the three terms nearly cancel."""
+    def precise_losses(self, outputs: ndarray) -> tuple[float, ndarray]:
+        # The three terms nearly cancel, so they are summed in double precision.
         axes = tuple(range(1, self.dimension + 1))
         model = self._kernel * (outputs @ [1, 1j]).reshape(self._kernel.shape[1:])
         field = fft.ifftn(model, self._window.shape, axes, norm="forward")

@@ -1,8 +1,10 @@
-"""The loss of the `network` method: the energy form, a support penalty and a decay prior.
+"""The loss of ``--method network``: the data term, a penalty outside the region, and a smoothness prior.
 
-    mean over B_ρ of (f·Af − 2f·b)  +  β · f² outside B_ρ  +  α Σ (|j|/ring)² |c_j|²
+    mean of (f·Af − 2f·b in the region, and β f² outside it)  +  α Σ_j (|j|/j₀)² |c_j|²
 
-where f is the inverse FFT of the coefficients c, and ring = k_max R/π.
+Here f is the trigonometric sum of the coefficients c, A and b are the data term's normal equations, and
+j₀ = k_max R/π is the index of the highest wave number. The paper's loss is of the form ‖Af − b‖², which squares the
+condition number, and has neither penalty. The constants were set once on many sources; docs/method.md says how.
 """
 
 import math
@@ -13,82 +15,93 @@ import tensorflow as tf
 from numpy import ndarray
 from scipy import fft
 
+from isp_keras.inverse.data_term import scatter
 from isp_keras.inverse.problem import Problem
-from isp_keras.inverse.regularisation import (
-    noise_to_signal,
-)
+from isp_keras.inverse.regularisation import noise_to_signal
 from isp_keras.operators.toeplitz import ToeplitzNormal
 from isp_keras.physics.grid import index_cube
 from isp_keras.training.objective import FFT, IFFT, times_real, to_complex, to_pairs, with_gradient
 from isp_keras.training.optimizers import ScheduledAdam
 
-# β, in units of ‖A‖. Like α below, it was set once on many sources; docs/method.md says how.
+# β, in units of ‖A‖.
 _OUTSIDE_WEIGHT = 0.1
-# α is this many times the ratio of noise to signal in b, plus the floor.
-_PRIOR_WEIGHT = 0.1
+# α is this multiple of the ratio of noise to signal in b, for a band no wider than the paper's.
+_PRIOR_FACTOR = 0.1
+# This is added to α, for exact data.
 _PRIOR_FLOOR = 2e-5
-# The prior counts lengths in k_max, so short waves that are mostly noise would weaken it everywhere. Each further
-# k_max ρ of the paper's therefore adds one α for each such step of that ratio, up to the last number.
-_PAPER_BANDWIDTH, _DROWNING, _MOST_DROWNED = 10, 0.004, 9
-# Data at k depend on coefficients this far beyond |j| = kR/π, so these are trained whatever J is.
-_MARGIN = 3.5
-# The grid has this many points an axis for each unit of the highest index: half as many again as would just hold it.
+# k_max ρ in the paper's experiments.
+_PAPER_BANDWIDTH = 10
+# In a wider band, α grows in proportion to the ratio of noise to signal over this value; see `_prior_weight`.
+_NOISE_STEP = 0.004
+_MAX_PRIOR_GROWTH = 9
+# The data at k depend on coefficients up to this far beyond |j| = kR/π, so those are trained whatever J is.
+_INDEX_MARGIN = 3.5
+# The grid has this many points an axis for each unit of the highest index: 1.5 times the Nyquist rate.
 _POINTS_PER_INDEX = 3
-# Adam warms up to this rate over the first of so many parts of the run.
-_RATE, _WARM_UP_PARTS = 0.01, 20
-# The gradients shrink by orders of magnitude, so Adam forgets them sooner, and divides by less, than by default.
-_BETA_2, _EPSILON = 0.99, 1e-10
+_PEAK_LEARNING_RATE = 0.01
+# The learning rate warms up over the first of this many equal parts of the run.
+_WARM_UP_PARTS = 20
+# The gradients shrink by orders of magnitude, so Adam must forget them sooner than by default.
+_ADAM_BETA_2 = 0.99
+# For the same reason, its epsilon is smaller than the default.
+_ADAM_EPSILON = 1e-10
 
 
 class RegularisedDataLoss:
-    """A real source has c(−j) = conj c(j), so the network is asked for only half of the indices.
+    """The `Objective` of ``--method network``.
 
-    `factor` scales α.
+    A real source has c(−j) = conj c(j), so the network is evaluated at only half of the indices: those that are not
+    negative in lexicographic order. The loss is scaled to 1 for f = 0.
+
+    Parameters
+    ----------
+    problem : Problem
+        The data term, and the indices at which f̂ is wanted.
+    engine : {"fft", "full"}
+        Whether f is summed on the smallest adequate grid, or on one at least as fine as the problem's.
+    factor : float
+        Multiplies α.
     """
 
     def __init__(self, problem: Problem, engine: str, factor: float) -> None:
-        n = problem.grid.dimension
-        self.dimension, self.ring = n, problem.k[-1] * problem.grid.half_width / np.pi
-        reach = max(problem.modes, math.floor(self.ring + _MARGIN))
-        cube = index_cube(reach + 1, n)
-        wanted = (np.abs(cube).max(axis=1) <= problem.modes) | (np.linalg.norm(cube, axis=1) <= self.ring + _MARGIN)
-        self._ordering = (2.0 * reach + 3) ** np.arange(n)[::-1]
-        self.inputs = cube[wanted & (cube @ self._ordering >= 0)]
+        self.dimension = n = problem.grid.dimension
+        band_edge = problem.k[-1] * problem.grid.half_width / np.pi
+        highest = max(problem.modes, math.floor(band_edge + _INDEX_MARGIN))
+        cube = index_cube(highest + 1, n)
+        is_wanted = np.abs(cube).max(axis=1) <= problem.modes
+        is_trained = is_wanted | (np.linalg.norm(cube, axis=1) <= band_edge + _INDEX_MARGIN)
+        # The product of an index with these place values is its rank in lexicographic order.
+        self._place_values = (2.0 * highest + 3) ** np.arange(n)[::-1]
+        self.inputs = cube[is_trained & (cube @ self._place_values >= 0)]
 
-        least = 4 * fft.next_fast_len(math.ceil(_POINTS_PER_INDEX * reach / 4 + 1))
-        size = max(problem.grid.size, least) if engine == "full" else least
-        formulation = problem.formulation.resampled(size)
-        self.term = formulation.data_term
-        self.grid, self.entries = self.term.grid, size**n
-        target = self.term.rhs
-        noise, excess = noise_to_signal(formulation), problem.k[-1] * self.grid.rho / _PAPER_BANDWIDTH - 1
-        drowned = 1 + min(max(excess, 0) * noise / _DROWNING, _MOST_DROWNED)
-        self.weight = factor * (_PRIOR_WEIGHT * drowned * noise + _PRIOR_FLOOR)
+        smallest = 4 * fft.next_fast_len(math.ceil(_POINTS_PER_INDEX * highest / 4 + 1))
+        problem_on_grid = problem.resampled(max(problem.grid.size, smallest) if engine == "full" else smallest)
+        self.term, self.grid = problem_on_grid.data_term, problem_on_grid.grid
+        self.fft_size, rhs = self.grid.size**n, self.term.rhs
+        self.weight = factor * _prior_weight(problem_on_grid)
 
-        # Outputs of size 1 then make a source of about the right size.
-        self._gain = float(np.sqrt(np.mean(target**2) * self.grid.mask.mean() / len(self.inputs)))
-        radii = np.linalg.norm(self.inputs, axis=1) / self.ring
-        # Each output stands for j and −j, except at j = 0.
+        # c = gain · outputs, so that outputs of size 1 make a source of about the right size.
+        self._gain = float(np.sqrt(np.mean(rhs**2) * self.grid.mask.mean() / len(self.inputs)))
+        radii = np.linalg.norm(self.inputs, axis=1) / band_edge
+        # Each output stands for both j and −j, except at j = 0.
         self._multiplicity = np.where(radii > 0, 2.0, 1.0)
         self._prior = self.weight * self._multiplicity * radii**2
 
-        # The imaginary part is odd in j, and so zero at j = 0.
-        self._signs = np.sign(problem.indices @ self._ordering)
-        self._rows = np.searchsorted(self.inputs @ self._ordering, np.abs(problem.indices @ self._ordering))
+        # For each of the problem's indices: its row among the inputs, and the sign of its imaginary part.
+        ranks = problem.indices @ self._place_values
+        self._rows, self._signs = np.searchsorted(self.inputs @ self._place_values, np.abs(ranks)), np.sign(ranks)
         self._unit = self.term.source_scale * self.grid.basis_norm
-        # Dividing by the empty source's loss makes 1 mean "nothing explained", whatever the data's size.
-        self._empty = float(self.term.losses_by_wave_number(np.zeros(len(target))).sum())
-        self._normaliser = 1 / (self._empty * self.grid.mask.mean())
+        self._zero_loss = float(self.term.losses_by_wave_number(np.zeros(len(rhs))).sum())
+        self._normaliser = 1 / (self._zero_loss * self.grid.mask.mean())
 
-        imaging = np.zeros(self.grid.shape)
-        imaging[self.grid.mask] = target
-        self.indices, self._wanted = (tf.constant(rows, tf.float32) for rows in (self.inputs, problem.indices))
-        self.imaging = tf.constant(fft.ifftshift(imaging), tf.float32)
-        self.mask = tf.constant(fft.ifftshift(self.grid.mask), tf.float32)
-        self.compiles = isinstance(self.term.normal, ToeplitzNormal)
+        self.indices = tf.constant(self.inputs, tf.float32)
+        self._problem_indices = tf.constant(problem.indices, tf.float32)
+        self._positions = tf.constant(self.inputs % self.grid.size, tf.int32)
+        self._rhs = tf.constant(fft.ifftshift(scatter(self.grid, rhs)), tf.float32)
+        self._mask = tf.constant(fft.ifftshift(self.grid.mask), tf.float32)
+        self.supports_xla = isinstance(self.term.normal, ToeplitzNormal)
         if isinstance(self.term.normal, ToeplitzNormal):
-            self.kernel = tf.constant(fft.fftn(self.term.normal.kernel).real, tf.float32)
-        self.places = tf.constant(self.inputs % size, tf.int32)
+            self._symbol = tf.constant(fft.fftn(self.term.normal.kernel).real, tf.float32)
 
     def loss(self, outputs: tf.Tensor) -> tf.Tensor:
         return with_gradient(self._value_and_gradient, outputs)
@@ -97,31 +110,31 @@ class RegularisedDataLoss:
         n = self.dimension
         multiplicity, prior = (tf.constant(x[:, None], tf.float32) for x in (self._multiplicity, self._prior))
         series = outputs * self._gain
-        half = tf.scatter_nd(self.places, series * multiplicity * self.entries, (*self.grid.shape, 2))
+        half = tf.scatter_nd(self._positions, series * multiplicity * self.fft_size, (*self.grid.shape, 2))
         source = tf.math.real(IFFT[n](to_complex(half)))
-        inside = source * self.mask
-        residual = self._blurred(inside) * self.mask - self.imaging + _OUTSIDE_WEIGHT * (source - inside)
-        loss = tf.reduce_mean(source * (residual - self.imaging)) + tf.reduce_sum(prior * series**2)
-        pulled = tf.gather_nd(to_pairs(FFT[n](tf.cast(residual, tf.complex64))), self.places)
-        gradient = (pulled * multiplicity / self.entries + prior * series) * self._gain
+        inside = source * self._mask
+        residual = self._apply_normal(inside) * self._mask - self._rhs + _OUTSIDE_WEIGHT * (source - inside)
+        loss = tf.reduce_mean(source * (residual - self._rhs)) + tf.reduce_sum(prior * series**2)
+        transformed = tf.gather_nd(to_pairs(FFT[n](tf.cast(residual, tf.complex64))), self._positions)
+        gradient = (transformed * multiplicity / self.fft_size + prior * series) * self._gain
         return 1 + loss * self._normaliser, 2 * self._normaliser * gradient
 
-    def _blurred(self, source: tf.Tensor) -> tf.Tensor:
-        """A f: by FFTs where A is a convolution, and else by a call back to the misfit, which XLA cannot compile."""
-        if not self.compiles:
-            return tf.ensure_shape(tf.numpy_function(self._apply, [source], tf.float32), source.shape)
+    def _apply_normal(self, source: tf.Tensor) -> tf.Tensor:
+        """Return A f: by FFTs if A is a convolution, and otherwise by a call to NumPy, which XLA cannot compile."""
+        if not self.supports_xla:
+            return tf.ensure_shape(tf.numpy_function(self._apply_normal_in_numpy, [source], tf.float32), source.shape)
         n = self.dimension
-        return tf.math.real(IFFT[n](times_real(FFT[n](tf.cast(source, tf.complex64)), self.kernel)))
+        return tf.math.real(IFFT[n](times_real(FFT[n](tf.cast(source, tf.complex64)), self._symbol)))
 
-    def _apply(self, source: ndarray) -> ndarray:
-        blurred = np.zeros_like(source)
-        blurred[self.grid.mask] = self.term.normal(fft.fftshift(source)[self.grid.mask])
-        return fft.ifftshift(blurred)
+    def _apply_normal_in_numpy(self, source: ndarray) -> ndarray:
+        result = np.zeros_like(source)
+        result[self.grid.mask] = self.term.normal(fft.fftshift(source)[self.grid.mask])
+        return fft.ifftshift(result)
 
-    def report(self, outputs: ndarray) -> tuple[float, ndarray]:
+    def precise_losses(self, outputs: ndarray) -> tuple[float, ndarray]:
         series = self._gain * (outputs @ [1, 1j])
         source = self.grid.synthesize(self.inputs, self._multiplicity * series).real * self.grid.basis_norm
-        losses = self.term.losses_by_wave_number(source[self.grid.mask]) / self._empty
+        losses = self.term.losses_by_wave_number(source[self.grid.mask]) / self._zero_loss
         penalty = _OUTSIDE_WEIGHT * np.mean((source * ~self.grid.mask) ** 2) + self._prior @ np.abs(series) ** 2
         return float(losses.sum() + penalty * self._normaliser), losses
 
@@ -129,20 +142,28 @@ class RegularisedDataLoss:
         series = (self._unit * self._gain * outputs)[self._rows]
         return series[:, 0] + 1j * series[:, 1] * self._signs
 
-    def series(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def penalty_arguments(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         series = tf.gather(outputs, self._rows) * float(self._unit * self._gain)
-        return self._wanted, tf.complex(series[:, 0], series[:, 1] * self._signs)
+        return self._problem_indices, tf.complex(series[:, 0], series[:, 1] * self._signs)
 
-    def wrap(self, network: keras.Model, indices: tf.Tensor) -> tf.Tensor:
+    def predict(self, network: keras.Model, indices: tf.Tensor) -> tf.Tensor:
         ops = keras.ops
-        sign = ops.sign(sum(indices[:, axis : axis + 1] * float(step) for axis, step in enumerate(self._ordering)))
+        sign = ops.sign(sum(indices[:, i : i + 1] * float(value) for i, value in enumerate(self._place_values)))
         outputs = ops.cast(network(indices * sign), "float32")
         parts = ops.concatenate([outputs[:, :1], outputs[:, 1:] * sign], axis=1)
         return parts * float(self._unit * self._gain)
 
     def optimizer(self, steps: int, learning_rate: float | None) -> keras.optimizers.Optimizer:
-        peak, warm_up = learning_rate or _RATE, max(1, steps // _WARM_UP_PARTS)
+        peak, warm_up = learning_rate or _PEAK_LEARNING_RATE, max(1, steps // _WARM_UP_PARTS)
         schedule = keras.optimizers.schedules.CosineDecay(
             0.0, max(1, steps - warm_up), warmup_target=peak, warmup_steps=warm_up
         )
-        return ScheduledAdam(schedule, peak, _BETA_2, _EPSILON)
+        return ScheduledAdam(schedule, peak, _ADAM_BETA_2, _ADAM_EPSILON)
+
+
+def _prior_weight(problem: Problem) -> float:
+    """Return α. The prior measures |j| against k_max, so a band that ends in noise would weaken it unless α grew."""
+    noise = noise_to_signal(problem.formulation)
+    extra_bandwidth = max(problem.k[-1] * problem.grid.rho / _PAPER_BANDWIDTH - 1, 0)
+    growth = 1 + min(extra_bandwidth * noise / _NOISE_STEP, _MAX_PRIOR_GROWTH)
+    return _PRIOR_FACTOR * growth * noise + _PRIOR_FLOOR

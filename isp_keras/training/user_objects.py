@@ -1,6 +1,6 @@
-"""Checks of what users bring to training, and the descriptions that `settings.json` keeps of it.
+"""The networks and penalties that users bring: their checks, their descriptions in settings.json, and their copies.
 
-The user's network as a value that can travel to a worker, which may never have imported its classes.
+A run resumes only if the descriptions still match, so they leave out whatever changes from one process to the next.
 """
 
 import copy
@@ -16,59 +16,39 @@ from numpy import ndarray
 
 from isp_keras.errors import InputError
 from isp_keras.inverse.problem import Penalty
+from isp_keras.messages import Option
 from isp_keras.physics.grid import index_cube
-
-
-def require_one_device(network: keras.Model | None) -> None:
-    is_mirrored = network is not None and any(
-        isinstance(variable.value, tf.distribute.DistributedValues) for variable in network.weights
-    )
-    if tf.distribute.has_strategy() or is_mirrored:
-        raise InputError(
-            "one small batch cannot be spread over devices; build and train outside the tf.distribute scope, "
-            "and use `sweep` for many runs at once"
-        )
+from isp_keras.utils.keras_models import check_network
 
 
 def restore_variables(variables: Sequence[keras.Variable], state: Sequence[np.ndarray]) -> None:
+    """Assign a checkpoint's arrays to the variables, unless their shapes differ."""
     if [tuple(variable.shape) for variable in variables] != [values.shape for values in state]:
-        raise InputError("the checkpoint does not fit this network and optimizer; start again in a new --out")
+        raise InputError(
+            f"the checkpoint does not fit this network and optimizer; start again in a new {Option('out')}"
+        )
     for variable, values in zip(variables, state, strict=True):
         variable.assign(values)
 
 
 def check_activation(name: str) -> None:
+    """Refuse a name that is not one of Keras's activations."""
     try:
         keras.activations.get(name)
     except (ValueError, TypeError) as error:
         raise InputError(f"unknown activation {name!r}; use one of Keras's, such as tanh, relu or gelu") from error
 
 
-def check_network(network: Any, indices: tf.Tensor) -> None:
-    """Builds it too, if it is not yet built."""
-    wanted = f"the network must be a Keras model from {indices.shape[1]} inputs to 2 outputs"
-    if not isinstance(network, keras.Model):
-        raise InputError(f"{wanted}, not {type(network).__name__}")
-    require_one_device(network)
-    try:
-        shape = getattr(network(indices), "shape", None)
-    except ValueError as error:
-        raise InputError(f"{wanted}, but it fails on inputs of shape {indices.shape}: {_gist(error)}") from error
-    if shape != (len(indices), 2):
-        found = "several outputs" if shape is None else f"shape {shape}"
-        raise InputError(f"{wanted}, the real and imaginary parts, but it gives {found} for {len(indices)} indices")
-    if not network.trainable_variables:
-        raise InputError("the network has no trainable weights; unfreeze a layer")
-
-
 def describe_network(network: Any, dimension: int, modes: int) -> str:
-    """Its layers and size, without the names that Keras numbers anew in each process."""
+    """Check a network, and describe its layers and size, without the names that Keras numbers in each process."""
     check_network(network, tf.constant(index_cube(modes, dimension), tf.float32))
-    return f"{_outline(network)}, {network.count_params()} weights"
+    return f"{_describe_layer(network)}, {network.count_params()} weights"
 
 
-def _outline(layer: keras.Layer) -> str:
-    parts = [_outline(part) for part in getattr(layer, "layers", ()) if not isinstance(part, keras.layers.InputLayer)]
+def _describe_layer(layer: keras.Layer) -> str:
+    parts = [
+        _describe_layer(part) for part in getattr(layer, "layers", ()) if not isinstance(part, keras.layers.InputLayer)
+    ]
     for value in (getattr(layer, name, None) for name in ("units", "rate", "activation")):
         if value is not None:
             parts.append(getattr(value, "__name__", type(value).__name__) if callable(value) else str(value))
@@ -76,7 +56,7 @@ def _outline(layer: keras.Layer) -> str:
 
 
 def describe_penalty(penalty: Penalty, dimension: int, modes: int) -> str:
-    """Its name and its value on fixed coefficients, which tells it from the same function with another weight."""
+    """Check a penalty, and describe it by its name and by its value on fixed coefficients."""
     if not callable(penalty):
         raise InputError(f"the penalty must be a function of indices and coefficients, not {type(penalty).__name__}")
     indices = tf.constant(index_cube(modes, dimension), tf.float32)
@@ -84,40 +64,37 @@ def describe_penalty(penalty: Penalty, dimension: int, modes: int) -> str:
     with tf.GradientTape() as tape:
         tape.watch(parts)
         value = penalty(indices, tf.complex(*parts))
-    cure = "compute it from the coefficients with TensorFlow's operations, not NumPy's"
+    remedy = "compute it from the coefficients with TensorFlow's operations, not NumPy's"
     if not tf.is_tensor(value):
-        raise InputError(f"the penalty gives {type(value).__name__}, which has no gradient; {cure}")
+        raise InputError(f"the penalty gives {type(value).__name__}, which has no gradient; {remedy}")
     if value.shape != () or not value.dtype.is_floating:
         found = f"{value.dtype.name} of shape {value.shape}"
         raise InputError(f"the penalty gives {found}, not one real number; use tf.abs and tf.reduce_sum")
     if tape.gradient(value, parts) is None:
-        raise InputError(f"the penalty has no gradient in the coefficients; {cure}")
+        raise InputError(f"the penalty has no gradient in the coefficients; {remedy}")
     if not np.isfinite(value):
         raise InputError("the penalty is not finite; mind the index j = 0")
     return f"{getattr(penalty, '__name__', type(penalty).__name__)}, {float(value):.4g} on trial coefficients"
 
 
-def _gist(error: Exception) -> str:
-    """Keras sets the cause of a failed call in bold, among lines of context."""
-    text = str(error)
-    return " ".join(text.partition("\x1b[1m")[2].partition("\x1b[0m")[0].split() or text.split())
-
-
 @dataclass(frozen=True, eq=False)
 class PackedNetwork:
-    """`parts` are the classes and functions that `config` names."""
+    """A copy of a network that can be sent to a worker process, which may never have imported the network's classes.
+
+    `custom_objects` holds the user's classes and functions that `config` names.
+    """
 
     config: dict[str, Any]
-    parts: dict[str, Any]
+    custom_objects: dict[str, Any]
     weights: list[ndarray]
     dimension: int
 
     @classmethod
     def of(cls, network: keras.Model, dimension: int) -> "PackedNetwork":
-        """Tries the copy here, so that a network that cannot travel is refused before any run."""
-        parts = {part.__name__: part for part in _parts(network) if not part.__module__.startswith("keras.")}
+        """Pack a network, and unpack it once, so that one that cannot be copied is refused before any run."""
+        custom = {item.__name__: item for item in _used_objects(network) if not item.__module__.startswith("keras.")}
         try:
-            packed = cls(keras.saving.serialize_keras_object(network), parts, network.get_weights(), dimension)
+            packed = cls(keras.saving.serialize_keras_object(network), custom, network.get_weights(), dimension)
             packed.unpack()
         except (NotImplementedError, TypeError, ValueError, NameError) as error:
             raise InputError(
@@ -127,15 +104,19 @@ class PackedNetwork:
         return packed
 
     def unpack(self) -> keras.Model:
-        # Not safe mode, which refuses lambdas: this config comes from the user's own objects, never from a file.
-        # A copy, because `Lambda` overwrites its part of it.
-        network = keras.saving.deserialize_keras_object(copy.deepcopy(self.config), self.parts, safe_mode=False)
+        """Build the network again, with its weights."""
+        # Safe mode would refuse lambdas. This config comes from the user's own objects, and never from a file.
+        # It is copied, because a `Lambda` layer overwrites its own part.
+        network = keras.saving.deserialize_keras_object(
+            copy.deepcopy(self.config), self.custom_objects, safe_mode=False
+        )
         network(np.zeros((1, self.dimension), np.float32))
         network.set_weights(self.weights)
         return network
 
 
-def _parts(layer: keras.Layer) -> Iterator[Any]:
+def _used_objects(layer: keras.Layer) -> Iterator[Any]:
+    """Yield the classes and functions that a layer and its sublayers use."""
     yield type(layer)
     for value in vars(layer).values():
         if hasattr(value, "get_config"):
@@ -143,4 +124,4 @@ def _parts(layer: keras.Layer) -> Iterator[Any]:
         elif inspect.isfunction(value):
             yield value
     for inner in getattr(layer, "layers", ()):
-        yield from _parts(inner)
+        yield from _used_objects(inner)

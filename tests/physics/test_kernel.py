@@ -2,7 +2,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from isp_keras.physics.kernel import kernel_coefficients, modes_for
+from isp_keras.physics.kernel import kernel_coefficients, modes_for, stable_kernel_coefficients
 
 
 @pytest.mark.parametrize(
@@ -35,6 +35,20 @@ def test_ring_bound_and_decay(k, n):
     assert beyond.max() <= kernel_coefficients(k, ring, 2, n) * (1 + 1e-12)
     near, far = (np.abs(kernel_coefficients(k, np.linspace(j, j + 2, 200), 2, n)).max() for j in (2000, 20000))
     assert np.log10(far / near) == pytest.approx(-(n + 1) / 2, abs=0.02)
+
+
+@pytest.mark.parametrize("n", [2, 3])
+@pytest.mark.parametrize("k", [0.1, 2, 2.5 * np.pi, 40])
+def test_the_stable_form_is_the_theorem(k, n):
+    norms = np.sqrt(np.arange(900))
+    assert stable_kernel_coefficients(k, norms, 2, n) == pytest.approx(kernel_coefficients(k, norms, 2, n), abs=1e-14)
+
+
+@pytest.mark.parametrize("k", [0.1, 2, 10])
+def test_the_theorems_case_of_index_zero_in_3d(k):
+    assert kernel_coefficients(k, 0, 2, 3) == pytest.approx(
+        (np.sin(2 * k) / k - 2 * np.cos(2 * k)) / (8 * k), rel=1e-12
+    )
 
 
 def test_rule_for_modes():

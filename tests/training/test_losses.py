@@ -33,7 +33,9 @@ def test_loss_and_gradient_match_the_papers_formula_written_out(n, modes, size, 
     value, gradient = evaluate(loss, outputs)
     assert value == pytest.approx(np.mean(np.abs(residual) ** 2), rel=1e-5)
     assert distance(gradient @ [1, 1j], 2 * matrix.conj().T @ residual / len(residual)) < 1e-5
-    assert loss.report(outputs)[1] == pytest.approx(np.mean(np.abs(residual.reshape(10, -1)) ** 2, axis=1), rel=1e-6)
+    assert loss.precise_losses(outputs)[1] == pytest.approx(
+        np.mean(np.abs(residual.reshape(10, -1)) ** 2, axis=1), rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("data", [lambda: noisy("pyramid"), lambda: isp.simulate("kite", k=np.linspace(2, 10, 60))])
@@ -48,13 +50,13 @@ def test_engines_agree_at_the_papers_size(data):
 
 
 @pytest.mark.parametrize("n", [2, 3])
-def test_energy_loss_gradient_matches_differences_of_an_independent_value(n):
+def test_the_regularised_loss_gradient_matches_differences_of_an_independent_value(n):
     loss = RegularisedDataLoss(problem(noisy(LOPSIDED[n]), 6, by_green=False), "fft", 1)
     outputs, direction = np.random.default_rng(2).normal(size=(2, len(loss.inputs), 2))
     value, gradient = evaluate(loss, outputs * [1, 0])
-    assert value == pytest.approx(loss.report(outputs * [1, 0])[0], rel=1e-4)
+    assert value == pytest.approx(loss.precise_losses(outputs * [1, 0])[0], rel=1e-4)
     direction[~loss.inputs.any(axis=1)] = 0
-    ahead, behind = (loss.report(outputs * [1, 0] + sign * direction)[0] for sign in (1, -1))
+    ahead, behind = (loss.precise_losses(outputs * [1, 0] + sign * direction)[0] for sign in (1, -1))
     assert np.sum(gradient * direction) == pytest.approx((ahead - behind) / 2, rel=2e-3)
 
 

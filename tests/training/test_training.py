@@ -1,3 +1,6 @@
+from functools import partial
+from unittest import mock
+
 import keras
 import numpy as np
 import pytest
@@ -6,9 +9,9 @@ from helpers import LOPSIDED, clean, distance, error, noisy, python, solve
 
 import isp_keras as isp
 from isp_keras import models
+from isp_keras.models import dense_network
 from isp_keras.sources.phantoms import PAPER_SHAPES
 from isp_keras.studies.experiments import PUBLISHED
-from isp_keras.training.paper import dense_network
 
 
 def test_architecture_is_the_papers():
@@ -29,6 +32,29 @@ def test_paper_training_is_plain_adam_on_the_plain_loss():
     result = solve(data, "paper", steps=steps)
     assert result.metrics["steps"] == steps
     assert distance(result.coefficients, network(tensors.indices).numpy() @ [1, 1j]) < 1e-3
+
+
+def test_the_full_recipe_reaches_about_the_published_error():
+    result, published = isp.run("square"), PUBLISHED["square"].fourier_error
+    assert (result.metrics["steps"], result.metrics["departures"]) == (50_000, {})
+    # Adam's iterates keep jumping, so the plateau is held to the published figure more closely than the last one.
+    assert np.median(result.history["fourier_error"][-20:]) == pytest.approx(published, rel=0.25)
+    assert error(result) == pytest.approx(published, rel=0.6)
+    assert result.metrics["l2_error"] < 0.33
+
+
+def test_the_full_engine_runs_the_code_in_models_and_the_default_is_its_twin():
+    spy = partial(mock.patch.object, autospec=True)
+    with (
+        spy(models, "imaging_function", side_effect=models.imaging_function) as integral,
+        spy(models, "paper_loss", side_effect=models.paper_loss) as loss,
+        spy(models.SpectralModel, "train_step", side_effect=models.SpectralModel.train_step) as step,
+    ):
+        full = isp.run("kite", engine="full", steps=200)
+    assert (integral.call_count, loss.called, step.called) == (10, True, True)
+    fast = isp.run("kite", steps=200)
+    assert fast.history["loss"] == pytest.approx(full.history["loss"], rel=1e-3)
+    assert distance(fast.coefficients, full.coefficients) < 1e-3
 
 
 def test_seed_decides_the_result_and_the_truth_does_not():

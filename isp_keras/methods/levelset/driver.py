@@ -15,7 +15,8 @@ from isp_keras.errors import InputError
 from isp_keras.inverse.problem import Snapshot, Training
 from isp_keras.methods.levelset.keras_export import LevelSetModel, get_parts, set_parts
 from isp_keras.methods.levelset.search import Search
-from isp_keras.training.user_objects import require_one_device, restore_variables
+from isp_keras.training.user_objects import restore_variables
+from isp_keras.utils.keras_models import require_one_device
 
 # Maximum number of blocks in a run.
 _MAX_BLOCKS = 40
@@ -43,7 +44,7 @@ def run_search(search: Search, training: Training, take_snapshot: TakeSnapshot) 
     steps_taken : int
         The number of annealing steps, including those before a resume.
     """
-    require_one_device(None)
+    require_one_device()
     for callback in training.callbacks:
         if isinstance(callback, keras.callbacks.ReduceLROnPlateau | keras.callbacks.LearningRateScheduler):
             raise InputError(
