@@ -97,15 +97,14 @@ class FourierData:
         return np.abs(values) ** 2 @ self.direction_weights
 
     @cached_property
-    def real_source_values(self) -> ndarray:
-        """The part of `values` that a real source can produce."""
-        if np.isrealobj(self.multipoles.values):
-            return self.values
-        return self.values - self._sum_harmonics(1j * self.multipoles.values.imag)
+    def out_of_range(self) -> ndarray | float:
+        """The part of `values` that no real source can produce, from the coefficients' imaginary parts."""
+        coefficients = self.multipoles.values
+        return 0.0 if np.isrealobj(coefficients) else self._sum_harmonics(1j * coefficients.imag)
 
     @property
     def noise_power(self) -> ndarray:
-        """The expected `power` of the noise in `real_source_values`."""
+        """The expected `power` of the noise that a real source could have produced."""
         return harmonics.sphere_area(len(self.centre)) * self.multipoles.variance.sum(axis=1)
 
     @cached_property
@@ -193,7 +192,7 @@ class ClosedBoundaryFormulation:
         transform, data, noise, model = self.transform, self.measurements, self.noise.level, self.noise.model_error
         # The far field's power at k is that of the transform times k^(n−3).
         weights = data.k ** (self.grid.dimension - 3.0) * data.power_weights * data.gains**2
-        fitted = transform.real_source_values
+        fitted = transform.values - transform.out_of_range
         residual = transform.power(self._operator.transform(source) - fitted) - transform.noise_power
         excess = weights @ residual / (weights @ transform.power(fitted))
         # No real source can absorb more than half of the noise's power.
@@ -225,4 +224,6 @@ class ClosedBoundaryFormulation:
         transform, grid = self.transform, self.grid
         weights = np.outer(shell_weights * imag_green_peak(transform.k, grid.dimension), transform.direction_weights)
         normal = ToeplitzNormal(grid, transform.k, shell_weights)
-        return WeightedLeastSquares(grid, self._operator, transform.values, weights, normal)
+        return WeightedLeastSquares(
+            grid, self._operator, transform.values, weights, normal, lambda: transform.out_of_range
+        )

@@ -1,5 +1,6 @@
 """The weighted least-squares data term, which is all that a solver sees of the data."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +33,9 @@ class WeightedLeastSquares:
         The weights w, in the shape of the data.
     normal : NormalOperator, optional
         A, if there is a faster way to apply it than G and then its adjoint.
+    out_of_range : callable, optional
+        Returns a part of u that is known to be orthogonal to G f for every real f. It adds only a constant to the data
+        term, which `losses_by_wave_number` leaves out.
     """
 
     def __init__(
@@ -41,13 +45,15 @@ class WeightedLeastSquares:
         data: ndarray,
         weights: ndarray,
         normal: NormalOperator | None = None,
+        out_of_range: Callable[[], ndarray | float] = lambda: 0.0,
     ) -> None:
         self.grid, self.operator, self.data, self.weights = grid, operator, data, weights
         self.normal = normal or NormalOperator(operator, weights)
+        self._out_of_range = out_of_range
 
     def with_data(self, data: ndarray) -> "WeightedLeastSquares":
         """Return the term for other data, which shares this one's operator and the estimate of its norm."""
-        return WeightedLeastSquares(self.grid, self.operator, data, self.weights, self.normal)
+        return WeightedLeastSquares(self.grid, self.operator, data, self.weights, self.normal, self._out_of_range)
 
     @cached_property
     def rhs(self) -> ndarray:
@@ -83,7 +89,8 @@ class WeightedLeastSquares:
 
     def losses_by_wave_number(self, values: ndarray) -> ndarray:
         """Return each wave number's part (M,) of the region's mean of f·Af − 2f·b + constant; 0 for an exact fit."""
-        squares = self.weights * np.abs(self.operator.real_forward(values) - self.data / self.source_scale) ** 2
+        data = (self.data - self._out_of_range()) / self.source_scale
+        squares = self.weights * np.abs(self.operator.real_forward(values) - data) ** 2
         sums = np.sum(squares.reshape(-1, *squares.shape[-2:]), axis=(0, 2))
         return sums / (self.normal.norm * len(values) * self.operator.pixel_weight)
 

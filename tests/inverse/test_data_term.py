@@ -51,6 +51,13 @@ def test_the_normal_equations_are_those_of_the_operator_data_and_weights(formula
     assert growth == pytest.approx(np.mean(f * (term.normal(f) - 2 * term.rhs)), rel=1e-4)
 
 
+def test_the_losses_leave_out_what_no_real_source_can_produce():
+    data = SETUPS["ellipse"]()
+    own, turned = (problem(each, 2, 24).data_term for each in (data, data.times(1 + 1j)))
+    zero = np.zeros(len(own.rhs))
+    assert turned.losses_by_wave_number(zero).sum() == pytest.approx(own.losses_by_wave_number(zero).sum(), rel=0.1)
+
+
 def test_fresh_noise_is_as_strong_as_stated_and_leaves_the_operator(formulation):
     term, generator = formulation.data_term, np.random.default_rng(0)
     draws = [formulation.bootstrap_sample(generator).data_term for _ in range(30)]
