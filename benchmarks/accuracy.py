@@ -3,22 +3,24 @@
 from typing import Any
 
 import isp_keras as isp
-from benchmarks.harness import spread, table
+from benchmarks.harness import both_errors, table
 from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES
 
 METHODS = ["network", "lstsq", "tv"]
 SEEDS = range(5)
 
 
-def study(name: str, across: str, shown: str = "fourier_error", **options: Any) -> None:
+def study(name: str, across: str, **options: Any) -> None:
     rows = isp.sweep(f"runs/accuracy/{name}", resume=True, **options)
     columns = list(dict.fromkeys(row[across] for row in rows))
-    cells: dict[str, dict[Any, list[float]]] = {}
+    cells: dict[str, dict[Any, list[dict[str, Any]]]] = {}
     for row in rows:
         label = row["shape"] if across == "method" else f"{row['shape']}, {row['method']}"
-        cells.setdefault(label, {}).setdefault(row[across], []).append(100 * row[shown])
-    print(f"{name}: {shown} in %, median (range) over seeds, by {across}\n")
-    table(["", *map(str, columns)], ([label, *(spread(line[c]) for c in columns)] for label, line in cells.items()))
+        cells.setdefault(label, {}).setdefault(row[across], []).append(row)
+    print(f"{name}, by {across}: E_Fourier in %, median (range) over seeds; median L² error in %\n")
+    table(
+        ["", *map(str, columns)], ([label, *(both_errors(line[c]) for c in columns)] for label, line in cells.items())
+    )
 
 
 def main() -> None:
@@ -28,6 +30,6 @@ def main() -> None:
     levels = [0, 0.02, 0.05, 0.1, 0.2, 0.5]
     study("noise", "noise", shapes=["kite", "dipole", "islands"], methods=METHODS, noise=levels, seeds=SEEDS[:3])
     flat = list(PAPER_SHAPES)[:4]
-    study("modes-2d", "modes", "l2_error", shapes=flat, methods="network", modes=[7, 10, 14], seeds=SEEDS)
-    study("modes-3d", "modes", "l2_error", shapes="pyramid", methods="network", modes=[7, 10, 14])
-    study("modes-paper", "modes", "l2_error", shapes="kite", methods="paper", modes=[7, 8, 9, 10], seeds=SEEDS[:2])
+    study("modes-2d", "modes", shapes=flat, methods="network", modes=[7, 10, 14], seeds=SEEDS)
+    study("modes-3d", "modes", shapes="pyramid", methods="network", modes=[7, 10, 14])
+    study("modes-paper", "modes", shapes="kite", methods="paper", modes=[7, 8, 9, 10], seeds=SEEDS[:2])

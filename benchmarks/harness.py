@@ -4,7 +4,7 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import loky
@@ -44,6 +44,12 @@ def peak_megabytes() -> float:
 
 def spread(values: Sequence[float], form: str = ".1f") -> str:
     return f"{statistics.median(values):{form}} ({min(values):{form}}–{max(values):{form}})"
+
+
+def both_errors(runs: Sequence[Mapping[str, Any]]) -> str:
+    """E_Fourier in percent as median (range), and then the median L² error, of some runs' metrics."""
+    fourier, l2 = ([100 * run[name] for run in runs] for name in ("fourier_error", "l2_error"))
+    return f"{spread(fourier)}; {statistics.median(l2):.1f}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

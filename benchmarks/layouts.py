@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 import isp_keras as isp
-from benchmarks.harness import fresh, spread, table
+from benchmarks.harness import both_errors, fresh, table
 from isp_keras.data.sensors import partial_ring
 from isp_keras.data.simulate import add_noise
 from isp_keras.sources.phantoms import PAPER_SHAPES
@@ -35,7 +35,7 @@ def cell(points: ndarray, method: str, told: bool, seeds: Iterable[int] = SEEDS)
     ball = {"rho": 1, "centre": (0,) * n, "modes": 9 - n} if told else {}
     found = [isp.reconstruct(data, method, truth=shape, **ball).metrics for shape, data in cases(points, seeds)]
     seconds = statistics.median(metrics["solve_seconds"] for metrics in found)
-    return f"{spread([100 * metrics['fourier_error'] for metrics in found])}, {seconds:.2g} s"
+    return f"{both_errors(found)}; {seconds:.2g} s"
 
 
 def main() -> None:

@@ -14,7 +14,8 @@ def measure(shape: str, modes: int) -> list[str]:
     sensors = max(24, int(2 * k_max)) ** 2 if shape == "pyramid" else max(96, int(4 * k_max))
     k = np.linspace(2, k_max, max(10, int(k_max)))
     results = [isp.run(shape, method, k=k, sensors=sensors).metrics for method in ("network", "lstsq", "tv")]
-    return [shape, str(modes), *(f"{m['fourier_error']:.1%}, {m['solve_seconds']:.2g} s" for m in results)]
+    cells = (f"{100 * m['fourier_error']:.1f}; {100 * m['l2_error']:.1f}; {m['solve_seconds']:.2g} s" for m in results)
+    return [shape, str(modes), *cells]
 
 
 def main() -> None:

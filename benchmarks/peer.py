@@ -31,11 +31,15 @@ MARK = 1.1
 
 
 @cache
-def scorer(shape: str) -> tuple[Grid, Callable[[ndarray], float]]:
+def scorer(shape: str) -> tuple[Grid, Callable[[ndarray], tuple[float, float]]]:
+    """The grid, and the function from a source on it to its E_Fourier and its L² error."""
     n = SHAPES[shape].dimension
     grid, indices = Grid((0.0,) * n, 1.0, 64), index_cube(9 - n, n)
-    true = Truth.of(SHAPES[shape], grid, indices).coefficients
-    return grid, lambda source: relative_error(grid.analyze(indices, source), true)
+    true = Truth.of(SHAPES[shape], grid, indices)
+    return grid, lambda source: (
+        relative_error(grid.analyze(indices, source), true.coefficients),
+        relative_error(source, true.source),
+    )
 
 
 class Peer:
@@ -62,7 +66,7 @@ class Peer:
         self.setup = time.perf_counter() - started
 
     def trace(self, power: int, inner: int) -> ndarray:
-        """Each iterate's seconds since the set-up, and its error."""
+        """Each iterate's seconds since the set-up, and its two errors."""
         iterates, ticks, started = [], [], time.perf_counter()
 
         def record(x: ndarray) -> None:
@@ -91,19 +95,19 @@ def scan(shape: str, data: isp.Measurements) -> dict[int, float]:
     return errors
 
 
-def theirs(shape: str, data: isp.Measurements, power: int) -> tuple[float, float, float]:
-    """The best error, the least time in which any setting came within the mark of it, and the set-up's part of that."""
+def theirs(shape: str, data: isp.Measurements, power: int) -> tuple[float, ...]:
+    """The best E_Fourier with its L² error, the least time to come within the mark of it, and the set-up's time."""
     peer = Peer(shape, data)
-    seconds, errors = np.vstack([peer.trace(power, inner) for inner in INNER_STEPS[data.dimension]]).T
-    return errors.min(), peer.setup + seconds[errors <= MARK * errors.min()].min(), peer.setup
+    seconds, errors, l2 = np.vstack([peer.trace(power, inner) for inner in INNER_STEPS[data.dimension]]).T
+    return errors.min(), l2[errors.argmin()], peer.setup + seconds[errors <= MARK * errors.min()].min(), peer.setup
 
 
-def ours(shape: str, data: isp.Measurements) -> tuple[float, float, float]:
-    """The error and the time of a process's first call, and the time of a second, which has the geometry at hand."""
+def ours(shape: str, data: isp.Measurements) -> tuple[float, ...]:
+    """The errors and the time of a process's first call, and the time of a second, which has the geometry at hand."""
     (result, first), (_, second) = (
         timed(isp.reconstruct, data, "tv", rho=1, centre=(0,) * data.dimension) for _ in range(2)
     )
-    return scorer(shape)[1](result.source), first, second
+    return *scorer(shape)[1](result.source), first, second
 
 
 def main() -> None:
@@ -113,10 +117,12 @@ def main() -> None:
         print(f"{shape}, seed 0:", ", ".join(f"{errors[p]:.2%} at weight {2 ** (p / 2):.2g}" for p in sorted(errors)))
         power = min(errors, key=errors.__getitem__)
         rounds = [fresh(theirs, shape, x, power, tuned=False) + fresh(ours, shape, x, tuned=False) for x in draws]
-        best, their_time, setup, error, our_time, again = np.transpose(rounds)
+        best, their_l2, their_time, setup, error, l2, our_time, again = np.transpose(rounds)
         rows = {
             "the peer's best error, %": spread(100 * best, ".2f"),
+            "that iterate's L² error, %": spread(100 * their_l2),
             "our error, %": spread(100 * error, ".2f"),
+            "our L² error, %": spread(100 * l2),
             "ours ÷ theirs, by seed": ", ".join(f"{ratio:.2f}" for ratio in error / best),
             "the peer's seconds to within a tenth of its best": spread(their_time, ".3g"),
             "of which set-up": spread(setup, ".3g"),

@@ -71,9 +71,12 @@ def against(found: dict[Any, list[Metrics]], names: Sequence[str], method: str, 
         return [name, spread(ours, ".2f"), spread(theirs, ".2f"), f"{worst:.2f}", *l2, warned]
 
     table(["", method, other, "worst seed's ratio", f"L², {method}", f"L², {other}", "doubted"], map(row, names))
-    errors = [statistics.median(percent(found[name], method, "fourier")) for name in names]
+    fourier, l2 = (
+        spread([statistics.median(percent(found[name], method, error)) for name in names], ".2f")
+        for error in ("fourier", "l2")
+    )
     ratios = [median_ratio(found[name], method, other) for name in names]
-    print(f"Over these: E_Fourier {spread(errors, '.2f')}, L² error over {other}'s {spread(ratios, '.2f')}\n")
+    print(f"Over these: E_Fourier {fourier}, L² error {l2}, L² error over {other}'s {spread(ratios, '.2f')}\n")
 
 
 def on_random_sources(found: dict[Any, list[Metrics]]) -> None:

@@ -31,7 +31,7 @@ LIMITS = ("Fourier space", "directions unseen", "drowns the shorter", "too few t
 
 
 class Outcome(NamedTuple):
-    """`error` is E_Fourier; None if a fault was warned of before the solve, which would then only take long."""
+    """`error` is E_Fourier. The errors are None if a fault was warned of before the solve, which is then skipped."""
 
     seed: int
     dimension: int
@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     is_well_covered: bool
     is_audible: bool
     error: float | None
+    l2_error: float | None
     warnings: list[str]
     notes: list[str]
 
@@ -56,12 +57,12 @@ class Outcome(NamedTuple):
 
 def judge(setup: Setup, method: str = AUTO) -> Outcome:
     plan = prepare(Request(setup.data, Settings(method)))
-    error, warnings = None, plan.warnings
+    error, l2_error, warnings = None, None, plan.warnings
     if not (setup.fault and warnings):
         result = solve(plan, setup.source, None, progress=False)
-        error, warnings = result.metrics["fourier_error"], result.warnings
+        error, l2_error, warnings = result.metrics["fourier_error"], result.metrics["l2_error"], result.warnings
     kind = setup.data.dimension, setup.fault, setup.is_well_covered, setup.is_audible
-    return Outcome(setup.seed, *kind, error, warnings, plan.notes)
+    return Outcome(setup.seed, *kind, error, l2_error, warnings, plan.notes)
 
 
 def judge_seed(seed: int) -> Outcome:
@@ -104,6 +105,9 @@ def report(outcomes: Sequence[Outcome]) -> None:
     table(["fault", "set-ups", "named", "warned otherwise", "harmless", "wrong and silent"], by_fault(outcomes))
     errors = [100 * (each.error or 0) for each in outcomes if not each.fault and each.is_well_covered]
     print(f"E_Fourier of the sound, well-covered ones in percent: {spread(errors)}")
+    unwarned = [each for each in outcomes if not each.warnings]
+    fourier, l2 = (spread([100 * getattr(each, name) for each in unwarned]) for name in ("error", "l2_error"))
+    print(f"Of the {len(unwarned)} with no warning, in percent: E_Fourier {fourier}, L² error {l2}")
 
 
 def main() -> None:
