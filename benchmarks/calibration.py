@@ -8,7 +8,7 @@ import isp_keras as isp
 from benchmarks.harness import in_workers, spread, table
 from benchmarks.setups import Setup, draw, is_well_covered
 from benchmarks.trust import SEEDS
-from isp_keras.settings import CALIBRATED
+from isp_keras.settings import CALIBRATION_NAMES
 
 # The first so many set-ups of `trust` that are well covered. Each takes the faults in turn.
 COUNT = 30
@@ -30,7 +30,7 @@ def judge(setup: Setup) -> list[Outcome]:
     logging.getLogger("isp_keras").setLevel(logging.ERROR)
     fault, outcomes = setup.fault or "", []
     sound = isp.reconstruct(setup.sound, "tv", truth=setup.source).metrics["fourier_error"]
-    for names in ([fault], CALIBRATED):
+    for names in ([fault], CALIBRATION_NAMES):
         result = isp.reconstruct(setup.data, "tv", truth=setup.source, calibrate=names)
         speed = result.metrics["calibration"].get("speed", 1) / (setup.size if fault == "speed" else 1)
         found = result.metrics["fourier_error"] / sound, abs(speed - 1), bool(result.warnings)
@@ -40,7 +40,7 @@ def judge(setup: Setup) -> list[Outcome]:
 
 def judge_seed(numbered: tuple[int, int]) -> list[Outcome]:
     number, seed = numbered
-    return judge(draw(seed, CALIBRATED[number % len(CALIBRATED)]))
+    return judge(draw(seed, CALIBRATION_NAMES[number % len(CALIBRATION_NAMES)]))
 
 
 def row(outcomes: list[Outcome]) -> list[object]:

@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.simulate import Sensors, Setup
-from isp_keras.data.sinogram import Conversion
+from isp_keras.data.sinogram import ConversionOptions
 from isp_keras.errors import InputError
 from isp_keras.inverse.problem import Penalty, Training
 from isp_keras.io import exports
-from isp_keras.io.measurements import Reading, is_run_folder, read_measurements
+from isp_keras.io.measurements import LoadOptions, is_run_folder, read_measurements
 from isp_keras.io.responses import read_response
 from isp_keras.io.signals.reader import read_signals
 from isp_keras.io.storage import PathLike
@@ -235,13 +235,13 @@ def reconstruct(
     >>> result.source.shape
     (64, 64)
     """
-    misplaced = [field.name for field in fields(Reading) if field.name in settings]
+    misplaced = [field.name for field in fields(LoadOptions) if field.name in settings]
     if misplaced:
         raise InputError(f"`{misplaced[0]}` is an option of `load`; call reconstruct(load(path, {misplaced[0]}=...))")
     if not isinstance(data, Measurements | str | os.PathLike):
         raise InputError("reconstruct needs a path or Measurements; wrap arrays with Measurements.from_arrays")
     with showing_progress(progress):
-        measured = data if isinstance(data, Measurements) else read_measurements(Path(data), Reading())
+        measured = data if isinstance(data, Measurements) else read_measurements(Path(data), LoadOptions())
     training = Training(callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty)
     known_response = None if response is None else read_response(response)
     request = Request(measured, make_settings({"method": method, **settings}), training, response=known_response)
@@ -253,8 +253,8 @@ def load(
     *,
     names: Mapping[str, str] | None = None,
     sound_speed: float | None = None,
-    conjugate: bool = Reading.conjugate,
-    plus_f: bool = Reading.plus_f,
+    conjugate: bool = LoadOptions.conjugate,
+    plus_f: bool = LoadOptions.plus_f,
 ) -> Any:
     """Read measurements from a file, or a result from a run folder.
 
@@ -291,7 +291,7 @@ def load(
     if is_run_folder(Path(path)):
         return stored_result(Path(path))
     return read_measurements(
-        Path(path), Reading(names=names, sound_speed=sound_speed, conjugate=conjugate, plus_f=plus_f)
+        Path(path), LoadOptions(names=names, sound_speed=sound_speed, conjugate=conjugate, plus_f=plus_f)
     )
 
 
@@ -325,7 +325,7 @@ def convert(
     sound_speed: float | None = None,
     band: Sequence[float] | None = None,
     gate: Sequence[float] | None = None,
-    start_time: float = Conversion.start_time,
+    start_time: float = ConversionOptions.start_time,
     offset: float | None = None,
     time_axis: int | None = None,
     variable: str | None = None,
@@ -386,7 +386,7 @@ def convert(
     InputError
         If the signals cannot be read, options conflict, or the positions, sample rate or sound speed are unknown.
     """
-    options = Conversion(
+    options = ConversionOptions(
         ring_radius=ring_radius,
         sample_rate=sample_rate,
         sound_speed=sound_speed,

@@ -14,7 +14,7 @@ ARRAY_ENTRIES = 50_000_000
 # Maximum number of sensors.
 SENSORS = 100_000
 # Minimum number of sensors.
-FEWEST_SENSORS = 4
+MIN_SENSORS = 4
 # Maximum number of wave numbers.
 WAVE_NUMBERS = 10_000
 

@@ -152,7 +152,7 @@ class Result:
                     f'<div align="center"><img alt="{caption}" width="170" style="image-rendering:pixelated" '
                     f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"><br>{caption}</div>'
                 )
-        rows = self._summary() + [("part", text) for text in part_lines(self)]
+        rows = self._summary() + [("part", text) for text in describe_parts(self)]
         rows += [("note", text) for text in self.metrics.get("notes", ())]
         table = "".join(f"<tr><th>{label}</th><td>{html.escape(value)}</td></tr>" for label, value in rows)
         # The warnings start collapsed, because the run has just logged them in the same notebook cell.
@@ -176,7 +176,7 @@ def method_label(metrics: Mapping[str, Any], detailed: bool = False) -> str:
     return f"{metrics['method']} (modified: {details})"
 
 
-def part_lines(result: Result) -> list[str]:
+def describe_parts(result: Result) -> list[str]:
     """Describe each connected component that "levelset" found, in one line of text."""
     measure = "area" if result.source.ndim == 2 else "volume"
     # Print one digit finer than the grid spacing.
@@ -188,12 +188,12 @@ def part_lines(result: Result) -> list[str]:
     ]
 
 
-def plane(values: ndarray) -> ndarray:
+def middle_plane(values: ndarray) -> ndarray:
     """Return a 2D array unchanged, or the middle x-y plane of a 3D array."""
     return values if values.ndim == 2 else values[:, :, values.shape[2] // 2]
 
 
-def inner(size: int, dimension: int = 2) -> tuple[slice, ...]:
+def ball_window(size: int, dimension: int = 2) -> tuple[slice, ...]:
     """Return the slices that crop a grid of `size` points per axis, 4ρ across, to the support ball and a margin."""
     radius = round(_DISPLAY_RADIUS * size / 4)
     return (slice(size // 2 - radius, size // 2 + radius + 1),) * dimension
@@ -203,7 +203,7 @@ def display_window(result: Result) -> tuple[slice, ...]:
     """Return the slices that crop a result's grid to its support, a ball or a box, and a margin."""
     bounds = result.settings.get("region")
     if not bounds:
-        return inner(len(result.source), result.source.ndim)
+        return ball_window(len(result.source), result.source.ndim)
     lower, upper = np.reshape(bounds, (-1, 2)).T
     margin = max((_DISPLAY_RADIUS - 1) * np.min(upper - lower) / 2, np.diff(result.axes[0]).max())
     ends = zip(result.axes, lower - margin, upper + margin, strict=True)

@@ -30,7 +30,7 @@ AUTO = "auto"
 # Where a network's loss is evaluated: on a reduced grid, or on the whole grid.
 ENGINES = ("fft", "full")
 # The instrument errors that `calibrate` can estimate.
-CALIBRATED = ("phase", "delay", "speed")
+CALIBRATION_NAMES = ("phase", "delay", "speed")
 # Minimum and maximum of each integer setting, both included.
 _INTEGER_RANGES = {
     "steps": (1, 2**31 - 1),
@@ -104,13 +104,15 @@ class Settings:
 
 
 def _checked_calibration(given: Any) -> tuple[str, ...] | None:
-    """Return the names, given as a collection or a comma-separated string, in the order of `CALIBRATED`."""
+    """Return the names, given as a collection or a comma-separated string, in the order of `CALIBRATION_NAMES`."""
     if given is None:
         return None
     names = [name.strip() for name in given.split(",")] if isinstance(given, str) else given
-    if not isinstance(names, Collection) or not all(isinstance(name, str) and name in CALIBRATED for name in names):
-        raise InputError(f"calibrate takes one or more of {', '.join(CALIBRATED)}, not {given!r}")
-    return tuple(name for name in CALIBRATED if name in names) or None
+    if not isinstance(names, Collection) or not all(
+        isinstance(name, str) and name in CALIBRATION_NAMES for name in names
+    ):
+        raise InputError(f"calibrate takes one or more of {', '.join(CALIBRATION_NAMES)}, not {given!r}")
+    return tuple(name for name in CALIBRATION_NAMES if name in names) or None
 
 
 def _finite_floats(given: Any) -> tuple[float, ...]:
@@ -165,7 +167,7 @@ def make_settings(keywords: Mapping[str, Any]) -> Settings:
     return Settings(**keywords)
 
 
-def take(cls: type[_Options], options: dict[str, Any]) -> _Options:
+def pop_options(cls: type[_Options], options: dict[str, Any]) -> _Options:
     """Remove the entries of `options` that are fields of the dataclass `cls`, and build an instance from them."""
     names = signature(cls).parameters
     return cls(**{name: options.pop(name) for name in names if name in options})

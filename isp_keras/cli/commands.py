@@ -13,21 +13,21 @@ from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.simulate import Setup
-from isp_keras.data.sinogram import Conversion
+from isp_keras.data.sinogram import ConversionOptions
 from isp_keras.errors import InputError
 from isp_keras.inverse.problem import Training
 from isp_keras.io.coordinates import read_positions
 from isp_keras.io.exports import export_result, require_new, write_measurements
 from isp_keras.io.formats.registry import measurement_writers
-from isp_keras.io.measurements import Reading, read_measurements
+from isp_keras.io.measurements import LoadOptions, read_measurements
 from isp_keras.io.responses import read_response
 from isp_keras.io.signals.reader import read_signals
-from isp_keras.result import Result, part_lines
-from isp_keras.runs.figures import draw
+from isp_keras.result import Result, describe_parts
+from isp_keras.runs.figures import save_run_figures
 from isp_keras.runs.folder import RunFolder, stored_result
 from isp_keras.runs.pipeline import Output, execute
 from isp_keras.runs.plan import Request
-from isp_keras.settings import Settings, take
+from isp_keras.settings import Settings, pop_options
 from isp_keras.sources.base import Source
 from isp_keras.sources.metrics import is_same_source
 from isp_keras.sources.phantoms import SHAPES, as_source
@@ -51,7 +51,9 @@ def call(command: Callable[..., int], options: dict[str, Any]) -> int:
     if "sensors" in options:
         options["sensors"] = _read_sensor_files(options["sensors"])
     grouped = {
-        name: take(kind, options) for name, kind in hints.items() if isinstance(kind, type) and is_dataclass(kind)
+        name: pop_options(kind, options)
+        for name, kind in hints.items()
+        if isinstance(kind, type) and is_dataclass(kind)
     }
     unknown = [name for name in options if name not in hints]
     if unknown:
@@ -93,7 +95,7 @@ def _run_experiment(experiment: Experiment, name: str, output: Output) -> int:
 
 def reconstruct(
     file: Path,
-    reading: Reading,
+    reading: LoadOptions,
     settings: Settings,
     output: Output,
     far_field: bool = False,
@@ -113,7 +115,7 @@ def reconstruct(
 def _print_result(result: Result, out: Path) -> int:
     """Print a result and where it is stored. Return the exit status, which is 1 if it is not stored in `out`."""
     print(result)
-    for number, line in enumerate(part_lines(result), 1):
+    for number, line in enumerate(describe_parts(result), 1):
         print(f"part {number}: {line}")
     if not RunFolder(out).finished:
         return 1
@@ -133,7 +135,7 @@ def simulate(shape: str, setup: Setup, seed: int = Settings.seed, out: Path | No
     return _save_measurements(setup.measure(as_source(shape), seed), out)
 
 
-def convert(file: Path, conversion: Conversion, out: Path | None = None) -> int:
+def convert(file: Path, conversion: ConversionOptions, out: Path | None = None) -> int:
     """Convert time signals to measurements, and write those to a new file."""
     out = out or Path(f"{file.stem}-measurements.npz")
     require_new(out, measurement_writers())
@@ -149,7 +151,7 @@ def _save_measurements(data: Measurements, out: Path) -> int:
 
 def plot(folder: Path) -> int:
     """Redraw the figures of a finished run."""
-    if not draw(stored_result(folder), folder):
+    if not save_run_figures(stored_result(folder), folder):
         return 1
     print(f"figures in {folder / 'figures'}")
     return 0

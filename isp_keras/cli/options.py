@@ -15,13 +15,13 @@ import numpy as np
 from isp_keras import limits
 from isp_keras.data.sensors import PAPER_SENSORS
 from isp_keras.data.simulate import PAPER_WAVE_NUMBERS, Setup
-from isp_keras.data.sinogram import MEAN
+from isp_keras.data.sinogram import MEAN_FRAME
 from isp_keras.diagnostics.solution import UNCERTAINTY_DRAWS
 from isp_keras.io.formats.registry import measurement_writers, readable_names, result_writers
 from isp_keras.methods.best import BEST
 from isp_keras.methods.levelset.method import LEVELSET
 from isp_keras.methods.registry import METHODS, method_names
-from isp_keras.settings import CALIBRATED, PAPER_GRID, PAPER_RHO, Settings
+from isp_keras.settings import CALIBRATION_NAMES, PAPER_GRID, PAPER_RHO, Settings
 from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES
 from isp_keras.studies.experiments import DEFAULT_METHOD
 from isp_keras.studies.reproduce import SEEDS
@@ -77,7 +77,7 @@ def reconstruct(parser: ArgumentParser) -> None:
     add("--spherical-waves", action="store_true", help="sensors and source lie in a plane, but waves spread in 3D")
     add("--far-field", action="store_true", help="take ∂u/∂ν = iku, as the paper does for distant sensors")
     add = parser.add_argument_group("the instrument").add_argument
-    add("--calibrate", metavar="NAMES", help=f"fit these to the data: any of {','.join(CALIBRATED)} (none)")
+    add("--calibrate", metavar="NAMES", help=f"fit these to the data: any of {','.join(CALIBRATION_NAMES)} (none)")
     add("--response", type=Path, metavar="FILE", help="a known factor for each wave number, or an impulse response")
 
 
@@ -91,7 +91,7 @@ def convert(parser: ArgumentParser) -> None:
     add("--angles", type=float, nargs=2, metavar=("FIRST", "LAST"), help="on that ring, in degrees (a full turn)")
     add("--sample-rate", type=float, help="in Hz (the file's own)")
     add("--sound-speed", type=float, help="in the positions' unit a second, or m/s if they name one (the file's own)")
-    add("--frame", type=_parse_frame, metavar="INDEX", help=f"counts through any further axes from 0; or {MEAN}")
+    add("--frame", type=_parse_frame, metavar="INDEX", help=f"counts through any further axes from 0; or {MEAN_FRAME}")
     add("--band", type=float, nargs=2, metavar=("FMIN", "FMAX"), help="in Hz (from the signal and the sampling)")
     add("--gate", type=float, nargs=2, metavar=("TMIN", "TMAX"), help="seconds to keep (all but a trigger burst)")
     add("--start-time", type=float, help="seconds from the pulse to the first sample (the file's own, or 0)")

@@ -22,8 +22,8 @@ from isp_keras.data.sensors import (
     require_closed_surface,
 )
 from isp_keras.errors import InputError
-from isp_keras.physics.harmonics import degree_resolved, harmonics
-from isp_keras.utils.cache import remembered
+from isp_keras.physics.harmonics import harmonics, max_resolved_degree
+from isp_keras.utils.cache import memoize
 
 # Largest relative difference between the sums of given and derived weights. Different quadrature rules stay within
 # it, and a wrong unit is far outside.
@@ -100,7 +100,7 @@ def complete_boundary(points: ndarray, normals: ndarray | None, weights: ndarray
     return Boundary(points, normals, derived_weights.copy() if weights is None else weights)
 
 
-@remembered
+@memoize
 def _derive_rule(points: ndarray, normals: ndarray | None) -> tuple[ndarray, ndarray]:
     if len(flat_axes(points)):
         raise NotClosed
@@ -282,7 +282,7 @@ def _solid_angles(rays: ndarray) -> ndarray:
     """
     areas = spatial.SphericalVoronoi(rays, threshold=_ROUND_OFF).calculate_areas()
     max_degree = _CORRECTION_DEGREE if len(rays) < _DENSE_POINTS else _DENSE_CORRECTION_DEGREE
-    degree = min(degree_resolved(len(rays), 3), max_degree)
+    degree = min(max_resolved_degree(len(rays), 3), max_degree)
     while degree > 1:
         scaled = harmonics(degree, rays).T * np.sqrt(areas)
         # The exact integral is √(4π) for the constant harmonic, and zero for all others.

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import ndimage
 
-from isp_keras.data.sinogram import FEWEST, Sinogram
+from isp_keras.data.sinogram import MIN_AXIS_LENGTH, Sinogram
 from isp_keras.utils.slicing import blocks
 
 # Latest time at which a trigger artefact can peak.
@@ -110,7 +110,7 @@ def has_baseline_drift(sinogram: Sinogram, trigger: Trigger) -> bool:
     start, end = trigger
     quiet = sinogram.pressure[:, (start <= sinogram.times) & (sinogram.times < end)]
     half = quiet.shape[1] // 2
-    if half < FEWEST:
+    if half < MIN_AXIS_LENGTH:
         return False
     change = np.median(np.abs(np.median(quiet[:, half:], axis=1) - np.median(quiet[:, :half], axis=1)))
     standard_error = _MEDIAN_ERROR_FACTOR * np.median(np.abs(np.diff(quiet))) * np.sqrt(2 / half)

@@ -8,7 +8,7 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.physics.green import imag_green, imag_green_derivative
 from isp_keras.utils.slicing import slices
-from isp_keras.utils.threads import in_parallel
+from isp_keras.utils.threads import parallel_map
 
 # A thread takes about this many pairs of a sensor and a point at a time, which stay in its cache.
 _PAIRS_PER_TASK = 2**15
@@ -55,5 +55,5 @@ def imaging_function(data: Measurements, points: ndarray) -> ndarray:
             kernel, normal_derivative = imag_green(k, r, n), imag_green_derivative(k, r, n) * dr_dn
             image[m, rows] = normal_derivative @ weighted_u[m] - kernel @ weighted_dudn[m]
 
-    in_parallel(integrate, slices(len(z), _PAIRS_PER_TASK // len(x)))
+    parallel_map(integrate, slices(len(z), _PAIRS_PER_TASK // len(x)))
     return image.reshape(len(data.k), *np.shape(points)[:-1])

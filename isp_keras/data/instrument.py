@@ -58,7 +58,7 @@ class Correction:
         values = {"phase": math.degrees(self.phase), "delay": self.delay / speed, "speed": self.speed * speed}
         return {name: float(value) for name, value in values.items()}
 
-    def described(self, name: str, data: Measurements) -> str:
+    def describe(self, name: str, data: Measurements) -> str:
         """Describe one of the errors "phase", "delay" and "speed" in words, for use in a message."""
         value, speed = self.values(data)[name], data.sound_speed
         if name == "phase":

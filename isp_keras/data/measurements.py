@@ -16,11 +16,11 @@ from isp_keras.data.sensors import Boundary
 from isp_keras.data.validation import (
     blank_missing,
     checked_points,
+    checked_shape,
     checked_wave_numbers,
     drop_dead,
     finite_numbers,
     merge_repeated,
-    shaped,
     trim_spectrum,
 )
 from isp_keras.errors import InputError
@@ -30,7 +30,7 @@ from isp_keras.messages import Option
 # numbers away from the rounding boundaries. Run folders store the digest, so changing this would stop them resuming.
 _DIGEST_LEVELS = np.pi * 1e5
 # Scalar fields of `Measurements` that the package's own files store, each under the field's name.
-STORED_NUMBERS = ("noise_floor", "sound_speed", "sample_rate")
+STORED_SCALARS = ("noise_floor", "sound_speed", "sample_rate")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,20 +144,20 @@ class Measurements:
         per_sensor = {"points": checked_points("points", points)}
         count, dimension = per_sensor["points"].shape
         for name, field in fields.items():
-            values = shaped(name, field, (len(wave_numbers), count), complex, allow_nan=True)
+            values = checked_shape(name, field, (len(wave_numbers), count), complex, allow_nan=True)
             if not values.any():
                 raise InputError(f"`{name}` is zero everywhere; check that the right variable was saved")
             if np.isrealobj(field):
                 raise InputError(f"`{name}` is real; give the complex field, with its phase")
             per_sensor[name] = values[np.argsort(wave_numbers)].T
         if normals is not None:
-            vectors = shaped("normals", normals, (count, dimension), float)
+            vectors = checked_shape("normals", normals, (count, dimension), float)
             lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
             if not lengths.all():
                 raise InputError("`normals` holds a zero vector; correct it, or leave `normals` out")
             per_sensor["normals"] = vectors / lengths
         if weights is not None:
-            per_sensor["weights"] = shaped("weights", weights, (count,), float)
+            per_sensor["weights"] = checked_shape("weights", weights, (count,), float)
             if per_sensor["weights"].min() < 0 or not per_sensor["weights"].any():
                 raise InputError("`weights` must be positive; correct them, or leave `weights` out")
 
@@ -165,10 +165,8 @@ class Measurements:
         given_points = per_sensor["points"]
         notes = merge_repeated(per_sensor) + drop_dead(per_sensor)
         columns = spatial.KDTree(given_points).query(per_sensor["points"])[1] if notes else None
-        if len(per_sensor["points"]) < limits.FEWEST_SENSORS:
-            raise InputError(
-                f"fewer than {limits.FEWEST_SENSORS} distinct sensors carry a signal; check `points` and `u`"
-            )
+        if len(per_sensor["points"]) < limits.MIN_SENSORS:
+            raise InputError(f"fewer than {limits.MIN_SENSORS} distinct sensors carry a signal; check `points` and `u`")
         if len(wave_numbers) == count and not spectrum_notes:
             notes.append("as many wave numbers as sensors: each row of `u` is read as one wave number")
 
@@ -334,7 +332,7 @@ class Measurements:
         geometry: dict[str, Any] = {"points": boundary.points, "normals": boundary.normals, "weights": boundary.weights}
         fields = self.fields if self.missing is None else [np.where(self.missing, np.nan, x) for x in self.fields]
         variables = {"k": self.k, **geometry, **dict(zip(("u", "dudn"), fields, strict=False))}
-        variables |= {"field_of_view": self.field_of_view} | {name: getattr(self, name) for name in STORED_NUMBERS}
+        variables |= {"field_of_view": self.field_of_view} | {name: getattr(self, name) for name in STORED_SCALARS}
         return {name: np.asarray(values) for name, values in variables.items() if values is not None}
 
     def fingerprint(self) -> str:

@@ -347,7 +347,7 @@ def partial_ring(radius: float, count: int, degrees: float, dimension: int) -> B
 
 
 def _require_size(radius: float, count: int) -> None:
-    if not 0 < radius < np.inf or count < limits.FEWEST_SENSORS:
+    if not 0 < radius < np.inf or count < limits.MIN_SENSORS:
         raise InputError(
-            f"sensors need a positive radius and a count of at least {limits.FEWEST_SENSORS}, not {radius} and {count}"
+            f"sensors need a positive radius and a count of at least {limits.MIN_SENSORS}, not {radius} and {count}"
         )

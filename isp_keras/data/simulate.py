@@ -159,7 +159,7 @@ class Setup:
             object.__setattr__(self, "arc", None if arc == _FULL_CIRCLE_DEGREES else arc)
         object.__setattr__(self, "ring_radius", positive_number("ring_radius", self.ring_radius))
         if self.sensors is not None:
-            whole_number("sensors", self.sensors, limits.FEWEST_SENSORS, limits.SENSORS)
+            whole_number("sensors", self.sensors, limits.MIN_SENSORS, limits.SENSORS)
 
     @property
     def wave_numbers(self) -> ndarray:
@@ -199,7 +199,7 @@ class Setup:
         count = PAPER_SENSORS[n] if self.sensors is None else self.sensors
         if self.arc is not None:
             return partial_ring(self.ring_radius, whole_number("sensors", count, 1, limits.SENSORS), self.arc, n)
-        count = whole_number("sensors", count, limits.FEWEST_SENSORS ** (n - 1), limits.SENSORS)
+        count = whole_number("sensors", count, limits.MIN_SENSORS ** (n - 1), limits.SENSORS)
         if n == 2:
             return Boundary.circle(self.ring_radius, count)
         return Boundary.sphere(self.ring_radius, round(math.sqrt(count)))

@@ -1,6 +1,6 @@
 """Photoacoustic recordings, the options for converting them, and the placement of their detectors.
 
-A file reader returns a `Recording`, which holds whatever the file states. The user's `Conversion` options supply the
+A file reader returns a `Recording`, which holds whatever the file states. The user's `ConversionOptions` supply the
 rest. Together they give a `Sinogram`, which `gating` and `time_series` process.
 """
 
@@ -15,15 +15,15 @@ from numpy.typing import ArrayLike
 
 from isp_keras import limits
 from isp_keras.data.sensors import Boundary, Layout, fit_ring, flat_axes, lie_along_a_curve
-from isp_keras.data.validation import shaped, warn
+from isp_keras.data.validation import checked_shape, warn
 from isp_keras.errors import InputError
 from isp_keras.messages import Option
 from isp_keras.settings import positive_number, whole_number
 
 # Smallest number of detectors, of time samples or of wave numbers that is worth imaging.
-FEWEST = 8
+MIN_AXIS_LENGTH = 8
 # The value of the option `frame` that averages all frames.
-MEAN = "mean"
+MEAN_FRAME = "mean"
 # Largest index that the option `time_axis` accepts.
 _MAX_TIME_AXIS = 31
 # Largest difference between the angles of the first and the last detector.
@@ -39,12 +39,12 @@ _NEGLIGIBLE = 1e-3
 _OUT_OF_PLANE_COSINE = 0.7
 
 
-class Unset(float):
+class DefaultFloat(float):
     """A default value that acts as a float, but can be told apart from the same number given explicitly."""
 
 
 @dataclass(frozen=True, eq=False)
-class Conversion:
+class ConversionOptions:
     """The validated options of `convert`, which documents each of them.
 
     An option that is None is taken from the file, or else chosen from the signals.
@@ -55,7 +55,7 @@ class Conversion:
     sound_speed: float | None = None
     band: Sequence[float] | None = None
     gate: Sequence[float] | None = None
-    start_time: float = Unset(0.0)  # noqa: RUF009
+    start_time: float = DefaultFloat(0.0)  # noqa: RUF009
     offset: float | None = None
     time_axis: int | None = None
     variable: str | None = None
@@ -71,8 +71,8 @@ class Conversion:
             raise InputError("the start time and the offset must be finite")
         if self.time_axis is not None:
             whole_number("the time axis", self.time_axis, 0, _MAX_TIME_AXIS)
-        if self.frame not in (None, MEAN):
-            whole_number(f"frame, if it is not {MEAN!r},", self.frame, 0, limits.ARRAY_ENTRIES)
+        if self.frame not in (None, MEAN_FRAME):
+            whole_number(f"frame, if it is not {MEAN_FRAME!r},", self.frame, 0, limits.ARRAY_ENTRIES)
         if self.positions is not None and (self.angles is not None or self.ring_radius is not None):
             raise InputError(
                 f"{Option('positions')} places the detectors; leave out {Option('ring_radius')} and {Option('angles')}"
@@ -86,7 +86,7 @@ class Conversion:
     def _checked_angles(self) -> tuple[float, float]:
         if self.ring_radius is None:
             raise InputError(f"{Option('angles')} needs {Option('ring_radius')}")
-        first, last = shaped("angles", self.angles, (2,), float).tolist()
+        first, last = checked_shape("angles", self.angles, (2,), float).tolist()
         if not 0 < abs(last - first) <= _FULL_CIRCLE_DEGREES:
             raise InputError(f"the first and last angle must differ, by at most {_FULL_CIRCLE_DEGREES} degrees")
         return first, last
@@ -215,7 +215,7 @@ def place_detectors(
                 f"the file does not say where the detectors are; give {Option('positions')}, or {Option('ring_radius')}"
             )
         given = _place_on_ring(count, radius, angles, notes)
-        if stored is not None and not are_alike(stored.points, given.points):
+        if stored is not None and not match_up_to_scale(stored.points, given.points):
             warn(notes, f"{Option('angles')} takes the place of the file's angles or positions, which differ from it")
         return given
     if radius is not None and stored.are_directions:
@@ -241,7 +241,7 @@ def place_detectors(
     return Detectors(scale * detectors.points, detectors.orientations, view)
 
 
-def are_alike(stored: ndarray, ring: ndarray) -> bool:
+def match_up_to_scale(stored: ndarray, ring: ndarray) -> bool:
     """Return whether the stored positions match the points of a ring, up to a scale factor."""
     scale = np.linalg.norm(stored) / np.linalg.norm(ring)
     return bool(np.abs(stored[:, :2] - scale * ring).max() < _NEGLIGIBLE * scale * np.abs(ring).max())

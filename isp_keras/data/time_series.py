@@ -24,11 +24,19 @@ from isp_keras.data.boundary_quadrature import complete_boundary
 from isp_keras.data.gating import estimate_baselines, find_trigger, has_baseline_drift
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import aperture
-from isp_keras.data.sinogram import FEWEST, Conversion, Detectors, Recording, Sinogram, Unset, place_detectors
+from isp_keras.data.sinogram import (
+    MIN_AXIS_LENGTH,
+    ConversionOptions,
+    DefaultFloat,
+    Detectors,
+    Recording,
+    Sinogram,
+    place_detectors,
+)
 from isp_keras.data.validation import warn
 from isp_keras.errors import InputError
 from isp_keras.messages import Option
-from isp_keras.utils.cache import remembered
+from isp_keras.utils.cache import memoize
 from isp_keras.utils.progress import task_bar
 from isp_keras.utils.slicing import blocks
 
@@ -98,7 +106,7 @@ _SMALL_IMAGE_KR = 250
 _MAX_VOLUME_KR = 40
 
 
-def to_measurements(recording: Recording, options: Conversion) -> Measurements:
+def to_measurements(recording: Recording, options: ConversionOptions) -> Measurements:
     """Convert a photoacoustic recording to measurements whose source is the initial pressure.
 
     The steps are to place the detectors, gate the signals, subtract their baselines, choose the wave numbers, and take
@@ -109,7 +117,7 @@ def to_measurements(recording: Recording, options: Conversion) -> Measurements:
     recording : Recording
         The signals, and the parameters that their file states. The signals are modified in place, since they may fill
         much of the memory.
-    options : Conversion
+    options : ConversionOptions
         The user's options. Whatever they and the file leave open is chosen from the signals.
 
     Returns
@@ -166,7 +174,7 @@ def _last_detector_repeats_first(pressure: ndarray) -> bool:
 def _start_time(given: float, stored: float | None, rate: float, notes: list[str]) -> float:
     if stored is None:
         return float(given)
-    if isinstance(given, Unset):
+    if isinstance(given, DefaultFloat):
         notes += [f"the first sample is at {stored:g} s, from the file"] if stored else []
         return stored
     if abs(given - stored) * rate > _START_TOLERANCE:
@@ -190,7 +198,7 @@ def _given_or_stored(name: str, given: float | None, stored: float | None, notes
 def _build_sinogram(pressure: ndarray, times: ndarray, rate: float, speed: float, detectors: Detectors) -> Sinogram:
     """Combine the signals with the radius and the detector count of the array's equivalent ring."""
     points = np.unique(detectors.points, axis=0)
-    if len(points) < limits.FEWEST_SENSORS:
+    if len(points) < limits.MIN_SENSORS:
         raise InputError(f"the detectors stand at only {len(points)} distinct place(s); check their positions")
     _, radius, axis = aperture(points)
     if axis is not None and detectors.field_of_view is not None:
@@ -228,8 +236,10 @@ def _gate_and_remove_baseline(
         if trigger is not None:
             notes.append("an early burst on all detectors at once was taken for the trigger and gated out")
     kept = (times >= max(gate[0], 0)) & (times <= gate[1])
-    if kept.sum() < FEWEST:
-        raise InputError(f"the gate keeps under {FEWEST} samples; the record spans {times[0]:.4g} to {times[-1]:.4g} s")
+    if kept.sum() < MIN_AXIS_LENGTH:
+        raise InputError(
+            f"the gate keeps under {MIN_AXIS_LENGTH} samples; the record spans {times[0]:.4g} to {times[-1]:.4g} s"
+        )
     is_drifting = offset is None and trigger is not None and has_baseline_drift(sinogram, trigger)
     first = int(np.argmax(kept))
     offsets = estimate_baselines(sinogram, first) if offset is None else np.full(len(sinogram.pressure), offset)
@@ -257,7 +267,7 @@ def _fourier_transform(signals: ndarray, path_lengths: ndarray, k: ndarray) -> n
     return total.view(complex)
 
 
-@remembered
+@memoize
 def _fourier_kernel(path_lengths: ndarray, k: ndarray) -> ndarray:
     """Return exp(ikτ) with real and imaginary parts interleaved, shape (T, 2M), so that products with it are real."""
     return np.exp(1j * np.outer(path_lengths, k)).view(float)
@@ -276,7 +286,7 @@ def _tail_transform(sinogram: Sinogram, k: ndarray) -> ndarray:
     return coefficients @ _extrapolated_term_transforms(times[-1], sinogram.sample_rate, sinogram.sound_speed * k)
 
 
-@remembered
+@memoize
 def _extrapolated_term_transforms(end: float, rate: float, angular_frequencies: ndarray) -> ndarray:
     """Return the Fourier sum of each tapered term (t/end)^power over the samples after `end`, one row per power."""
     later_times = end + np.arange(1, _TAIL_LENGTH * int(end * rate)) / rate
@@ -363,7 +373,7 @@ def wave_numbers(sinogram: Sinogram, band: Sequence[float], max_radius: float) -
     low, high = 2 * np.pi * np.array(band) / sinogram.sound_speed
     if high * sinogram.radius < 1:
         raise InputError(f"at {band[1]:g} Hz a wave is far longer than the detectors are wide; give the band in Hz")
-    count = max(FEWEST, int(np.ceil((high - low) * 2 * max_radius / np.pi)))
+    count = max(MIN_AXIS_LENGTH, int(np.ceil((high - low) * 2 * max_radius / np.pi)))
     remedy = f"narrow {Option('band')} or {Option('gate')}"
     limits.require_at_most(count, limits.WAVE_NUMBERS, "the number of wave numbers", remedy)
     return low + (np.arange(count) + 0.5) * (high - low) / count

@@ -51,14 +51,14 @@ def checked_wave_numbers(k: ArrayLike) -> ndarray:
 def checked_points(name: str, given: Any) -> ndarray:
     """Return sensor positions with shape (P, 2) or (P, 3), transposing them if necessary."""
     points = finite_numbers(name, given, float).squeeze()
-    shape, min_sensors = points.shape, limits.FEWEST_SENSORS
+    shape, min_sensors = points.shape, limits.MIN_SENSORS
     if len(shape) != 2 or min(shape) not in (2, 3) or max(shape) < min_sensors:
         raise InputError(f"`{name}` has shape {shape}; give P × 2 or P × 3 with at least {min_sensors} sensors")
     limits.require_at_most(max(shape), limits.SENSORS, "the number of sensors", "keep fewer")
     return np.ascontiguousarray(points if shape[0] > shape[1] else points.T)
 
 
-def regular(name: str, given: Any) -> ndarray:
+def numeric_array(name: str, given: Any) -> ndarray:
     """Return the input as a non-empty, rectangular array of numbers."""
     try:
         values = np.asarray(given)
@@ -74,7 +74,7 @@ def finite_numbers(name: str, given: Any, dtype: type, allow_nan: bool = False) 
 
     With `allow_nan`, NaN is accepted as the mark of a missing sample, as long as some samples are present.
     """
-    values = regular(name, given)
+    values = numeric_array(name, given)
     present = ~np.isnan(values) if allow_nan else np.ones(values.shape, bool)
     if not present.any():
         raise InputError(f"`{name}` is NaN or empty everywhere; check that the right variable was saved")
@@ -95,7 +95,7 @@ def require_in_range(name: str, peak: float) -> None:
         raise InputError(f"`{name}` is beyond the range {1 / _MAX_MAGNITUDE:g} to {_MAX_MAGNITUDE:g}; change its unit")
 
 
-def shaped(name: str, given: Any, shape: tuple[int, ...], dtype: type, allow_nan: bool = False) -> ndarray:
+def checked_shape(name: str, given: Any, shape: tuple[int, ...], dtype: type, allow_nan: bool = False) -> ndarray:
     """Return the result of `finite_numbers` in the given shape, accepting its transpose and extra axes of length 1."""
     values = finite_numbers(name, given, dtype, allow_nan).squeeze()
     expected = tuple(size for size in shape if size != 1)
@@ -113,10 +113,10 @@ def trim_spectrum(k: ndarray, fields: dict[str, Any]) -> tuple[ndarray, list[str
     kept = k > 0
     if k.ndim != 1 or not kept.any():
         return k, []
-    if kept.all() and not _is_conjugate_symmetric(regular("u", fields["u"]).squeeze(), k):
+    if kept.all() and not _is_conjugate_symmetric(numeric_array("u", fields["u"]).squeeze(), k):
         return k, []
     for name, field in fields.items():
-        values = regular(name, field).squeeze()
+        values = numeric_array(name, field).squeeze()
         if values.ndim != 2 or len(k) not in values.shape:
             raise InputError(f"`{name}` has shape {values.shape} but `k` has {len(k)} values; check the sizes")
         fields[name] = values if len(values) == len(k) else values.T

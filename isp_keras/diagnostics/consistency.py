@@ -17,7 +17,7 @@ from isp_keras.inverse.sensor_data import SensorFormulation
 from isp_keras.messages import Option
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Grid, Region
-from isp_keras.physics.harmonics import degree_resolved
+from isp_keras.physics.harmonics import max_resolved_degree
 
 # The ratio of the measured ∂u/∂ν to the one that u implies may differ from 1 by this much from quadrature error alone.
 _DUDN_TOLERANCE = 0.1
@@ -102,7 +102,7 @@ def _aliasing_warning(formulation: ClosedBoundaryFormulation) -> str | None:
     """Warn if the field has harmonics, of degree up to k_max times the ball's reach, that the sensors alias."""
     data, reach = formulation.measurements, formulation.transform.reach
     count, k_max = data.u.shape[1], data.k[-1]
-    first_aliased = degree_resolved(count, data.dimension) + 1
+    first_aliased = max_resolved_degree(count, data.dimension) + 1
     if k_max * reach <= first_aliased or is_well_sampled(data, formulation.grid.region):
         return None
     return (

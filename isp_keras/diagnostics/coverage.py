@@ -13,14 +13,14 @@ _MAX_BLIND_ANGLE = {2: 55, 3: 75}
 
 def coverage_warnings(data: Measurements, coverage: Coverage, nonnegative: bool) -> list[str]:
     """Return warnings about low coverage, naming its largest cause, and about a limited aperture."""
-    cause, angle = max(coverage.unseen, key=coverage.unseen.__getitem__), coverage.blind_angle
+    cause, angle = max(coverage.unseen_by_cause, key=coverage.unseen_by_cause.__getitem__), coverage.blind_angle
     warnings = []
     if coverage.fraction < _MIN_COVERAGE:
         seen = f"the data see only {coverage.fraction:.0%} of Fourier space, weighed as a typical source fills it"
         if not coverage.is_band:
             few = "one wave number" if len(data.k) == 1 else "so few wave numbers"
             return [f"{seen}: {few} cannot tell a source from many others; measure a band of them"]
-        if cause == "long waves":
+        if cause == "low frequencies":
             shift = f", and {Option('nonnegative')} may raise the whole picture" if nonnegative else ""
             effect = f"with no long waves, the source's mean and broad shape are guesses{shift}"
             warnings.append(f"{seen}: {effect}; measure down to k = {coverage.k_min_needed:.3g}, or trust only edges")

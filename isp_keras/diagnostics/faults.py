@@ -24,7 +24,7 @@ from isp_keras.inverse.coverage import has_low_frequencies
 from isp_keras.inverse.formulation import Formulation, formulate
 from isp_keras.inverse.multipole import radiates_inward
 from isp_keras.messages import Option
-from isp_keras.settings import CALIBRATED
+from isp_keras.settings import CALIBRATION_NAMES
 
 # A relative model error up to this is tolerated, because it changes the image less than typical noise does.
 _MAX_MODEL_ERROR = 0.05
@@ -128,7 +128,7 @@ def _calibration_warning(
         search.refine(("phase", "delay"), Correction()), uncorrected, STRICT_MARGIN
     ):
         return None
-    choice = select_parameters(search, CALIBRATED)
+    choice = select_parameters(search, CALIBRATION_NAMES)
     best = choice.best
     conjugated = calibration_search(data.conjugated(), region).refine((), Correction())
     conjugation_helps = is_significantly_better(conjugated, uncorrected, STRICT_MARGIN)
@@ -138,7 +138,7 @@ def _calibration_warning(
         return None
 
     values = _describe_choice(data, choice)
-    names = ",".join(name for name in CALIBRATED if name in (*best.names, *calibrated))
+    names = ",".join(name for name in CALIBRATION_NAMES if name in (*best.names, *calibrated))
     remedy = f"add {Option('calibrate', names)}"
     if _suggests_spherical_waves(data, best):
         remedy += f", or {Option('spherical_waves')} if the waves spread in 3D, which gives just this phase"
@@ -166,7 +166,7 @@ def _suggests_spherical_waves(data: Measurements, fit: CalibrationFit) -> bool:
 def _describe_choice(data: Measurements, choice: CalibrationChoice) -> str:
     def describe(fit: CalibrationFit) -> str:
         correction = resolve_sign_ambiguity(fit, nonnegative=False).correction
-        return " and ".join(correction.described(name, data) for name in fit.names)
+        return " and ".join(correction.describe(name, data) for name in fit.names)
 
     if choice.alternative:
         return f"{describe(choice.best)} (or as well with {describe(choice.alternative)})"

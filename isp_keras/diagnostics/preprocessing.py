@@ -189,14 +189,14 @@ def _apply_calibration(
     corrected = correction.apply(data)
     region, warnings = find_region(corrected)
 
-    note = "calibrated to " + " and ".join(correction.described(name, data) for name in best.names)
+    note = "calibrated to " + " and ".join(correction.describe(name, data) for name in best.names)
     unneeded = [name for name in names if name not in best.names]
     if unneeded:
         note += f"; the data call for no change of {' or '.join(unneeded)} besides"
     # A delay and a wrong speed can fit equally well, but only the speed rescales the image.
     scale = abs(np.log(alternative.correction.speed / correction.speed)) if alternative else 0
     if alternative and scale > _MAX_SCALE_AMBIGUITY:
-        other = " and ".join(alternative.correction.described(name, data) for name in alternative.names)
+        other = " and ".join(alternative.correction.describe(name, data) for name in alternative.names)
         remedy = f"name only the one that you doubt in {Option('calibrate')}"
         warnings = [*warnings, f"{other} fits as well, and would scale the picture by {scale:.1%}; {remedy}"]
     # A phase of π only negates the source, so the data cannot determine its sign.

@@ -35,7 +35,7 @@ from isp_keras.physics import harmonics, quadrature
 from isp_keras.physics.green import imag_green_peak
 from isp_keras.physics.grid import Grid
 from isp_keras.utils.slicing import blocks
-from isp_keras.utils.threads import in_parallel
+from isp_keras.utils.threads import parallel_map
 
 # Exact data must be divisible by their variance. This floor is below the variance of any data that we accept.
 _MIN_VARIANCE = 1e-280
@@ -75,7 +75,7 @@ class FourierData:
         multipoles = estimate_multipoles(data, np.array(grid.centre), grid.region.radius, by_green=by_green)
         reach = grid.region.radius + float(np.linalg.norm(multipoles.centre - grid.centre))
         # The rule must integrate the product of the data's harmonics with those of a plane wave in the region.
-        degree = multipoles.degree + max(multipoles.degree, harmonics.degree_for(data.k[-1] * reach))
+        degree = multipoles.degree + max(multipoles.degree, harmonics.truncation_degree(data.k[-1] * reach))
         directions, weights = quadrature.directions(degree, data.dimension)
         empty = cls(grid.centre, reach, data.k, multipoles, directions, weights / weights.sum(), np.empty(0))
         return replace(empty, values=empty._sum_harmonics(multipoles.values))
@@ -125,7 +125,7 @@ class FourierData:
             real, imaginary = np.split(parts @ harmonics.harmonics(degree, self.directions[rows]).T, 2)
             values[:, rows] = (real + 1j * imaginary) * np.exp(1j * np.outer(self.k, self.directions[rows] @ shift))
 
-        in_parallel(fill, blocks(len(self.directions), max(series.shape)), "summing harmonics")
+        parallel_map(fill, blocks(len(self.directions), max(series.shape)), "summing harmonics")
         return values
 
 

@@ -67,10 +67,10 @@ class Coverage:
         return (gaps <= min(_SAMPLE_RADIUS / self._rho, _MAX_RADIAL_FRACTION * self._k[-1])) | is_bridged
 
     @cached_property
-    def unseen(self) -> dict[str, float]:
+    def unseen_by_cause(self) -> dict[str, float]:
         """The fractions of a typical source's energy within k_max that the data miss, by cause.
 
-        The causes are the hole below k_min ("long waves"), gaps between the "wave numbers", and gaps between the
+        The causes are the hole below k_min ("low frequencies"), gaps between the "wave numbers", and gaps between the
         sensors' "directions". The typical source is a ball of radius ρ, with its power spectrum smoothed to
         (1 + (|ξ|ρ/2)²)^(−(n+1)/2).
         """
@@ -85,7 +85,7 @@ class Coverage:
         angular_loss = 1 - seen_directions / _QUADRATURE_DIRECTIONS
         seen, in_hole = self._sees_radius(radii), radii < self._k[0]
         return {
-            "long waves": float(energy @ (~seen & in_hole)),
+            "low frequencies": float(energy @ (~seen & in_hole)),
             "wave numbers": float(energy @ (~seen & ~in_hole)),
             "directions": float(energy @ (seen * angular_loss)),
         }
@@ -93,7 +93,7 @@ class Coverage:
     @property
     def fraction(self) -> float:
         """The fraction of a typical source's energy within k_max that the data observe."""
-        return 1 - sum(self.unseen.values())
+        return 1 - sum(self.unseen_by_cause.values())
 
     @property
     def k_min_needed(self) -> float:

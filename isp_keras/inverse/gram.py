@@ -12,10 +12,10 @@ from scipy import linalg
 from scipy.sparse import csgraph, csr_array
 
 from isp_keras.physics import harmonics
-from isp_keras.utils.cache import remembered
+from isp_keras.utils.cache import memoize
 from isp_keras.utils.progress import tracked
 from isp_keras.utils.slicing import blocks
-from isp_keras.utils.threads import product
+from isp_keras.utils.threads import parallel_matmul
 
 # An entry of the Gram matrix below this fraction of its first entry is rounding error.
 _ENTRY_TOLERANCE = 1e-12
@@ -47,7 +47,7 @@ class Gram:
         gram, parts = np.zeros((size, size)), blocks(len(offsets), size)
         for rows in tracked(parts, "relating the sensors", len(parts), "block"):
             y = harmonics.harmonics(degree, offsets[rows])
-            gram += product(y.T, y)
+            gram += parallel_matmul(y.T, y)
         # Rounding errors would hide the blocks, and their products would be subnormal numbers, which are very slow.
         gram[np.abs(gram) < _ENTRY_TOLERANCE * gram[0, 0]] = 0
         self._min_pivot = _PIVOT_TOLERANCE * gram[0, 0]
@@ -122,7 +122,7 @@ class Gram:
                 yield indices[:, used], normal
 
 
-cached_gram = remembered(Gram)
+cached_gram = memoize(Gram)
 
 
 def _block_indices(matrix: ndarray) -> list[ndarray]:

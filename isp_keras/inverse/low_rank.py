@@ -22,7 +22,7 @@ from isp_keras.utils.progress import tracked
 # Each dictionary below gives a value for 2D and one for 3D.
 
 # The largest kρ that the model keeps, which limits its rank to about 700.
-BANDWIDTH = {2: 40, 3: 14}
+MAX_MODEL_BANDWIDTH = {2: 40, 3: 14}
 # The spacing of the model's grid, in radians of the shortest wave.
 _RADIANS_PER_CELL = {2: 0.55, 3: 0.75}
 # The grid is at least as fine as this value of k_max ρ requires.
@@ -52,18 +52,18 @@ class LowRankModel:
     ----------
     formulation : Formulation
         The problem that the model approximates: the low frequencies of the data, on the model's own grid.
-    patterns : ndarray of float32, shape (N, r)
+    basis : ndarray of float32, shape (N, r)
         Bᵀ, whose columns are orthogonal.
     values : ndarray, shape (r,)
         The whitened data y.
-    squares : ndarray, shape (r,)
+    eigenvalues : ndarray, shape (r,)
         The squared norms of the columns of Bᵀ, which are the nonzero eigenvalues of BᵀB, in rising order.
     """
 
     formulation: Formulation
-    patterns: ndarray
+    basis: ndarray
     values: ndarray
-    squares: ndarray
+    eigenvalues: ndarray
 
     @property
     def term(self) -> WeightedLeastSquares:
@@ -95,8 +95,8 @@ class LowRankModel:
         Parameters
         ----------
         formulation : Formulation
-            The whole problem. Wave numbers with kρ above `BANDWIDTH` are left out, and the model chooses its own grid
-            for the same region.
+            The whole problem. Wave numbers with kρ above `MAX_MODEL_BANDWIDTH` are left out, and the model chooses
+            its own grid for the same region.
 
         Returns
         -------
@@ -112,10 +112,10 @@ class LowRankModel:
         ----------
         N. Halko, P. G. Martinsson and J. A. Tropp, Finding structure with randomness, SIAM Review 53 (2011).
         """
-        n, rho, count = formulation.grid.dimension, formulation.grid.rho, kept_wave_numbers(formulation)
+        n, rho, count = formulation.grid.dimension, formulation.grid.rho, count_kept_wave_numbers(formulation)
         if not count:
             raise InputError(
-                f"this method needs wave numbers under {BANDWIDTH[n] / rho:.3g}, for a region so wide; "
+                f"this method needs wave numbers under {MAX_MODEL_BANDWIDTH[n] / rho:.3g}, for a region so wide; "
                 f"use {Option('method', 'tv')}, or give a smaller {Option('rho')}"
             )
         low_pass = formulation.low_pass(count, _grid_size(formulation.grid, formulation.measurements.k[count - 1]))
@@ -141,12 +141,14 @@ class LowRankModel:
         # Leading and trailing zeros are skipped, which saves time for a small shape.
         is_nonzero = source != 0
         span = slice(is_nonzero.argmax(), len(source) - is_nonzero[::-1].argmax())
-        return (source[span].astype(np.float32) @ self.patterns[span]).astype(float)
+        return (source[span].astype(np.float32) @ self.basis[span]).astype(float)
 
 
-def kept_wave_numbers(formulation: Formulation) -> int:
+def count_kept_wave_numbers(formulation: Formulation) -> int:
     """Count the wave numbers that are low enough for a `LowRankModel` to keep."""
-    return int(np.sum(formulation.measurements.k * formulation.grid.rho <= BANDWIDTH[formulation.grid.dimension]))
+    return int(
+        np.sum(formulation.measurements.k * formulation.grid.rho <= MAX_MODEL_BANDWIDTH[formulation.grid.dimension])
+    )
 
 
 def _grid_size(grid: Grid, k_max: float) -> int:

@@ -138,7 +138,7 @@ def is_well_sampled(data: Measurements, region: Region) -> bool:
     sensor_count, n = len(boundary.points), data.dimension
     # A point at a distance s from the line of sight through the centre contributes degrees of about k·s. So the sensors
     # resolve a cylinder about that line, whose radius is this fraction of the ball's.
-    resolved = np.minimum((harmonics.degree_resolved(sensor_count, n) + 1) / (data.k * (region.radius + offset)), 1)
+    resolved = np.minimum((harmonics.max_resolved_degree(sensor_count, n) + 1) / (data.k * (region.radius + offset)), 1)
     # The fraction of the ball's volume that lies outside the cylinder.
     aliased = special.betaincc((n - 1) / 2, 3 / 2, resolved**2)
     energy = data.k**2 * np.sum(np.abs(data.u) ** 2, axis=1)
@@ -172,11 +172,11 @@ def _reach_from_ring_centre(data: Measurements, centre: ndarray, radius: float) 
 def _estimate_by_green(data: Measurements, centre: ndarray, radius: float) -> MultipoleCoefficients:
     """Estimate the coefficients by Green's formula, and their errors from their imaginary parts."""
     n = data.dimension
-    degree = harmonics.degree_for(data.k[-1] * radius)
+    degree = harmonics.truncation_degree(data.k[-1] * radius)
     ell = harmonics.degrees(degree, n)
     values, unit_variance = _green_integrals(data, centre, radius, degree)
 
-    quadrature_degree = harmonics.degree_resolved(len(data.boundary.points), n) / _QUADRATURE_SAFETY_FACTOR
+    quadrature_degree = harmonics.max_resolved_degree(len(data.boundary.points), n) / _QUADRATURE_SAFETY_FACTOR
     highest = np.minimum(data.k * radius + _ERROR_DEGREE_MARGIN, quadrature_degree)
     error_modes = (ell <= highest[:, None]) & (unit_variance > 0)
     ratios = np.divide(values.imag**2, unit_variance, out=np.zeros(values.shape), where=error_modes)
@@ -225,7 +225,7 @@ def _green_integrals(data: Measurements, centre: ndarray, radius: float, degree:
         dy_dn = (harmonics.harmonics(degree, outside) - harmonics.harmonics(degree, inside)) / (2 * step)
         y_dr_dn = y * (x * normals).sum(axis=1, keepdims=True) / r
         for m, k in enumerate(data.k):
-            degree_at_k = harmonics.degree_for(k * radius)
+            degree_at_k = harmonics.truncation_degree(k * radius)
             used = slice(np.searchsorted(ell, degree_at_k, "right"))
             bessel, dbessel = (table[:, ell[used]] for table in harmonics.regular_waves(degree_at_k, k * r[:, 0], n))
             psi = bessel * y[:, used]

@@ -21,8 +21,8 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.multipole import shrink_variances
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Region
-from isp_keras.utils.cache import remembered
-from isp_keras.utils.threads import in_parallel
+from isp_keras.utils.cache import memoize
+from isp_keras.utils.threads import parallel_map
 
 # The noise level that is assumed if the data have too little redundancy to show their own.
 ASSUMED_LEVEL = 0.05
@@ -162,7 +162,7 @@ def _field_variance(data: Measurements, field: int, region: Region) -> ndarray |
         max_sensors = min(data.u.shape[1], samples / min(len(data.k), _MIN_BLOCK_WAVE_NUMBERS))
         sensors = int(min(max(wanted_sensors, samples / len(data.k)), max_sensors))
         blocks = [block for block in _blocks(data, sensors, samples // sensors) if data.taken[np.ix_(*block)].any()]
-        residuals = in_parallel(partial(_project_block, data, field, source_region), blocks, "weighing the noise")
+        residuals = parallel_map(partial(_project_block, data, field, source_region), blocks, "weighing the noise")
         if sum(block.dof.sum() for block in residuals) >= _MIN_DOF:
             return _fit_noise_spectrum(data.k, residuals)
     return None
@@ -199,7 +199,7 @@ def _project_block(
     )
 
 
-@remembered
+@memoize
 def _null_space_projector(
     k: ndarray, gains: ndarray, sensors: ndarray, normals: ndarray | None, taken: ndarray, model: _SourceModel
 ) -> ndarray:

@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from isp_keras.inverse.data_term import WeightedLeastSquares
 from isp_keras.inverse.formulation import Formulation, NoiseModel
-from isp_keras.inverse.low_rank import LowRankModel, kept_wave_numbers
+from isp_keras.inverse.low_rank import LowRankModel, count_kept_wave_numbers
 from isp_keras.messages import Option
 from isp_keras.physics.grid import Grid, index_cube
 from isp_keras.physics.kernel import modes_for
@@ -74,7 +74,7 @@ class Problem:
 
     def band_warnings(self) -> list[str]:
         """Warn if `low_rank` keeps only some of the wave numbers."""
-        k, kept = self.k, kept_wave_numbers(self.formulation)
+        k, kept = self.k, count_kept_wave_numbers(self.formulation)
         if kept in (0, len(k)):
             return []
         return [

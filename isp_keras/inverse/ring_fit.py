@@ -24,10 +24,10 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.gram import cached_gram
 from isp_keras.physics import harmonics
 from isp_keras.physics.green import imag_green_peak
-from isp_keras.utils.cache import remembered
+from isp_keras.utils.cache import memoize
 from isp_keras.utils.progress import tracked
 from isp_keras.utils.slicing import blocks, slices
-from isp_keras.utils.threads import in_parallel
+from isp_keras.utils.threads import parallel_map
 
 # The limit on the number of harmonics, since the fit may have to solve a dense system.
 _MAX_UNKNOWNS = 6400
@@ -140,7 +140,7 @@ class RingFit:
     def _map_over_band(self, function: Callable[[slice], ArrayLike], label: str) -> ndarray:
         """Apply `function` to runs of wave numbers in parallel, and join the results along their second axis."""
         runs = slices(len(self.data.k), _ENTRIES_PER_TASK // self._gram.entry_count)
-        return np.concatenate(in_parallel(function, runs, label), axis=1)
+        return np.concatenate(parallel_map(function, runs, label), axis=1)
 
     def _gains(self, rows: slice) -> ndarray:
         """Return g_l for the scaled fields, with shape (fields, wave numbers, H)."""
@@ -154,7 +154,7 @@ class RingFit:
         return np.stack([self._residual(field, rows, phases[field], rhs[field]) for field in range(len(phases))], -1)
 
     def _complex_residual(self, rows: slice) -> ndarray:
-        degrees = [harmonics.degree_for(k * self._radius, _SIGNAL_DIGITS) for k in self.data.k[rows]]
+        degrees = [harmonics.truncation_degree(k * self._radius, _SIGNAL_DIGITS) for k in self.data.k[rows]]
         is_used = self._ell <= np.minimum(degrees, max_ring_degree(self.data))[:, None]
         projections = self._projections[0, rows] * is_used
         # The harmonics are real, so the real and imaginary parts of u are two separate real fits.
@@ -198,7 +198,7 @@ class _RadialFactors(NamedTuple):
     envelope: ndarray
 
 
-@remembered
+@memoize
 def _radial_factors(k: ndarray, radius: float, ring_radius: float, sensor_count: int, n: int) -> _RadialFactors:
     bandwidths = k * radius
     degrees = np.array([_truncation_degree(each, ring_radius / radius, sensor_count, n) for each in bandwidths])
@@ -224,11 +224,11 @@ def _truncation_degree(bandwidth: float, radius_ratio: float, sensor_count: int,
     digits_per_degree = math.log10(radius_ratio)
     decays_slowly = digits_per_degree * _MAX_EVANESCENT_DEGREES <= _EVANESCENT_DIGITS
     evanescent = _MAX_EVANESCENT_DEGREES if decays_slowly else int(_EVANESCENT_DIGITS / digits_per_degree)
-    propagating = harmonics.degree_for(_RADIUS_SAFETY_FACTOR * bandwidth, _PROPAGATING_DIGITS)
+    propagating = harmonics.truncation_degree(_RADIUS_SAFETY_FACTOR * bandwidth, _PROPAGATING_DIGITS)
     wanted = max(propagating, int(bandwidth) + evanescent)
     # With too few sensors, harmonics alias. The prior then divides each sample among those that it may come from.
     aliased = min(
-        harmonics.degree_for(bandwidth, _ALIASED_DIGITS), _max_degree(_MAX_UNKNOWNS_PER_SENSOR * sensor_count, n)
+        harmonics.truncation_degree(bandwidth, _ALIASED_DIGITS), _max_degree(_MAX_UNKNOWNS_PER_SENSOR * sensor_count, n)
     )
     return max(min(wanted, _max_degree(sensor_count, n)), aliased)
 
@@ -239,7 +239,7 @@ def max_ring_degree(data: Measurements) -> int:
 
 
 def _max_degree(unknowns: int, n: int) -> int:
-    return harmonics.degree_resolved(min(unknowns, _MAX_UNKNOWNS), n)
+    return harmonics.max_resolved_degree(min(unknowns, _MAX_UNKNOWNS), n)
 
 
 def mean_square(values: ndarray) -> float:

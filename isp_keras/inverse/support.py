@@ -114,7 +114,7 @@ def choose_region(data: Measurements, asked: Settings, allow_aliasing: bool) -> 
     if centre is not None and rho is not None:
         return Region(centre, rho), []
     if asked.region:
-        return Region.between(asked.region), []
+        return Region.from_bounds(asked.region), []
     if data.field_of_view and (centre, rho) == (None, None) and not allow_aliasing:
         return widen_field_of_view(data), []
     if closed_boundary_unmet_reason(data):
@@ -227,7 +227,7 @@ def radius_from_multipoles(data: Measurements, centre: ndarray) -> float:
     max_radius = float(np.linalg.norm(data.boundary.points - centre, axis=1).max())
     # A band of under an octave has no much lower wave numbers to fall back on, so it gets up to twice the degrees.
     max_degree = max(_MAX_DEGREE[n], 2 * data.k[0] / data.k[-1] * _MAX_DEGREE[n])
-    degree = min(harmonics.degree_resolved(data.u.shape[1], n), max_degree)
+    degree = min(harmonics.max_resolved_degree(data.u.shape[1], n), max_degree)
     radius = min(max_radius, degree / data.k[0])
     while True:
         band = low_pass(data, degree / radius)
@@ -418,18 +418,20 @@ def widen_field_of_view(data: Measurements) -> Region:
     Waves from a source outside the box would otherwise pile up as artefacts in its corners.
     """
     box = view = np.reshape(data.field_of_view or (), (-1, 2))
-    residual = coarse_relative_residual(data, Region.between(box))
+    residual = coarse_relative_residual(data, Region.from_bounds(box))
     for _ in range(_MAX_DOUBLINGS):
         if residual < _GOOD_FIT_RESIDUAL:
             break
-        trials = [(coarse_relative_residual(data, Region.between(wider)), wider) for wider in _doubled_boxes(box, data)]
+        trials = [
+            (coarse_relative_residual(data, Region.from_bounds(wider)), wider) for wider in _doubled_boxes(box, data)
+        ]
         best_residual, best_box = min(trials, key=lambda trial: trial[0])
         if best_residual > SIGNIFICANT_REDUCTION * residual:
             break
         residual, box = best_residual, best_box
     if box is not view:
         logger.info("sound comes from beyond the file's field of view, so the region is wider than that")
-    return Region.between(box)
+    return Region.from_bounds(box)
 
 
 def _doubled_boxes(box: ndarray, data: Measurements) -> Iterator[ndarray]:

@@ -17,7 +17,7 @@ from numpy import ndarray
 from isp_keras.inverse.solvers import VectorMap, fista
 from isp_keras.physics.grid import Grid
 from isp_keras.utils.slicing import slices
-from isp_keras.utils.threads import in_parallel
+from isp_keras.utils.threads import parallel_map
 
 # The dual step size, as a fraction of the stability limit 2/‖D‖². For D = (∇⁺, ∇⁻) in n dimensions, ‖D‖² < 8n.
 _DUAL_STEP_FRACTION = 0.9
@@ -117,10 +117,10 @@ class TVProx:
     def __call__(self, values: ndarray, steps: int) -> ndarray:
         """Return f (N,) for g = `values` (N,), after `steps` more steps on the dual."""
         self.noisy[self._inside] = values
-        in_parallel(_Slab.update_primal, self._slabs)
+        parallel_map(_Slab.update_primal, self._slabs)
         for _ in range(steps):
-            in_parallel(_Slab.update_dual, self._slabs)
-            in_parallel(_Slab.update_correction_and_primal, self._slabs)
+            parallel_map(_Slab.update_dual, self._slabs)
+            parallel_map(_Slab.update_correction_and_primal, self._slabs)
         denoised = values - self.correction[self._inside]
         return np.maximum(denoised, 0) if self.nonnegative else denoised
 

@@ -16,7 +16,7 @@ from numpy import ndarray
 
 from isp_keras.data.validation import checked_points, warn
 from isp_keras.errors import InputError
-from isp_keras.io.finder import Finder, Fits, Found
+from isp_keras.io.finder import Finder, Found, VariableFilter
 from isp_keras.io.formats.registry import notes_in, read_contents, variables_in
 from isp_keras.io.names import (
     AZIMUTH,
@@ -24,8 +24,8 @@ from isp_keras.io.names import (
     INCLINATION,
     NUMBERING,
     PHI,
-    PLACES,
     POINTS,
+    POSITION_TERMS,
     RADIUS,
     SENSOR_NUMBER,
     THETA,
@@ -33,7 +33,7 @@ from isp_keras.io.names import (
     X,
     Y,
     Z,
-    is_counting,
+    is_index_sequence,
     plain_name,
     tag_of,
 )
@@ -103,7 +103,7 @@ def to_radians(finder: Finder, found: Found, values: ndarray, is_phase: bool = F
     if np.iscomplexobj(values):
         raise InputError(f"`{found.name}` in {finder.path} is complex; an angle must be real")
     if found.factor is not None:
-        finder.converted([found], "radians")
+        finder.note_conversion([found], "radians")
         return values * np.float64(found.factor)
     finite = values[np.isfinite(values)].astype(float)
     low, high = finite.min(initial=0), finite.max(initial=0)
@@ -128,19 +128,19 @@ def _coordinate_axis(shape: Sequence[int]) -> int | None:
     return axes[-1] if axes and len(shape) > 1 else None
 
 
-def vector_array_filter(accepts_count: CountFilter) -> Fits:
+def vector_array_filter(accepts_count: CountFilter) -> VariableFilter:
     """Return a test of whether a variable is an array of 2D or 3D vectors whose number `accepts_count` accepts."""
 
     def fits(variable: Variable) -> bool:
-        axis = _coordinate_axis(variable.long_axes)
-        return axis is not None and accepts_count(variable.size // variable.long_axes[axis])
+        axis = _coordinate_axis(variable.squeezed_shape)
+        return axis is not None and accepts_count(variable.size // variable.squeezed_shape[axis])
 
     return fits
 
 
 def read_vectors(variable: Variable) -> ndarray:
     """Read an array of vectors, and move its coordinates to the last axis."""
-    values, axis = variable.read().squeeze(), _coordinate_axis(variable.long_axes)
+    values, axis = variable.read().squeeze(), _coordinate_axis(variable.squeezed_shape)
     return values if axis is None else np.moveaxis(values, axis, -1)
 
 
@@ -158,7 +158,7 @@ def find_components(finder: Finder, terms: Sequence[Term], accepts_count: CountF
     z = finder.find(terms[2], lambda variable: variable.size == size or (bool(y) and variable.size == 1))
     if y is None and (z is None or terms[1].name in finder.renamed):
         return {}
-    finder.use(x, y, z)
+    finder.mark_used(x, y, z)
     return {axis: found for axis, found in zip("xyz", (x, y, z), strict=True) if found}
 
 
@@ -211,7 +211,7 @@ def _from_numbered_columns(finder: Finder, accepts_count: CountFilter) -> Coordi
     if len(by_number) not in (2, 3):
         return None
     columns = [finder.as_term(POINTS, by_number[number]) for number in sorted(by_number)]
-    finder.use(*columns)
+    finder.mark_used(*columns)
     points = stack_components(columns, [x.variable.read_finite() for x in columns])
     return Coordinates(points, columns, "xyz"[: len(columns)])
 
@@ -235,7 +235,7 @@ def _from_angles(finder: Finder, accepts_count: CountFilter) -> Coordinates | No
     radius = finder.take(RADIUS, lambda x: x.size == size or (x.size == 1 and plain_name(x.leaf) != "rho"))
     height = finder.take(Z, lambda variable: variable.size == size) if radius and len(terms) == 1 else None
     angle_variables = [found[term] for term in terms]
-    finder.use(*angle_variables)
+    finder.mark_used(*angle_variables)
     if radius:
         lengths, length_values = _read_in_common_unit(finder, [radius, height] if height else [radius])
     else:
@@ -303,7 +303,7 @@ def _read_in_common_unit(finder: Finder, lengths: Sequence[Found]) -> tuple[list
     values = [found.variable.read_finite() for found in lengths]
     for found, x in zip(lengths, values, strict=True):
         # Next to `x_mm`, a plain `y` could be in millimetres or in metres. A constant coordinate is let through.
-        if reference.is_scaled and not (reference.is_kept or found.factor) and (x != x.flat[0]).any():
+        if reference.is_scaled and not (reference.may_keep_unit or found.factor) and (x != x.flat[0]).any():
             remedy = f"rename it with its own, as in `{found.variable.leaf}_{reference.unit}`"
             raise InputError(
                 f"`{reference.name}` in {finder.path} is in {reference.unit}, but `{found.name}` has no unit; {remedy}"
@@ -333,20 +333,20 @@ def positions_from_file(path: Path, notes: list[str]) -> Positions:
     finder = Finder(path, variables_in(contents))
     positions = find_positions(finder, lambda count: count > 3)
     if positions is None:
-        for term in PLACES:
-            finder.explain(term)
+        for term in POSITION_TERMS:
+            finder.raise_if_unusable(term)
         unnamed = _find_unnamed_points(finder, contents[0] if len(contents) == 1 else None)
         positions = positions_from_variable(finder, unnamed)
     if positions.are_directions:
         raise InputError(f"{path} has angles but no radius; add a column `r`")
-    ids = finder.every(SENSOR_NUMBER, lambda variable: variable.size == len(positions.points))
+    ids = finder.find_all(SENSOR_NUMBER, lambda variable: variable.size == len(positions.points))
     if ids and (np.diff(ids[0].variable.read().real.ravel()) < 0).any():
         remedy = "sort them as the signals are, if they are not"
         warn(
             notes,
             f"the rows of {path} are not in the order of `{ids[0].name}`, and go to the signals in theirs; {remedy}",
         )
-    notes += [f"{path.name}: {note}" for note in notes_in(contents) + finder.account()]
+    notes += [f"{path.name}: {note}" for note in notes_in(contents) + finder.usage_notes()]
     return positions
 
 
@@ -358,7 +358,7 @@ def find_positions(finder: Finder, accepts_count: CountFilter) -> Positions | No
 
 def find_linear_array(finder: Finder, accepts_count: CountFilter) -> Positions | None:
     """Read a variable `x` as the positions of detectors along the x axis, for a file with no other coordinate."""
-    found = finder.take(X, lambda variable: len(variable.long_axes) == 1 and accepts_count(variable.size))
+    found = finder.take(X, lambda variable: len(variable.squeezed_shape) == 1 and accepts_count(variable.size))
     if found is None:
         return None
     finder.notes.append(f"`{found.name}` has no `y` beside it, so the detectors are taken to lie on the x axis")
@@ -367,7 +367,7 @@ def find_linear_array(finder: Finder, accepts_count: CountFilter) -> Positions |
 
 def positions_from_variable(finder: Finder, variable: Variable) -> Positions:
     """Read the given variable as a matrix of positions, whatever its name."""
-    finder.use(variable)
+    finder.mark_used(variable)
     return _to_positions(finder, Coordinates(variable.read(), [finder.as_term(POINTS, variable)]))
 
 
@@ -380,7 +380,7 @@ def _to_positions(finder: Finder, coordinates: Coordinates) -> Positions:
     points = checked_points(lengths[0].name if lengths else "the angles", points)
     if not lengths:
         return Positions(points, are_directions=True)
-    finder.converted(lengths, "m")
+    finder.note_conversion(lengths, "m")
     unit = lengths[0].factor
     return Positions(points * (unit or 1), unit)
 
@@ -398,21 +398,23 @@ def _find_unnamed_points(finder: Finder, only_item: Table | Variable | None) -> 
 
 def _points_from_columns(finder: Finder, table: Table) -> Variable:
     """Take a table's numeric columns as x, y and perhaps z, skipping those that only number the rows."""
-    if any(finder.every(term) for term in PLACES):
+    if any(finder.find_all(term) for term in POSITION_TERMS):
         raise InputError(f"{table.path} holds {finder.listing}; name its columns x, y and perhaps z")
     has_index_column = table.shape[1] > 2 and list(table.header[:1]) == [""]
     columns = {index: table.column(index) for index in table.number_columns if index or not has_index_column}
     if len(columns) < 2:
         raise InputError(f"{table.path} holds {finder.listing}; give each point a row of two or three numbers")
     values = {index: column.read_finite() for index, column in columns.items()}
-    numbering_names = {found.name for found in finder.every(NUMBERING)}
+    numbering_names = {found.name for found in finder.find_all(NUMBERING)}
     for edge in (min(values), max(values)):
         # A first or last column 0, 1, 2, … numbers the detectors. But if no other column varies, it is the coordinate
         # along a linear array.
         others_vary = any(np.ptp(x) for index, x in values.items() if index != edge)
-        if len(values) > 2 and ((is_counting(values[edge]) and others_vary) or columns[edge].name in numbering_names):
+        if len(values) > 2 and (
+            (is_index_sequence(values[edge]) and others_vary) or columns[edge].name in numbering_names
+        ):
             del values[edge]
-    finder.use(*([columns[index] for index in values] if table.has_names else finder.variables.values()))
+    finder.mark_used(*([columns[index] for index in values] if table.has_names else finder.variables.values()))
     numbers = ", ".join(str(index + 1) for index in values)
     finder.notes.append(f"took columns {numbers} as {', '.join('xyz'[: len(values)])}")
     return Variable.of(table.path, columns[min(values)].name, np.column_stack(list(values.values())))

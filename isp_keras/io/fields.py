@@ -22,10 +22,10 @@ from numpy import ndarray
 from isp_keras.errors import InputError
 from isp_keras.io import units
 from isp_keras.io.coordinates import to_radians
-from isp_keras.io.finder import Finder, Fits, Found, labels_of
+from isp_keras.io.finder import Finder, Found, VariableFilter, labels_of
 from isp_keras.io.names import DUDN, FREQUENCY, IN_DECIBELS, PARTS, RADIUS, K, Tag, Term, labels, plain_name, tag_of
 from isp_keras.io.units import HERTZ
-from isp_keras.io.variables import Variable, as_complex, joined, split_name, stacked
+from isp_keras.io.variables import Variable, as_complex, join_name, split_name, stacked
 from isp_keras.messages import Option
 
 # Ends the error messages that a file of time signals would cause if it were read as measurements.
@@ -51,7 +51,7 @@ class Field(NamedTuple):
     found: Found
 
 
-def find_field(finder: Finder, term: Term, fits: Fits, may_be_real: bool = False) -> Field | None:
+def find_field(finder: Finder, term: Term, fits: VariableFilter, may_be_real: bool = False) -> Field | None:
     """Read a complex field under the first of its spellings for which the file holds all the parts.
 
     Parameters
@@ -81,16 +81,16 @@ def find_field(finder: Finder, term: Term, fits: Fits, may_be_real: bool = False
         part_fits = fits_strictly if not stem else fits
         for first, second, is_polar in _representations(finder, term, stem, part_fits, fits_strictly):
             if second is not None:
-                finder.use(first, second)
+                finder.mark_used(first, second)
                 combine = _from_magnitude_and_phase if is_polar else _from_real_and_imaginary
                 return Field(combine(finder, first, second), first)
             values = first.variable.read().squeeze()
             if np.iscomplexobj(values) and not is_polar:
-                finder.use(first)
+                finder.mark_used(first)
                 return Field(values, first)
             unpaired = unpaired or Field(values, first)
     if unpaired is not None and may_be_real:
-        finder.use(unpaired.found)
+        finder.mark_used(unpaired.found)
         return unpaired._replace(values=_to_linear_scale(finder, unpaired.found, unpaired.values))
     if unpaired is not None and not np.isnan(unpaired.values).all():
         imaginary, phase = (Option("names", {f"{term.name}_{part}": "NAME"}) for part in ("im", "phase"))
@@ -138,7 +138,7 @@ def _part_term(term: Term, stem: str, part: str) -> Term:
 
 
 def _representations(
-    finder: Finder, term: Term, stem: str, part_fits: Fits, whole_fits: Fits
+    finder: Finder, term: Term, stem: str, part_fits: VariableFilter, whole_fits: VariableFilter
 ) -> Iterator[tuple[Found, Found | None, bool]]:
     """Yield the ways in which the file may hold a field: as one array, as real and imaginary parts, or in polar form.
 
@@ -151,7 +151,7 @@ def _representations(
     if whole and not _is_in_decibels(whole):
         yield whole, None, False
 
-    def matches_size_of(first: Found) -> Fits:
+    def matches_size_of(first: Found) -> VariableFilter:
         return lambda variable: variable.size == first.variable.size and part_fits(variable)
 
     real = None if parts["magnitude"].name in finder.renamed else finder.find(parts["re"], part_fits) or whole
@@ -162,13 +162,13 @@ def _representations(
     magnitude = finder.find(parts["magnitude"], part_fits) or whole
     if magnitude:
         # If the file has a radius for each sample, `angle` (the last word for a phase) and `phi` are coordinates.
-        has_radius = finder.every(RADIUS, matches_size_of(magnitude))
+        has_radius = finder.find_all(RADIUS, matches_size_of(magnitude))
         words = PARTS["phase"][:-1] if has_radius else (*PARTS["phase"], "phi")
         spellings = (*(parts["phase"].spellings if stem else ()), *(() if term is DUDN else words))
         phase_term = replace(parts["phase"], spellings=spellings)
         phase = finder.find(phase_term, lambda variable: variable.size == magnitude.variable.size)
         if phase is None:
-            finder.explain(phase_term)
+            finder.raise_if_unusable(phase_term)
         yield magnitude, phase, True
 
 
@@ -249,7 +249,7 @@ def stack_pieces(variables: Sequence[Variable], stems: Collection[str]) -> Stack
     Pieces are either numbered names (`u_500Hz`, `u_600Hz`) or sibling groups (`scan1/u`, `scan2/u`). Nothing is stacked
     if the whole field is stored in one place.
     """
-    arrays = [x for x in variables if x.size > 1 and not (x.holds or x.is_aside or x.same_as)]
+    arrays = [x for x in variables if x.size > 1 and not (x.holds or x.is_metadata or x.link_target)]
     fields = [x for x in arrays if any(label.stem in stems for label in labels_of(x))]
     # Next to numbered columns, a plain `gain` or `level` more likely describes the sensors than holds the field.
     if all(labels(x.leaf)[-1].stem in PARTS["magnitude"] for x in fields):
@@ -257,7 +257,7 @@ def stack_pieces(variables: Sequence[Variable], stems: Collection[str]) -> Stack
         if by_tag.piece_names:
             return by_tag
     groups = {x.group for x in fields}
-    has_vector_per_group = len(groups) > 1 and "" not in groups and all(len(x.long_axes) == 1 for x in fields)
+    has_vector_per_group = len(groups) > 1 and "" not in groups and all(len(x.squeezed_shape) == 1 for x in fields)
     return _stack_by_group(variables, groups) if has_vector_per_group else StackedVariables(variables)
 
 
@@ -269,21 +269,21 @@ def _stack_by_tag(
     def is_field(tag: Tag | None) -> bool:
         return tag is not None and any(label.stem in stems for label in labels(_name_without_tag(tag)))
 
-    fields = [(x, tag_of(x.leaf, HERTZ)) for x in arrays if len(x.long_axes) == 1]
+    fields = [(x, tag_of(x.leaf, HERTZ)) for x in arrays if len(x.squeezed_shape) == 1]
     fields = [(x, tag) for x, tag in fields if is_field(tag)]
     if len({x.group for x, _ in fields}) != 1:
         return StackedVariables(variables)
     parent = fields[0][0].group
     # Each piece is named after its first field variable.
-    piece_names = {(tag.value, tag.others): x.leaf for x, tag in reversed(fields) if tag}
+    piece_names = {(tag.value, tag.parameters): x.leaf for x, tag in reversed(fields) if tag}
     pieces: _Pieces = defaultdict(dict)
     tags: dict[str, Tag] = {}
     for variable in variables:
         head, tail = _split_below(variable, parent)
         tag = tag_of(head, HERTZ)
-        if tag and (tag.value, tag.others) in piece_names:
-            piece = piece_names[tag.value, tag.others]
-            pieces[piece][joined(_name_without_tag(tag), tail)] = variable
+        if tag and (tag.value, tag.parameters) in piece_names:
+            piece = piece_names[tag.value, tag.parameters]
+            pieces[piece][join_name(_name_without_tag(tag), tail)] = variable
             tags.setdefault(piece, tag)
     return _stack(variables, parent, pieces, tags)
 
@@ -325,7 +325,7 @@ def _split_below(variable: Variable, parent: str) -> tuple[str, str]:
         return "", ""
     group, leaf = split_name(variable.name[len(parent) + bool(parent) :])
     head, _, between = group.partition("/")
-    return (head, joined(between, leaf)) if group else (leaf, "")
+    return (head, join_name(between, leaf)) if group else (leaf, "")
 
 
 def _stack(variables: Sequence[Variable], parent: str, pieces: _Pieces, tags: dict[str, Tag]) -> StackedVariables:
@@ -334,11 +334,11 @@ def _stack(variables: Sequence[Variable], parent: str, pieces: _Pieces, tags: di
     examples = {inner_name: x for piece in pieces.values() for inner_name, x in piece.items()}
     stacks = {}
     for inner_name, example in examples.items():
-        name = joined(parent, inner_name)
+        name = join_name(parent, inner_name)
         lacking = [piece for piece in order if inner_name not in pieces[piece]]
         if lacking:
             stacks[name] = replace(
-                Variable.unreadable(example.path, name, f"nothing for {lacking[0]}"), is_aside=example.is_aside
+                Variable.unreadable(example.path, name, f"nothing for {lacking[0]}"), is_metadata=example.is_metadata
             )
         else:
             stacks[name] = stacked(name, [pieces[piece][inner_name] for piece in order])

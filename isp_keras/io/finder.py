@@ -29,7 +29,7 @@ _UNIT_NAMES = ("units", "unit")
 _LENGTH_UNIT_NAMES = ("lengthunit", "lengthunits")
 
 # A further condition that a variable must meet to match a term, usually on its shape.
-Fits = Callable[[Variable], bool]
+VariableFilter = Callable[[Variable], bool]
 
 
 class Found(NamedTuple):
@@ -43,7 +43,7 @@ class Found(NamedTuple):
         Its unit as the file spells it, or empty.
     factor : float or None
         The unit's conversion factor to SI, or None if the unit is absent or unknown.
-    is_kept : bool
+    may_keep_unit : bool
         Whether the values may stay in the file's unit, as they did in the first release. This holds if the unit is not
         part of the variable's name, or if the `names` option gives that name in full, unit included.
     """
@@ -51,7 +51,7 @@ class Found(NamedTuple):
     variable: Variable
     unit: str = ""
     factor: float | None = None
-    is_kept: bool = False
+    may_keep_unit: bool = False
 
     @property
     def name(self) -> str:
@@ -83,7 +83,7 @@ def labels_of(variable: Variable) -> tuple[Label, ...]:
     return labels(variable.name) + (labels(variable.leaf) if variable.group else ())
 
 
-def anything(variable: Variable) -> bool:
+def accept_any(variable: Variable) -> bool:
     """Accept every variable. This is the default filter."""
     return True
 
@@ -132,17 +132,17 @@ class Finder:
         entries = self._by_stem.get(plain_name(name), [])
         matches = [x for x, label in entries if not label.unit] or [x for x, _ in entries]
         # A link and its target count as one variable.
-        return list({x.same_as or x.name: x for x in matches}.values())
+        return list({x.link_target or x.name: x for x in matches}.values())
 
     def has_used_parts_of(self, name: str) -> bool:
         """Return whether a name occurs within that of a used variable, as "p" does in "p_real"."""
         return any(plain_name(name) in plain_name(used) for used in self._used)
 
-    def every(self, term: Term, fits: Fits = anything) -> list[Found]:
+    def find_all(self, term: Term, fits: VariableFilter = accept_any) -> list[Found]:
         """List all the matches for a term, best first. `_ranked_matches` states the rules."""
         return [found for _, found in sorted(self._ranked_matches(term, fits), key=lambda pair: pair[0])]
 
-    def find(self, term: Term, fits: Fits = anything) -> Found | None:
+    def find(self, term: Term, fits: VariableFilter = accept_any) -> Found | None:
         """Return the best match for a term, or None if there is none. Raise `InputError` if two tie for best."""
         ranked = sorted(self._ranked_matches(term, fits), key=lambda pair: pair[0])
         if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
@@ -154,17 +154,17 @@ class Finder:
             raise InputError(f"both `{first}` and `{second}` in {self.path} could be `{term.name}`; {remedy}")
         return ranked[0][1] if ranked else None
 
-    def take(self, term: Term, fits: Fits = anything) -> Found | None:
+    def take(self, term: Term, fits: VariableFilter = accept_any) -> Found | None:
         """Find the best match for a term, and mark it as used."""
         found = self.find(term, fits)
-        self.use(found)
+        self.mark_used(found)
         return found
 
-    def use(self, *chosen: Found | Variable | None) -> None:
+    def mark_used(self, *chosen: Found | Variable | None) -> None:
         """Mark variables as used, which also keeps them from being matched by spelling again. None is ignored."""
         self._used |= dict.fromkeys(item.name for item in chosen if item is not None)
 
-    def _ranked_matches(self, term: Term, fits: Fits) -> list[tuple[tuple, Found]]:
+    def _ranked_matches(self, term: Term, fits: VariableFilter) -> list[tuple[tuple, Found]]:
         """Pair each match for a term with its rank, which is lower for a better match.
 
         If the `names` option sets the term, only the numeric variables of that name match. Otherwise a match must have
@@ -180,11 +180,11 @@ class Finder:
             for variable, label in self._by_stem.get(spelling, []):
                 unit = label.unit or term.implied.get(spelling, "")
                 found = self._with_unit(term, variable, label._replace(unit=unit))
-                is_allowed = variable.name not in taken and (term.may_be_metadata or not variable.is_aside)
+                is_allowed = variable.name not in taken and (term.may_be_metadata or not variable.is_metadata)
                 if found and is_allowed and not variable.holds and fits(variable):
                     # In order of importance, prefer:
                     rank = (
-                        variable.is_aside,  # data to metadata,
+                        variable.is_metadata,  # data to metadata,
                         preference,  # an earlier spelling,
                         variable.name != spelling,  # an exact full name,
                         variable.group != self.home,  # the home group,
@@ -192,7 +192,7 @@ class Finder:
                         found.is_scaled,  # values that need no conversion,
                         not label.unit,  # and a name that states its unit.
                     )
-                    identity = variable.same_as or variable.name
+                    identity = variable.link_target or variable.name
                     if identity not in ranked or rank < ranked[identity][0]:
                         ranked[identity] = rank, found
         return list(ranked.values())
@@ -205,7 +205,7 @@ class Finder:
         is_tolerated = label.is_bracketed and (term.takes_any_unit or unit in ("-", "1"))
         if factor is None and label.unit and not is_tolerated:
             return None
-        return Found(variable, unit, factor, is_kept=not label.unit)
+        return Found(variable, unit, factor, may_keep_unit=not label.unit)
 
     def as_term(self, term: Term, variable: Variable) -> Found:
         """Treat a variable that the user chose as a match for a term, even if its unit is unknown."""
@@ -214,7 +214,7 @@ class Finder:
         found = found or self._with_unit(term, variable, Label("")) or Found(variable)
         users_name = plain_name(self.renamed.get(term.name, ""))
         is_named_in_full = users_name in map(plain_name, (variable.name, variable.leaf))
-        return found._replace(is_kept=found.is_kept or is_named_in_full)
+        return found._replace(may_keep_unit=found.may_keep_unit or is_named_in_full)
 
     def _unit_from_metadata(self, term: Term, variable: Variable) -> str:
         """Return the unit in a variable's own attribute or, for a length, the unit stated for its group or file."""
@@ -225,27 +225,27 @@ class Finder:
         shared = [x for x in stated if term.units is LENGTH and x.group in ("", variable.group)]
         return next((x.text for x in own + shared if factor_of(x.text, term.units)), "")
 
-    def converted(self, chosen: Iterable[Found | None], unit: str) -> None:
+    def note_conversion(self, chosen: Iterable[Found | None], unit: str) -> None:
         """Add a note that matches were converted to the SI unit `unit`, skipping those that needed no conversion."""
         scaled = [x for x in chosen if x is not None and x.is_scaled]
         for old in dict.fromkeys(x.unit for x in scaled):
             self.notes.append(
-                f"converted {listed(f'`{x.name}`' for x in scaled if x.unit == old)} from {old} to {unit}"
+                f"converted {format_list(f'`{x.name}`' for x in scaled if x.unit == old)} from {old} to {unit}"
             )
 
     @property
     def unused(self) -> list[Variable]:
         """The variables not used so far, apart from metadata, links and strings that name a unit of length."""
-        used = {self.variables[name].same_as or name for name in self._used if name in self.variables}
+        used = {self.variables[name].link_target or name for name in self._used if name in self.variables}
         return [
             x
             for x in self.variables.values()
-            if not (x.is_aside or x.same_as or x.name in used or factor_of(x.text, LENGTH))
+            if not (x.is_metadata or x.link_target or x.name in used or factor_of(x.text, LENGTH))
         ]
 
-    def account(self) -> list[str]:
+    def usage_notes(self) -> list[str]:
         """Return the notes, plus one that lists the used and unused variables. If all were used, only log that."""
-        line, unused = f"used {listed(self._used)}", self.unused
+        line, unused = f"used {format_list(self._used)}", self.unused
         if not unused:
             logger.info("%s: all that %s holds", line, self.path)
         return [*self.notes, f"{line}; not used: {_list_variables(unused)}"] if unused else self.notes
@@ -253,9 +253,9 @@ class Finder:
     @property
     def listing(self) -> str:
         """A one-line list of the file's variables, without metadata, for messages."""
-        return _list_variables(x for x in self.variables.values() if not x.is_aside) or "nothing"
+        return _list_variables(x for x in self.variables.values() if not x.is_metadata) or "nothing"
 
-    def explain(self, term: Term) -> None:
+    def raise_if_unusable(self, term: Term) -> None:
         """Raise `InputError` if a variable is named like the term, but has an unknown unit or is not numeric."""
         for variable, label in (entry for spelling in term.spellings for entry in self._by_stem.get(spelling, [])):
             if label.is_bracketed and not self._with_unit(term, variable, label):
@@ -265,12 +265,12 @@ class Finder:
                     f"save it in a usual one, and say which as in `{term.name} ({example.replace('hz', 'Hz')})`"
                 )
             # Under another spelling it may be unrelated to the term, unless it is a column of a table.
-            if not variable.is_aside and (label.stem == term.spellings[0] or variable.locate):
+            if not variable.is_metadata and (label.stem == term.spellings[0] or variable.locate):
                 variable.require_numbers()
 
-    def missing(self, term: Term, extra_advice: str = "") -> InputError:
-        """Build the error for a term that was not found. If `explain` knows a more specific cause, raise that."""
-        self.explain(term)
+    def missing_error(self, term: Term, extra_advice: str = "") -> InputError:
+        """Build the error for a term that was not found, unless `raise_if_unusable` raises a more specific one."""
+        self.raise_if_unusable(term)
         remedy = f"add it, or name it with {Option('names', {term.name: 'NAME'})}{extra_advice}"
         return InputError(f"{self.path} has no `{term.name}`: it holds {self.listing}; {remedy}")
 
@@ -278,10 +278,10 @@ class Finder:
 def _list_variables(variables: Iterable[Variable]) -> str:
     # A long list is cut short, so put numeric arrays first, then scalars, and then everything else.
     ordered = sorted(variables, key=lambda x: (bool(x.holds), x.size == 1))
-    return listed(x.name[:_MAX_LISTED_LENGTH] + (f" ({x.holds})" if x.holds else "") for x in ordered)
+    return format_list(x.name[:_MAX_LISTED_LENGTH] + (f" ({x.holds})" if x.holds else "") for x in ordered)
 
 
-def listed(names: Iterable[str]) -> str:
+def format_list(names: Iterable[str]) -> str:
     """Join names with commas for a one-line message, and cut a long list short with "and N more"."""
     cleaned = [" ".join(name.split()) for name in names]
     more = f" and {len(cleaned) - _MAX_LISTED_NAMES} more" if len(cleaned) > _MAX_LISTED_NAMES else ""

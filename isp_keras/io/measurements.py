@@ -17,9 +17,9 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras import limits
-from isp_keras.data.measurements import STORED_NUMBERS, Measurements
+from isp_keras.data.measurements import STORED_SCALARS, Measurements
 from isp_keras.data.sensors import lie_along_a_curve
-from isp_keras.data.validation import checked_points, shaped
+from isp_keras.data.validation import checked_points, checked_shape
 from isp_keras.errors import InputError
 from isp_keras.io.coordinates import (
     Coordinates,
@@ -38,10 +38,24 @@ from isp_keras.io.fields import (
     require_same_unit,
     stack_pieces,
 )
-from isp_keras.io.finder import Finder, Found, check_names, listed
+from isp_keras.io.finder import Finder, Found, check_names, format_list
 from isp_keras.io.formats.registry import is_bare_table, notes_in, read_contents, read_folder, variables_in
-from isp_keras.io.names import DUDN, NORMALS, NX, NY, NZ, PLACES, POINTS, RADIUS, SENSOR_NUMBER, WEIGHTS, U, X, Y
-from isp_keras.io.results import METRICS, SETTINGS
+from isp_keras.io.names import (
+    DUDN,
+    NORMALS,
+    NX,
+    NY,
+    NZ,
+    POINTS,
+    POSITION_TERMS,
+    RADIUS,
+    SENSOR_NUMBER,
+    WEIGHTS,
+    U,
+    X,
+    Y,
+)
+from isp_keras.io.results import METRICS_FILE, SETTINGS_FILE
 from isp_keras.io.storage import check_version
 from isp_keras.io.units import unit_key
 from isp_keras.io.variables import Variable
@@ -61,7 +75,7 @@ _MAX_DERIVATIVE_RATIO = 10
 
 
 @dataclass(frozen=True)
-class Reading:
+class LoadOptions:
     """The options of `isp_keras.load`, which say how to interpret a measurement file."""
 
     names: Mapping[str, str] | None = None
@@ -91,14 +105,14 @@ class _RawData(NamedTuple):
     sound_speed: float | None
 
 
-def read_measurements(path: Path, reading: Reading) -> Measurements:
+def read_measurements(path: Path, reading: LoadOptions) -> Measurements:
     """Read and validate the measurements in a file or a folder.
 
     Parameters
     ----------
     path : Path
         A measurement file, or a folder with one file for each frequency. See docs/formats.md for the accepted layouts.
-    reading : Reading
+    reading : LoadOptions
         The user's variable names, sound speed and sign conventions.
 
     Returns
@@ -122,13 +136,13 @@ def read_measurements(path: Path, reading: Reading) -> Measurements:
 
 def is_run_folder(path: Path) -> bool:
     """Return whether a path is the output folder of a reconstruction."""
-    return any((path / name).exists() for name in (SETTINGS, METRICS))
+    return any((path / name).exists() for name in (SETTINGS_FILE, METRICS_FILE))
 
 
 # Step 1: loading the file
 
 
-def _read_file(path: Path, reading: Reading) -> tuple[_RawData, dict[str, ndarray], list[str]]:
+def _read_file(path: Path, reading: LoadOptions) -> tuple[_RawData, dict[str, ndarray], list[str]]:
     """Return a file's arrays, the metadata that `convert` stored in it, and the notes on how it was read.
 
     The rest of the file is released from memory when this function returns.
@@ -143,24 +157,24 @@ def _read_file(path: Path, reading: Reading) -> tuple[_RawData, dict[str, ndarra
     finder, metadata = Finder(path, stack.variables, reading.names or {}), {}
     # Metadata are read only from files that this package wrote. In a user's workspace these names could mean anything.
     if "format_version" in finder.variables:
-        ours = [x for x in stack.variables if x.name in ("format_version", "field_of_view", *STORED_NUMBERS)]
+        ours = [x for x in stack.variables if x.name in ("format_version", "field_of_view", *STORED_SCALARS)]
         metadata = {variable.name: variable.read() for variable in ours}
         check_version(metadata["format_version"], path)
     raw = _gather(finder, stack, reading.sound_speed)
-    finder.use(*(finder.variables[name] for name in metadata))
+    finder.mark_used(*(finder.variables[name] for name in metadata))
     # Column names such as `u @ freq=500` are typical of COMSOL.
-    if not reading.conjugate and any(tag.others for tag in stack.tags):
+    if not reading.conjugate and any(tag.parameters for tag in stack.tags):
         finder.notes.append(f"if these columns are from COMSOL, its time factor exp(+iωt) needs {Option('conjugate')}")
-    return raw, metadata, notes_in(contents) + finder.account()
+    return raw, metadata, notes_in(contents) + finder.usage_notes()
 
 
 def _with_metadata(data: Measurements, metadata: Mapping[str, ndarray]) -> Measurements:
     """Validate the metadata that `convert` stored, and attach them to the measurements."""
     if "field_of_view" in metadata:
-        bounds = shaped("field_of_view", metadata["field_of_view"], (2 * data.dimension,), float)
+        bounds = checked_shape("field_of_view", metadata["field_of_view"], (2 * data.dimension,), float)
         data = replace(data, field_of_view=checked_bounds("`field_of_view`", bounds.tolist()))
     numbers: dict[str, Any] = {
-        name: float(shaped(name, metadata[name], (), float)) for name in STORED_NUMBERS if name in metadata
+        name: float(checked_shape(name, metadata[name], (), float)) for name in STORED_SCALARS if name in metadata
     }
     for name in numbers.keys() - {"noise_floor"}:
         positive_number(f"`{name}`", numbers[name])
@@ -175,7 +189,7 @@ def _gather(finder: Finder, stack: StackedVariables, given_speed: float | None) 
     u = find_field(finder, U, _has_enough_entries)
     _check_requested_names(finder)
     if u is None:
-        raise finder.missing(U, CONVERT_HINT)
+        raise finder.missing_error(U, CONVERT_HINT)
     finder.home, shape = u.found.variable.group, u.values.shape
     # Wave numbers and points may run along one axis of u, along all its axes, or along all but the first or the last.
     sizes = {*shape, math.prod(shape), math.prod(shape[1:]), math.prod(shape[:-1])}
@@ -184,7 +198,7 @@ def _gather(finder: Finder, stack: StackedVariables, given_speed: float | None) 
     scales = _unit_scales(finder, stack, coordinates, frequencies)
     arrays = {"u": u.values, "k": frequencies.k * scales.k, "points": coordinates.points * scales.length}
     if scales.length != 1:
-        finder.converted(coordinates.length_variables, "m")
+        finder.note_conversion(coordinates.length_variables, "m")
     dudn = find_field(finder, DUDN, _has_enough_entries)
     if dudn is not None and np.isnan(dudn.values).all():
         finder.notes.append(f"`{dudn.found.name}` is NaN throughout, and was left out")
@@ -201,7 +215,7 @@ def _gather(finder: Finder, stack: StackedVariables, given_speed: float | None) 
 
 
 def _has_enough_entries(variable: Variable) -> bool:
-    return variable.size >= limits.FEWEST_SENSORS
+    return variable.size >= limits.MIN_SENSORS
 
 
 def _check_requested_names(finder: Finder) -> None:
@@ -220,16 +234,16 @@ def _require_coordinates(finder: Finder, u: Field, counts: set[int]) -> Coordina
     # As a last resort, accept coordinates of the wrong size, so that the user gets an error about their shape.
     coordinates = find_coordinates(finder, counts.__contains__) or find_coordinates(finder, lambda count: count > 1)
     if coordinates is None:
-        for term in PLACES:
-            finder.explain(term)
-        for found in finder.every(POINTS, _has_enough_entries):
+        for term in POSITION_TERMS:
+            finder.raise_if_unusable(term)
+        for found in finder.find_all(POINTS, _has_enough_entries):
             checked_points(found.name, found.variable.read())
         # Ask for `x` or `y` if the file has the other one or is a table, and otherwise for `points`.
-        present = next((term for term in (X, Y) if finder.every(term)), None)
+        present = next((term for term in (X, Y) if finder.find_all(term)), None)
         absent = Y if present is X else X
-        raise finder.missing(absent if present or u.found.variable.locate else POINTS)
+        raise finder.missing_error(absent if present or u.found.variable.locate else POINTS)
     if not coordinates.length_variables:
-        raise finder.missing(RADIUS)
+        raise finder.missing_error(RADIUS)
     if u.found.variable.is_padded and coordinates.points.ndim < 3:
         raise InputError(f"the pieces of `{u.found.name}` in {finder.path} differ in length; give each its own points")
     return coordinates
@@ -249,7 +263,7 @@ def _unit_scales(
     aperture = width * float(np.fmax.reduce(frequencies.k.real, axis=None, initial=0)) / (2 * np.pi)
     if frequencies.is_guessed and aperture * (lengths.factor or 1) > _MAX_GUESSED_APERTURE:
         raise InputError(
-            f"the numbers in {listed(stack.piece_names)} of {finder.path} may be frequencies or wave numbers; "
+            f"the numbers in {format_list(stack.piece_names)} of {finder.path} may be frequencies or wave numbers; "
             f"give {Option('sound_speed')} if they are in Hz, or else write them as `k=…`"
         )
     evidence = UnitEvidence(lengths, frequencies.found, frequencies.speed, frequencies.speed_variable, aperture)
@@ -264,7 +278,7 @@ def _dudn_factor(finder: Finder, dudn: Field, lengths: Found, scales: UnitScales
     """
     found = dudn.found
     if found.factor is not None and "/" in unit_key(found.unit):
-        factor = 1 if found.is_kept and lengths.factor is None else scales.unit_in_metres / found.factor
+        factor = 1 if found.may_keep_unit and lengths.factor is None else scales.unit_in_metres / found.factor
         if factor != 1:
             finder.notes.append(f"converted `{found.name}` to the picture's unit of length")
         return factor
@@ -309,11 +323,11 @@ def _join_on_sensor_id(finder: Finder, u: Field, coordinates: Coordinates) -> nd
     group = coordinates.length_variables[0].variable.group
     if group == finder.home or coordinates.points.ndim != 2:
         return None
-    of_sensors = finder.every(SENSOR_NUMBER, lambda x: x.group == group and x.size == len(coordinates.points))
-    of_samples = finder.every(SENSOR_NUMBER, lambda x: x.group == finder.home and x.long_axes == u.values.shape)
+    of_sensors = finder.find_all(SENSOR_NUMBER, lambda x: x.group == group and x.size == len(coordinates.points))
+    of_samples = finder.find_all(SENSOR_NUMBER, lambda x: x.group == finder.home and x.squeezed_shape == u.values.shape)
     if not (of_sensors and of_samples):
         return None
-    finder.use(of_sensors[0], of_samples[0])
+    finder.mark_used(of_sensors[0], of_samples[0])
     sensor_ids = of_sensors[0].variable.read_finite().ravel()
     sample_ids = of_samples[0].variable.read_finite().squeeze()
     if len(np.unique(sensor_ids)) < len(sensor_ids) or not np.isin(sample_ids, sensor_ids).all():

@@ -79,7 +79,7 @@ class Tag(NamedTuple):
         The conversion factor to SI of the number's unit, if it has one.
     is_stated : bool
         Whether an equals sign or a unit shows that the number is a physical value, and not just an index.
-    others : str
+    parameters : str
         All the text after an "@", where COMSOL may list further parameters.
     """
 
@@ -88,7 +88,7 @@ class Tag(NamedTuple):
     word: str
     factor: float | None
     is_stated: bool
-    others: str
+    parameters: str
 
     @property
     def value(self) -> float:
@@ -96,7 +96,7 @@ class Tag(NamedTuple):
         return self.number * (self.factor or 1)
 
 
-def is_counting(numbers: Sequence[float] | ndarray) -> bool:
+def is_index_sequence(numbers: Sequence[float] | ndarray) -> bool:
     """Return whether numbers run 0, 1, 2, … or 1, 2, 3, …, and so are probably just indices."""
     return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
@@ -221,7 +221,7 @@ PHI = Term("phi", ("phi", "phis"), units.ANGLE)
 AZIMUTH = Term("azimuth", ("azimuth", "az", "azimuthangle", *_with_sensor_prefixes(("angle", "angles"))), units.ANGLE)
 ELEVATION = Term("elevation", ("elevation", "el", "elev", "elevationangle", "latitude"), units.ANGLE)
 INCLINATION = Term("inclination", ("inclination", "polar", "polarangle", "colatitude", "zenith"), units.ANGLE)
-PLACES = (POINTS, X, Y, Z, RADIUS, THETA, PHI, AZIMUTH, ELEVATION, INCLINATION)
+POSITION_TERMS = (POINTS, X, Y, Z, RADIUS, THETA, PHI, AZIMUTH, ELEVATION, INCLINATION)
 
 # The boundary's normals, as a matrix or by component, and its quadrature weights.
 NORMALS = Term("normals", ("normals",), takes_any_unit=True)
@@ -264,7 +264,7 @@ PARTS = {
 # The words for a magnitude that imply decibels, with the unit that each implies.
 IN_DECIBELS = {"spl": "dB SPL", "level": "dB", "db": "dB"}
 
-_MEASUREMENT_TERMS = (K, FREQUENCY, SOUND_SPEED, *PLACES, NORMALS, NX, NY, NZ, WEIGHTS, U, DUDN)
+_MEASUREMENT_TERMS = (K, FREQUENCY, SOUND_SPEED, *POSITION_TERMS, NORMALS, NX, NY, NZ, WEIGHTS, U, DUDN)
 # The keys that the `names` option accepts.
 RENAMEABLE = (
     *(term.name for term in _MEASUREMENT_TERMS),

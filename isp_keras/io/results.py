@@ -14,11 +14,11 @@ from isp_keras.result import Result
 logger = logging.getLogger(__name__)
 
 # The files of a run folder.
-SETTINGS = "settings.json"  # Its presence identifies a run folder.
-ARRAYS = "result.npz"  # The reconstructed source and the result's other arrays.
-METRICS = "metrics.json"  # Its presence marks the run as finished.
-NETWORK = "network.keras"  # The trained network, if the method has one.
-WEIGHTS = "network.weights.h5"  # Only the weights, if Keras cannot store the whole network.
+SETTINGS_FILE = "settings.json"  # Its presence identifies a run folder.
+ARRAYS_FILE = "result.npz"  # The reconstructed source and the result's other arrays.
+METRICS_FILE = "metrics.json"  # Its presence marks the run as finished.
+NETWORK_FILE = "network.keras"  # The trained network, if the method has one.
+WEIGHTS_FILE = "network.weights.h5"  # Only the weights, if Keras cannot store the whole network.
 
 # Array fields that every `Result` has.
 _REQUIRED_ARRAYS = ("source", "axes", "indices", "coefficients")
@@ -38,18 +38,18 @@ def result_arrays(result: Result) -> dict[str, ndarray]:
 
 def write_result(folder: Path, result: Result) -> None:
     """Write a result's arrays, network and metrics to its run folder."""
-    storage.write_npz(folder / ARRAYS, result_arrays(result), compress=True)
+    storage.write_npz(folder / ARRAYS_FILE, result_arrays(result), compress=True)
     if result.network is not None:
         _write_network(folder, result.network)
     # The metrics go last, because their presence marks the run as finished.
-    storage.write_json(folder / METRICS, result.metrics)
+    storage.write_json(folder / METRICS_FILE, result.metrics)
 
 
 def _write_network(folder: Path, network: Any) -> None:
     failure = _try_saving_network(folder, network)
     if failure:
-        logger.warning("Keras cannot store this network, which %s; %s has only its weights", failure, WEIGHTS)
-        with storage.atomic(folder / WEIGHTS) as partial:
+        logger.warning("Keras cannot store this network, which %s; %s has only its weights", failure, WEIGHTS_FILE)
+        with storage.atomic(folder / WEIGHTS_FILE) as partial:
             network.save_weights(partial)
 
 
@@ -59,7 +59,7 @@ def _try_saving_network(folder: Path, network: Any) -> str | None:
         # Keras would write a lambda's bytecode, and then refuse to load it.
         if '"__lambda__"' in network.to_json():
             return "has a lambda in place of a named function"
-        with storage.atomic(folder / NETWORK) as partial:
+        with storage.atomic(folder / NETWORK_FILE) as partial:
             network.save(partial)
     except (NotImplementedError, TypeError, ValueError):
         return "lacks a `get_config`"
@@ -68,11 +68,11 @@ def _try_saving_network(folder: Path, network: Any) -> str | None:
 
 def read_result(folder: Path) -> Result:
     """Read the result of a finished run. The network is not loaded, so TensorFlow is not needed."""
-    if not (folder / SETTINGS).exists():
-        raise InputError(f"{folder} is not a run folder: it holds no {SETTINGS}")
-    if not (folder / METRICS).exists():
+    if not (folder / SETTINGS_FILE).exists():
+        raise InputError(f"{folder} is not a run folder: it holds no {SETTINGS_FILE}")
+    if not (folder / METRICS_FILE).exists():
         raise InputError(f"the run in {folder} is not finished; repeat its command with {Option('resume')}")
-    arrays = storage.read_npz(folder / ARRAYS, _REQUIRED_ARRAYS)
+    arrays = storage.read_npz(folder / ARRAYS_FILE, _REQUIRED_ARRAYS)
     fields: dict[str, Any] = {name: arrays[name] for name in _REQUIRED_ARRAYS + _OPTIONAL_ARRAYS if name in arrays}
     fields |= {group: storage.prefixed(arrays, f"{group}_") for group in _ARRAY_GROUPS}
     return Result(metrics=read_metrics(folder), settings=read_settings(folder), **fields)
@@ -80,12 +80,12 @@ def read_result(folder: Path) -> Result:
 
 def read_metrics(folder: Path) -> dict:
     """Read the metrics of a finished run."""
-    return storage.read_json(folder / METRICS, ("method", "steps", "solve_seconds", "warnings"))
+    return storage.read_json(folder / METRICS_FILE, ("method", "steps", "solve_seconds", "warnings"))
 
 
 def read_settings(folder: Path) -> dict:
     """Read the settings that a run was started with."""
-    settings = storage.read_json(folder / SETTINGS).get("settings")
+    settings = storage.read_json(folder / SETTINGS_FILE).get("settings")
     if not isinstance(settings, dict):
-        raise storage.damaged_file_error(folder / SETTINGS, "it has no `settings`")
+        raise storage.damaged_file_error(folder / SETTINGS_FILE, "it has no `settings`")
     return settings

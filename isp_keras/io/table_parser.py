@@ -27,9 +27,9 @@ from numpy import ndarray
 
 from isp_keras import limits
 from isp_keras.errors import InputError
-from isp_keras.io.tables import Table, filled_length, format_location, is_number, is_text, number
+from isp_keras.io.tables import Table, filled_length, format_location, is_number, is_text, parse_number
 from isp_keras.io.units import is_unit
-from isp_keras.io.variables import Variable, joined
+from isp_keras.io.variables import Variable, join_name
 
 # Number of non-blank lines at the start of a file from which the sample is drawn.
 HEAD_LINES = 200
@@ -157,7 +157,7 @@ class _Heading:
         cells = cells[: self._width]
         corner = next((i for i, cell in enumerate(cells) if cell), 0)
         words = {i for i, cell in enumerate(cells) if is_text(cell) and cell[0].isalpha()}
-        values = np.array([number(x) for i, x in enumerate(cells) if i not in words and (i or x)], complex)
+        values = np.array([parse_number(x) for i, x in enumerate(cells) if i not in words and (i or x)], complex)
         if len(self.names) == len(cells) and words - text_columns == {corner} and len(set(self.names)) < len(cells) - 1:
             return True  # The line above repeats its names, and this one has its only word in the corner.
         steps, has_words = np.diff(values.real), bool(words - text_columns)
@@ -196,7 +196,7 @@ class _Heading:
             may_vary = len(lines) and len(stated) > 1
             in_force = numbers[np.searchsorted(stated_at, lines) - 1] if may_vary else numbers[-1:]
             values[name] = in_force if np.ptp(in_force) else in_force[0]
-        return [replace(Variable.of(path, joined(sheet, name), x), is_aside=True) for name, x in values.items()]
+        return [replace(Variable.of(path, join_name(sheet, name), x), is_metadata=True) for name, x in values.items()]
 
 
 class TableBuilder:
@@ -356,7 +356,7 @@ class TableBuilder:
         the only row that is written as integers.
         """
         indices = cells if cells[0] else cells[1:]
-        if self._heading.is_complete or [number(cell) for cell in indices] != list(range(len(indices))):
+        if self._heading.is_complete or [parse_number(cell) for cell in indices] != list(range(len(indices))):
             return False
         is_only_integer_row = self._has_no_integers and len(indices) > 1 and "." not in indices[0]
         return is_only_integer_row or not cells[0] or len(indices) >= _MIN_AXIS_LENGTH
@@ -388,7 +388,7 @@ class TableBuilder:
 
     def _parse_unusual_cell(self, cell: str, line: int, column: int) -> complex:
         """Parse a cell that `float` rejects. Text gives NaN, and an error is recorded for its column."""
-        value = number(cell)
+        value = parse_number(cell)
         if value is None and column not in self._column_errors:
             where = format_location(self._path, self._name, line, column)
             self._column_errors[column] = f"{where}: {cell[:30]!r} is not a number; correct it or remove the row"

@@ -15,7 +15,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.errors import InputError
-from isp_keras.io.variables import HOLDS_TEXT, Variable, joined
+from isp_keras.io.variables import HOLDS_TEXT, Variable, join_name
 
 # Rewrites typographic minus signs, the imaginary unit "i", Fortran's exponent "d" and a decimal comma for Python.
 _TO_PYTHON_SYNTAX = str.maketrans({"−": "-", "–": "-", "i": "j", "d": "e", ",": ".", "*": None, "'": None})
@@ -25,7 +25,7 @@ _SPACED_SIGN = re.compile(r"\s*([+-])\s*")
 _MISSING_VALUE = re.compile(r"|na|#?n/a|null|none|<na>|\(?[+-]?nan[\s\d.ij*+-]*(nan[ij])?\)?", re.IGNORECASE)
 
 
-def number(cell: str) -> complex | None:
+def parse_number(cell: str) -> complex | None:
     """Parse a cell as a real or complex number. A missing value gives NaN, and any other text gives None.
 
     The accepted forms include "1.5", "1,5", "1.5D-3", "1+2i", "1 + 2j" and "(1+2j)".
@@ -53,12 +53,12 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Return whether a cell holds a number, and not text or a missing value."""
-    return not is_missing(cell) and number(cell) is not None
+    return not is_missing(cell) and parse_number(cell) is not None
 
 
 def is_text(cell: str) -> bool:
     """Return whether a cell holds neither a number nor a missing value."""
-    return number(cell) is None
+    return parse_number(cell) is None
 
 
 def filled_length(cells: Sequence[str]) -> int:
@@ -93,7 +93,7 @@ class Table:
     column_errors : mapping of int to str
         For each column with a cell that is not a valid number, a message about the first such cell. It is raised only
         if that column is read.
-    facts : sequence of Variable
+    metadata : sequence of Variable
         The metadata stated in lines above or between the rows, such as "fs = 40 MHz".
     notes : sequence of str
         Remarks for the user on what was left out.
@@ -106,7 +106,7 @@ class Table:
     lines: ndarray
     row_names: Sequence[str] = ()
     column_errors: Mapping[int, str] = field(default_factory=dict)
-    facts: Sequence[Variable] = ()
+    metadata: Sequence[Variable] = ()
     notes: Sequence[str] = ()
 
     @property
@@ -143,7 +143,7 @@ class Table:
         name = self.header[index] if self.header and self.header[index] else f"column {index + 1}"
         return Variable(
             self.path,
-            joined(self.name, name),
+            join_name(self.name, name),
             self.shape[:1],
             partial(_fetch_column, self, index),
             holds=HOLDS_TEXT if self.is_text(index) else "",
@@ -157,11 +157,11 @@ class Table:
         return names != list(map(str, range(len(names))))
 
     @property
-    def is_turned(self) -> bool:
+    def has_variables_in_rows(self) -> bool:
         """Whether each variable is a row: the table is wide and has no header, and each row has a distinct name."""
         return not self.header and 0 < len(set(self.row_names)) == len(self.row_names) < self.shape[1]
 
-    def turned(self) -> "Table":
+    def transposed(self) -> "Table":
         """Transpose the table, so that its row names become its header."""
         values = self.matrix(range(1, self.shape[1])).T
         lines = np.arange(len(values)) + 2
@@ -172,21 +172,21 @@ class Table:
 
         A table without names becomes a single matrix.
         """
-        if self.is_turned:
-            return [replace(variable, locate=None) for variable in self.turned().variables()]
+        if self.has_variables_in_rows:
+            return [replace(variable, locate=None) for variable in self.transposed().variables()]
         if not self.has_names:
             # Under pandas' default header, the column with no name is the index.
             indices = [i for i in self.number_columns if not self.header or self.header[i]]
             shape = len(self.lines), len(indices)
             return [
                 Variable(self.path, self.name or self.path.stem, shape, lambda: 1.0 * self.matrix(indices)),
-                *self.facts,
+                *self.metadata,
             ]
         columns = [self.column(index) for index in range(self.shape[1])]
         # A duplicated name is an error only if that column is read.
         counts = Counter(column.name for column in columns)
         columns = [x if counts[x.name] == 1 else replace(x, fetch=partial(_refuse_duplicate, x)) for x in columns]
-        return [*columns, *(entry for entry in self.facts if entry.name not in counts)]
+        return [*columns, *(entry for entry in self.metadata if entry.name not in counts)]
 
 
 def _fetch_column(table: Table, index: int) -> ndarray:

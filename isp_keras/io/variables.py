@@ -55,11 +55,11 @@ class Variable:
         Reads only the part at a given index, if the format allows that.
     is_loaded : bool
         Whether the array is in memory already, so that the size limit need not be checked.
-    is_aside : bool
+    is_metadata : bool
         Whether it only describes the data, as an HDF5 attribute or a line above a table does.
     is_padded : bool
         Whether it was stacked from arrays of different lengths, which were padded with NaN.
-    same_as : str
+    link_target : str
         If it is a link, the name of the variable that it points to.
     locate : callable, optional
         For a column of a table, maps the index of an entry to its location in the file, for messages.
@@ -73,9 +73,9 @@ class Variable:
     text: str = ""
     fetch_part: Callable[[Index], Any] | None = None
     is_loaded: bool = False
-    is_aside: bool = False
+    is_metadata: bool = False
     is_padded: bool = False
-    same_as: str = ""
+    link_target: str = ""
     locate: Callable[[int], str] | None = None
 
     @classmethod
@@ -99,7 +99,7 @@ class Variable:
         return math.prod(self.shape)
 
     @property
-    def long_axes(self) -> tuple[int, ...]:
+    def squeezed_shape(self) -> tuple[int, ...]:
         """The shape without its axes of length 1."""
         return tuple(size for size in self.shape if size != 1)
 
@@ -158,7 +158,7 @@ def split_name(name: str) -> tuple[str, str]:
     return group, name[len(group) + bool(group) :]
 
 
-def joined(group: str, name: str) -> str:
+def join_name(group: str, name: str) -> str:
     """Join a group and a name with a slash. Either may be empty."""
     return f"{group}/{name}" if group and name else group or name
 
@@ -192,7 +192,7 @@ def apply_dtype(variable: Variable, dtype: np.dtype) -> list[Variable]:
     fields = []
     for name in dtype.names:
         fetch = partial(_fetch_field, variable, name)
-        field = Variable(variable.path, joined(variable.name, name), variable.shape + dtype[name].shape, fetch)
+        field = Variable(variable.path, join_name(variable.name, name), variable.shape + dtype[name].shape, fetch)
         fields += apply_dtype(field, dtype[name].base)
     return fields
 
@@ -208,7 +208,7 @@ def stacked(name: str, pieces: Sequence[Variable]) -> Variable:
     piece is not numeric, or if the pieces differ in their number of axes.
     """
     path, nonempty = pieces[0].path, [piece for piece in pieces if piece.holds != HOLDS_NOTHING]
-    shapes = {piece.long_axes for piece in nonempty}
+    shapes = {piece.squeezed_shape for piece in nonempty}
     holds = next((piece.holds for piece in nonempty if piece.holds), "" if nonempty else HOLDS_NOTHING)
     if holds or len({len(shape) for shape in shapes}) > 1:
         # Keep a string that all the pieces share, since it may be their unit.
@@ -216,9 +216,9 @@ def stacked(name: str, pieces: Sequence[Variable]) -> Variable:
         placeholder = Variable.unreadable(path, name, holds or "arrays of unlike shapes")
         return replace(placeholder, text=texts.pop() if len(texts) == 1 else "")
     shape = (len(pieces), *map(max, zip(*shapes, strict=True)))
-    is_metadata = all(piece.is_aside for piece in pieces)
+    is_metadata = all(piece.is_metadata for piece in pieces)
     fetch = partial(_fetch_stack, pieces, shape)
-    return Variable(path, name, shape, fetch, is_aside=is_metadata, is_padded=len(shapes) > 1)
+    return Variable(path, name, shape, fetch, is_metadata=is_metadata, is_padded=len(shapes) > 1)
 
 
 def _fetch_stack(pieces: Sequence[Variable], shape: tuple[int, ...]) -> ndarray:

@@ -15,8 +15,8 @@ from numpy import ndarray
 from isp_keras.data.validation import warn
 from isp_keras.errors import InputError
 from isp_keras.io.fields import StackedVariables
-from isp_keras.io.finder import Finder, Fits, Found, anything, listed
-from isp_keras.io.names import FREQUENCY, SOUND_SPEED, K, is_counting
+from isp_keras.io.finder import Finder, Found, VariableFilter, accept_any, format_list
+from isp_keras.io.names import FREQUENCY, SOUND_SPEED, K, is_index_sequence
 from isp_keras.io.variables import Variable
 from isp_keras.messages import Option
 
@@ -91,13 +91,13 @@ def find_frequency_axis(
     if stack.tags and (axis is None or axis.found.name not in stack.stacked_names):
         axis = _match_to_pieces(finder, stack, axis, given_speed)
     # As a last resort, accept a variable of the wrong size, so that the user gets an error about its shape.
-    axis = axis or _from_variable(finder, anything, given_speed)
+    axis = axis or _from_variable(finder, accept_any, given_speed)
     if axis is None:
-        finder.explain(FREQUENCY)
+        finder.raise_if_unusable(FREQUENCY)
         term, unit = (K, "rad/m") if given_speed is None else (FREQUENCY, "Hz")
-        raise finder.missing(term, f" if it is in {unit}; rename it `omega` if it is in rad/s")
+        raise finder.missing_error(term, f" if it is in {unit}; rename it `omega` if it is in rad/s")
     if axis.found.name != _FROM_NAMES:
-        finder.use(axis.found)
+        finder.mark_used(axis.found)
     if not axis.is_k:
         speed, speed_variable = _choose_sound_speed(finder, given_speed)
         return axis._replace(speed=speed, speed_variable=speed_variable)
@@ -108,11 +108,11 @@ def find_frequency_axis(
     return axis
 
 
-def _from_variable(finder: Finder, fits: Fits, given_speed: float | None) -> FrequencyAxis | None:
+def _from_variable(finder: Finder, fits: VariableFilter, given_speed: float | None) -> FrequencyAxis | None:
     prefers_frequency = given_speed is not None or FREQUENCY.name in finder.renamed
     terms = (FREQUENCY, K) if prefers_frequency else (K, FREQUENCY)
     # A column or a variable takes precedence over a value in a title line or an attribute.
-    for accepts in (lambda variable: fits(variable) and not variable.is_aside, fits):
+    for accepts in (lambda variable: fits(variable) and not variable.is_metadata, fits):
         for term in terms:
             found = finder.find(term, accepts)
             if found:
@@ -147,23 +147,23 @@ def _from_piece_names(finder: Finder, stack: StackedVariables, given_speed: floa
     # Steps of exactly 1 Hz are implausible, so such numbers are indices wherever they start.
     if _tags_are_indices(stack) or (is_guessed and has_speed and (np.diff(values) == 1).all()):
         raise InputError(
-            f"the numbers in {listed(stack.piece_names)} of {finder.path} may only count; "
+            f"the numbers in {format_list(stack.piece_names)} of {finder.path} may only count; "
             "add their `k` or `frequency`, or put its values in the names, as in `k=1` or `100Hz`"
         )
     is_k = not (is_frequency or (is_guessed and has_speed))
     quantity = "wave numbers" if is_k else "frequencies in Hz"
-    finder.notes.append(f"took {_FROM_NAMES} for {quantity}: {listed(f'{value:g}' for value in values)}")
+    finder.notes.append(f"took {_FROM_NAMES} for {quantity}: {format_list(f'{value:g}' for value in values)}")
     found = Found(Variable.of(finder.path, _FROM_NAMES, values))
     return FrequencyAxis(values, found, is_k, is_guessed=is_guessed and is_k)
 
 
 def _tags_are_indices(stack: StackedVariables) -> bool:
-    return is_counting([tag.number for tag in stack.tags]) and not any(tag.is_stated for tag in stack.tags)
+    return is_index_sequence([tag.number for tag in stack.tags]) and not any(tag.is_stated for tag in stack.tags)
 
 
 def _check_against_frequencies(finder: Finder, axis: FrequencyAxis) -> None:
     """Warn if `k` is not proportional to the file's frequencies, since it may then be a list of indices."""
-    frequencies = finder.every(FREQUENCY, lambda variable: variable.long_axes == axis.values.shape != ())
+    frequencies = finder.find_all(FREQUENCY, lambda variable: variable.squeezed_shape == axis.values.shape != ())
     if frequencies and not _are_proportional(axis.values, frequencies[0].variable.read().squeeze()):
         k, frequency = axis.found.name, frequencies[0].name
         warn(
@@ -194,7 +194,7 @@ def _choose_sound_speed(finder: Finder, given: float | None) -> tuple[float, Fou
         reasons = [f"`{x.name}` is not one positive number" for x in finder.named("c") + finder.named("sound_speed")]
         because = f" ({reasons[0]})" if reasons else ""
         raise InputError(f"{finder.path} holds frequencies but no sound speed{because}; give {Option('sound_speed')}")
-    finder.use(stored)
+    finder.mark_used(stored)
     finder.notes.append(f"the sound speed is {speeds[stored]:g}, from `{stored.name}`")
     return speeds[stored], stored
 
@@ -202,7 +202,7 @@ def _choose_sound_speed(finder: Finder, given: float | None) -> tuple[float, Fou
 def _stored_speeds(finder: Finder) -> dict[Found, float]:
     """Return the variables that are named as a sound speed and have one positive value, with the best name first."""
     speeds = {}
-    for found in finder.every(SOUND_SPEED):
+    for found in finder.find_all(SOUND_SPEED):
         values = np.unique(found.variable.read())
         values = values[~np.isnan(values)]
         if len(values) == 1 and np.isrealobj(values) and 0 < values[0] < np.inf:
@@ -260,21 +260,21 @@ def reconcile_units(finder: Finder, evidence: UnitEvidence) -> UnitScales:
 
     Once the coordinates state their unit, everything is converted to metres. There is one exception, for compatibility
     with the first release, which converted nothing. The file's unit is kept if that release accepted the same call
-    (see `Found.is_kept`) and the numbers are consistent as they stand. An example is `names={"x": "x (mm)"}` with a
-    sound speed in mm/s.
+    (see `Found.may_keep_unit`) and the numbers are consistent as they stand. An example is `names={"x": "x (mm)"}`
+    with a sound speed in mm/s.
     """
     lengths, spectral, speed_variable = evidence.lengths, evidence.spectral, evidence.speed_variable
     non_si = [found for found in (lengths, spectral, speed_variable) if found and found.is_scaled]
     if not non_si:
         return UnitScales(1, 1, 1)
-    may_keep_unit = all(found.is_kept for found in non_si)
+    may_keep_unit = all(found.may_keep_unit for found in non_si)
     factor, length_unit = _wave_number_factor(finder, evidence, may_keep_unit), lengths.factor or 1
     if may_keep_unit and math.isclose(factor, 1):
         names = " and ".join(f"`{found.name}` in {found.unit}" for found in non_si)
         finder.notes.append(f"kept {names}; the picture is in the unit of `{lengths.name}`")
         return UnitScales(1, 1, length_unit)
-    finder.converted([spectral], "rad/m" if evidence.speed is None else "Hz")
-    finder.converted([speed_variable], "m/s")
+    finder.note_conversion([spectral], "rad/m" if evidence.speed is None else "Hz")
+    finder.note_conversion([speed_variable], "m/s")
     return UnitScales(length_unit, factor / length_unit, 1)
 
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from isp_keras.inverse.low_rank import kept_wave_numbers
+from isp_keras.inverse.low_rank import count_kept_wave_numbers
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.methods.base import Method
 from isp_keras.methods.gaussian_process import SMOOTH, as_solution, posterior
@@ -27,7 +27,7 @@ _MIN_LSTSQ_LEAD = 2
 
 def is_small(problem: Problem) -> bool:
     """Return whether the low-rank model, on which `levelset` and `smooth` work, can hold all wave numbers."""
-    return kept_wave_numbers(problem.formulation) == len(problem.k)
+    return count_kept_wave_numbers(problem.formulation) == len(problem.k)
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:

@@ -15,7 +15,7 @@ from scipy import fft, linalg, ndimage, optimize
 from isp_keras.inverse.low_rank import LowRankModel
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.methods.base import Method
-from isp_keras.methods.total_variation import interpolated
+from isp_keras.methods.total_variation import fourier_resample
 from isp_keras.physics.grid import Grid
 from isp_keras.settings import Settings
 from isp_keras.utils.progress import task_bar
@@ -55,7 +55,7 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
 
 def as_solution(problem: Problem, result: Posterior) -> Solution:
     """Convert a posterior mean to the problem's grid and the user's units."""
-    source = problem.grid.mask * interpolated(problem.low_rank.term.source_scale * result.mean, problem.grid.size)
+    source = problem.grid.mask * fourier_resample(problem.low_rank.term.source_scale * result.mean, problem.grid.size)
     coefficients = problem.grid.analyze(problem.indices, source)
     return Solution(source, coefficients, steps=1, weight=result.weight, metrics={"length": result.length})
 
@@ -119,7 +119,7 @@ def _posterior_for_envelope(data: LowRankModel, envelope: ndarray, weight: float
         return fft.rfftn(image)[band]
 
     # The Fourier transform of each row of B E, with shape (n_data, n_frequencies).
-    rows = np.array([transform(row) for row in data.patterns.T], complex)
+    rows = np.array([transform(row) for row in data.basis.T], complex)
 
     def fit(log_length: float) -> tuple[float, ndarray]:
         """Return the negative log marginal likelihood, and the Fourier transform of the field's posterior mean."""

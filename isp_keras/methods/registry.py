@@ -102,7 +102,7 @@ def ignored_options(settings: Settings) -> list[str]:
     return sorted(_unused_options(settings, Training()) & _IGNORABLE_OPTIONS)
 
 
-def meant_for_others(name: object, names: Iterable[object]) -> set[str]:
+def options_to_withhold(name: object, names: Iterable[object]) -> set[str]:
     """Return those of "network" and "penalty" that the method `name` does not take, but another of `names` does.
 
     A sweep withholds them from this method, which then serves as a baseline for the others. The names have not been

@@ -99,7 +99,7 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     if _SMOOTH_THRESHOLD < sharpness <= _SHARP_THRESHOLD:
         source = _taper_spectrum(source, resampled.grid, k_max, _TAPER_WIDTH_FACTOR * sharpness)
     if resampled.grid.size != grid.size:
-        source = interpolated(source, grid.size)
+        source = fourier_resample(source, grid.size)
     if source is solution.source:
         return solution
     # Filtering and interpolation ring, so the constraints are imposed again.
@@ -183,7 +183,7 @@ def _taper_spectrum(source: ndarray, grid: Grid, k_max: float, width: float) -> 
     return fft.irfftn(fft.rfftn(source) * np.cos(np.pi / 2 * ramp) ** 2)
 
 
-def interpolated(source: ndarray, size: int) -> ndarray:
+def fourier_resample(source: ndarray, size: int) -> ndarray:
     """Resample a periodic array to `size` points along each axis, by Fourier interpolation."""
     from scipy.signal import resample  # Slow to import, and seldom needed.
 

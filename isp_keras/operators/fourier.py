@@ -14,7 +14,7 @@ from numpy import ndarray
 from isp_keras.operators.base import LinearOperator
 from isp_keras.physics.grid import Grid
 from isp_keras.utils.slicing import slices
-from isp_keras.utils.threads import in_parallel
+from isp_keras.utils.threads import parallel_map
 
 # A single thread sums in a fixed order, so results repeat to the last bit.
 _ADJOINT_OPTIONS: dict[str, Any] = {"eps": 1e-9, "isign": 1, "nthreads": 1}
@@ -59,7 +59,7 @@ class FourierSampling(LinearOperator):
             source = source[box]
         nufft: Any = finufft.nufft2d2 if self._grid.dimension == 2 else finufft.nufft3d2
         source = source.astype(complex, order="C")
-        parts = in_parallel(
+        parts = parallel_map(
             lambda rows: nufft(*self._phase_steps(rows), source, **_FORWARD_OPTIONS),
             self._tasks(source.size),
             "predicting",
@@ -70,7 +70,7 @@ class FourierSampling(LinearOperator):
         inside = self._grid.mask[self._grid.box]
         nufft: Any = finufft.nufft2d1 if self._grid.dimension == 2 else finufft.nufft3d1
         amplitudes = data.astype(complex, copy=False)
-        parts = in_parallel(
+        parts = parallel_map(
             lambda rows: nufft(*self._phase_steps(rows), amplitudes[rows].ravel(), inside.shape, **_ADJOINT_OPTIONS),
             self._tasks(math.prod(inside.shape)),
             "back-projecting",

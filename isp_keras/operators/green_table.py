@@ -23,7 +23,7 @@ from isp_keras.operators.interpolation import Spreading, StoredSpreading
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Region
 from isp_keras.utils.slicing import blocks, slices
-from isp_keras.utils.threads import in_parallel, product
+from isp_keras.utils.threads import parallel_map, parallel_matmul
 
 # The table is compressed in segments of this many distances. That is at most four wavelengths, so the rank is about 20.
 _SEGMENT_LENGTH = 192
@@ -73,13 +73,13 @@ class CompressedTable:
 
     def multiply(self, profiles: ndarray) -> ndarray:
         """Return `profiles` (sensors × distances) times the table."""
-        projected = product(profiles.reshape(-1, len(self._basis)), self._basis)
-        return product(projected.reshape(len(profiles), -1), self._coefficients)
+        projected = parallel_matmul(profiles.reshape(-1, len(self._basis)), self._basis)
+        return parallel_matmul(projected.reshape(len(profiles), -1), self._coefficients)
 
     def multiply_transposed(self, fields: ndarray) -> ndarray:
         """Return `fields` (sensors × columns) times the table's transpose."""
-        projected = product(fields, self._coefficients.T)
-        return product(projected.reshape(-1, self._basis.shape[1]), self._basis.T).reshape(len(fields), -1)
+        projected = parallel_matmul(fields, self._coefficients.T)
+        return parallel_matmul(projected.reshape(-1, self._basis.shape[1]), self._basis.T).reshape(len(fields), -1)
 
     def decompressed(self) -> ndarray:
         rank, columns = self._basis.shape[1], self._coefficients.shape[1]
@@ -155,7 +155,7 @@ def table_values(k: ndarray, r: ndarray, dimension: int, derivative: bool) -> nd
         exact = green(k[columns], r[:, None], dimension)[order]
         values[:, columns] = exact / (r[:, None] ** order * np.sinc(k[columns] / (2 * np.pi)) ** 2)
 
-    in_parallel(fill, slices(len(k), _VALUES_PER_TASK // len(r)), "tabulating waves")
+    parallel_map(fill, slices(len(k), _VALUES_PER_TASK // len(r)), "tabulating waves")
     return values
 
 

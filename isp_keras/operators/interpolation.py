@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from isp_keras.utils.slicing import slices
-from isp_keras.utils.threads import in_parallel
+from isp_keras.utils.threads import parallel_map
 
 # One thread's task is up to about this many pairs of a sensor and a point, whose distances stay in its cache.
 _PAIRS_PER_TASK = 2**15
@@ -71,7 +71,7 @@ class StoredSpreading:
             entries[part, 0] = factors - entries[part, 1]
             rows[part, 0], rows[part, 1] = below + first_rows, below + (first_rows + 1)
 
-        in_parallel(fill, slices(count, _PAIRS_PER_TASK // len(sensors)))
+        parallel_map(fill, slices(count, _PAIRS_PER_TASK // len(sensors)))
         column_starts = 2 * len(sensors) * np.arange(count + 1, dtype=np.int32)
         self._shape = len(sensors), length
         self._matrix = sparse.csc_array((entries.ravel(), rows.ravel(), column_starts), (len(sensors) * length, count))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.utils.slicing import slices
-from isp_keras.utils.threads import in_parallel
+from isp_keras.utils.threads import parallel_map
 
 # Distances are computed for this many points at a time, so that the loop is vectorised and stays in the L1 cache.
 _CHUNK_SIZE = 512
@@ -46,7 +46,7 @@ class CompiledSpreading:
         # Copy even if all points are used, because Numba would compile again for a read-only array.
         points = self._points.take(nonzero, axis=1)
         values, tables = values[nonzero].astype(float), np.zeros((len(self._sensors), self._length))
-        in_parallel(
+        parallel_map(
             lambda rows: _spread(self._sensors[rows], *points, self._start, values, tables[rows]),
             slices(len(tables), math.ceil(_PAIRS_PER_TASK / max(1, len(nonzero)))),
             self._progress_label,
@@ -55,7 +55,7 @@ class CompiledSpreading:
 
     def gather(self, tables: ndarray) -> ndarray:
         tables, values = np.ascontiguousarray(tables, float), np.zeros(self._points.shape[1])
-        in_parallel(
+        parallel_map(
             lambda part: _gather(self._sensors, *self._points[:, part], self._start, tables, values[part]),
             slices(len(values), _CHUNK_SIZE * math.ceil(_PAIRS_PER_TASK / (_CHUNK_SIZE * len(tables)))),
             self._progress_label,

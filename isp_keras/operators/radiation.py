@@ -17,7 +17,7 @@ from isp_keras.operators.green_table import SensorBatch, Tabulation, check_table
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.physics.quadrature import lattice
-from isp_keras.utils.cache import remembered
+from isp_keras.utils.cache import memoize
 
 # Up to this many pairs of a sensor and a node, storing the interpolation (24 bytes a pair) beats compiling it.
 STORED_PAIRS = 1_500_000
@@ -110,7 +110,7 @@ class Radiation(LinearOperator):
         near_field_step = max(clearance.min() / _NEAR_FIELD_STEPS, cell / _MAX_STEPS_PER_CELL)
         self._step = float(min(wavelength / _STEPS_PER_WAVELENGTH, near_field_step))
 
-        region = Region.between([(axis.min(), axis.max()) for axis in self._axes])
+        region = Region.from_bounds([(axis.min(), axis.max()) for axis in self._axes])
         check_table_size(len(self._k), self._points, region, self._step)
         tabulation = Tabulation(self._step, _NEAR_FIELD_STEPS, n, pairs <= STORED_PAIRS)
         self._batches = [tabulate(self._k, self._points, self._normals, self._nodes(), region, tabulation)]
@@ -256,7 +256,7 @@ class RegionRadiation(Radiation):
     geometry = LinearOperator.geometry
 
 
-@remembered
+@memoize
 def _tabulate_region(
     k: ndarray, points: ndarray, normals: ndarray | None, region: Region, size: int, tabulation: Tabulation
 ) -> list[SensorBatch]:

@@ -18,9 +18,9 @@ from scipy import fft, linalg
 from isp_keras.operators.base import NormalOperator, estimate_norm
 from isp_keras.physics.green import imag_green
 from isp_keras.physics.grid import Grid
-from isp_keras.utils.cache import remembered
+from isp_keras.utils.cache import memoize
 from isp_keras.utils.slicing import blocks, slices
-from isp_keras.utils.threads import in_parallel, product
+from isp_keras.utils.threads import parallel_map, parallel_matmul
 
 # The kernel's radial profile is interpolated piecewise. This is the length of a piece, in radians of the shortest wave.
 _PIECE_RADIANS = 4.0
@@ -121,24 +121,24 @@ def _kernel_corner(grid: Grid, k: ndarray, weights: ndarray) -> ndarray:
     def sum_kernels(rows: slice) -> ndarray:
         return np.tensordot(weights[rows], _kernels_at_nodes(k[rows], piece_length, piece_count, grid.dimension), 1)
 
-    partial_sums = in_parallel(sum_kernels, blocks(len(k), piece_count * len(_CHEBYSHEV_NODES)), "summing kernels")
+    partial_sums = parallel_map(sum_kernels, blocks(len(k), piece_count * len(_CHEBYSHEV_NODES)), "summing kernels")
     series = _VALUES_TO_SERIES @ np.sum(partial_sums, axis=0)
 
     def interpolate(rows: slice) -> ndarray:
         return chebyshev.chebval(2 * fractions[rows] - 1, series[:, pieces[rows].astype(int)], tensor=False)
 
-    profile = in_parallel(interpolate, blocks(len(distances), len(series)))
+    profile = parallel_map(interpolate, blocks(len(distances), len(series)))
     return np.concatenate(profile)[distance_index]
 
 
-@remembered
+@memoize
 def _kernels_at_nodes(k: ndarray, piece_length: float, piece_count: int, dimension: int) -> ndarray:
     """Return Im Φ_k at the interpolation nodes, with shape (wave numbers, nodes, pieces)."""
     distances = piece_length * (np.arange(piece_count) + (_CHEBYSHEV_NODES[:, None] + 1) / 2)
     return imag_green(k[:, None, None], distances, dimension)
 
 
-@remembered
+@memoize
 def _lag_distances(side: int, dimension: int) -> tuple[ndarray, ndarray]:
     """Return the distinct lengths of the lags in {0, …, `side` − 1}ⁿ, rising, and each lag's index among them."""
     squares = sum(np.ix_(*[np.arange(side) ** 2] * dimension))
@@ -200,7 +200,7 @@ class _CosineBasis(NamedTuple):
     back_substitution: ndarray
 
 
-@remembered
+@memoize
 def _cosine_basis(side: int, cutoff: float, precision: np.dtype) -> _CosineBasis:
     """Choose a few frequencies whose cosines span all those up to `cutoff`, by QR with column pivoting."""
     steps, count = np.arange(side), _EXTRA_CANDIDATES + math.ceil(_CANDIDATES_PER_RADIAN * cutoff * side)
@@ -222,7 +222,7 @@ def _along_each_axis(values: ndarray, matrix: ndarray) -> ndarray:
     dimension = values.ndim
     # Each product consumes the first axis and appends the new one, so the axes end up in their original order.
     for _ in range(dimension):
-        values = product(values.reshape(len(matrix), -1).T, matrix)
+        values = parallel_matmul(values.reshape(len(matrix), -1).T, matrix)
     return values.reshape((matrix.shape[1],) * dimension)
 
 
@@ -250,5 +250,5 @@ class _FftConvolution:
             result[rows] = fft.irfft(row_spectra[rows], size)[:, :side]
 
         for stage, count in ((transform_rows, side), (filter_columns, row_spectra.shape[1]), (invert_rows, side)):
-            in_parallel(stage, slices(count, _ENTRIES_PER_TASK // size))
+            parallel_map(stage, slices(count, _ENTRIES_PER_TASK // size))
         return result

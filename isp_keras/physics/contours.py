@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 
-def zeros_of(functions: Iterable[ndarray], axes: ndarray) -> dict[str, ndarray]:
+def zero_level_mesh(functions: Iterable[ndarray], axes: ndarray) -> dict[str, ndarray]:
     """Extract the zero level sets of several functions as one mesh.
 
     Parameters
@@ -41,7 +41,7 @@ def zeros_of(functions: Iterable[ndarray], axes: ndarray) -> dict[str, ndarray]:
 
 
 def vertex_normals(vertices: ndarray, faces: ndarray) -> ndarray:
-    """Return the unit normals (V, 3) at the vertices of a triangle mesh from `zeros_of`.
+    """Return the unit normals (V, 3) at the vertices of a triangle mesh from `zero_level_mesh`.
 
     They point to the side where the function is negative.
     """

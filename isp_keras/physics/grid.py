@@ -45,7 +45,7 @@ class Region:
     front: HalfSpace | None = None
 
     @classmethod
-    def between(cls, bounds: ArrayLike) -> "Region":
+    def from_bounds(cls, bounds: ArrayLike) -> "Region":
         """Build the box with the bounds (xmin, xmax, ymin, ymax), followed in 3D by (zmin, zmax)."""
         lower, upper = np.reshape(bounds, (-1, 2)).T
         halves = ((upper - lower) / 2).tolist()
@@ -58,7 +58,7 @@ class Region:
 
     @property
     def bounds(self) -> tuple[float, ...] | None:
-        """The bounds of the box as `between` takes them, rounded to 14 digits to undo round-off. None for a ball."""
+        """The box's bounds as `from_bounds` takes them, rounded to 14 digits to undo round-off. None for a ball."""
         ends = [(x - half, x + half) for x, half in zip(self.centre, self.half_sides or (), strict=False)]
         return tuple(float(f"{end:.14g}") for pair in ends for end in pair) or None
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import special
 
-from isp_keras.utils.cache import remembered
+from isp_keras.utils.cache import memoize
 from isp_keras.utils.slicing import blocks
 
 # Beyond l = x, B_l(x) decays like an Airy function, and loses d digits within about _AIRY_WIDTH · d^(2/3) x^(1/3)
@@ -29,12 +29,12 @@ def sphere_area(dimension: int) -> float:
     return 2 * np.pi * (dimension - 1)
 
 
-def degree_for(bandwidth: float, digits: float = 8) -> int:
+def truncation_degree(bandwidth: float, digits: float = 8) -> int:
     """Return the truncation degree beyond which B_l(x) is below about 10^−digits at x = `bandwidth`."""
     return math.ceil(bandwidth + _AIRY_WIDTH * digits ** (2 / 3) * bandwidth ** (1 / 3)) + 2
 
 
-def degree_resolved(count: int, dimension: int) -> int:
+def max_resolved_degree(count: int, dimension: int) -> int:
     """Return the highest degree up to which there are at most `count` harmonics, so one per sensor at most."""
     return (count - 1) // 2 if dimension == 2 else math.isqrt(count) - 1
 
@@ -45,7 +45,7 @@ def degrees(degree: int, dimension: int) -> ndarray:
     return np.repeat(ell, np.minimum(ell, 1) + 1 if dimension == 2 else 2 * ell + 1)
 
 
-@remembered
+@memoize
 def harmonics(degree: int, vectors: ndarray) -> ndarray:
     """Evaluate the real orthonormal harmonics up to a given degree.
 

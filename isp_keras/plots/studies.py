@@ -24,7 +24,7 @@ _MARKERS = "osD^v<>P"
 _LOG_AXIS_RATIO = 100
 
 
-def spread(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Mapping[str, str]) -> Figure:
+def errors_by_setting(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Mapping[str, str]) -> Figure:
     """Plot E_Fourier and, below it, the relative L² error against one setting, as the median and the range over seeds.
 
     Parameters

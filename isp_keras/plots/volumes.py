@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.errors import InputError
-from isp_keras.physics.contours import zeros_of
+from isp_keras.physics.contours import zero_level_mesh
 from isp_keras.result import Result, cropped_axes, display_window
 
 # Iso-surfaces are drawn where |f| is this fraction of its peak.
@@ -46,7 +46,7 @@ def iso_surface(volume: ndarray, axes: ndarray) -> Surface | None:
     if not magnitude.min() < ISO_LEVEL * magnitude.max():
         return None
     # Marching cubes works in single precision, so normalise the values, which may be tiny or huge in the user's units.
-    return Surface(**zeros_of([magnitude / magnitude.max() - ISO_LEVEL], axes))
+    return Surface(**zero_level_mesh([magnitude / magnitude.max() - ISO_LEVEL], axes))
 
 
 def _plotly_for(result: Result) -> Any:

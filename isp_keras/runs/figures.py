@@ -11,7 +11,7 @@ from isp_keras.result import Result
 logger = logging.getLogger(__name__)
 
 
-def draw(result: Result, folder: Path, missing_only: bool = False) -> bool:
+def save_run_figures(result: Result, folder: Path, missing_only: bool = False) -> bool:
     """Save every figure that applies to a result in `folder`/figures, and return whether all of them succeeded.
 
     With `missing_only`, figures that already exist are kept.

@@ -22,11 +22,11 @@ from numpy import ndarray
 from isp_keras.errors import InputError
 from isp_keras.io import storage
 from isp_keras.io.results import (
-    ARRAYS,
-    METRICS,
-    NETWORK,
-    SETTINGS,
-    WEIGHTS,
+    ARRAYS_FILE,
+    METRICS_FILE,
+    NETWORK_FILE,
+    SETTINGS_FILE,
+    WEIGHTS_FILE,
     read_metrics,
     read_result,
     read_settings,
@@ -47,7 +47,16 @@ CHECKPOINT = "checkpoint.npz"
 # A placeholder file that reserves disk space for the result.
 _RESERVE = f"{storage.PARTIAL_PREFIX}reserve"
 # The files and subfolders that a run writes, and would therefore overwrite.
-_RUN_FILES = (SETTINGS, ARRAYS, METRICS, NETWORK, WEIGHTS, CHECKPOINT, "figures", "tensorboard")
+_RUN_FILES = (
+    SETTINGS_FILE,
+    ARRAYS_FILE,
+    METRICS_FILE,
+    NETWORK_FILE,
+    WEIGHTS_FILE,
+    CHECKPOINT,
+    "figures",
+    "tensorboard",
+)
 # Disk space reserved per grid point: enough for four double-precision arrays, which are mostly zeros and compress well.
 _BYTES_PER_POINT = 20
 # Disk space reserved per network weight: enough for two single-precision copies.
@@ -172,25 +181,25 @@ class RunFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.board = TensorBoardWriter(path / "tensorboard")
+        self.tensorboard = TensorBoardWriter(path / "tensorboard")
 
     @property
     def finished(self) -> bool:
         """Whether the folder holds a complete result."""
-        return (self.path / METRICS).exists()
+        return (self.path / METRICS_FILE).exists()
 
     @property
-    def released_record(self) -> dict[str, Any] | None:
+    def first_release_settings(self) -> dict[str, Any] | None:
         """The stored settings if the package's first release started this run, and otherwise None.
 
         Such settings are recognised by their lack of a "misfit" entry.
         """
-        record = read_settings(self.path) if (self.path / SETTINGS).exists() else None
+        record = read_settings(self.path) if (self.path / SETTINGS_FILE).exists() else None
         return None if record is None or "misfit" in record else record
 
     def require_usable(self, resume: bool) -> None:
         """Raise `InputError` if a run here would overwrite anything, unless it resumes the stored run."""
-        if (self.path / SETTINGS).exists():
+        if (self.path / SETTINGS_FILE).exists():
             if not resume:
                 raise InputError(
                     f"{self.path} already holds a run; "
@@ -211,7 +220,7 @@ class RunFolder:
         """
         with lock_folder(self.path):
             self.require_usable(resume)
-            is_new = not (self.path / SETTINGS).exists()
+            is_new = not (self.path / SETTINGS_FILE).exists()
             if is_new:
                 self._write_settings(self.path, record)
             else:
@@ -222,7 +231,7 @@ class RunFolder:
             except InputError:
                 # A new run that was refused should not block the folder for a corrected attempt.
                 if is_new and not (self.path / CHECKPOINT).exists():
-                    (self.path / SETTINGS).unlink()
+                    (self.path / SETTINGS_FILE).unlink()
                 raise
             finally:
                 self._clear_partial_files()
@@ -241,7 +250,7 @@ class RunFolder:
 
     @staticmethod
     def _write_settings(folder: Path, record: dict[str, Any]) -> None:
-        storage.write_json(folder / SETTINGS, {"settings": record, "versions": package_versions()})
+        storage.write_json(folder / SETTINGS_FILE, {"settings": record, "versions": package_versions()})
 
     def _clear_partial_files(self) -> None:
         for partial in self.path.glob(f"{storage.PARTIAL_PREFIX}*"):
@@ -258,20 +267,20 @@ class RunFolder:
         if not (self.path / CHECKPOINT).exists():
             return None
         checkpoint = Checkpoint.read(self.path / CHECKPOINT)
-        self.board.rewind(checkpoint.log_size, checkpoint.log_tail)
+        self.tensorboard.rewind(checkpoint.log_size, checkpoint.log_tail)
         return checkpoint
 
     def write_checkpoint(self, checkpoint: Checkpoint) -> None:
         """Write the checkpoint, and then flush the TensorBoard log."""
         # The log is flushed second, so it is never ahead of the checkpoint and a resume never logs a step twice.
         checkpoint.write(self.path / CHECKPOINT)
-        self.board.flush()
+        self.tensorboard.flush()
 
     def finish(self, result: Result) -> None:
         """Store the result and delete the checkpoint. If the result cannot be written here, try a temporary folder."""
-        self.board.write_final_metrics(result)
+        self.tensorboard.write_final_metrics(result)
         with suppress(OSError):
-            self.board.flush()
+            self.tensorboard.flush()
         self._clear_partial_files()
         try:
             write_result(self.path, result)

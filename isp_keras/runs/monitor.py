@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.inverse.problem import Problem, Snapshot, Solution
-from isp_keras.result import coefficient_planes, inner, plane
+from isp_keras.result import ball_window, coefficient_planes, middle_plane
 from isp_keras.runs.folder import Checkpoint, RunFolder
 from isp_keras.runs.tensorboard import OVERVIEW_FOURIER_ERROR, OVERVIEW_L2_ERROR, OVERVIEW_LOSS
 from isp_keras.sources.metrics import Truth
@@ -130,7 +130,7 @@ class Monitor:
         if errors:
             values[OVERVIEW_FOURIER_ERROR] = errors["fourier_error"]
             values[OVERVIEW_L2_ERROR] = errors["l2_error"]
-        self.folder.board.scalars(snapshot.step, values)
+        self.folder.tensorboard.scalars(snapshot.step, values)
 
     def _logged_wave_numbers(self) -> list[tuple[int, float]]:
         k = self.problem.k
@@ -140,19 +140,19 @@ class Monitor:
         from isp_keras.plots.volumes import iso_surface
 
         assert self.folder is not None
-        board, step, grid, n = self.folder.board, snapshot.step, self.problem.grid, source.ndim
+        board, step, grid, n = self.folder.tensorboard, snapshot.step, self.problem.grid, source.ndim
         cube = snapshot.coefficients.reshape((2 * self.problem.modes,) * n)
         planes, peak = coefficient_planes(cube), float(np.abs(cube).max())
         real, imaginary = (cube, cube) if n == 2 else (cube[:, :, planes["Re"]], cube[:, :, planes["Im"]])
         if step > 0:
-            self._stages.append(plane(source).copy())
+            self._stages.append(middle_plane(source).copy())
             stages = [self._stages[i] for i in (0, len(self._stages) // 3, -1)]
             board.overview(step, stages, self.truth.source if self.truth else None)
-        board.image(step, "source/reconstruction", plane(source)[inner(grid.size)])
+        board.image(step, "source/reconstruction", middle_plane(source)[ball_window(grid.size)])
         board.image(step, "coefficients/real", real.real, peak)
         board.image(step, "coefficients/imaginary", imaginary.imag, peak)
         if self.truth and step == 0:
-            board.image(step, "source/truth", plane(self.truth.source)[inner(grid.size)])
+            board.image(step, "source/truth", middle_plane(self.truth.source)[ball_window(grid.size)])
         for name, values in snapshot.weights.items():
             board.histogram(step, f"weights/{name}", values)
         # Step 0 is skipped, because the iso-surface of a random initial guess is large and uninformative.
@@ -164,7 +164,7 @@ class Monitor:
         if self.folder is None or self._unsaved is None:
             return
         try:
-            self.folder.write_checkpoint(Checkpoint(*self._unsaved, self.seconds, *self.folder.board.position))
+            self.folder.write_checkpoint(Checkpoint(*self._unsaved, self.seconds, *self.folder.tensorboard.position))
         except OSError as error:
             if not self._has_warned:
                 logger.warning("cannot write the checkpoint (%s); the run goes on", error.strerror or error)

@@ -32,7 +32,7 @@ from isp_keras.methods.registry import BASELINE, CROSS_CHECK
 from isp_keras.operators.radiation import STORED_PAIRS
 from isp_keras.physics.grid import Grid
 from isp_keras.result import Result, method_label
-from isp_keras.runs.figures import draw
+from isp_keras.runs.figures import save_run_figures
 from isp_keras.runs.folder import RunFolder, stored_result
 from isp_keras.runs.monitor import Monitor
 from isp_keras.runs.plan import Plan, Request, prepare
@@ -101,21 +101,21 @@ def _execute(request: Request, output: Output, truth: str | Source | None) -> Re
 
     folder = RunFolder(Path(output.out))
     folder.require_usable(output.resume)
-    plan = prepare(replace(request, legacy_record=folder.released_record))
+    plan = prepare(replace(request, legacy_record=folder.first_release_settings))
     with folder.claim(plan.record, output.resume):
         if folder.finished:
             logger.info("%s is already finished", folder.path)
             result = stored_result(folder.path)
         else:
             label = method_label({"method": plan.method.name, "departures": plan.method.departures(plan.record)})
-            folder.board.introduce(plan.record | {"method": label})
+            folder.tensorboard.write_hparams(plan.record | {"method": label})
             if plan.method.training:
-                logger.info("watch it with: tensorboard --logdir %s", shlex.quote(str(folder.board.path.parent)))
+                logger.info("watch it with: tensorboard --logdir %s", shlex.quote(str(folder.tensorboard.path.parent)))
             folder.reserve_space(math.prod(plan.problem.grid.shape), plan.settings.depth * plan.settings.width**2)
             result = solve(plan, true_source, folder, output.progress)
             folder.finish(result)
         if output.figures and folder.finished:
-            draw(result, folder.path, missing_only=True)
+            save_run_figures(result, folder.path, missing_only=True)
     return result
 
 

@@ -14,7 +14,7 @@ from numpy import ndarray
 from scipy.spatial.transform import Rotation
 
 from isp_keras.physics.contours import vertex_normals
-from isp_keras.result import Result, inner, plane
+from isp_keras.result import Result, ball_window, middle_plane
 
 # The metrics that are logged at the end of a run. They are also columns of a study's table and of its HParams tab.
 FINAL_METRICS = ("fourier_error", "l2_error", "misfit", "noise_level", "solve_seconds")
@@ -119,7 +119,7 @@ class TensorBoardWriter:
 
         All panels use the colour scale of the last one. In 3D they show the middle x-y plane.
         """
-        panels = [plane(values)[inner(len(values))] for values in (*stages, truth) if values is not None]
+        panels = [middle_plane(values)[ball_window(len(values))] for values in (*stages, truth) if values is not None]
         strip = np.concatenate(panels)
         # TensorBoard centres the image on a card twice as wide as it is high. Blank rows below the strip lift it, so
         # that it is visible on a laptop without scrolling.
@@ -144,7 +144,7 @@ class TensorBoardWriter:
         config = {"material": {"cls": "MeshBasicMaterial", "side": 2, "color": "white"}}
         self._add(step, mesh_pb(tag, points[None], faces[None].astype(np.int32), colours[None], config))
 
-    def introduce(self, settings: Mapping[str, Any]) -> None:
+    def write_hparams(self, settings: Mapping[str, Any]) -> None:
         """Log a run's settings for the HParams tab."""
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import ndimage
 
-from isp_keras.physics.contours import zeros_of
+from isp_keras.physics.contours import zero_level_mesh
 from isp_keras.physics.grid import Grid
 from isp_keras.physics.quadrature import cell_offsets, lattice
 from isp_keras.sources.base import Source
@@ -94,10 +94,10 @@ def true_outline(source: Source, grid: Grid) -> dict[str, ndarray]:
     peak = np.abs(values).max() or 1.0
     levels = np.unique(np.round(values / peak, _LEVEL_DECIMALS))
     if len(levels) > _MAX_LEVELS:
-        return zeros_of([np.abs(values / peak) - 0.5], grid.axes)
+        return zero_level_mesh([np.abs(values / peak) - 0.5], grid.axes)
     thresholds = (levels[1:] + levels[:-1]) / 2
     level_sets = (ndimage.gaussian_filter(1.0 * (values / peak > level), _BLUR_CELLS) - 0.5 for level in thresholds)
-    return zeros_of(level_sets, grid.axes)
+    return zero_level_mesh(level_sets, grid.axes)
 
 
 def sampled_coefficients(source: Source, grid: Grid, indices: ndarray) -> ndarray:
@@ -108,14 +108,14 @@ def sampled_coefficients(source: Source, grid: Grid, indices: ndarray) -> ndarra
     return grid.analyze(indices, source(lattice(grid.axes)))
 
 
-def signature(source: Source, radius: float = 1.0) -> ndarray:
+def fourier_signature(source: Source, radius: float = 1.0) -> ndarray:
     """Sample the Fourier transform at a few wave vectors, enough to tell apart sources in a ball of this radius."""
     return source.transform(_SIGNATURE_WAVE_VECTORS[:, : source.dimension] / radius)
 
 
 def is_same_source(source: Source, other: Source) -> bool:
-    """Return whether two sources of about unit size are the same function, judging by their `signature`."""
+    """Return whether two sources of about unit size are the same function, judging by their `fourier_signature`."""
     return (
         source.dimension == other.dimension
-        and relative_error(signature(source), signature(other)) < _SAME_SOURCE_TOLERANCE
+        and relative_error(fourier_signature(source), fourier_signature(other)) < _SAME_SOURCE_TOLERANCE
     )

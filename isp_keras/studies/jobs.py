@@ -16,7 +16,7 @@ from isp_keras.data.sensors import Boundary
 from isp_keras.data.simulate import Setup
 from isp_keras.inverse.problem import Training
 from isp_keras.io import storage
-from isp_keras.io.results import METRICS
+from isp_keras.io.results import METRICS_FILE
 from isp_keras.messages import uses_flags, using_flags
 from isp_keras.methods.base import Method
 from isp_keras.methods.registry import METHODS
@@ -25,8 +25,8 @@ from isp_keras.physics.kernel import modes_for
 from isp_keras.runs.folder import LOCK
 from isp_keras.runs.pipeline import Output
 from isp_keras.runs.plan import describe_training
-from isp_keras.settings import make_settings, take
-from isp_keras.sources.metrics import signature
+from isp_keras.settings import make_settings, pop_options
+from isp_keras.sources.metrics import fourier_signature
 from isp_keras.sources.phantoms import as_source
 from isp_keras.studies.experiments import Experiment
 from isp_keras.utils.threads import one_thread
@@ -83,11 +83,11 @@ def make_job(values: Mapping[str, Any], labels: Mapping[str, Label], unused: Col
         The arguments to leave out, because they are meant for the study's other methods.
     """
     arguments = {name: value for name, value in values.items() if name not in unused}
-    shape, setup = arguments.pop("shape"), take(Setup, arguments)
+    shape, setup = arguments.pop("shape"), pop_options(Setup, arguments)
     training = Training(network=arguments.pop("network", None), penalty=arguments.pop("penalty", None))
     experiment = Experiment.of(shape, setup, make_settings(arguments), training)
     settings, source = experiment.settings, as_source(shape)
-    rho = settings.rho or Region.between(settings.region or ()).rho
+    rho = settings.rho or Region.from_bounds(settings.region or ()).rho
     modes = settings.modes or modes_for(setup.wave_numbers[-1], 2 * rho)
     training_description = describe_training(settings, training, source.dimension, modes)
 
@@ -95,7 +95,7 @@ def make_job(values: Mapping[str, Any], labels: Mapping[str, Label], unused: Col
     # A label such as "own" does not identify its value, so a hash lets a resumed study notice that the value changed.
     if any(not isinstance(value, Label) or value != labels[name] for name, value in values.items()):
         points = setup.sensors.points if isinstance(setup.sensors, Boundary) else np.empty(0)
-        arrays = signature(source, rho), setup.wave_numbers, points, settings.region or settings.centre
+        arrays = fourier_signature(source, rho), setup.wave_numbers, points, settings.region or settings.centre
         digest = fingerprint(map(np.asarray, arrays), str(training_description))
     if training.network is not None:
         from isp_keras.training.user_objects import PackedNetwork
@@ -133,7 +133,7 @@ def run_job(job: Job, folder: Path) -> str | None:
         return describe_error(error)
     finally:
         logger.setLevel(level)
-    return None if (folder / METRICS).exists() else "the result could not be written; is the disk full?"
+    return None if (folder / METRICS_FILE).exists() else "the result could not be written; is the disk full?"
 
 
 def run_job_zipped(job: Job) -> bytes | str:
@@ -156,7 +156,7 @@ def unzip_run(packed: bytes, folder: Path) -> None:
     """Extract an archive from `run_job_zipped` into `folder`, refusing any file that would land outside it."""
     with zipfile.ZipFile(io.BytesIO(packed)) as archive:
         # The metrics are written last, because their presence marks the run as finished.
-        for name in sorted(archive.namelist(), key=lambda name: name == METRICS):
+        for name in sorted(archive.namelist(), key=lambda name: name == METRICS_FILE):
             if not (folder / name).resolve().is_relative_to(folder.resolve()):
                 raise OSError(f"a worker sent {name}, which lies outside the run folder")
             storage.write_bytes(folder / name, archive.read(name))

@@ -244,7 +244,7 @@ def _figure_sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict
     """Draw and save the figures, and return their captions and base64-encoded PNG images by section title."""
     from isp_keras import plots
     from isp_keras.plots.run import run_figures
-    from isp_keras.plots.studies import spread
+    from isp_keras.plots.studies import errors_by_setting
 
     sections: dict[str, list[dict[str, str]]] = {}
 
@@ -260,7 +260,12 @@ def _figure_sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict
             write_figure(path.with_suffix(".pdf"), figure)
 
     if rows:
-        add("Accuracy", "errors", "Every method on every source.", lambda: spread(rows, "shape", ["method"], colours()))
+        add(
+            "Accuracy",
+            "errors",
+            "Every method on every source.",
+            lambda: errors_by_setting(rows, "shape", ["method"], colours()),
+        )
     caption = "The kite, and the first estimate of its place and shape from noisy data."
     add("Imaging and kernel", "imaging", caption, lambda: plots.imaging(api.simulate("kite"), "kite"))
     add("Imaging and kernel", "kernel", "The kernel's coefficients fall off beyond the ring |j| = kR/π.", plots.kernel)

@@ -13,7 +13,7 @@ from typing import Any
 
 from isp_keras.errors import InputError
 from isp_keras.io import storage
-from isp_keras.io.results import METRICS
+from isp_keras.io.results import METRICS_FILE
 from isp_keras.messages import Option
 from isp_keras.runs.folder import LOCK, lock_folder, stored_metrics
 from isp_keras.runs.pipeline import Output
@@ -113,7 +113,7 @@ def run_study(jobs: Sequence[Job], folder: Path, varied: Sequence[str], scheduli
 
 def is_finished(job: Job, folder: Path) -> bool:
     """Return whether the study in `folder` already holds this job's result."""
-    return (folder / "runs" / job.name / METRICS).exists()
+    return (folder / "runs" / job.name / METRICS_FILE).exists()
 
 
 def _require_usable(folder: Path, jobs: Sequence[Job], resume: bool) -> None:

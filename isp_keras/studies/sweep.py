@@ -18,7 +18,7 @@ from isp_keras.data.validation import finite_numbers
 from isp_keras.errors import InputError
 from isp_keras.io.exports import write_figure
 from isp_keras.io.storage import PathLike
-from isp_keras.methods.registry import colours, meant_for_others
+from isp_keras.methods.registry import colours, options_to_withhold
 from isp_keras.methods.total_variation import TV
 from isp_keras.runs.figures import optional_figure
 from isp_keras.runs.pipeline import Output
@@ -142,7 +142,7 @@ def run_sweep(axes: SweepAxes, folder: Path, scheduling: Scheduling, figures: bo
     limits.require_at_most(math.prod(map(len, values_of.values())), _MAX_RUNS, "the number of runs", "split the sweep")
     varied = [name for name, values in values_of.items() if len(values) > 1]
     combinations = [dict(zip(values_of, labels, strict=True)) for labels in itertools.product(*values_of.values())]
-    unused = {method: meant_for_others(method, values_of["method"]) for method in values_of["method"]}
+    unused = {method: options_to_withhold(method, values_of["method"]) for method in values_of["method"]}
     jobs = [
         make_job({name: values_of[name][label] for name, label in labels.items()}, labels, unused[labels["method"]])
         for labels in combinations
@@ -152,11 +152,13 @@ def run_sweep(axes: SweepAxes, folder: Path, scheduling: Scheduling, figures: bo
     if figures and finished:
         if len(finished) < len(rows):
             logger.warning("the figures leave out the %d run(s) that did not finish", len(rows) - len(finished))
-        from isp_keras.plots.studies import spread
+        from isp_keras.plots.studies import errors_by_setting
 
         for name in [name for name in varied if name != "seed"] or ["shape"]:
             with optional_figure(f"error_by_{name}"):
-                write_figure(folder / "figures" / f"error_by_{name}.png", spread(finished, name, varied, colours()))
+                write_figure(
+                    folder / "figures" / f"error_by_{name}.png", errors_by_setting(finished, name, varied, colours())
+                )
     return rows
 
 

@@ -44,11 +44,11 @@ def _key(value: Any) -> Hashable:
 
 
 # All memoized functions share this cache, and therefore its capacity.
-kept: cachetools.LRUCache[Hashable, Any] = cachetools.LRUCache(MAX_BYTES, _bytes_held)
+entries: cachetools.LRUCache[Hashable, Any] = cachetools.LRUCache(MAX_BYTES, _bytes_held)
 _lock = threading.Lock()
 
 
-def remembered(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+def memoize(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
     """Memoize a function whose arguments are arrays or hashable values.
 
     The decorated function takes positional arguments only. Arrays are compared by their dtype, shape and contents.
@@ -64,4 +64,4 @@ def remembered(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _
     def key(*arguments: Any) -> Hashable:
         return function, *map(_key, arguments)
 
-    return cast(Callable[_Arguments, _Value], cachetools.cached(kept, key, _lock)(call_and_freeze))
+    return cast(Callable[_Arguments, _Value], cachetools.cached(entries, key, _lock)(call_and_freeze))

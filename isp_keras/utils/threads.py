@@ -37,7 +37,7 @@ _single_threaded = contextvars.ContextVar("single_threaded", default=False)
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Make `in_parallel` run serially within this context, as in a study, which already has one process per core."""
+    """Make `parallel_map` run serially within this context, as in a study, which already has one process per core."""
     token = _single_threaded.set(True)
     try:
         yield
@@ -82,7 +82,7 @@ def _thread_pool(count: int, process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, "isp_keras")
 
 
-def in_parallel(work: Callable[[_Part], _Result], parts: Sequence[_Part], task: str | None = None) -> list[_Result]:
+def parallel_map(work: Callable[[_Part], _Result], parts: Sequence[_Part], task: str | None = None) -> list[_Result]:
     """Apply `work` to each part in several threads, and return the results in the order of `parts`.
 
     This is faster only if `work` releases the global interpreter lock. If `task` is given, it labels a progress bar.
@@ -95,7 +95,7 @@ def in_parallel(work: Callable[[_Part], _Result], parts: Sequence[_Part], task: 
                 bar.update()
                 return result
 
-            return in_parallel(work_and_count, parts)
+            return parallel_map(work_and_count, parts)
     if len(parts) <= 1 or thread_count() == 1:
         return [work(part) for part in parts]
     waiting, results = deque(enumerate(parts)), {}
@@ -123,11 +123,11 @@ def in_parallel(work: Callable[[_Part], _Result], parts: Sequence[_Part], task: 
     return [results[number] for number in range(len(parts))]
 
 
-def product(left: ndarray, right: ndarray) -> ndarray:
+def parallel_matmul(left: ndarray, right: ndarray) -> ndarray:
     """Compute the matrix product `left @ right`, sharing the rows of `left` among threads."""
     rows = max(_MIN_ROWS_PER_PART, math.ceil(_MULTIPLICATIONS_PER_PART / right.size))
     if len(left) <= rows:
         return left @ right
     result = np.empty((len(left), right.shape[1]), np.result_type(left, right))
-    in_parallel(lambda part: np.matmul(left[part], right, out=result[part]), slices(len(left), rows))
+    parallel_map(lambda part: np.matmul(left[part], right, out=result[part]), slices(len(left), rows))
     return result

@@ -18,7 +18,7 @@ from isp_keras.physics.grid import Region
     [(2, 8, 0.05), (2, 30, 23), (2, 200, 3), (2, 180, 120), (2, 330, 170), (3, 22, 17), (3, 48, 6)],
 )
 def test_toeplitz_normal_matches_direct_convolution(n, size, k_max):
-    grid, generator = Region.between((-1, 1) * n).grid(size), np.random.default_rng(0)
+    grid, generator = Region.from_bounds((-1, 1) * n).grid(size), np.random.default_rng(0)
     k, weights = k_max * np.array([0.02, 0.4, 0.77, 1]), generator.random(4)
     values = generator.normal(size=grid.mask[grid.box].shape)
     lags = np.linalg.norm(np.indices(np.multiply(values.shape, 2) - 1) - (len(values) - 1), axis=0) * grid.spacing

@@ -45,8 +45,8 @@ def test_closed_and_well_sampled_boundaries_keep_the_fast_formulation(setup):
 
 def test_a_box_that_crosses_a_ring_and_spherical_waves_leave_the_fast_formulation():
     ring = at(RING)
-    assert uses_boundary(ring, Region.between((-1, 1, -1, 0.8)))
-    assert not uses_boundary(ring, Region.between((-3, 3, -1, 1)))
+    assert uses_boundary(ring, Region.from_bounds((-1, 1, -1, 0.8)))
+    assert not uses_boundary(ring, Region.from_bounds((-3, 3, -1, 1)))
     assert not uses_boundary(replace(ring, spherical_waves=True), unit_grid(2).region)
 
 

@@ -8,7 +8,7 @@ from helpers import LOPSIDED, distance, error, noisy, problem, solve
 from scipy import stats
 
 import isp_keras as isp
-from isp_keras.inverse.low_rank import BANDWIDTH
+from isp_keras.inverse.low_rank import MAX_MODEL_BANDWIDTH
 from isp_keras.methods import gaussian_process
 from isp_keras.methods.best import BEST
 from isp_keras.methods.levelset.search import Search
@@ -17,7 +17,7 @@ from isp_keras.sources import Ball, Box, Function
 
 def test_the_posterior_is_that_of_the_covariance_written_out():
     data = problem(noisy("dipole"), 7).low_rank
-    grid, patterns = data.grid, data.patterns.astype(float)
+    grid, patterns = data.grid, data.basis.astype(float)
     envelope = grid.mask * np.exp(-np.add.outer((grid.axes[0] - 0.2) ** 2, grid.axes[1] ** 2))
     found = gaussian_process._posterior_for_envelope(data, envelope, 1)
     spectrum = (1 + (grid.wave_numbers * found.length) ** 2 / 5) ** -5.0 * (grid.wave_numbers < 20)
@@ -63,9 +63,9 @@ def test_smooth_keeps_a_faint_part_and_a_source_that_fills_its_box():
 
 
 def test_a_band_that_is_too_wide_is_cut_with_a_warning_or_refused(monkeypatch):
-    monkeypatch.setitem(BANDWIDTH, 2, 7.5)
+    monkeypatch.setitem(MAX_MODEL_BANDWIDTH, 2, 7.5)
     assert "only the wave numbers up to 7.33 of 10" in solve(noisy("bump"), "smooth").warnings[0]
-    monkeypatch.setitem(BANDWIDTH, 2, 1.5)
+    monkeypatch.setitem(MAX_MODEL_BANDWIDTH, 2, 1.5)
     with pytest.raises(isp.InputError, match=r'needs wave numbers under 1\.5.*method="tv"'):
         solve(noisy("bump"), "smooth")
 
@@ -135,7 +135,7 @@ ROSETTE = functools.reduce(
 
 @pytest.mark.parametrize(("source", "winner"), [(LOPSIDED[2], "tv"), (ROSETTE, "lstsq")])
 def test_on_a_large_problem_best_compares_risks(monkeypatch, source, winner):
-    monkeypatch.setitem(BANDWIDTH, 2, 5)
+    monkeypatch.setitem(MAX_MODEL_BANDWIDTH, 2, 5)
     found = {method: solve(noisy(source, 0.02), method, source) for method in ("best", "tv", "lstsq")}
     assert found["best"].metrics["chosen"] == {winner: 1}
     assert error(found["best"]) == min(error(found["tv"]), error(found["lstsq"]))

@@ -13,7 +13,7 @@ from isp_keras.inverse.data_term import pair_count, sensor_operator
 from isp_keras.operators import radiation
 from isp_keras.physics.grid import Region
 from isp_keras.sources import Ball
-from isp_keras.utils import cache as memo
+from isp_keras.utils import cache
 from isp_keras.utils.threads import one_thread
 
 DISC, BALL = Region((0.1, -0.2), 1.0), Region((0.1, -0.2, 0.0), 1.0)
@@ -39,7 +39,7 @@ CASES = {
     "near arc": lambda: (sensing(partial_ring(1.5, 20, 200, 2)), DISC.grid(48)),
     "near and far, facing anywhere": lambda: (sensing(scattered()), DISC.grid(48)),
     "short waves": lambda: (sensing(partial_ring(2, 12, 90, 2), np.linspace(40, 70, 30)), DISC.grid(160)),
-    "line and box": lambda: (sensing(isp.Boundary(line(20))), Region.between((-2, 2, -1, 0.5)).grid(64)),
+    "line and box": lambda: (sensing(isp.Boundary(line(20))), Region.from_bounds((-2, 2, -1, 0.5)).grid(64)),
     "spherical waves": lambda: (sensing(partial_ring(2, 20, 270, 2), spherical_waves=True), DISC.grid(48)),
     "bowl": lambda: (sensing(partial_ring(2, 20, 150, 3)), BALL.grid(24)),
 }
@@ -85,7 +85,7 @@ def test_a_smooth_source_gives_the_field_of_exact_quadrature(n):
 def test_sensors_may_stand_on_grid_points_and_threads_change_nothing(monkeypatch):
     monkeypatch.setattr(radiation, "STORED_PAIRS", 0)
     monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
-    operator = sensor_operator(sensing(isp.Boundary(line(97, -1))), Region.between((-3, 3, -1, 1)).grid(384))
+    operator = sensor_operator(sensing(isp.Boundary(line(97, -1))), Region.from_bounds((-3, 3, -1, 1)).grid(384))
     values = np.random.default_rng(0).random(operator.image_shape)
     image = operator.real_adjoint(operator.forward(values))
     with one_thread():
@@ -104,7 +104,7 @@ def test_a_few_passes_over_a_somewhat_larger_problem_compile_nothing(monkeypatch
     data, grid = CASES["bowl"]()
     monkeypatch.setattr(radiation, "STORED_PAIRS", pair_count(data, grid) // 2)
     monkeypatch.setitem(sys.modules, "isp_keras.operators.interpolation_numba", None)
-    memo.kept.clear()
+    cache.entries.clear()
     values = np.linspace(0, 1, len(grid.points))
     found = sensor_operator(data, grid, few_passes=True).forward(values)
     assert distance(found, np.array(direct_sum(data, grid, values))) < 1e-3

@@ -11,7 +11,7 @@ def test_the_papers_grid():
 
 
 def test_a_box_keeps_the_points_on_its_sides_and_a_front_cuts_a_ball():
-    box = Region.between((-0.3, 0.5, 1.0, 1.4))
+    box = Region.from_bounds((-0.3, 0.5, 1.0, 1.4))
     assert box.bounds == (-0.3, 0.5, 1.0, 1.4)
     points = box.grid(16).points
     assert len(points) == 9 * 5

@@ -7,7 +7,7 @@ from helpers import noisy, on_arc, solve
 import isp_keras as isp
 from isp_keras import plots
 from isp_keras.physics.contours import vertex_normals
-from isp_keras.plots.studies import spread
+from isp_keras.plots.studies import errors_by_setting
 from isp_keras.plots.volumes import iso_surface
 from isp_keras.sources import Ball
 
@@ -105,7 +105,7 @@ def test_a_study_figure_has_l2_panels_for_the_runs_that_have_that_error(without_
         for shape, error in fourier_errors.items()
     ]
     drawn = {}
-    for ax in spread(rows, "noise", ["shape"], {"tv": "red"}).axes:
+    for ax in errors_by_setting(rows, "noise", ["shape"], {"tv": "red"}).axes:
         if ax.get_ylabel():  # Only a row's first panel is labelled.
             metric = ax.get_ylabel().split(":")[0]
         for bars in ax.containers:

@@ -4,7 +4,7 @@ import pytest
 from helpers import LOPSIDED, contents, ellipse, error, python, table
 
 import isp_keras as isp
-from isp_keras.plots.studies import spread
+from isp_keras.plots.studies import errors_by_setting
 from isp_keras.sources import Function
 
 
@@ -100,5 +100,5 @@ def test_a_figure_marks_departures_that_its_axes_do_not_show(departures, label):
         {"shape": "kite", "method": "paper", "noise": noise, "fourier_error": 0.2, "departures": departures}
         for noise in (0.2, 0.3)
     ]
-    figure = spread(rows, "noise", ["noise"], {"paper": "red"})
+    figure = errors_by_setting(rows, "noise", ["noise"], {"paper": "red"})
     assert [text.get_text() for text in figure.legends[0].texts] == [label]

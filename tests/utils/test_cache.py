@@ -10,7 +10,7 @@ from isp_keras.utils import cache
 
 def test_a_function_is_remembered_by_the_values_of_its_arrays():
     calls, values = [], np.arange(6.0)
-    doubled = cache.remembered(lambda values, factor: calls.append(factor) or [factor * values])
+    doubled = cache.memoize(lambda values, factor: calls.append(factor) or [factor * values])
     (first,) = doubled(values, 2)
     assert doubled(values.copy(), 2)[0] is first
     for other in (values.reshape(2, 3), values.view(int), values[::-1]):
@@ -23,13 +23,13 @@ def test_a_function_is_remembered_by_the_values_of_its_arrays():
 
 def test_what_is_kept_stays_within_its_bound():
     """A view counts as all that it keeps alive. Empty arrays take no real memory."""
-    start_of = cache.remembered(lambda size: np.empty(size, np.uint8)[:1])
+    start_of = cache.memoize(lambda size: np.empty(size, np.uint8)[:1])
     oldest = start_of(cache.MAX_BYTES // 2)
     assert start_of(cache.MAX_BYTES // 2) is oldest
     start_of(cache.MAX_BYTES // 2 + 1)
     assert start_of(cache.MAX_BYTES // 2) is not oldest
     assert start_of(cache.MAX_BYTES + 1) is not start_of(cache.MAX_BYTES + 1)
-    cache.kept.clear()
+    cache.entries.clear()
 
 
 def scan(frame):
@@ -41,15 +41,15 @@ def scan(frame):
     "frames", [scan, lambda frame: noisy(LOPSIDED[2], seed=frame), lambda frame: add_noise(on_arc(200), 0.1, frame)]
 )
 def test_a_later_frame_builds_no_table_and_is_the_same_as_alone(frames):
-    cache.kept.clear()
+    cache.entries.clear()
     alone = solve(frames(1), "lstsq", modes=None)
-    cache.kept.clear()
+    cache.entries.clear()
     solve(frames(0), "lstsq", modes=None)
-    tables = dict(cache.kept)
+    tables = dict(cache.entries)
     later = solve(frames(1), "lstsq", modes=None)
     assert tables
-    assert tables.keys() == cache.kept.keys()
-    assert all(cache.kept[key] is table for key, table in tables.items())
+    assert tables.keys() == cache.entries.keys()
+    assert all(cache.entries[key] is table for key, table in tables.items())
     assert np.array_equal(later.source, alone.source)
 
 

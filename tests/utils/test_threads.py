@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import isp_keras as isp
 from isp_keras.utils import cache
 from isp_keras.utils.slicing import slices
-from isp_keras.utils.threads import in_parallel, one_thread
+from isp_keras.utils.threads import one_thread, parallel_map
 
 
 @pytest.fixture(autouse=True)
@@ -24,19 +24,19 @@ def threads_at_work():
         meeting.wait()
         return threading.get_ident()
 
-    return len(set(in_parallel(meet, range(3))))
+    return len(set(parallel_map(meet, range(3))))
 
 
 def test_every_thread_works_but_in_a_study():
     assert threads_at_work() == 3
     with one_thread():
-        assert set(in_parallel(lambda part: threading.get_ident(), range(50))) == {threading.get_ident()}
+        assert set(parallel_map(lambda part: threading.get_ident(), range(50))) == {threading.get_ident()}
 
 
 def test_parts_keep_their_order_nest_and_pass_errors_on():
-    assert in_parallel(lambda n: sum(in_parallel(abs, range(n))), range(30)) == [n * (n - 1) // 2 for n in range(30)]
+    assert parallel_map(lambda n: sum(parallel_map(abs, range(n))), range(30)) == [n * (n - 1) // 2 for n in range(30)]
     with pytest.raises(ZeroDivisionError):
-        in_parallel(lambda n: 1 / (n - 20), range(30))
+        parallel_map(lambda n: 1 / (n - 20), range(30))
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
@@ -73,7 +73,7 @@ def blas_threads():
 def test_a_large_solve_is_the_same_on_any_number_of_cores(monkeypatch, make, method, grid):
     data, sources = make(), []
     for count in (1, 3):
-        cache.kept.clear()
+        cache.entries.clear()
         monkeypatch.setenv("NUMBA_NUM_THREADS", str(count))
         with threadpool_limits(count, "blas"):
             before = blas_threads()

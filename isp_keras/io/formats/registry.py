@@ -12,7 +12,7 @@ from isp_keras.io.formats.binary import HDF5, MATLAB, NPY, NPZ, SPREADSHEET, VTK
 from isp_keras.io.formats.text import TEXT
 from isp_keras.io.storage import opening
 from isp_keras.io.tables import Table
-from isp_keras.io.variables import HOLDS_PICKLE, Variable, joined
+from isp_keras.io.variables import HOLDS_PICKLE, Variable, join_name
 from isp_keras.utils.progress import tracked
 
 # The first format that recognises a file reads it, so the order matters: an .xlsx file is a zip archive like an .npz.
@@ -120,11 +120,11 @@ def read_folder(folder: Path) -> Contents:
 
 def _move_into_group(group: str, item: Variable | Table) -> Variable | Table:
     if isinstance(item, Table):
-        metadata = [replace(entry, name=joined(group, entry.name)) for entry in item.facts]
-        return replace(item, name=joined(group, item.name), facts=metadata)
+        metadata = [replace(entry, name=join_name(group, entry.name)) for entry in item.metadata]
+        return replace(item, name=join_name(group, item.name), metadata=metadata)
     # An array that is named after its file, as in an .npy file, takes the group's name in place of "name/name".
-    name = group if item.name == item.path.stem else joined(group, item.name)
-    return replace(item, name=name, same_as=item.same_as and joined(group, item.same_as))
+    name = group if item.name == item.path.stem else join_name(group, item.name)
+    return replace(item, name=name, link_target=item.link_target and join_name(group, item.link_target))
 
 
 def variables_in(contents: Contents) -> list[Variable]:
@@ -141,5 +141,7 @@ def notes_in(contents: Contents) -> list[str]:
 def is_bare_table(contents: Contents) -> bool:
     """Return whether a file consists of a single table whose variables are named by neither a header nor its rows."""
     return (
-        len(contents) == 1 and isinstance(contents[0], Table) and not (contents[0].has_names or contents[0].is_turned)
+        len(contents) == 1
+        and isinstance(contents[0], Table)
+        and not (contents[0].has_names or contents[0].has_variables_in_rows)
     )

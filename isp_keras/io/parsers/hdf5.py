@@ -28,7 +28,7 @@ from isp_keras.io.variables import (
     Index,
     Variable,
     apply_dtype,
-    joined,
+    join_name,
 )
 
 # The value of `Variable.holds` for an external link, external storage or a virtual dataset.
@@ -151,7 +151,7 @@ def _short_text(value: Any) -> str:
 def _node_variables(path: Path, name: str, node: _Node, from_matlab: bool) -> list[Variable]:
     """Turn a dataset into variables, and the attributes of a dataset or group into metadata named "node/attribute"."""
     attributes = {key: value for key, value in node.attributes.items() if not key.startswith(("MATLAB_", "Python."))}
-    metadata = [replace(Variable.of(path, joined(name, key), x), is_aside=True) for key, x in attributes.items()]
+    metadata = [replace(Variable.of(path, join_name(name, key), x), is_metadata=True) for key, x in attributes.items()]
     kind = node.attributes.get("MATLAB_class")
     if node.attributes.get("MATLAB_empty") is not None:
         return [Variable.unreadable(path, name, HOLDS_NOTHING)]
@@ -191,8 +191,8 @@ def _resolve_soft_link(name: str, links: dict[str, Any]) -> str | None:
 def _aliases(name: str, target: str, by_node: dict[str, list[Variable]]) -> list[Variable]:
     """Copy the variables at or below a link's target, under the link's name."""
     below_target = (variables for node, variables in by_node.items() if f"{node}/".startswith(f"{target}/"))
-    originals = (x for variables in below_target for x in variables if not x.same_as)
-    return [replace(x, name=name + x.name.removeprefix(target), same_as=x.name) for x in originals]
+    originals = (x for variables in below_target for x in variables if not x.link_target)
+    return [replace(x, name=name + x.name.removeprefix(target), link_target=x.name) for x in originals]
 
 
 def _unresolved_link(path: Path, name: str, link: Any) -> Variable:

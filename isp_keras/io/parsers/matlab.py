@@ -19,7 +19,15 @@ from isp_keras import limits
 from isp_keras.errors import InputError
 from isp_keras.io.sandbox import run_sandboxed
 from isp_keras.io.storage import parsing
-from isp_keras.io.variables import HOLDS_NOTHING, HOLDS_OBJECT, HOLDS_TEXT, MAX_TEXT_LENGTH, Variable, joined, stacked
+from isp_keras.io.variables import (
+    HOLDS_NOTHING,
+    HOLDS_OBJECT,
+    HOLDS_TEXT,
+    MAX_TEXT_LENGTH,
+    Variable,
+    join_name,
+    stacked,
+)
 
 # The MATLAB classes of numeric arrays.
 NUMERIC_CLASSES = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
@@ -97,7 +105,7 @@ def _flatten(path: Path, name: str, value: Any) -> list[Variable]:
         units = value.attrs.get("VariableUnits", ())
         units = units if len(units) == len(value.columns) else [""] * len(value.columns)
         return [
-            Variable.of(path, joined(name, f"{column} ({unit})" if unit else column), value[column].to_numpy())
+            Variable.of(path, join_name(name, f"{column} ({unit})" if unit else column), value[column].to_numpy())
             for column, unit in zip(value.columns, units, strict=True)
         ]
     if type(value) is not np.ndarray:
@@ -107,7 +115,7 @@ def _flatten(path: Path, name: str, value: Any) -> list[Variable]:
         return [replace(Variable.of(path, name, value), is_loaded=False)]
     pieces_by_name = defaultdict(list)
     for entry in value.flat:
-        fields = {joined(name, field): entry[field] for field in value.dtype.names or ()} or {name: entry}
+        fields = {join_name(name, field): entry[field] for field in value.dtype.names or ()} or {name: entry}
         for member in (member for field in fields.items() for member in _flatten(path, *field)):
             pieces_by_name[member.name].append(member)
     return [_stack_entries(pieces, value.shape) for pieces in pieces_by_name.values()]

@@ -13,14 +13,21 @@ from numpy import ndarray
 
 from isp_keras import limits
 from isp_keras.data.sensors import Boundary
-from isp_keras.data.sinogram import FEWEST, MEAN, Conversion, Recording, Unset, are_alike
+from isp_keras.data.sinogram import (
+    MEAN_FRAME,
+    MIN_AXIS_LENGTH,
+    ConversionOptions,
+    DefaultFloat,
+    Recording,
+    match_up_to_scale,
+)
 from isp_keras.data.validation import require_in_range, warn
 from isp_keras.errors import InputError
 from isp_keras.io.coordinates import Positions, find_linear_array, find_positions, vector_array_filter
-from isp_keras.io.finder import Finder, Found, listed
+from isp_keras.io.finder import Finder, Found, format_list
 from isp_keras.io.names import (
-    PLACES,
     POINTS,
+    POSITION_TERMS,
     SAMPLE_RATE,
     SOUND_SPEED,
     START_TIME,
@@ -28,7 +35,7 @@ from isp_keras.io.names import (
     TIME_STEP,
     Term,
     X,
-    is_counting,
+    is_index_sequence,
 )
 from isp_keras.io.signals.labels import LabelledSignals, LabelVector
 from isp_keras.io.signals.timing import Sampling, TimeVector, find_scalar, infer_sampling
@@ -46,7 +53,7 @@ _TIME_IN_ANY_UNIT = replace(TIME, takes_any_unit=True)
 
 
 def read_recording(
-    finder: Finder, labelled: LabelledSignals, given_positions: Positions | None, options: Conversion
+    finder: Finder, labelled: LabelledSignals, given_positions: Positions | None, options: ConversionOptions
 ) -> tuple[Recording, Positions | None]:
     """Read one frame of signals, together with everything that the file states about it.
 
@@ -58,7 +65,7 @@ def read_recording(
         The array of signals and its labels.
     given_positions : Positions or None
         The positions from the `positions` option, which take precedence over those in the file.
-    options : Conversion
+    options : ConversionOptions
         The options of `isp_keras.convert`.
 
     Returns
@@ -82,7 +89,7 @@ def read_recording(
 
     # Labels that are recognised as times or angles are removed from these lists, and the rest are reported below.
     detector_labels, time_labels = (
-        [vector for vector in labelled.vectors if vector.axis == axis and not is_counting(vector.values)]
+        [vector for vector in labelled.vectors if vector.axis == axis and not is_index_sequence(vector.values)]
         for axis in axes
     )
     times = _take_times(finder, signals.shape[axes[1]], time_labels)
@@ -96,12 +103,12 @@ def read_recording(
     notes += [
         f"{vector.origin} was left out as labels"
         for vector in labelled.vectors
-        if is_counting(vector.values) or vector in detector_labels + time_labels
+        if is_index_sequence(vector.values) or vector in detector_labels + time_labels
     ]
     if positions is None and options.angles is None:
         numbering = labelled.numbering.get(axes[0], np.zeros(0))
         _warn_about_assumed_ring(finder, numbering, detector_labels, pressure.shape)
-    if not start and isinstance(options.start_time, Unset):
+    if not start and isinstance(options.start_time, DefaultFloat):
         _warn_about_assumed_start(finder, time_labels)
     stored_rate = stored_rate if options.sample_rate else sampling.rate
     return Recording(pressure, None, stored_rate, speed, tuple(frame_notes), start), positions
@@ -116,14 +123,16 @@ def _find_time_axis(finder: Finder, labelled: LabelledSignals, given: int | None
     Named labels decide first, and must agree with the `given` option. Then come that option, a time variable that is as
     long as exactly one axis, and unnamed labels whose spacing matches the sample rate.
     """
-    sizes = labelled.signals.long_axes
+    sizes = labelled.signals.squeezed_shape
     label_axes = {variable.name: axis for axis, variable in labelled.variables}
 
     def varying_labels(term: Term) -> list[str]:
-        return [x.name for x in finder.every(term, lambda x: x.name in label_axes) if np.ptp(x.variable.read_finite())]
+        return [
+            x.name for x in finder.find_all(term, lambda x: x.name in label_axes) if np.ptp(x.variable.read_finite())
+        ]
 
     # An `X` alone says nothing about the detectors, because oscilloscopes use that name for their times.
-    coordinates = [name for term in PLACES if term is not X for name in varying_labels(term)]
+    coordinates = [name for term in POSITION_TERMS if term is not X for name in varying_labels(term)]
     evidence = [(name, label_axes[name]) for name in varying_labels(_TIME_IN_ANY_UNIT)]
     evidence += [(name, 1 - label_axes[name]) for name in coordinates]
     if evidence:
@@ -135,12 +144,16 @@ def _find_time_axis(finder: Finder, labelled: LabelledSignals, given: int | None
         return axis
     if given is not None:
         return given
-    for found in finder.every(_TIME_IN_ANY_UNIT, lambda x: len(x.long_axes) == 1 and sizes.count(x.size) == 1):
+    for found in finder.find_all(_TIME_IN_ANY_UNIT, lambda x: len(x.squeezed_shape) == 1 and sizes.count(x.size) == 1):
         times = _as_time_vector(found)
         if not times.is_ambiguous or (rate and times.unit_matching(rate)):
             return sizes.index(found.variable.size)
     for vector in labelled.vectors:
-        if rate and not is_counting(vector.values) and TimeVector(vector.values, vector.origin).unit_matching(rate):
+        if (
+            rate
+            and not is_index_sequence(vector.values)
+            and TimeVector(vector.values, vector.origin).unit_matching(rate)
+        ):
             return vector.axis
     return None
 
@@ -173,13 +186,15 @@ def _detector_and_time_axes(shape: tuple[int, ...], time_axis: int | None, count
         raise InputError(
             f"the signals' shape {shape} does not show which axis has the detectors; save detectors × times"
         )
-    if shape[time] < FEWEST or shape[candidates[0]] < (limits.FEWEST_SENSORS if matching else FEWEST):
+    if shape[time] < MIN_AXIS_LENGTH or shape[candidates[0]] < (limits.MIN_SENSORS if matching else MIN_AXIS_LENGTH):
         raise _shape_error(shape)
     return candidates[0], time
 
 
 def _shape_error(shape: tuple[int, ...]) -> InputError:
-    return InputError(f"the signals have shape {shape}; give a real matrix of at least {FEWEST} × {FEWEST}")
+    return InputError(
+        f"the signals have shape {shape}; give a real matrix of at least {MIN_AXIS_LENGTH} × {MIN_AXIS_LENGTH}"
+    )
 
 
 # Reading a frame
@@ -211,12 +226,12 @@ def read_frame(signals: Variable, axes: tuple[int, int], frame: int | str | None
     )
     frames_shape = [1 if axis in axes else size for axis, size in enumerate(signals.shape)]
     count = math.prod(frames_shape)
-    if (frame is None and count > 1) or (frame not in (None, MEAN) and int(frame or 0) >= count):
+    if (frame is None and count > 1) or (frame not in (None, MEAN_FRAME) and int(frame or 0) >= count):
         raise InputError(
-            f"the signals hold {count} frame(s); give {Option('frame', MEAN)}, or a number from 0 to {count - 1}"
+            f"the signals hold {count} frame(s); give {Option('frame', MEAN_FRAME)}, or a number from 0 to {count - 1}"
         )
     # If the format cannot read part of an array, load the array once instead of once for each frame.
-    if frame == MEAN and signals.fetch_part is None:
+    if frame == MEAN_FRAME and signals.fetch_part is None:
         whole = signals.read()
         signals = replace(signals, fetch=lambda: whole)
 
@@ -229,7 +244,7 @@ def read_frame(signals: Variable, axes: tuple[int, int], frame: int | str | None
         require_in_range(signals.name, max(values.max(), -values.min()))
         return values, has_data
 
-    first, *rest = range(count) if frame == MEAN else [int(frame or 0)]
+    first, *rest = range(count) if frame == MEAN_FRAME else [int(frame or 0)]
     total, frames_with_data = read(first)
     for number in rest:
         values, has_data = read(number)
@@ -243,9 +258,9 @@ def read_frame(signals: Variable, axes: tuple[int, int], frame: int | str | None
         notes.append(f"the last {signals.shape[axes[1]] - pressure.shape[1]} sample(s) are NaN, and were left out")
     if not frames_with_data.all():
         dead = np.flatnonzero(frames_with_data == 0)
-        notes.append(f"detector(s) {listed(map(str, dead))}, counting from 0, are NaN throughout")
+        notes.append(f"detector(s) {format_list(map(str, dead))}, counting from 0, are NaN throughout")
     if count > 1:
-        notes.append(f"the mean of {count} frames" if frame == MEAN else f"frame {frame} of 0 to {count - 1}")
+        notes.append(f"the mean of {count} frames" if frame == MEAN_FRAME else f"frame {frame} of 0 to {count - 1}")
     return pressure, notes
 
 
@@ -277,16 +292,16 @@ def _remove_nan(values: ndarray, detectors_first: bool) -> tuple[ndarray, ndarra
 
 def _take_times(finder: Finder, count: int, vectors: list[LabelVector]) -> TimeVector | None:
     """Find the times of the `count` samples in a variable, or else in one of `vectors`, which is then removed."""
-    named = finder.every(_TIME_IN_ANY_UNIT, lambda variable: variable.long_axes == (count,))
+    named = finder.find_all(_TIME_IN_ANY_UNIT, lambda variable: variable.squeezed_shape == (count,))
     # An oscilloscope calls its column of times `X`, or writes a numbered one for each channel.
     oscilloscope_term = replace(_TIME_IN_ANY_UNIT, spellings=("x", "time0", "time1"))
-    oscilloscope = finder.every(oscilloscope_term, lambda x: x.size == count and bool(x.locate))
+    oscilloscope = finder.find_all(oscilloscope_term, lambda x: x.size == count and bool(x.locate))
     for found in named + oscilloscope:
         times = _as_time_vector(found)
         # A variable that is clearly named as time is accepted even if it is not uniform, so that this gets reported.
         if times.is_uniform or not (times.is_ambiguous or found in oscilloscope):
-            finder.use(found)
-            return None if found.factor is None and is_counting(times.values) else times
+            finder.mark_used(found)
+            return None if found.factor is None and is_index_sequence(times.values) else times
     # Labels in steps of 1 are running numbers, wherever they start.
     uniform = [x for x in vectors if TimeVector(x.values, x.origin).is_uniform and np.ptp(x.values) != count - 1]
     if not uniform:
@@ -319,7 +334,7 @@ def _start_time(finder: Finder, signals: Variable, sampling: Sampling, count: in
 
 def _warn_about_assumed_start(finder: Finder, vectors: list[LabelVector]) -> None:
     """Warn about everything in the file that suggests that the first sample is not at the pulse."""
-    delays = finder.every(_POSSIBLE_START_TIME, lambda variable: variable.size == 1 and bool(variable.read().any()))
+    delays = finder.find_all(_POSSIBLE_START_TIME, lambda variable: variable.size == 1 and bool(variable.read().any()))
     for name in [f"`{found.name}`" for found in delays] + [vector.origin for vector in vectors]:
         warn(
             finder.notes,
@@ -331,25 +346,25 @@ def _warn_about_assumed_start(finder: Finder, vectors: list[LabelVector]) -> Non
 
 
 def _find_stored_positions(
-    finder: Finder, labelled: LabelledSignals, time_axis: int | None, options: Conversion
+    finder: Finder, labelled: LabelledSignals, time_axis: int | None, options: ConversionOptions
 ) -> Positions | None:
     """Find positions in the file whose number equals the length of an axis of the signals.
 
     Positions that cannot be read raise an `InputError`. They only cause a warning if the user gave a ring and the
     signals have no named labels, as in a saved workspace.
     """
-    sizes = labelled.signals.long_axes or (0,)
+    sizes = labelled.signals.squeezed_shape or (0,)
     # Coordinates or angles as long as the longest axis more likely belong to some plot against time. Only a matrix of
     # points shows that this axis could be the detectors'.
     time = int(np.argmax(sizes)) if time_axis is None else time_axis
     counts = {size for axis, size in enumerate(sizes) if axis != time and size > 3}
-    if time_axis is None and finder.every(POINTS, lambda variable: max(sizes) in variable.shape):
+    if time_axis is None and finder.find_all(POINTS, lambda variable: max(sizes) in variable.shape):
         counts.add(max(sizes))
     try:
         positions = find_positions(finder, counts.__contains__)
         if positions is None and labelled.variables:
-            for term in PLACES:
-                finder.explain(term)
+            for term in POSITION_TERMS:
+                finder.raise_if_unusable(term)
     except InputError as error:
         if options.ring_radius is None or labelled.variables:
             raise InputError(f"{error}, or give {Option('positions')}") from error
@@ -360,7 +375,7 @@ def _find_stored_positions(
     # A workspace's angles may be unrelated to the detectors, so warn if they differ from the default ring.
     if positions is not None and positions.are_directions and not labelled.variables and options.angles is None:
         last_angle = 360 - 360 / len(positions.points)
-        if not are_alike(positions.points, Boundary.circle(1, len(positions.points)).points):
+        if not match_up_to_scale(positions.points, Boundary.circle(1, len(positions.points)).points):
             remedy = f"if they are something else, give {Option('angles', (0, last_angle))} for an even ring"
             warn(finder.notes, f"the file's angles place the detectors, and not evenly from +x; {remedy}")
     return positions
@@ -386,7 +401,7 @@ def _warn_about_assumed_ring(
     """Warn about everything in the file that suggests that the detectors are not evenly spaced in the stored order."""
     if len(set(np.round(np.diff(numbering), 2))) > 1:
         warn(finder.notes, "the detectors' numbers skip or are out of order, but they are placed evenly as they stand")
-    along_time = [x for term in PLACES for x in finder.every(term, lambda x: x.long_axes == shape[1:])]
+    along_time = [x for term in POSITION_TERMS for x in finder.find_all(term, lambda x: x.squeezed_shape == shape[1:])]
     if along_time:
         remedy = f"if it places the detectors, give {Option('time_axis')}"
         warn(finder.notes, f"`{along_time[0].name}` runs along the longest axis, which was taken for time; {remedy}")

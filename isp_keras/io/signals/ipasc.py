@@ -9,8 +9,8 @@ from collections.abc import Mapping
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.data.sinogram import MEAN, Conversion, Detectors, Recording
-from isp_keras.data.validation import checked_points, shaped
+from isp_keras.data.sinogram import MEAN_FRAME, ConversionOptions, Detectors, Recording
+from isp_keras.data.validation import checked_points, checked_shape
 from isp_keras.errors import InputError
 from isp_keras.io.signals.frames import read_frame
 from isp_keras.io.variables import Variable
@@ -40,7 +40,7 @@ def is_ipasc(variables: Mapping[str, Variable]) -> bool:
     return SIGNALS in variables and any(map(_POSITION_NAME.fullmatch, variables))
 
 
-def read_ipasc(variables: Mapping[str, Variable], options: Conversion) -> Recording:
+def read_ipasc(variables: Mapping[str, Variable], options: ConversionOptions) -> Recording:
     """Read the requested frame of an IPASC file, with its detectors, sample rate and sound speed."""
     signals, detectors = variables[SIGNALS], _read_detectors(variables)
     axes = _detector_and_time_axes(signals, len(detectors.points), _read_optional(variables, "meta_data/sizes"))
@@ -66,15 +66,17 @@ def _read_detectors(variables: Mapping[str, Variable]) -> Detectors:
         (name for name in variables if _POSITION_NAME.fullmatch(name)),
         key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(_SORT_KEY_DIGITS), name),
     )
-    points = checked_points("detector_position", [shaped(name, variables[name].read(), (3,), float) for name in names])
+    points = checked_points(
+        "detector_position", [checked_shape(name, variables[name].read(), (3,), float) for name in names]
+    )
     stored = [_read_optional(variables, name.removesuffix("position") + "orientation") for name in names]
     orientations = None
     if all(vector is not None and vector.size == 3 and vector.any() for vector in stored):
-        orientations = np.array([shaped("detector_orientation", vector, (3,), float) for vector in stored])
+        orientations = np.array([checked_shape("detector_orientation", vector, (3,), float) for vector in stored])
         orientations /= np.linalg.norm(orientations, axis=1, keepdims=True)
     field_of_view = _read_optional(variables, "meta_data_device/general/field_of_view")
     if field_of_view is not None:
-        field_of_view = np.sort(shaped("field_of_view", field_of_view, (6,), float).reshape(3, 2))
+        field_of_view = np.sort(checked_shape("field_of_view", field_of_view, (6,), float).reshape(3, 2))
     return Detectors(points, orientations, field_of_view)
 
 
@@ -110,7 +112,7 @@ def _read_constant(variables: Mapping[str, Variable], name: str, given: float | 
     return None
 
 
-def _check_poses(variables: Mapping[str, Variable], options: Conversion) -> list[str]:
+def _check_poses(variables: Mapping[str, Variable], options: ConversionOptions) -> list[str]:
     """Return a note if the device moves between frames, and refuse to average such frames.
 
     The standard fixes no convention for the angles of a pose, so each frame stays in the device's own coordinates.
@@ -118,7 +120,7 @@ def _check_poses(variables: Mapping[str, Variable], options: Conversion) -> list
     poses = _read_optional(variables, "meta_data/measurement_spatial_poses")
     if poses is None or not poses.any():
         return []
-    if options.frame == MEAN:
+    if options.frame == MEAN_FRAME:
         raise InputError(
             f"the device moves between these frames, so their mean would blur; give {Option('frame')} a number"
         )

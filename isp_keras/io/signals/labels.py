@@ -13,13 +13,13 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.data.sinogram import FEWEST
+from isp_keras.data.sinogram import MIN_AXIS_LENGTH
 from isp_keras.data.validation import warn
 from isp_keras.io import units
 from isp_keras.io.names import (
     AZIMUTH,
     NUMBERING,
-    PLACES,
+    POSITION_TERMS,
     SAMPLE_RATE,
     SOUND_SPEED,
     TIME,
@@ -29,8 +29,8 @@ from isp_keras.io.names import (
     tag_of,
 )
 from isp_keras.io.signals.timing import UNIFORMITY_TOLERANCE, TimeVector
-from isp_keras.io.tables import Table, number
-from isp_keras.io.variables import Variable, joined
+from isp_keras.io.tables import Table, parse_number
+from isp_keras.io.variables import Variable, join_name
 
 # Largest number of rows or columns that are taken for labels, at one edge or because their names are unlike the rest.
 _MAX_LABELS = 3
@@ -41,7 +41,7 @@ _SPACING_TOLERANCE_PER_ENTRY = 0.003
 _RADIUS_TOLERANCE = 1e-3
 
 # The quantities that a table may list next to its signals.
-_LABEL_TERMS = (TIME, *PLACES, NUMBERING, SAMPLE_RATE, SOUND_SPEED)
+_LABEL_TERMS = (TIME, *POSITION_TERMS, NUMBERING, SAMPLE_RATE, SOUND_SPEED)
 # The quantities whose values may serve as column or row names, each with its SI unit and its accepted units.
 _HEADER_QUANTITIES = {TIME: ("s", units.TIME), AZIMUTH: ("rad", units.ANGLE)}
 # The prefixes of units of amplitude, as in mV and kPa.
@@ -95,11 +95,11 @@ def split_table(table: Table, notes: list[str]) -> LabelledSignals:
     """Split a table into signals and labels by the names of its columns or rows. Assumptions go into `notes`."""
     label_rows = [name for name in table.row_names if name and _is_label_name(name)]
     has_label_rows = 0 < len(label_rows) == len(set(label_rows))
-    if not table.is_turned and not has_label_rows:
+    if not table.has_variables_in_rows and not has_label_rows:
         return _split_columns(table, notes)
     # Named rows are split as the columns of the transposed table. The result is transposed back, because the
     # `time_axis` option refers to the axes as they are in the file.
-    transposed = _split_columns(table.turned(), notes)
+    transposed = _split_columns(table.transposed(), notes)
     signals = transposed.signals
     variables = [(1 - axis, variable) for axis, variable in transposed.variables]
     return LabelledSignals(
@@ -140,7 +140,7 @@ def _split_columns(table: Table, notes: list[str]) -> LabelledSignals:
     fetch = partial(_read_columns, table, columns, _unit_factors(header, notes))
     signals = Variable(table.path, table_name(table), (table.shape[0], len(columns)), fetch, is_loaded=True)
 
-    header_values = np.array([number(name) for name in header], complex).real
+    header_values = np.array([parse_number(name) for name in header], complex).real
     vectors += [LabelVector(1, header_values, "the header")] if header and np.isfinite(header_values).all() else []
     variables += _values_in_names(table, header, 1) + _values_in_names(table, table.row_names, 0)
     return LabelledSignals(signals, variables, vectors, numbering | {1: _numbers_in_names(header)})
@@ -157,16 +157,17 @@ def _find_label_columns(names: Sequence[str], columns: Sequence[int]) -> tuple[l
     family_sizes = Counter(family for i, family in families.items() if tags[i])
     # A channel can have a recognised name by accident: `c0` among `c1`, `c2`, … is no sound speed, and if the channels
     # are lettered, `x`, `y` and `t` are just three more of them.
-    is_lettered = sum(len(name) == 1 and name.isalpha() for name in names) > FEWEST
+    is_lettered = sum(len(name) == 1 and name.isalpha() for name in names) > MIN_AXIS_LENGTH
     is_channel = {
-        i: (tags[i] and family_sizes[families[i]] >= FEWEST) or (is_lettered and len(names[i]) == 1) for i in columns
+        i: (tags[i] and family_sizes[families[i]] >= MIN_AXIS_LENGTH) or (is_lettered and len(names[i]) == 1)
+        for i in columns
     }
     # An oscilloscope may give each channel its own column of times.
     times = {i for i in columns if families[i].startswith("time") and 2 * family_sizes[families[i]] <= len(columns)}
     known = [i for i in columns if i in times or (_is_label_name(names[i]) and not is_channel[i])]
     rest = sorted(set(columns) - set(known))
     main_family, count = Counter(families[i] for i in rest).most_common(1)[0] if rest else ("", 0)
-    is_dominant = count >= FEWEST and count >= len(rest) - _MAX_LABELS
+    is_dominant = count >= MIN_AXIS_LENGTH and count >= len(rest) - _MAX_LABELS
     return known, [i for i in rest if families[i] != main_family] if is_dominant else []
 
 
@@ -219,7 +220,7 @@ def _values_in_names(table: Table, names: Sequence[str], axis: int) -> list[tupl
         # Without a unit, names that advance in steps of 1 (`t0`, `t1`, …) only number the entries.
         if has_unit or (tags[0].word in term.spellings and np.ptp(values) != len(values) - 1):
             name = f"{term.name} ({si_unit})" if has_unit else term.name
-            return [(axis, Variable.of(table.path, joined(table.name, name), values))]
+            return [(axis, Variable.of(table.path, join_name(table.name, name), values))]
     return []
 
 
@@ -233,7 +234,7 @@ def strip_edge_labels(labelled: LabelledSignals) -> LabelledSignals:
     signals do neither. Anything but a real matrix that is large enough to hold signals is returned unchanged.
     """
     signals = labelled.signals
-    if signals.holds or len(signals.long_axes) != 2 or min(signals.long_axes) < FEWEST:
+    if signals.holds or len(signals.squeezed_shape) != 2 or min(signals.squeezed_shape) < MIN_AXIS_LENGTH:
         return labelled
     values = signals.read().squeeze()
     if np.iscomplexobj(values):
@@ -252,7 +253,7 @@ def strip_edge_labels(labelled: LabelledSignals) -> LabelledSignals:
             # A pair of labels that are not evenly spaced is the x and y of a ring.
             uneven = [index for index, row in edge_rows.items() if not _is_evenly_spaced(row)]
             for letter, index in zip("xy", uneven if len(uneven) == 2 else (), strict=False):
-                name = joined(f"{kind} {index + 1}", letter)
+                name = join_name(f"{kind} {index + 1}", letter)
                 variables.append((other_axis, Variable.of(signals.path, name, edge_rows.pop(index))))
             vectors += [LabelVector(other_axis, row, f"{kind} {index + 1}") for index, row in edge_rows.items()]
     numbering = {axis: numbers[interior[axis]] for axis, numbers in labelled.numbering.items()}

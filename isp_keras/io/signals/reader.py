@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.data.sinogram import FEWEST, Conversion, Detectors, Recording
+from isp_keras.data.sinogram import MIN_AXIS_LENGTH, ConversionOptions, Detectors, Recording
 from isp_keras.data.time_series import to_measurements
-from isp_keras.data.validation import checked_points, regular
+from isp_keras.data.validation import checked_points, numeric_array
 from isp_keras.errors import InputError
 from isp_keras.io.coordinates import Positions, positions_from_file, positions_from_variable, vector_array_filter
 from isp_keras.io.finder import Finder
@@ -27,7 +27,7 @@ from isp_keras.io.wavenumbers import is_typical_speed
 from isp_keras.messages import Option
 
 
-def read_signals(signals: ArrayLike | PathLike, options: Conversion) -> Measurements:
+def read_signals(signals: ArrayLike | PathLike, options: ConversionOptions) -> Measurements:
     """Read time signals, and transform them to frequency-domain measurements.
 
     Parameters
@@ -35,7 +35,7 @@ def read_signals(signals: ArrayLike | PathLike, options: Conversion) -> Measurem
     signals : array_like or path
         A real array, or a file that holds one. It has an axis of detectors and an axis of time, in either order. Any
         further axes are frames.
-    options : Conversion
+    options : ConversionOptions
         The options of `isp_keras.convert`. Those that are not given are taken from the file or chosen from the signals.
 
     Returns
@@ -46,19 +46,19 @@ def read_signals(signals: ArrayLike | PathLike, options: Conversion) -> Measurem
     return to_measurements(*_load_recording(signals, options))
 
 
-def _load_recording(signals: ArrayLike | PathLike, options: Conversion) -> tuple[Recording, Conversion]:
+def _load_recording(signals: ArrayLike | PathLike, options: ConversionOptions) -> tuple[Recording, ConversionOptions]:
     """Return the recording, and the options with their sound speed in the recording's unit of length.
 
     The rest of the file is released from memory when this function returns.
     """
     is_file = isinstance(signals, str | os.PathLike)
     path = Path(signals) if isinstance(signals, str | os.PathLike) else Path("the signals")
-    contents = read_contents(path) if is_file else [Variable.of(path, "signals", regular("signals", signals))]
+    contents = read_contents(path) if is_file else [Variable.of(path, "signals", numeric_array("signals", signals))]
     notes = notes_in(contents)
     # A table that is large enough to hold signals competes as one matrix, through a placeholder with its shape.
-    tables = {table_name(x): x for x in contents if isinstance(x, Table) and min(x.shape) >= FEWEST}
+    tables = {table_name(x): x for x in contents if isinstance(x, Table) and min(x.shape) >= MIN_AXIS_LENGTH}
     placeholders = [Variable(path, name, table.shape, tuple) for name, table in tables.items()]
-    facts = [fact for table in tables.values() for fact in table.facts]
+    facts = [fact for table in tables.values() for fact in table.metadata]
     others = variables_in([item for item in contents if item not in tables.values()])
     finder = Finder(path, [*placeholders, *facts, *others])
     given_positions = _read_positions_option(finder, options, notes)
@@ -69,14 +69,14 @@ def _load_recording(signals: ArrayLike | PathLike, options: Conversion) -> tuple
         labelled = split_table(tables[chosen.name], notes) if chosen.name in tables else LabelledSignals(chosen)
         labelled = strip_edge_labels(labelled)
         finder.add(variable for _, variable in labelled.variables)
-        finder.use(chosen)
+        finder.mark_used(chosen)
         recording, positions = read_recording(finder, labelled, given_positions, options)
-        notes += finder.account() if is_file else finder.notes
+        notes += finder.usage_notes() if is_file else finder.notes
     recording = replace(recording, notes=(*recording.notes, *notes))
     return (recording, options) if positions is None else _attach_positions(recording, positions, options)
 
 
-def _read_positions_option(finder: Finder, options: Conversion, notes: list[str]) -> Positions | None:
+def _read_positions_option(finder: Finder, options: ConversionOptions, notes: list[str]) -> Positions | None:
     """Read the `positions` option: an array, the name of a variable in the signals' file, or the path of a file."""
     positions = options.positions
     if not isinstance(positions, str | os.PathLike):
@@ -91,7 +91,9 @@ def _read_positions_option(finder: Finder, options: Conversion, notes: list[str]
     return positions_from_file(Path(positions), notes)
 
 
-def _attach_positions(recording: Recording, positions: Positions, options: Conversion) -> tuple[Recording, Conversion]:
+def _attach_positions(
+    recording: Recording, positions: Positions, options: ConversionOptions
+) -> tuple[Recording, ConversionOptions]:
     """Attach the detector positions to the recording, and make the sound speed consistent with their unit.
 
     Positions that were converted to metres need a speed in m/s, but it may have been given in their original unit,
@@ -123,9 +125,9 @@ def _choose_signal_variable(finder: Finder, name: str | None, positions: Positio
             problem = "several variables" if matches else "no variable"
             raise InputError(f"{finder.path} has {problem} `{name}`; it holds {finder.listing}")
         return matches[0]
-    variables = [x for x in finder.variables.values() if not (x.is_aside or x.same_as)]
+    variables = [x for x in finder.variables.values() if not (x.is_metadata or x.link_target)]
     numeric = [x for x in variables if not x.holds]
-    large_axis_counts = {x.name: sum(size >= FEWEST for size in x.shape) for x in numeric}
+    large_axis_counts = {x.name: sum(size >= MIN_AXIS_LENGTH for size in x.shape) for x in numeric}
     matrices = [x for x in numeric if large_axis_counts[x.name] == 2]
     stacks = [x for x in numeric if large_axis_counts[x.name] > 2]
     counts = [len(positions.points)] if positions else _possible_detector_counts(finder)
@@ -134,7 +136,7 @@ def _choose_signal_variable(finder: Finder, name: str | None, positions: Positio
         if len(candidates) == 1:
             return candidates[0]
     if not matrices + stacks:
-        remedy = f"save them as one matrix of at least {FEWEST} detectors × {FEWEST} times"
+        remedy = f"save them as one matrix of at least {MIN_AXIS_LENGTH} detectors × {MIN_AXIS_LENGTH} times"
         raise InputError(f"{finder.path} holds no signals among {finder.listing}; {remedy}")
     raise InputError(
         f"{finder.path} holds {len(matrices + stacks)} matrices among {finder.listing}; "
@@ -144,11 +146,11 @@ def _choose_signal_variable(finder: Finder, name: str | None, positions: Positio
 
 def _possible_detector_counts(finder: Finder) -> list[int]:
     """Return the lengths of the variables that could hold the detectors' positions."""
-    counts = [max(x.variable.shape) for x in finder.every(POINTS, vector_array_filter(bool))]
-    return counts or [x.variable.size for term in (X, AZIMUTH, THETA) for x in finder.every(term)]
+    counts = [max(x.variable.shape) for x in finder.find_all(POINTS, vector_array_filter(bool))]
+    return counts or [x.variable.size for term in (X, AZIMUTH, THETA) for x in finder.find_all(term)]
 
 
 def _has_detector_axis(shape: Sequence[int], counts: Sequence[int]) -> bool:
     """Return whether an array is large enough for signals, and one of its two longest axes has a length in `counts`."""
     sizes = sorted(shape)
-    return len(sizes) > 1 and sizes[-1] >= FEWEST and sizes[-2] > 3 and bool(np.isin(sizes[-2:], counts).any())
+    return len(sizes) > 1 and sizes[-1] >= MIN_AXIS_LENGTH and sizes[-2] > 3 and bool(np.isin(sizes[-2:], counts).any())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.data.sinogram import FEWEST
+from isp_keras.data.sinogram import MIN_AXIS_LENGTH
 from isp_keras.data.validation import warn
 from isp_keras.errors import InputError
 from isp_keras.io.finder import Finder
@@ -71,7 +71,7 @@ class TimeVector(NamedTuple):
         if not step > 0 or self.values[-1] == self.values[0]:
             return math.inf
         jumps = np.diff(self.values.astype(float))
-        is_staircase = self.has_ties and jumps.min() == 0 and np.count_nonzero(jumps) >= FEWEST
+        is_staircase = self.has_ties and jumps.min() == 0 and np.count_nonzero(jumps) >= MIN_AXIS_LENGTH
         residual = np.abs(self.values - start - step * np.arange(len(self.values))).max()
         return float(max(residual - jumps.max() / 2, 0) / step if is_staircase else residual / step)
 
@@ -142,11 +142,11 @@ def find_scalar(finder: Finder, term: Term, signals: Variable, must_be_positive:
         values = np.unique(variable.read()) if variable.size == 1 or is_column else np.zeros(0)
         return len(values) == 1 and np.isrealobj(values) and (0 if must_be_positive else -np.inf) < values[0] < np.inf
 
-    candidates = finder.every(term, has_one_value)
+    candidates = finder.find_all(term, has_one_value)
     nearest = [x for x in candidates if x.variable.group in (signals.name, signals.group)] or candidates
     values = [float(x.in_si().flat[0]) for x in nearest]
     if not values or not np.allclose(values, values[0], atol=0):
         return None
-    finder.use(*nearest)
-    finder.converted(nearest[:1], "SI units")
+    finder.mark_used(*nearest)
+    finder.note_conversion(nearest[:1], "SI units")
     return values[0]

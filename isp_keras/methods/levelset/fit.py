@@ -177,7 +177,7 @@ class Fitter:
                 eigenvalues, eigenvectors = np.linalg.eigh(derivatives @ derivatives.T)
                 kept = eigenvalues > max(_RANK_TOLERANCE * eigenvalues[-1], _RANK_TOLERANCE**2)
                 directions.append(eigenvectors[:, kept] / np.sqrt(eigenvalues[kept]))
-                columns.append((directions[-1].T @ derivatives).astype(np.float32) @ self.data.patterns[where])
+                columns.append((directions[-1].T @ derivatives).astype(np.float32) @ self.data.basis[where])
         return directions, np.vstack([*columns, *(sampled.prediction for sampled in fit.sampled)]).T
 
     def _sample(self, part: Part) -> SampledPart:

@@ -15,7 +15,7 @@ from isp_keras.methods.base import Method, TrainingLength
 from isp_keras.methods.levelset import rendering
 from isp_keras.methods.levelset.fit import Fitter, SampledPart, ShapeFit
 from isp_keras.methods.levelset.search import COMPLEXITY_PENALTY, Search, complexity
-from isp_keras.physics.contours import zeros_of
+from isp_keras.physics.contours import zero_level_mesh
 from isp_keras.settings import Settings
 
 # Default number of annealing steps, each of which is one proposal.
@@ -101,7 +101,7 @@ def fit_and_assess(problem: Problem, settings: Settings, training: Training) -> 
         network=network,
         loss=search.loss,
         metrics={"parts": components, "margin": adequacy.margin},
-        outline=zeros_of(distances, fine.axes),
+        outline=zero_level_mesh(distances, fine.axes),
     )
     return LevelSetOutcome(solution, adequacy, smooth)
 

@@ -348,8 +348,8 @@ class Moves:
         if self._random.integers(2):
             return self._initial_image - self._fitter.source(self._fit)
         data = self._fitter.data
-        amplitudes = self._fit.residual / (data.squares + _RESIDUAL_DAMPING * data.squares.max())
-        return data.patterns @ amplitudes.astype(np.float32)
+        amplitudes = self._fit.residual / (data.eigenvalues + _RESIDUAL_DAMPING * data.eigenvalues.max())
+        return data.basis @ amplitudes.astype(np.float32)
 
     def _around_blob(self, image: ndarray) -> Patch | None:
         """Threshold an image, and return an ellipsoid around one connected component, most often a large one."""
