@@ -1,13 +1,8 @@
-"""The errors that a user can act on. Each message is one line: the cause, then the cure."""
-
-from isp_keras.phrasing import phrased
+"""The errors that a user can act on. Each message is one line that gives the cause and then the remedy."""
 
 
 class InputError(ValueError):
     """A file, an array or an option cannot be used as given."""
-
-    def __init__(self, *arguments: object) -> None:
-        super().__init__(*(phrased(text) if isinstance(text, str) else text for text in arguments))
 
 
 class DivergenceError(RuntimeError):
