@@ -1,5 +1,6 @@
-"""Recover a wave source in 2D or 3D from multi-frequency boundary measurements.
+"""Recover the source of a Helmholtz equation, in 2D or 3D, from multi-frequency measurements of its field.
 
+`models` is the paper's method, `operators` is the forward map, and `reconstruct` runs any method on any data.
 The names in `__all__` are the public interface; all other modules are internal and may change.
 """
 
@@ -42,7 +43,7 @@ __all__ = [
 ]
 
 # Names load on first use, so that `isp-keras --help` need not wait for SciPy.
-_HOMES = {
+_DEFINING_MODULES = {
     **dict.fromkeys(("convert", "load", "reconstruct", "save", "simulate"), "api"),
     "Boundary": "data.sensors",
     "imaging_function": "data.imaging_function",
@@ -55,8 +56,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _DEFINING_MODULES:
+        return getattr(importlib.import_module(f"{__name__}.{_DEFINING_MODULES[name]}"), name)
     if name in __all__:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,3 +1,4 @@
+import inspect
 import json
 import re
 import shlex
@@ -35,7 +36,7 @@ def test_readme_example_runs(tmp_path, monkeypatch):
 
 def test_every_public_name_and_shape_is_documented(capsys):
     reference = (ROOT / "docs/reference.md").read_text()
-    for name in [*isp.__all__, *isp.models.__all__, *isp.plots.__all__, *isp.sources.__all__]:
+    for name in [*isp.__all__, *isp.models.__all__, *isp.operators.__all__, *isp.plots.__all__, *isp.sources.__all__]:
         assert re.search(rf"`(\w+\.)?{name}\b", reference), name
     with pytest.raises(SystemExit):
         build_parser().parse_args(["run", "--help"])
@@ -63,3 +64,14 @@ def test_the_examples_of_own_training_run():
         exec(example.replace("2000", "20").replace("500", "100").replace("epochs=4", "epochs=1"), names)
     assert names["source"].shape == (64, 64)
     assert int(names["clipped"].optimizer.iterations) == 100
+
+
+@pytest.mark.parametrize("module", [isp, isp.models, isp.operators, isp.plots, isp.sources], ids=lambda x: x.__name__)
+def test_every_public_parameter_is_in_a_docstring(module):
+    for name in module.__all__:
+        item = getattr(module, name)
+        if inspect.isfunction(item) or (inspect.isclass(item) and "__init__" in vars(item)):
+            entries = re.findall(r"^(\S.*?) : ", inspect.getdoc(item), re.MULTILINE)
+            documented = {word.lstrip("*") for entry in entries for word in entry.split(", ")}
+            named = [p.name for p in inspect.signature(item).parameters.values() if p.kind is not p.VAR_KEYWORD]
+            assert {word for word in named if word[0] != "_"} <= documented, name

@@ -6,18 +6,20 @@ from isp_keras.methods.registry import METHODS
 
 PACKAGE = ROOT / "isp_keras"
 LAYERS = [
-    {"messages"},
-    {"phrasing"},
-    {"errors"},
+    {"errors", "messages"},
     {"limits"},
     {"settings", "result", "utils"},
     {"physics"},
     {"sources"},
     {"data"},
-    {"io", "plots"},
-    {"operators", "inverse", "diagnostics", "training", "methods"},
+    {"operators", "io"},
+    {"inverse", "plots"},
+    {"diagnostics"},
+    {"models"},
+    {"training"},
+    {"methods"},
     {"runs"},
-    {"api", "models"},
+    {"api"},
     {"studies"},
     {"cli"},
 ]
@@ -47,35 +49,43 @@ def test_imports_run_downward():
         home = module.split("/")[0]
         if home not in ("__init__", "__main__"):
             parts = {name.split(".")[1] for name in imported(tree) if name.startswith("isp_keras.")}
-            assert all(level[part] <= level[home] for part in parts - {home, "__version__"}), module
+            assert all(level[part] < level[home] for part in parts - {home, "__version__"}), module
 
 
-def test_only_the_neural_part_imports_tensorflow():
+def test_only_the_keras_parts_import_tensorflow():
+    others = {
+        "models",
+        "operators/layer",
+        "utils/keras_models",
+        "methods/levelset/driver",
+        "methods/levelset/keras_export",
+    }
     for module, tree in modules():
         if {"tensorflow", "keras"} & {name.split(".")[0] for name in imported(tree)}:
-            assert module.startswith("methods/neural/")
+            assert module.startswith("training/") or module in others
 
 
-def test_only_imaging_knows_of_spectra_and_moments():
+def test_methods_do_not_know_the_formulation_of_the_data():
+    private = tuple(f"isp_keras.inverse.{name}." for name in ("closed_boundary", "sensor_data", "ring_fit"))
     for module, tree in modules():
-        if any(
-            name.startswith(("isp_keras.inverse.spectrum", "isp_keras.inverse.multipole")) for name in imported(tree)
-        ):
-            assert module.startswith("imaging/")
+        if module.startswith(("methods/", "training/", "models")):
+            assert not any(name.startswith(private) for name in imported(tree)), module
 
 
-def test_only_its_own_file_spells_a_methods_name():
+def test_operators_are_built_from_geometry_alone():
+    for module, tree in modules():
+        if module.startswith("operators/"):
+            assert "isp_keras.data.measurements.Measurements" not in set(imported(tree)), module
+
+
+def test_no_code_branches_on_a_methods_name():
     for module, tree in modules():
         compared = [part for node in ast.walk(tree) if isinstance(node, ast.Compare) for part in ast.walk(node)]
-        # "network" is also an option's name, so it counts only in comparisons.
-        texts = constants(ast.walk(tree)) - {"network"} | constants(compared)
-        if module in ("plots/__init__", "studies/report"):
-            texts -= {"imaging"}  # The paper's first figure.
-        assert all(module == f"methods/{name}" for name in texts & METHODS.keys()), module
+        assert not constants(compared) & METHODS.keys(), module
 
 
-def test_only_the_layout_judges_how_far_sensors_are_off_a_ring():
+def test_only_the_sensors_module_judges_how_far_sensors_are_off_a_ring():
     for module, tree in modules():
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute) and ast.unparse(node).endswith("ring.deviation"):
-                assert module == "data/layout"
+                assert module == "data/sensors"
