@@ -3,6 +3,7 @@ import json
 import re
 import shlex
 
+import numpy as np
 import pytest
 from helpers import ROOT, error
 
@@ -64,6 +65,8 @@ def test_the_examples_of_own_training_run():
         exec(example.replace("2000", "20").replace("500", "100").replace("epochs=4", "epochs=1"), names)
     assert names["source"].shape == (64, 64)
     assert int(names["clipped"].optimizer.iterations) == 100
+    assert np.linalg.norm(names["residual"]) / np.linalg.norm(names["data"].u) == pytest.approx(0.05, rel=0.2)
+    assert names["losses"][-1] < 0.01 * names["losses"][0]
 
 
 @pytest.mark.parametrize("module", [isp, isp.models, isp.operators, isp.plots, isp.sources], ids=lambda x: x.__name__)
