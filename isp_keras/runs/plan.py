@@ -138,6 +138,7 @@ def prepare(request: Request) -> Plan:
         data, with_ball, by_green=by_green, allow_aliasing=is_legacy, checks_sensors=checks_sensors
     )
     data, region = preprocessed.data, preprocessed.region
+    check_data(requested, data)  # Check again, since a fitted sound speed changes the wave numbers.
     grid, modes = plan_grid(data, region, requested.grid, requested.modes, by_green or is_legacy)
 
     # A small J does not make wide-band data any easier, so `auto` also considers the J that they need.

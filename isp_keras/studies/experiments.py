@@ -154,7 +154,7 @@ def run(
     progress : bool, default False
         Show progress bars.
     callbacks : sequence of keras.callbacks.Callback, optional
-        Callbacks for `Model.fit`, for the methods "paper", "network" and "levelset". An epoch is a block of steps.
+        Keras callbacks, for the methods "paper", "network" and "levelset". An epoch is a block of steps.
     optimizer : keras.optimizers.Optimizer or str, optional
         An optimizer to use instead of Adam, for "paper" and "network".
     network : keras.Model, optional

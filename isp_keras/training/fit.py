@@ -243,7 +243,7 @@ class Reporter(keras.callbacks.Callback):
         if not np.isfinite(outputs).all():
             remedy = "lower the learning rate"
             if self.model.penalty:
-                remedy += ", or mend the penalty's gradient (that of tf.norm or tf.sqrt is NaN at zero)"
+                remedy += ", or fix the penalty's gradient (that of tf.norm or tf.sqrt is NaN at zero)"
             raise DivergenceError(f"training diverged by step {step}: the outputs are not finite; {remedy}")
         loss, losses = objective.precise_losses(outputs)
         state = [variable.numpy() for variable in variables]
