@@ -24,7 +24,8 @@ options = parser.parse_args()
 kite = isp.sources.Curve(lambda t: 0.45 * np.array([np.cos(t) + 0.65 * np.cos(2 * t) - 0.3, 1.5 * np.sin(t)]))
 data = isp.simulate(kite, k=np.linspace(2, 10, 10), sensors=96, ring_radius=100, noise=0.1, seed=0)
 
-# 2. Precompute the imaging function I_k on the unit ball, and the kernel K̂_k for j in [−6, 7]². Here R = 2ρ = 2.
+# 2. Precompute the imaging function I_k on the unit ball, and the kernel K̂_k for j in [−6, 7]².
+R = 2  # The half-width of the periodic cell is 2ρ.
 tensors = models.precompute(data, rho=1, centre=(0, 0), grid=64, modes=7)
 
 # 3. Build the network, and the model whose `train_step` descends on the loss (4.1).
@@ -35,10 +36,12 @@ model.compile(keras.optimizers.Adam(0.001), jit_compile=True, steps_per_executio
 # 4. Define the scores. The truth is used for nothing else.
 # The true coefficients are ∫ f conj(φ_j), with φ_j(x) = exp(iπ j·x/R)/2R, by a Gauss rule that is fitted to the kite.
 nodes, weights = kite.quadrature(64)
-true_coefficients = np.exp(-1j * np.pi * tensors.indices.numpy() @ nodes.T / 2) @ weights / 4
-# The true image is the mean of f over each grid cell, from 8 × 8 points.
-x, y = (np.add.outer(axis, (axis[1] - axis[0]) * (np.arange(8) - 3.5) / 8).ravel() for axis in tensors.axes)
-true_source = kite(np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)).reshape(64, 8, 64, 8).mean(axis=(1, 3))
+true_coefficients = np.exp(-1j * np.pi * tensors.indices.numpy() @ nodes.T / R) @ weights / (2 * R)
+
+# The true image is the mean of f over each grid cell, from 8 × 8 points in the cell.
+centres = np.stack(np.meshgrid(*tensors.axes, indexing="ij"), axis=-1)
+offsets = 2 * R / 64 * np.linspace(-7 / 16, 7 / 16, 8)
+true_source = np.mean([kite(centres + (dx, dy)) for dx in offsets for dy in offsets], axis=0)
 
 
 def fourier_error() -> float:

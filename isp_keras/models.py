@@ -1,4 +1,4 @@
-"""The paper's method, in the paper's order. Importing this module imports TensorFlow.
+"""The paper's method, from top to bottom. Importing this module imports TensorFlow.
 
 The paper is Nguyen, Nguyen and Ravi, *A Spectral Model-Informed Neural Network for Inverse Source Problems*, and all
 numbers of equations are its own. A source f in the ball B_ρ radiates u = ∫ Φ_k f (2.1). A boundary integral of u and
@@ -15,7 +15,8 @@ A network from the index j to the Fourier coefficient f̂(j) is trained on this 
     source = tensors.source(model(tensors.indices))
 
 ``--method paper --engine full`` runs this code. The default engine minimises the same loss on a smaller grid; see
-training/paper_engines.py. In shapes, n is the dimension, M counts wave numbers, Q indices and N grid points an axis.
+training/paper_engines.py. In shapes, n is the dimension, M counts wave numbers, Q indices and N grid points an axis
+(Algorithm 1's N counts the points of B_ρ).
 """
 
 # ruff: noqa: E402
@@ -54,7 +55,7 @@ __all__ = ["SpectralModel", "SpectralTensors", "dense_network", "paper_loss", "p
 #     network     4 hidden layers of 64 tanh units, Glorot-normal weights, 2 linear outputs
 #     training    Adam at a learning rate of 0.001, for 50,000 full-batch steps
 #     indices     j in [−J+1, J]ⁿ, with J = 7 in 2D and 6 in 3D
-#     grid        64 points an axis on [−2, 2]ⁿ
+#     grid        64 points an axis on [−2, 2]ⁿ; ours leave out the upper end, so that the grid is periodic
 
 # R, in units of ρ. The periodisation (3.1) needs R ≥ 2ρ, and the paper's grid is the cube G_R for ρ = 1.
 HALF_WIDTH = 2.0
@@ -107,8 +108,8 @@ def dense_network(
 class SpectralTensors:
     """The parts of the loss (4.1) that do not depend on the network. `precompute` builds them.
 
-    The grids are in FFT order, with j = 0 and the ball's centre first; `tf.signal.fftshift` centres them. Lengths are
-    in units of ρ, and f̂ is in units of `scale`. Both units are 1 in the paper's experiments.
+    The grids are in FFT order, with j = 0 and the ball's centre first; `tf.signal.fftshift` centres them. `kernel`
+    and `imaging` are scaled to ρ = 1, and to f̂ in units of `scale`. Both units are 1 in the paper's experiments.
 
     Attributes
     ----------
@@ -133,7 +134,7 @@ class SpectralTensors:
 
     @property
     def axes(self) -> ndarray:
-        """The coordinates of `source`, of shape (n, N)."""
+        """The coordinates of `source` in the user's units, of shape (n, N)."""
         return self._grid.axes
 
     def source(self, coefficients: ArrayLike) -> ndarray:
@@ -175,7 +176,8 @@ def precompute(
     grid : int, optional
         The even number N of grid points along each axis of the cube G_R, whose side is 4ρ.
     modes : int, optional
-        The truncation index J. The default is the first integer above k_max R/π (Theorem 3.2).
+        The truncation index J. The default is the first integer above k_max R/π (Theorem 3.2). For the paper's band
+        that is 7, so pass 6 for its 3D experiments.
 
     Returns
     -------

@@ -22,7 +22,7 @@ PAPER_STEPS = 50_000
 PAPER_GRID = 64
 # The paper's grid spans [−2, 2]. We take that for the cube of half-width R = 2ρ.
 PAPER_RHO = 1.0
-# The truncation index J, by dimension. For our R, the value in 3D is one below the paper's own rule.
+# The truncation index J, by dimension. For our R, the value in 3D is just below k_max R/π.
 PAPER_MODES = {2: 7, 3: 6}
 
 # The value of `method` that leaves the choice of a method to the package.

@@ -28,7 +28,7 @@ def checked_paper_problem(
     settings = Settings("paper", engine="full", rho=rho, centre=centre, grid=size, modes=modes)
     check_grid_size(settings.grid, settings.modes, data.dimension)
     checked = preprocess(data, settings, by_green=True)
-    grid, modes = plan_grid(checked.data, checked.region, settings.grid, settings.modes, allow_aliasing=True)
+    grid, modes = plan_grid(checked.data, checked.region, settings.grid, settings.modes, allow_undersampling=True)
     check_training_size(len(data.k), grid, modes, settings)
     problem = Problem(formulate(checked.data, grid, by_green=True), modes)
     # With nothing to calibrate, the only notes are of sensors that were left out.

@@ -92,7 +92,7 @@ def preprocess(
     settings: Settings,
     *,
     by_green: bool = False,
-    allow_aliasing: bool = False,
+    allow_undersampling: bool = False,
     checks_sensors: bool = True,
 ) -> PreprocessedData:
     """Leave out faulty sensors, choose the source's region, and calibrate the data if the settings ask for it.
@@ -103,12 +103,12 @@ def preprocess(
         The data as given.
     settings : Settings
         The user's settings. Whatever they leave open about the region is estimated from the data.
-    by_green, allow_aliasing : bool
+    by_green, allow_undersampling : bool
         As for `formulate`. With `by_green`, faulty sensors are kept if the boundary would not be closed without them.
     checks_sensors : bool
         Whether to look for faulty sensors.
     """
-    find_region = partial(choose_region, asked=settings, allow_aliasing=by_green or allow_aliasing)
+    find_region = partial(choose_region, asked=settings, allow_undersampling=by_green or allow_undersampling)
 
     def without(sensors: list[int]) -> PreprocessedData:
         rest = data.without(sensors)

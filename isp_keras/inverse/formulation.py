@@ -82,7 +82,9 @@ class Formulation(Protocol):
         """Return the problem for these data plus fresh noise, as strong as their own."""
 
 
-def formulate(data: Measurements, grid: Grid, *, by_green: bool = False, allow_aliasing: bool = False) -> Formulation:
+def formulate(
+    data: Measurements, grid: Grid, *, by_green: bool = False, allow_undersampling: bool = False
+) -> Formulation:
     """Pose the problem on the closed boundary if the sensors allow it, and otherwise sensor by sensor.
 
     Parameters
@@ -93,8 +95,8 @@ def formulate(data: Measurements, grid: Grid, *, by_green: bool = False, allow_a
         The grid, with the region that holds the source.
     by_green : bool
         Use Green's formula, as the paper's imaging function does, even if the data allow a more precise estimate.
-        This implies `allow_aliasing`.
-    allow_aliasing : bool
+        This implies `allow_undersampling`.
+    allow_undersampling : bool
         Keep to the closed boundary even if its sensors are too few to resolve the field.
 
     Returns
@@ -102,13 +104,13 @@ def formulate(data: Measurements, grid: Grid, *, by_green: bool = False, allow_a
     Formulation
         The data term and its noise model. Both are computed when first needed.
     """
-    if uses_boundary(data, grid.region, by_green or allow_aliasing):
+    if uses_boundary(data, grid.region, by_green or allow_undersampling):
         return ClosedBoundaryFormulation.of(data, grid, by_green=by_green)
     return SensorFormulation(data, grid)
 
 
-def uses_boundary(data: Measurements, region: Region, allow_aliasing: bool = False) -> bool:
+def uses_boundary(data: Measurements, region: Region, allow_undersampling: bool = False) -> bool:
     """Return whether `formulate` takes the closed boundary."""
     if closed_boundary_unmet_reason(data) or region.radius > ROUNDED_CLEARANCE * data.boundary.clearance(region.centre):
         return False
-    return allow_aliasing or is_well_sampled(data, region)
+    return allow_undersampling or is_well_sampled(data, region)

@@ -4,9 +4,9 @@ With the regular waves B_l and the real harmonics Y of `physics.harmonics`, the 
 
     a = ∫ f(y) B_l(k|y|) Y(ŷ) dy,
 
-one for each harmonic and wave number. The field outside the source depends on f only through them. There are two
-estimators, between which `estimate_multipoles` chooses: Green's formula, and a least-squares fit on a ring (a circle or
-sphere of sensors).
+one for each harmonic and wave number; docs/method.md calls them moments. The field outside the source depends on f only
+through them. There are two estimators, between which `estimate_multipoles` chooses: Green's formula, and a
+least-squares fit on a ring (a circle or sphere of sensors).
 
 A real source has real coefficients, so whatever real coefficients cannot explain is an error in the data. It is noise
 if it spreads evenly over all harmonics, and model error (such as a wrong phase, delay or sound speed) if it lies in
@@ -108,7 +108,7 @@ def estimate_multipoles(
         The coefficients, with the instrument's gain divided out. They are about `centre` if they come from Green's
         formula, and otherwise about the centre of the ring.
     """
-    if data.dudn is None or (prefers_ring_fit(data, centre, radius) and not by_green):
+    if data.dudn is None or (both_estimators_apply(data, centre, radius) and not by_green):
         multipoles = _estimate_by_ring_fit(data, _reach_from_ring_centre(data, centre, radius))
     else:
         multipoles = _estimate_by_green(data, centre, radius)
@@ -146,7 +146,7 @@ def is_well_sampled(data: Measurements, region: Region) -> bool:
     return bool(energy @ aliased <= tolerance * energy.sum())
 
 
-def prefers_ring_fit(data: Measurements, centre: ndarray, radius: float) -> bool:
+def both_estimators_apply(data: Measurements, centre: ndarray, radius: float) -> bool:
     """Return whether both estimators apply to a source in the given ball.
 
     The ring fit is then the more precise, because it weights u and ∂u/∂ν each by its own noise.
@@ -187,7 +187,7 @@ def _estimate_by_green(data: Measurements, centre: ndarray, radius: float) -> Mu
 
     is_above_signal = ell > data.k[:, None] * radius + _SIGNAL_DEGREE_MARGIN
     noise_modes = is_above_signal & (ell <= quadrature_degree) & (unit_variance > 0)
-    model_error, pure_noise = _systematic_error(data, values, unit_variance, error_modes & ~noise_modes, noise_modes)
+    model_error, pure_noise = _split_green_error(data, values, unit_variance, error_modes & ~noise_modes, noise_modes)
     noise = min(noise, pure_noise) if model_error else noise
     return MultipoleCoefficients(centre, degree, values, error_power[:, None] * unit_variance, noise, model_error)
 
@@ -236,7 +236,7 @@ def _green_integrals(data: Measurements, centre: ndarray, radius: float, degree:
     return values, unit_variance
 
 
-def _systematic_error(
+def _split_green_error(
     data: Measurements, values: ndarray, unit_variance: ndarray, signal_modes: ndarray, noise_modes: ndarray
 ) -> tuple[float, float]:
     """Return the relative amplitudes of the model error and of the noise in the results of `_green_integrals`.
@@ -272,9 +272,9 @@ def _estimate_by_ring_fit(data: Measurements, radius: float) -> MultipoleCoeffic
     error_power = np.array([shrink_variances(*field) for field in zip(raw_error_power, dof, strict=True)])
     values, variance = fit.coefficients(error_power)
     error_fraction = float(np.mean(error_power @ data.power_weights / (fit.power @ data.power_weights)))
-    noise, model_error = _split_ring_residual(fit, raw_error_power[0], dof[0]) or (error_fraction, 0.0)
+    noise_fraction, model_fraction = _split_ring_residual(fit, raw_error_power[0], dof[0]) or (error_fraction, 0.0)
     return MultipoleCoefficients(
-        data.boundary.ring.centre, fit.degree, values, variance, math.sqrt(noise), math.sqrt(model_error)
+        data.boundary.ring.centre, fit.degree, values, variance, math.sqrt(noise_fraction), math.sqrt(model_fraction)
     )
 
 
@@ -310,6 +310,8 @@ def shrink_variances(variances: ndarray, dof: ndarray) -> ndarray:
     The logarithm of an estimate v with d degrees of freedom has a variance of about 2/d. The result is
 
         v^(1 − s) · mean(v)^s,    s = min(1, 2 mean(2/d) / var(log v)).
+
+    So the estimates are pooled completely unless their scatter is over twice what sampling error would give.
 
     Parameters
     ----------

@@ -64,7 +64,7 @@ class Problem:
 
     @property
     def modes_needed(self) -> int:
-        """The J that the paper's rule gives for these data: the first integer above k_max R/π."""
+        """The J that these data need: the first integer above k_max R/π."""
         return modes_for(self.k[-1], self.grid.half_width)
 
     @cached_property

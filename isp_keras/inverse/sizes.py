@@ -21,7 +21,7 @@ _POINTS_PER_MODE = 3
 
 
 def plan_grid(
-    data: Measurements, region: Region, size: int | None, modes: int | None, allow_aliasing: bool
+    data: Measurements, region: Region, size: int | None, modes: int | None, allow_undersampling: bool
 ) -> tuple[Grid, int]:
     """Choose the grid and the truncation order J for a source in a region.
 
@@ -34,8 +34,8 @@ def plan_grid(
     size : int or None
         The number of grid points per axis, or None for `default_size`.
     modes : int or None
-        J, or None for the paper's rule: the first integer above k_max R/π, where R = 2ρ.
-    allow_aliasing : bool
+        J, or None for the first integer above k_max R/π, where R = 2ρ.
+    allow_undersampling : bool
         As in `formulate`. The closed-boundary formulation has its own, stricter limits.
 
     Returns
@@ -53,7 +53,7 @@ def plan_grid(
     n, k_max, rho = data.dimension, data.k[-1], region.rho
     if region.half_sides is None and not closed_boundary_unmet_reason(data):
         _require_inside(data, region)
-    if uses_boundary(data, region, allow_aliasing):
+    if uses_boundary(data, region, allow_undersampling):
         require_bandwidth(k_max * region.radius, n)
         check_grid_size(size, modes, n, limits.GRID)
     require_bandwidth(k_max * rho, n, limits.SENSOR_BANDWIDTH)

@@ -1,4 +1,4 @@
-"""Estimation of a region that contains the source's support, which is the first step of the paper's method.
+"""The choice of the ball B_ρ, or a box, that holds the source. The paper reads it off a plot of its imaging function.
 
 The search yields *support points*: the grid points at which a coarse reconstruction of the source exceeds a threshold.
 The region is the smallest ball that encloses them, plus a margin. `choose_region` searches only for what the user has
@@ -81,7 +81,7 @@ _FILLING_FRACTION = 0.9
 _RADIUS_TOLERANCE = 1.25
 
 
-def choose_region(data: Measurements, asked: Settings, allow_aliasing: bool) -> tuple[Region, list[str]]:
+def choose_region(data: Measurements, asked: Settings, allow_undersampling: bool) -> tuple[Region, list[str]]:
     """Return the region that contains the source, estimating from the data whatever the user has not given.
 
     Parameters
@@ -90,7 +90,7 @@ def choose_region(data: Measurements, asked: Settings, allow_aliasing: bool) -> 
         The measurements.
     asked : Settings
         The user's settings. A `centre`, `rho` or `region` that is given there is kept.
-    allow_aliasing : bool
+    allow_undersampling : bool
         Keep to the closed-boundary search even if the sensors are too few to resolve the field, as in `formulate`.
         The data's field of view is then ignored.
 
@@ -115,12 +115,12 @@ def choose_region(data: Measurements, asked: Settings, allow_aliasing: bool) -> 
         return Region(centre, rho), []
     if asked.region:
         return Region.from_bounds(asked.region), []
-    if data.field_of_view and (centre, rho) == (None, None) and not allow_aliasing:
+    if data.field_of_view and (centre, rho) == (None, None) and not allow_undersampling:
         return widen_field_of_view(data), []
     if closed_boundary_unmet_reason(data):
         return _ball_for_open_aperture(data, centre, rho)
     ball = Region(*_ball_for_closed_boundary(data, centre, rho))
-    if allow_aliasing or is_well_sampled(data, ball):
+    if allow_undersampling or is_well_sampled(data, ball):
         return ball, []
     # The sensors undersample the field, so search again without multipoles. The result must still lie inside them.
     found, warnings = _ball_for_open_aperture(data, centre, rho)
@@ -189,8 +189,8 @@ def _centre_for_points(points: ndarray, boundary: Boundary) -> tuple[float, ...]
     """Return the points' own centre, unless its ball crosses the sensors and their middle is about as good."""
     found = enclosing_centre(points)
     radius, clearance = max_distance(points, found), boundary.clearance(found)
-    is_preferred = radius <= clearance or max_distance(points, boundary.middle) > _RADIUS_TOLERANCE * radius
-    return _round_centre(found if is_preferred and clearance > 0 else boundary.middle, radius)
+    keeps_own_centre = radius <= clearance or max_distance(points, boundary.middle) > _RADIUS_TOLERANCE * radius
+    return _round_centre(found if keeps_own_centre and clearance > 0 else boundary.middle, radius)
 
 
 def estimate_support(data: Measurements) -> ndarray:
@@ -254,7 +254,10 @@ def grow_until_fit(data: Measurements, centre: ndarray, radius: float, max_radiu
 
     The radius is multiplied by `growth` until a short least-squares fit leaves a relative residual of at most
     √((τδ)² + ε²). Here δ combines the noise level and the model error, τ is `_DISCREPANCY_FACTOR`, and ε is
-    `_DISCREPANCY_FLOOR`. Returns the first radius that passes, or `radius` itself if none up to `max_radius` does.
+    `_DISCREPANCY_FLOOR`. Returns the first radius that passes, or `radius` itself if none does.
+
+    The ball grows to `max_radius` at most, and to 2π/Δk, beyond which it could fit any data. A single wave number
+    has Δk = ∞ in that sense, so its ball never grows.
     """
     k_spacing = np.median(np.diff(data.k)) if len(data.k) > 1 else np.inf
     limit, trial = min(max_radius, _FULL_RANGE_ALIASING / k_spacing), radius
@@ -282,8 +285,7 @@ def _closed_boundary_formulation(data: Measurements, centre: ndarray, radius: fl
 
 # ---- Open aperture ----
 
-# Data without low frequencies cannot be cut to `_RECONSTRUCTION_BANDWIDTH`, so k_min · radius may be this many times
-# that.
+# The radius of the search is at most this multiple of `_RECONSTRUCTION_BANDWIDTH`/k_min, which bounds its cost.
 _MAX_BANDWIDTH_EXCESS = 3
 # The smallest radius of the first half ball in front of a straight array, in half widths of the array.
 _MIN_DEPTH = 1.5
@@ -331,10 +333,10 @@ def _ball_for_open_aperture(
 
 def estimate_support_open(data: Measurements, hint: tuple[float, ...] | None = None) -> SupportEstimate:
     """Estimate the support for sensors in any layout. `hint` is the centre of the ball, if the user gave one."""
-    centre, radius, axis = data.boundary.aperture
+    centre, radius, normal = data.boundary.aperture
     max_radius = _MAX_BANDWIDTH_EXCESS * _RECONSTRUCTION_BANDWIDTH[data.dimension] / data.k[0]
     alias_free_radius = RANGE_ALIASING_LIMIT / float(np.median(np.diff(data.k))) if len(data.k) > 1 else np.inf
-    if axis is None:
+    if normal is None:
         observed = Region(tuple(centre), min(max_distance(data.boundary.points, centre), max_radius))
         return SupportEstimate(_support_within(data, observed, min(observed.rho, alias_free_radius), hint))
     depth = min(float(np.clip(alias_free_radius, _MIN_DEPTH * radius, _MAX_DEPTH * radius)), max_radius)
@@ -369,15 +371,17 @@ def _choose_side(data: Measurements, ball: Region, hint: tuple[float, ...] | Non
     """Return the side of a straight array on which the source lies, with a warning if that is a guess.
 
     The first of these that tells the sides apart decides: the user's `hint`, a clearly better fit to the data, and the
-    sensors' normals. The guess is the origin's side or, if the origin lies on the array, the side of its `axis`.
+    sensors' normals. The guess is the origin's side or, if the origin lies on the array, the side of its normal.
     """
     boundary = data.boundary
-    centre, radius, axis = boundary.aperture
-    assert axis is not None
-    sides = {sign: (tuple((sign * axis).tolist()), float(np.min(sign * boundary.points @ axis))) for sign in (1, -1)}
+    centre, radius, normal = boundary.aperture
+    assert normal is not None
+    sides = {
+        sign: (tuple((sign * normal).tolist()), float(np.min(sign * boundary.points @ normal))) for sign in (1, -1)
+    }
 
     def side_of(point: ndarray) -> int:
-        height = (point - centre) @ axis
+        height = (point - centre) @ normal
         return int(np.sign(height)) if abs(height) > _MIN_SIDE_DISTANCE * radius else 0
 
     if hint is not None and side_of(np.array(hint)):

@@ -1,5 +1,7 @@
 """The interface of linear operators G, and their normal operators A = Re GᴴWG."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -35,7 +37,7 @@ class LinearOperator(ABC):
     image_shape, data_shape : tuple of int
         The shapes of one image and of its data.
     pixel_weight : float
-        The inner product of images is this times the plain sum. That of data is always the plain sum.
+        The inner product of images is this times the plain sum. It is 1 unless a subclass says otherwise.
     """
 
     image_shape: tuple[int, ...]
@@ -105,6 +107,13 @@ class LinearOperator(ABC):
             (batch, *data_shape), in the precision of Keras's dtype policy. If the operator's matrix has at most 2²⁴
             entries, the layer stores it and can be compiled by XLA. A larger operator calls back to NumPy, which XLA
             cannot compile; the layer's `supports_jit` says which holds.
+
+        Notes
+        -----
+        The losses of `keras.Model.fit` discard imaginary parts. To use them, end the model with
+        ``keras.ops.stack([keras.ops.real(u), keras.ops.imag(u)], axis=-1)``, and stack the data likewise.
+
+        To load a saved model in another process, first call `as_layer` on any operator, which registers the class.
         """
         import_keras()
         from isp_keras.operators.layer import OperatorLayer
@@ -133,7 +142,8 @@ def require_trailing_shape(name: str, shape: tuple[int | None, ...], expected: t
     """Refuse an array whose last axes are not `expected`. An axis whose length is not yet known passes."""
     trailing = shape[-len(expected) :]
     if len(trailing) < len(expected) or any(a not in (b, None) for a, b in zip(trailing, expected, strict=True)):
-        raise InputError(f"`{name}` has shape {shape}, but the operator needs {expected} after any batch axes")
+        hint = "; drop the channel axis" if shape[-len(expected) - 1 :] == (*expected, 1) else ""
+        raise InputError(f"`{name}` has shape {shape}, but the operator needs {expected} after any batch axes{hint}")
 
 
 def _map_over_batch(

@@ -1,5 +1,7 @@
 """The volume potential (2.1) as a linear operator, from a source on a grid to its field at any sensors."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse, spatial
 
 from isp_keras import limits
+from isp_keras.data.sensors import Boundary
 from isp_keras.data.validation import finite_numbers
 from isp_keras.errors import InputError
 from isp_keras.operators.base import LinearOperator
@@ -59,7 +62,7 @@ class Radiation(LinearOperator):
     k : array_like, shape (M,)
         Positive wave numbers, in any order.
     points : array_like, shape (P, n)
-        The sensors' positions, for n = 2 or 3. They may lie anywhere but on a grid point.
+        The sensors' positions, for n = 2 or 3. They may lie anywhere but on a grid point, to 1e-5 of a cell.
     axes : sequence of n array_like
         The grid's evenly spaced coordinates along each axis, such as `Result.axes`. They may differ in length and
         spacing, and ΔV is the product of the spacings. An axis of one point contributes a factor of 1: the grid is
@@ -119,10 +122,14 @@ class Radiation(LinearOperator):
         self._near_field = self._near_field_correction(clearance < _NEAR_FIELD_STEPS * self._step, volume)
 
     def real_forward(self, image: ndarray) -> ndarray:
+        if image.shape != self.image_shape or np.iscomplexobj(image):
+            raise InputError(f"`real_forward` takes one real image of shape {self.image_shape}; use `forward`")
         field = self._radiate(image.ravel())[0]
         return field if self._near_field is None else field + (self._near_field @ image.ravel()).reshape(field.shape)
 
     def real_adjoint(self, data: ndarray) -> ndarray:
+        if data.shape != self.data_shape:
+            raise InputError(f"`real_adjoint` takes one array of shape {self.data_shape}; use `adjoint`")
         values = self._back_project(data[None])
         if self._near_field is not None:
             values += (self._near_field.T @ data.ravel().conj()).real
@@ -273,6 +280,8 @@ def _checked_wave_numbers(k: ArrayLike) -> ndarray:
 
 
 def _checked_points(points: ArrayLike) -> ndarray:
+    if isinstance(points, Boundary):
+        raise InputError("`points` is a Boundary; pass its `.points`")
     values = finite_numbers("points", points, float)
     if values.ndim != 2 or values.shape[1] not in (2, 3):
         raise InputError(f"`points` has shape {values.shape}; give P × 2 or P × 3, with one sensor in each row")

@@ -80,5 +80,8 @@ def stable_kernel_coefficients(k: float, index_norm: ndarray, half_width: float,
 
 
 def modes_for(k_max: float, half_width: float) -> int:
-    """Return the paper's J: the first integer beyond the ring |j| = kR/π, where |K̂_k| starts to decay (Theorem 3.2)."""
+    """Return J as the first integer beyond the ring |j| = kR/π, where |K̂_k| starts to decay (Theorem 3.2).
+
+    The paper asks only for a J a little above kR/π. It uses this value in 2D, but 6 in 3D, where this gives 7.
+    """
     return math.floor(k_max * half_width / np.pi) + 1

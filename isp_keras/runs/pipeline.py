@@ -24,7 +24,7 @@ from isp_keras.diagnostics.solution import (
 from isp_keras.errors import InputError
 from isp_keras.inverse.data_term import pair_count
 from isp_keras.inverse.formulation import formulate
-from isp_keras.inverse.multipole import is_well_sampled, prefers_ring_fit
+from isp_keras.inverse.multipole import both_estimators_apply, is_well_sampled
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.io.storage import PathLike
 from isp_keras.methods.levelset.rendering import fine_grid
@@ -226,7 +226,7 @@ def _baseline(plan: Plan) -> ndarray | None:
     problem, data, grid = plan.problem, plan.data, plan.problem.grid
     # The baseline is not bound to Green's formula, so it takes the more precise formulation where there is one.
     if plan.method.by_green and (
-        not is_well_sampled(data, grid.region) or prefers_ring_fit(data, np.array(grid.centre), grid.rho)
+        not is_well_sampled(data, grid.region) or both_estimators_apply(data, np.array(grid.centre), grid.rho)
     ):
         problem = replace(problem, formulation=formulate(data, grid))
     if not problem.formulation.is_closed_boundary and pair_count(data, grid) > STORED_PAIRS:

@@ -135,7 +135,7 @@ def prepare(request: Request) -> Plan:
     with_ball = _with_legacy_ball(requested, request.legacy_record)
     checks_sensors = not (request.is_simulated or is_legacy)
     preprocessed = preprocess(
-        data, with_ball, by_green=by_green, allow_aliasing=is_legacy, checks_sensors=checks_sensors
+        data, with_ball, by_green=by_green, allow_undersampling=is_legacy, checks_sensors=checks_sensors
     )
     data, region = preprocessed.data, preprocessed.region
     check_data(requested, data)  # Check again, since a fitted sound speed changes the wave numbers.
@@ -149,7 +149,7 @@ def prepare(request: Request) -> Plan:
     if method.is_spectral_network:
         check_training_size(len(data.k), grid, modes, settings)
         check_network_memory(settings)
-    problem = Problem(formulate(data, grid, by_green=by_green, allow_aliasing=is_legacy), modes)
+    problem = Problem(formulate(data, grid, by_green=by_green, allow_undersampling=is_legacy), modes)
     if not method.trains_on(problem):
         method = replace(method, training=None)
     if method.training:

@@ -36,7 +36,7 @@ def write_latex(path: Path, header: Sequence[str], rows: Sequence[Sequence[str]]
     lines = [
         r"\begin{table}",
         r"\centering",
-        # The widest table just fits the text width of LaTeX's article class. A narrower one spreads out to fill it.
+        # The report's table of nine columns just fits the text width of LaTeX's article class.
         r"\scriptsize\setlength{\tabcolsep}{1.5pt}",
         r"\begin{tabular*}{\linewidth}{@{\extracolsep{\fill}}" + "ll" + "r" * (len(header) - 2) + "@{}}",
         r"\hline",

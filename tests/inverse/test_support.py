@@ -10,7 +10,7 @@ from isp_keras.sources.phantoms import SHAPES
 
 
 def choose_ball(data, centre, rho):
-    region = choose_region(data, Settings(centre=centre, rho=rho), allow_aliasing=False)[0]
+    region = choose_region(data, Settings(centre=centre, rho=rho), allow_undersampling=False)[0]
     return region.centre, region.rho
 
 

@@ -171,6 +171,7 @@ def test_the_layer_follows_the_dtype_policy(operator, policy, dtype):
         ({"points": np.ones((2, 5))}, "P × 2 or P × 3"),
         ({"points": [(3, np.nan)]}, "`points` holds NaN"),
         ({"points": [(3, 3), (X[4], Y[2] + 1e-12)]}, r"sensor 1 at \(-0.6, -0.22\) lies on a grid point"),
+        ({"points": isp.Boundary.circle(3, 8)}, r"pass its `\.points`"),
         ({"axes": [X, Y, Z]}, "2 vectors of coordinates"),
         ({"axes": X}, "2 vectors of coordinates"),
         ({"axes": np.meshgrid(X, Y)}, "not a mesh"),
@@ -190,8 +191,15 @@ def test_bad_shapes_are_refused_by_name(operator):
     for call, shape in ((operator.forward, (11, 19)), (operator.forward, (209,)), (operator.adjoint, (9, 2))):
         with pytest.raises(isp.InputError, match=rf"has shape \({shape[0]},.*the operator needs"):
             call(np.ones(shape))
-    for images in (np.ones((1, 19, 11, 1)), keras.Input((11, 19))):
-        with pytest.raises(isp.InputError, match=r"the operator needs \(19, 11\)"):
+    for call, values in (
+        (operator.real_forward, np.ones((11, 19))),
+        (operator.real_forward, np.ones((19, 11), complex)),
+        (operator.real_adjoint, np.ones((9, 2))),
+    ):
+        with pytest.raises(isp.InputError, match="takes one"):
+            call(values)
+    for images, words in ((np.ones((1, 19, 11, 1)), "drop the channel axis"), (keras.Input((11, 19)), "batch axes")):
+        with pytest.raises(isp.InputError, match=rf"the operator needs \(19, 11\).*{words}"):
             operator.as_layer()(images)
 
 

@@ -85,7 +85,7 @@ def run_search(search: Search, training: Training, take_snapshot: TakeSnapshot) 
         _store_state(search, model)
         _load_state(search, model)
 
-        logs = {"loss": search.loss}
+        logs = {"loss": search.relative_cost}
         callbacks.on_train_batch_end(0, logs)
         report(steps_taken)
         callbacks.on_epoch_end(block, logs)

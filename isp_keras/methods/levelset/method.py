@@ -99,7 +99,7 @@ def fit_and_assess(problem: Problem, settings: Settings, training: Training) -> 
         weight=search.complexity_penalty,
         warnings=_resolution_warnings(components, np.pi / data.k_max),
         network=network,
-        loss=search.loss,
+        loss=search.relative_cost,
         metrics={"parts": components, "margin": adequacy.margin},
         outline=zero_level_mesh(distances, fine.axes),
     )
@@ -116,13 +116,13 @@ class _Snapshots:
 
     def take(self, step: int, weights: dict[str, ndarray], state: list[ndarray]) -> Snapshot:
         problem, search, grid = self._problem, self._search, self._problem.grid
-        if self._last is None or self._last.loss != search.loss:
+        if self._last is None or self._last.loss != search.relative_cost:
             parts = search.fitter.in_user_units(search.best)
             source = np.maximum(rendering.cell_means(parts, grid), 0 if self._nonnegative else -np.inf)
             finer = max(grid, search.fitter.data.grid, key=lambda each: each.size)
             losses = self._term.losses_by_wave_number(self._term.to_values(source)) / self._empty_loss
             coefficients = rendering.coefficients(parts, finer, problem.indices)
-            self._last = Snapshot(step, search.loss, losses, coefficients, weights, state, source)
+            self._last = Snapshot(step, search.relative_cost, losses, coefficients, weights, state, source)
         return replace(self._last, step=step, weights=weights, state=state)
 
 

@@ -1,8 +1,9 @@
 """Penalised model selection over the structure of the source, by simulated annealing.
 
 The cost is χ²/2 plus a complexity penalty for each parameter, as in Akaike's information criterion. The search runs in
-rounds. Each starts with a penalty so high that only the overall shape is worth its parameters, and then lowers it.
-Otherwise small parts would patch up a large one that has the wrong type of faces.
+rounds. Each fresh round starts with a penalty so high that only the overall shape is worth its parameters, and then
+lowers it. Otherwise small parts would patch up a large one that has the wrong type of faces. `model` defines parts,
+faces and envelopes.
 """
 
 from collections.abc import Sequence
@@ -37,10 +38,15 @@ _COOLING_FRACTION = 0.7
 _TEMPERATURE = 0.5
 # A source counts as nonnegative down to minus this fraction of its peak, since one part may cancel another inexactly.
 _NEGATIVITY_TOLERANCE = 0.02
+# This is combined with the user's seed, so that the search's random numbers are independent of the data's noise.
+_RANDOM_STREAM = 3
 
 
 def complexity(parts: Sequence[Part]) -> int:
-    """Count the parts' parameters, with the extra counts for parts and envelopes but not those for faces."""
+    """Count the parts' parameters, with the extra counts for parts and envelopes but not those for faces.
+
+    The extras for faces only guard the search against fitting noise, so they do not count against the smooth model.
+    """
     return sum(
         part.n_parameters + _EXTRA_PER_PART + _EXTRA_PER_ENVELOPE * (part.envelope is not None) for part in parts
     )
@@ -81,7 +87,7 @@ class Search:
         return fit.loss + penalty_scale * self._penalty(fit.parts)
 
     @property
-    def loss(self) -> float:
+    def relative_cost(self) -> float:
         """The lowest cost so far, relative to that of the empty source."""
         return self.cost(self.best) / (self._empty.loss or 1)
 
@@ -99,7 +105,7 @@ class Search:
             initial_scale = _FINAL_ROUND_PENALTY_SCALE
         penalty_scale = initial_scale ** max(0, 1 - progress / (_COOLING_FRACTION * self.steps))
 
-        generator = np.random.default_rng([self._settings.seed, 3, index])
+        generator = np.random.default_rng([self._settings.seed, _RANDOM_STREAM, index])
         parts = Moves(self.fitter, self.current, self._initial_image, generator).propose()
         if parts is None:
             return
@@ -115,9 +121,9 @@ class Search:
             self.best = trial
 
     def _penalty(self, parts: Sequence[Part]) -> float:
-        flat = term_counts(self.fitter.data.grid.dimension)[0]
+        flat_term_count = term_counts(self.fitter.data.grid.dimension)[0]
         faces = (face for part in parts for face in part.faces)
-        extra = sum(_EXTRA_PER_FACE + _EXTRA_PER_CURVED_FACE * (len(face) > flat) for face in faces)
+        extra = sum(_EXTRA_PER_FACE + _EXTRA_PER_CURVED_FACE * (len(face) > flat_term_count) for face in faces)
         return self.complexity_penalty * (complexity(parts) + extra)
 
 
