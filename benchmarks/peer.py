@@ -82,7 +82,7 @@ class Peer:
             acceleration="fista",
             callback=record,
         )
-        errors = [self.score(self.grid.embed(x.reshape(self.inside.shape) * self.inside)) for x in iterates]
+        errors = [self.score(self.grid.scatter(x[self.inside.ravel()])) for x in iterates]
         return np.column_stack([ticks, errors])
 
 

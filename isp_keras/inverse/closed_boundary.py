@@ -19,7 +19,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.inverse.data_term import WeightedLeastSquares, scatter
+from isp_keras.inverse.data_term import WeightedLeastSquares
 from isp_keras.inverse.multipole import MultipoleCoefficients, estimate_multipoles
 from isp_keras.inverse.noise import noise_level_from_power
 from isp_keras.inverse.weighting import (
@@ -186,7 +186,7 @@ class ClosedBoundaryFormulation:
         peak = imag_green_peak(transform.k[row], self.grid.dimension)
         amplitudes = peak[:, None] * transform.direction_weights * transform.values[row]
         operator = FourierSampling(self.grid, transform.k[row], transform.directions)
-        return scatter(self.grid, operator.adjoint(amplitudes))
+        return self.grid.scatter(operator.adjoint(amplitudes))
 
     def relative_residual(self, source: ndarray) -> float:
         transform, data, noise, model = self.transform, self.measurements, self.noise.level, self.noise.model_error

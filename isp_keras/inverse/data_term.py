@@ -76,7 +76,7 @@ class WeightedLeastSquares:
 
     def to_source(self, values: ndarray) -> ndarray:
         """Return `values` as a source on the whole grid, in the user's units."""
-        return self.source_scale * scatter(self.grid, values)
+        return self.source_scale * self.grid.scatter(values)
 
     def to_values(self, source: ndarray) -> ndarray:
         """Return the `values` of a source that is given on the whole grid, in the user's units."""
@@ -85,7 +85,7 @@ class WeightedLeastSquares:
     def back_projection(self) -> ndarray:
         """Return the multiple of b that fits the data best, as a source on the whole grid."""
         b = self.rhs
-        return scatter(self.grid, b * self.rhs_scale * (b @ b) / (self.normal.quadratic_form(b) or 1.0))
+        return self.grid.scatter(b * self.rhs_scale * (b @ b) / (self.normal.quadratic_form(b) or 1.0))
 
     def losses_by_wave_number(self, values: ndarray) -> ndarray:
         """Return each wave number's part (M,) of the region's mean of f·Af − 2f·b + constant; 0 for an exact fit."""
@@ -97,13 +97,6 @@ class WeightedLeastSquares:
     @cached_property
     def _unscaled_rhs(self) -> ndarray:
         return self.operator.real_adjoint(self.weights * self.data)
-
-
-def scatter(grid: Grid, values: ndarray) -> ndarray:
-    """Return values at the points of the region as an array on the whole grid, with zeros elsewhere."""
-    whole = np.zeros(grid.shape, values.dtype if np.iscomplexobj(values) else float)
-    whole[grid.mask] = values
-    return whole
 
 
 def sensor_operator(data: Measurements, grid: Grid, few_passes: bool = False) -> RegionRadiation:

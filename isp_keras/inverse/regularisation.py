@@ -6,7 +6,6 @@ The constants were set on random sources; docs/method.md describes how.
 import numpy as np
 from scipy import fft
 
-from isp_keras.inverse.data_term import scatter
 from isp_keras.inverse.formulation import Formulation
 
 # A problem counts as small up to this k_max ρ, which is twice the paper's.
@@ -69,6 +68,6 @@ def tv_noise_factor(formulation: Formulation) -> float:
 def _high_frequency_fraction(formulation: Formulation) -> float:
     """Return the fraction of b's norm that lies at high spatial frequencies."""
     grid, k_max = formulation.grid, formulation.measurements.k[-1]
-    image = scatter(grid, formulation.data_term.rhs)
+    image = grid.scatter(formulation.data_term.rhs)
     high = fft.irfftn(fft.rfftn(image) * (grid.wave_numbers > _HIGH_FREQUENCY * k_max))
     return float(np.linalg.norm(high) / (np.linalg.norm(image) or 1))

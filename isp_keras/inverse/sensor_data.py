@@ -11,7 +11,7 @@ from numpy import ndarray
 from isp_keras import limits
 from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.coarse import coarse_problem, fit_least_squares
-from isp_keras.inverse.data_term import WeightedLeastSquares, pair_count, scatter, sensor_operator
+from isp_keras.inverse.data_term import WeightedLeastSquares, pair_count, sensor_operator
 from isp_keras.inverse.noise import NoiseEstimate, estimate_noise, fraction_of_power
 from isp_keras.inverse.weighting import EVEN_WEIGHTS, PRECISION_WEIGHTS, TEMPERED_WEIGHTS, sample_weights
 from isp_keras.messages import Option
@@ -105,7 +105,7 @@ class SensorFormulation:
     def imaging_function(self, m: int) -> ndarray:
         term = self.data_term
         alone = term.data * (np.arange(len(self.measurements.k)) == m)[:, None]
-        return scatter(self.grid, term.operator.adjoint(term.weights * alone))
+        return self.grid.scatter(term.operator.adjoint(term.weights * alone))
 
     def relative_residual(self, source: ndarray) -> float:
         squares = np.abs(self.data_term.operator.real_forward(source[self.grid.mask]) - self.data_term.data) ** 2

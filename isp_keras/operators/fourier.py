@@ -45,9 +45,7 @@ class FourierSampling(LinearOperator):
         self.pixel_weight = grid.spacing**grid.dimension
 
     def real_forward(self, image: ndarray) -> ndarray:
-        source = np.zeros(self._grid.shape)
-        source[self._grid.mask] = image
-        return self.transform(source)
+        return self.transform(self._grid.scatter(image))
 
     def real_adjoint(self, data: ndarray) -> ndarray:
         return self._adjoint(data).real

@@ -189,11 +189,11 @@ class Grid:
         middle, half_size = self.size // 2, self.size // 4
         return (slice(middle - half_size, middle + half_size + 1),) * self.dimension
 
-    def embed(self, values: ndarray) -> ndarray:
-        """Extend values on the block `box` by zero to the whole grid."""
-        extended = np.zeros(self.shape, np.result_type(values, float))
-        extended[self.box] = values
-        return extended
+    def scatter(self, values: ndarray) -> ndarray:
+        """Return values at the region's `points` as an array on the whole grid, with zeros elsewhere."""
+        whole = np.zeros(self.shape, np.result_type(values, float))
+        whole[self.mask] = values
+        return whole
 
     def synthesize(self, indices: ndarray, coefficients: ndarray) -> ndarray:
         """Evaluate the Fourier series Σ_j c_j φ_j on the grid.

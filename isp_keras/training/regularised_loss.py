@@ -15,7 +15,6 @@ import tensorflow as tf
 from numpy import ndarray
 from scipy import fft
 
-from isp_keras.inverse.data_term import scatter
 from isp_keras.inverse.problem import Problem
 from isp_keras.inverse.regularisation import noise_to_signal
 from isp_keras.operators.toeplitz import ToeplitzNormal
@@ -97,7 +96,7 @@ class RegularisedDataLoss:
         self.indices = tf.constant(self.inputs, tf.float32)
         self._problem_indices = tf.constant(problem.indices, tf.float32)
         self._positions = tf.constant(self.inputs % self.grid.size, tf.int32)
-        self._rhs = tf.constant(fft.ifftshift(scatter(self.grid, rhs)), tf.float32)
+        self._rhs = tf.constant(fft.ifftshift(self.grid.scatter(rhs)), tf.float32)
         self._mask = tf.constant(fft.ifftshift(self.grid.mask), tf.float32)
         self.supports_xla = isinstance(self.term.normal, ToeplitzNormal)
         if isinstance(self.term.normal, ToeplitzNormal):
