@@ -18,7 +18,10 @@ from isp_keras.data.validation import checked_points, warn
 from isp_keras.errors import InputError
 from isp_keras.io.finder import Finder, Found, VariableFilter
 from isp_keras.io.formats.registry import notes_in, read_contents, variables_in
-from isp_keras.io.names import (
+from isp_keras.io.names import is_index_sequence, plain_name, tag_of
+from isp_keras.io.tables import Table
+from isp_keras.io.variables import Variable
+from isp_keras.io.vocabulary import (
     AZIMUTH,
     ELEVATION,
     INCLINATION,
@@ -33,12 +36,7 @@ from isp_keras.io.names import (
     X,
     Y,
     Z,
-    is_index_sequence,
-    plain_name,
-    tag_of,
 )
-from isp_keras.io.tables import Table
-from isp_keras.io.variables import Variable
 
 logger = logging.getLogger(__name__)
 

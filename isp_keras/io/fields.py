@@ -23,9 +23,10 @@ from isp_keras.errors import InputError
 from isp_keras.io import units
 from isp_keras.io.coordinates import to_radians
 from isp_keras.io.finder import Finder, Found, VariableFilter, labels_of
-from isp_keras.io.names import DUDN, FREQUENCY, IN_DECIBELS, PARTS, RADIUS, K, Tag, Term, labels, plain_name, tag_of
+from isp_keras.io.names import Tag, labels, plain_name, tag_of
 from isp_keras.io.units import HERTZ
 from isp_keras.io.variables import Variable, as_complex, join_name, split_name, stacked
+from isp_keras.io.vocabulary import DUDN, FREQUENCY, IN_DECIBELS, PARTS, RADIUS, K, Term
 from isp_keras.messages import Option
 
 # Ends the error messages that a file of time signals would cause if it were read as measurements.

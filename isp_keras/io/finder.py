@@ -1,4 +1,4 @@
-"""Matching the quantities that we look for (`names.Term`) against the variables of a file.
+"""Matching the quantities that we look for (`vocabulary.Term`) against the variables of a file.
 
 A `Finder` also records which variables were used and which units were converted, so that the user can be told.
 """
@@ -12,9 +12,10 @@ from typing import NamedTuple
 from numpy import ndarray
 
 from isp_keras.errors import InputError
-from isp_keras.io.names import RENAMEABLE, Label, Term, labels, plain_name
+from isp_keras.io.names import Label, labels, plain_name
 from isp_keras.io.units import LENGTH, factor_of
 from isp_keras.io.variables import Variable
+from isp_keras.io.vocabulary import RENAMEABLE, Term
 from isp_keras.messages import Option
 
 logger = logging.getLogger(__name__)

@@ -40,7 +40,11 @@ from isp_keras.io.fields import (
 )
 from isp_keras.io.finder import Finder, Found, check_names, format_list
 from isp_keras.io.formats.registry import is_bare_table, notes_in, read_contents, read_folder, variables_in
-from isp_keras.io.names import (
+from isp_keras.io.results import METRICS_FILE, SETTINGS_FILE
+from isp_keras.io.storage import check_version
+from isp_keras.io.units import unit_key
+from isp_keras.io.variables import Variable
+from isp_keras.io.vocabulary import (
     DUDN,
     NORMALS,
     NX,
@@ -55,10 +59,6 @@ from isp_keras.io.names import (
     X,
     Y,
 )
-from isp_keras.io.results import METRICS_FILE, SETTINGS_FILE
-from isp_keras.io.storage import check_version
-from isp_keras.io.units import unit_key
-from isp_keras.io.variables import Variable
 from isp_keras.io.wavenumbers import FrequencyAxis, UnitEvidence, UnitScales, find_frequency_axis, reconcile_units
 from isp_keras.messages import Option
 from isp_keras.settings import checked_bounds, positive_number

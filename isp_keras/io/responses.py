@@ -13,9 +13,9 @@ from isp_keras.errors import InputError
 from isp_keras.io.fields import find_field
 from isp_keras.io.finder import Finder, accept_any
 from isp_keras.io.formats.registry import is_bare_table, notes_in, read_contents, variables_in
-from isp_keras.io.names import FREQUENCY, RESPONSE, TIME, K
 from isp_keras.io.storage import PathLike
 from isp_keras.io.tables import Table
+from isp_keras.io.vocabulary import FREQUENCY, RESPONSE, TIME, K
 
 # The axes against which a response may be tabulated, in order of preference, with their SI units.
 _AXIS_UNITS = {K: "rad/m", FREQUENCY: "Hz", TIME: "s"}

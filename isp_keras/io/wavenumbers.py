@@ -16,8 +16,9 @@ from isp_keras.data.validation import warn
 from isp_keras.errors import InputError
 from isp_keras.io.fields import StackedVariables
 from isp_keras.io.finder import Finder, Found, VariableFilter, accept_any, format_list
-from isp_keras.io.names import FREQUENCY, SOUND_SPEED, K, is_index_sequence
+from isp_keras.io.names import is_index_sequence
 from isp_keras.io.variables import Variable
+from isp_keras.io.vocabulary import FREQUENCY, SOUND_SPEED, K
 from isp_keras.messages import Option
 
 # Relative tolerance when two lists of frequencies are compared. It is loose because numbers in names are rounded.

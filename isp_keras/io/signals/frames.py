@@ -25,7 +25,11 @@ from isp_keras.data.validation import require_in_range, warn
 from isp_keras.errors import InputError
 from isp_keras.io.coordinates import Positions, find_linear_array, find_positions, vector_array_filter
 from isp_keras.io.finder import Finder, Found, format_list
-from isp_keras.io.names import (
+from isp_keras.io.names import is_index_sequence
+from isp_keras.io.signals.labels import LabelledSignals, LabelVector
+from isp_keras.io.signals.timing import Sampling, TimeVector, find_scalar, infer_sampling
+from isp_keras.io.variables import Variable
+from isp_keras.io.vocabulary import (
     POINTS,
     POSITION_TERMS,
     SAMPLE_RATE,
@@ -35,11 +39,7 @@ from isp_keras.io.names import (
     TIME_STEP,
     Term,
     X,
-    is_index_sequence,
 )
-from isp_keras.io.signals.labels import LabelledSignals, LabelVector
-from isp_keras.io.signals.timing import Sampling, TimeVector, find_scalar, infer_sampling
-from isp_keras.io.variables import Variable
 from isp_keras.messages import Option
 
 # Unnamed labels are angles if they span a full circle, or one step less, to within this fraction of a step.

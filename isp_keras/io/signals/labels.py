@@ -16,21 +16,11 @@ from numpy import ndarray
 from isp_keras.data.sinogram import MIN_AXIS_LENGTH
 from isp_keras.data.validation import warn
 from isp_keras.io import units
-from isp_keras.io.names import (
-    AZIMUTH,
-    NUMBERING,
-    POSITION_TERMS,
-    SAMPLE_RATE,
-    SOUND_SPEED,
-    TIME,
-    Tag,
-    labels,
-    plain_name,
-    tag_of,
-)
+from isp_keras.io.names import Tag, labels, plain_name, tag_of
 from isp_keras.io.signals.timing import UNIFORMITY_TOLERANCE, TimeVector
 from isp_keras.io.tables import Table, parse_number
 from isp_keras.io.variables import Variable, join_name
+from isp_keras.io.vocabulary import AZIMUTH, NUMBERING, POSITION_TERMS, SAMPLE_RATE, SOUND_SPEED, TIME
 
 # Largest number of rows or columns that are taken for labels, at one edge or because their names are unlike the rest.
 _MAX_LABELS = 3

@@ -16,13 +16,13 @@ from isp_keras.errors import InputError
 from isp_keras.io.coordinates import Positions, positions_from_file, positions_from_variable, vector_array_filter
 from isp_keras.io.finder import Finder
 from isp_keras.io.formats.registry import notes_in, read_contents, variables_in
-from isp_keras.io.names import AZIMUTH, POINTS, THETA, X
 from isp_keras.io.signals import ipasc
 from isp_keras.io.signals.frames import read_recording
 from isp_keras.io.signals.labels import LabelledSignals, split_table, strip_edge_labels, table_name
 from isp_keras.io.storage import PathLike
 from isp_keras.io.tables import Table
 from isp_keras.io.variables import Variable
+from isp_keras.io.vocabulary import AZIMUTH, POINTS, THETA, X
 from isp_keras.io.wavenumbers import is_typical_speed
 from isp_keras.messages import Option
 

@@ -10,8 +10,8 @@ from isp_keras.data.sinogram import MIN_AXIS_LENGTH
 from isp_keras.data.validation import warn
 from isp_keras.errors import InputError
 from isp_keras.io.finder import Finder
-from isp_keras.io.names import Term
 from isp_keras.io.variables import Variable
+from isp_keras.io.vocabulary import Term
 
 # Times count as uniform if rounding has moved none of them by this fraction of a step or more.
 UNIFORMITY_TOLERANCE = 0.4

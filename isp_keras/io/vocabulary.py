@@ -1,0 +1,131 @@
+"""The quantities that we look for in files: one `Term` for each, with the spellings and units that people use."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from isp_keras.io import units
+from isp_keras.io.units import Units
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A quantity that we look for in files, with the names and units that it may have there.
+
+    Attributes
+    ----------
+    name : str
+        Our name for it, as used in messages and in the `names` option.
+    spellings : tuple of str
+        The stems that denote it, normalised by `names.plain_name`, in order of preference.
+    units : mapping of str to float
+        Its units, as one of the tables in `units`.
+    takes_any_unit : bool
+        Whether a variable still matches if it has a bracketed unit outside `units`. Its values are then not scaled.
+    implied : mapping of str to str
+        The unit that a spelling implies, such as "rad/s" for "omega".
+    may_be_metadata : bool
+        Whether an HDF5 attribute or a line above a table may supply it.
+    """
+
+    name: str
+    spellings: tuple[str, ...]
+    units: Units = field(default_factory=dict)
+    takes_any_unit: bool = False
+    implied: Mapping[str, str] = field(default_factory=dict)
+    may_be_metadata: bool = False
+
+
+_SENSOR_WORDS = ("sensor", "detector", "det", "element", "mic", "receiver", "transducer")
+
+
+def _with_sensor_prefixes(spellings: Iterable[str]) -> tuple[str, ...]:
+    """List each spelling alone and then after each word for a sensor: "x", "sensorx", "detectorx", and so on."""
+    return tuple(prefix + spelling for spelling in spellings for prefix in ("", *_SENSOR_WORDS))
+
+
+def _cartesian_term(axis: str) -> Term:
+    prefixed = _with_sensor_prefixes([axis])
+    suffixed = (axis + word for word in (*_SENSOR_WORDS, "d"))
+    position_words = ("pos", "position", "coord", "coordinate", "points")
+    compounds = (form for word in position_words for form in (axis + word, word + axis))
+    return Term(axis, (*prefixed, *suffixed, *compounds), units.LENGTH)
+
+
+# Wave numbers, or frequencies with a sound speed.
+K = Term("k", ("k", "wavenumber", "wavenumbers"), units.WAVE_NUMBER, may_be_metadata=True)
+_ANGULAR_FREQUENCIES = dict.fromkeys(("omega", "angularfrequency"), "rad/s")
+FREQUENCY = Term(
+    "frequency",
+    ("frequency", "frequencies", "freq", "freqs", "f", "hz", *_ANGULAR_FREQUENCIES),
+    units.FREQUENCY,
+    implied=_ANGULAR_FREQUENCIES,
+    may_be_metadata=True,
+)
+SOUND_SPEED = Term("sound_speed", ("soundspeed", "c", "c0", "speedofsound", "sos"), units.SPEED, may_be_metadata=True)
+
+# Sensor positions: as a matrix of points, or in Cartesian, polar or spherical coordinates.
+_POINT_SPELLINGS = _with_sensor_prefixes(
+    ("points", "positions", "position", "pos", "coordinates", "coords", "xy", "xyz")
+)
+# k-Wave calls its list of points `sensor.mask`.
+POINTS = Term(
+    "points", ("points", "sensors", *_POINT_SPELLINGS[1:], "detectors", "geometry", "sensormask"), units.LENGTH
+)
+X = _cartesian_term("x")
+Y = _cartesian_term("y")
+Z = _cartesian_term("z")
+RADIUS = Term("r", ("r", *_with_sensor_prefixes(["radius"]), "ringradius", "rho"), units.LENGTH, may_be_metadata=True)
+THETA = Term("theta", ("theta", "thetas", "th"), units.ANGLE)
+PHI = Term("phi", ("phi", "phis"), units.ANGLE)
+AZIMUTH = Term("azimuth", ("azimuth", "az", "azimuthangle", *_with_sensor_prefixes(("angle", "angles"))), units.ANGLE)
+ELEVATION = Term("elevation", ("elevation", "el", "elev", "elevationangle", "latitude"), units.ANGLE)
+INCLINATION = Term("inclination", ("inclination", "polar", "polarangle", "colatitude", "zenith"), units.ANGLE)
+POSITION_TERMS = (POINTS, X, Y, Z, RADIUS, THETA, PHI, AZIMUTH, ELEVATION, INCLINATION)
+
+# The boundary's normals, as a matrix or by component, and its quadrature weights.
+NORMALS = Term("normals", ("normals",), takes_any_unit=True)
+NX = Term("nx", ("nx",), takes_any_unit=True)
+NY = Term("ny", ("ny",), takes_any_unit=True)
+NZ = Term("nz", ("nz",), takes_any_unit=True)
+WEIGHTS = Term("weights", ("weights", "weight"), units.QUADRATURE_WEIGHT)
+
+# The sampling of time signals.
+TIME = Term("time", ("time", "times", "tarray", "timeaxis", "timevector", "t"), units.TIME)
+SAMPLE_RATE = Term(
+    "sample_rate",
+    ("fs", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency"),
+    units.RATE,
+    may_be_metadata=True,
+)
+TIME_STEP = Term("dt", ("dt", "timestep", "sampleinterval"), units.TIME, may_be_metadata=True)
+START_TIME = Term("start_time", ("starttime",), units.TIME, may_be_metadata=True)
+
+# Columns that only number the sensors or the rows.
+_CHANNEL_WORDS = (*_SENSOR_WORDS, "channel", "microphone")
+SENSOR_NUMBER = Term("id", ("id", *(word + end for word in _CHANNEL_WORDS for end in ("", "id", "number", "index"))))
+# pandas writes its index with an empty name, and reads that back as "Unnamed: 0".
+_ROW_NUMBERS = ("", "unnamed0", "unnamed01", "index", "idx", "i", "n", "no", "nr", "row", "sample", "samples")
+NUMBERING = Term("index", (*_ROW_NUMBERS, *SENSOR_NUMBER.spellings))
+
+# Complex quantities: the field u, its normal derivative, and a probe's response. COMSOL calls u `acpr.p_t`.
+U = Term("u", ("u", "p", "pressure", "field", "acprpt"), units.FIELD, takes_any_unit=True)
+DUDN = Term("dudn", ("dudn", "dudnu", "dudν", "dpdn"), units.NORMAL_DERIVATIVE, takes_any_unit=True)
+RESPONSE = Term(
+    "response", ("response", "irf", "impulseresponse", "spectrum", "sensitivity", "h"), units.FIELD, takes_any_unit=True
+)
+# The words for the parts of a complex quantity. They may come before its name, after it, or alone.
+PARTS = {
+    "re": ("re", "real", "realpart"),
+    "im": ("im", "imag", "imaginary", "imagpart", "imaginarypart"),
+    "magnitude": ("abs", "mag", "magnitude", "amp", "amplitude", "modulus", "gain", "spl", "level", "db"),
+    "phase": ("phase", "arg", "pha", "angle"),
+}
+# The words for a magnitude that imply decibels, with the unit that each implies.
+IN_DECIBELS = {"spl": "dB SPL", "level": "dB", "db": "dB"}
+
+_MEASUREMENT_TERMS = (K, FREQUENCY, SOUND_SPEED, *POSITION_TERMS, NORMALS, NX, NY, NZ, WEIGHTS, U, DUDN)
+# The keys that the `names` option accepts.
+RENAMEABLE = (
+    *(term.name for term in _MEASUREMENT_TERMS),
+    *(f"{term.name}_{part}" for term in (U, DUDN) for part in PARTS),
+)
