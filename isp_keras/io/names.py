@@ -23,14 +23,15 @@ _SYMBOL_SPELLINGS = str.maketrans(
 )
 # Round or square brackets at the end of a name.
 _TRAILING_BRACKETS = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])\s*$")
+# The start of a word in camel case, as in "startTimeUs", "t0Us" and "XMm".
+_CAMEL_CASE = r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
 # The places in a name where a unit without brackets may begin.
 _UNIT_BOUNDARY = re.compile(
-    r"[\s_]+in[\s_]+"  # x in mm
-    r"|[\s_/,.-]+"  # x_mm, x / mm
-    r"|(?<=[a-z])(?=[A-Z])"  # freqHz
-    r"|(?=°)"  # phase°
-    r"|(?i:(?=(?:[kmg]?hz|db|deg)$)"  # magdB
-    r"|(?<=^[xyzr])(?=[cmuμ]m$))"  # Xmm
+    r"(?:[\s_.]+in[\s_.]+|(?<=[a-z\d])In(?=[A-Z])"  # x in mm, xInMm
+    r"|[\s_/,.-]+|(?<=\d)(?=[^\W\d_])|(?=°)"  # x_mm, x / mm, t0us, phase°
+    # A few units are recognised even within a word, which may then end at more than one place: "freqkHz", "peakHz".
+    r"|(?P<is_within_word>(?=(?:[kKMG]?Hz|[kmg]?hz|[KMG]?HZ|(?i:db|deg))$)|(?i:(?<=^[xyzr])(?=[cmuμ]m$)))"
+    rf"|{_CAMEL_CASE})"
 )
 # A number within a name, with an optional word before it and an optional unit after it, as in "freq=1.5kHz". The
 # decimal mark may be a "p", as in "k2p5". A hyphen after a letter or digit is not a minus sign.
@@ -107,7 +108,8 @@ def plain_name(name: str) -> str:
 def labels(name: str) -> tuple[Label, ...]:
     """List the ways to read a name: first as a whole, and then as a stem followed by a unit.
 
-    For example, "x_mm" gives `Label("xmm")` and `Label("x", "mm")`. A unit without brackets must be one that we know.
+    For example, "x_mm" gives `Label("xmm")` and `Label("x", "mm")`. A unit without brackets is the longest run of
+    words at the end of the name that spells a unit that we know, whether separators or capitals mark the words.
     """
     readings, name = [Label(plain_name(name))], unicodedata.normalize("NFKC", name.replace("º", "°"))
     if len(name) > _MAX_NAME_LENGTH:
@@ -117,10 +119,14 @@ def labels(name: str) -> tuple[Label, ...]:
         unit = (brackets[1] or brackets[2] or "").strip()
         return (*readings, Label(plain_name(name[: brackets.start()]), unit, True))
     for boundary in _UNIT_BOUNDARY.finditer(name):
-        unit = name[boundary.end() :].rstrip("_ ")
+        ending = name[boundary.end() :].rstrip("_. ")
+        # The unit may itself have several words, as "MetersPerSecond" and R's "m.s" do.
+        unit = next(filter(is_unit, (ending, re.sub(rf"\.|{_CAMEL_CASE}", " ", ending))), "")
         # "x_in" more often means an input than a length in inches.
-        if is_unit(unit) and unit.lower() != "in":
+        if unit and unit.lower() != "in":
             readings.append(Label(plain_name(name[: boundary.start()]), unit))
+            if boundary["is_within_word"] is None:
+                break
     return tuple(dict.fromkeys(readings))
 
 

@@ -31,11 +31,31 @@ from isp_keras.io.names import labels, tag_of
         ("c (m/ms)", "c", units.SPEED, 1e3),
         ("c_mm_s", "c", units.SPEED, 1e-3),
         ("c (m s^-1)", "c", units.SPEED, 1),
+        ("sampleRateHz", "samplerate", units.RATE, 1),
+        ("SAMPLE_RATE_MHZ", "samplerate", units.RATE, 1e6),
+        ("fsMSps", "fs", units.RATE, 1e6),
+        ("freqKHz", "freq", units.FREQUENCY, 1e3),
+        ("freqkHz", "freq", units.FREQUENCY, 1e3),
+        ("soundSpeedMps", "soundspeed", units.SPEED, 1),
+        ("c0MmPerUs", "c0", units.SPEED, 1e3),
+        ("SOSMetersPerSecond", "sos", units.SPEED, 1),
+        ("c..m.s.", "c", units.SPEED, 1),
+        ("startTimeUs", "starttime", units.TIME, 1e-6),
+        ("startTimeInMicroseconds", "starttime", units.TIME, 1e-6),
+        ("t0us", "t0", units.TIME, 1e-6),
+        ("dtNs", "dt", units.TIME, 1e-9),
+        ("xMm", "x", units.LENGTH, 1e-3),
+        ("kRadPerMm", "k", units.WAVE_NUMBER, 1e3),
     ],
 )
 def test_a_unit_is_parted_from_its_name(name, stem, table, factor):
     factors = [units.factor_of(label.unit, table) for label in labels(name) if label.stem == stem]
     assert factors == [pytest.approx(factor)]
+
+
+@pytest.mark.parametrize(("name", "unit"), [("samplingHz", "Hz"), ("ch3_mV", "mV"), ("c_mm_s", "mm_s")])
+def test_a_unit_is_neither_cut_short_nor_extended_into_the_name(name, unit):
+    assert [label.unit for label in labels(name)] == ["", unit]
 
 
 @pytest.mark.parametrize("name", ["x_in", "xm", "x_old", "x2"])
