@@ -14,6 +14,7 @@ from isp_keras import limits
 from isp_keras.data.boundary_quadrature import complete_boundary
 from isp_keras.data.sensors import Boundary
 from isp_keras.data.validation import (
+    WarningNote,
     blank_missing,
     checked_points,
     checked_shape,
@@ -31,6 +32,8 @@ from isp_keras.messages import Option
 _DIGEST_LEVELS = np.pi * 1e5
 # Scalar fields of `Measurements` that the package's own files store, each under the field's name.
 STORED_SCALARS = ("noise_floor", "sound_speed", "sample_rate")
+# The variable in which those files store the warnings, one to a line. Bytes, unlike text, are alike in every format.
+STORED_WARNINGS = "warnings_utf8"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +58,7 @@ class Measurements:
     dudn : ndarray of complex, shape (M, P), or None
         The outward normal derivative ∂u/∂ν, if it was measured.
     notes : tuple of str
-        What was assumed or changed while the data were read.
+        What was assumed or changed while the data were read. It includes the `warnings`.
     missing : ndarray of bool, shape (M, P), or None
         True where a sample was not measured, or None if all were. `u` and `dudn` are zero there.
     field_of_view : tuple of float, or None
@@ -196,6 +199,11 @@ class Measurements:
         return self.boundary.dimension
 
     @property
+    def warnings(self) -> list[str]:
+        """The notes on what could make a reconstruction wrong. They are saved with the data, and a run repeats them."""
+        return [str(note) for note in self.notes if isinstance(note, WarningNote)]
+
+    @property
     def fields(self) -> list[ndarray]:
         """The measured fields, each of shape (M, P): ``[u, dudn]``, or ``[u]`` if ∂u/∂ν was not measured."""
         return [self.u] if self.dudn is None else [self.u, self.dudn]
@@ -326,13 +334,16 @@ class Measurements:
         -------
         dict of ndarray
             "k", "points" and "u", and those of "normals", "weights", "dudn", "field_of_view", "noise_floor",
-            "sound_speed" and "sample_rate" that are known. Missing samples are NaN.
+            "sound_speed" and "sample_rate" that are known. Missing samples are NaN. Any `warnings` are the bytes of
+            "warnings_utf8".
         """
         boundary = self.boundary
         geometry: dict[str, Any] = {"points": boundary.points, "normals": boundary.normals, "weights": boundary.weights}
         fields = self.fields if self.missing is None else [np.where(self.missing, np.nan, x) for x in self.fields]
         variables = {"k": self.k, **geometry, **dict(zip(("u", "dudn"), fields, strict=False))}
         variables |= {"field_of_view": self.field_of_view} | {name: getattr(self, name) for name in STORED_SCALARS}
+        if self.warnings:
+            variables[STORED_WARNINGS] = np.frombuffer("\n".join(self.warnings).encode(errors="replace"), np.uint8)
         return {name: np.asarray(values) for name, values in variables.items() if values is not None}
 
     def fingerprint(self) -> str:

@@ -29,9 +29,13 @@ _SAME_POINT_TOLERANCE = 1e-6
 _SAME_SIDE_COSINE = 0.9
 
 
+class WarningNote(str):
+    """A note on something that could make the reconstruction wrong. `Measurements.warnings` lists these."""
+
+
 def warn(notes: list[str], note: str) -> None:
-    """Append a note and also log it as a warning, for anything that could make the reconstruction wrong."""
-    notes.append(note)
+    """Log a warning, and append it to the notes as a `WarningNote`, so that it stays with the data."""
+    notes.append(WarningNote(note))
     logger.warning("%s", note)
 
 

@@ -17,9 +17,9 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras import limits
-from isp_keras.data.measurements import STORED_SCALARS, Measurements
+from isp_keras.data.measurements import STORED_SCALARS, STORED_WARNINGS, Measurements
 from isp_keras.data.sensors import lie_along_a_curve
-from isp_keras.data.validation import checked_points, checked_shape
+from isp_keras.data.validation import checked_points, checked_shape, warn
 from isp_keras.errors import InputError
 from isp_keras.io.coordinates import (
     Coordinates,
@@ -72,6 +72,10 @@ _VECTOR_NAMES = ("points", "normals")
 _MAX_GUESSED_APERTURE = 100
 # The mean of |∂u/∂ν| is expected to lie within this factor of mean(k) · mean(|u|).
 _MAX_DERIVATIVE_RATIO = 10
+# The variables that only this package's own files have.
+_METADATA_NAMES = ("format_version", "field_of_view", *STORED_SCALARS, STORED_WARNINGS)
+# Marks a stored warning, whose advice concerns the original file.
+_STORED_WARNING_PREFIX = "when these data were first read: "
 
 
 @dataclass(frozen=True)
@@ -157,7 +161,7 @@ def _read_file(path: Path, reading: LoadOptions) -> tuple[_RawData, dict[str, nd
     finder, metadata = Finder(path, stack.variables, reading.names or {}), {}
     # Metadata are read only from files that this package wrote. In a user's workspace these names could mean anything.
     if "format_version" in finder.variables:
-        ours = [x for x in stack.variables if x.name in ("format_version", "field_of_view", *STORED_SCALARS)]
+        ours = [x for x in stack.variables if x.name in _METADATA_NAMES]
         metadata = {variable.name: variable.read() for variable in ours}
         check_version(metadata["format_version"], path)
     raw = _gather(finder, stack, reading.sound_speed)
@@ -169,7 +173,7 @@ def _read_file(path: Path, reading: LoadOptions) -> tuple[_RawData, dict[str, nd
 
 
 def _with_metadata(data: Measurements, metadata: Mapping[str, ndarray]) -> Measurements:
-    """Validate the metadata that `convert` stored, and attach them to the measurements."""
+    """Validate the metadata that `convert` or `save` stored, and attach them to the measurements."""
     if "field_of_view" in metadata:
         bounds = checked_shape("field_of_view", metadata["field_of_view"], (2 * data.dimension,), float)
         data = replace(data, field_of_view=checked_bounds("`field_of_view`", bounds.tolist()))
@@ -178,7 +182,12 @@ def _with_metadata(data: Measurements, metadata: Mapping[str, ndarray]) -> Measu
     }
     for name in numbers.keys() - {"noise_floor"}:
         positive_number(f"`{name}`", numbers[name])
-    return replace(data, **numbers)
+    notes = list(data.notes)
+    for line in np.asarray(metadata.get(STORED_WARNINGS, ())).real.astype(np.uint8).tobytes().splitlines():
+        warning = line.decode(errors="replace").removeprefix(_STORED_WARNING_PREFIX)
+        if warning not in notes:
+            warn(notes, _STORED_WARNING_PREFIX + warning)
+    return replace(data, notes=tuple(notes), **numbers)
 
 
 # Step 2: identifying the variables and converting their units
