@@ -12,5 +12,9 @@ def spin(path):
         pass
 
 
+def process_id(path):
+    return os.getpid()
+
+
 def slip(path):
     return {}["our bug"]

@@ -2,7 +2,8 @@
 
 `run_sandboxed` calls a function in the worker, under limits on time and memory, and turns a crash or a timeout into an
 `InputError`. The function is given by its dotted name, so the calling process need not import the parser. The worker
-starts at the first call, serves all later ones, and is restarted if it dies.
+starts at the first call, serves all later ones, and is restarted if it dies. Where there is no interpreter to start, as
+in a frozen application, the functions run in the calling process, without that protection.
 
 The two processes exchange pickles through pipes. These carry only our own requests and responses: no pickle from a
 user's file is ever loaded.
@@ -11,8 +12,10 @@ user's file is ever loaded.
 import atexit
 import faulthandler
 import importlib
+import logging
 import os
 import pickle
+import re
 import subprocess
 import sys
 import threading
@@ -28,6 +31,10 @@ from isp_keras import limits
 from isp_keras.errors import InputError
 from isp_keras.io.storage import damaged_file_error, opening
 
+logger = logging.getLogger(__name__)
+
+# Seconds that the worker is allowed for starting, and for importing a parser.
+_START_TIMEOUT = 30.0
 # Seconds that a parser is allowed for any file, however small.
 _BASE_TIMEOUT = 20.0
 # The timeout is extended by the time that it takes to read the file at this rate.
@@ -40,6 +47,10 @@ _WORKER_ENVIRONMENT = {
 }
 # The worker's program. Its arguments are the parent's import path.
 _WORKER_SCRIPT = "import sys; sys.path[:] = sys.argv[1:]; from isp_keras.io.sandbox import serve; serve()"
+# The worker's first message. Whatever precedes it was printed during Python's start-up, and is discarded.
+_READY = b"\0isp_keras parser ready\0"
+# The file names of Python interpreters, such as python3.13t and pythonw.exe.
+_INTERPRETER_NAME = re.compile(r"(platform-)?python[\d.]*(t|w|d|_d|-\w+)?(\.exe)?", re.IGNORECASE)
 
 
 class _Worker:
@@ -48,22 +59,34 @@ class _Worker:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.process: subprocess.Popen[bytes] | None = None
+        # The interpreter and environment of the last start that failed, which is not waited for again.
+        self._failed_launch: tuple[str, dict[str, str]] | None = None
 
     def start(self) -> bool:
-        """Start the process if it is not running, and return whether it now is.
-
-        This fails where Python cannot start another interpreter, as when it is embedded in some other programs.
-        """
-        if self.process is None or self.process.poll() is not None:
-            self.stop()
-            command = [sys.executable or "", "-c", _WORKER_SCRIPT, *map(os.path.abspath, sys.path)]
-            environment, pipe = {**os.environ, **_WORKER_ENVIRONMENT}, subprocess.PIPE
+        """Start the process if it is not running, and return whether it now is."""
+        if self.process is not None and self.process.poll() is None:
+            return True
+        self.stop()
+        environment, pipe = {**os.environ, **_WORKER_ENVIRONMENT}, subprocess.PIPE
+        if not _can_start_interpreter() or self._failed_launch == (sys.executable, environment):
+            return False
+        command, is_ready = [sys.executable, "-c", _WORKER_SCRIPT, *map(os.path.abspath, sys.path)], False
+        try:
             with suppress(OSError):
                 self.process = subprocess.Popen(
                     command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment
                 )
-                self.exchange(None)  # An empty request only checks that the worker responds.
-        return self.process is not None
+                is_ready = _await_ready(self.process.stdout)
+        finally:
+            if not is_ready:
+                self.stop()
+        if not is_ready:
+            self._failed_launch = (sys.executable, environment)
+            logger.warning(
+                "%s did not start as a parser process, so files are read in this one, which a damaged file may crash",
+                sys.executable,
+            )
+        return is_ready
 
     def exchange(self, request: Any) -> Any:
         """Send a request and return the response, or None if the worker died."""
@@ -84,6 +107,31 @@ class _Worker:
             process, self.process = self.process, None
             with suppress(OSError), process:
                 process.kill()
+
+
+def _can_start_interpreter() -> bool:
+    """Return whether `sys.executable` is Python. In a frozen or embedding application, it is the application."""
+    return not getattr(sys, "frozen", False) and bool(_INTERPRETER_NAME.fullmatch(Path(sys.executable or "").name))
+
+
+def _await_ready(pipe: Any) -> bool:
+    """Discard the worker's output up to its first message, and return whether that came before the deadline."""
+    is_ready = threading.Event()
+
+    def read() -> None:
+        tail = b""
+        # Read the unbuffered pipe, since a blocked buffered read would hold the lock that closing the pipe needs.
+        with suppress(OSError, ValueError):
+            while not is_ready.is_set() and (chunk := pipe.raw.read(4096)):
+                tail = tail[-len(_READY) :] + chunk
+                if _READY in tail:
+                    is_ready.set()
+
+    # A thread gives the read a deadline on every platform: Windows cannot `select` on a pipe.
+    reader = threading.Thread(target=read, daemon=True)
+    reader.start()
+    reader.join(_START_TIMEOUT)
+    return is_ready.is_set()
 
 
 def _reset_after_fork() -> None:
@@ -159,19 +207,21 @@ def serve() -> None:
 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         resource.setrlimit(resource.RLIMIT_DATA, (_MAX_MEMORY_BYTES, _MAX_MEMORY_BYTES))
-    with suppress(EOFError):
+    responses.write(_READY)
+    responses.flush()
+    with suppress(EOFError), os.fdopen(0, "rb") as requests:
         while True:
-            request = pickle.load(sys.stdin.buffer)
-            _send(_execute(*request) if request else "ready", responses)
+            _send(_execute(*pickle.load(requests)), responses)
 
 
 def _execute(name: str, arguments: tuple, folder: Path | None, timeout: float) -> tuple[Any, Exception | None]:
     """Carry out one request in the worker, and return (value, None) or (None, exception)."""
     try:
+        # This watchdog ends the process even if it is stuck in compiled code. Each call replaces the last deadline.
+        faulthandler.dump_traceback_later(_START_TIMEOUT, file=2, exit=True)
         function = _import_function(name)
         os.chdir(folder or os.sep)
-        # This watchdog ends the process even if it is stuck in compiled code.
-        faulthandler.dump_traceback_later(timeout, exit=True)
+        faulthandler.dump_traceback_later(timeout, file=2, exit=True)
         return function(*arguments), None
     except Exception as error:
         if not isinstance(error, InputError):
