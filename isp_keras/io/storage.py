@@ -4,8 +4,10 @@ import errno
 import json
 import os
 import secrets
+import sys
+import zipfile
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,23 +21,45 @@ FORMAT_VERSION = 1
 PARTIAL_PREFIX = ".partial-"
 # Number of characters of another library's error message that we quote.
 _MAX_CAUSE_LENGTH = 100
+# How `Variable.holds` starts for a variable that failed to be decoded. The cause follows.
+HOLDS_DAMAGE = "damaged or unknown data"
+# The error numbers of a full disk, an exhausted quota and a limit on the size of files.
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 PathLike = str | os.PathLike[str]
 
 
+class _NoSpaceError(OSError):
+    def __str__(self) -> str:
+        return f"cannot write {self.filename} ({self.strerror}); free some space, or write to another disk"
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary path to write to, which replaces `path` on success and is deleted on failure."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+    """Yield a temporary path to write to, which replaces `path` on success and is deleted on failure.
+
+    A lack of space is raised as an `OSError` that names `path` and the remedy.
+    """
     # Writers choose the format by the extension, which has two parts for Keras weights (.weights.h5).
     partial = path.with_name(f"{PARTIAL_PREFIX}{secrets.token_hex(4)}{''.join(path.suffixes[-2:])}")
+    earlier_error = sys.exception()
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
         partial.replace(path)
+    except Exception as error:
+        # A writer may fail again as it cleans up, which hides the first error.
+        cause: BaseException | None = error
+        while cause is not None and cause is not earlier_error:
+            if isinstance(cause, OSError) and cause.errno in _NO_SPACE:
+                raise _NoSpaceError(cause.errno, os.strerror(cause.errno), str(path)) from error
+            cause = cause.__context__
+        raise
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -51,8 +75,11 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 def save_arrays(path: Path, arrays: Mapping[str, Any], compress: bool = False) -> None:
     """Write arrays straight to an .npz file, without pickling. Unlike `write_npz`, this is not atomic."""
-    with path.open("wb") as file:
-        (np.savez_compressed if compress else np.savez)(file, allow_pickle=False, **arrays)
+    # `np.savez` cannot be told not to pickle before NumPy 2.2.
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED) as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
 
 
 def write_npz(path: Path, arrays: Mapping[str, Any], compress: bool = False) -> None:
@@ -99,10 +126,11 @@ def prefixed(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndar
 
 def damaged_file_error(path: Path, cause: object) -> InputError:
     """Build the error for a corrupt or truncated file, quoting the cause (an exception or a phrase)."""
-    return InputError(f"{path} is damaged or cut short ({_one_line(cause)}); save or copy it again")
+    return InputError(f"{path} is damaged or cut short ({one_line(cause)}); save or copy it again")
 
 
-def _one_line(cause: object) -> str:
+def one_line(cause: object) -> str:
+    """Shorten another library's error message, so that it can be quoted in one of ours."""
     return " ".join(str(cause).split())[:_MAX_CAUSE_LENGTH] or type(cause).__name__
 
 
@@ -135,7 +163,7 @@ def parsing(path: Path) -> Iterator[None]:
             raise InputError(f"{path} asks for more memory than there is; save less, or copy it again") from error
         except (NotImplementedError, ImportError) as error:
             remedy = "save it again with the usual settings"
-            raise InputError(f"{path} uses a feature that we cannot read ({_one_line(error)}); {remedy}") from error
+            raise InputError(f"{path} uses a feature that we cannot read ({one_line(error)}); {remedy}") from error
         except Exception as error:
             # Leave true system errors to `opening`. An OSError that comes from bad content has no errno, or has EINVAL
             # from a seek to an invalid offset.

@@ -1,3 +1,4 @@
+import errno
 import shutil
 
 import numpy as np
@@ -13,6 +14,26 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         partial.write_text("half")
         raise OSError
     assert contents(tmp_path) == {tmp_path / "a": b"old"}
+
+
+def test_a_full_disk_is_recognised_behind_a_writers_own_error(tmp_path):
+    with (
+        pytest.raises(OSError, match=r"cannot write .*a\.pdf \(No space") as caught,
+        storage.atomic(tmp_path / "a.pdf"),
+    ):
+        try:
+            raise OSError(errno.ENOSPC, "")
+        finally:
+            raise ValueError("cannot close the file")
+    assert caught.value.errno == errno.ENOSPC
+
+
+def test_an_earlier_full_disk_is_not_blamed_for_another_error(tmp_path):
+    try:
+        raise OSError(errno.ENOSPC, "")
+    except OSError:
+        with pytest.raises(KeyError), storage.atomic(tmp_path / "a"):
+            {}["our bug"]
 
 
 @pytest.mark.parametrize("name", ["settings.json", "metrics.json"])

@@ -4,6 +4,7 @@ Each section ends with the `Format` objects that `registry` lists. NumPy files a
 ever unpickled. HDF5, MATLAB and spreadsheet files are read by `parsers`, in the sandbox. VTK is only written.
 """
 
+import io
 import json
 import re
 import struct
@@ -99,9 +100,11 @@ def _is_hdf5(path: Path, head: bytes) -> bool:
 def _write_hdf5(path: Path, arrays: Mapping[str, ndarray]) -> None:
     import h5py  # Imported here, because most commands do not need it.
 
-    # Some file systems refuse the lock, and nobody else uses this temporary file.
-    with h5py.File(path, "w", locking=False) as file:
+    # The file is built in memory, because HDF5 crashes the process if one of its own writes fails, as on a full disk.
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
         file.update(arrays)
+    path.write_bytes(image.getbuffer())
 
 
 _read_hdf5 = partial(run_sandboxed, "isp_keras.io.parsers.hdf5.read_variables")
@@ -131,7 +134,17 @@ def _is_matlab(path: Path, head: bytes) -> bool:
 
 
 def _write_matlab(path: Path, variables: Mapping[str, Any]) -> None:
-    matlab.savemat(path, variables, appendmat=False, do_compression=True)
+    with path.open("wb") as file:
+        matlab.savemat(file, _integers_as_doubles(variables), do_compression=True)
+
+
+def _integers_as_doubles(value: Any) -> Any:
+    """Convert the integers at any depth, since MATLAB rounds or refuses arithmetic between integers and doubles."""
+    if isinstance(value, Mapping):
+        return {name: _integers_as_doubles(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_integers_as_doubles(entry) for entry in value]
+    return np.asarray(value, float) if np.asarray(value).dtype.kind in "iu" else value
 
 
 def _write_matlab_result(path: Path, result: Result) -> None:
@@ -181,9 +194,12 @@ SPREADSHEET = Format(".xlsx, .xls, .ods", (".xlsx", ".xlsm", ".xls", ".ods"), _i
 
 # Legacy VTK, for ParaView.
 
+# The attributes of a `Result` that are functions on its grid.
+_GRID_FUNCTIONS = ("source", "true_source", "baseline", "uncertainty")
+
 
 def _write_vtk(path: Path, result: Result) -> None:
-    """Export each array that has the source's shape as structured points: big-endian doubles, x varying fastest."""
+    """Export each function on the result's grid as structured points: big-endian doubles, x varying fastest."""
     missing_axes = 3 - result.source.ndim
     spacing = float(result.axes[0, 1] - result.axes[0, 0])
     header = [
@@ -196,7 +212,7 @@ def _write_vtk(path: Path, result: Result) -> None:
         f"SPACING {spacing} {spacing} {spacing}",
         f"POINT_DATA {result.source.size}\n",
     ]
-    volumes = {name: values for name, values in result_arrays(result).items() if values.shape == result.source.shape}
+    volumes = {name: values for name, values in result_arrays(result).items() if name in _GRID_FUNCTIONS}
     with path.open("wb") as file:
         file.write("\n".join(header).encode())
         for name, values in volumes.items():
