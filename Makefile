@@ -40,5 +40,5 @@ $(VENV)/.with-%: setup.cfg | $(BIN)/pip
 $(OLDEST)/.installed: setup.cfg
 	$(PYTHON) -m venv --clear $(OLDEST)
 	sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg > $(OLDEST)/floors.txt
-	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/floors.txt --editable ".[dev]"
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/floors.txt --editable ".[test]"
 	@touch $@

@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import multiprocessing
+import os
 import subprocess
 import sys
 import zipfile
@@ -23,9 +24,16 @@ def written(folder, name):
 
 
 @pytest.fixture
-def in_process(monkeypatch):
+def new_worker(monkeypatch):
+    worker = sandbox._Worker()
+    monkeypatch.setattr(sandbox, "_worker", worker)
+    yield worker
+    worker.stop()
+
+
+@pytest.fixture
+def in_process(monkeypatch, new_worker):
     """Run the parsers in this process, as happens where Python cannot start another interpreter."""
-    monkeypatch.setattr(sandbox, "_worker", sandbox._Worker())
     monkeypatch.setattr(sys, "executable", "")
 
 
@@ -71,6 +79,33 @@ def test_a_parser_that_crashes_or_never_returns_is_outlived(tmp_path, monkeypatc
     assert_same(isp.load(path))
 
 
+def test_output_during_the_workers_start_up_is_passed_over(tmp_path, monkeypatch, new_worker):
+    noise = "import os; os.write(1, b'\\x80banner' * 20000); print('buffered', end='')"
+    (tmp_path / "sitecustomize.py").write_text(noise)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    assert sandbox.run_sandboxed("bad_parsers.process_id", tmp_path) != os.getpid()
+
+
+def test_a_worker_that_never_starts_is_waited_for_once(tmp_path, monkeypatch, new_worker, caplog):
+    (tmp_path / "sitecustomize.py").write_text("input('Accept the licence?')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setattr(sandbox, "_START_TIMEOUT", 0.2)
+    assert_same(isp.load(written(tmp_path, "a.h5")))
+    assert caplog.text.count("did not start as a parser process") == 1
+    assert new_worker.process is None
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("frozen", True), *(("executable", x) for x in (None, "", "/opt/MATLAB/bin/MATLAB", "/opt/PythonScanner"))],
+)
+def test_a_host_application_is_never_launched_again(tmp_path, monkeypatch, new_worker, caplog, name, value):
+    monkeypatch.setattr(sys, name, value, raising=False)
+    monkeypatch.setattr(subprocess, "Popen", lambda *_, **__: pytest.fail("the host was launched"))
+    assert_same(isp.load(written(tmp_path, "a.h5")))
+    assert "parser process" not in caplog.text
+
+
 def test_the_sandbox_follows_the_working_folder_and_serves_a_pools_workers(tmp_path, monkeypatch):
     assert_same(isp.load(written(tmp_path, "a.h5")))
     monkeypatch.chdir(tmp_path)
@@ -85,7 +120,7 @@ def test_the_sandbox_follows_the_working_folder_and_serves_a_pools_workers(tmp_p
         ("a.npz", "formats.binary.Variable"),
         ("a.h5", "parsers.hdf5.Variable"),
         ("a.mat", "parsers.matlab.Variable"),
-        ("struct.mat", "parsers.matlab._flatten"),
+        ("struct.mat", "parsers.matlab.flatten"),
         ("a.csv", "formats.text._split"),
         ("a.csv", "formats.text._wide_encoding"),
         ("a.npz", "formats.registry._recognise"),

@@ -1,5 +1,6 @@
 """The registry of file formats, and reading the contents of a file or a folder of files in any of them."""
 
+import logging
 import re
 from collections import Counter
 from dataclasses import replace
@@ -10,10 +11,12 @@ from isp_keras.errors import InputError
 from isp_keras.io.formats.base import Contents, Format, MeasurementWriter, ResultWriter
 from isp_keras.io.formats.binary import HDF5, MATLAB, NPY, NPZ, SPREADSHEET, VTK
 from isp_keras.io.formats.text import TEXT
-from isp_keras.io.storage import opening
+from isp_keras.io.storage import HOLDS_DAMAGE, damaged_file_error, opening
 from isp_keras.io.tables import Table
 from isp_keras.io.variables import HOLDS_PICKLE, Variable, join_name
 from isp_keras.utils.progress import tracked
+
+logger = logging.getLogger(__name__)
 
 # The first format that recognises a file reads it, so the order matters: an .xlsx file is a zip archive like an .npz.
 # `TEXT` is not listed, and is tried last, because nearly anything passes for text.
@@ -61,6 +64,13 @@ def read_contents(path: Path) -> Contents:
     contents = file_format.read(path)
     if not contents:
         raise InputError(f"{path} holds no variables and no table of numbers; save it again with its data")
+    variables = [item for item in contents if isinstance(item, Variable)]
+    for damaged in (variable for variable in variables if variable.holds.startswith(HOLDS_DAMAGE)):
+        if all(variable.holds for variable in variables):
+            raise damaged_file_error(path, f"`{damaged.name}` holds {damaged.holds}")
+        logger.warning(
+            "`%s` in %s is left out, as it holds %s; save it again if it matters", damaged.name, path, damaged.holds
+        )
     return contents
 
 

@@ -7,7 +7,7 @@ file systems refuse.
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from numpy import ndarray
 
 from isp_keras import limits
 from isp_keras.errors import InputError
-from isp_keras.io.parsers import matlab
+from isp_keras.io.parsers import matlab_values as matlab
 from isp_keras.io.sandbox import run_sandboxed
 from isp_keras.io.storage import opening, parsing
 from isp_keras.io.variables import (
@@ -28,11 +28,14 @@ from isp_keras.io.variables import (
     Index,
     Variable,
     apply_dtype,
+    as_complex,
     join_name,
 )
 
 # The value of `Variable.holds` for an external link, external storage or a virtual dataset.
 _HOLDS_EXTERNAL_LINK = "a link to another file, which is never followed"
+# How the names start of the attributes that MATLAB and hdf5storage write for their own use.
+_INTERNAL_ATTRIBUTES = ("MATLAB_", "H5PATH", "Python.")
 # Number of soft links that are followed in resolving one name, so that a cycle of links ends.
 _MAX_LINK_HOPS = 16
 
@@ -57,6 +60,8 @@ def read_variables(path: Path) -> list[Variable]:
     with _open_file(path) as file:
         links: dict[str, Any] = {}
         file.visititems_links(links.__setitem__)
+        # MATLAB keeps its internal records in groups such as "#refs#".
+        links = {name: link for name, link in links.items() if not (isinstance(name, str) and name.startswith("#"))}
         # Skip names that are not valid UTF-8, which h5py gives as bytes.
         hard_links = [name for name, link in links.items() if isinstance(name, str) and isinstance(link, h5py.HardLink)]
         nodes = {name: _inspect(file[name or "/"]) for name in ("", *hard_links)}
@@ -71,9 +76,7 @@ def read_variables(path: Path) -> list[Variable]:
                 _aliases(name, target, by_node) if target and target in nodes else [_unresolved_link(path, name, link)]
             )
     variables = [variable for group in by_node.values() for variable in group]
-    variables = _expand_matlab_containers(path, variables, nodes) if from_matlab else variables
-    # MATLAB keeps its internal records in groups such as "#refs#".
-    return [variable for variable in variables if not variable.name.startswith("#")]
+    return _expand_matlab_containers(path, variables, nodes) if from_matlab else variables
 
 
 def fetch(path: Path, name: str, from_matlab: bool, index: Index = ()) -> ndarray:
@@ -150,23 +153,22 @@ def _short_text(value: Any) -> str:
 
 def _node_variables(path: Path, name: str, node: _Node, from_matlab: bool) -> list[Variable]:
     """Turn a dataset into variables, and the attributes of a dataset or group into metadata named "node/attribute"."""
-    attributes = {key: value for key, value in node.attributes.items() if not key.startswith(("MATLAB_", "Python."))}
+    attributes = {key: value for key, value in node.attributes.items() if not key.startswith(_INTERNAL_ATTRIBUTES)}
     metadata = [replace(Variable.of(path, join_name(name, key), x), is_metadata=True) for key, x in attributes.items()]
     kind = node.attributes.get("MATLAB_class")
     if node.attributes.get("MATLAB_empty") is not None:
         return [Variable.unreadable(path, name, HOLDS_NOTHING)]
     if node.holds:
         return [replace(Variable.unreadable(path, name, node.holds), text=node.text), *metadata]
-    if isinstance(kind, str) and (
-        "MATLAB_sparse" in node.attributes or kind not in {*matlab.NUMERIC_CLASSES, "struct"}
-    ):
-        holds = matlab.describe_class("sparse" if kind in matlab.NUMERIC_CLASSES else kind)
-        return [Variable.unreadable(path, name, holds)]
+    kind = "sparse" if "MATLAB_sparse" in node.attributes else kind
+    if isinstance(kind, str) and kind not in (*matlab.NUMERIC_CLASSES, "logical", "struct"):
+        return [Variable.unreadable(path, name, matlab.describe_class(kind))]
     if node.shape is None or node.dtype is None:
         return metadata
     read = partial(run_sandboxed, f"{__name__}.fetch", path, name, from_matlab)
     shape = node.shape[::-1] if from_matlab else node.shape
-    return [*apply_dtype(Variable(path, name, shape, read, fetch_part=read), node.dtype), *metadata]
+    dtype = np.dtype(bool) if isinstance(kind, str) and kind == "logical" else node.dtype
+    return [*apply_dtype(Variable(path, name, shape, read, fetch_part=read), dtype), *metadata]
 
 
 def _resolve_soft_link(name: str, links: dict[str, Any]) -> str | None:
@@ -203,21 +205,52 @@ def _unresolved_link(path: Path, name: str, link: Any) -> Variable:
 def _expand_matlab_containers(path: Path, variables: list[Variable], nodes: dict[str, _Node]) -> list[Variable]:
     """Replace the placeholders for MATLAB cells, struct arrays, tables and strings by their contents.
 
-    MATLAB stores these as references to other objects, which mat-io can follow.
+    MATLAB stores these as references. Plain arrays beside them keep their variables, which can be read in parts.
     """
-    # Keep mat-io away from a file with external links, since it might follow them.
-    if any(variable.holds == _HOLDS_EXTERNAL_LINK for variable in variables):
-        return variables
-    containers = {
-        name.split("/")[0]
+    containers = [
+        name
         for name, node in nodes.items()
         if node.dtype is not None
-        and not name.startswith("#")
-        and (h5py.check_ref_dtype(node.dtype) or node.attributes.get("MATLAB_class") in ("table", "string"))
-    }
-    for root in sorted(containers):
-        members = matlab.read_container(path, root)
-        # Keep our own variables for plain arrays, because they can be read in parts.
-        kept = {x.name for x in variables if not x.holds or x.name.split("/")[0] != root or not members}
-        variables = [x for x in variables if x.name in kept] + [x for x in members if x.name not in kept]
-    return variables
+        and (h5py.check_ref_dtype(node.dtype) or node.attributes.get("MATLAB_class") in matlab.OBJECT_CLASSES)
+    ]
+    with _open_file(path) as file:
+        references = cache(lambda: _member(_member(file, "#subsystem#"), "MCOS")[()].ravel())
+        subsystem = cache(lambda number: _decode(file[references()[number]]) if "#subsystem#" in file else None)
+        values = {name: matlab.load(path, partial(_decode, file[name]), subsystem) for name in containers}
+    members = [member for name, value in values.items() for member in matlab.flatten(path, name, value)]
+    return [variable for variable in variables if variable.name not in values] + members
+
+
+def _member(group: h5py.Group, name: str) -> Any:
+    """Open a member of a group, unless that could lead to another file."""
+    if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+        raise KeyError(f"{name} is missing or is a link")
+    return _internal(group[name])
+
+
+def _internal(item: Any) -> Any:
+    if isinstance(item, h5py.Dataset) and (item.external or item.is_virtual):
+        raise ValueError(_HOLDS_EXTERNAL_LINK)
+    return item
+
+
+def _decode(item: Any) -> Any:
+    """Decode a MATLAB array into the values that `matlab_values` describes."""
+    attributes = _internal(item).attrs
+    # A field of a struct array has no class, and holds one reference for each entry, as a cell array does.
+    kind = "sparse" if "MATLAB_sparse" in attributes else _short_text(attributes.get("MATLAB_class", "cell"))
+    if "MATLAB_empty" in attributes:
+        return np.zeros((0, 0))
+    if kind == "struct":
+        return {field: _decode(_member(item, field)) for field in item}
+    if kind not in (*matlab.NUMERIC_CLASSES, *matlab.OBJECT_CLASSES, "logical", "char", "cell"):
+        return matlab.describe_class(kind)
+    values = np.asarray(item[()]).T
+    if kind == "cell":
+        file = item.file
+        return matlab.cell_array((_decode(file[reference]) for reference in values.ravel("F")), values.shape)
+    if kind == "char":
+        return matlab.text_array(values.astype("<u2").tobytes().decode("utf-16-le", "replace"), values.shape)
+    if values.dtype.names:
+        return as_complex(values["real"], values["imag"])
+    return values.astype(bool) if kind == "logical" else values

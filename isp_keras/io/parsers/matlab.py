@@ -1,132 +1,192 @@
-"""Reading the variables of MATLAB files.
+"""Reading the variables of MATLAB files of versions 4 to 7.
 
-SciPy reads the plain arrays of versions 4 to 7, because it is faster. mat-io reads containers (structs, cells, tables
-and strings) and objects, also for the files of version 7.3 that `hdf5` handles.
+SciPy reads version 4 and numeric arrays. It cannot list a file that holds an object, and loses a whole struct to one
+character such as an emoji. So the list of variables, text and containers are decoded here, as MathWorks' "MAT-File
+Format" describes them. Each variable is decoded on its own, so that one that cannot be read does not spoil the others.
 """
 
+import io
 import math
-from collections import defaultdict
-from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+import struct
+import zlib
+from collections.abc import Iterator
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import ndarray
 from scipy.io import matlab
 
 from isp_keras import limits
-from isp_keras.errors import InputError
+from isp_keras.io.parsers.matlab_values import (
+    NUMERIC_CLASSES,
+    OBJECT_CLASSES,
+    cell_array,
+    describe_class,
+    flatten,
+    load,
+    text_array,
+)
 from isp_keras.io.sandbox import run_sandboxed
 from isp_keras.io.storage import parsing
-from isp_keras.io.variables import (
-    HOLDS_NOTHING,
-    HOLDS_OBJECT,
-    HOLDS_TEXT,
-    MAX_TEXT_LENGTH,
-    Variable,
-    join_name,
-    stacked,
-)
+from isp_keras.io.variables import HOLDS_NOTHING, Variable, apply_dtype, as_complex
 
-# The MATLAB classes of numeric arrays.
-NUMERIC_CLASSES = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
-# The MATLAB classes whose contents are known only once they are loaded.
-_CONTAINER_CLASSES = {"struct", "cell", "table", "string"}
+# Length of the header of a file of version 5 to 7, which ends with a byte-order mark.
+_FILE_HEADER_BYTES = 128
+# Number of bytes at the start of a variable that suffice for its class, dimensions and name.
+_VARIABLE_HEADER_BYTES = 4096
+# The code of a data element that is compressed with zlib.
+_COMPRESSED = 15
+# The dtypes of numeric data elements, and the encodings of text, by the element's code.
+_DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+_ENCODINGS = {1: "latin-1", 2: "latin-1", 4: "utf-16-{}e", 16: "utf-8", 17: "utf-16-{}e", 18: "utf-32-{}e"}
+# The classes of arrays, by their code. The next code stands for an object that names its own class.
+_CLASSES = ("", "cell", "struct", "object", "char", "sparse", *NUMERIC_CLASSES, "function_handle")
+# The bits of an array's flags that mark it as complex, and as logical.
+_COMPLEX_BIT, _LOGICAL_BIT = 0x800, 0x200
+# The class of the object that wraps the subsystem.
+_SUBSYSTEM_CLASS = "FileWrapper__"
+
+
+class _Array(NamedTuple):
+    """The header of an array, with an iterator over the data elements that follow it."""
+
+    name: str
+    shape: tuple[int, ...]
+    matlab_class: str
+    flags: int
+    elements: Iterator[tuple[int, memoryview]]
 
 
 def read_variables(path: Path) -> list[Variable]:
-    """List a file's variables. Containers and short strings are loaded now, and numeric arrays only on demand."""
+    """List a file's variables. Containers and text are loaded now, and numeric arrays only on demand."""
+    with parsing(path), path.open("rb") as file:
+        if matlab.matfile_version(file)[0] == 0:
+            entries = [(name, shape, kind, 0) for name, shape, kind in matlab.whosmat(file)]
+        else:
+            entries = list(_list_entries(path))
+    # The subsystem is stored as a variable with no name.
+    offsets = {name: offset for name, _, _, offset in entries}
+    read_subsystem = cache(lambda: _read_subsystem(path, offsets[""]))
+
+    def subsystem(number: int) -> Any:
+        return read_subsystem()[number] if "" in offsets else None
+
     variables = []
-    for name, shape, matlab_class in _list_entries(path):
+    for name, shape, matlab_class, offset in (entry for entry in entries if entry[0]):
         if not math.prod(shape):
             variables.append(Variable.unreadable(path, name, HOLDS_NOTHING))
-        elif matlab_class in NUMERIC_CLASSES:
-            variables.append(Variable(path, name, shape, partial(run_sandboxed, f"{__name__}.fetch", path, name)))
-        elif matlab_class in _CONTAINER_CLASSES and math.prod(shape) <= limits.SENSORS:
-            variables += read_container(path, name) or _flatten(path, name, fetch(path, name))
-        elif matlab_class == "char" and math.prod(shape) <= MAX_TEXT_LENGTH:
-            variables += _flatten(path, name, fetch(path, name))
+        elif matlab_class in (*NUMERIC_CLASSES, "logical"):
+            variable = Variable(path, name, shape, partial(run_sandboxed, f"{__name__}.fetch", path, name, offset))
+            variables += apply_dtype(variable, np.dtype(bool if matlab_class == "logical" else float))
+        elif matlab_class in ("struct", "cell", "char", *OBJECT_CLASSES) and math.prod(shape) <= limits.SENSORS:
+            decode = partial(_decode_variable, path, offset) if offset else partial(fetch, path, name, offset)
+            variables += flatten(path, name, load(path, decode, subsystem))
         else:
             variables.append(Variable.unreadable(path, name, describe_class(matlab_class)))
     return variables
 
 
-def describe_class(matlab_class: str) -> str:
-    """Return the value of `Variable.holds` for a MATLAB class that is not read as numbers."""
-    return HOLDS_TEXT if matlab_class in ("char", "string") else f"a MATLAB {matlab_class}"
-
-
-def _list_entries(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
-    """List the name, shape and MATLAB class of each top-level variable."""
-    # SciPy cannot list a file that holds an object, so fall back on mat-io for those.
-    with suppress(InputError), parsing(path), path.open("rb") as file:
-        listed = [entry for entry in matlab.whosmat(file) if not entry[0].startswith("__")]
-        if not any(kind == "opaque" for _, _, kind in listed):
-            return listed
-    import matio
-
-    with parsing(path):
-        entries = matio.whosmat(path).items()
-    return [(name, tuple(map(int, shape)) or (1,), kind.removeprefix("complex ")) for name, (shape, kind) in entries]
-
-
-def fetch(path: Path, name: str) -> Any:
-    """Load one variable with SciPy.
-
-    The result need not be an array. It is None for an object, which SciPy cannot find by name, and a string for a
-    variable that SciPy fails to read.
-    """
+def fetch(path: Path, name: str, offset: int) -> Any:
+    """Load one variable with SciPy, given its offset in the file, or 0 for a file of version 4."""
     with parsing(path), path.open("rb") as file:
-        return matlab.loadmat(file, variable_names=[name]).get(name)
+        if not offset:
+            return matlab.loadmat(file, variable_names=[name])[name]
+        # SciPy is shown only this variable, because it would stop at a damaged one on the way.
+        header = file.read(_FILE_HEADER_BYTES)
+        file.seek(offset)
+        tag = file.read(8)
+        _, size = struct.unpack(f"{_byte_order(header)}II", tag)
+        return matlab.loadmat(io.BytesIO(header + tag + file.read(size)))[name]
 
 
-def read_container(path: Path, name: str) -> list[Variable]:
-    """Load the arrays within a container with mat-io, from a file of any version.
-
-    The list is empty if mat-io fails, as it may on any uncommon object.
-    """
-    import matio
-
-    try:
-        with parsing(path):
-            value = matio.load_from_mat(path, variable_names=[name], add_table_attrs=True)[name]
-    except InputError:
-        return []
-    return _flatten(path, name, value)
+def _byte_order(header: bytes) -> str:
+    return "<" if header.endswith(b"IM") else ">"
 
 
-def _flatten(path: Path, name: str, value: Any) -> list[Variable]:
-    """List the arrays within a loaded value, at any depth.
-
-    The entries of a cell or a struct array are stacked field by field, so `scan(m).u` gives one variable "scan/u".
-    """
-    if hasattr(value, "columns"):  # mat-io loads a MATLAB table as a pandas DataFrame.
-        units = value.attrs.get("VariableUnits", ())
-        units = units if len(units) == len(value.columns) else [""] * len(value.columns)
-        return [
-            Variable.of(path, join_name(name, f"{column} ({unit})" if unit else column), value[column].to_numpy())
-            for column, unit in zip(value.columns, units, strict=True)
-        ]
-    if type(value) is not np.ndarray:
-        return [Variable.unreadable(path, name, HOLDS_OBJECT)]
-    if value.dtype.kind not in "OV" or not value.size or value.size > limits.SENSORS:
-        # The array is in memory, but keep the size limit in force: processing it would take several times as much.
-        return [replace(Variable.of(path, name, value), is_loaded=False)]
-    pieces_by_name = defaultdict(list)
-    for entry in value.flat:
-        fields = {join_name(name, field): entry[field] for field in value.dtype.names or ()} or {name: entry}
-        for member in (member for field in fields.items() for member in _flatten(path, *field)):
-            pieces_by_name[member.name].append(member)
-    return [_stack_entries(pieces, value.shape) for pieces in pieces_by_name.values()]
+def _list_entries(path: Path) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
+    """Yield the name, shape, MATLAB class and offset of each top-level variable."""
+    offset, file_size = _FILE_HEADER_BYTES, path.stat().st_size
+    while offset < file_size:
+        content, order, end = _read_variable(path, offset, _VARIABLE_HEADER_BYTES)
+        array = _read_header(content, order)
+        if end > file_size:
+            raise EOFError(f"the file ends within `{array.name}`")
+        yield array.name, array.shape, array.matlab_class, offset
+        offset = end
 
 
-def _stack_entries(pieces: list[Variable], container_shape: tuple[int, ...]) -> Variable:
-    """Combine one array from each entry of a container into a variable whose leading axes are the container's."""
-    if len(pieces) != math.prod(container_shape):
-        return Variable.unreadable(pieces[0].path, pieces[0].name, "a part of only some entries")
-    stack = stacked(pieces[0].name, pieces) if len(pieces) > 1 else pieces[0]
-    if len(pieces) == 1 or stack.holds or stack.size > limits.ARRAY_ENTRIES:
-        return stack
-    values = stack.read().reshape(*(size for size in container_shape if size != 1), *stack.shape[1:])
-    return replace(Variable.of(stack.path, stack.name, values), is_padded=stack.is_padded)
+def _read_variable(path: Path, offset: int, limit: int = limits.FILE_BYTES) -> tuple[memoryview, str, int]:
+    """Return up to `limit` unpacked bytes of the variable at an offset, their byte order, and the next offset."""
+    with path.open("rb") as file:
+        order = _byte_order(file.read(_FILE_HEADER_BYTES))
+        file.seek(offset)
+        code, size = struct.unpack(f"{order}II", file.read(8))
+        content = file.read(min(size, limit))
+    if code != _COMPRESSED:
+        return memoryview(content), order, offset + 8 + size
+    return memoryview(zlib.decompressobj().decompress(content, limit))[8:], order, offset + 8 + size
+
+
+def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    """Yield the code and the bytes of each data element. Up to four bytes may be packed into the element's tag."""
+    start = 0
+    while start < len(content):
+        code, size = struct.unpack_from(f"{order}II", content, start)
+        if code >> 16:
+            yield code & 0xFFFF, content[start + 4 : start + 4 + (code >> 16)]
+            size = 0
+        else:
+            yield code, content[start + 8 : start + 8 + size]
+        start += 8 + size + -size % 8
+    raise EOFError("an array lacks some of its parts")
+
+
+def _read_header(content: memoryview, order: str) -> _Array:
+    elements = _elements(content, order)
+    (flags,) = struct.unpack_from(f"{order}I", next(elements)[1])
+    if flags & 0xFF == len(_CLASSES):
+        name, _, matlab_class = (str(next(elements)[1], "latin-1") for _ in range(3))
+        return _Array(name, (1, 1), matlab_class, flags, elements)
+    shape, matlab_class = tuple(np.frombuffer(next(elements)[1], f"{order}u4").tolist()), _CLASSES[flags & 0xFF]
+    matlab_class = "logical" if flags & _LOGICAL_BIT and matlab_class in NUMERIC_CLASSES else matlab_class
+    return _Array(str(next(elements)[1], "latin-1"), shape, matlab_class, flags, elements)
+
+
+def _decode(content: memoryview, order: str) -> Any:
+    """Decode an array into the values that `matlab_values` describes."""
+    if not content:
+        return np.zeros((0, 0))
+    _, shape, matlab_class, flags, elements = _read_header(content, order)
+    members = (_decode(member, order) for _, member in elements)
+    if not math.prod(shape):
+        return np.zeros(shape)
+    if matlab_class in (*NUMERIC_CLASSES, "logical"):
+        # Numbers may be stored in a narrower type than that of their class.
+        dtype = np.dtype(bool if matlab_class == "logical" else matlab_class)
+        parts = (np.frombuffer(part, order + _DTYPES[code]).reshape(shape, order="F") for code, part in elements)
+        return as_complex(next(parts), next(parts)) if flags & _COMPLEX_BIT else next(parts).astype(dtype)
+    if matlab_class == "char":
+        code, text = next(elements)
+        return text_array(str(text, _ENCODINGS[code].format("l" if order == "<" else "b"), "replace"), shape)
+    if matlab_class == "cell":
+        return cell_array(members, shape)
+    if matlab_class == "struct":
+        (width,) = struct.unpack(f"{order}I", next(elements)[1])
+        names = str(next(elements)[1], "latin-1")
+        fields = [names[start : start + width].partition("\0")[0] for start in range(0, len(names), width or 1)]
+        entries = ({field: next(members) for field in fields} for _ in range(math.prod(shape)))
+        return next(entries) if math.prod(shape) == 1 or not fields else cell_array(entries, shape)
+    return next(members) if matlab_class in (*OBJECT_CLASSES, _SUBSYSTEM_CLASS) else describe_class(matlab_class)
+
+
+def _decode_variable(path: Path, offset: int) -> Any:
+    return _decode(*_read_variable(path, offset)[:2])
+
+
+def _read_subsystem(path: Path, offset: int) -> ndarray:
+    """Decode the subsystem. Its variable holds the bytes of a struct, after a short header with a byte-order mark."""
+    content = _decode_variable(path, offset).astype(np.uint8).tobytes()
+    order = _byte_order(content[:4])
+    return _decode(next(_elements(memoryview(content)[8:], order))[1], order)["MCOS"].ravel()
