@@ -127,6 +127,22 @@ def with_response(data: Measurements, response: Response) -> tuple[Measurements,
     return data.at(usable), [*notes, *response.notes]
 
 
+def in_given_order(data: Measurements, response: Response) -> Response | None:
+    """Read a response with no axis as factors in the order of `data.given_k`, and tabulate them against `data.k`.
+
+    Return None if that reading is impossible, or is the same as that from the lowest wave number up.
+    """
+    given, values = data.given_k, response.values
+    if response.axis or given is None or len(values) not in (len(given), len(data.k)):
+        return None
+    if not np.isin(data.k, given).all():
+        return None
+    order = np.argsort(given)
+    rows = order[np.searchsorted(given[order], data.k)]
+    factors = values[rows if len(values) == len(given) else np.argsort(np.argsort(rows))]
+    return None if np.array_equal(factors, values) else Response(factors, "k", data.k, response.notes)
+
+
 def _frequency_response(data: Measurements, response: Response) -> tuple[ndarray, str]:
     """Return the response's factor at each of the data's wave numbers, and a phrase that says how it was read."""
     values, coordinates, speed = response.values, response.coordinates, data.sound_speed

@@ -23,6 +23,7 @@ from isp_keras.data.validation import (
     finite_numbers,
     merge_repeated,
     trim_spectrum,
+    warn,
 )
 from isp_keras.errors import InputError
 from isp_keras.messages import Option
@@ -30,6 +31,10 @@ from isp_keras.messages import Option
 # Number of quantisation levels between zero and an array's peak in `fingerprint`. The irrational factor keeps round
 # numbers away from the rounding boundaries. Run folders store the digest, so changing this would stop them resuming.
 _DIGEST_LEVELS = np.pi * 1e5
+# A grid of sensors has at least this many lines in each direction. Fewer are taken for parallel linear arrays.
+_MIN_GRID_LINES = 4
+# So are lines that are further apart than this multiple of the distance between neighbouring sensors.
+_MAX_GRID_ASPECT = 4
 # Scalar fields of `Measurements` that the package's own files store, each under the field's name.
 STORED_SCALARS = ("noise_floor", "sound_speed", "sample_rate")
 # The variable in which those files store the warnings, one to a line. Bytes, unlike text, are alike in every format.
@@ -44,8 +49,9 @@ class Measurements:
     paper's (2.1). Use `negated` and `conjugated` for data under the other conventions. Lengths may be in any unit, as
     long as the wave numbers use the same one.
 
-    Build an instance with `from_arrays`, or get one from `load`, `simulate` or `convert`. The constructor itself checks
-    nothing. No method modifies an instance in place.
+    Build an instance with `from_arrays`, or get one from `load`, `simulate` or `convert`. The constructor itself only
+    sorts the wave numbers, together with the arrays that run along them, and raises `InputError` for arrays that
+    contradict the descriptions below. No method modifies an instance in place.
 
     Attributes
     ----------
@@ -77,6 +83,9 @@ class Measurements:
         this factor. None means a flat response.
     columns : ndarray of int, shape (P,), or None
         The index of each sensor in the original arrays, if sensors have since been merged or removed.
+    given_k : ndarray, or None
+        The wave numbers as they were given, if they have since been sorted or some were removed. An array that the user
+        supplies later, such as a response, may follow this order.
     """
 
     k: ndarray
@@ -92,6 +101,29 @@ class Measurements:
     sample_rate: float | None = None
     gain: ndarray | None = None
     columns: ndarray | None = None
+    given_k: ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.boundary, Boundary):
+            raise InputError("`boundary` must be a Boundary; to give the points alone, use Measurements.from_arrays")
+        k, count = checked_wave_numbers(self.k), len(self.boundary.points)
+        is_sorted = (np.diff(k) > 0).all()
+        order = slice(None) if is_sorted else np.argsort(k)
+        checked: dict[str, Any] = {"k": k[order], "given_k": self.given_k if is_sorted else k}
+        for name, dtype in (("missing", bool), ("u", complex), ("dudn", complex), ("gain", float)):
+            # A field with no entries stands for a geometry without data.
+            if getattr(self, name) is None or not np.size(getattr(self, name)):
+                continue
+            values, shape = np.asarray(getattr(self, name), dtype), k.shape if name == "gain" else (len(k), count)
+            if values.shape != shape:
+                raise InputError(f"`{name}` has shape {values.shape} but `k` and `boundary` call for {shape}")
+            values = values[order]
+            if dtype is complex and "missing" in checked and values[checked["missing"]].any():
+                values = np.where(checked["missing"], 0, values)
+            if not np.isfinite(values).all():
+                raise InputError(f"`{name}` holds NaN or infinity; Measurements.from_arrays takes NaN as missing")
+            checked[name] = values
+        vars(self).update(checked)
 
     @classmethod
     def from_arrays(
@@ -109,7 +141,7 @@ class Measurements:
         wave number. These further changes are made where needed, and are recorded in `notes`:
 
         - Of a full FFT, only the positive frequencies below the mirrored half are kept.
-        - Sensors at the same position are averaged.
+        - Sensors at the same position are averaged, with a warning if their data differ by more than noise.
         - Sensors and wave numbers at which `u` is always zero or NaN are removed.
         - Inward normals of a closed boundary are turned outward, and the sign of `dudn` changes with them.
 
@@ -141,7 +173,8 @@ class Measurements:
             If the arrays are invalid or inconsistent. The message names the array and a remedy.
         """
         fields = {"u": u} if dudn is None else {"u": u, "dudn": dudn}
-        k, spectrum_notes = trim_spectrum(finite_numbers("k", k, float).squeeze(), fields)
+        given_k = np.atleast_1d(finite_numbers("k", k, float).squeeze())
+        k, spectrum_notes = trim_spectrum(given_k, fields)
         wave_numbers = checked_wave_numbers(k)
         # Each of these arrays has one row per sensor, so that sensors can be merged or dropped in all of them at once.
         per_sensor = {"points": checked_points("points", points)}
@@ -170,6 +203,13 @@ class Measurements:
         columns = spatial.KDTree(given_points).query(per_sensor["points"])[1] if notes else None
         if len(per_sensor["points"]) < limits.MIN_SENSORS:
             raise InputError(f"fewer than {limits.MIN_SENSORS} distinct sensors carry a signal; check `points` and `u`")
+        if _fill_a_grid(per_sensor["points"]):
+            warn(
+                notes,
+                "the sensors fill a grid but have only two coordinates, so the problem is taken as 2D, with the source "
+                "in their plane; if they scan a plane in 3D, give its height, as a third column of the points or as "
+                "`z` beside `x` and `y`",
+            )
         if len(wave_numbers) == count and not spectrum_notes:
             notes.append("as many wave numbers as sensors: each row of `u` is read as one wave number")
 
@@ -191,7 +231,7 @@ class Measurements:
         data = data.at(has_signal)
         if data.missing is not None:
             notes.append(f"{np.count_nonzero(data.missing)} of {data.u.size} samples are missing; the rest are used")
-        return replace(data, notes=(*notes, *spectrum_notes))
+        return replace(data, notes=(*notes, *spectrum_notes)).given_as(given_k)
 
     @property
     def dimension(self) -> int:
@@ -237,6 +277,16 @@ class Measurements:
         """The index of each sensor in the original arrays, shape (P,). Messages refer to sensors by these indices."""
         return np.arange(self.u.shape[1]) if self.columns is None else self.columns
 
+    def given_as(self, k: ndarray) -> "Measurements":
+        """Return a copy that records in `given_k` how the user listed the wave numbers.
+
+        Parameters
+        ----------
+        k : ndarray
+            The wave numbers in the user's order, including any that were removed.
+        """
+        return replace(self, given_k=None if np.array_equal(k, self.k) else k)
+
     def with_fields(self, fields: list[ndarray]) -> "Measurements":
         """Return a copy with other values of the fields.
 
@@ -256,9 +306,9 @@ class Measurements:
             A mask of shape (M,), or increasing indices into `k`.
         """
         missing = self.missing[selection] if self.missing is not None and self.missing[selection].any() else None
-        part = self.with_fields([field[selection] for field in self.fields])
+        dudn = None if self.dudn is None else self.dudn[selection]
         gain = None if self.gain is None else self.gain[selection]
-        return replace(part, k=self.k[selection], missing=missing, gain=gain)
+        return replace(self, k=self.k[selection], u=self.u[selection], dudn=dudn, missing=missing, gain=gain)
 
     def among(self, sensors: ndarray) -> "Measurements":
         """Return the data of a subset of the sensors, without quadrature weights.
@@ -272,9 +322,9 @@ class Measurements:
         """
         points, normals = self.boundary.points, self.boundary.normals
         missing = self.missing[:, sensors] if self.missing is not None and self.missing[:, sensors].any() else None
-        part = self.with_fields([field[:, sensors] for field in self.fields])
+        u, dudn = self.u[:, sensors], None if self.dudn is None else self.dudn[:, sensors]
         boundary = Boundary(points[sensors], None if normals is None else normals[sensors])
-        return replace(part, boundary=boundary, missing=missing, columns=self.numbers[sensors])
+        return replace(self, boundary=boundary, u=u, dudn=dudn, missing=missing, columns=self.numbers[sensors])
 
     def without(self, sensors: Sequence[int]) -> "Measurements":
         """Return the data with some sensors removed.
@@ -334,16 +384,13 @@ class Measurements:
         -------
         dict of ndarray
             "k", "points" and "u", and those of "normals", "weights", "dudn", "field_of_view", "noise_floor",
-            "sound_speed" and "sample_rate" that are known. Missing samples are NaN. Any `warnings` are the bytes of
-            "warnings_utf8".
+            "sound_speed" and "sample_rate" that are known. Missing samples are NaN.
         """
         boundary = self.boundary
         geometry: dict[str, Any] = {"points": boundary.points, "normals": boundary.normals, "weights": boundary.weights}
         fields = self.fields if self.missing is None else [np.where(self.missing, np.nan, x) for x in self.fields]
         variables = {"k": self.k, **geometry, **dict(zip(("u", "dudn"), fields, strict=False))}
         variables |= {"field_of_view": self.field_of_view} | {name: getattr(self, name) for name in STORED_SCALARS}
-        if self.warnings:
-            variables[STORED_WARNINGS] = np.frombuffer("\n".join(self.warnings).encode(errors="replace"), np.uint8)
         return {name: np.asarray(values) for name, values in variables.items() if values is not None}
 
     def fingerprint(self) -> str:
@@ -360,6 +407,27 @@ class Measurements:
             f"{self.u.shape[1]} sensors{'' if self.boundary.is_closed else ' on no closed boundary'}, "
             f"{'u alone' if self.dudn is None else 'u and ∂u/∂ν'})"
         )
+
+
+def stored_arrays(data: Measurements) -> dict[str, ndarray]:
+    """Return `data.arrays()`, together with the warnings and the given order of the wave numbers, if there are any."""
+    warnings = np.frombuffer("\n".join(data.warnings).encode(errors="replace"), np.uint8)
+    provenance = {STORED_WARNINGS: warnings, "given_k": data.given_k}
+    return data.arrays() | {name: x for name, x in provenance.items() if x is not None and x.size}
+
+
+def _fill_a_grid(points: ndarray) -> bool:
+    """Return whether points in 2D fill a rectangular grid, middle included, as those of a planar scan in 3D do."""
+    if points.shape[1] != 2:
+        return False
+    spacing = np.median(spatial.KDTree(points).query(points, 2)[0][:, 1])
+    # A grid line is a cluster of nearly equal coordinates, since measured positions are not exact.
+    steps = [gaps[gaps > spacing / 2] for gaps in np.diff(np.sort(points, axis=0), axis=0).T]
+    if min(map(len, steps)) + 1 < _MIN_GRID_LINES or max(map(max, steps)) > _MAX_GRID_ASPECT * spacing:
+        return False
+    nodes = (len(steps[0]) + 1) * (len(steps[1]) + 1)
+    middle_distance = np.linalg.norm(points - points.mean(axis=0), axis=1).min()
+    return bool(nodes / 2 < len(points) <= nodes and middle_distance < max(map(max, steps)))
 
 
 def _normals_point_inward(boundary: Boundary) -> bool:

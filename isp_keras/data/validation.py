@@ -27,6 +27,12 @@ _SYMMETRY_TOLERANCE = 1e-3
 _SAME_POINT_TOLERANCE = 1e-6
 # Two normals at one point belong to different sides of a corner if their cosine is below this (26°).
 _SAME_SIDE_COSINE = 0.9
+# Repeated samples that differ by less than this fraction of the signal may be averaged, whatever the cause.
+_NEGLIGIBLE_DIFFERENCE = 0.05
+# Probability that noise alone makes the differences between repeated samples seem systematic.
+_FALSE_ALARM_RATE = 1e-3
+# Phases are coherent only if their mean resultant length exceeds this, which it does where signal exceeds noise.
+_MIN_COHERENCE = 0.5
 
 
 class WarningNote(str):
@@ -170,6 +176,15 @@ def merge_repeated(per_sensor: dict[str, ndarray]) -> list[str]:
     kept, group, group_sizes = np.unique(first, return_inverse=True, return_counts=True)
     if len(kept) == len(points):
         return []
+    notes = [f"{len(points) - len(kept)} repeated point(s) were merged"]
+    if difference := _difference_beyond_noise(points, per_sensor["u"], first):
+        warn(
+            notes,
+            f"{np.count_nonzero(group_sizes > 1)} point(s) occur up to {group_sizes.max()} times at one wave number, "
+            f"and were averaged although their data differ by {difference:.0%} of the signal; if these are different "
+            "experiments, as when `u` has an axis or a table has a column for the incident wave, keep only one; "
+            "otherwise check for a missing coordinate, and for points or frequencies saved with too few digits",
+        )
     weights = per_sensor.pop("weights", None)
     for name, values in per_sensor.items():
         per_sensor[name] = np.zeros((len(kept), values.shape[1]), values.dtype)
@@ -186,7 +201,42 @@ def merge_repeated(per_sensor: dict[str, ndarray]) -> list[str]:
         is_duplicated = np.abs(total / group_sizes - total[nearest]) < np.abs(total - total[nearest])
         is_isolated_pair = (group_sizes == 2) & (group_sizes[nearest] == 1)
         per_sensor["weights"] = np.where(is_duplicated & is_isolated_pair, total / 2, total)
-    return [f"{len(points) - len(kept)} repeated point(s) were merged"]
+    return notes
+
+
+def _difference_beyond_noise(points: ndarray, u: ndarray, first: ndarray) -> float:
+    """Return the largest relative difference between repeats that noise does not explain, or 0 if there is none.
+
+    `first` gives the row of each point's first occurrence, with which each later one is compared. A difference due to
+    noise is independent of the sum of the two samples, and of the difference at the nearest other point. Rayleigh's
+    test checks both on the phases alone, so the noise level need not be known. Sparse sensors may show no coherence
+    either way, so repeats that share less than half of their power count as different too.
+    """
+    order = np.argsort(first, kind="stable")
+    occurrence = np.arange(len(first)) - np.searchsorted(first[order], first[order])
+    rms, largest = np.sqrt(np.mean(np.abs(u[u != 0]) ** 2)) if u.any() else 1, 0.0
+    for number in range(1, occurrence.max() + 1):
+        rows = order[occurrence == number]
+        # A sample that is zero was not measured.
+        is_pair = (u[rows] != 0) & (u[first[rows]] != 0)
+        differences, sums = (u[rows] - u[first[rows]]) * is_pair, u[rows] + u[first[rows]]
+        size = float(np.linalg.norm(differences) / np.sqrt(max(is_pair.sum(), 1)) / rms)
+        if size <= max(largest, _NEGLIGIBLE_DIFFERENCE):
+            continue
+        products = [differences * sums.conj()]
+        if len(rows) > 1:
+            pairs = np.unique(np.sort(spatial.KDTree(points[rows]).query(points[rows], 2)[1]), axis=0)
+            products.append(differences[pairs[:, 0]] * differences[pairs[:, 1]].conj())
+        level = _FALSE_ALARM_RATE / (len(products) * occurrence.max())
+        if size > 1 or any(_is_coherent(x[x != 0], level) for x in products):
+            largest = size
+    return largest
+
+
+def _is_coherent(values: ndarray, level: float) -> bool:
+    """Return whether complex values share a phase, by Rayleigh's test at the given significance level."""
+    resultant = abs(np.sum(values / np.abs(values)))
+    return bool(resultant > max(_MIN_COHERENCE * len(values), np.sqrt(-len(values) * np.log(level))))
 
 
 def drop_dead(per_sensor: dict[str, ndarray]) -> list[str]:

@@ -3,7 +3,7 @@
 A field can be split in two independent ways.
 
 - Into *parts*: real and imaginary, or magnitude and phase. `find_field` combines these.
-- Into *pieces*, usually one for each frequency: columns, variables, groups, sheets or files. `stack_pieces` joins
+- Into *pieces*, one for each frequency or sensor: columns, variables, groups, sheets or files. `stack_pieces` joins
   these along a new first axis, and is applied before `find_field`.
 
 A *stem* is a name without its unit, normalised by `plain_name`. A *tag* is the number in a piece's name, such as the
@@ -12,8 +12,9 @@ A *stem* is a name without its unit, normalised by `plain_name`. A *tag* is the 
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +24,10 @@ from isp_keras.errors import InputError
 from isp_keras.io import units
 from isp_keras.io.coordinates import to_radians
 from isp_keras.io.finder import Finder, Found, VariableFilter, labels_of
-from isp_keras.io.names import Tag, labels, plain_name, tag_of
+from isp_keras.io.names import Tag, has_mangled_decimals, labels, plain_name, tag_of, with_decimal_points
 from isp_keras.io.units import HERTZ
 from isp_keras.io.variables import Variable, as_complex, join_name, split_name, stacked
-from isp_keras.io.vocabulary import DUDN, FREQUENCY, IN_DECIBELS, PARTS, RADIUS, K, Term
+from isp_keras.io.vocabulary import DUDN, FREQUENCY, IN_DECIBELS, PARTS, RADIUS, SENSOR_NUMBER, K, Term
 from isp_keras.messages import Option
 
 # Ends the error messages that a file of time signals would cause if it were read as measurements.
@@ -37,6 +38,8 @@ _DECIBEL_REFERENCE = re.compile(r"re/?(\d+(?:\.\d+)?)?/?([um]?)pa")
 _DEFAULT_SPL_REFERENCE = 20e-6
 # Words that are not units even in brackets, as in `Re(dudn)` and `u (imag)`.
 _NON_UNIT_WORDS = {*DUDN.spellings, *(word for words in PARTS.values() for word in words)} - IN_DECIBELS.keys()
+# What may stand for the field before a number: the "X" that R and MATLAB add to a numeric name, or a word for a sensor.
+_FIELD_PLACEHOLDER = re.compile(rf"^(?:x|ch|chan|{'|'.join(SENSOR_NUMBER.spellings)})[\s_.#]*(?=\d)", re.IGNORECASE)
 
 
 # Combining the parts of a field
@@ -232,16 +235,19 @@ class StackedVariables:
         All the variables: those that were stacked, and those outside any piece.
     piece_names : sequence of str
         The names of the pieces, in the order of the new axis.
-    stacked_names : collection of str
-        The names of the variables that stacking produced.
+    sources : mapping of str to sequence of Variable
+        For the name of each variable that stacking produced, the variables that it was made from.
     tags : sequence of Tag
         The number in each piece's name, in ascending order. It is empty unless every piece has one.
+    table_order : sequence of int
+        If the pieces are columns of a table, their indices from left to right. Other pieces have no order of their own.
     """
 
     variables: Sequence[Variable]
     piece_names: Sequence[str] = ()
-    stacked_names: Collection[str] = ()
+    sources: Mapping[str, Sequence[Variable]] = field(default_factory=dict)
     tags: Sequence[Tag] = ()
+    table_order: Sequence[int] = ()
 
 
 def stack_pieces(variables: Sequence[Variable], stems: Collection[str]) -> StackedVariables:
@@ -253,25 +259,39 @@ def stack_pieces(variables: Sequence[Variable], stems: Collection[str]) -> Stack
     arrays = [x for x in variables if x.size > 1 and not (x.holds or x.is_metadata or x.link_target)]
     fields = [x for x in arrays if any(label.stem in stems for label in labels_of(x))]
     # Next to numbered columns, a plain `gain` or `level` more likely describes the sensors than holds the field.
-    if all(labels(x.leaf)[-1].stem in PARTS["magnitude"] for x in fields):
-        by_tag = _stack_by_tag(variables, arrays, stems)
-        if by_tag.piece_names:
-            return by_tag
+    # And the brackets of `u (500 Hz)` hold a tag, not a unit.
+    is_series = len(fields) > 1 and all((tag := tag_of(x.leaf, HERTZ)) and tag.is_stated for x in fields)
+    if is_series or all(labels(x.leaf)[-1].stem in PARTS["magnitude"] for x in fields):
+        # Only if no name says that it is the field are `X200` and `ch3` read as `200` and `3`.
+        for respell in (str,) if fields else (str, partial(_FIELD_PLACEHOLDER.sub, "")):
+            by_tag = _stack_by_tag(variables, arrays, stems, respell)
+            if by_tag.piece_names:
+                return by_tag
     groups = {x.group for x in fields}
     has_vector_per_group = len(groups) > 1 and "" not in groups and all(len(x.squeezed_shape) == 1 for x in fields)
     return _stack_by_group(variables, groups) if has_vector_per_group else StackedVariables(variables)
 
 
 def _stack_by_tag(
-    variables: Sequence[Variable], arrays: Sequence[Variable], stems: Collection[str]
+    variables: Sequence[Variable], arrays: Sequence[Variable], stems: Collection[str], respell: Callable[[str], str]
 ) -> StackedVariables:
     """Stack numbered variables such as `re_2, im_2, re_3, im_3`, where those with the same number form a piece."""
 
     def is_field(tag: Tag | None) -> bool:
         return tag is not None and any(label.stem in stems for label in labels(_name_without_tag(tag)))
 
-    fields = [(x, tag_of(x.leaf, HERTZ)) for x in arrays if len(x.squeezed_shape) == 1]
-    fields = [(x, tag) for x, tag in fields if is_field(tag)]
+    def read_tag(name: str) -> Tag | None:
+        return tag_of(respell(with_decimal_points(name) if has_decimals else name), HERTZ)
+
+    vectors = [x for x in arrays if len(x.squeezed_shape) == 1]
+    series = [x.leaf for x in vectors if is_field(tag_of(respell(with_decimal_points(x.leaf)), HERTZ))]
+    has_decimals = has_mangled_decimals(series)
+    fields = [(x, tag) for x in vectors if is_field(tag := read_tag(x.leaf))]
+    if len(series) > 1 and not fields and respell is str:
+        raise InputError(
+            f"the underscore in `{series[0]}` and `{series[1]}` of {vectors[0].path} may be a decimal mark, or may "
+            "part two numbers; give each name one number, with a `p` for its decimal point, as in `u_1p5kHz`"
+        )
     if len({x.group for x, _ in fields}) != 1:
         return StackedVariables(variables)
     parent = fields[0][0].group
@@ -281,12 +301,16 @@ def _stack_by_tag(
     tags: dict[str, Tag] = {}
     for variable in variables:
         head, tail = _split_below(variable, parent)
-        tag = tag_of(head, HERTZ)
+        tag = read_tag(head)
         if tag and (tag.value, tag.parameters) in piece_names:
             piece = piece_names[tag.value, tag.parameters]
             pieces[piece][join_name(_name_without_tag(tag), tail)] = variable
             tags.setdefault(piece, tag)
-    return _stack(variables, parent, pieces, tags)
+    stack = _stack(variables, parent, pieces, tags)
+    if not fields[0][0].locate:
+        return stack
+    indices = {name: index for index, name in enumerate(stack.piece_names)}
+    return replace(stack, table_order=[indices[x.leaf] for x, _ in fields if x.leaf in indices])
 
 
 def _stack_by_group(variables: Sequence[Variable], groups: set[str]) -> StackedVariables:
@@ -305,6 +329,9 @@ def _stack_by_group(variables: Sequence[Variable], groups: set[str]) -> StackedV
     # If the names differ in more than their tags, each tag must be marked by a unit or an equals sign. A digit that is
     # left over also disqualifies it, because `1_5kHz` may be 1.5 kHz with its decimal point replaced.
     are_marked = all(tag and tag.is_stated and not re.search(r"(?<![a-z]{2})\d$", tag.rest) for tag in tags.values())
+    # Such names are read with a decimal point instead, if that is how they differ from the rest of the series.
+    if has_mangled_decimals(list(pieces)) and (not are_marked or any(with_decimal_points(x) == x for x in pieces)):
+        tags, are_marked = {name: tag_of(with_decimal_points(name), HERTZ) for name in pieces}, False
     if None in tags.values() or (len({tag.rest for tag in tags.values() if tag}) > 1 and not are_marked):
         # The names give no frequencies, so the pieces are stacked only if they store their own.
         stems = {label.stem for piece in pieces.values() for x in piece.values() for label in labels_of(x)}
@@ -343,6 +370,7 @@ def _stack(variables: Sequence[Variable], parent: str, pieces: _Pieces, tags: di
             )
         else:
             stacks[name] = stacked(name, [pieces[piece][inner_name] for piece in order])
-    replaced = {x.name for piece in pieces.values() for x in piece.values()} | stacks.keys()
+    sources = {join_name(parent, name): [x[name] for x in pieces.values() if name in x] for name in examples}
+    replaced = {x.name for originals in sources.values() for x in originals} | stacks.keys()
     rest = [x for x in variables if x.name not in replaced]
-    return StackedVariables([*rest, *stacks.values()], order, stacks.keys(), [tags[name] for name in order if tags])
+    return StackedVariables([*rest, *stacks.values()], order, sources, [tags[name] for name in order if tags])

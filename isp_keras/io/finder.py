@@ -235,9 +235,14 @@ class Finder:
             )
 
     @property
+    def used(self) -> list[Variable]:
+        """The variables used so far."""
+        return [self.variables[name] for name in self._used if name in self.variables]
+
+    @property
     def unused(self) -> list[Variable]:
         """The variables not used so far, apart from metadata, links and strings that name a unit of length."""
-        used = {self.variables[name].link_target or name for name in self._used if name in self.variables}
+        used = {x.link_target or x.name for x in self.used}
         return [
             x
             for x in self.variables.values()

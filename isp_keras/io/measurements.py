@@ -9,6 +9,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from numpy import ndarray
 from isp_keras import limits
 from isp_keras.data.measurements import STORED_SCALARS, STORED_WARNINGS, Measurements
 from isp_keras.data.sensors import lie_along_a_curve
-from isp_keras.data.validation import checked_points, checked_shape, warn
+from isp_keras.data.validation import checked_points, checked_shape, finite_numbers, warn
 from isp_keras.errors import InputError
 from isp_keras.io.coordinates import (
     Coordinates,
@@ -40,7 +41,9 @@ from isp_keras.io.fields import (
 )
 from isp_keras.io.finder import Finder, Found, check_names, format_list
 from isp_keras.io.formats.registry import is_bare_table, notes_in, read_contents, read_folder, variables_in
+from isp_keras.io.names import name_pattern, plain_name
 from isp_keras.io.results import METRICS_FILE, SETTINGS_FILE
+from isp_keras.io.sensor_ids import has_piece_per_sensor, join_on_sensor_id, match_pieces_to_points
 from isp_keras.io.storage import check_version
 from isp_keras.io.units import unit_key
 from isp_keras.io.variables import Variable
@@ -53,7 +56,6 @@ from isp_keras.io.vocabulary import (
     POINTS,
     POSITION_TERMS,
     RADIUS,
-    SENSOR_NUMBER,
     WEIGHTS,
     U,
     X,
@@ -73,7 +75,7 @@ _MAX_GUESSED_APERTURE = 100
 # The mean of |∂u/∂ν| is expected to lie within this factor of mean(k) · mean(|u|).
 _MAX_DERIVATIVE_RATIO = 10
 # The variables that only this package's own files have.
-_METADATA_NAMES = ("format_version", "field_of_view", *STORED_SCALARS, STORED_WARNINGS)
+_METADATA_NAMES = ("format_version", "field_of_view", "given_k", *STORED_SCALARS, STORED_WARNINGS)
 # Marks a stored warning, whose advice concerns the original file.
 _STORED_WARNING_PREFIX = "when these data were first read: "
 
@@ -101,12 +103,15 @@ class _RawData(NamedTuple):
         The letters of the coordinates, as in `Coordinates.axes`.
     sound_speed : float or None
         The speed that converted frequencies to wave numbers, in the unit of `points` per second.
+    given_k : ndarray
+        The distinct wave numbers, in the order in which they first appear in the file.
     """
 
     arrays: dict[str, ndarray]
     piece_names: Sequence[str]
     axes: str
     sound_speed: float | None
+    given_k: ndarray
 
 
 def read_measurements(path: Path, reading: LoadOptions) -> Measurements:
@@ -133,7 +138,7 @@ def read_measurements(path: Path, reading: LoadOptions) -> Measurements:
     notes = _reduce_to_plane(arrays, raw.axes) + notes
     data = Measurements.from_arrays(**arrays)
     data = replace(data, sound_speed=raw.sound_speed, notes=(*data.notes, *notes))
-    data = _with_metadata(data, metadata)
+    data = _with_metadata(data.given_as(raw.given_k), metadata)
     data = data.conjugated() if reading.conjugate else data
     return data.negated() if reading.plus_f else data
 
@@ -166,10 +171,38 @@ def _read_file(path: Path, reading: LoadOptions) -> tuple[_RawData, dict[str, nd
         check_version(metadata["format_version"], path)
     raw = _gather(finder, stack, reading.sound_speed)
     finder.mark_used(*(finder.variables[name] for name in metadata))
+    _warn_of_lookalikes(finder, stack)
     # Column names such as `u @ freq=500` are typical of COMSOL.
     if not reading.conjugate and any(tag.parameters for tag in stack.tags):
         finder.notes.append(f"if these columns are from COMSOL, its time factor exp(+iωt) needs {Option('conjugate')}")
     return raw, metadata, notes_in(contents) + finder.usage_notes()
+
+
+def _warn_of_lookalikes(finder: Finder, stack: StackedVariables) -> None:
+    """Warn of unused variables that seem to belong with the used ones.
+
+    They do if their names differ only in numbers, as `u2` does from `u`. Beside a field in pieces, so does any complex
+    array of a piece's shape. A variable that the `names` option singles out was chosen on purpose.
+    """
+    pieces = [piece for x in finder.used for piece in stack.sources.get(x.name, ()) if piece.size > 1]
+    chosen = {x.name for name in finder.renamed.values() for x in finder.named(name)}
+    arrays = [x for x in finder.used if x.size > 1 and x.name not in chosen]
+    piece_patterns, piece_shapes = {name_pattern(x.name) for x in pieces}, {x.squeezed_shape for x in pieces}
+    used_names = {(name_pattern(x.name), x.squeezed_shape): plain_name(x.name) for x in arrays}
+
+    def is_alike(x: Variable) -> bool:
+        pattern, own_name = name_pattern(x.name), plain_name(x.name)
+        if x.size > 1 and (
+            pattern in piece_patterns or used_names.get((pattern, x.squeezed_shape), own_name) != own_name
+        ):
+            return True
+        with suppress(InputError):
+            return x.squeezed_shape in piece_shapes and np.iscomplexobj(x.read())
+        return False
+
+    if alike := [f"`{x.name}`" for x in finder.unused if x.name not in stack.sources and is_alike(x)]:
+        remedy = "if they hold measurements, name and fill them just as the others, and otherwise remove them"
+        warn(finder.notes, f"left out {format_list(alike)}, which look like the data that were used; {remedy}")
 
 
 def _with_metadata(data: Measurements, metadata: Mapping[str, ndarray]) -> Measurements:
@@ -177,6 +210,8 @@ def _with_metadata(data: Measurements, metadata: Mapping[str, ndarray]) -> Measu
     if "field_of_view" in metadata:
         bounds = checked_shape("field_of_view", metadata["field_of_view"], (2 * data.dimension,), float)
         data = replace(data, field_of_view=checked_bounds("`field_of_view`", bounds.tolist()))
+    if "given_k" in metadata:
+        data = data.given_as(finite_numbers("given_k", metadata["given_k"], float).ravel())
     numbers: dict[str, Any] = {
         name: float(checked_shape(name, metadata[name], (), float)) for name in STORED_SCALARS if name in metadata
     }
@@ -215,12 +250,20 @@ def _gather(finder: Finder, stack: StackedVariables, given_speed: float | None) 
         require_same_unit(u.found, dudn.found)
         arrays["dudn"] = dudn.values * _dudn_factor(finder, dudn, coordinates.length_variables[0], scales, arrays)
     arrays |= _normals_and_weights(finder, coordinates, scales)
-    rows = _join_on_sensor_id(finder, u, coordinates)
+    is_by_sensor = has_piece_per_sensor(stack, u, frequencies, coordinates)
+    if is_by_sensor:
+        arrays |= {name: arrays[name].T for name in _FIELD_NAMES if name in arrays}
+        rows = match_pieces_to_points(finder, stack, coordinates)
+    else:
+        rows = join_on_sensor_id(finder, u, coordinates)
     if rows is not None:
         count = len(coordinates.points)
         arrays |= {name: x[rows] for name, x in arrays.items() if name not in ("k", "u", "dudn") and len(x) == count}
     speed = frequencies.speed and frequencies.speed * (frequencies.found.factor or 1) / scales.k
-    return _RawData(arrays, stack.piece_names, coordinates.axes, speed)
+    listed = arrays["k"].real[list(frequencies.file_order) or ...].ravel()
+    given_k = listed[np.sort(np.unique(listed, return_index=True)[1])]
+    piece_names = () if is_by_sensor else stack.piece_names
+    return _RawData(arrays, piece_names, coordinates.axes, speed, given_k[np.isfinite(given_k)])
 
 
 def _has_enough_entries(variable: Variable) -> bool:
@@ -325,23 +368,6 @@ def _normals_and_weights(finder: Finder, coordinates: Coordinates, scales: UnitS
         is_planar = points.shape[-1] == 2 or (coordinates.axes == "xyz" and np.ptp(points[..., 2]) == 0)
         arrays["weights"] = weights.variable.read_finite().squeeze() * length_factor ** (1 if is_planar else 2)
     return arrays
-
-
-def _join_on_sensor_id(finder: Finder, u: Field, coordinates: Coordinates) -> ndarray | None:
-    """Return the row of each sample in a separate table of sensors, or None unless both tables have sensor IDs."""
-    group = coordinates.length_variables[0].variable.group
-    if group == finder.home or coordinates.points.ndim != 2:
-        return None
-    of_sensors = finder.find_all(SENSOR_NUMBER, lambda x: x.group == group and x.size == len(coordinates.points))
-    of_samples = finder.find_all(SENSOR_NUMBER, lambda x: x.group == finder.home and x.squeezed_shape == u.values.shape)
-    if not (of_sensors and of_samples):
-        return None
-    finder.mark_used(of_sensors[0], of_samples[0])
-    sensor_ids = of_sensors[0].variable.read_finite().ravel()
-    sample_ids = of_samples[0].variable.read_finite().squeeze()
-    if len(np.unique(sensor_ids)) < len(sensor_ids) or not np.isin(sample_ids, sensor_ids).all():
-        raise InputError(f"`{of_sensors[0].name}` in {finder.path} must list each of `{of_samples[0].name}` once")
-    return np.argsort(sensor_ids)[np.searchsorted(np.sort(sensor_ids), sample_ids)]
 
 
 # Step 3: arranging the samples

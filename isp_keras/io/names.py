@@ -1,7 +1,7 @@
 """Parsing the names of variables.
 
 A name may carry a unit, as in "x (mm)", which `labels` splits off. It may also carry a number that sets it apart from
-similar names, as in "u_500Hz", which `tag_of` extracts.
+similar names, as in "u_500Hz", which `tag_of` extracts, or a sensor's position, which `point_in` extracts.
 """
 
 import re
@@ -33,13 +33,30 @@ _UNIT_BOUNDARY = re.compile(
     r"|(?P<is_within_word>(?=(?:[kKMG]?Hz|[kmg]?hz|[KMG]?HZ|(?i:db|deg))$)|(?i:(?<=^[xyzr])(?=[cmuμ]m$)))"
     rf"|{_CAMEL_CASE})"
 )
-# A number within a name, with an optional word before it and an optional unit after it, as in "freq=1.5kHz". The
-# decimal mark may be a "p", as in "k2p5". A hyphen after a letter or digit is not a minus sign.
+# A number within a name, as in "freq=1.5kHz", "f_{2} = 400" or "f (kHz) = 0.4".
 _TAG = re.compile(
-    r"(?:(?<![a-z])(?P<word>k|f|freq|frequency|t|time|angle)[\s_]*(?P<equals>=)?[\s_]*)?"
-    r"(?P<number>(?:(?<![a-z\d])-)?\d+(?:[.p,]\d+)?(?:e[-+]?\d+)?)(?:[\s_]*(?P<unit>[^\W\d_]+|°))?",
+    # An optional word,
+    r"(?:(?<![a-z])\$?(?P<word>k|f|freq|frequency|t|time|angle)"
+    # which may have an index and a unit if an equals sign follows,
+    r"(?:(?:[_ ]?[{(\[]?\d+[})\]]?)?\$?\s*(?:[(\[](?P<early_unit>[^\W\d_]+)[)\]])?[\s_]*(?P<equals>[=:]))?[\s_.]*)?"
+    # the number, whose decimal mark may be a "p", as in "k2p5", and which has no sign after a letter or digit,
+    r"(?P<number>(?:(?<![a-z\d])-)?\d+(?:[.p,]\d+)?(?:e[-+]?\d+)?)"
+    # and an optional unit.
+    r"(?:[\s_.]*(?P<bracket>[(\[])?(?P<unit>[^\W\d_]+|°)(?(bracket)[)\]]))?",
     re.IGNORECASE,
 )
+# Two runs of digits that an underscore joins, as in "f_200_5". MATLAB writes it in place of a decimal point.
+_JOINED_DIGITS = re.compile(r"(?<![\d.])(?<!\d_)(\d+)_(\d+)(?!\d|[._]\d)")
+# One coordinate of a point in a name, with an optional unit.
+_COORDINATE = r"([-+]?\d+(?:\.\d*)?(?:e[-+]?\d+)?)(?:\s*([cmuμ]?m)\b)?"
+# A point in a name: "Point: (0.5, 0)", "[5 0 2] mm", or "x=5 mm, y=0 mm".
+_POINTS = [
+    re.compile(pattern.format(c=_COORDINATE, unit=r"(?:\s*[(\[]?([cmuμ]?m)\b[)\]]?)?"), re.IGNORECASE)
+    for pattern in (
+        r"(?:\b(?:point|position|at)\b[\s:=]*)?[(\[]\s*{c}[\s,;]+{c}(?:[\s,;]+{c})?\s*[)\]]{unit}",
+        r"[(\[]?(?<![a-z])x\s*=\s*{c}[\s,;_]+y\s*=\s*{c}(?:[\s,;_]+z\s*=\s*{c})?[)\]]?{unit}",
+    )
+]
 # A unit such as "(1/m)" or "(dB re 1 µPa)", whose digits must not be taken for a tag.
 _UNIT_WITH_NUMBERS = re.compile(r"[(\[][^()\[\]]*(?:[/^]|dB|\(1\))[^()\[\]]*[)\]]|\s\(1\)")
 
@@ -94,6 +111,14 @@ class Tag(NamedTuple):
         return self.number * (self.factor or 1)
 
 
+class NamedPoint(NamedTuple):
+    """The position within a name such as "p (Pa), Point: (5, 0) mm": the `rest` of the name, the point and its unit."""
+
+    rest: str
+    point: tuple[float, ...]
+    unit: str
+
+
 def is_index_sequence(numbers: Sequence[float] | ndarray) -> bool:
     """Return whether numbers run 0, 1, 2, … or 1, 2, 3, …, and so are probably just indices."""
     return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
@@ -143,9 +168,52 @@ def tag_of(name: str, units: Units) -> Tag | None:
     for match in _TAG.finditer(text):
         factor = factor_of(match["unit"] or "", units)
         after = front[match.end() if factor else match.end("number") :]
+        factor = factor or factor_of(match["early_unit"] or "", units)
+        if match["early_unit"] and not factor:
+            continue
         # Cut out the tag, and any brackets that this leaves empty.
-        rest = re.sub(r"[(\[]\s*[)\]]", "", front if at else front[: match.start()] + after).strip(" _-")
+        rest = re.sub(r"[(\[]\s*[)\]]", "", front if at else front[: match.start()] + after).strip(" _-.")
         number = float(re.sub("[p,]", ".", match["number"].lower()))
         is_stated = bool(factor or match["equals"])
         tags.append(Tag(rest, number, (match["word"] or "").lower(), factor, is_stated, parameters.strip()))
     return max(reversed(tags), key=lambda tag: (tag.factor is not None, bool(tag.word)), default=None)
+
+
+def point_in(name: str) -> NamedPoint | None:
+    """Extract a point in 2D or 3D from a name, or return None if it has none."""
+    name = unicodedata.normalize("NFKC", name[:_MAX_NAME_LENGTH]).replace("−", "-")
+    match = next(filter(None, (pattern.search(name) for pattern in _POINTS)), None)
+    # Bare whole numbers, as in "u(1,2)", are the indices of a matrix.
+    if match is None or re.fullmatch(r"[(\[][\d\s,]+[)\]]", match[0]) and name[: match.start()][-1:].isalnum():
+        return None
+    *cells, last_unit = match.groups()
+    units = {unit for unit in (*cells[1::2], last_unit) if unit}
+    rest = (name[: match.start()].rstrip(" ,:@_") + name[match.end() :]).strip(" ,:@_")
+    point = tuple(float(number) for number in cells[::2] if number)
+    return NamedPoint(rest, point, "".join(units)) if len(units) < 2 else None
+
+
+def with_decimal_points(name: str) -> str:
+    """Restore a decimal point that was replaced by an underscore, so that "f_200_5" becomes "f_200.5"."""
+    return _JOINED_DIGITS.sub(r"\1.\2", name)
+
+
+def has_mangled_decimals(names: Sequence[str]) -> bool:
+    """Return whether underscores between digits are decimal marks in a series of names, and do not part two numbers.
+
+    An index would be in every name, or would repeat the other number, and would advance in steps of 1.
+    """
+    pairs = [match.groups() for match in map(_JOINED_DIGITS.search, names) if match]
+    if not pairs:
+        return False
+    wholes, fractions = (np.unique(np.array(digits, float)) for digits in zip(*pairs, strict=True))
+    if len(pairs) < len(names):
+        plain_names = {re.sub(r"_\d+(?=\D*$)", "", name) for name in names if _JOINED_DIGITS.search(name)}
+        return not (is_index_sequence(fractions) and plain_names <= set(names))
+    is_long = any(len(fraction) > 2 for _, fraction in pairs)
+    return not (is_long or (np.diff(wholes) == 1).all() or (len(fractions) > 1 and is_index_sequence(fractions)))
+
+
+def name_pattern(name: str) -> str:
+    """Return what the names of a series share: the letters, without the numbers and any unit of frequency."""
+    return plain_name(re.sub(r"\d+(?:[pe]\d+)?|[kmg]?hz", "", name.lower()))

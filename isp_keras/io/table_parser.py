@@ -16,7 +16,7 @@ stay in memory. It passes the lines above the data to `_Heading`, which collects
 import itertools
 import re
 import statistics
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -27,6 +27,7 @@ from numpy import ndarray
 
 from isp_keras import limits
 from isp_keras.errors import InputError
+from isp_keras.io.names import labels, name_pattern, point_in
 from isp_keras.io.tables import Table, filled_length, format_location, is_number, is_text, parse_number
 from isp_keras.io.units import is_unit
 from isp_keras.io.variables import Variable, join_name
@@ -91,6 +92,28 @@ def infer_min_numbers(sample: Iterable[Sequence[str]]) -> int:
     """Choose `min_numbers` for `is_data`: the strictest candidate under which some row of the sample is data."""
     rows = list(sample)
     return next((count for count in _MIN_NUMBERS_CANDIDATES if any(is_data(row, count) for row in rows)), 1)
+
+
+def _split_off_points(header: Sequence[str]) -> tuple[list[str], ndarray, str] | None:
+    """Replace the positions in column names such as "p (Pa), Point: (0.5, 0)" by the numbers of the sensors.
+
+    Return the new names, the points and their unit, or None unless enough columns have points of one kind.
+    """
+    located = {column: found for column, name in enumerate(header) if (found := point_in(name))}
+    kinds = {(len(x.point), x.unit) for x in located.values()}
+    if len({x.point for x in located.values()}) < limits.MIN_SENSORS or len(kinds) > 1:
+        return None
+    # Each quantity, such as a real or an imaginary part, may have a column at each point. A lone one is the field.
+    is_lone = len({name_pattern(x.rest) for x in located.values()}) == 1
+    names, occurrences, sensors = list(header), Counter[tuple](), dict[tuple, int]()
+    for column, found in located.items():
+        # A point that is listed again, as where a ring closes, is another sensor.
+        key = name_pattern(found.rest), found.point
+        occurrences[key] += 1
+        number = sensors.setdefault((found.point, occurrences[key]), len(sensors))
+        unit = labels(found.rest)[-1].unit
+        names[column] = f"sensor {number}" + (f" ({unit})" if unit else "") if is_lone else f"{number} {found.rest}"
+    return names, np.array([point for point, _ in sensors]), kinds.pop()[1]
 
 
 class _Heading:
@@ -293,6 +316,11 @@ class TableBuilder:
         if not header and len(names) > max(1, self.width / 2):
             title = " ".join(names)[:40].strip()
             self._notes.append(f"“{title}” does not name each of the {self.width} columns, and was taken for a title")
+        if located := _split_off_points(header):
+            header, points, unit = located
+            name = join_name(self._name, f"points ({unit})" if unit else "points")
+            metadata.append(Variable.of(self._path, name, points))
+            self._notes.append(f"took the positions of {len(points)} sensors from the names of their columns")
         row_names = self._row_names if len(self._row_names) == len(lines) else []
         table = Table(
             self._path, self._name, header, self._blocks, lines, row_names, self._column_errors, metadata, self._notes

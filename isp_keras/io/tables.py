@@ -94,7 +94,8 @@ class Table:
         For each column with a cell that is not a valid number, a message about the first such cell. It is raised only
         if that column is read.
     metadata : sequence of Variable
-        The metadata stated in lines above or between the rows, such as "fs = 40 MHz".
+        The metadata stated in lines above or between the rows, such as "fs = 40 MHz", and any `points` that the column
+        names stated.
     notes : sequence of str
         Remarks for the user on what was left out.
     """

@@ -6,7 +6,7 @@ coordinates, the wave numbers and the sound speed, whose stated units may differ
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +63,8 @@ class FrequencyAxis(NamedTuple):
         The variable that holds `speed`, if it comes from the file.
     is_guessed : bool
         Whether unmarked numbers in names were taken for wave numbers, although they could equally be frequencies.
+    file_order : sequence of int
+        If `values` were sorted along with the pieces, the indices that restore the order of the file.
     """
 
     values: ndarray
@@ -71,6 +73,7 @@ class FrequencyAxis(NamedTuple):
     speed: float | None = None
     speed_variable: Found | None = None
     is_guessed: bool = False
+    file_order: Sequence[int] = ()
 
     @property
     def k(self) -> ndarray:
@@ -89,8 +92,10 @@ def find_frequency_axis(
     lengths that match the field. `given_speed` is the `sound_speed` option.
     """
     axis = _from_variable(finder, lambda variable: variable.size in sizes, given_speed)
-    if stack.tags and (axis is None or axis.found.name not in stack.stacked_names):
+    if stack.tags and (axis is None or axis.found.name not in stack.sources):
         axis = _match_to_pieces(finder, stack, axis, given_speed)
+    elif stack.tags and axis and axis.values.ndim == 1:
+        axis = axis._replace(file_order=stack.table_order)
     # As a last resort, accept a variable of the wrong size, so that the user gets an error about its shape.
     axis = axis or _from_variable(finder, accept_any, given_speed)
     if axis is None:
@@ -133,7 +138,9 @@ def _match_to_pieces(
     in_names = np.array([tag.value for tag in stack.tags])
     if shared is not None and shared.values.shape == in_names.shape:
         if _are_proportional(np.sort(shared.values), in_names) and not _tags_are_indices(stack):
-            return shared._replace(values=np.sort(shared.values))
+            return shared._replace(
+                values=np.sort(shared.values), file_order=np.argsort(np.argsort(shared.values)).tolist()
+            )
         if all(tag.is_stated for tag in stack.tags):
             shared = None
     return shared or _from_piece_names(finder, stack, given_speed)
@@ -155,7 +162,7 @@ def _from_piece_names(finder: Finder, stack: StackedVariables, given_speed: floa
     quantity = "wave numbers" if is_k else "frequencies in Hz"
     finder.notes.append(f"took {_FROM_NAMES} for {quantity}: {format_list(f'{value:g}' for value in values)}")
     found = Found(Variable.of(finder.path, _FROM_NAMES, values))
-    return FrequencyAxis(values, found, is_k, is_guessed=is_guessed and is_k)
+    return FrequencyAxis(values, found, is_k, is_guessed=is_guessed and is_k, file_order=stack.table_order)
 
 
 def _tags_are_indices(stack: StackedVariables) -> bool:

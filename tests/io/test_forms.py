@@ -9,6 +9,7 @@ import xlwt
 from forms import FORMS, HERTZ, LAYOUTS, POINTS, SPEED, Form
 from helpers import LOPSIDED, distance
 from hypothesis import assume, given, settings
+from pulses import RATE, pressure, ring
 from saved import ARRAYS, DATA, WRITERS, assert_same
 from scipy.io import savemat
 
@@ -288,3 +289,107 @@ def test_a_response_takes_the_same_forms(tmp_path):
     plain = isp.reconstruct(isp.load(tmp_path / "a.npz"), "imaging", response=np.full(3, 0.1j), **options)
     assert distance(found.source, plain.source) < 1e-5
     assert all(words in " ".join(found.metrics["notes"]) for words in ("from kHz to Hz", "343, from `c`"))
+
+
+WIDE_HERTZ = [200.5, 400.0, 610.25]
+
+
+def write_wide(path, names, **more):
+    pd.DataFrame({"x": POINTS[:, 0], "y": POINTS[:, 1]} | dict(zip(names, DATA.u, strict=True)) | more).to_csv(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("f_200_5", "f_400", "f_610_25"),
+        ("u_200_50Hz", "u_400_00Hz", "u_610_25Hz"),
+        ("p_0_2005kHz", "p_400Hz", "p_0_61025kHz"),
+        ("X200.5", "X400", "X610.25"),
+        ("x200_5Hz", "x400Hz", "x610_25Hz"),
+        ("X0.2005.kHz", "X0.4.kHz", "X0.61025.kHz"),
+        ("p..Pa....freq.200.5", "p..Pa....freq.400", "p..Pa....freq.610.25"),
+        ("f_{1} = 200.5", "f_{2} = 400", "f_{3} = 610.25"),
+        ("u(f3=200.5)", "u(f2=400)", "u(f1=610.25)"),
+        ("f [kHz] = 0.2005", "f [kHz] = 0.4", "f [kHz] = 0.61025"),
+        ("p (200.5 Hz)", "p (400 Hz)", "p (610.25 Hz)"),
+        ("0.2005 (kHz)", "0.4 (kHz)", "0.61025 (kHz)"),
+        ("Frequency: 200.5", "Frequency: 400", "Frequency: 610.25"),
+    ],
+)
+def test_frequencies_in_column_names(tmp_path, names):
+    data = isp.load(write_wide(tmp_path / "a.csv", names), sound_speed=SPEED)
+    assert data.k * SPEED / (2 * np.pi) == pytest.approx(WIDE_HERTZ)
+    assert distance(data.u, DATA.u) < 1e-12
+    assert data.warnings == []
+
+
+def test_decimal_marks_in_the_names_of_groups(tmp_path):
+    groups = {f"scan{name}Hz/u": u for name, u in zip(("200_5", "400", "610_25"), DATA.u, strict=True)}
+    np.savez(tmp_path / "a.npz", points=POINTS, c=SPEED, **groups)
+    assert isp.load(tmp_path / "a.npz").k * SPEED / (2 * np.pi) == pytest.approx(WIDE_HERTZ)
+
+
+@pytest.mark.parametrize("names", [("u_1_200", "u_2_400", "u_3_600"), ("u_1_2kHz", "u_1_4kHz", "u_1_6kHz")])
+def test_an_index_beside_a_frequency_is_not_read_as_one_decimal_number(tmp_path, names):
+    with pytest.raises(isp.InputError, match="may be a decimal mark, or may part two numbers"):
+        isp.load(write_wide(tmp_path / "a.csv", names), sound_speed=SPEED)
+
+
+@pytest.mark.parametrize(
+    ("name", "scale", "gap"),
+    [
+        ('"Total acoustic pressure (Pa), Point: ({}, {})"', 1, ","),
+        ("Pressure (Pa), Point: ({}, {})", 1, "    "),
+        ("p ({}, {}) mm", 1e3, ","),
+        ("Mic 7 x={}cm y={}cm", 1e2, "\t"),
+    ],
+)
+def test_positions_in_column_names(tmp_path, name, scale, gap):
+    header = gap.join(["k (1/m)", *(name.format(*point) for point in (scale * POINTS).tolist())])
+    rows = [gap.join(map(str, [k, *u])) for k, u in zip(DATA.k.tolist(), DATA.u.tolist(), strict=True)]
+    (tmp_path / "a.txt").write_text("\n".join([header, *rows]))
+    assert_same(isp.load(tmp_path / "a.txt"))
+
+
+def test_positions_in_the_names_of_real_and_imaginary_columns(tmp_path):
+    parts = {"Re(p)": DATA.u.real, "Im(p)": DATA.u.imag}
+    columns = {f"{part} at {tuple(POINTS[p].tolist())}": x[:, p] for part, x in parts.items() for p in range(12)}
+    pd.DataFrame({"k": DATA.k} | columns).to_csv(tmp_path / "a.csv")
+    assert_same(isp.load(tmp_path / "a.csv"))
+
+
+def test_positions_in_the_column_names_of_time_signals(tmp_path):
+    points = ring(90, -255, 24)
+    signals, names = pressure(points), [f"Pressure (Pa), Point: {tuple(point)}" for point in points.tolist()]
+    times = pd.Index(np.arange(signals.shape[1]) / RATE, name="% Time (s)")
+    pd.DataFrame(signals.T, times, names).to_csv(tmp_path / "a.csv")
+    data, options = isp.convert(tmp_path / "a.csv", sound_speed=1, band=(0, 5.9)), {"sound_speed": 1, "band": (0, 5.9)}
+    assert distance(data.boundary.points, points) < 1e-12
+    assert distance(data.u, isp.convert(signals, positions=points, sample_rate=RATE, **options).u) < 1e-6
+
+
+@pytest.mark.parametrize("count", [3, 12])
+@pytest.mark.parametrize(("columns", "rows", "has_ids"), [(1, 1, False), (-1, -1, True), (1, -1, True), (-1, 1, False)])
+def test_a_column_for_each_sensor_is_matched_by_its_number(tmp_path, count, columns, rows, has_ids):
+    k = np.linspace(2, 5, count)
+    u = np.exp(1j * np.outer(k, POINTS @ [1, 0.3]))
+    pd.DataFrame({"k": k} | {f"ch{p}": u[:, p] for p in range(12)[::columns]}).to_csv(tmp_path / "scan.csv")
+    sensors = pd.DataFrame({"x": POINTS[:, 0], "y": POINTS[:, 1]} | ({"channel": range(12)} if has_ids else {}))
+    sensors[::rows].to_csv(tmp_path / "sensors.csv", index=False)
+    data = isp.load(tmp_path)
+    assert distance(data.u, np.exp(1j * np.outer(data.k, data.boundary.points @ [1, 0.3]))) < 1e-12
+    is_ambiguous = columns < 0 and not has_ids
+    assert ["`ch0` was given the first point" in warning for warning in data.warnings] == [True] * is_ambiguous
+
+
+@pytest.mark.parametrize("has_ids", [True, False])
+def test_a_row_for_each_sensor_is_matched_by_its_number(tmp_path, has_ids):
+    fields = {f"u k={k}": u for k, u in zip(DATA.k, DATA.u, strict=True)}
+    pd.DataFrame({"mic": range(12)} | fields)[::-1].to_csv(tmp_path / "scan.csv", index=False)
+    sensors = pd.DataFrame({"x": POINTS[:, 0], "y": POINTS[:, 1]} | ({"mic": range(12)} if has_ids else {}))
+    sensors.to_csv(tmp_path / "sensors.csv", index=False)
+    data = isp.load(tmp_path)
+    if has_ids:
+        assert_same(data)
+    assert ["`scan/mic` is not rising" in warning for warning in data.warnings] == [True] * (not has_ids)

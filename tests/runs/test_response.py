@@ -2,6 +2,7 @@ import functools
 
 import numpy as np
 import pytest
+from forms import LAYOUTS, Form
 from helpers import LOPSIDED, K, alone, distance, error, on_arc, solve
 from pulses import RATE, UNITS, picture_error, pressure, ring
 from scipy.io import savemat
@@ -105,3 +106,38 @@ def test_a_run_resumes_only_with_its_own_response(tmp_path):
     run(response=np.ones(10))
     with pytest.raises(isp.InputError, match="started with data"):
         run(response=K / K[-1])
+
+
+SHUFFLED = np.array([3, 9, 0, 7, 1, 5, 8, 2, 6, 4])
+
+
+@pytest.mark.parametrize("order", [np.arange(10)[::-1], SHUFFLED], ids=["falling", "shuffled"])
+def test_factors_may_follow_the_given_wave_numbers_or_the_sorted_ones(tmp_path, order):
+    data = alone(heard(exact()))
+    isp.save(isp.Measurements.from_arrays(K[order], data.boundary.points, data.u[order]), tmp_path / "a.mat")
+    expected = solve(data, "imaging", response=probe(K))
+    for factors in (probe(K[order]), probe(K)):
+        result = solve(isp.load(tmp_path / "a.mat"), "imaging", response=factors)
+        assert distance(result.source, expected.source) < 1e-6
+        assert result.warnings == expected.warnings
+
+
+def test_an_order_that_the_data_do_not_tell_is_warned_of():
+    factors = np.linspace(1, 0.9, 10)
+    data = add_noise(alone(exact()).times(factors[:, None]), 0.1, 0)
+    result = solve(isp.Measurements(K[::-1], data.boundary, data.u[::-1]), "imaging", response=factors)
+    assert any("may follow the order in which the wave numbers were given" in x for x in result.warnings)
+    assert distance(result.source, solve(data, "imaging", response=factors).source) < 1e-6
+
+
+def test_factors_may_include_wave_numbers_that_were_left_out():
+    data = alone(heard(exact()))
+    given = isp.Measurements.from_arrays(np.r_[K[::-1], 0], data.boundary.points, np.r_[data.u[::-1], data.u[:1]])
+    result = solve(given, "imaging", response=np.r_[probe(K[::-1]), 0])
+    assert distance(result.source, solve(data, "imaging", response=probe(K)).source) < 1e-6
+
+
+@pytest.mark.parametrize("layout", ["long.csv", "wide.csv", "blocks.txt", "arrays.npz", "structs.mat"])
+def test_the_order_of_a_files_wave_numbers_is_kept_in_every_layout(tmp_path, layout):
+    LAYOUTS[layout](tmp_path / layout, Form(wave="k", has_zero=True))
+    assert isp.load(tmp_path / layout).given_k == pytest.approx([2, 3.5, 5, 0, -2])

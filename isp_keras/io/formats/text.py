@@ -152,9 +152,13 @@ def _add_batch(builder: TableBuilder, lines: list[str], first_line: int, delimit
 def _split_rows(lines: list[str], first_line: int, delimiter: str, width: int) -> Iterator[Row]:
     def cells_of(text: str) -> list[str]:
         cells = _split(text, delimiter)
-        # Too many space-delimited cells may be a header whose names contain spaces.
-        names = _SPACED_NAME.findall(" ".join(cells)) if delimiter == " " and len(cells) > width else cells
-        return names if len(names) == width else cells
+        if len(cells) <= width:
+            return cells
+        # Too many cells may be a header whose names contain the delimiter: within brackets, or as single spaces.
+        candidates = [re.split(rf"\s*{re.escape(delimiter)}\s*(?![^()\[\]]{{0,99}}[)\]])", text.strip())]
+        if delimiter == " ":
+            candidates = [_SPACED_NAME.findall(" ".join(cells)), re.split(r"\s{2,}", text.strip()), *candidates]
+        return next((names for names in candidates if len(names) == width and is_text(names[0])), cells)
 
     for number, line in enumerate(lines, first_line):
         if not line.strip(_BLANK_CHARACTERS):

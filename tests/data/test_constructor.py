@@ -1,0 +1,36 @@
+"""The constructor of `Measurements` upholds what its docstring says of the arrays."""
+
+import numpy as np
+import pytest
+
+import isp_keras as isp
+
+K = np.array([5.0, 2.0, 3.0])
+BOUNDARY = isp.Boundary.circle(2, 8)
+U = np.exp(1j * np.outer(K, BOUNDARY.points[:, 0]))
+
+
+def test_every_array_is_sorted_with_the_wave_numbers():
+    missing = np.outer(K == 5, np.arange(8) == 1)
+    data = isp.Measurements(K.tolist(), BOUNDARY, U, K[:, None] * U, missing=missing, gain=K / 5)
+    expected = np.exp(1j * np.outer([2, 3, 5], BOUNDARY.points[:, 0]))
+    expected[2, 1] = 0
+    assert (data.k.tolist(), data.given_k.tolist(), data.gain.tolist()) == ([2, 3, 5], [5, 2, 3], [0.4, 0.6, 1])
+    assert np.argwhere(data.missing).tolist() == [[2, 1]]
+    assert np.allclose(data.fields, [expected, data.k[:, None] * expected])
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"k": [2, 2, 3]}, "a wave number twice"),
+        ({"k": [0, 2, 3]}, "not positive"),
+        ({"u": U.T}, r"`u` has shape \(8, 3\)"),
+        ({"u": U * np.nan}, "from_arrays takes NaN as missing"),
+        ({"gain": np.ones(2)}, "`gain` has shape"),
+        ({"boundary": BOUNDARY.points}, "must be a Boundary"),
+    ],
+)
+def test_arrays_that_contradict_each_other_are_refused(change, words):
+    with pytest.raises(isp.InputError, match=words):
+        isp.Measurements(**{"k": K, "boundary": BOUNDARY, "u": U} | change)
