@@ -32,6 +32,17 @@ def pressure(points, duration=4.0, spots=SPOTS):
     return total
 
 
+def band_pass(points, beads, frequency, rate, duration=2.0):
+    """Point sources heard through a probe with a Gaussian response of relative width 0.2, scaled to an RMS of 1."""
+    count = round(duration * rate)
+    k = 2 * np.pi * np.fft.rfftfreq(2 * count, 1 / rate)[1:]
+    kr = k * np.linalg.norm(points[:, None] - beads, axis=-1)[..., None]
+    field = 0.25j * special.hankel1(0, kr) if points.shape[1] == 2 else k * np.exp(1j * kr) / kr
+    spectrum = -1j * k * field.sum(axis=1) * np.exp(-(((k / (2 * np.pi * frequency) - 1) / 0.2) ** 2) / 2)
+    signals = np.fft.irfft(np.pad(spectrum.conj(), [(0, 0), (1, 0)]))[:, :count]
+    return signals / signals.std()
+
+
 def picture_error(result, unit=1.0, spots=SPOTS):
     places = np.stack(np.meshgrid(*result.axes / unit, indexing="ij"), axis=-1)
     n = result.source.ndim

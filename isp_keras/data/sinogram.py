@@ -1,13 +1,14 @@
 """Photoacoustic recordings, the options for converting them, and the placement of their detectors.
 
 A file reader returns a `Recording`, which holds whatever the file states. The user's `ConversionOptions` supply the
-rest. Together they give a `Sinogram`, which `gating` and `time_series` process.
+rest. Together they give a `Sinogram`, which `gating`, `baseline`, `band` and `time_series` process.
 """
 
 import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, Context
 
 import numpy as np
 from numpy import ndarray
@@ -179,6 +180,16 @@ class Sinogram:
     def travel_time(self) -> float:
         """The time, in seconds, that sound takes from the centre of the ring to a detector."""
         return self.radius / self.sound_speed
+
+
+def round_up(value: float) -> float:
+    """Round a number up to three significant digits, so that it reads well as the value of an advised option."""
+    return float(Context(prec=3, rounding=ROUND_CEILING).create_decimal(f"{value:.12g}")) + 0.0
+
+
+def round_down(value: float) -> float:
+    """Round a number down, as `round_up` rounds it up."""
+    return 0.0 - round_up(-value)
 
 
 def place_detectors(

@@ -5,10 +5,8 @@ Let p be the pressure wave that starts from the initial pressure p₀, and let �
 
     u = (i/k) ∫ p exp(ikτ) dτ
 
-is the volume potential (2.1) of the source f = p₀. This module gates the signals, chooses the frequency band and the
-wave numbers that sample it, and evaluates that transform.
-
-Throughout, `max_radius` is the largest distance from the centre at which a source could lie, given when the gate opens.
+is the volume potential (2.1) of the source f = p₀. This module gates the signals as `gating` finds necessary, and
+evaluates that transform at the wave numbers that `band` chooses.
 """
 
 import math
@@ -17,11 +15,13 @@ from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray
-from scipy import fft, ndimage, spatial
+from scipy import spatial
 
 from isp_keras import limits
+from isp_keras.data.band import check_band, choose_band, noise_floor, power_spectrum, wave_numbers
+from isp_keras.data.baseline import estimate_baselines, has_baseline_drift
 from isp_keras.data.boundary_quadrature import complete_boundary
-from isp_keras.data.gating import estimate_baselines, find_trigger, has_baseline_drift
+from isp_keras.data.gating import Burst, Origin, find_burst
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import aperture
 from isp_keras.data.sinogram import (
@@ -32,6 +32,7 @@ from isp_keras.data.sinogram import (
     Recording,
     Sinogram,
     place_detectors,
+    round_up,
 )
 from isp_keras.data.validation import warn
 from isp_keras.errors import InputError
@@ -59,8 +60,6 @@ _START_TOLERANCE = 0.1
 # The last detector duplicates the first if their signals differ by less than this fraction of the difference between
 # neighbours. Distinct detectors at the two ends differ about as much as neighbours do.
 _DUPLICATE_THRESHOLD = 0.4
-# A point source at the centre has no extent, so a source's radius counts as at least this fraction of its upper bound.
-_MIN_RADIUS_FRACTION = 0.05
 
 # The tail of a 2D pulse is fitted only if the recording lasts longer than this number of travel times.
 _TAIL_MIN_DURATION = 2.7
@@ -72,38 +71,6 @@ _TAIL_SKIPPED_FRACTION = 0.6
 _TAIL_POWERS = np.array([[-2.0], [-4.0], [-6.0]])
 # Length of the extrapolation, in multiples of the recording's duration. By then, 1/t² has fallen 400-fold.
 _TAIL_LENGTH = 20
-
-# The last 1/_TAPER_SEGMENTS of each signal is tapered, which limits spectral leakage from the truncated tail.
-_TAPER_SEGMENTS = 10
-# The power spectrum is smoothed by a moving average over 1/_SMOOTHING_SEGMENTS of its length, to steady its noise.
-_SMOOTHING_SEGMENTS = 50
-# Percentile of the smoothed spectrum that is taken as the noise power.
-_NOISE_PERCENTILE = 10
-
-# A frequency holds signal if its smoothed power exceeds this multiple of the noise power.
-_SIGNAL_THRESHOLD = 2
-# The band extends to this multiple of the frequency at which the signal sinks into the noise. A signal too weak for
-# one detector still adds up over all of them, and the absence of a signal is information too.
-_BAND_EXTENSION = 2
-# Fraction of the signal's energy that the band leaves out at each end.
-_NEGLECTED_ENERGY = 1e-7
-# Upper limit of the band as a fraction of the sample rate. Nearer to Nyquist's 0.5, the anti-aliasing filter cuts in.
-_MAX_FREQUENCY_FRACTION = 0.45
-# Percentile of the energy per time sample that is taken as noise when the source's radius is estimated.
-_QUIET_PERCENTILE = 25
-# Fraction of the energy above that noise which comes from within the estimated radius.
-_ENCLOSED_ENERGY = 0.95
-# Smallest weight of a time sample, relative to the peak energy. It keeps a signal of constant energy from having none.
-_MIN_ENERGY_WEIGHT = 1e-12
-# Upper limit on k times the source's radius, per detector of the full ring. A limit of 0.5 would avoid spatial
-# aliasing, but a sharp image with streaks is more useful from a sparse scan than a blurred one.
-_MAX_KR_PER_DETECTOR = 1.5
-# In 2D, upper limit on k times the largest possible source radius, per detector. That product sets the image's size.
-_MAX_IMAGE_KR_PER_DETECTOR = 0.75
-# The product may always reach this value, since so small an image is quick to compute with any number of detectors.
-_SMALL_IMAGE_KR = 250
-# In 3D, upper limit on k times the source's radius. It gives a volume of about 50³ points.
-_MAX_VOLUME_KR = 40
 
 
 def to_measurements(recording: Recording, options: ConversionOptions) -> Measurements:
@@ -136,11 +103,11 @@ def to_measurements(recording: Recording, options: ConversionOptions) -> Measure
     ungated = _build_sinogram(pressure, times, rate, speed, detectors)
     _require_plausible_units(ungated)
     with task_bar("converting", 4, "stage") as bar:
-        sinogram, gate_notes = _gate_and_remove_baseline(ungated, options.gate, options.offset)
+        sinogram = _gate_and_remove_baseline(ungated, options.gate, options.offset, notes)
         bar.update()
-        # Sound from further out than this would have reached the nearest detector before the gate opened.
-        max_radius = max(sinogram.radius - speed * sinogram.times[0], _MIN_RADIUS_FRACTION * sinogram.radius)
-        k = wave_numbers(sinogram, options.band or choose_band(sinogram, max_radius), max_radius)
+        power = power_spectrum(sinogram)
+        band = options.band or choose_band(sinogram, power)
+        k = wave_numbers(sinogram, band)
         bar.update()
         spectrum = _fourier_transform(sinogram.pressure, speed * sinogram.times, k)
         bar.update()
@@ -148,7 +115,8 @@ def to_measurements(recording: Recording, options: ConversionOptions) -> Measure
             spectrum += _tail_transform(sinogram, k)
         bar.update()
     frequencies = k * speed / (2 * np.pi)
-    notes += [*gate_notes, f"band {frequencies[0]:.4g} to {frequencies[-1]:.4g} Hz, as {len(k)} wave numbers"]
+    notes.append(f"band {frequencies[0]:.4g} to {frequencies[-1]:.4g} Hz, as {len(k)} wave numbers")
+    check_band(sinogram, power, detectors, band, options.band is not None, notes)
     u = 1j / k[:, None] * spectrum.T * speed / sinogram.sample_rate
     # Only a straight array needs its orientations, to tell which side it images. Other arrays either get normals from
     # their positions, or need none.
@@ -158,8 +126,8 @@ def to_measurements(recording: Recording, options: ConversionOptions) -> Measure
     data = Measurements.from_arrays(k, detectors.points, u, normals=normals)
     view = None if detectors.field_of_view is None else tuple(detectors.field_of_view.ravel().tolist())
     notes = [*recording.notes, *notes, *data.notes]
-    data = replace(data, field_of_view=view, noise_floor=noise_floor(sinogram), sound_speed=speed, sample_rate=rate)
-    return replace(data, notes=tuple(notes))
+    data = replace(data, field_of_view=view, sound_speed=speed, sample_rate=rate)
+    return replace(data, noise_floor=noise_floor(sinogram, power), notes=tuple(notes))
 
 
 def _last_detector_repeats_first(pressure: ndarray) -> bool:
@@ -226,24 +194,22 @@ def _require_plausible_units(sinogram: Sinogram) -> None:
 
 
 def _gate_and_remove_baseline(
-    sinogram: Sinogram, gate: Sequence[float] | None, offset: float | None
-) -> tuple[Sinogram, list[str]]:
-    """Keep the samples within the gate, subtract their offset and any linear drift in place, and return notes too."""
-    times, notes = sinogram.times, []
-    trigger = find_trigger(sinogram) if gate is None or offset is None else None
-    if gate is None:
-        gate = (times[0] if trigger is None else trigger.gate_start, times[-1])
-        if trigger is not None:
-            notes.append("an early burst on all detectors at once was taken for the trigger and gated out")
+    sinogram: Sinogram, gate: Sequence[float] | None, offset: float | None, notes: list[str]
+) -> Sinogram:
+    """Keep the samples within the gate, and subtract their offset and any linear drift in place."""
+    times = sinogram.times
+    burst = find_burst(sinogram) if gate is None or offset is None else None
+    gate = gate or _default_gate(sinogram, burst, notes)
     kept = (times >= max(gate[0], 0)) & (times <= gate[1])
     if kept.sum() < MIN_AXIS_LENGTH:
         raise InputError(
             f"the gate keeps under {MIN_AXIS_LENGTH} samples; the record spans {times[0]:.4g} to {times[-1]:.4g} s"
         )
-    is_drifting = offset is None and trigger is not None and has_baseline_drift(sinogram, trigger)
+    is_drifting = offset is None and burst is not None and burst.peak < gate[0] and has_baseline_drift(sinogram, burst)
     first = int(np.argmax(kept))
-    offsets = estimate_baselines(sinogram, first) if offset is None else np.full(len(sinogram.pressure), offset)
-    pressure, times = sinogram.pressure[:, first : first + kept.sum()], times[kept]
+    samples = slice(first, first + kept.sum())
+    pressure, times = sinogram.pressure[:, samples], times[kept]
+    offsets = estimate_baselines(sinogram, samples, notes) if offset is None else np.full(len(pressure), offset)
     # A dead detector stays at exactly zero, so that `Measurements.from_arrays` recognises and drops it.
     is_alive = np.ptp(pressure, axis=1, keepdims=True) > 0
     pressure -= offsets[:, None]
@@ -256,7 +222,31 @@ def _gate_and_remove_baseline(
     if not pressure.any():
         raise InputError(f"the signals are constant within the gate; check the variable and {Option('gate')}")
     notes.append(f"gate {times[0]:.4g} to {times[-1]:.4g} s, offset {np.median(offsets):.3g}")
-    return replace(sinogram, pressure=pressure, times=times), notes
+    return replace(sinogram, pressure=pressure, times=times)
+
+
+def _default_gate(sinogram: Sinogram, burst: Burst | None, notes: list[str]) -> tuple[float, float]:
+    """Return the whole record less any trigger, and say how to reverse the decision about an early burst."""
+    start, end = sinogram.times[[0, -1]].tolist()
+    if burst is None:
+        return start, end
+    # The advised gates end a little late, so that rounding drops no sample.
+    whole, later = (Option("gate", (time, round_up(end))) for time in (0, round_up(burst.gate_start)))
+    found = f"an early burst on all detectors at once, at {burst.peak:.3g} s,"
+    if burst.origin is Origin.LAYER:
+        notes.append(f"{found} was kept as the sound of a layer next to them; if it is the trigger, give {later}")
+        return start, end
+    removed = f"{found} was taken for the trigger and gated out"
+    if burst.origin is Origin.TRIGGER:
+        notes.append(f"{removed}; to keep it, give {whole}")
+    else:
+        depth = sinogram.sound_speed * burst.gate_start
+        warn(
+            notes,
+            f"{removed}, with all sound from within a distance of {depth:.3g}; an absorbing layer next to the "
+            f"detectors would look the same, so if there is one, give {whole}",
+        )
+    return burst.gate_start, end
 
 
 def _fourier_transform(signals: ndarray, path_lengths: ndarray, k: ndarray) -> ndarray:
@@ -297,83 +287,3 @@ def _extrapolated_term_transforms(end: float, rate: float, angular_frequencies: 
         for part in blocks(len(later_times), len(angular_frequencies))
     ]
     return np.sum(partial_sums, axis=0)
-
-
-def choose_band(sinogram: Sinogram, max_radius: float) -> tuple[float, float]:
-    """Choose the frequency band of gated signals, and return its two ends in Hz.
-
-    The band covers the frequencies at which the signal exceeds the noise, and up to an octave more. Its upper end is
-    limited by the sample rate, by the detectors' spacing and by the size of the image.
-    """
-    low, high = _band_above_noise(sinogram)
-    low = max(low, sinogram.lowest_frequency)
-    array_limit = _max_wave_number(sinogram, max_radius) * sinogram.sound_speed / (2 * np.pi)
-    high = min(high, _MAX_FREQUENCY_FRACTION * sinogram.sample_rate, array_limit)
-    # A band narrower than an octave is more likely a poor estimate than the true one, so start it at zero instead.
-    return (float(low) if low < high / 2 else 0.0, float(high))
-
-
-def noise_floor(sinogram: Sinogram) -> float:
-    """Estimate the standard deviation of k·u that the signals' white noise causes at a working detector."""
-    live_fraction = np.mean(sinogram.pressure.any(axis=1))
-    _, _, noise_power = _power_spectrum(sinogram)
-    return float(np.sqrt(noise_power / live_fraction) * sinogram.sound_speed / sinogram.sample_rate)
-
-
-def _power_spectrum(sinogram: Sinogram) -> tuple[ndarray, ndarray, float]:
-    """Return the power spectrum averaged over the detectors, a smoothed copy of it, and the noise power."""
-    taper = np.sin(np.pi / 2 * np.clip(np.linspace(_TAPER_SEGMENTS, 0, sinogram.pressure.shape[1]), 0, 1)) ** 2
-    spectra = (fft.rfft(sinogram.pressure[rows] * taper) for rows in blocks(*sinogram.pressure.shape))
-    power = np.sum([np.sum(np.abs(spectrum) ** 2, axis=0) for spectrum in spectra], axis=0) / len(sinogram.pressure)
-    smoothed = ndimage.uniform_filter1d(power, max(1, len(power) // _SMOOTHING_SEGMENTS))
-    return power, smoothed, max(float(np.percentile(smoothed, _NOISE_PERCENTILE)), 0)
-
-
-def _band_above_noise(sinogram: Sinogram) -> ndarray:
-    """Return the ends, in Hz, of the band where the signal exceeds the noise, extended by `_BAND_EXTENSION`."""
-    power, smoothed, noise = _power_spectrum(sinogram)
-    signal = power * (smoothed > _SIGNAL_THRESHOLD * noise)
-    low, high = _energy_limits(signal if signal.any() else power)
-    high = min(_BAND_EXTENSION * high, _energy_limits(power)[1])
-    return fft.rfftfreq(sinogram.pressure.shape[1], 1 / sinogram.sample_rate)[[low, high]]
-
-
-def _energy_limits(power: ndarray) -> ndarray:
-    """Return the two indices between which a power spectrum holds all but a negligible part of its energy."""
-    cumulative = np.cumsum(power)
-    return np.searchsorted(cumulative / cumulative[-1], [_NEGLECTED_ENERGY, 1 - _NEGLECTED_ENERGY])
-
-
-def _max_wave_number(sinogram: Sinogram, max_radius: float) -> float:
-    """Return the highest wave number that spatial aliasing and the size of the image allow.
-
-    Both depend on the source's radius, which is estimated from the arrival times of the signals' energy.
-    """
-    energy = np.einsum("pt,pt->t", sinogram.pressure, sinogram.pressure)
-    weights = np.maximum(energy - np.percentile(energy, _QUIET_PERCENTILE), 0) + _MIN_ENERGY_WEIGHT * energy.max()
-    # Sound that arrives at time t comes from at least c·|t − travel time| away from the centre.
-    distances = np.minimum(sinogram.sound_speed * np.abs(sinogram.times - sinogram.travel_time), max_radius)
-    source_radius = np.quantile(distances, _ENCLOSED_ENERGY, weights=weights, method="inverted_cdf")
-    source_radius = max(source_radius, _MIN_RADIUS_FRACTION * max_radius)
-    aliasing_limit = _MAX_KR_PER_DETECTOR * sinogram.full_ring_count / source_radius
-    if sinogram.dimension == 2:
-        size_limit = max(_MAX_IMAGE_KR_PER_DETECTOR * sinogram.full_ring_count, _SMALL_IMAGE_KR) / max_radius
-    else:
-        size_limit = _MAX_VOLUME_KR / source_radius
-    return min(aliasing_limit, size_limit)
-
-
-def wave_numbers(sinogram: Sinogram, band: Sequence[float], max_radius: float) -> ndarray:
-    """Return the wave numbers at the midpoints of equal intervals across a band that is given in Hz.
-
-    Their spacing is at most π/(2 · max_radius), which is twice as dense as a source of that radius requires.
-    """
-    if not 0 <= band[0] < band[1] <= sinogram.sample_rate / 2:
-        raise InputError(f"the band needs 0 ≤ FMIN < FMAX ≤ {sinogram.sample_rate / 2:g} Hz, half the sample rate")
-    low, high = 2 * np.pi * np.array(band) / sinogram.sound_speed
-    if high * sinogram.radius < 1:
-        raise InputError(f"at {band[1]:g} Hz a wave is far longer than the detectors are wide; give the band in Hz")
-    count = max(MIN_AXIS_LENGTH, int(np.ceil((high - low) * 2 * max_radius / np.pi)))
-    remedy = f"narrow {Option('band')} or {Option('gate')}"
-    limits.require_at_most(count, limits.WAVE_NUMBERS, "the number of wave numbers", remedy)
-    return low + (np.arange(count) + 0.5) * (high - low) / count
