@@ -223,10 +223,10 @@ def check_band(
 
     percent = int(100 * share(band))
     held = f"the band holds {percent}% of the signal's energy, which lies between {low:g} and {high:g} Hz"
-    if not (holds_most or is_given):
-        warn(notes, f"{held}; the default stops where the image would alias or grow large; {remedy(high)}")
-    elif share(band) < _MIN_ENERGY:
-        warn(notes, f"{held}; {remedy(high)}")
+    if share(band) < _MIN_ENERGY:
+        warn(notes, f"{held}, so the image may be only noise; {remedy(high)}")
+    elif not (holds_most or is_given):
+        warn(notes, f"{held}, so the image will lack detail; if you accept streaks and a larger grid, {remedy(high)}")
     else:
         notes += [] if holds_most else [held]
         if lowest_heard * rho > search_limit:
