@@ -75,11 +75,14 @@ def estimate_baselines(sinogram: Sinogram, gate: slice, notes: list[str]) -> nda
 
     shared, shared_late = np.median(early), np.median(late)
     difference_error = shared_error + np.std(early - late) / np.sqrt(len(late))
-    is_shared_rejected = abs(np.median(early - late)) > max(_SIGNIFICANCE * difference_error, negligible)
+    # An early level that is visibly changing is already suspect, so it takes less evidence to reject it.
+    is_steady = start_change <= negligible
+    tolerance = max((_SIGNIFICANCE if is_steady else 1) * difference_error, negligible)
+    is_shared_rejected = abs(np.median(early - late)) > tolerance
     if is_shared_rejected:
         shared = shared_late if abs(shared_late) > difference_error else 0.0
         notes.append("the signals start at one level and settle to another, which was taken for the offset")
-    has_quiet_start = not is_shared_rejected and start_change <= negligible
+    has_quiet_start = is_steady and not is_shared_rejected
     if not has_quiet_start and min(abs(shared), errors.min()) > _HARMFUL_ERROR * signal_std:
         warn(
             notes,
