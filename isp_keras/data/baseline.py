@@ -74,20 +74,24 @@ def estimate_baselines(sinogram: Sinogram, gate: slice, notes: list[str]) -> nda
     negligible = _NEGLIGIBLE_ERROR * signal_std
 
     shared, shared_late = np.median(early), np.median(late)
+    difference = abs(np.median(early - late))
     difference_error = shared_error + np.std(early - late) / np.sqrt(len(late))
     # An early level that is visibly changing is already suspect, so it takes less evidence to reject it.
     is_steady = start_change <= negligible
     tolerance = max((_SIGNIFICANCE if is_steady else 1) * difference_error, negligible)
-    is_shared_rejected = abs(np.median(early - late)) > tolerance
+    is_shared_rejected = difference > tolerance
     if is_shared_rejected:
         shared = shared_late if abs(shared_late) > difference_error else 0.0
         notes.append("the signals start at one level and settle to another, which was taken for the offset")
-    has_quiet_start = is_steady and not is_shared_rejected
-    if not has_quiet_start and min(abs(shared), errors.min()) > _HARMFUL_ERROR * signal_std:
+    has_quiet_start, starting_level = is_steady and not is_shared_rejected, np.median(early)
+    # Zero is uncertain only if the early level was rejected on the weaker evidence.
+    uncertain_level = shared or (starting_level if difference <= _SIGNIFICANCE * difference_error else 0)
+    if not has_quiet_start and min(abs(uncertain_level), errors.min()) > _HARMFUL_ERROR * signal_std:
         warn(
             notes,
-            f"the signals have no quiet start, and end too soon to confirm the offset of {shared:.3g} that was "
-            f"removed; if the source reaches the detectors, give {Option('offset', 0)} or the true offset",
+            "the signals have no quiet start, and end too soon to confirm the offset, which was taken as "
+            f"{shared:.3g}; they start at {starting_level:.3g}, which may be sound from a source at the detectors, so "
+            f"give {Option('offset', 0)} if they have no offset, or else the true one",
         )
 
     tolerances = np.maximum(_SIGNIFICANCE * errors, negligible)
