@@ -21,6 +21,7 @@ from isp_keras.operators.toeplitz import ToeplitzNormal
 from isp_keras.physics.grid import index_cube
 from isp_keras.training.objective import FFT, IFFT, times_real, to_complex, to_pairs, with_gradient
 from isp_keras.training.optimizers import ScheduledAdam
+from isp_keras.utils.blas import serial_blas
 
 # β, in units of ‖A‖.
 _OUTSIDE_WEIGHT = 0.1
@@ -127,7 +128,8 @@ class RegularisedDataLoss:
 
     def _apply_normal_in_numpy(self, source: ndarray) -> ndarray:
         result = np.zeros_like(source)
-        result[self.grid.mask] = self.term.normal(fft.fftshift(source)[self.grid.mask])
+        with serial_blas:  # TensorFlow may call this in a thread of its own.
+            result[self.grid.mask] = self.term.normal(fft.fftshift(source)[self.grid.mask])
         return fft.ifftshift(result)
 
     def precise_losses(self, outputs: ndarray) -> tuple[float, ndarray]:

@@ -7,20 +7,18 @@ on any number of cores.
 import contextvars
 import math
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from typing import TypeVar
 
 import loky
 import numpy as np
-import scipy.linalg  # noqa: F401  (SciPy has its own BLAS, which threadpoolctl finds only once it is loaded.)
 from numpy import ndarray
-from threadpoolctl import ThreadpoolController
 
+from isp_keras.utils.blas import serial_blas
 from isp_keras.utils.progress import task_bar
 from isp_keras.utils.slicing import slices
 
@@ -50,32 +48,6 @@ def thread_count() -> int:
     return 1 if _single_threaded.get() else max(1, int(os.environ.get("NUMBA_NUM_THREADS") or _CORES))
 
 
-class _SerialBlas:
-    """Context manager that limits BLAS to one thread while at least one run is inside it.
-
-    A multithreaded BLAS splits sums according to its number of threads, which changes their rounding.
-    """
-
-    def __init__(self) -> None:
-        self._libraries = ThreadpoolController().select(user_api="blas")
-        self._lock, self._active_runs, self._limit = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._active_runs:
-                self._limit.enter_context(self._libraries.limit(limits=1))
-            self._active_runs += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._active_runs -= 1
-            if not self._active_runs:
-                self._limit.close()
-
-
-serial_blas = _SerialBlas()
-
-
 @cache
 def _thread_pool(count: int, process_id: int) -> ThreadPoolExecutor:
     """Return a shared pool. The cache key includes `process_id` because a forked process inherits no threads."""
@@ -99,9 +71,11 @@ def parallel_map(work: Callable[[_Part], _Result], parts: Sequence[_Part], task:
     if len(parts) <= 1 or thread_count() == 1:
         return [work(part) for part in parts]
     waiting, results = deque(enumerate(parts)), {}
+    # Some BLAS libraries keep a limit for each thread, so the pool's threads must take on the caller's.
+    blas_limit = serial_blas if serial_blas.is_entered else nullcontext()
 
     def take_parts() -> None:
-        with one_thread():  # Nested calls run serially, since every core is already busy.
+        with one_thread(), blas_limit:  # Nested calls run serially, since every core is already busy.
             while True:
                 try:
                     number, part = waiting.popleft()
@@ -112,7 +86,10 @@ def parallel_map(work: Callable[[_Part], _Result], parts: Sequence[_Part], task:
     # The calling thread takes parts too, so the pool needs one thread fewer.
     pool = _thread_pool(thread_count() - 1, os.getpid())
     extra_threads = min(thread_count(), len(parts)) - 1
-    futures = [pool.submit(contextvars.copy_context().run, take_parts) for _ in range(extra_threads)]
+    futures = []
+    with suppress(RuntimeError):  # Pools refuse work once the main thread has ended, but the caller's may still run.
+        for _ in range(extra_threads):
+            futures.append(pool.submit(contextvars.copy_context().run, take_parts))
     try:
         take_parts()
     finally:

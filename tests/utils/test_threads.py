@@ -1,5 +1,6 @@
 import os
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from helpers import LOPSIDED, noisy, solve
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import isp_keras as isp
-from isp_keras.utils import cache
+from isp_keras.utils import cache, threads
 from isp_keras.utils.slicing import slices
 from isp_keras.utils.threads import one_thread, parallel_map
 
@@ -57,6 +58,13 @@ def test_slices_cover_all_once(count, longest):
     parts = [range(count)[part] for part in slices(count, longest)]
     assert [number for part in parts for number in part] == list(range(count))
     assert all(0 < len(part) <= max(1, longest) for part in parts)
+
+
+def test_the_caller_works_alone_once_the_pool_has_shut_down(monkeypatch):
+    # Python shuts every pool down when the main thread ends, though other threads go on.
+    with ThreadPoolExecutor(1) as pool:
+        monkeypatch.setattr(threads, "_thread_pool", lambda *key: pool)
+    assert parallel_map(abs, [-1, -2, -3]) == [1, 2, 3]
 
 
 def blas_threads():
