@@ -5,6 +5,8 @@ The names in `__all__` are the public interface; all other modules are internal 
 """
 
 import importlib
+import threading
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from isp_keras.errors import DivergenceError, InputError
@@ -53,13 +55,20 @@ _DEFINING_MODULES = {
     "script": "cli",
     "sweep": "studies.sweep",
 }
+# Two threads that enter a cycle of imports at different points, as NumPy has many, can leave its modules half loaded.
+_loading_lock = threading.RLock()
+
+
+def _load(module: str) -> ModuleType:
+    with _loading_lock:
+        return importlib.import_module(f"{__name__}.{module}")
 
 
 def __getattr__(name: str) -> Any:
     if name in _DEFINING_MODULES:
-        return getattr(importlib.import_module(f"{__name__}.{_DEFINING_MODULES[name]}"), name)
+        return getattr(_load(_DEFINING_MODULES[name]), name)
     if name in __all__:
-        return importlib.import_module(f"{__name__}.{name}")
+        return _load(name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -2,3 +2,7 @@
 
 Every module here imports TensorFlow. The paper's method itself is in models.py.
 """
+
+from isp_keras.utils.runtime import import_keras
+
+import_keras()

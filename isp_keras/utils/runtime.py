@@ -6,6 +6,7 @@ The settings are applied only by the command line and by worker processes, never
 import importlib
 import os
 import sys
+import threading
 from contextlib import suppress
 
 from isp_keras.errors import InputError
@@ -24,6 +25,11 @@ ONE_THREAD = dict.fromkeys(
     "1",
 )
 
+# Whether this process is the command line or a worker, and so no other program shares its standard error.
+_owns_process = False
+# Held while Keras and TensorFlow are imported and set up.
+_import_lock = threading.RLock()
+
 
 def configure_process() -> None:
     """Select Keras's TensorFlow backend, and set defaults for TensorFlow and BLAS.
@@ -31,14 +37,20 @@ def configure_process() -> None:
     The defaults are one thread, no start-up messages, and GPU memory that is allocated on demand. Environment variables
     that are already set take precedence over these defaults.
     """
+    global _owns_process
+    _owns_process = True
     os.environ["KERAS_BACKEND"] = "tensorflow"
     for name, value in {**ONE_THREAD, "TF_CPP_MIN_LOG_LEVEL": "3", "TF_FORCE_GPU_ALLOW_GROWTH": "true"}.items():
         os.environ.setdefault(name, value)
 
 
 def import_keras() -> None:
-    """Import Keras, and raise `InputError` if its backend is not TensorFlow. The user's choice is never overridden."""
-    backend = _keras_backend()
+    """Import Keras, and raise `InputError` if its backend is not TensorFlow. The user's choice is never overridden.
+
+    Call this before importing any module that imports Keras or TensorFlow. It is safe in several threads at once.
+    """
+    with _import_lock:
+        backend = _keras_backend()
     if backend != "tensorflow":
         raise InputError(
             f"Keras must use its TensorFlow backend, not {backend}; set KERAS_BACKEND=tensorflow before "
@@ -52,7 +64,11 @@ def _keras_backend() -> str:
     if chosen != "tensorflow" and "keras" not in sys.modules:
         return chosen
     try:
-        if "tensorflow" not in sys.modules and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "3":
+        # Keras and TensorFlow import each other, so two threads that start from opposite ends leave both half loaded.
+        # The user's own thread may have started from either, and importing that one first waits for it to finish.
+        if "tensorflow" in sys.modules:
+            importlib.import_module("tensorflow")
+        elif _owns_process and "keras" not in sys.modules and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "3":
             _import_tensorflow_quietly()
         return importlib.import_module("keras").backend.backend()
     except ModuleNotFoundError as error:
@@ -65,8 +81,8 @@ def _keras_backend() -> str:
 def _import_tensorflow_quietly() -> None:
     """Import TensorFlow with standard error redirected.
 
-    Setting the log level is not enough: TensorFlow prints some lines before it reads that level, and more when XLA
-    first compiles.
+    Setting the log level is not enough: some versions print lines before they read that level, and more when XLA first
+    compiles. The redirection affects every thread, so it would swallow the messages of a host program.
     """
     sys.stderr.flush()
     saved_stderr = os.dup(2)
