@@ -222,7 +222,7 @@ class Reporter(keras.callbacks.Callback):
         @tf.function(autograph=False)
         def read() -> tuple[tf.Tensor, tf.Tensor, list[tf.Tensor]]:
             outputs = model.raw_outputs(model.objective.indices, training=False)
-            return outputs, model.user_penalties(outputs), [tf.identity(variable) for variable in self._state]
+            return outputs, model.user_penalties(outputs), [_storable(variable) for variable in self._state]
 
         self._read = read.get_concrete_function()
 
@@ -279,6 +279,11 @@ class Reporter(keras.callbacks.Callback):
         """Return whether the user's callbacks changed the learning rate or the final weights."""
         is_unchanged = not self._step_by_hash or self._step_by_hash.get(_hash(last)) == last.step
         return bool(self._training.callbacks) and (len(self._learning_rates) > 1 or not is_unchanged)
+
+
+def _storable(variable: keras.Variable) -> tf.Tensor:
+    # NumPy's files have no bfloat16, and single precision holds it exactly.
+    return tf.cast(variable, tf.float32) if variable.dtype == "bfloat16" else tf.identity(variable)
 
 
 def _hash(snapshot: Snapshot) -> int:

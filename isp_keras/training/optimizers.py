@@ -32,7 +32,9 @@ class ScheduledAdam(keras.optimizers.Adam):
         super().apply(grads, trainable_variables)
 
     def update_step(self, gradient: tf.Tensor, variable: keras.Variable, learning_rate: tf.Tensor) -> None:
-        super().update_step(gradient, variable, self._scheduled * (learning_rate / self._peak))
+        # Keras stores the learning rate in the precision of `floatx`, which the schedule does not follow.
+        factor = tf.cast(learning_rate / self._peak, self._scheduled.dtype)
+        super().update_step(gradient, variable, self._scheduled * factor)
 
 
 def fresh_optimizer(optimizer: Any) -> Optimizer:

@@ -3,6 +3,8 @@
 Importing this module imports TensorFlow.
 """
 
+import logging
+import weakref
 from typing import Any
 
 import keras
@@ -10,6 +12,11 @@ import numpy as np
 import tensorflow as tf
 
 from isp_keras.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+# A run checks its network several times, but should warn only once.
+_warned_networks: weakref.WeakSet[keras.Model] = weakref.WeakSet()
 
 
 class FullBatchModel(keras.Model):
@@ -93,6 +100,13 @@ def check_network(network: Any, indices: tf.Tensor) -> None:
         raise InputError(f"{wanted}, the real and imaginary parts, but it gives {found} for {len(indices)} indices")
     if not network.trainable_variables:
         raise InputError("the network has no trainable weights; unfreeze a layer")
+    short_types = {variable.dtype for variable in network.trainable_variables} & {"float16", "bfloat16"}
+    if short_types and network not in _warned_networks:
+        _warned_networks.add(network)
+        logger.warning(
+            f"the network's weights are {min(short_types)}, in which the optimizer's steps are lost to rounding or "
+            f'overflow; build it with the dtype policy "float32" or "mixed_{min(short_types)}"'
+        )
 
 
 def _cause(error: Exception) -> str:
