@@ -62,8 +62,16 @@ def test_precompute_refuses_open_sensors_and_warns_as_a_run_does(caplog):
     models.precompute(noisy("kite").conjugated(), rho=1, centre=(0, 0), modes=10)
     assert "the data look conjugated" in caplog.text
     assert "fails at J = 10" in caplog.text
-    models.precompute(noisy("kite").times(1 + 9 * (np.arange(96) == 5)), rho=1, centre=(0, 0))
-    assert "left out sensor 5" in caplog.text
+
+
+def test_precompute_warns_of_a_sensor_that_it_leaves_out(caplog):
+    data = noisy(LOPSIDED[2])
+    intact = models.precompute(data, rho=1, centre=(0, 0), grid=16)
+    assert not caplog.records
+    repaired = models.precompute(data.times(1 + 9 * (np.arange(96) == 5)), rho=1, centre=(0, 0), grid=16)
+    assert distance(repaired.imaging, intact.imaging) < 0.03
+    # Without any set-up of logging, Python prints only warnings and errors.
+    assert [record.levelname for record in caplog.records if "left out sensor 5" in record.message] == ["WARNING"]
 
 
 def test_a_subclass_has_its_own_step_and_metrics(tensors):
