@@ -1,6 +1,9 @@
 """Writing a finished `Result` to its run folder, and reading it back."""
 
 import logging
+import textwrap
+import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +29,10 @@ _REQUIRED_ARRAYS = ("source", "axes", "indices", "coefficients")
 _OPTIONAL_ARRAYS = ("true_source", "true_coefficients", "baseline", "uncertainty", "sensors")
 # Fields that are dicts of arrays. Each entry is stored as "<field>_<key>".
 _ARRAY_GROUPS = ("history", "diagnostics", "outline")
+# Number of characters of Keras's error message that a warning quotes.
+_MAX_CAUSE_LENGTH = 200
+# Upper bound on what HDF5 adds to a file of weights for each array and its layer. It was measured at about 4 KiB.
+_HDF5_BYTES_PER_ARRAY = 2**15
 
 
 def result_arrays(result: Result) -> dict[str, ndarray]:
@@ -46,24 +53,41 @@ def write_result(folder: Path, result: Result) -> None:
 
 
 def _write_network(folder: Path, network: Any) -> None:
-    failure = _try_saving_network(folder, network)
-    if failure:
-        logger.warning("Keras cannot store this network, which %s; %s has only its weights", failure, WEIGHTS_FILE)
-        with storage.atomic(folder / WEIGHTS_FILE) as partial:
-            network.save_weights(partial)
+    """Write the network, or else its weights. Only a failure of the disk is raised: no other should cost the result."""
+    if failure := _try_saving(_save_network, network, folder / NETWORK_FILE):
+        weights_failure = _try_saving(_save_weights, network, folder / WEIGHTS_FILE)
+        outcome = f"nor its weights ({weights_failure})" if weights_failure else f"{WEIGHTS_FILE} has only its weights"
+        logger.warning("Keras cannot store this network (%s); %s", failure, outcome)
 
 
-def _try_saving_network(folder: Path, network: Any) -> str | None:
-    """Save the architecture together with the weights. Return None on success, or else the reason for the failure."""
+def _try_saving(save: Callable[[Any, Path], None], network: Any, path: Path) -> str | None:
+    """Return None on success, or else the reason for the failure."""
     try:
-        # Keras would write a lambda's bytecode, and then refuse to load it.
-        if '"__lambda__"' in network.to_json():
-            return "has a lambda in place of a named function"
-        with storage.atomic(folder / NETWORK_FILE) as partial:
-            network.save(partial)
-    except (NotImplementedError, TypeError, ValueError):
-        return "lacks a `get_config`"
+        with storage.atomic(path) as partial:
+            save(network, partial)
+    except OSError:
+        raise
+    except InputError as error:
+        return str(error)
+    except Exception as error:  # Saving runs the user's own code, which may raise anything.
+        origin = traceback.extract_tb(error.__traceback__)[-1].name
+        if isinstance(error, NotImplementedError) and origin == "get_config":
+            return "it lacks a `get_config`"
+        return textwrap.shorten(f"{type(error).__name__}: {error}", _MAX_CAUSE_LENGTH, placeholder=" …")
     return None
+
+
+def _save_network(network: Any, path: Path) -> None:
+    # Keras would write a lambda's bytecode, and then refuse to load it.
+    if '"__lambda__"' in network.to_json():
+        raise InputError("it has a lambda in place of a named function")
+    network.save(path)
+
+
+def _save_weights(network: Any, path: Path) -> None:
+    # HDF5 crashes the process if the disk fills while it writes, so first find out whether there is room.
+    path.write_bytes(bytes(sum(values.nbytes + _HDF5_BYTES_PER_ARRAY for values in network.get_weights())))
+    network.save_weights(path)
 
 
 def read_result(folder: Path) -> Result:

@@ -1,12 +1,14 @@
 """Saving the figures of a run, such that a figure that fails never loses the result."""
 
 import logging
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from isp_keras.io.exports import write_figure
 from isp_keras.result import Result
+from isp_keras.runs.folder import write_error
 
 logger = logging.getLogger(__name__)
 
@@ -16,14 +18,20 @@ def save_run_figures(result: Result, folder: Path, missing_only: bool = False) -
 
     With `missing_only`, figures that already exist are kept.
     """
-    from isp_keras.plots.run import run_figures
+    from isp_keras import plots  # The package's own lazy import is safe in several threads.
 
-    figures, drawn = run_figures(result), 0
+    figures, drawn = plots.run.run_figures(result), 0
     for name, make in figures.items():
         path = folder / "figures" / f"{name}.png"
         with optional_figure(name):
             if not (missing_only and path.exists()):
-                write_figure(path, make(result))
+                figure = make(result)
+                try:
+                    write_figure(path, figure)
+                except OSError as error:
+                    command = f"run `isp-keras plot {shlex.quote(str(folder))}`"
+                    logger.warning("%s; the results are safe", write_error("the figures", folder, error, command))
+                    return False
             drawn += 1
     return drawn == len(figures)
 

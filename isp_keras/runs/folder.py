@@ -1,11 +1,14 @@
 """The folder of one run: locking it, checkpointing and resuming the run, and storing and loading its result.
 
-A run has started once its folder holds settings.json, and has finished once it holds metrics.json.
+A run has started once its folder holds settings.json, and has finished once it holds metrics.json. A run that ends with
+neither a result nor a checkpoint removes what it wrote, so that it does not block the folder.
 """
 
+import errno
 import json
 import logging
 import platform
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -19,7 +22,7 @@ import filelock
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.errors import InputError
+from isp_keras.errors import DivergenceError, InputError
 from isp_keras.io import storage
 from isp_keras.io.results import (
     ARRAYS_FILE,
@@ -62,6 +65,8 @@ _BYTES_PER_POINT = 20
 # Disk space reserved per network weight: enough for two single-precision copies.
 _BYTES_PER_WEIGHT = 8
 _MEBIBYTE = 2**20
+# The error numbers of a full disk, a full quota and a limit on the size of files.
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # Unless the user gives these settings, they are derived from the data and the other settings. When a resume is refused,
 # they are compared last, because a difference elsewhere is more likely to be the cause.
 _DERIVED_SETTINGS = ("rho", "centre", "region", "grid", "modes", "misfit")
@@ -111,6 +116,14 @@ class Checkpoint:
         return cls(state, history, float(arrays["seconds"]), int(arrays["log_size"]), arrays["log_tail"].tobytes())
 
 
+def write_error(what: str, folder: Path, cause: OSError, next_step: str) -> OSError:
+    """Restate a failure to write in a folder, with its remedy and the same error number."""
+    remedy = "free some space" if cause.errno in _DISK_FULL else "check its disk and permissions"
+    error = OSError(f"cannot write {what} in {folder} ({cause.strerror or cause}); {remedy}, and {next_step}")
+    error.errno = cause.errno
+    return error
+
+
 @contextmanager
 def lock_folder(folder: Path) -> Iterator[None]:
     """Create a folder if necessary, and lock it against other processes within this context.
@@ -129,7 +142,9 @@ def lock_folder(folder: Path) -> Iterator[None]:
             raise InputError(
                 f"another process is working in {folder}; wait for it, or choose another {Option('out')}"
             ) from error
-        except (NotADirectoryError, FileExistsError, FileNotFoundError, PermissionError) as error:
+        except OSError as error:
+            if error.errno in _DISK_FULL:
+                raise write_error("anything", folder, error, "repeat the command") from error
             raise InputError(f"cannot write in {folder} ({error.strerror}); choose another {Option('out')}") from error
         yield
 
@@ -182,11 +197,21 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.tensorboard = TensorBoardWriter(path / "tensorboard")
+        self._has_warned_of_log = False
 
     @property
     def finished(self) -> bool:
         """Whether the folder holds a complete result."""
         return (self.path / METRICS_FILE).exists()
+
+    @property
+    def _has_checkpoint(self) -> bool:
+        return (self.path / CHECKPOINT).exists()
+
+    @property
+    def _next_step(self) -> str:
+        """What the user should do after a failure, once its cause is removed."""
+        return f"repeat the command with {Option('resume')}" if self._has_checkpoint else "repeat the command"
 
     @property
     def first_release_settings(self) -> dict[str, Any] | None:
@@ -198,19 +223,31 @@ class RunFolder:
         return None if record is None or "misfit" in record else record
 
     def require_usable(self, resume: bool) -> None:
-        """Raise `InputError` if a run here would overwrite anything, unless it resumes the stored run."""
-        if (self.path / SETTINGS_FILE).exists():
-            if not resume:
-                raise InputError(
-                    f"{self.path} already holds a run; "
-                    f"pass {Option('resume')} to go on with it, or another {Option('out')}"
-                )
-            return
-        for name in _RUN_FILES:
-            if (self.path / name).exists():
-                raise InputError(
-                    f"{self.path} already holds {name}, which a run would overwrite; choose another {Option('out')}"
-                )
+        """Raise `InputError` if a run here would overwrite anything, unless it resumes the stored run.
+
+        A run that was killed before it stored more than its settings can be repeated without `resume`.
+        """
+        held = self._held_files()
+        if SETTINGS_FILE in held:
+            if resume or (held == [SETTINGS_FILE] and self._has_readable_settings()):
+                return
+            raise InputError(
+                f"{self.path} already holds a run; pass {Option('resume')} to go on with it, or another {Option('out')}"
+            )
+        if held:
+            raise InputError(
+                f"{self.path} already holds {held[0]}, which a run would overwrite; choose another {Option('out')}"
+            )
+
+    def _held_files(self) -> list[str]:
+        return [name for name in _RUN_FILES if (self.path / name).exists()]
+
+    def _has_readable_settings(self) -> bool:
+        try:
+            read_settings(self.path)
+        except InputError:
+            return False
+        return True
 
     @contextmanager
     def claim(self, record: dict[str, Any], resume: bool) -> Iterator[None]:
@@ -220,21 +257,40 @@ class RunFolder:
         """
         with lock_folder(self.path):
             self.require_usable(resume)
-            is_new = not (self.path / SETTINGS_FILE).exists()
-            if is_new:
-                self._write_settings(self.path, record)
-            else:
+            held = self._held_files()
+            if held:
                 self._require_same_run(record)
             self._clear_partial_files()
             try:
+                if not held:
+                    with self._writing("the settings"):
+                        self._write_settings(self.path, record)
                 yield
-            except InputError:
-                # A new run that was refused should not block the folder for a corrected attempt.
-                if is_new and not (self.path / CHECKPOINT).exists():
-                    (self.path / SETTINGS_FILE).unlink()
+            except (InputError, DivergenceError):
+                raise  # A resumed run would fail in the same way.
+            except Exception as error:
+                if self._has_checkpoint and self._next_step not in str(error):
+                    logger.warning("%s holds a checkpoint; to go on from there, %s", self.path, self._next_step)
                 raise
             finally:
                 self._clear_partial_files()
+                if held in ([], [SETTINGS_FILE]) and not (self.finished or self._has_checkpoint):
+                    self._remove_run()
+
+    def _remove_run(self) -> None:
+        # A failure here must not hide the one that ended the run.
+        with suppress(OSError):
+            self.tensorboard.delete()
+        with suppress(OSError):
+            for name in (ARRAYS_FILE, NETWORK_FILE, WEIGHTS_FILE, SETTINGS_FILE):
+                (self.path / name).unlink(missing_ok=True)
+
+    @contextmanager
+    def _writing(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise write_error(what, self.path, error, self._next_step) from error
 
     def _require_same_run(self, record: dict[str, Any]) -> None:
         # A run that was stored before a setting existed behaved as that setting's default does now.
@@ -258,13 +314,13 @@ class RunFolder:
 
     def reserve_space(self, grid_points: int, weights: int) -> None:
         """Reserve disk space for the result, in case the disk fills up during the run."""
-        with (self.path / _RESERVE).open("wb") as file:
+        with self._writing("a result of this size"), (self.path / _RESERVE).open("wb") as file:
             for _ in range(1 + (_BYTES_PER_POINT * grid_points + _BYTES_PER_WEIGHT * weights) // _MEBIBYTE):
                 file.write(bytes(_MEBIBYTE))
 
     def read_checkpoint(self) -> Checkpoint | None:
         """Read the checkpoint, if there is one, and rewind the TensorBoard log to match it."""
-        if not (self.path / CHECKPOINT).exists():
+        if not self._has_checkpoint:
             return None
         checkpoint = Checkpoint.read(self.path / CHECKPOINT)
         self.tensorboard.rewind(checkpoint.log_size, checkpoint.log_tail)
@@ -274,32 +330,40 @@ class RunFolder:
         """Write the checkpoint, and then flush the TensorBoard log."""
         # The log is flushed second, so it is never ahead of the checkpoint and a resume never logs a step twice.
         checkpoint.write(self.path / CHECKPOINT)
-        self.tensorboard.flush()
+        self._flush_log()
+
+    def _flush_log(self) -> None:
+        try:
+            self.tensorboard.flush()
+        except OSError as error:
+            if not self._has_warned_of_log:
+                logger.warning("cannot write TensorBoard's log (%s); the run goes on", error.strerror or error)
+            self._has_warned_of_log = True
 
     def finish(self, result: Result) -> None:
         """Store the result and delete the checkpoint. If the result cannot be written here, try a temporary folder."""
         self.tensorboard.write_final_metrics(result)
-        with suppress(OSError):
-            self.tensorboard.flush()
+        self._flush_log()  # This comes first, so that the log cannot take the space that is reserved for the result.
         self._clear_partial_files()
         try:
             write_result(self.path, result)
         except OSError as error:
-            logger.warning(
-                "cannot write the result in %s (%s); %s", self.path, error.strerror, self._save_elsewhere(result)
-            )
+            fallback = self._save_elsewhere(result)
+            rescue = f". Meanwhile it is saved in {fallback}" if fallback else ""
+            logger.warning("%s%s", write_error("the result", self.path, error, self._next_step), rescue)
         else:
             (self.path / CHECKPOINT).unlink(missing_ok=True)
 
-    def _save_elsewhere(self, result: Result) -> str:
-        """Try to save the result in a temporary folder, and return a message that tells the user what to do next."""
-        try:
+    def _save_elsewhere(self, result: Result) -> Path | None:
+        """Save the result in a new temporary folder and return its path, or return None if that fails too."""
+        with suppress(OSError), ExitStack() as on_failure:
             fallback = Path(tempfile.mkdtemp(prefix="isp-keras-rescued-"))
+            on_failure.callback(shutil.rmtree, fallback)
             self._write_settings(fallback, result.settings)
             write_result(fallback, result)
-        except OSError:
-            return f"free some space and pass {Option('resume')}"
-        return f"it is saved in {fallback} instead"
+            on_failure.pop_all()
+            return fallback
+        return None
 
 
 def stored_result(folder: Path) -> Result:

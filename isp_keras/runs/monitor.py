@@ -103,7 +103,9 @@ class Monitor:
         frames = np.floor(_IMAGE_FRAMES * np.sqrt(np.array([previous_step, snapshot.step]) / self.steps))
         if snapshot.step == 0 or frames[1] > frames[0]:
             self._log_images(snapshot, source)
-        self._unsaved = snapshot.state, self.history
+        # A checkpoint of step 0 would save no work, and would keep a run that fails at once in its folder.
+        if snapshot.step > 0:
+            self._unsaved = snapshot.state, self.history
         if time.perf_counter() - self._last_save_time > CHECKPOINT_SECONDS:
             self._save_checkpoint()
 
@@ -137,7 +139,7 @@ class Monitor:
         return [(m, k[m]) for m in np.unique(np.linspace(0, len(k) - 1, _MAX_LOSS_CHARTS).round().astype(int))]
 
     def _log_images(self, snapshot: Snapshot, source: ndarray) -> None:
-        from isp_keras.plots.volumes import iso_surface
+        from isp_keras import plots  # The package's own lazy import is safe in several threads.
 
         assert self.folder is not None
         board, step, grid, n = self.folder.tensorboard, snapshot.step, self.problem.grid, source.ndim
@@ -156,7 +158,7 @@ class Monitor:
         for name, values in snapshot.weights.items():
             board.histogram(step, f"weights/{name}", values)
         # Step 0 is skipped, because the iso-surface of a random initial guess is large and uninformative.
-        surface = iso_surface(source, grid.axes) if n == 3 and step else None
+        surface = plots.volumes.iso_surface(source, grid.axes) if n == 3 and step else None
         if surface:
             board.mesh(step, "iso_surface", (surface.vertices - grid.centre) / grid.rho, surface.faces)
 

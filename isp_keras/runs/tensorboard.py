@@ -86,6 +86,11 @@ class TensorBoardWriter:
             size = file.truncate()
         self._flushed_size, self._pending = size, io.BytesIO()
 
+    def delete(self) -> None:
+        """Delete the file, and then its folder. Raise `OSError` if that is missing or holds other files."""
+        self.path.unlink(missing_ok=True)
+        self.path.parent.rmdir()
+
     def _add(self, step: int, summary: Any) -> None:
         from tensorboard.compat.proto.event_pb2 import Event
         from tensorboard.summary.writer.record_writer import RecordWriter

@@ -1,19 +1,26 @@
 import errno
 import json
+import shutil
 import signal
 import subprocess
 import sys
 import tempfile
+from dataclasses import asdict, replace
 
+import keras
 import numpy as np
 import pytest
-from helpers import contents, interrupt_at, logged, noisy, solve, wait_for
+from helpers import contents, interrupt_at, logged, noisy, problem, python, solve, wait_for
 
 import isp_keras as isp
+from isp_keras.inverse.problem import Snapshot
 from isp_keras.io import storage
+from isp_keras.io.results import write_result
 from isp_keras.plots.canvas import Figure
 from isp_keras.runs import monitor
-from isp_keras.runs.folder import Checkpoint, lock_folder
+from isp_keras.runs.folder import LOCK, Checkpoint, RunFolder, lock_folder
+from isp_keras.runs.tensorboard import TensorBoardWriter
+from isp_keras.settings import Settings
 
 # Frequent checkpoints let a short run be broken twice.
 EAGER = """
@@ -101,6 +108,142 @@ def test_a_full_disk_costs_no_result(tmp_path, monkeypatch, caplog):
     assert np.array_equal(isp.load(spare).source, result.source)
     assert str(spare) in caplog.text
     assert caplog.text.count("cannot write the checkpoint") == 1
+
+
+def fill_disk(*arguments, **options):
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+
+def fail_to_write(patch, name):
+    atomic = storage.atomic
+    patch.setattr(storage, "atomic", lambda path: fill_disk() if path.name == name else atomic(path))
+
+
+def files_in(folder):
+    return {path.name for path in folder.glob("*")} - {LOCK}
+
+
+QUICK = ["run", "kite", "--method", "lstsq", "--grid", 16, "--out", "a"]
+
+
+@pytest.mark.parametrize("name", ["lock", "settings.json", "result.npz", "metrics.json"])
+def test_a_run_that_stores_nothing_can_be_repeated(cli, tmp_path, monkeypatch, name):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with monkeypatch.context() as patch:
+        patch.setattr(tempfile, "TemporaryFile", fill_disk) if name == "lock" else fail_to_write(patch, name)
+        status, _, errors = cli(*QUICK, "--no-figures")
+    assert status == 1
+    assert errors.endswith(" in a (No space left on device); free some space, and repeat the command\n")
+    assert (files_in(tmp_path), files_in(tmp_path / "a")) == ({"a"}, set())
+    assert cli(*QUICK, "--no-figures")[0] == 0
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="no limit on the size of files")
+def test_a_limit_on_file_size_stops_a_run_early_and_hdf5_before_it_can_crash(tmp_path):
+    python(
+        """
+import dataclasses, errno, pathlib, resource, sys, types
+import numpy as np, pytest
+import isp_keras as isp
+from isp_keras.io.results import write_result
+
+folder, (_, hard) = pathlib.Path(sys.argv[1]), resource.getrlimit(resource.RLIMIT_FSIZE)
+result = isp.run("kite", "lstsq", grid=16)
+resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, hard))
+with pytest.raises(OSError, match="free some space, and repeat the command$") as caught:
+    isp.run("kite", "lstsq", grid=16, out=folder)
+assert caught.value.errno == errno.EFBIG
+
+network = types.SimpleNamespace(to_json=lambda: '"__lambda__"', get_weights=lambda: [np.ones(7000)])
+network.save_weights = lambda path: sys.exit("HDF5 was left to meet the full disk")
+with pytest.raises(OSError, match="too large"):
+    write_result(folder / "weights", dataclasses.replace(result, network=network))
+""",
+        tmp_path,
+    )
+    assert files_in(tmp_path) == {"weights"}
+
+
+def test_settings_alone_block_no_repeat_unless_they_are_another_runs(cli, refused, tmp_path):
+    cli(*QUICK, "--no-figures")
+    settings = (tmp_path / "a/settings.json").read_text()
+    # This is what a run leaves if it is killed before its first checkpoint.
+    shutil.rmtree(tmp_path / "a")
+    (tmp_path / "a").mkdir()
+    (tmp_path / "a/settings.json").write_text('{"editor": "mine"}')
+    assert "already holds" in refused(*QUICK)
+    (tmp_path / "a/settings.json").write_text(settings)
+    assert "seed 0, not 1" in refused(*QUICK, "--seed", 1)
+    assert cli(*QUICK, "--no-figures")[0] == 0
+
+
+def start_and_fail(path, error, steps):
+    """Claim a folder, take snapshots at the given steps, and raise an error."""
+    folder, small = RunFolder(path), problem(noisy("kite"), 2, size=16)
+    with folder.claim(asdict(Settings()), resume=True), monitor.Monitor(small, 9, None, folder, False) as observe:
+        for step in steps:
+            observe(Snapshot(step, 1.0, np.ones(10), np.ones(16, complex), {}, [np.ones(1)]))
+        raise error
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError, isp.DivergenceError])
+def test_any_failure_before_the_first_step_frees_the_folder(tmp_path, error):
+    with pytest.raises(error):
+        start_and_fail(tmp_path, error, [0])
+    assert files_in(tmp_path) == set()
+
+
+def test_a_failure_after_a_checkpoint_says_how_to_resume(tmp_path, monkeypatch, caplog):
+    with pytest.raises(MemoryError):
+        start_and_fail(tmp_path, MemoryError, [1])
+    assert "holds a checkpoint; to go on from there, repeat the command with resume=True" in caplog.text
+    result, folder = isp.run("kite", "lstsq", grid=16), RunFolder(tmp_path)
+    fail_to_write(monkeypatch, "result.npz")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with folder.claim(asdict(Settings()), resume=True):
+        folder.finish(result)
+    assert caplog.messages[-1].endswith("free some space, and repeat the command with resume=True")
+    assert checkpoint_step(tmp_path) == 1
+
+
+def test_a_failure_whose_checkpoint_was_not_written_frees_the_folder(tmp_path, monkeypatch, caplog):
+    fail_to_write(monkeypatch, "checkpoint.npz")
+    with pytest.raises(MemoryError):
+        start_and_fail(tmp_path, MemoryError, [1])
+    assert caplog.messages == ["cannot write the checkpoint (No space left on device); the run goes on"]
+    assert files_in(tmp_path) == set()
+
+
+def test_a_full_disk_is_named_once_for_the_log_and_once_for_the_figures(cli, monkeypatch):
+    monkeypatch.setattr(TensorBoardWriter, "flush", fill_disk)
+    monkeypatch.setattr(Figure, "savefig", fill_disk)
+    status, _, errors = cli(*QUICK)
+    log, figures = errors.splitlines()
+    assert status == 0
+    assert "cannot write TensorBoard's log (No space left on device)" in log
+    assert "cannot write the figures in a (No space left on device)" in figures
+    assert "run `isp-keras plot a`" in figures
+    assert isp.load("a").source.any()
+
+
+@pytest.mark.parametrize(
+    ("failing", "error", "words"),
+    [
+        ("get_config", NotImplementedError(), "(it lacks a `get_config`); network.weights.h5 has only its weights"),
+        ("get_config", AttributeError("no attribute 'units'"), "(AttributeError: no attribute 'units')"),
+        ("save_own_variables", ValueError("the table\nis open"), "nor its weights (ValueError: the table is open)"),
+    ],
+)
+def test_a_network_that_cannot_be_stored_is_told_the_true_cause(tmp_path, caplog, failing, error, words):
+    def get_config(*arguments):
+        raise error
+
+    layer = type("Faulty", (keras.layers.Dense,), {failing: get_config})(2)
+    result = replace(isp.run("kite", "lstsq", grid=16), network=keras.Sequential([keras.Input((2,)), layer]))
+    write_result(tmp_path, result)
+    assert words in caplog.text
+    assert ("get_config" in caplog.text) == isinstance(error, NotImplementedError)
+    assert files_in(tmp_path) - {"network.weights.h5"} == {"result.npz", "metrics.json"}
 
 
 def test_a_failed_figure_costs_no_result_and_plot_redraws(cli, tmp_path, monkeypatch):
