@@ -85,7 +85,7 @@ class Settings:
         if self.centre is not None:
             centre = _finite_floats(self.centre)
             if len(centre) not in (2, 3):
-                raise InputError(f"centre needs two or three finite coordinates, not {self.centre}")
+                raise InputError(f"centre needs two or three real, finite coordinates, not {self.centre}")
             object.__setattr__(self, "centre", centre)
         if self.region is not None:
             if self.rho is not None or self.centre is not None:
@@ -116,12 +116,12 @@ def _checked_calibration(given: Any) -> tuple[str, ...] | None:
 
 
 def _finite_floats(given: Any) -> tuple[float, ...]:
-    """Return the values as floats, or an empty tuple unless all of them are finite numbers."""
+    """Return the values as floats, or an empty tuple unless all of them are real, finite numbers."""
     try:
-        values = tuple(float(x) for x in given)
+        values = [complex(x) for x in given]  # `float` would drop the imaginary part of a NumPy number.
     except (TypeError, ValueError):
         return ()
-    return values if all(map(math.isfinite, values)) else ()
+    return tuple(x.real for x in values) if all(math.isfinite(x.real) and not x.imag for x in values) else ()
 
 
 def checked_bounds(name: str, given: Any) -> tuple[float, ...]:

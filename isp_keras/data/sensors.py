@@ -4,7 +4,7 @@ The criteria for whether sensors are flat, lie on a ring, or form a closed bound
 circle in 2D and a sphere in 3D.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from scipy import spatial
 from isp_keras import limits
 from isp_keras.errors import InputError
 from isp_keras.physics import quadrature
+from isp_keras.utils.arrays import real_array, real_number
 
 # Radius of the paper's measurement circle and sphere (Section 5).
 PAPER_RADIUS = 100.0
@@ -196,8 +197,8 @@ class Boundary:
 
     Sensors on a closed curve or surface ∂Ω discretise boundary integrals as ∫ g dS ≈ Σ_p weights[p] g(points[p]).
     Despite its name, the class also holds open arrays and scattered sensors. These need no weights, and need normals
-    only if ∂u/∂ν is measured. The arrays are stored as given, whereas `Measurements.from_arrays` checks them and
-    derives missing normals and weights.
+    only if ∂u/∂ν is measured. The arrays are copied, and must be real and finite. `Measurements.from_arrays` also
+    checks that they agree with each other, and derives missing normals and weights.
 
     Parameters
     ----------
@@ -218,6 +219,11 @@ class Boundary:
     points: ndarray
     normals: ndarray | None = None
     weights: ndarray | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if (given := getattr(self, field.name)) is not None:
+                object.__setattr__(self, field.name, real_array(f"`{field.name}`", given))
 
     @classmethod
     def circle(cls, radius: float = PAPER_RADIUS, count: int = PAPER_SENSORS[2]) -> "Boundary":
@@ -304,7 +310,7 @@ class Boundary:
             The distance from `centre` to the nearest sensor, or 0 if `centre` is outside the boundary.
         """
         normals, weights = self.rule
-        offsets = self.points - np.asarray(centre)
+        offsets = self.points - real_array("`centre`", centre)
         distances = np.linalg.norm(offsets, axis=1)
         if distances.min() == 0:
             return 0.0
@@ -347,7 +353,7 @@ def partial_ring(radius: float, count: int, degrees: float, dimension: int) -> B
 
 
 def _require_size(radius: float, count: int) -> None:
-    if not 0 < radius < np.inf or count < limits.MIN_SENSORS:
+    if real_number("`radius`", radius) <= 0 or count < limits.MIN_SENSORS:
         raise InputError(
             f"sensors need a positive radius and a count of at least {limits.MIN_SENSORS}, not {radius} and {count}"
         )

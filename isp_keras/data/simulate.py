@@ -1,7 +1,7 @@
 """The forward problem: synthetic measurements from the volume potential (2.1), with the noise of Section 5."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
@@ -177,6 +177,8 @@ class Setup:
         boundary = self._boundary(source.dimension)
         if boundary.dimension != source.dimension:
             raise InputError(f"the sensors are {boundary.dimension}D but the source is {source.dimension}D")
+        if not all(np.isfinite(part).all() for part in source.quadrature(_ENCLOSURE_CHECK_ORDER)):
+            raise InputError("the source's quadrature rule must be finite; replace any NaN or infinity")
         if not self._sensors_are_outside(source, boundary):
             raise InputError("the source reaches beyond the sensors; move them further out")
         limits.require_at_most(len(k) * len(boundary.points), limits.ARRAY_ENTRIES, "the data's size", "simulate less")
@@ -195,7 +197,7 @@ class Setup:
 
     def _boundary(self, n: int) -> Boundary:
         if isinstance(self.sensors, Boundary):
-            return self.sensors
+            return replace(self.sensors)  # A copy, so that the data share no array with the caller's boundary.
         count = PAPER_SENSORS[n] if self.sensors is None else self.sensors
         if self.arc is not None:
             return partial_ring(self.ring_radius, whole_number("sensors", count, 1, limits.SENSORS), self.arc, n)

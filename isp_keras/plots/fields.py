@@ -28,6 +28,7 @@ from isp_keras.result import (
 )
 from isp_keras.sources.base import Source
 from isp_keras.sources.phantoms import as_source
+from isp_keras.utils.arrays import real_array, real_number
 
 # A panel widens to match a wide box-shaped region, up to this ratio of width to height.
 _MAX_ASPECT_RATIO = 2.5
@@ -50,7 +51,7 @@ def field(
     Parameters
     ----------
     values : ndarray, shape (Nx, Ny)
-        The values, indexed [x, y], such as a 2D `Result.source`.
+        The values, indexed [x, y], such as a 2D `Result.source`. NaN and infinity are left blank.
     axes : sequence of ndarray
         The evenly spaced x and y coordinates of the values, of lengths Nx and Ny, such as `Result.axes`.
     ax : matplotlib.axes.Axes, optional
@@ -60,7 +61,7 @@ def field(
     labels : sequence of str, default "xy"
         Labels of the horizontal and the vertical axis.
     peak : float, optional
-        Upper end of the colour scale. The default is the largest absolute value.
+        Upper end of the colour scale. The default is the largest finite absolute value.
     signed : bool, default True
         Use a diverging colour scale from −peak to peak. If False, use a sequential one from 0 to peak.
 
@@ -69,8 +70,10 @@ def field(
     matplotlib.image.AxesImage
         The image, with no colour bar. Its `figure` attribute is the figure that holds it.
     """
+    if np.iscomplexobj(values):
+        raise InputError("`values` must be real, not complex; draw their real part, imaginary part or magnitude")
     ax = ax or panels(1, 1)[1][0, 0]
-    peak = peak or float(np.abs(values).max()) or 1.0
+    peak = peak or float(np.abs(np.ma.masked_invalid(values).filled(0)).max()) or 1.0
     (left, right), (bottom, top) = ((a[0] - (a[1] - a[0]) / 2, a[-1] + (a[1] - a[0]) / 2) for a in axes[:2])
     image = ax.imshow(
         values.T,
@@ -235,10 +238,11 @@ def kernel(wave_numbers: Sequence[float] = (4, 7, 10), half_width: float = 2.0) 
     matplotlib.figure.Figure
         A panel for each wave number, over the Fourier indices (j₁, j₂).
     """
-    figure, (row,) = panels(1, len(wave_numbers), 3.4, 3.1)
-    max_index = int(2 * max(wave_numbers) * half_width / np.pi) + 2
+    ks, half_width = real_array("`wave_numbers`", wave_numbers), real_number("`half_width`", half_width)
+    figure, (row,) = panels(1, len(ks), 3.4, 3.1)
+    max_index = int(2 * ks.max() * half_width / np.pi) + 2
     axes = [np.arange(-max_index, max_index + 1)] * 2
-    for ax, k in zip(row, wave_numbers, strict=True):
+    for ax, k in zip(row, ks, strict=True):
         values = np.abs(kernel_coefficients(k, np.linalg.norm(lattice(axes), axis=-1), half_width, 2))
         image = field(values, axes, ax, title=f"kernel coefficients, k = {k:g}", labels=("j₁", "j₂"), signed=False)
         image.set_cmap("YlOrRd")

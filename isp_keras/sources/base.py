@@ -8,6 +8,7 @@ from numpy import ndarray
 
 from isp_keras.errors import InputError
 from isp_keras.physics.quadrature import Rule
+from isp_keras.utils.arrays import real_number
 from isp_keras.utils.slicing import blocks
 
 # Quadrature order at which refinement starts.
@@ -24,8 +25,8 @@ class Source(ABC):
     """Abstract base class of a real, compactly supported source function f in 2D or 3D.
 
     A source provides its values and a quadrature rule fitted to its shape, so that its field and its Fourier
-    transform can be computed without a grid. Sources can be added, subtracted and multiplied by numbers. A subclass
-    sets `dimension`, and implements `__call__` and `quadrature`.
+    transform can be computed without a grid. Sources can be added, subtracted and multiplied by real numbers. A
+    subclass sets `dimension`, and implements `__call__` and `quadrature`.
 
     Attributes
     ----------
@@ -130,7 +131,7 @@ class Source(ABC):
 
     def __mul__(self, value: float) -> "Source":
         """Return this source multiplied by the real number `value`."""
-        return _LinearCombination([(float(value), self)])
+        return _LinearCombination([(real_number("a source's factor", value), self)])
 
     __rmul__ = __mul__
 

@@ -10,6 +10,7 @@ from isp_keras.physics.contours import zero_level_mesh
 from isp_keras.physics.grid import Grid
 from isp_keras.physics.quadrature import cell_offsets, lattice
 from isp_keras.sources.base import Source
+from isp_keras.utils.arrays import real_array
 
 # Samples per axis over which a grid cell's mean is taken, by dimension.
 _SAMPLES_PER_CELL = {2: 8, 3: 4}
@@ -48,9 +49,10 @@ class Truth:
     @classmethod
     def of(cls, source: Source, grid: Grid, indices: ndarray) -> "Truth":
         """Discretise a source on a grid, and compute its coefficients at the Fourier `indices`, shape (Q, n)."""
+        means = _cell_means(source, grid, _SAMPLES_PER_CELL[grid.dimension])
         wave_vectors = np.pi * indices / grid.half_width
         coefficients = source.transform(wave_vectors) * np.exp(1j * wave_vectors @ grid.centre) / grid.basis_norm
-        return cls(_cell_means(source, grid, _SAMPLES_PER_CELL[grid.dimension]), coefficients)
+        return cls(means, coefficients)
 
     def errors(self, source: ndarray, coefficients: ndarray) -> dict[str, float]:
         """Compute a reconstruction's relative errors, as fractions.
@@ -79,8 +81,9 @@ def _cell_means(source: Source, grid: Grid, count: int) -> ndarray:
         np.flatnonzero((low <= axis) & (axis <= high)) for axis, low, high in zip(grid.axes, lower, upper, strict=True)
     ]
     points = lattice([axis[cells] for axis, cells in zip(grid.axes, near, strict=True)])
+    sums = sum(source(points + offset) for offset in cell_offsets(grid.spacing, count, grid.dimension))
     means = np.zeros(grid.shape)
-    means[np.ix_(*near)] = sum(source(points + offset) for offset in cell_offsets(grid.spacing, count, grid.dimension))
+    means[np.ix_(*near)] = real_array("the true source's values", sums)
     return means / count**grid.dimension
 
 

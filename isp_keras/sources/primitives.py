@@ -11,6 +11,7 @@ from skimage.measure import points_in_poly
 from isp_keras.errors import InputError
 from isp_keras.physics.quadrature import Rule, directions, gauss, gauss_box, lattice
 from isp_keras.sources.base import Source
+from isp_keras.utils.arrays import real_array, real_number
 
 # A `Curve` is evaluated as a polygon with this many vertices, which deviates from it by about a millionth of its size.
 _CURVE_VERTICES = 2048
@@ -19,9 +20,9 @@ _CLOSURE_TOLERANCE = 1e-9
 
 
 def _checked_point(name: str, given: ArrayLike) -> ndarray:
-    point = np.asarray(given, float)
-    if point.shape not in ((2,), (3,)) or not np.isfinite(point).all():
-        raise InputError(f"`{name}` needs two or three finite coordinates")
+    point = real_array(f"`{name}`", given)
+    if point.shape not in ((2,), (3,)):
+        raise InputError(f"`{name}` needs two or three coordinates")
     return point
 
 
@@ -43,7 +44,7 @@ class Box(Source):
     Raises
     ------
     InputError
-        If the corners are not finite, or not in that order.
+        If the corners are not real and finite, or not in that order.
     """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
@@ -93,13 +94,15 @@ class Ball(Source):
     Raises
     ------
     InputError
-        If the centre is not two or three finite numbers, the radius is not positive, or the smoothness is negative.
+        If a number is complex or not finite, the centre is not two or three numbers, the radius is not positive, or the
+        smoothness is negative.
     """
 
     def __init__(self, centre: ArrayLike, radius: float, smoothness: int = 0) -> None:
-        if not radius > 0 or smoothness < 0:
+        self.radius, self.smoothness = real_number("`radius`", radius), real_number("`smoothness`", smoothness)
+        if self.radius <= 0 or self.smoothness < 0:
             raise InputError("a ball needs a positive radius and a smoothness of 0 or more")
-        self.centre, self.radius, self.smoothness = _checked_point("centre", centre), radius, smoothness
+        self.centre = _checked_point("centre", centre)
         self.dimension = len(self.centre)
 
     def __call__(self, points: ndarray) -> ndarray:
@@ -201,10 +204,7 @@ class Function(Box):
     def __call__(self, points: ndarray) -> ndarray:
         values = super().__call__(points)
         inside = values > 0
-        samples = np.asarray(self.function(*points[inside].T))
-        if np.iscomplexobj(samples) or not np.isfinite(samples).all():
-            raise InputError("a source function must return real, finite values")
-        values[inside] = samples
+        values[inside] = real_array("the values of a source function", self.function(*points[inside].T))
         return values
 
     def quadrature(self, order: int) -> Rule:
@@ -239,14 +239,14 @@ class Image(Box):
     Raises
     ------
     InputError
-        If the pixels are not a finite 2D array, all of them are zero, or the corners are invalid.
+        If the pixels are not a real, finite 2D array, all of them are zero, or the corners are invalid.
     """
 
     def __init__(self, pixels: ArrayLike, lower: ArrayLike = (-0.7, -0.7), upper: ArrayLike = (0.7, 0.7)) -> None:
         super().__init__(lower, upper)
-        image = np.asarray(pixels, float)
-        if image.ndim != 2 or self.dimension != 2 or not image.any() or not np.isfinite(image).all():
-            raise InputError("an image needs a 2D array of finite grey values, not all zero, and 2D corners")
+        image = real_array("`pixels`", pixels)
+        if image.ndim != 2 or self.dimension != 2 or not image.any():
+            raise InputError("an image needs a 2D array of grey values, not all zero, and 2D corners")
         self.values = image[::-1].T
         self.pixel = (self.upper - self.lower) / self.values.shape
 
@@ -319,13 +319,13 @@ class Polygon(Source):
     Raises
     ------
     InputError
-        If there are fewer than three vertices, or they are not pairs.
+        If there are fewer than three vertices, or they are not pairs of real, finite numbers.
     """
 
     dimension = 2
 
     def __init__(self, vertices: ArrayLike) -> None:
-        self.vertices = np.asarray(vertices, float)
+        self.vertices = real_array("`vertices`", vertices)
         if self.vertices.ndim != 2 or self.vertices.shape[1] != 2 or len(self.vertices) < 3:
             raise InputError("a polygon needs at least three (x, y) vertices")
 
@@ -368,9 +368,9 @@ class Curve(Polygon):
             raise InputError("a curve must end at t = 2π where it starts at t = 0")
 
     def _points(self, t: ndarray) -> ndarray:
-        points = np.asarray(self.function(t), float)
-        if points.shape != (2, len(t)) or not np.isfinite(points).all():
-            raise InputError("a curve's function must return finite x and y, each shaped as its argument")
+        points = real_array("the x and y of a curve's function", self.function(t))
+        if points.shape != (2, len(t)):
+            raise InputError("a curve's function must return x and y, each shaped as its argument")
         return points.T
 
     def quadrature(self, order: int) -> Rule:

@@ -114,3 +114,10 @@ def test_a_study_figure_has_l2_panels_for_the_runs_that_have_that_error(without_
     expected = {("E_Fourier", shape): error for shape, error in fourier_errors.items()}
     expected |= {("L² error", shape): 10 * error for shape, error in fourier_errors.items() if shape not in without_l2}
     assert drawn == pytest.approx(expected)
+
+
+def test_a_field_with_a_gap_keeps_its_colour_scale_and_a_complex_one_is_refused():
+    values, axes = np.array([[1, np.nan], [-3, 2]]), [np.arange(2)] * 2
+    assert plots.field(values, axes).get_clim() == (-3, 3)
+    with pytest.raises(isp.InputError, match="real, not complex"):
+        plots.field(1j * values, axes)

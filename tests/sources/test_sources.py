@@ -91,3 +91,66 @@ def test_a_pyramid_has_its_volume_centroid_and_values():
 def test_senseless_sources(make, words):
     with pytest.raises(isp.InputError, match=words):
         make()
+
+
+class _ScaledDisc(Ball):
+    """A user's own subclass, whose factor no constructor checks."""
+
+    def __init__(self, factor):
+        super().__init__((0.1, 0), 0.4)
+        self.factor = factor
+
+    def __call__(self, points):
+        return self.factor * super().__call__(points)
+
+    def quadrature(self, order):
+        nodes, weights = super().quadrature(order)
+        return nodes, self.factor * weights
+
+
+RING = isp.Boundary.circle(3, 12)
+TAKERS_OF_A_REAL_NUMBER = {
+    "pixel": lambda x: Image(np.array([[1, x]])),
+    "tiny pixel": lambda x: Image(1e-30 * np.array([[1, x]])),
+    "corner": lambda x: Box((-1, -1), np.array([1, x])),
+    "centre of a ball": lambda x: Ball(np.array([0, x]), 1),
+    "radius": lambda x: Ball((0, 0), x),
+    "smoothness": lambda x: Ball((0, 0), 1, x),
+    "vertex": lambda x: Polygon(np.array([[0, 0], [1, 0], [0, x]])),
+    "curve": lambda x: Curve(lambda t: (np.cos(t), x + np.sin(t))),
+    "function": lambda x: Function(lambda *_: x, (0, 0), (1, 1)).quadrature(2),
+    "left factor": lambda x: x * Ball((0, 0), 1),
+    "right factor": lambda x: Ball((0, 0), 1) * x,
+    "truth": lambda x: isp.reconstruct(clean("bar"), "imaging", truth=_ScaledDisc(x), rho=1, centre=(0, 0), grid=16),
+    "points": lambda x: isp.Boundary(RING.points + x),
+    "normals": lambda x: isp.Boundary(RING.points, RING.normals + x),
+    "weights": lambda x: isp.Boundary(RING.points, RING.normals, RING.weights + x),
+    "circle": lambda x: isp.Boundary.circle(x),
+    "sensors": lambda x: isp.simulate("bar", sensors=RING.points + x),
+    "k of the kernel": lambda x: isp.plots.kernel(np.array([2, x])),
+    "k": lambda x: isp.simulate("bar", k=np.array([2, x])),
+    "centre": lambda x: isp.reconstruct(clean("bar"), centre=np.array([0, x])),
+}
+
+
+@pytest.mark.parametrize("value", [np.complex128(0.5 + 0.5j), np.nan, np.inf])
+@pytest.mark.parametrize("name", TAKERS_OF_A_REAL_NUMBER)
+def test_complex_and_non_finite_numbers_are_refused(name, value):
+    with np.errstate(invalid="ignore"), pytest.raises(isp.InputError, match="real" if value.imag else r"finite|NaN"):
+        TAKERS_OF_A_REAL_NUMBER[name](value)
+
+
+def test_a_complex_region_and_a_non_finite_subclass_are_refused():
+    with pytest.raises(isp.InputError, match="XMIN"):
+        isp.reconstruct(clean("bar"), region=np.array([-1, 1, -1, 1 + 1j]))
+    with pytest.raises(isp.InputError, match="finite"):
+        isp.simulate(_ScaledDisc(np.nan))
+
+
+@pytest.mark.parametrize("dtype", [bool, np.uint8, object, np.complex64, complex])
+def test_an_image_takes_real_values_of_any_type(dtype):
+    mask = np.random.default_rng(0).random((7, 5)) < 0.5
+    pixels = mask.astype(dtype)
+    if np.iscomplexobj(pixels):
+        pixels += 3j * np.finfo(dtype).eps  # Round-off, as an inverse FFT leaves it.
+    assert Image(pixels).values == pytest.approx(1.0 * mask[::-1].T, abs=1e-6)
