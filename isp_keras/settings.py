@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from inspect import signature
 from numbers import Integral, Real
@@ -70,6 +71,7 @@ class Settings:
     calibrate: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
+        check_booleans(self)
         if self.engine not in ENGINES:
             raise InputError(f"unknown engine {self.engine!r}; choose from {', '.join(ENGINES)}")
         for name, (minimum, maximum) in _INTEGER_RANGES.items():
@@ -130,6 +132,27 @@ def checked_bounds(name: str, given: Any) -> tuple[float, ...]:
     if len(bounds) not in (4, 6) or not all(low < high for low, high in zip(bounds[::2], bounds[1::2], strict=True)):
         raise InputError(f"{name} needs XMIN XMAX YMIN YMAX and, in 3D, ZMIN ZMAX, each pair rising, not {given}")
     return bounds
+
+
+def boolean(name: str, value: Any) -> bool:
+    """Validate the option `name` as True or False, and return it. Anything equal to 1 or 0 will do, and None is False.
+
+    Python's own truth test would take every word, "False" included, for True.
+    """
+    with suppress(ValueError):  # An array of several values has no truth value.
+        if value is None or value in (False, True):
+            return bool(value)
+    raise InputError(f"{name} must be True or False, not {'the text ' if isinstance(value, str) else ''}{value!r}")
+
+
+def check_booleans(options: Any) -> None:
+    """Apply `boolean` to each field of a frozen dataclass whose default is True or False.
+
+    None is left as it is, because a stored run that recorded it resumes only with the same value.
+    """
+    for field in fields(options):
+        if isinstance(field.default, bool) and (value := getattr(options, field.name)) is not None:
+            object.__setattr__(options, field.name, boolean(field.name, value))
 
 
 def whole_number(name: str, value: Any, minimum: int, maximum: int) -> int:

@@ -26,6 +26,7 @@ from isp_keras.result import (
     method_label,
     section_point,
 )
+from isp_keras.settings import boolean
 from isp_keras.sources.base import Source
 from isp_keras.sources.phantoms import as_source
 from isp_keras.utils.arrays import real_array, real_number
@@ -70,6 +71,7 @@ def field(
     matplotlib.image.AxesImage
         The image, with no colour bar. Its `figure` attribute is the figure that holds it.
     """
+    signed = boolean("signed", signed)
     if np.iscomplexobj(values):
         raise InputError("`values` must be real, not complex; draw their real part, imaginary part or magnitude")
     ax = ax or panels(1, 1)[1][0, 0]

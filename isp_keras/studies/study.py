@@ -18,7 +18,7 @@ from isp_keras.messages import Option
 from isp_keras.runs.folder import LOCK, lock_folder, stored_metrics
 from isp_keras.runs.pipeline import Output
 from isp_keras.runs.tensorboard import FINAL_METRICS, TensorBoardWriter
-from isp_keras.settings import whole_number
+from isp_keras.settings import check_booleans, whole_number
 from isp_keras.studies import cluster, local
 from isp_keras.studies.jobs import Job
 from isp_keras.studies.tables import write_csv
@@ -45,6 +45,7 @@ class Scheduling:
     progress: bool = Output.progress
 
     def __post_init__(self) -> None:
+        check_booleans(self)
         if self.workers is not None and self.scheduler:
             raise InputError(f"{Option('workers')} counts local processes; leave it out with {Option('scheduler')}")
         if self.workers is not None:

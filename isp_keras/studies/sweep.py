@@ -22,7 +22,7 @@ from isp_keras.methods.registry import colours, options_to_withhold
 from isp_keras.methods.total_variation import TV
 from isp_keras.runs.figures import optional_figure
 from isp_keras.runs.pipeline import Output
-from isp_keras.settings import Settings
+from isp_keras.settings import Settings, boolean
 from isp_keras.sources.base import Source
 from isp_keras.studies.jobs import Label, make_job
 from isp_keras.studies.study import Row, Scheduling, run_study
@@ -133,7 +133,8 @@ def sweep(
     >>> rows = isp.sweep("runs/noise", "kite", ["lstsq", "tv"], noise=[0.02, 0.1, 0.5], seeds=range(3))
     """
     scheduling = Scheduling(workers=workers, scheduler=scheduler, resume=resume, progress=progress)
-    return run_sweep(SweepAxes(shapes, methods, noise, seeds, others=settings), Path(out), scheduling, figures)
+    axes = SweepAxes(shapes, methods, noise, seeds, others=settings)
+    return run_sweep(axes, Path(out), scheduling, boolean("figures", figures))
 
 
 def run_sweep(axes: SweepAxes, folder: Path, scheduling: Scheduling, figures: bool) -> list[Row]:
