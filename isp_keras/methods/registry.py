@@ -16,7 +16,7 @@ from isp_keras.methods.spectral_network import NETWORK, PAPER, TESTED_MODES
 from isp_keras.methods.total_variation import TV
 from isp_keras.settings import AUTO, Settings
 
-# All methods, by name. `auto` is not among them, because it only selects one.
+# All methods, by name. `auto` is not among them, because it only selects one; it falls back on them in this order.
 METHODS = {method.name: method for method in (PAPER, NETWORK, LSTSQ, TV, IMAGING, LEVELSET, SMOOTH, BEST)}
 # The method that a run's figures show for comparison, as the paper's do.
 BASELINE = LSTSQ
@@ -48,19 +48,32 @@ def needs_green(settings: Settings) -> bool:
 
 
 def choose_method(settings: Settings, training: Training, data: Measurements, modes: int) -> tuple[Method, str | None]:
-    """Return the method to run on a problem with J = `modes`, and the reason for it if `auto` made the choice."""
-    if settings.method == AUTO:
-        return _choose_automatically(settings, training, data, modes)
-    return METHODS[settings.method], None
+    """Return the method to run on a problem with J = `modes`, and the reason for it if `auto` made the choice.
+
+    `auto` takes the method that suits the data, unless that would refuse an option. It then takes the first that
+    accepts them all, and `check_method` has made sure that there is one.
+    """
+    if settings.method != AUTO:
+        return METHODS[settings.method], None
+    preferred, reason = _preferred_method(data, modes)
+    refused = _refused_options(preferred, settings, training)
+    if not refused:
+        return preferred, reason
+    reason = f"it takes {_listed(refused)}, which {preferred.name} does not"
+    return _automatic_candidates(settings, training)[0], reason
 
 
-def _choose_automatically(settings: Settings, training: Training, data: Measurements, modes: int) -> tuple[Method, str]:
+def _automatic_candidates(settings: Settings, training: Training) -> list[Method]:
+    """Return the methods that `auto` may select and that take all the given options, in the order of `METHODS`."""
+    return [
+        method for method in METHODS.values() if not (method.by_green or _refused_options(method, settings, training))
+    ]
+
+
+def _preferred_method(data: Measurements, modes: int) -> tuple[Method, str]:
+    """Return the method that suits the data, whatever the options, and the reason."""
     tested = TESTED_MODES[data.dimension]
-    if settings.nonnegative:
-        return TV, "it is the quickest that can impose nonnegativity"
-    if training.given & {"network", "penalty"}:
-        return NETWORK, "it takes your own network or penalty"
-    if closed_boundary_unmet_reason(data) and not training.given:
+    if closed_boundary_unmet_reason(data):
         return TV, "it best fills in what such sensors do not see"
     if modes <= tested:
         hint = f"{Option('method', BEST.name)} is usually more accurate"
@@ -77,8 +90,11 @@ def check_method(settings: Settings, training: Training) -> None:
         if clashing:
             raise InputError(f"`{clashing[0]}` cannot change your own `{name}`; set it there, and leave it out here")
     if settings.method == AUTO:
+        if not _automatic_candidates(settings, training):
+            options = _listed(_binding_options(settings, training))
+            raise InputError(f"no method takes {options} together; leave out some of them")
         return
-    refused = sorted(_unused_options(settings, training) - _IGNORABLE_OPTIONS)
+    refused = _refused_options(METHODS[settings.method], settings, training)
     if refused:
         capable = _names_where(lambda method: refused[0] in method.options)
         raise InputError(
@@ -99,7 +115,7 @@ def check_data(settings: Settings, data: Measurements) -> None:
 
 def ignored_options(settings: Settings) -> list[str]:
     """Return the options that the user set and that the method will ignore."""
-    return sorted(_unused_options(settings, Training()) & _IGNORABLE_OPTIONS)
+    return sorted((settings.given & _IGNORABLE_OPTIONS) - METHODS[settings.method].options)
 
 
 def options_to_withhold(name: object, names: Iterable[object]) -> set[str]:
@@ -114,9 +130,18 @@ def options_to_withhold(name: object, names: Iterable[object]) -> set[str]:
     return {"network", "penalty"} & set().union(*options.values()) - options[name]
 
 
-def _unused_options(settings: Settings, training: Training) -> set[str]:
+def _binding_options(settings: Settings, training: Training) -> set[str]:
+    """Return the given options that only some methods take, and that the others refuse."""
     method_specific = {option for method in METHODS.values() for option in method.options}
-    return ((settings.given | training.given) & method_specific) - METHODS[settings.method].options
+    return ((settings.given | training.given) & method_specific) - _IGNORABLE_OPTIONS
+
+
+def _refused_options(method: Method, settings: Settings, training: Training) -> list[str]:
+    return sorted(_binding_options(settings, training) - method.options)
+
+
+def _listed(options: Iterable[str]) -> str:
+    return " and ".join(f"`{name}`" for name in sorted(options))
 
 
 def _names_where(condition: Callable[[Method], bool]) -> list[str]:
