@@ -1,6 +1,7 @@
 """The `Result` of a reconstruction, its text and HTML summaries, and the parts of its grid that figures show."""
 
 import base64
+import copy
 import html
 import io
 import math
@@ -30,6 +31,7 @@ class Result:
     `reconstruct`, `run` and `load` return results. Printing one gives a one-line summary, and a notebook displays it
     with images. Below, n is the dimension, N the number of grid points per axis, ρ the support's radius, R = 2ρ the
     grid's half-width, J the truncation index and Q = (2J)ⁿ. Lengths are in the unit of the sensors' positions.
+    No array shares memory with the data or with another, so each may be changed in place.
 
     Attributes
     ----------
@@ -114,6 +116,12 @@ class Result:
     sensors: ndarray | None = None
     diagnostics: Mapping[str, ndarray] = field(default_factory=dict)
     outline: Mapping[str, ndarray] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        # A solve makes the other arrays anew. These two come from the data, and the diagnostics, which are computed on
+        # first use, also hold on to the data and to `source`.
+        for name in ("sensors", "diagnostics"):
+            object.__setattr__(self, name, copy.deepcopy(getattr(self, name)))
 
     @property
     def warnings(self) -> list[str]:
