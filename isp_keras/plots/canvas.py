@@ -45,8 +45,13 @@ def panels(
 
     `width` and `height` are those of one panel, in inches.
     """
-    figure = Figure(figsize=(width * columns + 0.8, height * rows + 0.1), dpi=110, layout="constrained")
+    figure = blank_figure(width * columns, height * rows)
     return figure, figure.subplots(rows, columns, squeeze=False, sharey=sharey, subplot_kw={"projection": projection})
+
+
+def blank_figure(width: float, height: float) -> Figure:
+    """Create a figure for panels that take `width` by `height` inches in all, with room for a colour bar."""
+    return Figure(figsize=(width + 0.8, height + 0.1), dpi=110, layout="constrained")
 
 
 def percent_scale(ax: Axes, errors: Sequence[float] | ndarray) -> None:

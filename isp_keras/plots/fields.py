@@ -17,22 +17,12 @@ from isp_keras.errors import InputError
 from isp_keras.physics.kernel import kernel_coefficients
 from isp_keras.physics.quadrature import lattice
 from isp_keras.plots.canvas import ACCENT, MAGNITUDE, SIGNED, Figure, panels
-from isp_keras.result import (
-    ERROR_LABELS,
-    Result,
-    cropped_axes,
-    display_plane,
-    display_window,
-    method_label,
-    section_point,
-)
+from isp_keras.result import ERROR_LABELS, Result, cropped_axes, display_plane, method_label
 from isp_keras.settings import boolean
 from isp_keras.sources.base import Source
 from isp_keras.sources.phantoms import as_source
 from isp_keras.utils.arrays import real_array, real_number
 
-# A panel widens to match a wide box-shaped region, up to this ratio of width to height.
-_MAX_ASPECT_RATIO = 2.5
 # In `compare`, a label longer than this many characters gets its own line, so that titles do not overlap.
 _MAX_INLINE_LABEL = 16
 
@@ -90,34 +80,6 @@ def field(
     ax.locator_params(nbins=5)
     ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
     return image
-
-
-def sections(volumes: Mapping[str, ndarray], result: Result, signed: bool = True, label: str = "f") -> Figure:
-    """Plot arrays on a result's grid side by side, titled by their keys, on one colour scale named `label`.
-
-    In 3D there is a row for each of the three coordinate planes through `section_point`.
-    """
-    axes, n = cropped_axes(result), result.source.ndim
-    # The axis normal to each row's cross-section. A 2D result has one row, and needs no section.
-    normals: list[Any] = [None] if n == 2 else [2, 1, 0]
-    width, height = (5.2, 5.0) if len(volumes) * len(normals) == 1 else (3.0, 3.0)
-    stretch = np.clip(len(axes[0]) / len(axes[1]), 1, _MAX_ASPECT_RATIO) ** 0.5 if n == 2 else 1
-    figure, grid = panels(len(normals), len(volumes), width * stretch, height / stretch)
-    shown = {title: values[display_window(result)] for title, values in volumes.items()}
-    peak = max(float(np.abs(values).max()) for values in shown.values())
-    for row, normal in zip(grid, normals, strict=True):
-        in_plane = [axis for axis in range(n) if axis != normal]
-        for ax, (title, values) in zip(row, shown.items(), strict=True):
-            index = 0 if normal is None else section_point(result)[normal]
-            section = values if normal is None else values.take(index, normal)
-            where = "" if normal is None else f", {'xyz'[normal]} = {axes[normal][index]:.3g}"
-            names, coordinates = ["xyz"[axis] for axis in in_plane], [axes[axis] for axis in in_plane]
-            image = field(section, coordinates, ax, title=title + where, labels=names, peak=peak, signed=signed)
-            if normal is None and result.sensors is not None:
-                ax.autoscale(False)
-                ax.plot(*result.sensors.T, ".", color="black", markersize=2)
-    figure.colorbar(image, ax=grid, label=label, shrink=0.85 / len(normals))
-    return figure
 
 
 def compare(results: Mapping[str, Result]) -> Figure:

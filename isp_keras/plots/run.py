@@ -10,7 +10,8 @@ from numpy import ndarray
 from isp_keras.errors import InputError
 from isp_keras.plots.canvas import ACCENT, Figure, panels, percent_scale
 from isp_keras.plots.diagnostic import diagnostics, sensors
-from isp_keras.plots.fields import field, outline, sections
+from isp_keras.plots.fields import field, outline
+from isp_keras.plots.views import side_by_side
 from isp_keras.plots.volumes import ISO_LEVEL, result_surfaces
 from isp_keras.result import ERROR_LABELS, Result, coefficient_planes, method_label
 
@@ -35,10 +36,12 @@ def sources(result: Result) -> Figure:
     -------
     matplotlib.figure.Figure
         A column for each image. In 3D there are three rows of cross-sections, through the support's centre or, if the
-        source is weak there, through its peak.
+        source is weak there, through its peak. To their right are the maximum-intensity projections along z, y and x,
+        which also show the sources that these planes miss: each pixel is the value of largest magnitude on its line
+        of sight, with its sign.
     """
     baseline = {} if result.baseline is None else {"least squares": result.baseline}
-    return sections(_with_truth(result) | baseline, result)
+    return side_by_side(_with_truth(result) | baseline, result, projections=True)
 
 
 def coefficients(result: Result) -> Figure:
@@ -181,7 +184,7 @@ def uncertainty(result: Result) -> Figure:
     """
     if result.uncertainty is None:
         raise InputError("this result has no uncertainty map; reconstruct with uncertainty=True")
-    figure = sections({"deviation": result.uncertainty}, result, signed=False, label="standard deviation of f")
+    figure = side_by_side({"deviation": result.uncertainty}, result, signed=False, label="standard deviation of f")
     figure.suptitle("Due to noise alone;\nthe method's bias is left out", fontsize=10)
     return figure
 

@@ -121,3 +121,25 @@ def test_a_field_with_a_gap_keeps_its_colour_scale_and_a_complex_one_is_refused(
     assert plots.field(values, axes).get_clim() == (-3, 3)
     with pytest.raises(isp.InputError, match="real, not complex"):
         plots.field(1j * values, axes)
+
+
+@pytest.mark.parametrize(("region", "columns"), [(None, 1), ((-1, 1, -0.75, 0.75, -0.5, 0.5), 3)])
+def test_projections_show_every_source_in_its_place_and_with_its_sign(region, columns):
+    beads = {(0.75, 0.0, -0.25): 1.0, (-0.5, 0.5, 0.25): -0.8, (0.0, -0.5, 0.5): 0.4}
+    axes = np.tile(np.linspace(-2, 2, 16, endpoint=False), (3, 1))
+    volume = np.zeros((16,) * 3)
+    for place, value in beads.items():
+        volume[tuple(np.searchsorted(axes[0], place))] = value
+    others = {"true_source": volume, "baseline": volume} if columns == 3 else {}
+    result = isp.Result(volume, axes, None, None, {"method": "tv"}, {"region": region}, **others)
+    projections = [ax for ax in plots.sources(result).axes if "max along" in ax.get_title()]
+    assert len(projections) == 3 * columns
+    for ax in projections:
+        across, up = "xyz".index(ax.get_xlabel()), "xyz".index(ax.get_ylabel())
+        assert ax.get_title()[-1] == "xyz"[3 - across - up]
+        (image,) = ax.images
+        left, _, bottom, _ = image.get_extent()
+        pixels = image.get_array()
+        drawn = {(left + (i + 0.5) / 4, bottom + (j + 0.5) / 4): pixels[j, i] for j, i in np.argwhere(pixels)}
+        assert drawn == {(place[across], place[up]): value for place, value in beads.items()}
+        assert image.get_clim() == (-1, 1)
