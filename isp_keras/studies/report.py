@@ -7,7 +7,7 @@ and PDF.
 import base64
 import itertools
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from importlib import resources
 from pathlib import Path
@@ -62,9 +62,11 @@ _CAPTIONS = {
     "iso_surfaces": "The surfaces of the true source and of the reconstruction.",
     "convergence": "The errors and the loss against the step.",
 }
+# Added to the caption of the sources in 3D.
+_VIEWS_NOTE = "Cross-sections are on the left, and maximum-intensity projections on the right."
 
 
-def write_report(folder: Path, rows: Sequence[Row], shortened: bool) -> None:
+def write_report(folder: Path, rows: Sequence[Row], quick: bool) -> None:
     """Write report.html, tables/ and figures/ in the folder of a study.
 
     Parameters
@@ -73,12 +75,14 @@ def write_report(folder: Path, rows: Sequence[Row], shortened: bool) -> None:
         The study's folder, which holds its runs.
     rows : sequence of dict
         The rows of the study's table, in the order in which to present them.
-    shortened : bool
-        Whether to mark the page, the tables and the figures as coming from shortened runs.
+    quick : bool
+        Whether the user asked for the quick form. A shortened run also marks the page as such, and marks the lines of
+        the tables and the figures that show it.
     """
     finished = [row for row in rows if row["status"] == "finished"]
-    summary = _summarise(folder, finished, shortened)
-    banner = _banner(finished) if shortened else ""
+    summary = _summarise(folder, finished)
+    quick = quick or any(map(_is_shortened, finished))
+    banner = _banner(finished, quick)
     tables = []
     for n in (2, 3):
         lines = [line for line in summary if as_source(line["shape"]).dimension == n]
@@ -99,12 +103,13 @@ def write_report(folder: Path, rows: Sequence[Row], shortened: bool) -> None:
         jinja2.Environment(autoescape=True, trim_blocks=True)
         .from_string(template)
         .render(
+            quick=quick,
             banner=banner,
             methods=[METHODS[name] for name in dict.fromkeys(row["method"] for row in rows) if name in METHODS],
             tables=tables,
             findings=_findings(summary),
             caveat=_levelset_caveat(summary),
-            sections=_figure_sections(folder, finished, shortened),
+            sections=_figure_sections(folder, finished),
             unfinished=[row for row in rows if row["status"] != "finished"],
             warned=[row for row in finished if row["message"]],
             versions=package_versions(),
@@ -113,7 +118,18 @@ def write_report(folder: Path, rows: Sequence[Row], shortened: bool) -> None:
     storage.write_bytes(folder / "report.html", page.encode())
 
 
-def _summarise(folder: Path, rows: Sequence[Row], shortened: bool) -> list[Row]:
+def _full_steps(row: Row) -> int | None:
+    """Return the length of a full run of the row's method, or None if the study left the length to the method."""
+    training = METHODS[row["method"]].training if "steps" in row else None
+    return training.full if training else None
+
+
+def _is_shortened(row: Row) -> bool:
+    full = _full_steps(row)
+    return full is not None and row["steps"] < full
+
+
+def _summarise(folder: Path, rows: Sequence[Row]) -> list[Row]:
     """Aggregate the runs over their seeds, giving one line of the CSV tables for each shape and method."""
     groups: dict[tuple[str, str], list[Row]] = {}
     for row in rows:
@@ -138,7 +154,7 @@ def _summarise(folder: Path, rows: Sequence[Row], shortened: bool) -> list[Row]:
                 "seconds_median": statistics.median(row["solve_seconds"] for row in group),
                 "published_fourier_error": published.fourier_error if published else None,
                 "published_seconds": published.seconds if published else None,
-                "form": "quick" if shortened else "full",
+                "form": "quick" if _is_shortened(group[0]) else "full",
                 "l2_error_median": statistics.median(l2_errors),
                 "l2_error_min": min(l2_errors),
                 "l2_error_max": max(l2_errors),
@@ -224,23 +240,23 @@ def _levelset_caveat(summary: Sequence[Row]) -> str:
     return _LEVELSET_CAVEAT if LEVELSET.name in methods else ""
 
 
-def _banner(rows: Sequence[Row]) -> str:
-    """Return the notice for shortened runs, which compares each method's steps with those of a full run."""
-    lengths: dict[str, dict[int, int]] = {}
+def _banner(rows: Sequence[Row], quick: bool) -> str:
+    """Return the notice that lists the runs whose length is not the full one, or "" for a study in its full form."""
+    lengths: dict[tuple[str, int], dict[int, int]] = {}
     for row in rows:
-        if "steps" in row:
-            lengths.setdefault(row["method"], {})[as_source(row["shape"]).dimension] = row["steps"]
+        full = _full_steps(row)
+        if full is not None and row["steps"] != full:
+            lengths.setdefault((row["method"], full), {})[as_source(row["shape"]).dimension] = row["steps"]
+    if not lengths:
+        return "Quick form, but every run has its full length." if quick else ""
     parts = []
-    for name, steps in lengths.items():
-        training = METHODS[name].training
+    for (name, full), steps in lengths.items():
         taken = " and ".join(f"{steps[n]:,} steps in {n}D" for n in sorted(steps))
-        assert training is not None
-        parts.append(f"{name} took {taken}, where a full run takes {training.full:,}")
-    banner = f"Quick form: {'; '.join(parts)}." if parts else "Quick form."
-    return f"{banner} These are not the paper's experiments."
+        parts.append(f"{name} took {taken}, where a full run takes {full:,}")
+    return f"{'Quick form' if quick else 'Longer runs'}: {'; '.join(parts)}. These are not the paper's experiments."
 
 
-def _figure_sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict[str, list[dict[str, str]]]:
+def _figure_sections(folder: Path, rows: Sequence[Row]) -> dict[str, list[dict[str, str]]]:
     """Draw and save the figures, and return their captions and base64-encoded PNG images by section title."""
     from isp_keras import plots
     from isp_keras.plots.run import run_figures
@@ -248,11 +264,11 @@ def _figure_sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict
 
     sections: dict[str, list[dict[str, str]]] = {}
 
-    def add(section: str, name: str, caption: str, make: Callable[[], Any]) -> None:
+    def add(section: str, name: str, caption: str, make: Callable[[], Any], shown: Iterable[Row] = ()) -> None:
         with optional_figure(name):
             figure, path = make(), folder / "figures" / f"{name}.png"
-            if shortened:
-                figure.supxlabel("quick form: shortened runs", fontsize=8, color="0.4")
+            if shortened := dict.fromkeys(row["method"] for row in shown if _is_shortened(row)):
+                figure.supxlabel(f"quick form: shortened runs of {', '.join(shortened)}", fontsize=8, color="0.4")
             write_figure(path, figure)
             sections.setdefault(section, []).append(
                 {"caption": caption, "png": base64.b64encode(path.read_bytes()).decode()}
@@ -265,6 +281,7 @@ def _figure_sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict
             "errors",
             "Every method on every source.",
             lambda: errors_by_setting(rows, "shape", ["method"], colours()),
+            rows,
         )
     caption = "The kite, and the first estimate of its place and shape from noisy data."
     add("Imaging and kernel", "imaging", caption, lambda: plots.imaging(api.simulate("kite"), "kite"))
@@ -272,23 +289,23 @@ def _figure_sections(folder: Path, rows: Sequence[Row], shortened: bool) -> dict
     for shape in dict.fromkeys(row["shape"] for row in rows):
         # Show the first seed. Showing the best one would use the true source to select results, and flatter the method.
         seed = next(row["seed"] for row in rows if row["shape"] == shape)
-        results = {
-            row["method"]: stored_result(folder / row["folder"])
-            for row in rows
-            if (row["shape"], row["seed"]) == (shape, seed)
-        }
+        runs = {row["method"]: row for row in rows if (row["shape"], row["seed"]) == (shape, seed)}
+        results = {method: stored_result(folder / row["folder"]) for method, row in runs.items()}
         # Only one method gets the figures of a whole run.
         featured = PAPER.name if PAPER.name in results else next(iter(results))
         run_label = f"Method “{method_label(results[featured].metrics, detailed=True)}”, seed {seed}."
         for name, make in run_figures(results[featured]).items():
             if name in _CAPTIONS:
-                add(shape, f"{shape}_{name}", f"{_CAPTIONS[name]} {run_label}", partial(make, results[featured]))
-        add(shape, f"{shape}_methods", f"Each method with its errors, seed {seed}.", partial(plots.compare, results))
-        for result in results.values():
+                views = _VIEWS_NOTE if make is plots.sources and results[featured].source.ndim == 3 else ""
+                caption = " ".join(filter(None, [_CAPTIONS[name], views, run_label]))
+                add(shape, f"{shape}_{name}", caption, partial(make, results[featured]), [runs[featured]])
+        caption = f"Each method with its errors, seed {seed}."
+        add(shape, f"{shape}_methods", caption, partial(plots.compare, results), runs.values())
+        for method, result in results.items():
             is_2d = result.source.ndim == 2
             # In 3D, the surfaces of the featured method have already been drawn above.
             if result.outline and (is_2d or result is not results[featured]):
                 draw = plots.outline if is_2d else plots.iso_surfaces
                 caption = f"The edges that “{method_label(result.metrics)}” finds, and the true ones, seed {seed}."
-                add(shape, f"{shape}_outline", caption, partial(draw, result))
+                add(shape, f"{shape}_outline", caption, partial(draw, result), [runs[method]])
     return sections

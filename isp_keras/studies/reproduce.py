@@ -32,7 +32,7 @@ _FIGURE_SECONDS = 3.0
 class Selection:
     """The part of the paper to rerun. The defaults select all of it, at full length.
 
-    `steps` replaces the length of the methods that have a fixed one. `quick` defaults to one seed and to the shortened
+    `steps` replaces the length of the methods that have a fixed one. `quick` defaults to one seed and to the quick
     length of each such method.
     """
 
@@ -43,8 +43,8 @@ class Selection:
     quick: bool = False
 
     @property
-    def shortened(self) -> bool:
-        """Whether the runs may have other lengths than the full ones, so that the report must say so."""
+    def sets_steps(self) -> bool:
+        """Whether it gives a number of steps to each method that has a fixed length. That may be the full one."""
         return self.quick or self.steps is not None
 
 
@@ -54,7 +54,7 @@ def reproduce_paper(selection: Selection, folder: Path, scheduling: Scheduling) 
     costs = [_estimated_seconds(job) for job in jobs if not is_finished(job, folder)]
     cores = scheduling.processes
     seconds = max([sum(costs) / cores, *costs]) + _FIGURE_SECONDS * len({job.options["shape"] for job in jobs})
-    label = "QUICK FORM, with shortened runs: " if selection.quick else ""
+    label = "QUICK FORM: " if selection.quick else ""
     logger.info("%sabout %d min on %d core(s), if they are like ours", label, max(1, round(seconds / 60)), cores)
 
     # The longest runs start first, so that the other cores do not wait for one of them at the end.
@@ -63,7 +63,7 @@ def reproduce_paper(selection: Selection, folder: Path, scheduling: Scheduling) 
     )
     position = {f"runs/{job.name}": number for number, job in enumerate(jobs)}
     rows.sort(key=lambda row: position[row["folder"]])
-    write_report(folder, rows, selection.shortened)
+    write_report(folder, rows, selection.quick)
     return rows
 
 
@@ -75,7 +75,7 @@ def _selected_jobs(selection: Selection) -> Iterator[Job]:
         for method in dict.fromkeys([*(selection.methods or default_methods), BASELINE.name]):
             training = METHODS[method].training if method in METHODS else None
             length = {}
-            if training and selection.shortened:
+            if training and selection.sets_steps:
                 length["steps"] = training.quick[n] if selection.steps is None else selection.steps
             for seed in dict.fromkeys(selection.seeds or range(1 if selection.quick else SEEDS[n])):
                 options: dict[str, Any] = {

@@ -23,7 +23,7 @@ def test_reproduce_writes_one_whole_report(cli, tmp_path):
     paper, baseline = table(folder / "tables/table_2d.csv")
     errors = [error(isp.load(run)) for run in folder.glob("runs/kite_lstsq*")]
     assert float(baseline["fourier_error_median"]) == pytest.approx(np.median(errors))
-    assert (paper["seeds"], paper["form"]) == ("2", "quick")
+    assert (paper["seeds"], paper["form"], baseline["form"]) == ("2", "quick", "full")
     latex = (folder / "tables/table_2d.tex").read_text()
     lines = [line for line in latex.splitlines() if line.endswith(r"\\")]
     assert [len(line.split(" & ")) for line in lines] == [9] * 4
@@ -59,6 +59,25 @@ def test_the_report_says_that_the_papers_shapes_favour_levelset(cli, tmp_path, m
         assert ("tuned on the kite and the square with a hole" in text) == is_flattered
     assert "train" not in output + page + latex
     assert latex.isascii()
+
+
+@pytest.mark.parametrize(
+    ("steps", "quick", "banner"),
+    [
+        (
+            {"kite": 3000, "cube": 1000},
+            True,
+            "Quick form: network took 1,000 steps in 3D, where a full run takes 3,000.",
+        ),
+        ({"kite": 3000}, True, "Quick form, but every run has its full length."),
+        ({"kite": 4000}, False, "Longer runs: network took 4,000 steps in 2D, where a full run takes 3,000."),
+        ({"kite": 3000}, False, ""),
+    ],
+)
+def test_the_banner_lists_only_runs_of_another_length_than_the_full_one(steps, quick, banner):
+    rows = [{"shape": shape, "method": "network", "steps": count} for shape, count in steps.items()]
+    rows.append({"shape": "kite", "method": "lstsq"})
+    assert report._banner(rows, quick).removesuffix(" These are not the paper's experiments.") == banner
 
 
 def test_a_spreadsheet_keeps_text_as_text(tmp_path):
