@@ -78,6 +78,16 @@ def test_a_smooth_source_is_warned_of_and_the_advice_works(name):
     assert error(better) < error(solve(noisy(name), "lstsq", name))
 
 
+def test_a_source_of_too_many_constant_pieces_is_not_declared_smooth():
+    turns = np.arange(20)
+    centres = 0.18 * np.sqrt(turns + 0.5) * np.exp(2.4j * turns)
+    first, *others = (Ball((centre.real, centre.imag), 0.1) for centre in centres)
+    data = isp.simulate(sum(others, first), noise=0.02, k=np.linspace(2, 10, 5), sensors=32)
+    warning = solve(data, "levelset", steps=20).warnings[0]
+    assert "may not be piecewise constant, or it may have more pieces, or more intricate ones" in warning
+    assert "another `seed` and more `steps`" in warning
+
+
 def test_a_run_resumes_to_the_last_bit_and_stores_all_of_itself(tmp_path):
     def run(name, **options):
         return isp.run("islands", "levelset", steps=120, out=tmp_path / name, **options)

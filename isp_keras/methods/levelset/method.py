@@ -14,6 +14,7 @@ from isp_keras.methods import gaussian_process, total_variation
 from isp_keras.methods.base import Method, TrainingLength
 from isp_keras.methods.levelset import rendering
 from isp_keras.methods.levelset.fit import Fitter, SampledPart, ShapeFit
+from isp_keras.methods.levelset.model import MAX_PARTS
 from isp_keras.methods.levelset.search import COMPLEXITY_PENALTY, Search, complexity
 from isp_keras.physics.contours import zero_level_mesh
 from isp_keras.settings import Settings
@@ -31,6 +32,11 @@ _INITIAL_IMAGE_STEPS = 100
 _STAIRCASES = ((1, 0.5), (2, 0.75))
 # Fraction of a part's edge that must run alongside the edge of another for the two to form a tread.
 _MIN_TREAD_FRACTION = 0.7
+# The two causes of every sign against constant parts. The data do not tell them apart.
+_CAUSES = (
+    "the source may not be piecewise constant, or it may have more pieces, or more intricate ones, than the search "
+    f"found or than the model's {MAX_PARTS} parts can hold"
+)
 
 
 class Adequacy(NamedTuple):
@@ -58,12 +64,16 @@ class LevelSetOutcome(NamedTuple):
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
-    """Fit the parametric level-set model, and warn if the source does not seem piecewise constant."""
+    """Fit the parametric level-set model, and warn if constant parts do not explain the data well."""
     solution, (_, warning), _ = fit_and_assess(problem, settings, training)
     if not warning:
         return solution
-    advice = f"; use {Option('method', 'best')}" if solution.metrics["parts"] else ""
-    return replace(solution, warnings=[warning + advice, *solution.warnings])
+    if solution.metrics["parts"]:
+        warning += (
+            f"; use {Option('method', 'best')}, which also tries other priors, or, if you know that the pieces are "
+            f"constant, compare runs with another {Option('seed')} and more {Option('steps')}"
+        )
+    return replace(solution, warnings=[warning, *solution.warnings])
 
 
 def fit_and_assess(problem: Problem, settings: Settings, training: Training) -> LevelSetOutcome:
@@ -138,22 +148,21 @@ def _resolution_warnings(components: list[dict[str, Any]], half_wavelength: floa
 
 
 def assess_adequacy(fitter: Fitter, fit: ShapeFit, smooth_cost: float) -> Adequacy:
-    """Check a fit for signs that the source is not piecewise constant.
+    """Check a fit for signs that its constant parts do not describe the source.
 
     The signs are a part with an envelope, nested parts that imitate a slope, and a small margin over the Gaussian
-    process, whose negative log marginal likelihood is `smooth_cost`.
+    process, whose negative log marginal likelihood is `smooth_cost`. None of them proves that the source is not
+    piecewise constant, since an envelope or a staircase can also stand in for pieces that the search has missed.
     """
     if not fit.parts:
         return Adequacy(0.0, "no part stands out from the noise")
     margin = max(0.0, (smooth_cost - fit.loss) / (COMPLEXITY_PENALTY * complexity(fit.parts)))
     if any(part.envelope is not None for part in fit.parts):
-        return Adequacy(margin, "the source is not piecewise constant: it fits best with a part that fades")
+        return Adequacy(margin, f"the best fit found has a part that fades: {_CAUSES}")
     if any(_count_treads(fitter, fit, width) >= count for count, width in _STAIRCASES):
-        return Adequacy(margin, "the source may not be piecewise constant: its parts stack up as steps on a slope do")
+        return Adequacy(margin, f"the fitted parts stack up as steps on a slope do: {_CAUSES}")
     if margin < CLEAR_MARGIN[fitter.data.grid.dimension]:
-        return Adequacy(
-            margin, "the source may not be piecewise constant: a smooth one explains the data nearly as well"
-        )
+        return Adequacy(margin, f"the fitted parts do not clearly beat a smooth source at this noise level: {_CAUSES}")
     return Adequacy(margin, None)
 
 
