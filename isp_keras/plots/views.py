@@ -32,11 +32,11 @@ def side_by_side(
     peak = max(float(np.abs(values).max()) for values in shown.values())
     if result.source.ndim == 2:
         figure = _images(shown, result, peak, signed)
+        figure.colorbar(figure.axes[0].images[0], ax=figure.axes, label=label, shrink=0.85)
     else:
         figure = _volumes(shown, result, peak, signed, projections)
-    shrink = 0.85 if result.source.ndim == 2 else 0.5
-    # By default a colour bar draws narrow panels toward itself, and then covers their titles.
-    figure.colorbar(figure.axes[0].images[0], ax=figure.axes, label=label, shrink=shrink, panchor=False)
+        # Without `panchor`, a colour bar pulls narrow panels toward itself, and then covers their titles.
+        figure.colorbar(figure.axes[0].images[0], ax=figure.axes, label=label, shrink=0.5, panchor=False)
     return figure
 
 
