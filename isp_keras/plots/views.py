@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 from numpy import ndarray
 
 from isp_keras.plots.canvas import Figure, blank_figure, panels
@@ -77,7 +78,7 @@ def _volumes(shown: Mapping[str, ndarray], result: Result, peak: float, signed: 
                 image, where = maximum_intensity_projection(values, normal), f"max along {'xyz'[normal]}"
             ax = figure.add_subplot(cells[row, column])
             field(image, plane, ax, title=f"{title}, {where}", labels=names, peak=peak, signed=signed)
-            for name, side in zip("xy", image.shape, strict=True):
+            for axis, side in zip((ax.xaxis, ax.yaxis), image.shape, strict=True):
                 if _MAX_ASPECT_RATIO * side < max(image.shape):  # A narrow side has room for few tick labels.
-                    ax.locator_params(name, nbins=2, min_n_ticks=1)
+                    axis.set_major_locator(MaxNLocator(2, steps=[1, 2, 5, 10], min_n_ticks=1))
     return figure
