@@ -332,6 +332,7 @@ def convert(
     positions: ArrayLike | PathLike | None = None,
     angles: Sequence[float] | None = None,
     frame: int | str | None = None,
+    names: Mapping[str, str] | None = None,
 ) -> Measurements:
     """Convert photoacoustic time signals to measurements whose source is the initial pressure.
 
@@ -342,8 +343,9 @@ def convert(
     Parameters
     ----------
     signals : array_like or path
-        A real array, or a file that holds one, with an axis of detectors and an axis of time in any order. Any
-        further axes hold frames, such as repeats or optical wavelengths.
+        A real array, or a file that holds one, with an axis of time and an axis of detectors, or two for a raster scan,
+        in any order. Any further axes hold frames, such as repeats or optical wavelengths. A folder is read as one
+        numbered file for each detector.
     ring_radius : float, optional
         Radius of a circle about the origin on which the detectors stand. Unless `angles` or the file says otherwise,
         they are taken to be evenly spaced round all of it, counter-clockwise from +x.
@@ -366,14 +368,18 @@ def convert(
     variable : str, optional
         Name of the array of signals, if the file holds several.
     positions : array_like of shape (P, n), path or str, optional
-        The detectors' positions: an array, a file, or the name of a variable in the signals' file. It cannot be
-        combined with `ring_radius` or `angles`.
+        The detectors' positions: an array, a file, or the name of a variable in the signals' file. Those of an A × B
+        raster scan may have shape (A, B, n). It cannot be combined with `ring_radius` or `angles`.
     angles : (float, float), optional
         Angles of the first and the last detector on the circle of `ring_radius`, in degrees from +x, with the others
         evenly spaced between them. Decreasing angles run clockwise.
     frame : int or "mean", optional
         Which frame to use, counting from 0 through all further axes with the last running fastest; or "mean" for
         their average. It is required if there are such axes.
+    names : mapping of str to str, optional
+        The file's name for each variable that is not recognised by itself, such as {"start_time": "tDelay"}. The keys
+        are "sample_rate", "dt", "start_time", "time", "sound_speed", those of the positions as in `load`, "mask" for
+        k-Wave's binary sensor mask, and "dx", "dy" and "dz" for the steps of a mask or a raster scan.
 
     Returns
     -------
@@ -400,4 +406,4 @@ def convert(
         angles=angles,
         frame=frame,
     )
-    return read_signals(signals, options)
+    return read_signals(signals, options, names)

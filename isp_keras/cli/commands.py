@@ -135,11 +135,13 @@ def simulate(shape: str, setup: Setup, seed: int = Settings.seed, out: Path | No
     return _save_measurements(setup.measure(as_source(shape), seed), out)
 
 
-def convert(file: Path, conversion: ConversionOptions, out: Path | None = None) -> int:
+def convert(
+    file: Path, conversion: ConversionOptions, names: dict[str, str] | None = None, out: Path | None = None
+) -> int:
     """Convert time signals to measurements, and write those to a new file."""
     out = out or Path(f"{file.stem}-measurements.npz")
     require_new(out, measurement_writers())
-    return _save_measurements(read_signals(file, conversion), out)
+    return _save_measurements(read_signals(file, conversion, names), out)
 
 
 def _save_measurements(data: Measurements, out: Path) -> int:

@@ -85,7 +85,11 @@ def convert(parser: ArgumentParser) -> None:
     """Add the arguments of `isp-keras convert`."""
     _add_out(parser, "file (FILE-measurements.npz)")
     add = parser.add_argument
-    add("file", type=Path, help=f"{readable_names()}, with IPASC's form of HDF5")
+    add(
+        "file",
+        type=Path,
+        help=f"{readable_names()}, with IPASC's form of HDF5; or a folder with a file for each detector",
+    )
     add("--positions", metavar="FILE_OR_VARIABLE", help="a point for each detector, in 2D or 3D (the file's own)")
     add("--ring-radius", type=float, help="or else the detectors stand evenly on this ring, counter-clockwise from +x")
     add("--angles", type=float, nargs=2, metavar=("FIRST", "LAST"), help="on that ring, in degrees (a full turn)")
@@ -98,6 +102,7 @@ def convert(parser: ArgumentParser) -> None:
     add("--offset", type=float, help="resting level to subtract (measured before the sound arrives)")
     add("--time-axis", type=int, help="counts the axes longer than 1 (the longest)")
     add("--variable", help="the matrix to read, if the file holds several")
+    add("--names", type=_parse_names, metavar="OURS=THEIRS,…", help="its other variables, such as start_time=delay")
 
 
 def plot(parser: ArgumentParser) -> None:
@@ -249,4 +254,4 @@ def _parse_names(text: str) -> dict[str, str]:
     pairs = [item.partition("=") for item in text.split(",")]
     if not all(ours.strip() and theirs.strip() for ours, _, theirs in pairs):
         raise ArgumentTypeError("write OURS=THEIRS pairs, such as u=pressure,points=xyz")
-    return {ours.strip().lower(): theirs.strip() for ours, _, theirs in pairs}
+    return {ours.strip().lower().replace("-", "_"): theirs.strip() for ours, _, theirs in pairs}

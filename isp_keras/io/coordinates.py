@@ -7,7 +7,7 @@ the positions that accompany time signals or have a file of their own, and conve
 """
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -81,11 +81,17 @@ class Positions(NamedTuple):
         The file's unit of length in metres, if it states one.
     are_directions : bool
         Whether `points` are unit vectors, because the file has angles but no radius.
+    grid : tuple of int
+        The shape of the grid that `points` list in row-major order, if they were stored as one. Otherwise empty.
+    numbers : Variable, optional
+        The number of each detector, if a column beside the positions gives it.
     """
 
     points: ndarray
     file_unit: float | None = None
     are_directions: bool = False
+    grid: tuple[int, ...] = ()
+    numbers: Variable | None = None
 
 
 # Angles
@@ -320,6 +326,7 @@ def read_positions(path: Path) -> ndarray:
     """
     notes: list[str] = []
     positions = positions_from_file(path, notes)
+    warn_about_row_order(positions, notes)
     for note in notes:
         logger.info(note)
     return positions.points
@@ -337,15 +344,26 @@ def positions_from_file(path: Path, notes: list[str]) -> Positions:
         positions = positions_from_variable(finder, unnamed)
     if positions.are_directions:
         raise InputError(f"{path} has angles but no radius; add a column `r`")
-    ids = finder.find_all(SENSOR_NUMBER, lambda variable: variable.size == len(positions.points))
-    if ids and (np.diff(ids[0].variable.read().real.ravel()) < 0).any():
-        remedy = "sort them as the signals are, if they are not"
-        warn(
-            notes,
-            f"the rows of {path} are not in the order of `{ids[0].name}`, and go to the signals in theirs; {remedy}",
-        )
     notes += [f"{path.name}: {note}" for note in notes_in(contents) + finder.usage_notes()]
-    return positions
+    return with_numbers(finder, positions)
+
+
+def with_numbers(finder: Finder, positions: Positions) -> Positions:
+    """Attach the detectors' numbers to their positions, if an unused variable such as `id` has one for each."""
+    found = finder.find_all(SENSOR_NUMBER, lambda variable: variable.squeezed_shape == (len(positions.points),))
+    return positions._replace(numbers=found[0].variable) if found else positions
+
+
+def read_numbers(variable: Variable) -> ndarray:
+    """Read the numbers of detectors as a vector of floats, whose differences cannot wrap around."""
+    return variable.read().real.ravel().astype(float)
+
+
+def warn_about_row_order(positions: Positions, notes: list[str]) -> None:
+    """Warn if positions are about to be used in another order than that of their own numbers."""
+    if positions.numbers is not None and (np.diff(read_numbers(positions.numbers)) < 0).any():
+        remedy = "sort them as the signals are, if they are not"
+        warn(notes, f"the positions are not in the order of `{positions.numbers.name}`, but are used so; {remedy}")
 
 
 def find_positions(finder: Finder, accepts_count: CountFilter) -> Positions | None:
@@ -366,21 +384,32 @@ def find_linear_array(finder: Finder, accepts_count: CountFilter) -> Positions |
 def positions_from_variable(finder: Finder, variable: Variable) -> Positions:
     """Read the given variable as a matrix of positions, whatever its name."""
     finder.mark_used(variable)
-    return _to_positions(finder, Coordinates(variable.read(), [finder.as_term(POINTS, variable)]))
+    points = read_vectors(variable) if len(variable.squeezed_shape) > 2 else variable.read()
+    return _to_positions(finder, Coordinates(points, [finder.as_term(POINTS, variable)]))
+
+
+def positions_from_components(
+    finder: Finder, components: Mapping[str, Found], shapes: Sequence[tuple[int, ...]]
+) -> Positions:
+    """Broadcast some of x, y and z, each in the given shape, to a grid of positions in 3D. A missing one is 0."""
+    lengths, values = _read_in_common_unit(finder, list(components.values()))
+    columns = {axis: x.reshape(shape) for axis, x, shape in zip(components, values, shapes, strict=True)}
+    points = np.stack(np.broadcast_arrays(*(columns.get(axis, 0) for axis in "xyz")), axis=-1)
+    return _to_positions(finder, Coordinates(points, lengths))
 
 
 def _to_positions(finder: Finder, coordinates: Coordinates) -> Positions:
     """Validate the coordinates, and convert them to metres if their unit is known."""
     lengths = coordinates.length_variables
     points = np.insert(coordinates.points, 1, 0, axis=-1) if coordinates.axes == "xz" else coordinates.points
-    # A grid of detectors may come as one matrix for each coordinate.
-    points = points.reshape(-1, points.shape[-1]) if coordinates.axes else points
+    grid = points.shape[:2] if points.ndim == 3 and 1 not in points.shape else ()
+    points = points.reshape(-1, points.shape[-1]) if coordinates.axes or grid else points
     points = checked_points(lengths[0].name if lengths else "the angles", points)
     if not lengths:
-        return Positions(points, are_directions=True)
+        return Positions(points, are_directions=True, grid=grid)
     finder.note_conversion(lengths, "m")
     unit = lengths[0].factor
-    return Positions(points * (unit or 1), unit)
+    return Positions(points * (unit or 1), unit, grid=grid)
 
 
 def _find_unnamed_points(finder: Finder, only_item: Table | Variable | None) -> Variable:

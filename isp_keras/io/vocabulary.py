@@ -46,7 +46,7 @@ def _with_sensor_prefixes(spellings: Iterable[str]) -> tuple[str, ...]:
 def _cartesian_term(axis: str) -> Term:
     prefixed = _with_sensor_prefixes([axis])
     suffixed = (axis + word for word in (*_SENSOR_WORDS, "d"))
-    position_words = ("pos", "position", "coord", "coordinate", "points")
+    position_words = ("pos", "position", "coord", "coordinate", "points", "scan")
     compounds = (form for word in position_words for form in (axis + word, word + axis))
     return Term(axis, (*prefixed, *suffixed, *compounds), units.LENGTH)
 
@@ -61,7 +61,8 @@ FREQUENCY = Term(
     implied=_ANGULAR_FREQUENCIES,
     may_be_metadata=True,
 )
-SOUND_SPEED = Term("sound_speed", ("soundspeed", "c", "c0", "speedofsound", "sos"), units.SPEED, may_be_metadata=True)
+_SPEED_SPELLINGS = ("soundspeed", "c", "c0", "speedofsound", "sos", "soundvelocity", "speedsound", "vsound")
+SOUND_SPEED = Term("sound_speed", _SPEED_SPELLINGS, units.SPEED, may_be_metadata=True)
 
 # Sensor positions: as a matrix of points, or in Cartesian, polar or spherical coordinates.
 _POINT_SPELLINGS = _with_sensor_prefixes(
@@ -82,6 +83,16 @@ ELEVATION = Term("elevation", ("elevation", "el", "elev", "elevationangle", "lat
 INCLINATION = Term("inclination", ("inclination", "polar", "polarangle", "colatitude", "zenith"), units.ANGLE)
 POSITION_TERMS = (POINTS, X, Y, Z, RADIUS, THETA, PHI, AZIMUTH, ELEVATION, INCLINATION)
 
+# A grid of detectors: k-Wave's binary mask, the steps and counts along x, y and z, and one step for both scan axes.
+MASK = Term("mask", ("sensormask", "binarysensormask", "mask"))
+_STEP_FORMS = ("d{}", "delta{}", "{}step", "step{}", "{}spacing", "spacing{}", "{}pitch", "pitch{}")
+GRID_STEPS = tuple(
+    Term(f"d{axis}", tuple(form.format(axis) for form in _STEP_FORMS), units.LENGTH, may_be_metadata=True)
+    for axis in "xyz"
+)
+GRID_SIZES = tuple(Term(f"n{axis}", (f"n{axis}", f"num{axis}"), may_be_metadata=True) for axis in "xyz")
+SCAN_STEP = Term("step", ("scanstep", "stepsize", "step"), units.LENGTH, may_be_metadata=True)
+
 # The boundary's normals, as a matrix or by component, and its quadrature weights.
 NORMALS = Term("normals", ("normals",), takes_any_unit=True)
 NX = Term("nx", ("nx",), takes_any_unit=True)
@@ -91,17 +102,22 @@ WEIGHTS = Term("weights", ("weights", "weight"), units.QUADRATURE_WEIGHT)
 
 # The sampling of time signals.
 TIME = Term("time", ("time", "times", "tarray", "timeaxis", "timevector", "t"), units.TIME)
-SAMPLE_RATE = Term(
-    "sample_rate",
-    ("fs", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency"),
-    units.RATE,
+_SAMPLING_WORDS = ("sample", "sampling")
+_RATE_SPELLINGS = (word + end for end in ("rate", "frequency", "freq") for word in _SAMPLING_WORDS)
+SAMPLE_RATE = Term("sample_rate", ("fs", *_RATE_SPELLINGS, "fsample", "fsamp"), units.RATE, may_be_metadata=True)
+_STEP_SPELLINGS = (word + end for end in ("interval", "period") for word in _SAMPLING_WORDS)
+TIME_STEP = Term("dt", ("dt", "timestep", *_STEP_SPELLINGS), units.TIME, may_be_metadata=True)
+START_TIME = Term("start_time", ("starttime", "firstsampletime"), units.TIME, may_be_metadata=True)
+# The optical wavelength of each frame. The IPASC format has used both of the last two spellings.
+WAVELENGTHS = Term(
+    "wavelengths",
+    ("wavelengths", "wavelength", "acquisitionwavelengths", "acquisitionopticalwavelengths"),
+    units.LENGTH,
     may_be_metadata=True,
 )
-TIME_STEP = Term("dt", ("dt", "timestep", "sampleinterval"), units.TIME, may_be_metadata=True)
-START_TIME = Term("start_time", ("starttime",), units.TIME, may_be_metadata=True)
 
 # Columns that only number the sensors or the rows.
-_CHANNEL_WORDS = (*_SENSOR_WORDS, "channel", "microphone")
+_CHANNEL_WORDS = (*_SENSOR_WORDS, "channel", "microphone", "ch")
 SENSOR_NUMBER = Term("id", ("id", *(word + end for word in _CHANNEL_WORDS for end in ("", "id", "number", "index"))))
 # pandas writes its index with an empty name, and reads that back as "Unnamed: 0".
 _ROW_NUMBERS = ("", "unnamed0", "unnamed01", "index", "idx", "i", "n", "no", "nr", "row", "sample", "samples")
@@ -128,4 +144,8 @@ _MEASUREMENT_TERMS = (K, FREQUENCY, SOUND_SPEED, *POSITION_TERMS, NORMALS, NX, N
 RENAMEABLE = (
     *(term.name for term in _MEASUREMENT_TERMS),
     *(f"{term.name}_{part}" for term in (U, DUDN) for part in PARTS),
+)
+# The keys that it accepts for time signals.
+SIGNAL_KEYS = tuple(
+    term.name for term in (SAMPLE_RATE, TIME_STEP, START_TIME, TIME, SOUND_SPEED, *POSITION_TERMS, MASK, *GRID_STEPS)
 )

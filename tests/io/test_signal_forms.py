@@ -172,7 +172,7 @@ def test_a_clocks_times_do_not_count_from_the_pulse(tmp_path, caplog):
 def test_channels_sorted_as_text_are_sorted_again_and_a_gap_is_warned_of(tmp_path, caplog):
     assert_expected(isp.convert(save(timed().sort_index(axis=1), tmp_path / "a.csv"), **RING))
     isp.convert(save(timed().drop(columns="ch5"), tmp_path / "a.csv"), **RING)
-    assert "skip or are out of order" in caplog.text
+    assert "numbers skip" in caplog.text
 
 
 @pytest.mark.parametrize("speed", [SPEED, 1e3 * SPEED])
@@ -231,7 +231,7 @@ def test_places_out_of_order_with_no_name_or_unit(tmp_path, form):
     ("left", "words", "cure"),
     [
         ({"T": np.linspace(20, 21, 120)}, "is taken in its place", {}),
-        ({"t0": 2e-6}, "if `t0` says otherwise, give `start_time`", {"start_time": 0}),
+        ({"t0": 2e-6}, "if `t0` says otherwise, give start_time=2e-06", {"start_time": 0}),
         (
             {"where": RADIUS * ring(0, 345, COUNT)},
             "`where` has a point for each detector",
@@ -274,3 +274,111 @@ def test_two_angles_place_detectors_on_a_sphere_of_the_given_radius(tmp_path, ca
     assert "`azimuth` runs along the longest axis, which was taken for time" in caplog.text
     data = isp.convert(tmp_path / "a.mat", time_axis=1, **options)
     assert distance(data.boundary.points, points) < 1e-12
+
+
+def convert_arrays(tmp_path, arrays, **options):
+    np.savez(tmp_path / "a.npz", **arrays)
+    return isp.convert(tmp_path / "a.npz", **RING | options)
+
+
+# A start of 12 samples is 2.5 µs.
+@pytest.mark.parametrize(
+    "left",
+    [{"tDelay": 2.5e-6}, {"acq/trigOffset": 12}, {"laser_lag": 2.5}, {"w_ns": 2500}, {"q": 2.5e-6}, {"start_time": 12}],
+)
+def test_a_number_that_could_be_the_start_is_warned_of_with_its_value_in_seconds(tmp_path, caplog, left):
+    convert_arrays(tmp_path, {"p": SIGNALS[:, 12:], **left})
+    assert f"if `{next(iter(left))}` says otherwise, give start_time=2.5e-06" in caplog.text
+    caplog.clear()
+    assert_expected(convert_arrays(tmp_path, {"p": SIGNALS[:, 12:], **left}, start_time=12 / HERTZ), 12)
+    assert "WARNING" not in caplog.text
+
+
+def test_the_numbers_of_an_ordinary_workspace_draw_no_warning(tmp_path, caplog):
+    lengths = {"dx": 5e-5, "pitch": 3e-5, "wavelength": 8e-7, "x_offset": 3, "start_mm": 2}
+    times = {"pulse_width": 1e-6, "t_end": 2e-5, "T": 2.5e-5, "delay": 0, "dt": 1 / HERTZ, "fs": HERTZ}
+    others = {"gain": 40, "trigger": 1, "trigger_level": 2, "dc_offset": 12, "angle_step": 15, "averages": 16}
+    assert_expected(convert_arrays(tmp_path, {"p": SIGNALS, **lengths, **times, **others}, sample_rate=None))
+    assert "WARNING" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("left", "words"),
+    [
+        ({"delays": np.linspace(0, 1e-6, COUNT)}, "`delays` was not applied"),
+        ({"lut": np.arange(COUNT)[::-1]}, "if it maps channels"),
+        ({"tgc": np.linspace(1, 9, SIGNALS.shape[1])}, "`tgc` was not applied"),
+        ({"decimation": 2}, "not applied to the sample rate"),
+        ({"dt": 2 / HERTZ}, "but its time step is"),
+        ({"sos": 1500 + np.eye(4)}, "`sos` varies"),
+        ({"startAngle": 45}, "`startAngle` was not used"),
+    ],
+)
+def test_other_variables_that_would_change_the_image_are_warned_of(tmp_path, caplog, left, words):
+    assert_expected(convert_arrays(tmp_path, {"p": SIGNALS, "fs": HERTZ, **left}, sample_rate=None))
+    assert words in caplog.text
+
+
+def test_names_choose_titles_and_columns(cli, tmp_path):
+    table = timed(12).rename(columns={"time (µs)": "Zeit (µs)"})
+    (tmp_path / "a.csv").write_text(f"Takt: 4.8 MHz\nv = 1500\nwait = 2.5 us\n{table.iloc[:, 1:].to_csv(index=False)}")
+    options = ["--ring-radius", RADIUS, "--band", 0, 6e5, "--names"]
+    assert "`wait (us)` says otherwise" in cli("convert", "a.csv", *options, "sample_rate=Takt,sound_speed=v")[2]
+    names = "sample-rate=Takt,sound_speed=v,start_time=wait"
+    assert "warning" not in cli("convert", "a.csv", "--out", "b.npz", *options, names)[2]
+    assert_expected(isp.load("b.npz"), 12)
+    east, north = RADIUS * ring(0, 345, COUNT).T
+    path = save(pd.DataFrame(SIGNALS).assign(east=east, north=north)[::-1], tmp_path / "b.csv", index=False)
+    assert_expected(isp.convert(path, sample_rate=HERTZ, names={"x": "east", "y": "north"}, **BAND))
+
+
+def test_names_choose_variables(tmp_path, caplog):
+    arrays = {"p": SIGNALS[:, 12:], "n_samples": 12, "axis": np.arange(12, SIGNALS.shape[1]) / HERTZ}
+    assert_expected(convert_arrays(tmp_path, arrays, names={"start_time": "n_samples"}), 12)
+    assert_expected(convert_arrays(tmp_path, arrays, names={"time": "axis"}, sample_rate=None), 12)
+    assert "WARNING" not in caplog.text
+    convert_arrays(tmp_path, arrays, names={"time": "n_samples"})
+    assert "`n_samples` was not used as `time`" in caplog.text
+    for names, words in [({"u": "p"}, "not know 'u'"), ({"dt": "h"}, "no variable `h`"), ({"dt": "axis"}, "not one")]:
+        with pytest.raises(isp.InputError, match=words):
+            convert_arrays(tmp_path, arrays, names=names)
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [
+        {"sampleRateHz": np.full(COUNT, HERTZ), "soundSpeedMps": SPEED, "startTimeUs": 2.5},
+        {"samplingFreqMHz": 4.8, "soundVelocity_mm_us": 1.5, "firstSampleTimeNs": 2500},
+        {"samplingPeriodNs": 1e9 / HERTZ, "c": SPEED, "start_time": 2.5e-6},
+    ],
+)
+def test_names_that_end_in_a_unit(tmp_path, stored):
+    assert_expected(convert_arrays(tmp_path, {"p": SIGNALS[:, 12:], **stored}, sample_rate=None, sound_speed=None), 12)
+
+
+@pytest.mark.parametrize("form", ["columns", "rows", "bare", "column of numbers", "vector", "variables", "files"])
+def test_channels_in_falling_order_give_no_mirror_image(tmp_path, caplog, form):
+    table, path = timed().iloc[:, :0:-1], tmp_path / "a.csv"
+    numbers = np.arange(COUNT, dtype=np.uint8)[::-1]
+    if form in ("vector", "variables"):
+        path = tmp_path / "a.npz"
+        np.savez(path, **({"p": table, "channel": numbers} if form == "vector" else dict(table.items())))
+    elif form == "files":
+        path = tmp_path
+        for name in table:
+            save(timed()[["time (µs)", name]].rename(columns={name: "p"}), tmp_path / f"{name}.csv", index=False)
+    else:
+        tables = {"rows": table.T, "bare": table.set_axis(numbers, axis=1), "columns": table}
+        save(tables.get(form, table.T.assign(channel=numbers)), path, index=form == "rows", header=form != "rows")
+    assert_expected(isp.convert(path, **RING))
+    assert "WARNING" not in caplog.text
+
+
+def test_channels_find_their_positions_by_number_or_else_are_sorted_with_a_warning(tmp_path, caplog):
+    path, options = save(timed().iloc[:, ::-1], tmp_path / "a.csv", index=False), {"sample_rate": HERTZ, **BAND}
+    places = pd.DataFrame(RADIUS * ring(0, 345, COUNT), columns=["x", "y"]).rename_axis("channel")
+    shuffled = save(places.sample(frac=1, random_state=0), tmp_path / "b.csv")
+    assert_expected(isp.convert(path, positions=shuffled, **options))
+    assert "WARNING" not in caplog.text
+    assert_expected(isp.convert(path, positions=places.to_numpy(), **options))
+    assert "stored as 23, 22, 21, …, and were sorted by number" in caplog.text

@@ -87,14 +87,14 @@ def test_frames_count_through_the_other_axes_in_the_files_order(order, frame):
 LINE = np.linspace((-2, 0.8), (2, 0.8), 40)
 
 
-def write_ipasc(path, facing=(0, 0, -1), reverse=False, **acquisition):
-    """A line along x that looks down z, with two wavelengths. Its detectors' names are not padded with zeros."""
-    series = np.stack([pressure(LINE), 2 * pressure(LINE)], axis=-1)[..., None]
+def write_ipasc(path, facing=(0, 0, -1), reverse=False, thickness=0, gains=((1,), (2,)), **acquisition):
+    """A line along x that looks down z, with `gains` for wavelengths × measurements. Its names are not padded."""
+    series = np.multiply.outer(pressure(LINE), gains)
     with h5py.File(path, "w") as file:
         file["binary_time_series_data"] = series.T if reverse else series
         fields = {"ad_sampling_rate": RATE, "speed_of_sound": 1.0, "sizes": series.shape, "pulse_energy": "None"}
         file.create_group("meta_data").update(fields | acquisition)
-        file["meta_data_device/general/field_of_view"] = [-0.8, 0.8, 0, 0, -0.7, 0.8]
+        file["meta_data_device/general/field_of_view"] = [-0.8, 0.8, -thickness / 2, thickness / 2, -0.7, 0.8]
         for number, (x, z) in enumerate(LINE):
             detector = {"detector_position": [x, 0, z], "detector_orientation": facing}
             file.create_group(f"meta_data_device/detectors/{number}").update(detector)
@@ -132,3 +132,32 @@ def test_ipasc_files_as_other_writers_leave_them(tmp_path):
 def test_what_an_ipasc_file_leaves_open_is_asked_for(tmp_path, acquisition, frame, words):
     with pytest.raises(isp.InputError, match=words):
         isp.convert(write_ipasc(tmp_path / "a.hdf5", **acquisition), frame=frame)
+
+
+@pytest.mark.parametrize(("facing", "thickness"), [((0, 0, 0), 0.1), ((180, 90, 90), 2), ((0, 1, 0), 0.1)])
+def test_a_thin_field_of_view_sets_the_plane_and_angles_are_no_direction(tmp_path, facing, thickness):
+    data = isp.convert(write_ipasc(tmp_path / "a.hdf5", facing, thickness=thickness), frame=0, band=(0, 2))
+    assert np.array_equal(data.boundary.points, LINE)
+    assert data.field_of_view == (-0.8, 0.8, -0.7, 0.8)
+    assert ("not unit vectors" in " ".join(data.notes)) == (180 in facing)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_frames_count_alike_in_both_axis_orders_and_name_their_wavelength(tmp_path, caplog, reverse):
+    stored = {"gains": [[1, 2], [3, 4]], "acquisition_wavelengths": [7e-7, 8.5e-7]}
+    path = write_ipasc(tmp_path / "a.hdf5", reverse=reverse, **stored)
+    data = isp.convert(path, frame=2, band=(0, 2))
+    assert distance(data.u, 3 * isp.convert(path, frame=0, band=(0, 2)).u) < 1e-9
+    assert "its optical wavelength is 850 nm" in data.notes
+    assert "WARNING" not in caplog.text
+    isp.convert(path, frame="mean", band=(0, 2))
+    assert "the mean mixes frames that differ in `meta_data/acquisition_wavelengths`" in caplog.text
+
+
+def test_an_ipasc_file_with_unnamed_wavelengths_and_a_delay(tmp_path, caplog):
+    path = write_ipasc(tmp_path / "a.hdf5", trigger_delay=0.25)
+    isp.convert(path, frame="mean", band=(0, 2))
+    assert "mixes 2 optical wavelengths" in caplog.text
+    assert "`meta_data/trigger_delay` says otherwise" in caplog.text
+    named = isp.convert(path, frame=0, band=(0, 2), names={"start_time": "trigger_delay"})
+    assert named.fingerprint() == isp.convert(path, frame=0, band=(0, 2), start_time=0.25).fingerprint()

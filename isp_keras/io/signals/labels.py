@@ -6,7 +6,7 @@ values alone, in the first and last rows and columns of any matrix.
 
 import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -19,7 +19,7 @@ from isp_keras.io import units
 from isp_keras.io.names import Tag, labels, plain_name, tag_of
 from isp_keras.io.signals.timing import UNIFORMITY_TOLERANCE, TimeVector
 from isp_keras.io.tables import Table, parse_number
-from isp_keras.io.variables import Variable, join_name
+from isp_keras.io.variables import Variable, join_name, split_name
 from isp_keras.io.vocabulary import AZIMUTH, NUMBERING, POSITION_TERMS, SAMPLE_RATE, SOUND_SPEED, TIME
 
 # Largest number of rows or columns that are taken for labels, at one edge or because their names are unlike the rest.
@@ -81,15 +81,20 @@ def table_name(table: Table) -> str:
     return table.name or "the table"
 
 
-def split_table(table: Table, notes: list[str]) -> LabelledSignals:
-    """Split a table into signals and labels by the names of its columns or rows. Assumptions go into `notes`."""
-    label_rows = [name for name in table.row_names if name and _is_label_name(name)]
+def split_table(table: Table, requested: Iterable[str], notes: list[str]) -> LabelledSignals:
+    """Split a table into signals and labels by the names of its columns or rows. Assumptions go into `notes`.
+
+    `requested` are the names that the user gave in the `names` option, which are always those of labels.
+    """
+    stems = {plain_name(split_name(name)[1]) for name in requested}
+    named = {name for name in (*table.header, *table.row_names) if any(x.stem in stems for x in labels(name))}
+    label_rows = [name for name in table.row_names if name and (name in named or _is_label_name(name))]
     has_label_rows = 0 < len(label_rows) == len(set(label_rows))
     if not table.has_variables_in_rows and not has_label_rows:
-        return _split_columns(table, notes)
+        return _split_columns(table, named, notes)
     # Named rows are split as the columns of the transposed table. The result is transposed back, because the
     # `time_axis` option refers to the axes as they are in the file.
-    transposed = _split_columns(table.transposed(), notes)
+    transposed = _split_columns(table.transposed(), named, notes)
     signals = transposed.signals
     variables = [(1 - axis, variable) for axis, variable in transposed.variables]
     return LabelledSignals(
@@ -109,14 +114,14 @@ def _is_label_name(name: str) -> bool:
     )
 
 
-def _split_columns(table: Table, notes: list[str]) -> LabelledSignals:
+def _split_columns(table: Table, named: set[str], notes: list[str]) -> LabelledSignals:
     names, columns, vectors = table.header, table.number_columns, list[LabelVector]()
     variables = [(0, table.column(i)) for i in range(table.shape[1]) if table.is_text(i)]
-    known, outliers = _find_label_columns(names, columns) if names else ([], [])
+    known, outliers = _find_label_columns(names, columns, named) if names else ([], [])
     numbering = {0: _numbers_in_names(table.row_names)}
     for i in sorted([*known, *outliers]):
         column = table.column(i)
-        is_numbering = plain_name(names[i]) in NUMBERING.spellings
+        is_numbering = plain_name(names[i]) in NUMBERING.spellings and names[i] not in named
         if is_numbering or (i in outliers and _is_evenly_spaced(column.read())):
             vectors.append(LabelVector(0, column.read().real, f"`{column.name}`"))
             numbering[0] = vectors[-1].values if is_numbering else numbering[0]
@@ -125,7 +130,7 @@ def _split_columns(table: Table, notes: list[str]) -> LabelledSignals:
         if i in outliers:
             warn(notes, f"left out `{column.name}`, named unlike the other columns; if it is a signal, name it so")
 
-    columns = _sort_numerically(names, sorted(set(columns) - {*known, *outliers}), notes)
+    columns = sorted(set(columns) - {*known, *outliers})
     header = [names[i] for i in columns] if names else []
     fetch = partial(_read_columns, table, columns, _unit_factors(header, notes))
     signals = Variable(table.path, table_name(table), (table.shape[0], len(columns)), fetch, is_loaded=True)
@@ -136,11 +141,11 @@ def _split_columns(table: Table, notes: list[str]) -> LabelledSignals:
     return LabelledSignals(signals, variables, vectors, numbering | {1: _numbers_in_names(header)})
 
 
-def _find_label_columns(names: Sequence[str], columns: Sequence[int]) -> tuple[list[int], list[int]]:
+def _find_label_columns(names: Sequence[str], columns: Sequence[int], named: set[str]) -> tuple[list[int], list[int]]:
     """Return the columns that are not signals, as two lists.
 
-    The first has those with a recognised name, such as `time`. The second has the few outliers that are named unlike
-    all the rest, such as `trigger` among `ch0`, `ch1`, ….
+    The first has those with a recognised name, such as `time`, or one among `named`. The second has the few outliers
+    that are named unlike all the rest, such as `trigger` among `ch0`, `ch1`, ….
     """
     tags = {i: tag_of(names[i], units.TIME) for i in columns}
     families = {i: _name_family(tag) if tag else names[i] for i, tag in tags.items()}
@@ -154,7 +159,7 @@ def _find_label_columns(names: Sequence[str], columns: Sequence[int]) -> tuple[l
     }
     # An oscilloscope may give each channel its own column of times.
     times = {i for i in columns if families[i].startswith("time") and 2 * family_sizes[families[i]] <= len(columns)}
-    known = [i for i in columns if i in times or (_is_label_name(names[i]) and not is_channel[i])]
+    known = [i for i in columns if i in times or names[i] in named or (_is_label_name(names[i]) and not is_channel[i])]
     rest = sorted(set(columns) - set(known))
     main_family, count = Counter(families[i] for i in rest).most_common(1)[0] if rest else ("", 0)
     is_dominant = count >= MIN_AXIS_LENGTH and count >= len(rest) - _MAX_LABELS
@@ -164,16 +169,6 @@ def _find_label_columns(names: Sequence[str], columns: Sequence[int]) -> tuple[l
 def _name_family(tag: Tag) -> str:
     """Return a numbered name without its number and unit, such as "ch" for `ch3 (mV)`."""
     return tag.word + labels(tag.rest)[-1].stem
-
-
-def _sort_numerically(names: Sequence[str], columns: list[int], notes: list[str]) -> list[int]:
-    """Put columns in the order of their numbers if they were sorted as text, with `ch10` before `ch2`."""
-    header = [names[i] for i in columns] if names else []
-    numbers = _numbers_in_names(header)
-    if len(numbers) != len(columns) or header != sorted(header) or (np.diff(numbers) >= 0).all():
-        return columns
-    notes.append("the columns are sorted as text, and were put in the order of their numbers")
-    return [columns[i] for i in np.argsort(numbers)]
 
 
 def _unit_factors(header: Sequence[str], notes: list[str]) -> ndarray | None:
@@ -192,10 +187,16 @@ def _read_columns(table: Table, columns: Sequence[int], factors: ndarray | None)
 
 
 def _numbers_in_names(names: Sequence[str]) -> ndarray:
-    """Return the numbers in names such as `ch0`, `ch1`, …, or an empty array unless they all follow one pattern."""
-    tags = [tag_of(name, {}) for name in names]
-    is_one_family = all(tags) and len({_name_family(tag) for tag in tags if tag}) == 1
-    return np.array([tag.number for tag in tags if tag and is_one_family])
+    """Return the numbers in names such as `ch0`, `ch1`, …, or an empty array unless they all follow one pattern.
+
+    Numbers with a unit or a fraction are places or times instead. So are bare ones, unless they mostly step by 1.
+    """
+    parsed = [tag_of(name, {**units.LENGTH, **units.ANGLE, **units.TIME}) for name in names]
+    tags = [tag for tag in parsed if tag and not tag.factor and tag.number.is_integer()]
+    families, numbers = {_name_family(tag) for tag in tags}, np.array([tag.number for tag in tags])
+    if len(tags) < max(len(names), 2) or len(families) > 1:
+        return np.zeros(0)
+    return numbers if families != {""} or np.median(np.diff(np.sort(numbers))) == 1 else np.zeros(0)
 
 
 def _values_in_names(table: Table, names: Sequence[str], axis: int) -> list[tuple[int, Variable]]:

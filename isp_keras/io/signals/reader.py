@@ -1,7 +1,7 @@
 """Read time signals from an array or a file, and convert them to frequency-domain measurements."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,76 +11,127 @@ from numpy.typing import ArrayLike
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sinogram import MIN_AXIS_LENGTH, ConversionOptions, Detectors, Recording
 from isp_keras.data.time_series import to_measurements
-from isp_keras.data.validation import checked_points, numeric_array
+from isp_keras.data.validation import numeric_array, warn
 from isp_keras.errors import InputError
-from isp_keras.io.coordinates import Positions, positions_from_file, positions_from_variable, vector_array_filter
-from isp_keras.io.finder import Finder
-from isp_keras.io.formats.registry import notes_in, read_contents, variables_in
+from isp_keras.io.coordinates import (
+    Positions,
+    positions_from_file,
+    positions_from_variable,
+    vector_array_filter,
+    warn_about_row_order,
+)
+from isp_keras.io.finder import Finder, Found, VariableFilter, accept_any
+from isp_keras.io.formats.registry import notes_in, read_contents, read_folder, variables_in
 from isp_keras.io.signals import ipasc
-from isp_keras.io.signals.frames import read_recording
+from isp_keras.io.signals.channels import stack_channels
+from isp_keras.io.signals.grids import find_binary_mask
 from isp_keras.io.signals.labels import LabelledSignals, split_table, strip_edge_labels, table_name
+from isp_keras.io.signals.recording import read_recording
 from isp_keras.io.storage import PathLike
 from isp_keras.io.tables import Table
 from isp_keras.io.variables import Variable
-from isp_keras.io.vocabulary import AZIMUTH, POINTS, THETA, X
+from isp_keras.io.vocabulary import AZIMUTH, MASK, POINTS, SIGNAL_KEYS, THETA, Term, X, Y, Z
 from isp_keras.io.wavenumbers import is_typical_speed
 from isp_keras.messages import Option
 
 
-def read_signals(signals: ArrayLike | PathLike, options: ConversionOptions) -> Measurements:
+class _SignalFinder(Finder):
+    """A finder for time signals, in which even a variable from the `names` option must have a fitting shape."""
+
+    def find_all(self, term: Term, fits: VariableFilter = accept_any) -> list[Found]:
+        return [
+            found for found in super().find_all(term, fits) if term.name not in self.renamed or fits(found.variable)
+        ]
+
+
+def read_signals(
+    signals: ArrayLike | PathLike, options: ConversionOptions, names: Mapping[str, str] | None = None
+) -> Measurements:
     """Read time signals, and transform them to frequency-domain measurements.
 
     Parameters
     ----------
     signals : array_like or path
-        A real array, or a file that holds one. It has an axis of detectors and an axis of time, in either order. Any
-        further axes are frames.
+        A real array, a file that holds one, or a folder with a file for each detector. The array has an axis of time
+        and one of detectors, or two for a raster scan, in any order. Any further axes are frames.
     options : ConversionOptions
         The options of `isp_keras.convert`. Those that are not given are taken from the file or chosen from the signals.
+    names : mapping of str to str, optional
+        The file's name for each quantity that is not recognised by itself.
 
     Returns
     -------
     Measurements
         The field at the detectors. Its `notes` list every conversion and assumption that was made.
     """
-    return to_measurements(*_load_recording(signals, options))
+    names = {} if names is None else names
+    if not isinstance(names, Mapping) or not all(isinstance(theirs, str) for theirs in names.values()):
+        raise InputError('names must be a dict, such as {"start_time": "delay"}')
+    for key in names:
+        if key not in SIGNAL_KEYS:
+            choices = f"choose from {', '.join(SIGNAL_KEYS)}, and name the signals with {Option('variable')}"
+            raise InputError(f"{Option('names')} does not know {key!r}; {choices}")
+    return to_measurements(*_load_recording(signals, options, names))
 
 
-def _load_recording(signals: ArrayLike | PathLike, options: ConversionOptions) -> tuple[Recording, ConversionOptions]:
+def _load_recording(
+    signals: ArrayLike | PathLike, options: ConversionOptions, names: Mapping[str, str]
+) -> tuple[Recording, ConversionOptions]:
     """Return the recording, and the options with their sound speed in the recording's unit of length.
 
     The rest of the file is released from memory when this function returns.
     """
     is_file = isinstance(signals, str | os.PathLike)
     path = Path(signals) if isinstance(signals, str | os.PathLike) else Path("the signals")
-    contents = read_contents(path) if is_file else [Variable.of(path, "signals", numeric_array("signals", signals))]
+    read = read_folder if path.is_dir() else read_contents
+    contents = read(path) if is_file else [Variable.of(path, "signals", numeric_array("signals", signals))]
     notes = notes_in(contents)
     # A table that is large enough to hold signals competes as one matrix, through a placeholder with its shape.
     tables = {table_name(x): x for x in contents if isinstance(x, Table) and min(x.shape) >= MIN_AXIS_LENGTH}
     placeholders = [Variable(path, name, table.shape, tuple) for name, table in tables.items()]
     facts = [fact for table in tables.values() for fact in table.metadata]
     others = variables_in([item for item in contents if item not in tables.values()])
-    finder = Finder(path, [*placeholders, *facts, *others])
+    finder = _SignalFinder(path, [*placeholders, *facts, *others], names)
     given_positions = _read_positions_option(finder, options, notes)
     if ipasc.is_ipasc(finder.variables) and options.variable in (None, ipasc.SIGNALS):
-        recording, positions = ipasc.read_ipasc(finder.variables, options), given_positions
+        _require_named_variables(finder)
+        recording, positions = ipasc.read_ipasc(finder, options), given_positions
+        if positions is not None:
+            warn_about_row_order(positions, notes)
+        notes += finder.notes
     else:
-        chosen = _choose_signal_variable(finder, options.variable, given_positions)
-        labelled = split_table(tables[chosen.name], notes) if chosen.name in tables else LabelledSignals(chosen)
-        labelled = strip_edge_labels(labelled)
+        labelled = _choose_signals(finder, options.variable, given_positions)
+        name = labelled.signals.name
+        finder.mark_used(finder.variables.get(name))
+        labelled = strip_edge_labels(split_table(tables[name], names.values(), notes) if name in tables else labelled)
         finder.add(variable for _, variable in labelled.variables)
-        finder.mark_used(chosen)
+        _require_named_variables(finder)
         recording, positions = read_recording(finder, labelled, given_positions, options)
         notes += finder.usage_notes() if is_file else finder.notes
+    unused = {variable.name for variable in finder.unused}
+    for key, name in names.items():
+        if all(variable.name in unused for variable in finder.named(name)):
+            warn(notes, f"`{name}` was not used as `{key}`; check its shape and unit, and that no option overrides it")
     recording = replace(recording, notes=(*recording.notes, *notes))
     return (recording, options) if positions is None else _attach_positions(recording, positions, options)
+
+
+def _require_named_variables(finder: Finder) -> None:
+    for key, name in finder.renamed.items():
+        for variable in finder.named(name) if key != MASK.name else ():
+            variable.require_numbers()
+        if not finder.named(name):
+            raise InputError(f"{finder.path} has no variable `{name}`; it holds {finder.listing}")
 
 
 def _read_positions_option(finder: Finder, options: ConversionOptions, notes: list[str]) -> Positions | None:
     """Read the `positions` option: an array, the name of a variable in the signals' file, or the path of a file."""
     positions = options.positions
+    if positions is None:
+        return None
     if not isinstance(positions, str | os.PathLike):
-        return None if positions is None else Positions(checked_points("positions", positions))
+        given = Variable.of(finder.path, "positions", numeric_array("positions", positions))
+        return positions_from_variable(Finder(finder.path, [given]), given)
     matches = finder.named(str(positions))
     if len(matches) == 1:
         return positions_from_variable(finder, matches[0])
@@ -113,29 +164,40 @@ def _attach_positions(
     return replace(recording, sound_speed=stored_speed, notes=notes), replace(options, sound_speed=given_speed)
 
 
-def _choose_signal_variable(finder: Finder, name: str | None, positions: Positions | None) -> Variable:
+def _choose_signals(finder: Finder, name: str | None, positions: Positions | None) -> LabelledSignals:
     """Return the variable that holds the signals.
 
     Unless the user names it, it is the only array that matches the number of detectors, or else the only large matrix
-    (failing any, the only large stack of matrices), or else the file's only variable.
+    (failing any, the only large stack of matrices), or else the file's only variable or its only series of numbered
+    channels.
     """
     if name is not None:
         matches = finder.named(name)
         if len(matches) != 1:
             problem = "several variables" if matches else "no variable"
             raise InputError(f"{finder.path} has {problem} `{name}`; it holds {finder.listing}")
-        return matches[0]
+        return LabelledSignals(matches[0])
     variables = [x for x in finder.variables.values() if not (x.is_metadata or x.link_target)]
-    numeric = [x for x in variables if not x.holds]
+    # Points or meshgrids can be as large as the signals. A lone matrix `X` may be the signals, though.
+    meshgrids = [x for term in (X, Y, Z) for x in finder.find_all(term, lambda x: len(x.squeezed_shape) > 1)]
+    geometry = {x.name for x in finder.find_all(POINTS, vector_array_filter(bool)) + meshgrids * (len(meshgrids) > 1)}
+    numeric = [x for x in variables if not x.holds and x.name not in geometry]
     large_axis_counts = {x.name: sum(size >= MIN_AXIS_LENGTH for size in x.shape) for x in numeric}
     matrices = [x for x in numeric if large_axis_counts[x.name] == 2]
     stacks = [x for x in numeric if large_axis_counts[x.name] > 2]
     counts = [len(positions.points)] if positions else _possible_detector_counts(finder)
     matching = [x for x in numeric if _has_detector_axis(x.shape, counts)]
-    for candidates in (matching, matrices or stacks, variables):
+    mask = find_binary_mask(finder) if len(matching) != 1 else None
+    # A mask has the shape of k-Wave's other maps, such as the initial pressure.
+    counts = [] if mask is None else [int(np.count_nonzero(mask.read()))]
+    masked = [x for x in numeric if mask and x.shape != mask.shape and _has_detector_axis(x.shape, counts)]
+    for candidates in (matching, masked, matrices or stacks, variables):
         if len(candidates) == 1:
-            return candidates[0]
+            return LabelledSignals(candidates[0])
     if not matrices + stacks:
+        channels = stack_channels(finder)
+        if channels is not None:
+            return channels
         remedy = f"save them as one matrix of at least {MIN_AXIS_LENGTH} detectors × {MIN_AXIS_LENGTH} times"
         raise InputError(f"{finder.path} holds no signals among {finder.listing}; {remedy}")
     raise InputError(

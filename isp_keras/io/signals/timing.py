@@ -1,17 +1,20 @@
 """Work out the sample rate and the start time of signals from a vector of times, or from scalars in their file."""
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
+from isp_keras import limits
 from isp_keras.data.sinogram import MIN_AXIS_LENGTH
 from isp_keras.data.validation import warn
 from isp_keras.errors import InputError
-from isp_keras.io.finder import Finder
+from isp_keras.io.finder import Finder, Found
 from isp_keras.io.variables import Variable
-from isp_keras.io.vocabulary import Term
+from isp_keras.io.vocabulary import SAMPLE_RATE, START_TIME, TIME_STEP, Term
+from isp_keras.messages import Option
 
 # Times count as uniform if rounding has moved none of them by this fraction of a step or more.
 UNIFORMITY_TOLERANCE = 0.4
@@ -21,6 +24,12 @@ _START_TOLERANCE = 0.02
 _RATE_DIGITS = 9
 # Values of this magnitude or more are not times, and no line is fitted to them.
 _MAX_TIME = np.float64(1e100)
+# Latest start that is believed, in lengths of the record. Later times are a clock's, and do not count from the pulse.
+_MAX_START_IN_RECORDS = 100
+# The same for a number whose unit has to be guessed.
+_MAX_GUESSED_START = 10
+# Relative difference up to which a rounded time step agrees with a sample rate.
+_STEP_TOLERANCE = 0.01
 # The units that are tried for times that state none, with their lengths in seconds.
 _CANDIDATE_UNITS = {"s": 1, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 
@@ -130,23 +139,91 @@ def infer_sampling(times: TimeVector, rate: float | None, notes: list[str]) -> S
     return Sampling(rate or (None if counts_samples else implied_rate), start)
 
 
-def find_scalar(finder: Finder, term: Term, signals: Variable, must_be_positive: bool = True) -> float | None:
-    """Read a number that describes the signals, such as their sample rate, in SI units.
+def find_scalar(finder: Finder, term: Term, groups: Collection[str]) -> float | None:
+    """Read a positive number that describes the signals, such as their sample rate, in SI units.
 
-    It may be a scalar or a constant column. The signals' own attributes and the variables in their group take
-    precedence over the rest of the file. Return None if there is no candidate, or if the candidates disagree.
+    It may be a scalar or a constant array. Variables within `groups` take precedence over the rest of the file. Return
+    None if there is no candidate, or if the candidates disagree.
     """
+    return _use_constant(finder, _find_constant(finder, term, groups, must_be_positive=True))
 
+
+def _find_constant(finder: Finder, term: Term, groups: Collection[str], must_be_positive: bool) -> list[Found]:
     def has_one_value(variable: Variable) -> bool:
-        is_column = variable.locate is not None
-        values = np.unique(variable.read()) if variable.size == 1 or is_column else np.zeros(0)
-        return len(values) == 1 and np.isrealobj(values) and (0 if must_be_positive else -np.inf) < values[0] < np.inf
+        # An array with a name as short as `c` is too likely to be something else.
+        is_candidate = variable.size == 1 or variable.locate is not None or len(variable.leaf) > 1
+        if not is_candidate or variable.size > limits.ARRAY_ENTRIES:
+            return False
+        values = variable.read()
+        return np.isrealobj(values) and (0 if must_be_positive else -np.inf) < values.min() == values.max() < np.inf
 
     candidates = finder.find_all(term, has_one_value)
-    nearest = [x for x in candidates if x.variable.group in (signals.name, signals.group)] or candidates
+    nearest = [x for x in candidates if x.variable.group in groups] or candidates
     values = [float(x.in_si().flat[0]) for x in nearest]
-    if not values or not np.allclose(values, values[0], atol=0):
+    if values and np.allclose(values, values[0], atol=0):
+        return nearest
+    if term.name in finder.renamed:
+        kind = "positive number" if must_be_positive else "number"
+        raise InputError(f"`{finder.renamed[term.name]}` in {finder.path} is not one {kind}, as `{term.name}` must be")
+    return []
+
+
+def _use_constant(finder: Finder, matches: list[Found]) -> float | None:
+    finder.mark_used(*matches)
+    finder.note_conversion(matches[:1], "SI units")
+    return float(matches[0].in_si().flat[0]) if matches else None
+
+
+def find_sample_rate(finder: Finder, groups: Collection[str], is_given: bool) -> float | None:
+    """Read the sample rate, or else the time step, and warn if they disagree unless the user has given the rate."""
+    step, rate = (find_scalar(finder, term, groups) for term in (TIME_STEP, SAMPLE_RATE))
+    if step is None:
+        return rate
+    if rate is None or TIME_STEP.name in finder.renamed:
+        return 1 / step
+    # The step may be in a unit that it does not state.
+    agrees = any(math.isclose(step * unit * rate, 1, rel_tol=_STEP_TOLERANCE) for unit in _CANDIDATE_UNITS.values())
+    if not (agrees or is_given or SAMPLE_RATE.name in finder.renamed):
+        remedy = f"if the step is right, give {Option('sample_rate')}"
+        warn(finder.notes, f"the file's sample rate {rate:g} is used, but its time step is {step:g}; {remedy}")
+    return rate
+
+
+def find_start_time(finder: Finder, groups: Collection[str], sampling: Sampling, count: int) -> float | None:
+    """Return the time in seconds of the first of `count` samples, or None if the file gives no usable one."""
+    if sampling.rate is None:
         return None
-    finder.mark_used(*nearest)
-    finder.note_conversion(nearest[:1], "SI units")
-    return values[0]
+    # If the times begin at 0 or are missing, the start may be stored as a number of its own.
+    is_named = START_TIME.name in finder.renamed
+    is_sought = is_named or not sampling.start_in_samples
+    matches = _find_constant(finder, START_TIME, groups, must_be_positive=False) if is_sought else []
+    if matches and not matches[0].factor:
+        readings = start_time_readings(matches[0], float(matches[0].in_si().flat[0]), sampling.rate, count)
+        if readings and "s" not in readings:
+            # A number whose unit is in doubt stays unused, and is warned about as such.
+            if not is_named or len(readings) > 1:
+                return None
+            ((unit, time),) = readings.items()
+            finder.mark_used(*matches)
+            finder.notes.append(f"`{matches[0].name}` is taken to be in {unit}")
+            return time
+    start = _use_constant(finder, matches)
+    if start is None and sampling.start_in_samples is not None:
+        start = sampling.start_in_samples / sampling.rate
+    if start is not None and start * sampling.rate > _MAX_START_IN_RECORDS * count:
+        warn(
+            finder.notes,
+            f"the file's times start too late to count from the pulse; give {Option('start_time')} if it is not 0",
+        )
+        return None
+    return start
+
+
+def start_time_readings(found: Found, value: float, rate: float, count: int) -> dict[str, float]:
+    """Map each unit in which a number could be the start time of `count` samples to that time in seconds."""
+    units: dict[str, float] = {found.unit: found.factor} if found.factor else dict(_CANDIDATE_UNITS)
+    if not found.factor and value.is_integer():
+        units = {"samples": 1 / rate} | ({} if "sample" in found.variable.leaf.lower() else units)
+    records = {unit: _MAX_START_IN_RECORDS if unit in ("s", found.unit) else _MAX_GUESSED_START for unit in units}
+    # Less than half a sample does not matter.
+    return {unit: value * x for unit, x in units.items() if 0.5 <= abs(value) * x * rate <= records[unit] * count}
