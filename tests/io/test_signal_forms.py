@@ -371,7 +371,8 @@ def test_channels_in_falling_order_give_no_mirror_image(tmp_path, caplog, form):
         tables = {"rows": table.T, "bare": table.set_axis(numbers, axis=1), "columns": table}
         save(tables.get(form, table.T.assign(channel=numbers)), path, index=form == "rows", header=form != "rows")
     assert_expected(isp.convert(path, **RING))
-    assert "WARNING" not in caplog.text
+    # Variables and files have no order but that of their numbers.
+    assert ("were sorted by number" in caplog.text) == (form not in ("variables", "files"))
 
 
 def test_channels_find_their_positions_by_number_or_else_are_sorted_with_a_warning(tmp_path, caplog):
@@ -379,6 +380,8 @@ def test_channels_find_their_positions_by_number_or_else_are_sorted_with_a_warni
     places = pd.DataFrame(RADIUS * ring(0, 345, COUNT), columns=["x", "y"]).rename_axis("channel")
     shuffled = save(places.sample(frac=1, random_state=0), tmp_path / "b.csv")
     assert_expected(isp.convert(path, positions=shuffled, **options))
+    arrays = {"p": SIGNALS[::-1], "where": places[::-1], "id": places.index[::-1]}
+    assert_expected(convert_arrays(tmp_path, arrays, positions="where", ring_radius=None))
     assert "WARNING" not in caplog.text
     assert_expected(isp.convert(path, positions=places.to_numpy(), **options))
     assert "stored as 23, 22, 21, …, and were sorted by number" in caplog.text

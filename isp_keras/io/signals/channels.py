@@ -69,7 +69,7 @@ def order_channels(
     """
     if len(np.unique(numbers)) != len(pressure):
         return pressure, positions
-    order, steps = np.argsort(numbers), np.diff(numbers)
+    order = np.argsort(numbers)
     if positions is None and options.angles is None and len(np.unique(np.diff(numbers[order]))) > 1:
         warn(
             notes,
@@ -82,13 +82,12 @@ def order_channels(
         if is_matched:
             positions = positions._replace(points=positions.points[np.argsort(listed)], numbers=None)
             notes.append("each detector's position was found by its number")
-    if (steps > 0).all():
+    if (np.diff(numbers) > 0).all():
         return pressure, positions
     note = f"the detectors are stored as {numbers[0]:g}, {numbers[1]:g}, {numbers[2]:g}, …, and were sorted by number"
-    # Sorting as text, with `ch10` before `ch2`, is an accident. A reversal is one unless the user may have followed it.
+    # Sorting as text, with `ch10` before `ch2`, is an accident. Any other order may have been chosen on purpose.
     as_text = [f"{number:g}" for number in numbers]
-    is_accident = as_text == sorted(as_text) or ((steps < 0).all() and positions is None and options.angles is None)
-    if is_matched or is_accident:
+    if is_matched or as_text == sorted(as_text):
         notes.append(note)
     else:
         warn(notes, f"{note}; if the stored order is that of their places, give {Option('positions')} sorted by number")

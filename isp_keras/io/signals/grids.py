@@ -151,7 +151,7 @@ def find_binary_mask(finder: Finder, counts: Collection[int] | None = None) -> V
     names = [finder.renamed[MASK.name]] if MASK.name in finder.renamed else MASK.spellings
     for variable in (variable for name in names for variable in finder.named(name)):
         is_readable = variable.holds in ("", _HOLDS_BOOLEANS) and variable.size <= limits.ARRAY_ENTRIES
-        if is_readable and len(variable.shape) in (2, 3):
+        if is_readable and len(variable.shape) <= 3 and len(variable.squeezed_shape) > 1:
             mask = replace(variable, holds="", fetch=partial(_fetch_as_numbers, variable))
             values = mask.read()
             count = np.count_nonzero(values)

@@ -19,6 +19,7 @@ from isp_keras.io.coordinates import (
     positions_from_variable,
     vector_array_filter,
     warn_about_row_order,
+    with_numbers,
 )
 from isp_keras.io.finder import Finder, Found, VariableFilter, accept_any
 from isp_keras.io.formats.registry import notes_in, read_contents, read_folder, variables_in
@@ -134,7 +135,7 @@ def _read_positions_option(finder: Finder, options: ConversionOptions, notes: li
         return positions_from_variable(Finder(finder.path, [given]), given)
     matches = finder.named(str(positions))
     if len(matches) == 1:
-        return positions_from_variable(finder, matches[0])
+        return with_numbers(finder, positions_from_variable(finder, matches[0]))
     if not Path(positions).exists():
         raise InputError(
             f"{Option('positions', str(positions))} is neither a file nor a variable among {finder.listing}"

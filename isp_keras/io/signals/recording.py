@@ -113,7 +113,7 @@ def read_recording(
     sampling = Sampling(rate) if times is None else infer_sampling(times, rate, notes)
     if times is not None and times.is_ambiguous and not times.unit_matching(sampling.rate or 1):
         sampling = Sampling(sampling.rate)
-    positions = positions or _take_angles(detector_labels, notes)
+    angles = None if positions else _take_angles(detector_labels, notes)
     start = find_start_time(finder, groups, sampling, pressure.shape[1])
     speed = find_scalar(finder, SOUND_SPEED, groups)
     notes += [
@@ -123,7 +123,9 @@ def read_recording(
     ]
 
     # Positions in the signals' own rows or columns, or in arrays beside theirs, are in the same order as the signals.
-    if positions is None or given_positions or _has_positions_apart(finder, labelled, axes[0], positions):
+    if angles is not None:
+        positions = angles
+    elif positions is None or given_positions or _has_positions_apart(finder, labelled, axes[0]):
         numbers = _take_numbers(finder, labelled, axes[0], detector_labels)
         positions = given_positions or (positions and with_numbers(finder, positions))
         pressure, positions = order_channels(pressure, numbers, positions, options, notes)
@@ -263,7 +265,7 @@ def _as_time_vector(finder: Finder, found: Found) -> TimeVector:
 def _find_stored_positions(
     finder: Finder, labelled: LabelledSignals, time_axis: int | None, options: ConversionOptions
 ) -> Positions | None:
-    """Find positions in the file whose number equals the length of an axis of the signals.
+    """Find positions in the file whose number equals the length of an axis of the signals, or the product of two.
 
     Positions that cannot be read raise an `InputError`. They only cause a warning if the user gave a ring and the
     signals have no named labels, as in a saved workspace.
@@ -279,9 +281,8 @@ def _find_stored_positions(
     others = [size for axis, size in enumerate(sizes) if axis != time_axis]
     raster_counts = {a * b for a, b in itertools.combinations(others, 2) if len(sizes) > 2}
     mask = grids.find_binary_mask(finder, {*others, *raster_counts})
-    has_list = (
-        bool(finder.find_all(POINTS, vector_array_filter(counts.__contains__))) and MASK.name not in finder.renamed
-    )
+    # A list of points takes precedence over a grid, which may be that of a simulation or of an image.
+    has_list = MASK.name not in finder.renamed and finder.find_all(POINTS, vector_array_filter(counts.__contains__))
     # A frame of a cube is one line of the scan, as long as the file can place that line.
     is_one_line = options.frame is not None and len(sizes) == 3
     is_raster = is_free and len(sizes) > 2 and not has_list
@@ -300,9 +301,7 @@ def _find_stored_positions(
         return None
     if mask is not None:
         remedy = f"give {Option('names', {MASK.name: mask.name})}" if is_free else f"drop {Option('ring_radius')}"
-        warn(
-            finder.notes, f"`{mask.name}` was not used; if the signals are in the order that k-Wave gave them, {remedy}"
-        )
+        warn(finder.notes, f"`{mask.name}` was not used; if the signals are in k-Wave's own order, {remedy}")
     if positions is None and is_raster:
         positions = find_positions(finder, raster_counts.__contains__)
     if positions is None and is_free:
@@ -319,11 +318,10 @@ def _find_stored_positions(
     return positions
 
 
-def _has_positions_apart(finder: Finder, labelled: LabelledSignals, axis: int, positions: Positions) -> bool:
+def _has_positions_apart(finder: Finder, labelled: LabelledSignals, axis: int) -> bool:
     """Return whether the signals have their own numbers, but the positions come from elsewhere in the file."""
     own = {variable.name for label_axis, variable in labelled.variables if label_axis == axis}
-    has_own_positions = positions.are_directions or bool(own - {variable.name for variable in finder.unused})
-    return len(labelled.numbering.get(axis, ())) > 0 and not has_own_positions
+    return len(labelled.numbering.get(axis, ())) > 0 and own <= {variable.name for variable in finder.unused}
 
 
 def _take_numbers(finder: Finder, labelled: LabelledSignals, axis: int, vectors: list[LabelVector]) -> ndarray:
