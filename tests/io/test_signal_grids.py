@@ -61,6 +61,13 @@ def test_a_raster_with_frames_a_falling_axis_and_depths(tmp_path):
     assert_same(data, POINTS[:, [1, 2, 0]], 2 * CUBE)
 
 
+def test_scan_axes_under_other_names_are_asked_for(tmp_path):
+    arrays = {"p": CUBE, "fast": Z, "slow": Y}
+    with pytest.raises(isp.InputError, match="for a raster scan, name its axes with names="):
+        convert(tmp_path, arrays)
+    assert_same(convert(tmp_path, arrays, names={"y": "slow", "z": "fast"}), POINTS, CUBE)
+
+
 def test_a_square_raster_is_warned_of_unless_each_entry_has_its_point(tmp_path, caplog):
     y, z, points, cube = scan(8, 8)
     grid = points.reshape(8, 8, 3).swapaxes(0, 1)

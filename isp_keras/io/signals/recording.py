@@ -93,6 +93,11 @@ def read_recording(
     rate = options.sample_rate or stored_rate
     time_axis = _find_time_axis(finder, labelled, options.time_axis, rate)
     positions = given_positions or _find_stored_positions(finder, labelled, time_axis, options)
+    if positions is None and options.ring_radius is None and len(signals.squeezed_shape) > 2:
+        raise InputError(
+            f"the file does not say where the detectors are; give {Option('positions')} or {Option('ring_radius')} or, "
+            f"for a raster scan, name its axes with {Option('names', {'x': 'NAME', 'y': 'NAME'})}"
+        )
     axes = _detector_and_time_axes(signals.shape, time_axis, positions)
     if positions is not None and len(axes) > 2:
         axes = (*grids.order_scan_axes(finder, positions, axes[:2], signals.shape), axes[2])
