@@ -71,7 +71,8 @@ def test_scan_axes_under_other_names_are_asked_for(tmp_path):
 def test_a_square_raster_is_warned_of_unless_each_entry_has_its_point(tmp_path, caplog):
     y, z, points, cube = scan(8, 8)
     grid = points.reshape(8, 8, 3).swapaxes(0, 1)
-    assert_same(convert(tmp_path, {"p": cube.swapaxes(0, 1), "y": grid[..., 1], "z": grid[..., 2]}), points, cube)
+    arrays = {"p": cube.swapaxes(0, 1), "y": y, "z": z, "Y": grid[..., 1], "Z": grid[..., 2]}
+    assert_same(convert(tmp_path, arrays), points, cube)
     assert_same(isp.convert(cube.swapaxes(0, 1), positions=grid, **UNITS), points, cube)
     assert "WARNING" not in caplog.text
     for beside in ({"y": y, "z": z}, {"points": points}, {"dy": 0.2, "dz": 0.15, "Ny": 8, "Nz": 8}):

@@ -37,13 +37,12 @@ def find_raster(finder: Finder, sizes: Sequence[int], time_axis: int | None) -> 
     lengths = sorted(size for axis, size in enumerate(sizes) if axis != time_axis)
     for grid in itertools.combinations(lengths, 2):
         shapes = {(), grid[:1], grid[1:], grid, grid[::-1]}
-        components = {
-            term.name: found
-            for term in (Z, Y, X)
-            for found in finder.find_all(term)[::-1]
-            if found.variable.squeezed_shape in shapes
-        }
-        components = dict(sorted(components.items()))
+        components = {}
+        for term in (X, Y, Z):
+            fitting = [found for found in finder.find_all(term) if found.variable.squeezed_shape in shapes]
+            # A meshgrid says more than the vector that it was made from.
+            if fitting:
+                components[term.name] = max(fitting, key=lambda found: found.variable.size)
         layout = _broadcast_shapes(components, grid)
         if layout is None:
             continue
@@ -73,8 +72,9 @@ def _broadcast_shapes(components: dict[str, Found], grid: tuple[int, int]) -> li
     monotonic = [shape for shape, step in zip(shapes, steps, strict=True) if (step > 0).all() or (step < 0).all()]
     if any(len(shape) == 2 for shape in varying) or any(varying.count(x) == 1 and x not in monotonic for x in varying):
         return None
+    # The first coordinate that varies becomes a column, and so runs along the first axis of the grid.
     if grid[0] != grid[1]:
-        return [x and ((*x, 1) if x == varying[0] else x) for x in shapes] if len(set(varying)) == 2 else None
+        return [(*x, 1) if x == varying[0] else x for x in shapes] if len(set(varying)) == 2 else None
     first = shapes.index(varying[0])
     is_raster = len(varying) == monotonic.count(varying[0]) == 2
     return [(*x, 1) if index == first else x for index, x in enumerate(shapes)] if is_raster else None
