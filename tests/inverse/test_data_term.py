@@ -52,7 +52,8 @@ def test_the_normal_equations_are_those_of_the_operator_data_and_weights(formula
 
 
 def test_the_losses_leave_out_what_no_real_source_can_produce():
-    data = SETUPS["ellipse"]()
+    # Without noise, the weights would come from round-off, which differs between processors.
+    data = add_noise(SETUPS["ellipse"](), 0.01, 0)
     own, turned = (problem(each, 2, 24).data_term for each in (data, data.times(1 + 1j)))
     zero = np.zeros(len(own.rhs))
     assert turned.losses_by_wave_number(zero).sum() == pytest.approx(own.losses_by_wave_number(zero).sum(), rel=0.1)
