@@ -22,6 +22,7 @@ HOLDS_PICKLE = "pickled Python objects, which are never loaded"
 HOLDS_TEXT = "text"
 HOLDS_NOTHING = "nothing"
 HOLDS_OBJECT = "an object"
+HOLDS_BOOLEANS = "truth values"
 
 # Strings of up to this length are read at once, because they may name a unit.
 MAX_TEXT_LENGTH = 64
@@ -84,9 +85,9 @@ class Variable:
         values = np.asarray(given)
         text = str(values.item()).strip() if values.dtype.kind in "UT" and values.size == 1 else ""
         holds = _describe_contents(values.dtype, values.shape)
-        return cls(
-            path, name, values.shape, partial(np.asarray, None if holds else values), holds, text, is_loaded=True
-        )
+        # Booleans are no signal, but they may be a mask of sensors.
+        fetch = partial(np.asarray, values if holds in ("", HOLDS_BOOLEANS) else None)
+        return cls(path, name, values.shape, fetch, holds, text, is_loaded=True)
 
     @classmethod
     def unreadable(cls, path: Path, name: str, holds: str) -> "Variable":
@@ -169,7 +170,7 @@ def _describe_contents(dtype: np.dtype, shape: Sequence[int]) -> str:
         return HOLDS_NOTHING
     if dtype.kind in "iufc" or _complex_fields(dtype):
         return ""
-    return HOLDS_TEXT if dtype.kind in "SUT" else "truth values" if dtype.kind == "b" else HOLDS_OBJECT
+    return HOLDS_TEXT if dtype.kind in "SUT" else HOLDS_BOOLEANS if dtype.kind == "b" else HOLDS_OBJECT
 
 
 def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:

@@ -11,6 +11,7 @@ import isp_keras as isp
 from isp_keras.data.sensors import partial_ring
 
 GEOMETRY = {"ring_radius": 1.0, **UNITS}
+SCATTERED = np.random.default_rng(0).normal(size=(90, 2))
 
 
 @functools.cache
@@ -126,7 +127,7 @@ def test_every_container_gives_the_same_measurements(cli, tmp_path):
         (None, {"angles": (0, 400)}, "at most 360"),
         (None, {"positions": ring(0, 90, 90)}, "leave out `ring_radius`"),
         (None, {"ring_radius": None, "positions": ring(0, 90, 89)}, "89 positions for 90 detectors"),
-        (np.ones((9, 10, 200)), {"ring_radius": None, "positions": ring(0, 90, 90)}, "reshape them to one"),
+        (np.ones((9, 10, 200)), {"ring_radius": None, "positions": SCATTERED}, "form no such grid"),
         (None, {"ring_radius": None, "positions": np.ones((90, 2))}, "all stand at one place"),
         (np.arange(200) * np.full((20, 1), 1 + 1j), {}, "real matrix"),
         (None, {"frame": 1}, "1 frame"),

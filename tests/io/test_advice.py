@@ -180,7 +180,12 @@ SIGNAL_FILES = [
         "give `positions`",
         given(positions="a/points"),
     ),
-    ({f"ch{i}": x for i, x in enumerate(SIGNALS)}, RING, "save them as one matrix", lambda _: ({"p": SIGNALS}, {})),
+    (
+        {"p" * (i + 1): x for i, x in enumerate(SIGNALS)},
+        RING,
+        "save them as one matrix",
+        lambda _: ({"p": SIGNALS}, {}),
+    ),
 ]
 
 

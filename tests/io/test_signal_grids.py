@@ -114,6 +114,8 @@ def save_v73(path, arrays):
     ("shape", "save", "dtype"),
     [
         ((16, 13), savemat, float),
+        ((16, 13), savemat, bool),
+        ((16, 13), save_v73, bool),
         ((9, 12, 10), savemat, np.uint8),
         ((9, 12, 10), save_v73, float),
     ],
@@ -126,6 +128,16 @@ def test_a_binary_mask_places_the_detectors_as_k_wave_does(tmp_path, caplog, sha
     save(tmp_path / "a.mat", {"sensor_data": signals, "sensor": {"mask": mask.astype(dtype)}, **others})
     assert_same(isp.convert(tmp_path / "a.mat", band=UNITS["band"]), points, signals)
     assert "WARNING" not in caplog.text
+
+
+@pytest.mark.parametrize("version", ["v7", "v7.3"])
+def test_the_steps_are_read_from_a_k_wave_grid_object(tmp_path, version):
+    matio = pytest.importorskip("matio")
+    mask, points, signals = masked((16, 13), (0.1, 0.12))
+    steps = {name: np.array([[value]]) for name, value in {"dx": 0.1, "dy": 0.12, "dt": 1 / RATE}.items()}
+    kgrid = matio.utils.matclass.MatlabOpaque(properties=steps, classname="kWaveGrid", type_system="MCOS")
+    matio.save_to_mat(tmp_path / "a.mat", {"p": signals, "sensor": {"mask": mask}, "kgrid": kgrid}, version=version)
+    assert_same(isp.convert(tmp_path / "a.mat", sound_speed=1, band=UNITS["band"]), points, signals)
 
 
 def test_a_mask_under_another_name_needs_its_step_and_is_never_passed_over(tmp_path, caplog):

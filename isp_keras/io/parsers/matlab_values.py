@@ -30,7 +30,7 @@ from isp_keras.io.variables import HOLDS_NOTHING, HOLDS_OBJECT, HOLDS_TEXT, Vari
 # The MATLAB classes of numeric arrays, in the order of their codes in a file of version 5.
 NUMERIC_CLASSES = ("double", "single", *(f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("", "u")))
 # The classes of the objects that are read.
-OBJECT_CLASSES = ("table", "timetable", "string")
+OBJECT_CLASSES = ("table", "timetable", "string", "kWaveGrid")
 # The first number of a reference to objects. Their array's dimensions follow, then their numbers, then their class's.
 _REFERENCE_MARK = 0xDD000000
 # The versions of the subsystem's index whose layout is known.
@@ -87,7 +87,7 @@ def _resolve(path: Path, value: Any, subsystem: Subsystem) -> Any:
 
 
 def _read_object(reference: ndarray, subsystem: Subsystem) -> Any:
-    """Look up an object's class and properties, and return a string's text or a table's columns."""
+    """Look up an object's class and properties, and return a string's text, a table's columns or a grid's sizes."""
     if subsystem(0) is None:
         return HOLDS_OBJECT
     index = subsystem(0).tobytes()
@@ -112,6 +112,8 @@ def _read_object(reference: ndarray, subsystem: Subsystem) -> Any:
     stored = {names[name]: value + 2 for name, kind, value in triples if kind == _STORED_PROPERTY}
     if class_name == "string":
         return _string_array(subsystem(stored["any"]).ravel())
+    if class_name == "kWaveGrid":
+        return {name: subsystem(entry) for name, entry in stored.items()}
     if class_name == "table" and "data" not in stored:
         return HOLDS_NOTHING
     if class_name == "timetable":

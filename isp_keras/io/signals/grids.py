@@ -14,14 +14,12 @@ from isp_keras.errors import InputError
 from isp_keras.io.coordinates import Positions, positions_from_components
 from isp_keras.io.finder import Finder, Found
 from isp_keras.io.signals.timing import find_scalar
-from isp_keras.io.variables import Variable
+from isp_keras.io.variables import HOLDS_BOOLEANS, Variable
 from isp_keras.io.vocabulary import GRID_SIZES, GRID_STEPS, MASK, SCAN_STEP, X, Y, Z
 from isp_keras.messages import Option
 
 # Points form a grid if their mean second difference along each axis is below this fraction of their mean step.
 _MAX_GRID_ROUGHNESS = 0.5
-# The value of `Variable.holds` for a boolean array.
-_HOLDS_BOOLEANS = "truth values"
 
 
 # Raster scans, whose detectors take two axes of the signals
@@ -150,7 +148,7 @@ def find_binary_mask(finder: Finder, counts: Collection[int] | None = None) -> V
     """Return a 2D or 3D sensor mask of zeros and ones, whose number of ones is among `counts` if those are given."""
     names = [finder.renamed[MASK.name]] if MASK.name in finder.renamed else MASK.spellings
     for variable in (variable for name in names for variable in finder.named(name)):
-        is_readable = variable.holds in ("", _HOLDS_BOOLEANS) and variable.size <= limits.ARRAY_ENTRIES
+        is_readable = variable.holds in ("", HOLDS_BOOLEANS) and variable.size <= limits.ARRAY_ENTRIES
         if is_readable and len(variable.shape) <= 3 and len(variable.squeezed_shape) > 1:
             mask = replace(variable, holds="", fetch=partial(_fetch_as_numbers, variable))
             values = mask.read()
