@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.physics.green import imag_green, imag_green_derivative
+from isp_keras.utils.arrays import real_array
 from isp_keras.utils.slicing import slices
 from isp_keras.utils.threads import parallel_map
 
@@ -44,7 +45,7 @@ def imaging_function(data: Measurements, points: ndarray) -> ndarray:
         raise InputError('the imaging function needs whole data on a closed boundary; use the method "imaging"')
     x, (normals, weights), n = data.boundary.points, data.boundary.rule, data.dimension
     weighted_u, weighted_dudn = weights * data.u, weights * data.dudn
-    z = np.asarray(points, float).reshape(-1, n)
+    z = real_array("`points`", points).reshape(-1, n)
     image = np.empty((len(data.k), len(z)), complex)
 
     def integrate(rows: slice) -> None:

@@ -27,6 +27,7 @@ from isp_keras.data.validation import (
 )
 from isp_keras.errors import InputError
 from isp_keras.messages import Option
+from isp_keras.utils.arrays import real_array
 
 # Number of quantisation levels between zero and an array's peak in `fingerprint`. The irrational factor keeps round
 # numbers away from the rounding boundaries. Run folders store the digest, so changing this would stop them resuming.
@@ -114,7 +115,8 @@ class Measurements:
             # A field with no entries stands for a geometry without data.
             if getattr(self, name) is None or not np.size(getattr(self, name)):
                 continue
-            values, shape = np.asarray(getattr(self, name), dtype), k.shape if name == "gain" else (len(k), count)
+            given, shape = getattr(self, name), k.shape if name == "gain" else (len(k), count)
+            values = real_array("`gain`", given) if name == "gain" else np.asarray(given, dtype)
             if values.shape != shape:
                 raise InputError(f"`{name}` has shape {values.shape} but `k` and `boundary` call for {shape}")
             values = values[order]

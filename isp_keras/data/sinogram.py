@@ -4,7 +4,6 @@ A file reader returns a `Recording`, which holds whatever the file states. The u
 rest. Together they give a `Sinogram`, which `gating`, `baseline`, `band` and `time_series` process.
 """
 
-import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from isp_keras.data.validation import checked_shape, warn
 from isp_keras.errors import InputError
 from isp_keras.messages import Option
 from isp_keras.settings import positive_number, whole_number
+from isp_keras.utils.arrays import real_number
 
 # Smallest number of detectors, of time samples or of wave numbers that is worth imaging.
 MIN_AXIS_LENGTH = 8
@@ -68,8 +68,8 @@ class ConversionOptions:
         for name in ("ring_radius", "sample_rate", "sound_speed"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, positive_number(name, getattr(self, name)))
-        if not math.isfinite(self.start_time) or not math.isfinite(self.offset or 0):
-            raise InputError("the start time and the offset must be finite")
+        real_number("the start time", self.start_time)
+        real_number("the offset", self.offset or 0)
         if self.time_axis is not None:
             whole_number("the time axis", self.time_axis, 0, _MAX_TIME_AXIS)
         if self.frame not in (None, MEAN_FRAME):

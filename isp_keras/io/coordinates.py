@@ -344,7 +344,7 @@ def positions_from_file(path: Path, notes: list[str]) -> Positions:
         positions = positions_from_variable(finder, unnamed)
     if positions.are_directions:
         raise InputError(f"{path} has angles but no radius; add a column `r`")
-    notes += [f"{path.name}: {note}" for note in notes_in(contents) + finder.usage_notes()]
+    notes += [type(note)(f"{path.name}: {note}") for note in notes_in(contents) + finder.usage_notes()]
     return with_numbers(finder, positions)
 
 

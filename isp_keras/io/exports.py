@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from isp_keras.data.measurements import Measurements
+from isp_keras.data.measurements import Measurements, stored_arrays
 from isp_keras.errors import InputError
 from isp_keras.io import storage
 from isp_keras.io.formats.registry import measurement_writers, result_writers
@@ -27,8 +27,9 @@ def write_measurements(path: Path, data: Measurements) -> None:
     """Write measurements atomically to a new file, which can be loaded again."""
     writers = measurement_writers()
     require_new(path, writers)
+    arrays = stored_arrays(data) | {"format_version": np.array(storage.FORMAT_VERSION)}
     with storage.atomic(path) as partial:
-        writers[path.suffix.lower()](partial, data.arrays() | {"format_version": np.array(storage.FORMAT_VERSION)})
+        writers[path.suffix.lower()](partial, arrays)
 
 
 def export_result(path: Path, result: Result) -> None:

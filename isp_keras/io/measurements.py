@@ -63,7 +63,7 @@ from isp_keras.io.vocabulary import (
 )
 from isp_keras.io.wavenumbers import FrequencyAxis, UnitEvidence, UnitScales, find_frequency_axis, reconcile_units
 from isp_keras.messages import Option
-from isp_keras.settings import checked_bounds, positive_number
+from isp_keras.settings import check_booleans, checked_bounds, positive_number
 
 # The arrays that have a value for each pair of wave number and sensor.
 _FIELD_NAMES = ("u", "dudn")
@@ -88,6 +88,9 @@ class LoadOptions:
     sound_speed: float | None = None
     conjugate: bool = False
     plus_f: bool = False
+
+    def __post_init__(self) -> None:
+        check_booleans(self)
 
 
 class _RawData(NamedTuple):
