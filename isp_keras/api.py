@@ -160,7 +160,8 @@ def reconstruct(
     response : array_like or path, optional
         A known transfer function that multiplies the field, such as the probe's response or the source's spectrum.
         It is one complex factor per wave number, shape (M,), or, for data from `convert`, a real impulse response at
-        the signals' sample rate. docs/trust.md lists the forms that a file may take.
+        the signals' sample rate. If the wave numbers were not given in increasing order, the factors may follow either
+        order, and the one that fits the data is taken. docs/trust.md lists the forms that a file may take.
     **settings
         Any of the options under Other Parameters.
 

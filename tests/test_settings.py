@@ -10,6 +10,8 @@ from isp_keras.settings import Settings
 
 TAKERS_OF_A_BOOLEAN = [
     *((name, lambda **x: isp.reconstruct(clean("bar"), **x)) for name in ("nonnegative", "spherical_waves")),
+    *((name, lambda **x: isp.reconstruct(clean("bar"), out="a", **x)) for name in ("resume", "figures", "progress")),
+    *((name, lambda **x: isp.load("a.npz", **x)) for name in ("conjugate", "plus_f")),
     ("uncertainty", lambda **x: isp.run("bar", **x)),
     *((name, lambda **x: isp.sweep("a", **x)) for name in ("resume", "figures", "progress")),
     ("nonnegative", lambda nonnegative: isp.sweep("a", nonnegative=[True, nonnegative])),

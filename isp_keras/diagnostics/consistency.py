@@ -46,7 +46,7 @@ def consistency_warnings(formulation: Formulation) -> list[str]:
 
 def _boundary_dudn_warning(formulation: ClosedBoundaryFormulation) -> str | None:
     data = formulation.measurements
-    # An inward energy flux suggests conjugated data, which `fault_warning` reports.
+    # An inward energy flux suggests conjugated data, which `diagnose` reports.
     if radiates_inward(data):
         return None
     return _dudn_warning(_green_identity_ratio(data, formulation.grid), formulation.transform.multipoles.total_error)

@@ -12,28 +12,32 @@ _MAX_BLIND_ANGLE = {2: 55, 3: 75}
 
 
 def coverage_warnings(data: Measurements, coverage: Coverage, nonnegative: bool) -> list[str]:
-    """Return warnings about low coverage, naming its largest cause, and about a limited aperture."""
-    cause, angle = max(coverage.unseen_by_cause, key=coverage.unseen_by_cause.__getitem__), coverage.blind_angle
-    warnings = []
-    if coverage.fraction < _MIN_COVERAGE:
-        seen = f"the data see only {coverage.fraction:.0%} of Fourier space, weighed as a typical source fills it"
-        if not coverage.is_band:
-            few = "one wave number" if len(data.k) == 1 else "so few wave numbers"
-            return [f"{seen}: {few} cannot tell a source from many others; measure a band of them"]
-        if cause == "low frequencies":
-            shift = f", and {Option('nonnegative')} may raise the whole picture" if nonnegative else ""
-            effect = f"with no long waves, the source's mean and broad shape are guesses{shift}"
-            warnings.append(f"{seen}: {effect}; measure down to k = {coverage.k_min_needed:.3g}, or trust only edges")
-        elif cause == "wave numbers":
-            remedy = f"measure them at most {coverage.spacing_needed:.3g} apart, or give a smaller {Option('rho')}"
-            warnings.append(f"{seen}: gaps between the wave numbers let ghosts in; {remedy}")
-        elif angle <= _MAX_BLIND_ANGLE[data.dimension]:
-            # Directions are missing although no gap between them is wide, so the sensors are too sparse.
-            remedy = f"add sensors, or give a smaller {Option('rho')}"
-            warnings.append(f"{seen}: the sensors are too few, which draws streaks; {remedy}")
-    if angle > _MAX_BLIND_ANGLE[data.dimension]:
-        warnings.append(
-            f"from the region's centre, the sensors leave a range of {angle:.0f}° of directions unseen; edges that "
-            "face those ways are blurred or lost, until the sensors go further round"
-        )
-    return warnings
+    """Warn if the data cover too little of Fourier space, and name the largest cause."""
+    if coverage.fraction >= _MIN_COVERAGE:
+        return []
+    cause = max(coverage.unseen_by_cause, key=coverage.unseen_by_cause.__getitem__)
+    seen = f"the data see only {coverage.fraction:.0%} of Fourier space, weighed as a typical source fills it"
+    if not coverage.is_band:
+        few = "one wave number" if len(data.k) == 1 else "so few wave numbers"
+        return [f"{seen}: {few} cannot tell a source from many others; measure a band of them"]
+    if cause == "low frequencies":
+        shift = f", and {Option('nonnegative')} may raise the whole picture" if nonnegative else ""
+        effect = f"with no long waves, the source's mean and broad shape are guesses{shift}"
+        return [f"{seen}: {effect}; measure down to k = {coverage.k_min_needed:.3g}, or trust only edges"]
+    if cause == "wave numbers":
+        remedy = f"measure them at most {coverage.spacing_needed:.3g} apart, or give a smaller {Option('rho')}"
+        return [f"{seen}: gaps between the wave numbers let ghosts in; {remedy}"]
+    if aperture_warnings(data, coverage):
+        return []
+    # Directions are missing although no gap between them is wide, so the sensors are too sparse.
+    return [f"{seen}: the sensors are too few, which draws streaks; add sensors, or give a smaller {Option('rho')}"]
+
+
+def aperture_warnings(data: Measurements, coverage: Coverage) -> list[str]:
+    """Warn if a limited aperture leaves a wide range of directions unseen."""
+    if coverage.blind_angle <= _MAX_BLIND_ANGLE[data.dimension]:
+        return []
+    return [
+        f"from the region's centre, the sensors leave a range of {coverage.blind_angle:.0f}° of directions unseen; "
+        "edges that face those ways are blurred or lost, until the sensors go further round"
+    ]

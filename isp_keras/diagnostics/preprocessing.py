@@ -13,8 +13,8 @@ import numpy as np
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.diagnostics.consistency import consistency_warnings
-from isp_keras.diagnostics.coverage import coverage_warnings
-from isp_keras.diagnostics.faults import fault_warning
+from isp_keras.diagnostics.coverage import aperture_warnings, coverage_warnings
+from isp_keras.diagnostics.faults import Diagnosis, diagnose
 from isp_keras.diagnostics.sensors import loud_sensors, outlying_sensors
 from isp_keras.inverse.calibration import calibrate
 from isp_keras.inverse.coverage import Coverage
@@ -56,7 +56,7 @@ class PreprocessedData:
         The fitted value of each parameter that the user asked to calibrate.
     sensor_warning : str or None
         A warning about sensors that fit badly but were kept. It is separate from `warnings` because `assess` drops it
-        on finding a fault of the whole instrument, which would explain the bad fit.
+        on finding another cause of the bad fit.
     """
 
     all_sensors: Measurements
@@ -68,6 +68,11 @@ class PreprocessedData:
     calibration: dict[str, float] = field(default_factory=dict)
     sensor_warning: str | None = None
 
+    @property
+    def left_out_numbers(self) -> list[int]:
+        """The faulty sensors, as they are numbered in the user's data."""
+        return self.all_sensors.numbers[self.left_out].tolist()
+
 
 class Assessment(NamedTuple):
     """The outcome of the checks before a solve.
@@ -76,14 +81,14 @@ class Assessment(NamedTuple):
     ----------
     warnings : list of str
         All warnings about the data.
-    is_faulty : bool
-        Whether the data disagree with the forward model. The first warning then describes the fault.
+    diagnosis : Diagnosis
+        Whether and why the data disagree with the forward model. Its warnings come first in `warnings`.
     coverage : float
         The fraction of Fourier space that the data cover, as in `Coverage.fraction`.
     """
 
     warnings: list[str]
-    is_faulty: bool
+    diagnosis: Diagnosis
     coverage: float
 
 
@@ -94,6 +99,7 @@ def preprocess(
     by_green: bool = False,
     allow_undersampling: bool = False,
     checks_sensors: bool = True,
+    confirms_outliers: bool = True,
 ) -> PreprocessedData:
     """Leave out faulty sensors, choose the source's region, and calibrate the data if the settings ask for it.
 
@@ -107,6 +113,8 @@ def preprocess(
         As for `formulate`. With `by_green`, faulty sensors are kept if the boundary would not be closed without them.
     checks_sensors : bool
         Whether to look for faulty sensors.
+    confirms_outliers : bool
+        As `confirms` in `outlying_sensors`.
     """
     find_region = partial(choose_region, asked=settings, allow_undersampling=by_green or allow_undersampling)
 
@@ -120,7 +128,7 @@ def preprocess(
     # A loud sensor would bias the region and the calibration, so the first pass omits it. It may only be close to the
     # source, however, so the residuals of all sensors decide which are faulty.
     result = without(_removable(data, loud_sensors(data), by_green))
-    faulty, suspect = outlying_sensors(result.all_sensors, result.region)
+    faulty, suspect = outlying_sensors(result.all_sensors, result.region, confirms_outliers)
     removed = _removable(data, faulty, by_green)
     if removed != result.left_out:
         result = without(removed)
@@ -159,17 +167,22 @@ def assess(
     seeks_faults : bool
         Whether to look for a fault of the whole instrument.
     searches : bool
-        Whether that may include trial solves, as for `fault_warning`.
+        Whether that may include trial solves, as for `diagnose`.
     """
-    data, fault = preprocessed.data, preprocessed.sensor_warning
-    if seeks_faults:
-        fault = fault_warning(data, formulation, settings.calibrate or (), searches) or fault
+    data = preprocessed.data
+    diagnosis = diagnose(formulation, settings, searches) if seeks_faults else Diagnosis()
+    if preprocessed.sensor_warning and not (diagnosis.has_cause or diagnosis.is_meaningless):
+        # Sensors that fit badly are a more specific cause than the usual suspects of a model error.
+        diagnosis = diagnosis._replace(warnings=(preprocessed.sensor_warning, *diagnosis.warnings))
     coverage = Coverage(data, preprocessed.region)
-    # A fault smears the source and so inflates the region. A warning about that region's coverage would mislead.
-    warnings = [fault] if fault else coverage_warnings(data, coverage, settings.nonnegative)
-    return Assessment(
-        warnings + preprocessed.warnings + consistency_warnings(formulation), bool(fault), coverage.fraction
-    )
+    warnings = [
+        *diagnosis.warnings,
+        *diagnosis.qualify(coverage_warnings(data, coverage, settings.nonnegative)),
+        *aperture_warnings(data, coverage),
+        *preprocessed.warnings,
+        *consistency_warnings(formulation),
+    ]
+    return Assessment(warnings, diagnosis, coverage.fraction)
 
 
 def _removable(data: Measurements, sensors: list[int], by_green: bool) -> list[int]:

@@ -15,7 +15,14 @@ from numpy import ndarray
 from scipy import spatial, special
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.inverse.coarse import LeastSquaresFit, coarse_problem, fit_least_squares, is_coarse_problem_cheap
+from isp_keras.diagnostics.goodness import MIN_EXPLAINED
+from isp_keras.inverse.coarse import (
+    LeastSquaresFit,
+    coarse_problem,
+    coarse_relative_residual,
+    fit_least_squares,
+    is_coarse_problem_cheap,
+)
 from isp_keras.physics.grid import Region
 
 # A sensor is compared with this number of its nearest neighbours.
@@ -37,7 +44,9 @@ _MIN_SUSPECTS = 3
 _MAX_FAULTY_FRACTION = 0.1
 # One outlier can mask a smaller one, so the test is repeated on the remaining sensors, for at most this many rounds.
 _MAX_ROUNDS = 4
-# Outliers are confirmed in a region that is wider by up to this factor.
+# Outliers are confirmed in a region that is wider by this factor, even if it then reaches past the sensors.
+_MIN_WIDENING = 2
+# It is widened further while it stays clear of the sensors, up to this factor.
 _MAX_WIDENING = 3
 
 # Probability α that noise alone takes one squared difference between sensors above q(ν, α) times its expected value.
@@ -81,7 +90,7 @@ class Outliers(NamedTuple):
     suspect: list[int]
 
 
-def outlying_sensors(data: Measurements, region: Region) -> Outliers:
+def outlying_sensors(data: Measurements, region: Region, confirms: bool = True) -> Outliers:
     """Find the sensors whose data no source in or near the region can reconcile with the rest.
 
     A source is fitted to the low frequencies by least squares on a coarse grid. For sensor p, let e_p be its weighted
@@ -95,12 +104,18 @@ def outlying_sensors(data: Measurements, region: Region) -> Outliers:
     Faulty sensors are removed and the fit is repeated. Suspect sensors are reported only if there are three or more.
     If over a tenth of all sensors test as faulty, they are reported as suspect instead.
 
+    A part of the source outside the region also leaves large residuals, at the sensors nearest to it. So outliers must
+    persist in a wider region, in which the other sensors must fit.
+
     Parameters
     ----------
     data : Measurements
         The data of all sensors.
     region : Region
         The region that is thought to contain the source.
+    confirms : bool
+        If False, the wider region stops at the sensors, and the others need not fit. Runs that were stored without a
+        list of left-out sensors began by that rule, and must resume with the same sensors.
 
     Returns
     -------
@@ -110,11 +125,16 @@ def outlying_sensors(data: Measurements, region: Region) -> Outliers:
     outliers = _outliers_for_region(data, region)
     # The factor by which the region can grow before it reaches a sensor.
     clearance = np.linalg.norm(data.boundary.points - region.centre, axis=1).min() / region.radius
-    if not (outliers.faulty or outliers.suspect) or clearance <= 1:
+    widening = min(max(clearance, _MIN_WIDENING if confirms else 1), _MAX_WIDENING)
+    if not any(outliers) or widening == 1:
         return outliers
-    # A part of the source outside the region also leaves large residuals, at the sensors nearest to it.
-    in_wider = _outliers_for_region(data, region.widened(min(clearance, _MAX_WIDENING)))
-    return outliers if in_wider.faulty or in_wider.suspect else in_wider
+    wider = region.widened(widening)
+    if not any(_outliers_for_region(data, wider)):
+        return Outliers([], [])
+    others = data.without(outliers.faulty + outliers.suspect)
+    if confirms and 1 - coarse_relative_residual(others, wider) ** 2 < MIN_EXPLAINED:
+        return Outliers([], [])
+    return outliers
 
 
 def _outliers_for_region(data: Measurements, region: Region) -> Outliers:

@@ -5,9 +5,18 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
+from isp_keras.diagnostics.faults import Diagnosis, likely_causes
+from isp_keras.diagnostics.goodness import (
+    MAX_MODEL_ERROR,
+    data_error,
+    exceeds_data_error,
+    explains_little,
+    meaningless_verdict,
+)
 from isp_keras.inverse.problem import Problem, Solution
-from isp_keras.inverse.regularisation import scaled_noise_to_signal
+from isp_keras.inverse.regularisation import random_noise_to_signal, scaled_noise_to_signal
 from isp_keras.messages import Option
+from isp_keras.physics.grid import Grid
 from isp_keras.sources.metrics import relative_error
 
 # Number of bootstrap samples. The standard deviation from 64 is itself uncertain by 9% at each point.
@@ -17,10 +26,6 @@ UNCERTAINTY_DRAWS = 64
 _RIM_START = 0.93
 # The source reaches the region's edge if its mean square on the rim exceeds this fraction of that in the whole region.
 _MAX_RIM_POWER = 0.5
-# The discrepancy test accepts a relative residual of up to this multiple of the noise level, plus `_RESIDUAL_BIAS`.
-_DISCREPANCY_FACTOR = 1.5
-# Allowance for the relative residual that a method's bias leaves even on exact data.
-_RESIDUAL_BIAS = 0.05
 # Above this `scaled_noise_to_signal`, the error on random test sources begins to exceed 15%.
 _MAX_NOISE_TO_SIGNAL = 0.045
 # The same holds for a network's error once its estimate in `disagreement_warnings` is above this value.
@@ -30,24 +35,50 @@ _CROSS_CHECK_ERROR_FACTOR = 0.35
 
 
 def fit_warnings(
-    problem: Problem, solution: Solution, nonnegative: bool, is_spectral_network: bool, residual: float
+    problem: Problem, source: ndarray, residual: float, diagnosis: Diagnosis, nonnegative: bool, is_network: bool
 ) -> list[str]:
-    """Warn if the source reaches the edge of the region, or if its relative residual is well above the noise level.
+    """Warn if a solution fits the data badly, reaches the edge of its region, or is blurred by noise.
 
-    `nonnegative` and `is_spectral_network` describe the run, and only decide which cause the warning suggests.
+    Parameters
+    ----------
+    problem : Problem
+        The problem that was solved.
+    source : ndarray
+        The solution on the grid.
+    residual : float
+        Its relative residual.
+    diagnosis : Diagnosis
+        What was reported before the solve. It is not repeated.
+    nonnegative, is_network : bool
+        Whether the run had that constraint, and trained the paper's network. They decide which cause is suggested.
     """
-    grid, noise, source, warnings = problem.grid, problem.noise.level, solution.source, []
+    formulation, at_edge = problem.formulation, _edge_warnings(problem.grid, source)
+    warnings = diagnosis.qualify(at_edge)
+    # The verdict that the image means nothing reports both the misfit and the noise.
+    if diagnosis.is_meaningless:
+        return warnings
+    is_excessive = exceeds_data_error(formulation, residual)
+    cause = f"most likely {_likely_cause_of_residual(nonnegative, is_network, bool(at_edge))}"
+    if explains_little(formulation, residual):
+        if diagnosis.has_cause:
+            cause = "another warning names the cause"
+        elif not is_excessive:
+            cause = likely_causes(formulation, is_meaningless=True)
+        return [f"{meaningless_verdict(formulation, residual)}; {cause}", *warnings]
+    if is_excessive:
+        errors = "the noise and the model error" if problem.noise.model_error > MAX_MODEL_ERROR else "the noise"
+        warnings.append(f"the misfit ({residual:.1%}) is well above {errors} ({data_error(formulation):.1%}); {cause}")
+    return warnings + _noise_warnings(problem, has_fault=bool(diagnosis.warnings))
+
+
+def _edge_warnings(grid: Grid, source: ndarray) -> list[str]:
     rim = grid.mask & ~grid.within(_RIM_START)
-    reaches_edge = rim.any() and np.mean(source[rim] ** 2) > _MAX_RIM_POWER * np.mean(source[grid.mask] ** 2)
-    if reaches_edge and grid.half_sides:
-        warnings.append(f"the source presses against the sides of its box; give a wider {Option('region')}")
-    elif reaches_edge:
-        remedy = f"raise {Option('rho')} or move {Option('centre')}"
-        warnings.append(f"the source presses against the ball of radius {grid.rho:g}; {remedy}")
-    if residual > _DISCREPANCY_FACTOR * noise + _RESIDUAL_BIAS:
-        cause = _likely_cause_of_residual(nonnegative, is_spectral_network, reaches_edge)
-        warnings.append(f"the misfit ({residual:.1%}) is well above the noise ({noise:.1%}); most likely {cause}")
-    return warnings
+    if not (rim.any() and np.mean(source[rim] ** 2) > _MAX_RIM_POWER * np.mean(source[grid.mask] ** 2)):
+        return []
+    if grid.half_sides:
+        return [f"the source presses against the sides of its box; give a wider {Option('region')}"]
+    remedy = f"raise {Option('rho')} or move {Option('centre')}"
+    return [f"the source presses against the ball of radius {grid.rho:g}; {remedy}"]
 
 
 def _likely_cause_of_residual(nonnegative: bool, is_spectral_network: bool, reaches_edge: bool) -> str:
@@ -62,9 +93,9 @@ def _likely_cause_of_residual(nonnegative: bool, is_spectral_network: bool, reac
     return f"part of the source lies outside the region, J or {steps} is too low, or k or the points are off"
 
 
-def noise_warnings(problem: Problem) -> list[str]:
-    """Warn if the noise is strong enough to mask the high frequencies."""
-    if scaled_noise_to_signal(problem.formulation) <= _MAX_NOISE_TO_SIGNAL:
+def _noise_warnings(problem: Problem, has_fault: bool) -> list[str]:
+    """Warn if the noise masks the high frequencies. A model error counts as noise, unless it is a reported fault."""
+    if (random_noise_to_signal if has_fault else scaled_noise_to_signal)(problem.formulation) <= _MAX_NOISE_TO_SIGNAL:
         return []
     return [
         f"noise of {problem.noise.level:.0%} drowns the shorter waves, so the picture is blurred and may be far off; "

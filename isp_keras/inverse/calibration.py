@@ -30,7 +30,7 @@ from scipy import optimize
 from isp_keras.data.instrument import Correction
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import Boundary
-from isp_keras.inverse.coarse import coarse_grid, fit_least_squares, low_band, nominal_weights
+from isp_keras.inverse.coarse import coarse_grid, fit_least_squares, half_wavelength, low_band, nominal_weights
 from isp_keras.inverse.data_term import sensor_operator
 from isp_keras.inverse.total_variation import total_variation, tv_iterates
 from isp_keras.operators.base import NormalOperator, estimate_norm
@@ -148,6 +148,8 @@ class CalibrationFit(NamedTuple):
         The effective number of real samples in the residual.
     is_negative : bool
         Whether the reconstructed source is mostly negative.
+    touches_sensors : bool
+        Whether its peak lies within half a wavelength of a sensor.
     """
 
     names: tuple[str, ...]
@@ -157,6 +159,7 @@ class CalibrationFit(NamedTuple):
     debiased_square: float
     effective_samples: float
     is_negative: bool
+    touches_sensors: bool
 
     @property
     def has_plausible_speed(self) -> bool:
@@ -240,7 +243,11 @@ class CalibrationSearch:
         effective_samples = 4 * residual_square**2 / float(np.sum(squares**2))
         cost = residual_square + 2 * self._weight * total_variation(objective.inside, values) / len(values)
         debiased_square, is_negative = objective.debiased_square(values), bool(np.sum(values**3) < 0)
-        return CalibrationFit(names, correction, cost, residual_square, debiased_square, effective_samples, is_negative)
+        peak = self._grid.points[np.argmax(np.abs(values))]
+        touches = bool(np.linalg.norm(self._data.boundary.points - peak, axis=1).min() < half_wavelength(self._data))
+        return CalibrationFit(
+            names, correction, cost, residual_square, debiased_square, effective_samples, is_negative, touches
+        )
 
     def _fit_delay_and_speed(self, names: tuple[str, ...], start: Correction) -> CalibrationFit:
         """Search over the speed, with a full solve for the other parameters at each value.
@@ -364,7 +371,7 @@ def select_parameters(
         choice = later if is_significantly_better(later.best, choice.best) else choice
     if hint and len(path_names) > 1 and choice.best.names != ("phase",):
         both = search.refine((*choice.best.names[:-1], *path_names), choice.best.correction)
-        return CalibrationChoice(both, None) if _has_smaller_residual(both, choice.best, STRICT_MARGIN) else choice
+        return CalibrationChoice(both, None) if has_smaller_residual(both, choice.best, STRICT_MARGIN) else choice
     return choice
 
 
@@ -381,7 +388,7 @@ def is_significantly_better(fit: CalibrationFit, other: CalibrationFit, margin: 
     return other.cost - fit.cost > margin * threshold
 
 
-def _has_smaller_residual(fit: CalibrationFit, other: CalibrationFit, margin: float = 1) -> bool:
+def has_smaller_residual(fit: CalibrationFit, other: CalibrationFit, margin: float = 1) -> bool:
     """Apply the Δχ² test to the debiased residuals, without the TV penalty."""
     threshold = max(margin * _DELTA_CHI_SQUARE * fit.debiased_square / fit.effective_samples, _MIN_DEBIASED_GAIN)
     return other.debiased_square - fit.debiased_square > threshold
@@ -399,7 +406,7 @@ def _choose_delay_or_speed(search: CalibrationSearch, fits: list[CalibrationFit]
     if not others:
         return CalibrationChoice(best, None)
     other = others[0]
-    if _has_smaller_residual(best, other):
+    if has_smaller_residual(best, other):
         return CalibrationChoice(best, None)
     if is_significantly_better(other, best, STRICT_MARGIN) or is_significantly_better(best, other, STRICT_MARGIN):
         return CalibrationChoice(min(fits, key=lambda fit: fit.cost), None)

@@ -214,13 +214,9 @@ class RunFolder:
         return f"repeat the command with {Option('resume')}" if self._has_checkpoint else "repeat the command"
 
     @property
-    def first_release_settings(self) -> dict[str, Any] | None:
-        """The stored settings if the package's first release started this run, and otherwise None.
-
-        Such settings are recognised by their lack of a "misfit" entry.
-        """
-        record = read_settings(self.path) if (self.path / SETTINGS_FILE).exists() else None
-        return None if record is None or "misfit" in record else record
+    def stored_settings(self) -> dict[str, Any] | None:
+        """The settings of the run that is already here, if there is one."""
+        return read_settings(self.path) if (self.path / SETTINGS_FILE).exists() else None
 
     def require_usable(self, resume: bool) -> None:
         """Raise `InputError` if a run here would overwrite anything, unless it resumes the stored run.

@@ -13,13 +13,13 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
+from isp_keras.diagnostics.goodness import MEANINGLESS
 from isp_keras.diagnostics.residuals import Diagnostics
 from isp_keras.diagnostics.solution import (
     UNCERTAINTY_DRAWS,
     bootstrap_std,
     disagreement_warnings,
     fit_warnings,
-    noise_warnings,
 )
 from isp_keras.errors import InputError
 from isp_keras.inverse.data_term import pair_count
@@ -36,13 +36,13 @@ from isp_keras.runs.figures import save_run_figures
 from isp_keras.runs.folder import RunFolder, stored_result
 from isp_keras.runs.monitor import Monitor
 from isp_keras.runs.plan import Plan, Request, prepare
-from isp_keras.settings import Settings
+from isp_keras.settings import Settings, check_booleans
 from isp_keras.sources.base import Source
 from isp_keras.sources.metrics import Truth, true_outline
 from isp_keras.sources.phantoms import as_source
+from isp_keras.utils.blas import serial_blas
 from isp_keras.utils.progress import progress_bar, showing_progress
 from isp_keras.utils.runtime import import_keras
-from isp_keras.utils.threads import serial_blas
 
 logger = logging.getLogger(__name__)
 
@@ -67,6 +67,9 @@ class Output:
     resume: bool = False
     figures: bool = True
     progress: bool = False
+
+    def __post_init__(self) -> None:
+        check_booleans(self)
 
 
 def execute(request: Request, output: Output, truth: str | Source | None = None) -> Result:
@@ -101,7 +104,7 @@ def _execute(request: Request, output: Output, truth: str | Source | None) -> Re
 
     folder = RunFolder(Path(output.out))
     folder.require_usable(output.resume)
-    plan = prepare(replace(request, legacy_record=folder.first_release_settings))
+    plan = prepare(replace(request, stored_record=folder.stored_settings))
     with folder.claim(plan.record, output.resume):
         if folder.finished:
             logger.info("%s is already finished", folder.path)
@@ -151,7 +154,7 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
     for note in solution.notes:
         logger.info(note)
     residual = problem.formulation.relative_residual(solution.source)
-    warnings = _solution_warnings(plan, solution, residual)
+    warnings = _verdict_first(_solution_warnings(plan, solution, residual))
     for warning in warnings:
         logger.warning(warning)
     errors = truth.errors(solution.source, solution.coefficients) if truth else {}
@@ -173,9 +176,10 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
         "weight": solution.weight,
         **solution.metrics,
         **({"calibration": plan.preprocessed.calibration} if settings.calibrate else {}),
-        "left_out": plan.preprocessed.all_sensors.numbers[plan.preprocessed.left_out].tolist(),
+        "left_out": plan.preprocessed.left_out_numbers,
         "notes": [*plan.notes, *solution.notes, *plan.request.data.notes],
-        "warnings": plan.warnings + warnings,
+        # The data's own warnings were logged when they were read.
+        "warnings": _verdict_first([*plan.warnings, *plan.request.data.warnings, *warnings]),
     }
     return Result(
         solution.source,
@@ -198,16 +202,21 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
 
 def _solution_warnings(plan: Plan, solution: Solution, residual: float) -> list[str]:
     problem, warnings = plan.problem, list(solution.warnings)
-    # A back-projection is not meant to fit the data. With faulty data, the remedies below would mislead.
-    if not plan.method.inverts or plan.is_faulty:
+    # A back-projection is not meant to fit the data.
+    if not plan.method.inverts:
         return warnings
-    warnings += fit_warnings(problem, solution, plan.settings.nonnegative, plan.method.is_spectral_network, residual)
-    warnings += noise_warnings(problem)
+    nonnegative, is_network = plan.settings.nonnegative, plan.method.is_spectral_network
+    warnings += fit_warnings(problem, solution.source, residual, plan.diagnosis, nonnegative, is_network)
     # The cross-check costs another solve, so it runs only if nothing else has raised a warning.
-    if plan.method.is_spectral_network and not (warnings or plan.warnings or plan.request.is_simulated):
+    if is_network and not (warnings or plan.warnings or plan.request.is_simulated):
         cross_check = CROSS_CHECK.solve(problem, Settings(CROSS_CHECK.name), Training())
         return disagreement_warnings(problem, solution, cross_check, CROSS_CHECK.name)
     return warnings
+
+
+def _verdict_first(warnings: list[str]) -> list[str]:
+    """Move a warning that the image means nothing to the front, and keep the order of the others."""
+    return sorted(warnings, key=lambda text: not text.startswith(MEANINGLESS))
 
 
 def _outlines(solution: Solution, truth: Source | None, grid: Grid) -> dict[str, ndarray]:

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from isp_keras.data.instrument import Response, with_response
+from isp_keras.data.instrument import Response
 from isp_keras.data.measurements import Measurements
-from isp_keras.diagnostics.faults import full_checks_advice
+from isp_keras.diagnostics.faults import Diagnosis, full_checks_advice
 from isp_keras.diagnostics.preprocessing import PreprocessedData, assess, preprocess
+from isp_keras.diagnostics.response_order import apply_response
 from isp_keras.inverse.formulation import formulate
 from isp_keras.inverse.problem import Problem, Training
 from isp_keras.inverse.regularisation import relative_bandwidth
@@ -43,9 +44,8 @@ class Request:
         The user's own Keras objects, if any.
     origin : mapping
         How the data were simulated, to be stored in settings.json. It is empty for data that the user supplied.
-    legacy_record : mapping or None
-        The stored settings, if this resumes a run that the package's first release started. Such a run keeps its ball
-        and all of its sensors, and stays in the closed-boundary formulation even if the sensors alias the field.
+    stored_record : mapping or None
+        The stored settings, if this resumes a run.
     response : Response or None
         The instrument's frequency response, if it is known.
     """
@@ -54,13 +54,17 @@ class Request:
     settings: Settings
     training: Training = Training()
     origin: Mapping[str, Any] = field(default_factory=dict)
-    legacy_record: Mapping[str, Any] | None = None
+    stored_record: Mapping[str, Any] | None = None
     response: Response | None = None
 
     @property
     def is_simulated(self) -> bool:
         """Whether the run simulated its own data, which then need no checks for faults of the instrument."""
         return bool(self.origin)
+
+    def predates(self, name: str) -> bool:
+        """Return whether this resumes a run from a release that did not yet store the setting `name`."""
+        return self.stored_record is not None and name not in self.stored_record
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +88,8 @@ class Plan:
         The description of the run that settings.json stores.
     notes, warnings : list of str
         What was done to the data, and the reasons to distrust the result that are known before the solve.
-    is_faulty : bool
-        Whether the data disagree with the forward model. The first warning then describes the fault.
+    diagnosis : Diagnosis
+        Whether and why the data disagree with the forward model. Its warnings come first in `warnings`.
     coverage : float
         The fraction of Fourier space that the data cover.
     seconds : float
@@ -100,7 +104,7 @@ class Plan:
     record: dict[str, Any]
     notes: list[str]
     warnings: list[str]
-    is_faulty: bool
+    diagnosis: Diagnosis
     coverage: float
     seconds: float
 
@@ -128,14 +132,19 @@ def prepare(request: Request) -> Plan:
     elif requested.spherical_waves:
         logger.info(f"3D data have spherical waves already, so {Option('spherical_waves')} changes nothing")
     check_data(requested, data)
-    data, notes = with_response(data, request.response) if request.response else (data, [])
+    data, notes, response_warnings = apply_response(data, request.response, requested)
 
     started, digest = time.perf_counter(), data.fingerprint()
-    by_green, is_legacy = needs_green(requested), request.legacy_record is not None
-    with_ball = _with_legacy_ball(requested, request.legacy_record)
-    checks_sensors = not (request.is_simulated or is_legacy)
+    # A run of the first release keeps its ball and all of its sensors, and stays in the closed-boundary formulation
+    # even if the sensors alias the field.
+    by_green, is_legacy = needs_green(requested), request.predates("misfit")
     preprocessed = preprocess(
-        data, with_ball, by_green=by_green, allow_undersampling=is_legacy, checks_sensors=checks_sensors
+        data,
+        _with_legacy_ball(requested, request.stored_record if is_legacy else None),
+        by_green=by_green,
+        allow_undersampling=is_legacy,
+        checks_sensors=not (request.is_simulated or is_legacy),
+        confirms_outliers=not request.predates("left_out"),
     )
     data, region = preprocessed.data, preprocessed.region
     check_data(requested, data)  # Check again, since a fitted sound speed changes the wave numbers.
@@ -163,13 +172,15 @@ def prepare(request: Request) -> Plan:
     assessment = assess(
         preprocessed, problem.formulation, requested, seeks_faults=not request.is_simulated, searches=searches
     )
-    if not (request.is_simulated or searches or assessment.is_faulty):
+    if not (request.is_simulated or searches or assessment.diagnosis.warnings):
         notes.append(f"{method.name} makes only the quick checks of a large scan; {full_checks_advice()}")
-    warnings = assessment.warnings + method.warnings(problem)
+    warnings = assessment.warnings + response_warnings + method.warnings(problem)
     seconds = time.perf_counter() - started
 
     record = {**request.origin, **asdict(settings), **_describe_region(region), "data": digest}
     record["misfit"] = problem.formulation.name
+    if not request.predates("left_out"):
+        record["left_out"] = preprocessed.left_out_numbers
     if method.is_spectral_network:
         record |= describe_training(settings, training, data.dimension, modes)
     _log_plan(problem, settings, reason)
@@ -183,7 +194,7 @@ def prepare(request: Request) -> Plan:
         record,
         notes,
         warnings,
-        assessment.is_faulty,
+        assessment.diagnosis,
         assessment.coverage,
         seconds,
     )

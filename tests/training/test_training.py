@@ -91,7 +91,9 @@ def test_own_callbacks_optimizer_depth_and_width(tmp_path):
 def test_a_diverged_run_says_so():
     with pytest.raises(isp.DivergenceError, match="diverged"):
         isp.run("kite", steps=100, optimizer=keras.optimizers.SGD(1e6))
-    assert "diverged" in isp.run("kite", steps=50, optimizer=keras.optimizers.Adam(30.0)).warnings[0]
+    verdict, cause = isp.run("kite", steps=50, optimizer=keras.optimizers.Adam(30.0)).warnings
+    assert verdict.startswith("the image means nothing")
+    assert "diverged" in cause
 
 
 @pytest.mark.parametrize(("name", "steps"), [("square-with-hole", None), ("pyramid", 1000)])

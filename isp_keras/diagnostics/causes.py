@@ -1,0 +1,234 @@
+"""Trial solves that look for the cause of a disagreement between the data and the forward model.
+
+One rule applies to every candidate: it is named as the cause only if the data fit once it is corrected. A wrong phase,
+delay or sound speed can mimic a source outside the region, and the reverse. So a correction of the instrument must also
+beat the uncorrected data in a wider region, which may reach past the sensors. Nothing is ever corrected here.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from isp_keras.data.instrument import Correction
+from isp_keras.data.measurements import Measurements
+from isp_keras.diagnostics.goodness import (
+    MAX_MODEL_ERROR,
+    SUSPECT_NOISE_LEVEL,
+    data_error,
+    explains_little,
+    least_residual,
+)
+from isp_keras.errors import InputError
+from isp_keras.inverse.calibration import (
+    STRICT_MARGIN,
+    CalibrationChoice,
+    CalibrationFit,
+    calibration_search,
+    has_smaller_residual,
+    is_significantly_better,
+    resolve_sign_ambiguity,
+    select_parameters,
+)
+from isp_keras.inverse.coarse import coarse_problem, coarse_relative_residual, is_coarse_problem_cheap
+from isp_keras.inverse.formulation import Formulation, formulate
+from isp_keras.inverse.noise import estimate_noise
+from isp_keras.inverse.support import choose_region
+from isp_keras.messages import Option
+from isp_keras.physics.grid import Region
+from isp_keras.settings import CALIBRATION_NAMES, Settings
+
+# The factor by which the region is widened, to test whether part of the source lies outside it.
+WIDENING = 2
+# A correction accounts for a model error if it leaves less than this fraction of its amplitude.
+_REMAINING_FRACTION = 0.5
+# A correction that does not is still mentioned if it halves the model error's power.
+_NOTABLE_FRACTION = math.sqrt(0.5)
+# A region counts as bounded by the sensors if it would reach one on growing by this factor.
+_NEAR_SENSORS = 1.1
+# A fitted phase within this angle of −π/4, modulo π, suggests 3D waves in data that are modelled as 2D.
+_SPHERICAL_PHASE_TOLERANCE = math.radians(10)
+
+
+class Finding(NamedTuple):
+    """A clause about a candidate cause. If it `is_cause`, the data fit once it is corrected, and it says how."""
+
+    text: str
+    is_cause: bool = True
+
+
+def conjugation_advice() -> str:
+    """Return the advice for data with the other time convention."""
+    return f"the data look conjugated (time factor exp(+iωt)); try {Option('conjugate')}"
+
+
+class CauseSearch:
+    """The candidate causes for one problem.
+
+    Parameters
+    ----------
+    formulation : Formulation
+        The problem, with the estimates of its noise and its model error.
+    settings : Settings
+        The user's settings, which say what was calibrated already and whether the region was given.
+    has_symptom : bool
+        Whether the data are known not to fit. If they do fit, a correction needs stronger evidence.
+    """
+
+    def __init__(self, formulation: Formulation, settings: Settings, has_symptom: bool) -> None:
+        self._formulation, self._has_symptom = formulation, has_symptom
+        self._data, self._region = formulation.measurements, formulation.grid.region
+        self._calibrated = settings.calibrate or ()
+        self._region_options = [name for name in ("region", "rho", "centre") if getattr(settings, name) is not None]
+
+    def instrument(self, screens: bool) -> Finding | None:
+        """Try the other time convention, and another phase, delay or sound speed.
+
+        If `screens`, the costly global search runs only if one local fit gains significantly.
+        """
+        data = self._data
+        if not is_coarse_problem_cheap(data, self._region):
+            return None
+        search = calibration_search(data, self._region)
+        uncorrected = search.refine((), Correction())
+        if screens and not self._improves(search.refine(("phase", "delay"), Correction()), uncorrected):
+            return None
+        choice = select_parameters(search, CALIBRATION_NAMES)
+        best = choice.best
+        conjugated = calibration_search(data.conjugated(), self._region).refine((), Correction())
+        if self._improves(conjugated, uncorrected) and not is_significantly_better(best, conjugated):
+            fits = self._fits(self._reformulated(data.conjugated()))
+            return Finding(f"{conjugation_advice()}, and if that fails, check the units") if fits else None
+        if {*best.names} <= {*self._calibrated} or not (self._improves(best, uncorrected) and self._holds_wider(best)):
+            return None
+
+        corrected, values = self._reformulated(best.correction.apply(data)), _describe_choice(data, choice)
+        if self._fits(corrected):
+            claim = "it would fit" if self._has_symptom else "the data fit a much simpler source"
+            return Finding(f"{claim} with {values}; {self._calibration_remedy(best, corrected)}")
+        remaining = corrected.noise.model_error
+        if MAX_MODEL_ERROR < remaining < _NOTABLE_FRACTION * self._formulation.noise.model_error:
+            return Finding(f"even with {values}, {remaining:.0%} would not fit", is_cause=False)
+        return None
+
+    def support(self) -> Finding | None:
+        """Try whether part of the source lies outside the region, or at or beyond the sensors."""
+        data, region, wider = self._data, self._region, self._wider_region
+        nearest = np.linalg.norm(data.boundary.points - region.centre, axis=1).min()
+        is_bounded = nearest < _NEAR_SENSORS * region.rho and not self._region_options
+        # Within a closed boundary the model error does not depend on the region, so only one past the sensors can help.
+        if (self._formulation.is_closed_boundary and nearest > wider.radius) or not self._wider_region_fits():
+            return None
+        if is_bounded or self._formulation.is_closed_boundary:
+            ends = np.add.outer(wider.centre, [-wider.rho, wider.rho]).ravel()
+            remedy = Option("region", tuple(float(f"{end:.2g}") for end in ends))
+            return Finding(f"the source seems to reach the sensors or to lie beyond them; include them with {remedy}")
+        size = Option("region" if region.half_sides else "rho")
+        given = " and ".join(str(Option(name)) for name in self._region_options)
+        estimate = f", or leave out {given} to have the region estimated" if given else ""
+        return Finding(f"it would fit with a source outside the region; give a larger {size}{estimate}")
+
+    def _improves(self, fit: CalibrationFit, uncorrected: CalibrationFit) -> bool:
+        """Return whether a correction lowers both the cost and the residual, beyond doubt.
+
+        The cost alone is not enough. A delay that moves a layer toward a linear array lowers the total variation that
+        it needs, with no better fit. The residual is no evidence either if the corrected source touches the sensors,
+        where the coarse grid cannot resolve its near field.
+        """
+        return (
+            is_significantly_better(fit, uncorrected, STRICT_MARGIN)
+            and has_smaller_residual(fit, uncorrected, STRICT_MARGIN)
+            and (self._has_symptom or not fit.touches_sensors)
+        )
+
+    def _holds_wider(self, fit: CalibrationFit) -> bool:
+        """Return whether a correction still gives a simpler source than none does, in the wider region."""
+        if not is_coarse_problem_cheap(self._data, self._wider_region):
+            return True
+        search = calibration_search(self._data, self._wider_region)
+        return is_significantly_better(search.refine(fit.names, fit.correction), search.refine((), Correction()))
+
+    def _reformulated(self, corrected: Measurements) -> Formulation:
+        """Return the problem of corrected data: in the present region if they fit there, or else in their own."""
+        grid = self._formulation.grid
+        formulation = formulate(corrected, grid)
+        # A region that was estimated from the faulty data may miss the true source.
+        if not (self._fits(formulation) or formulation.is_closed_boundary or self._region_options):
+            with suppress(InputError):
+                return formulate(corrected, choose_region(corrected, Settings(), False)[0].grid(grid.size))
+        return formulation
+
+    def _fits(self, corrected: Formulation) -> bool:
+        """Return whether corrected data have no model error, and have lost most of the error that was the symptom."""
+        if corrected.noise.model_error > MAX_MODEL_ERROR or explains_little(corrected, least_residual(corrected)):
+            return False
+        before = self._formulation
+        if before.noise.model_error > MAX_MODEL_ERROR:
+            return corrected.noise.model_error < _REMAINING_FRACTION * before.noise.model_error
+        # With few sensors, a fault passes for noise.
+        return not self._has_symptom or data_error(corrected) < _REMAINING_FRACTION * data_error(before)
+
+    @cached_property
+    def _wider_region(self) -> Region:
+        """The region widened by `WIDENING`. If the user gave it, this also holds the one that the data suggest."""
+        wider = self._region.widened(WIDENING)
+        if not (self._region_options and self._has_symptom) or self._formulation.is_closed_boundary:
+            return wider
+        try:
+            found = choose_region(self._data, Settings(), False)[0]
+        except InputError:
+            return wider
+        return _enclosing_ball(wider, found)
+
+    def _wider_region_fits(self) -> bool:
+        """Return whether the wider region accounts for what the present one leaves of the data, beyond their noise."""
+        wider = self._wider_region
+        if not is_coarse_problem_cheap(self._data, wider):
+            return False
+        band, _, weights = coarse_problem(self._data, wider)
+        noise = np.sum(weights * estimate_noise(band, wider).variance[..., None])
+        noise_fraction = noise / np.sum(weights * np.abs(band.fields) ** 2)
+        before, after = (coarse_relative_residual(band, region) ** 2 for region in (self._region, wider))
+        excess = before - noise_fraction
+        is_accounted_for = excess > MAX_MODEL_ERROR**2 and after - noise_fraction < _REMAINING_FRACTION**2 * excess
+        # Data that no source explains pass for noise, so the residual must also be small in itself.
+        return bool(is_accounted_for and after < _REMAINING_FRACTION**2)
+
+    def _calibration_remedy(self, fit: CalibrationFit, corrected: Formulation) -> str:
+        names = ",".join(name for name in CALIBRATION_NAMES if name in (*fit.names, *self._calibrated))
+        remedy = f"add {Option('calibrate', names)}"
+        if _suggests_spherical_waves(self._data, fit):
+            remedy += f", or {Option('spherical_waves')} if the waves spread in 3D, which gives just this phase"
+        # A probe's response can mimic a phase with a delay, but it also has a magnitude, which no fit recovers.
+        if len(fit.names) > 1 or corrected.noise.level > SUSPECT_NOISE_LEVEL:
+            remedy += f", or {Option('response')} if a probe may be behind that"
+        return remedy
+
+
+def _enclosing_ball(first: Region, second: Region) -> Region:
+    """Return the smallest ball that holds the balls around two regions, cut off at the `front` of the second."""
+    small, large = sorted((first, second), key=lambda region: region.radius)
+    offset = np.subtract(small.centre, large.centre)
+    distance = float(np.linalg.norm(offset))
+    radius = max(large.radius, (distance + small.radius + large.radius) / 2)
+    centre = large.centre + offset * (radius - large.radius) / (distance or 1)
+    return replace(second, centre=tuple(centre.tolist()), rho=radius, half_sides=None)
+
+
+def _suggests_spherical_waves(data: Measurements, fit: CalibrationFit) -> bool:
+    """Return whether the phase is near −π/4, the far-field phase of the 3D Green's function relative to the 2D one."""
+    offset = math.remainder(fit.correction.phase + math.pi / 4, math.pi)
+    return data.wave_dimension == 2 and abs(offset) < _SPHERICAL_PHASE_TOLERANCE
+
+
+def _describe_choice(data: Measurements, choice: CalibrationChoice) -> str:
+    def describe(fit: CalibrationFit) -> str:
+        correction = resolve_sign_ambiguity(fit, nonnegative=False).correction
+        return " and ".join(correction.describe(name, data) for name in fit.names)
+
+    if choice.alternative:
+        return f"{describe(choice.best)} (or as well with {describe(choice.alternative)})"
+    return describe(choice.best)
