@@ -223,7 +223,9 @@ class Boundary:
     def __post_init__(self) -> None:
         for field in fields(self):
             if (given := getattr(self, field.name)) is not None:
-                object.__setattr__(self, field.name, real_array(f"`{field.name}`", given))
+                values = real_array(f"`{field.name}`", given)
+                # Single precision is kept, because the digest by which a stored run knows its data depends on it.
+                object.__setattr__(self, field.name, values.astype("f4") if np.asarray(given).dtype == "f4" else values)
 
     @classmethod
     def circle(cls, radius: float = PAPER_RADIUS, count: int = PAPER_SENSORS[2]) -> "Boundary":

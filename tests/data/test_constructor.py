@@ -34,3 +34,15 @@ def test_every_array_is_sorted_with_the_wave_numbers():
 def test_arrays_that_contradict_each_other_are_refused(change, words):
     with pytest.raises(isp.InputError, match=words):
         isp.Measurements(**{"k": K, "boundary": BOUNDARY, "u": U} | change)
+
+
+def test_sensors_in_single_precision_keep_the_digest_that_stored_runs_hold():
+    single = isp.Boundary(*(x.astype("f4") for x in (BOUNDARY.points, BOUNDARY.normals, BOUNDARY.weights)))
+    assert isp.Measurements(np.sort(K), single, U).fingerprint() == "e2a7a82816fc5c70"
+
+
+def test_a_complex_gain_or_point_is_refused():
+    with pytest.raises(isp.InputError, match="`gain` must be real"):
+        isp.Measurements(K, BOUNDARY, U, gain=1j * K)
+    with pytest.raises(isp.InputError, match="`points` must be real"):
+        isp.imaging_function(isp.Measurements(K, BOUNDARY, U, U), np.array([[1j, 0]]))
