@@ -10,6 +10,7 @@ import nbformat
 from isp_keras.io.storage import write_bytes
 
 PLOTLY = "application/vnd.plotly.v1+json"
+TENSORFLOW_LOG = "absl::InitializeLog"
 
 
 def refresh(path: Path) -> None:
@@ -21,6 +22,7 @@ def refresh(path: Path) -> None:
             # GitHub cannot draw Plotly's figures, and TensorFlow's start-up lines are about this machine.
             is_start_up = "import keras" in cell.source or "import tensorflow" in cell.source
             cell.outputs = [output for output in cell.outputs if not (is_start_up or PLOTLY in output.get("data", {}))]
+            cell.outputs = [output for output in cell.outputs if TENSORFLOW_LOG not in output.get("text", "")]
     notebook.metadata.language_info = {"name": "python"}
     write_bytes(path, (nbformat.writes(notebook) + "\n").encode())
     print(f"{path.name}: {path.stat().st_size / 1000:.0f} kB")
