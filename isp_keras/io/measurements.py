@@ -421,7 +421,8 @@ def _broadcast_to_samples(name: str, values: ndarray, shape: tuple[int, ...], pr
     if not compatible and own_shape == shape[::-1] and len(own_shape) == 2:
         return _broadcast_to_samples(name, values.swapaxes(0, 1), shape, prefer_leading)
     if not compatible:
-        raise InputError(f"`u` has shape {shape}, which `{name}` with {values.shape} does not fit; check the sizes")
+        remedy = "check the sizes" + ", and if an axis runs over incident waves or repeats, keep one" * (len(shape) > 2)
+        raise InputError(f"`u` has shape {shape}, which `{name}` with {values.shape} does not fit; {remedy}")
     values = values.reshape(compatible[0] + vector_shape)
     return np.broadcast_to(values, shape + vector_shape).reshape(-1, *vector_shape)
 

@@ -36,7 +36,7 @@ _UNIT_BOUNDARY = re.compile(
 # A number within a name, as in "freq=1.5kHz", "f_{2} = 400" or "f (kHz) = 0.4".
 _TAG = re.compile(
     # An optional word,
-    r"(?:(?<![a-z])\$?(?P<word>k|f|freq|frequency|t|time|angle)"
+    r"(?:(?<![a-z])\$?(?P<word>k|f|freq|frequency|omega|ω|t|time|angle)"
     # which may have an index and a unit if an equals sign follows,
     r"(?:(?:[_ ]?[{(\[]?\d+[})\]]?)?\$?\s*(?:[(\[](?P<early_unit>[^\W\d_]+)[)\]])?[\s_]*(?P<equals>[=:]))?[\s_.]*)?"
     # the number, whose decimal mark may be a "p", as in "k2p5", and which has no sign after a letter or digit,
@@ -53,10 +53,19 @@ _COORDINATE = r"([-+]?\d+(?:\.\d*)?(?:e[-+]?\d+)?)(?:\s*([cmuμ]?m)\b)?"
 _POINTS = [
     re.compile(pattern.format(c=_COORDINATE, unit=r"(?:\s*[(\[]?([cmuμ]?m)\b[)\]]?)?"), re.IGNORECASE)
     for pattern in (
-        r"(?:\b(?:point|position|at)\b[\s:=]*)?[(\[]\s*{c}[\s,;]+{c}(?:[\s,;]+{c})?\s*[)\]]{unit}",
+        r"[(\[]\s*{c}[\s,;]+{c}(?:[\s,;]+{c})?\s*[)\]]{unit}",
         r"[(\[]?(?<![a-z])x\s*=\s*{c}[\s,;_]+y\s*=\s*{c}(?:[\s,;_]+z\s*=\s*{c})?[)\]]?{unit}",
     )
 ]
+# What may introduce a point: a word, the names of its coordinates or both, and then a unit, as in "at (y, x) mm =".
+_POINT_LEAD = re.compile(
+    r"(?=\S)(?P<word>\b(?:point|position|pos|location|at)\b)?\s*"
+    r"(?:[(\[](?P<axes>[^\W\d]+(?:\s*[,;]\s*[^\W\d]+){1,2})[)\]]|(?(word)|(?!)))"
+    r"(?:\s*(?:in\s+|[(\[])?(?P<unit>[cmuμ]?m)\b[)\]]?)?[\s:=]*$",
+    re.IGNORECASE,
+)
+# The unit of a phase or a level at the end of a name, after a frequency.
+_PART_UNIT = re.compile(r"(?<=hz)\s*[(\[](?:deg\w*|°|rad|db)[)\]]\s*$", re.IGNORECASE)
 # A unit such as "(1/m)" or "(dB re 1 µPa)", whose digits must not be taken for a tag.
 _UNIT_WITH_NUMBERS = re.compile(r"[(\[][^()\[\]]*(?:[/^]|dB|\(1\))[^()\[\]]*[)\]]|\s\(1\)")
 
@@ -112,11 +121,14 @@ class Tag(NamedTuple):
 
 
 class NamedPoint(NamedTuple):
-    """The position within a name such as "p (Pa), Point: (5, 0) mm": the `rest` of the name, the point and its unit."""
+    """The position within a name such as "p (Pa), Point: (5, 0) mm".
+
+    `rest` is the name without it, and `axes` are the names of its coordinates, with any unit of length.
+    """
 
     rest: str
     point: tuple[float, ...]
-    unit: str
+    axes: tuple[str, ...]
 
 
 def is_index_sequence(numbers: Sequence[float] | ndarray) -> bool:
@@ -162,6 +174,9 @@ def tag_of(name: str, units: Units) -> Tag | None:
     word such as "freq", and then the last. If the name has an "@", only the text after it is searched.
     """
     front, at, parameters = name[:_MAX_NAME_LENGTH].partition("@")
+    # In "Phase @ 200 Hz (deg)", the last unit is that of the column.
+    if own_unit := _PART_UNIT.search(parameters):
+        front, parameters = front.rstrip() + own_unit[0], parameters[: own_unit.start()]
     # Mask units with a filler of the same length, so that a match's position still applies to `front`.
     text = parameters if at else _UNIT_WITH_NUMBERS.sub(lambda unit: "#" * len(unit[0]), front)
     tags = []
@@ -175,7 +190,7 @@ def tag_of(name: str, units: Units) -> Tag | None:
         rest = re.sub(r"[(\[]\s*[)\]]", "", front if at else front[: match.start()] + after).strip(" _-.")
         number = float(re.sub("[p,]", ".", match["number"].lower()))
         is_stated = bool(factor or match["equals"])
-        tags.append(Tag(rest, number, (match["word"] or "").lower(), factor, is_stated, parameters.strip()))
+        tags.append(Tag(rest, number, plain_name(match["word"] or ""), factor, is_stated, parameters.strip()))
     return max(reversed(tags), key=lambda tag: (tag.factor is not None, bool(tag.word)), default=None)
 
 
@@ -187,10 +202,15 @@ def point_in(name: str) -> NamedPoint | None:
     if match is None or re.fullmatch(r"[(\[][\d\s,]+[)\]]", match[0]) and name[: match.start()][-1:].isalnum():
         return None
     *cells, last_unit = match.groups()
-    units = {unit for unit in (*cells[1::2], last_unit) if unit}
-    rest = (name[: match.start()].rstrip(" ,:@_") + name[match.end() :]).strip(" ,:@_")
+    lead = _POINT_LEAD.search(name[: match.start()])
+    units = {unit for unit in (*cells[1::2], last_unit, lead and lead["unit"]) if unit}
+    rest = (name[: (lead or match).start()].rstrip(" ,:@_") + name[match.end() :]).strip(" ,:@_")
     point = tuple(float(number) for number in cells[::2] if number)
-    return NamedPoint(rest, point, "".join(units)) if len(units) < 2 else None
+    axes = re.findall(r"\w+", lead["axes"]) if lead and lead["axes"] else "xyz"[: len(point)]
+    if len(units) > 1 or len(axes) != len(point):
+        return None
+    suffix = "".join(f" ({unit})" for unit in units)
+    return NamedPoint(rest, point, tuple(axis + suffix * (axis.lower() in ("x", "y", "z", "r")) for axis in axes))
 
 
 def with_decimal_points(name: str) -> str:

@@ -8,7 +8,9 @@ from isp_keras.errors import InputError
 from isp_keras.io.coordinates import Coordinates
 from isp_keras.io.fields import Field, StackedVariables
 from isp_keras.io.finder import Finder, Found
-from isp_keras.io.vocabulary import SENSOR_NUMBER
+from isp_keras.io.names import plain_name
+from isp_keras.io.variables import HOLDS_TEXT
+from isp_keras.io.vocabulary import NUMBERING, SENSOR_NUMBER, Term
 from isp_keras.io.wavenumbers import FrequencyAxis
 
 
@@ -32,6 +34,8 @@ def match_pieces_to_points(finder: Finder, stack: StackedVariables, coordinates:
     if ids and np.array_equal(np.sort(ids.variable.read().ravel()), numbers):
         finder.mark_used(ids)
         return np.argsort(ids.variable.read().ravel())
+    # A mere row number is no sure match, but it does show that the points have been reordered.
+    ids = ids or _sensor_ids(finder, coordinates, NUMBERING)
     if (np.diff(stack.table_order) < 0).any() or (ids and not _is_rising(ids)):
         warn(
             finder.notes,
@@ -42,10 +46,10 @@ def match_pieces_to_points(finder: Finder, stack: StackedVariables, coordinates:
     return None
 
 
-def _sensor_ids(finder: Finder, coordinates: Coordinates) -> Found | None:
+def _sensor_ids(finder: Finder, coordinates: Coordinates, term: Term = SENSOR_NUMBER) -> Found | None:
     """Return the variable that numbers the sensors beside their points, if there is one."""
     group = coordinates.length_variables[0].variable.group
-    ids = finder.find_all(SENSOR_NUMBER, lambda x: x.group == group and x.size == len(coordinates.points))
+    ids = finder.find_all(term, lambda x: x.group == group and x.size == len(coordinates.points))
     return ids[0] if ids else None
 
 
@@ -63,10 +67,13 @@ def join_on_sensor_id(finder: Finder, u: Field, coordinates: Coordinates) -> nda
             return np.argsort(sensor_ids)[np.searchsorted(np.sort(sensor_ids), sample_ids)]
         if sample_ids.shape == u.values.shape:
             raise InputError(f"`{of_sensors.name}` in {finder.path} must list each of `{of_samples[0].name}` once")
-    for found in filter(None, (of_sensors, *of_samples)):
+    remedy = "if that is wrong, give both the points and the field a column `id` with the same numbers"
+    for found in filter(None, (of_sensors or _sensor_ids(finder, coordinates, NUMBERING), *of_samples)):
         if found.variable.squeezed_shape == shapes[1] and not _is_rising(found):
-            remedy = "if that is wrong, give both the points and the field a column `id` with the same numbers"
             warn(finder.notes, f"`{found.name}` is not rising, and the points were matched row by row; {remedy}")
+    named = [x for x in finder.unused if x.holds == HOLDS_TEXT and plain_name(x.leaf) in SENSOR_NUMBER.spellings]
+    if {finder.home, coordinates.length_variables[0].variable.group} <= {x.group for x in named}:
+        warn(finder.notes, f"`{named[0].name}` holds no numbers, so the points were matched row by row; {remedy}")
     return None
 
 

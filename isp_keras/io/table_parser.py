@@ -16,6 +16,7 @@ stay in memory. It passes the lines above the data to `_Heading`, which collects
 import itertools
 import re
 import statistics
+import sys
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -27,10 +28,11 @@ from numpy import ndarray
 
 from isp_keras import limits
 from isp_keras.errors import InputError
-from isp_keras.io.names import labels, name_pattern, point_in
+from isp_keras.io.names import labels, name_pattern, plain_name, point_in
 from isp_keras.io.tables import Table, filled_length, format_location, is_number, is_text, parse_number
 from isp_keras.io.units import is_unit
 from isp_keras.io.variables import Variable, join_name
+from isp_keras.io.vocabulary import NUMBERING
 
 # Number of non-blank lines at the start of a file from which the sample is drawn.
 HEAD_LINES = 200
@@ -94,13 +96,13 @@ def infer_min_numbers(sample: Iterable[Sequence[str]]) -> int:
     return next((count for count in _MIN_NUMBERS_CANDIDATES if any(is_data(row, count) for row in rows)), 1)
 
 
-def _split_off_points(header: Sequence[str]) -> tuple[list[str], ndarray, str] | None:
+def _split_off_points(header: Sequence[str]) -> tuple[list[str], dict[str, ndarray]] | None:
     """Replace the positions in column names such as "p (Pa), Point: (0.5, 0)" by the numbers of the sensors.
 
-    Return the new names, the points and their unit, or None unless enough columns have points of one kind.
+    Return the new names and the values of each coordinate, or None unless enough columns have points of one kind.
     """
     located = {column: found for column, name in enumerate(header) if (found := point_in(name))}
-    kinds = {(len(x.point), x.unit) for x in located.values()}
+    kinds = {x.axes for x in located.values()}
     if len({x.point for x in located.values()}) < limits.MIN_SENSORS or len(kinds) > 1:
         return None
     # Each quantity, such as a real or an imaginary part, may have a column at each point. A lone one is the field.
@@ -113,7 +115,16 @@ def _split_off_points(header: Sequence[str]) -> tuple[list[str], ndarray, str] |
         number = sensors.setdefault((found.point, occurrences[key]), len(sensors))
         unit = labels(found.rest)[-1].unit
         names[column] = f"sensor {number}" + (f" ({unit})" if unit else "") if is_lone else f"{number} {found.rest}"
-    return names, np.array([point for point, _ in sensors]), kinds.pop()[1]
+    return names, dict(zip(kinds.pop(), np.transpose([point for point, _ in sensors]), strict=True))
+
+
+def _numbers_in(names: Sequence[str]) -> ndarray | None:
+    """Return the numbers in names such as "Mic 1", "Mic 2", …, or None unless they differ in just that one number."""
+    parts = {name: _DIGITS.split(name) for name in set(names)}
+    if len({tuple(x) for x in parts.values()}) > 1 or len(parts[names[0]]) != 2:
+        return None
+    numbers = {name: float(_DIGITS.findall(name)[0]) for name in parts}
+    return np.array([numbers[name] for name in names])
 
 
 class _Heading:
@@ -258,6 +269,8 @@ class TableBuilder:
         self._heading = _Heading(self.width, self._min_numbers)
         self._blocks, self._lines, self._row_names = list[ndarray](), list[ndarray](), list[str]()
         self._column_errors, self._notes = dict[int, str](), list[str]()
+        # The cells of each text column that names the sensors.
+        self._sensor_names: dict[int, list[str]] = {}
         # To detect mixed decimal marks: each column's first number with a comma, and a line with a point (0 if none).
         self._first_commas: dict[int, tuple[int, str]] = {}
         self._decimal_point_line = 0
@@ -271,6 +284,8 @@ class TableBuilder:
         for row in rows if self.has_data else self._consume_heading(iter(rows)):
             if not self._accept_row(row):
                 continue
+            for column, names in self._sensor_names.items():
+                names.append(sys.intern(row.cells[column]))
             for column, cell in enumerate(row.cells[: self.width]):
                 try:
                     values.append(float(cell))
@@ -317,15 +332,17 @@ class TableBuilder:
             title = " ".join(names)[:40].strip()
             self._notes.append(f"“{title}” does not name each of the {self.width} columns, and was taken for a title")
         if located := _split_off_points(header):
-            header, points, unit = located
-            name = join_name(self._name, f"points ({unit})" if unit else "points")
-            metadata.append(Variable.of(self._path, name, points))
-            self._notes.append(f"took the positions of {len(points)} sensors from the names of their columns")
+            header, coordinates = located
+            metadata += [Variable.of(self._path, join_name(self._name, name), x) for name, x in coordinates.items()]
+            self._notes.append(f"took the positions of {metadata[-1].size} sensors from the names of their columns")
         row_names = self._row_names if len(self._row_names) == len(lines) else []
         table = Table(
             self._path, self._name, header, self._blocks, lines, row_names, self._column_errors, metadata, self._notes
         )
-        return [table]
+        numbers = {
+            column: _numbers_in(names) for column, names in self._sensor_names.items() if len(names) == len(lines)
+        }
+        return [replace(table, sensor_numbers={column: x for column, x in numbers.items() if x is not None})]
 
     def _names_enough_columns(self, names: Sequence[str]) -> bool:
         """Tell a header from a title that a spreadsheet has padded to the full width with empty cells."""
@@ -374,6 +391,8 @@ class TableBuilder:
             self.width = max(self.width, filled_length(heading.names))
         elif len(heading.names) == self.width - 1 and cells[0] in ("0", "1"):
             heading.names.insert(0, "")  # R, and a printed pandas frame, have no header cell above the row numbers.
+        named = (column for column, name in enumerate(heading.names) if plain_name(name) in NUMBERING.spellings)
+        self._sensor_names = {column: [] for column in named if column in self._text_columns}
         self.has_data = True
         return True
 

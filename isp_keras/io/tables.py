@@ -94,10 +94,12 @@ class Table:
         For each column with a cell that is not a valid number, a message about the first such cell. It is raised only
         if that column is read.
     metadata : sequence of Variable
-        The metadata stated in lines above or between the rows, such as "fs = 40 MHz", and any `points` that the column
-        names stated.
+        The metadata stated in lines above or between the rows, such as "fs = 40 MHz", and any coordinates that the
+        column names stated.
     notes : sequence of str
         Remarks for the user on what was left out.
+    sensor_numbers : mapping of int to ndarray
+        For each text column that names the sensors as "Mic 1", "Mic 2", …, the numbers in those names.
     """
 
     path: Path
@@ -109,6 +111,7 @@ class Table:
     column_errors: Mapping[int, str] = field(default_factory=dict)
     metadata: Sequence[Variable] = ()
     notes: Sequence[str] = ()
+    sensor_numbers: Mapping[int, ndarray] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -147,7 +150,7 @@ class Table:
             join_name(self.name, name),
             self.shape[:1],
             partial(_fetch_column, self, index),
-            holds=HOLDS_TEXT if self.is_text(index) else "",
+            holds=HOLDS_TEXT if self.is_text(index) and index not in self.sensor_numbers else "",
             locate=partial(_locate_cell, self, index),
         )
 
@@ -166,7 +169,9 @@ class Table:
         """Transpose the table, so that its row names become its header."""
         values = self.matrix(range(1, self.shape[1])).T
         lines = np.arange(len(values)) + 2
-        return replace(self, header=self.row_names, blocks=[values], lines=lines, row_names=(), column_errors={})
+        return replace(
+            self, header=self.row_names, blocks=[values], lines=lines, row_names=(), column_errors={}, sensor_numbers={}
+        )
 
     def variables(self) -> list[Variable]:
         """List the table's named columns or rows as variables, followed by its metadata.
@@ -191,7 +196,7 @@ class Table:
 
 
 def _fetch_column(table: Table, index: int) -> ndarray:
-    values = table.matrix([index])[:, 0]
+    values = table.sensor_numbers[index] if index in table.sensor_numbers else table.matrix([index])[:, 0]
     return values.astype(np.result_type(values, float), copy=False)
 
 

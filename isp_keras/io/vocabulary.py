@@ -118,10 +118,11 @@ WAVELENGTHS = Term(
 
 # Columns that only number the sensors or the rows.
 _CHANNEL_WORDS = (*_SENSOR_WORDS, "channel", "microphone", "ch")
-SENSOR_NUMBER = Term("id", ("id", *(word + end for word in _CHANNEL_WORDS for end in ("", "id", "number", "index"))))
+_ID_ENDINGS = ("", "id", "number", "index", "no", "name", "label")
+SENSOR_NUMBER = Term("id", ("id", *(word + end for word in _CHANNEL_WORDS for end in _ID_ENDINGS)))
 # pandas writes its index with an empty name, and reads that back as "Unnamed: 0".
 _ROW_NUMBERS = ("", "unnamed0", "unnamed01", "index", "idx", "i", "n", "no", "nr", "row", "sample", "samples")
-NUMBERING = Term("index", (*_ROW_NUMBERS, *SENSOR_NUMBER.spellings))
+NUMBERING = Term("index", (*_ROW_NUMBERS, "number", "name", "label", *SENSOR_NUMBER.spellings))
 
 # Complex quantities: the field u, its normal derivative, and a probe's response. COMSOL calls u `acpr.p_t`.
 U = Term("u", ("u", "p", "pressure", "field", "acprpt"), units.FIELD, takes_any_unit=True)

@@ -6,6 +6,7 @@ coordinates, the wave numbers and the sound speed, whose stated units may differ
 """
 
 import math
+import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -25,6 +26,8 @@ from isp_keras.messages import Option
 _PROPORTIONALITY_TOLERANCE = 0.01
 # Stands in for a variable's name when the frequencies come from the names of the pieces.
 _FROM_NAMES = "the numbers in the names"
+# A number whose comma may group thousands, as in "1,100".
+_THOUSANDS = re.compile(r"(?<!\d)[1-9]\d{0,2},\d{3}(?!\d)")
 
 # Range of the speed of sound in common media, in m/s.
 _SOUND_SPEED_RANGE = (50, 2e4)
@@ -109,7 +112,8 @@ def find_frequency_axis(
         return axis._replace(speed=speed, speed_variable=speed_variable)
     if given_speed is not None:
         remedy = f"which need no sound speed; drop {Option('sound_speed')}"
-        raise InputError(f"{finder.path} holds wave numbers `{axis.found.name}`, {remedy}")
+        where = "in its names" if axis.found.name == _FROM_NAMES else f"`{axis.found.name}`"
+        raise InputError(f"{finder.path} holds wave numbers {where}, {remedy}")
     _check_against_frequencies(finder, axis)
     return axis
 
@@ -149,6 +153,8 @@ def _match_to_pieces(
 def _from_piece_names(finder: Finder, stack: StackedVariables, given_speed: float | None) -> FrequencyAxis:
     """Read the numbers in the pieces' names. Unmarked ones are frequencies in Hz if a sound speed is known, else k."""
     first, values = stack.tags[0], np.array([tag.value for tag in stack.tags])
+    if first.factor is None and first.word in FREQUENCY.implied:
+        values = values / (2 * np.pi)
     is_frequency = first.factor is not None or first.word in FREQUENCY.spellings
     is_guessed = not is_frequency and first.word != K.name
     has_speed = given_speed is not None or bool(_stored_speeds(finder))
@@ -161,6 +167,13 @@ def _from_piece_names(finder: Finder, stack: StackedVariables, given_speed: floa
     is_k = not (is_frequency or (is_guessed and has_speed))
     quantity = "wave numbers" if is_k else "frequencies in Hz"
     finder.notes.append(f"took {_FROM_NAMES} for {quantity}: {format_list(f'{value:g}' for value in values)}")
+    if is_guessed and "=" in first.parameters:
+        remedy = "if it is another quantity, write the names as `k=…` or `freq=…`"
+        warn(finder.notes, f"the parameter in `{stack.piece_names[0]}` was taken for {quantity}; {remedy}")
+    if not is_k and first.factor in (None, 1) and (grouped := [x for x in stack.piece_names if _THOUSANDS.search(x)]):
+        warn(
+            finder.notes, f"the comma in `{grouped[0]}` was taken for a decimal mark; remove it if it groups thousands"
+        )
     found = Found(Variable.of(finder.path, _FROM_NAMES, values))
     return FrequencyAxis(values, found, is_k, is_guessed=is_guessed and is_k, file_order=stack.table_order)
 

@@ -393,3 +393,67 @@ def test_a_row_for_each_sensor_is_matched_by_its_number(tmp_path, has_ids):
     if has_ids:
         assert_same(data)
     assert ["`scan/mic` is not rising" in warning for warning in data.warnings] == [True] * (not has_ids)
+
+
+def write_sensors(folder, names, column):
+    """A sheet of points in falling order, with a column that identifies each."""
+    pd.DataFrame({column: names, "x": POINTS[:, 0], "y": POINTS[:, 1]})[::-1].to_csv(folder / "mics.csv", index=False)
+
+
+@pytest.mark.parametrize(("column", "is_matched"), [("channel", True), ("Mic name", True), ("name", False)])
+def test_a_column_for_each_sensor_is_matched_by_its_name(tmp_path, column, is_matched):
+    names = [f"Mic {p + 1}" for p in range(12)]
+    pd.DataFrame({"k": DATA.k} | dict(zip(names, DATA.u.T, strict=True))).to_csv(tmp_path / "scan.csv", index=False)
+    write_sensors(tmp_path, names, column)
+    data = isp.load(tmp_path)
+    assert (distance(data.boundary.points, POINTS) < 1e-12) == is_matched
+    assert ["was given the first point" in warning for warning in data.warnings] == [True] * (not is_matched)
+
+
+@pytest.mark.parametrize(("names", "is_matched"), [([f"M{p}" for p in range(12)], True), (list("ABCDEFGHKLMN"), False)])
+def test_a_row_for_each_sensor_is_matched_by_its_name(tmp_path, names, is_matched):
+    fields = {f"u k={k}": u for k, u in zip(DATA.k, DATA.u, strict=True)}
+    pd.DataFrame({"mic": names} | fields).to_csv(tmp_path / "scan.csv", index=False)
+    write_sensors(tmp_path, names, "mic")
+    data = isp.load(tmp_path)
+    assert (distance(data.boundary.points, POINTS) < 1e-12) == is_matched
+    assert ["matched row by row" in warning for warning in data.warnings] == [True] * (not is_matched)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        lambda x, y: f"p (y, x) = ({y}, {x})",
+        lambda x, y: f"p at (r, θ) [cm]: ({100 * np.hypot(x, y)}, {np.arctan2(y, x)})",
+        lambda x, y: f"Pressure (Pa), Point (mm): ({1e3 * x}, {1e3 * y})",
+        lambda x, y: f"Displacement (mm), Point: ({x}, {y}, 0)",
+    ],
+)
+def test_the_words_before_a_point_name_its_coordinates_and_their_unit(tmp_path, name):
+    columns = {name(*point): u for point, u in zip(POINTS.tolist(), DATA.u.T, strict=True)}
+    pd.DataFrame({"k (1/m)": DATA.k} | columns).to_csv(tmp_path / "a.csv", index=False)
+    assert_same(isp.load(tmp_path / "a.csv"), 1e-9)
+
+
+def test_angular_frequencies_in_column_names(tmp_path):
+    names = [f"u @ omega={SPEED * k}" for k in DATA.k]
+    assert isp.load(write_wide(tmp_path / "a.csv", names), sound_speed=SPEED).k == pytest.approx(DATA.k)
+
+
+@pytest.mark.parametrize(
+    ("names", "words"),
+    [
+        (("u @ lambda=0.1", "u @ lambda=0.2", "u @ lambda=0.4"), "the parameter in `u @ lambda=0.1`"),
+        (("800 Hz", "1,100 Hz", "1,400 Hz"), "the comma in `1,100 Hz`"),
+    ],
+)
+def test_numbers_in_column_names_that_may_be_no_frequencies_are_warned_of(tmp_path, names, words):
+    (warning,) = isp.load(write_wide(tmp_path / "a.csv", names), sound_speed=SPEED).warnings
+    assert words in warning
+
+
+def test_the_unit_of_a_phase_may_follow_its_frequency(tmp_path):
+    phases = {f"Phase @ {f}Hz (deg)": np.angle(u, True) for f, u in zip(WIDE_HERTZ, DATA.u, strict=True)}
+    magnitudes = {f"Mag @ {f}Hz": np.abs(u) for f, u in zip(WIDE_HERTZ, DATA.u, strict=True)}
+    pd.DataFrame({"x": POINTS[:, 0], "y": POINTS[:, 1]} | magnitudes | phases).to_csv(tmp_path / "a.csv")
+    assert distance(isp.load(tmp_path / "a.csv", sound_speed=SPEED).u, DATA.u) < 1e-12
