@@ -45,6 +45,7 @@ _TAG = re.compile(
     r"(?:[\s_.]*(?P<bracket>[(\[])?(?P<unit>[^\W\d_]+|°)(?(bracket)[)\]]))?",
     re.IGNORECASE,
 )
+_WHOLE_NUMBER = re.compile(r"(\d+)")
 # Two runs of digits that an underscore joins, as in "f_200_5". MATLAB writes it in place of a decimal point.
 _JOINED_DIGITS = re.compile(r"(?<![\d.])(?<!\d_)(\d+)_(\d+)(?!\d|[._]\d)")
 # One coordinate of a point in a name, with an optional unit.
@@ -211,6 +212,18 @@ def point_in(name: str) -> NamedPoint | None:
         return None
     suffix = "".join(f" ({unit})" for unit in units)
     return NamedPoint(rest, point, tuple(axis + suffix * (axis.lower() in ("x", "y", "z", "r")) for axis in axes))
+
+
+def series_numbers(names: Sequence[str]) -> ndarray | None:
+    """Return the one whole number in which names differ, as 31 in "ch31_800nm", or None if they differ otherwise."""
+    parts = {name: _WHOLE_NUMBER.split(name) for name in set(names)}
+    if len({len(x) for x in parts.values()}) != 1:
+        return None
+    # Text and numbers alternate, so the numbers have the odd places.
+    varying = [place for place, values in enumerate(zip(*parts.values(), strict=True)) if len(set(values)) > 1]
+    if len(varying) != 1 or varying[0] % 2 == 0:
+        return None
+    return np.array([float(parts[name][varying[0]]) for name in names])
 
 
 def with_decimal_points(name: str) -> str:

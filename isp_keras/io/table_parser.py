@@ -28,7 +28,7 @@ from numpy import ndarray
 
 from isp_keras import limits
 from isp_keras.errors import InputError
-from isp_keras.io.names import labels, name_pattern, plain_name, point_in
+from isp_keras.io.names import labels, name_pattern, plain_name, point_in, series_numbers
 from isp_keras.io.tables import Table, filled_length, format_location, is_number, is_text, parse_number
 from isp_keras.io.units import is_unit
 from isp_keras.io.variables import Variable, join_name
@@ -116,15 +116,6 @@ def _split_off_points(header: Sequence[str]) -> tuple[list[str], dict[str, ndarr
         unit = labels(found.rest)[-1].unit
         names[column] = f"sensor {number}" + (f" ({unit})" if unit else "") if is_lone else f"{number} {found.rest}"
     return names, dict(zip(kinds.pop(), np.transpose([point for point, _ in sensors]), strict=True))
-
-
-def _numbers_in(names: Sequence[str]) -> ndarray | None:
-    """Return the numbers in names such as "Mic 1", "Mic 2", …, or None unless they differ in just that one number."""
-    parts = {name: _DIGITS.split(name) for name in set(names)}
-    if len({tuple(x) for x in parts.values()}) > 1 or len(parts[names[0]]) != 2:
-        return None
-    numbers = {name: float(_DIGITS.findall(name)[0]) for name in parts}
-    return np.array([numbers[name] for name in names])
 
 
 class _Heading:
@@ -340,7 +331,7 @@ class TableBuilder:
             self._path, self._name, header, self._blocks, lines, row_names, self._column_errors, metadata, self._notes
         )
         numbers = {
-            column: _numbers_in(names) for column, names in self._sensor_names.items() if len(names) == len(lines)
+            column: series_numbers(names) for column, names in self._sensor_names.items() if len(names) == len(lines)
         }
         return [replace(table, sensor_numbers={column: x for column, x in numbers.items() if x is not None})]
 

@@ -154,9 +154,12 @@ class Variable:
 
 def split_name(name: str) -> tuple[str, str]:
     """Split a full name into its group and leaf. The slash of a bracketed unit, as in "c (m/s)", does not count."""
-    bracket = min((name.index(mark) for mark in "([" if mark in name and name.endswith((")", "]"))), default=len(name))
-    group = name[:bracket].rpartition("/")[0]
-    return group, name[len(group) + bool(group) :]
+    depth = 0
+    for index in range(len(name) - 1, 0, -1) if "/" in name else ():
+        depth += (name[index] in ")]") - (name[index] in "([")
+        if name[index] == "/" and depth <= 0:
+            return name[:index], name[index + 1 :]
+    return "", name
 
 
 def join_name(group: str, name: str) -> str:

@@ -284,11 +284,22 @@ def convert_arrays(tmp_path, arrays, **options):
 # A start of 12 samples is 2.5 µs.
 @pytest.mark.parametrize(
     "left",
-    [{"tDelay": 2.5e-6}, {"acq/trigOffset": 12}, {"laser_lag": 2.5}, {"w_ns": 2500}, {"q": 2.5e-6}, {"start_time": 12}],
+    [{name: 2.5e-6} for name in ("tDelay", "q", "XOrigin", "x_start")]
+    + [{name: 12} for name in ("acq/trigOffset", "start_time", "nPre", "channelOffsetSamples", "frameStartSample")]
+    + [{"laser_lag": 2.5}, {"w_ns": 2500}],
 )
 def test_a_number_that_could_be_the_start_is_warned_of_with_its_value_in_seconds(tmp_path, caplog, left):
     convert_arrays(tmp_path, {"p": SIGNALS[:, 12:], **left})
     assert f"if `{next(iter(left))}` says otherwise, give start_time=2.5e-06" in caplog.text
+    caplog.clear()
+    assert_expected(convert_arrays(tmp_path, {"p": SIGNALS[:, 12:], **left}, start_time=12 / HERTZ), 12)
+    assert "WARNING" not in caplog.text
+
+
+@pytest.mark.parametrize("left", [{"startDepth_mm": 3.75}, {"depthOffset": 3.75e-3}])
+def test_a_depth_at_which_the_record_may_start_is_warned_of(tmp_path, caplog, left):
+    convert_arrays(tmp_path, {"p": SIGNALS[:, 12:], **left})
+    assert f"if `{next(iter(left))}` is where the record starts, give `start_time` as that depth" in caplog.text
     caplog.clear()
     assert_expected(convert_arrays(tmp_path, {"p": SIGNALS[:, 12:], **left}, start_time=12 / HERTZ), 12)
     assert "WARNING" not in caplog.text
@@ -357,8 +368,9 @@ def test_names_that_end_in_a_unit(tmp_path, stored):
 
 
 @pytest.mark.parametrize("form", ["columns", "rows", "bare", "column of numbers", "vector", "variables", "files"])
-def test_channels_in_falling_order_give_no_mirror_image(tmp_path, caplog, form):
-    table, path = timed().iloc[:, :0:-1], tmp_path / "a.csv"
+@pytest.mark.parametrize("suffix", ["", "_800nm", " (800 nm)", "_run2"])
+def test_channels_in_falling_order_give_no_mirror_image(tmp_path, caplog, form, suffix):
+    table, path = timed().iloc[:, :0:-1].add_suffix(suffix), tmp_path / "a.csv"
     numbers = np.arange(COUNT, dtype=np.uint8)[::-1]
     if form in ("vector", "variables"):
         path = tmp_path / "a.npz"
@@ -366,7 +378,7 @@ def test_channels_in_falling_order_give_no_mirror_image(tmp_path, caplog, form):
     elif form == "files":
         path = tmp_path
         for name in table:
-            save(timed()[["time (µs)", name]].rename(columns={name: "p"}), tmp_path / f"{name}.csv", index=False)
+            save(timed()[["time (µs)"]].assign(p=table[name]), tmp_path / f"{name}.csv", index=False)
     else:
         tables = {"rows": table.T, "bare": table.set_axis(numbers, axis=1), "columns": table}
         save(tables.get(form, table.T.assign(channel=numbers)), path, index=form == "rows", header=form != "rows")

@@ -145,6 +145,8 @@ def test_a_mask_under_another_name_needs_its_step_and_is_never_passed_over(tmp_p
     arrays = {"p": signals, "where": mask, "h_mm": 100}
     with pytest.raises(isp.InputError, match="its grid step `dx`"):
         convert(tmp_path, arrays, names={"mask": "where"})
+    with pytest.raises(isp.InputError, match="if it is a binary mask, give names="):
+        convert(tmp_path, arrays, positions="where")
     assert_same(convert(tmp_path, arrays, names={"mask": "where", "dx": "h_mm"}), points, signals)
     assert "WARNING" not in caplog.text
     convert(tmp_path, {"p": signals, "sensor_mask": mask}, ring_radius=1)

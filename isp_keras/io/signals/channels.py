@@ -16,8 +16,7 @@ from isp_keras.io.variables import Variable, stacked
 from isp_keras.io.vocabulary import TIME
 from isp_keras.messages import Option
 
-# The last whole number in a name, with the text before and after it.
-_NUMBERED_NAME = re.compile(r"(.*?)(\d{1,9})(\D*)")
+_NUMBER = re.compile(r"\d{1,9}")
 
 
 def stack_channels(finder: Finder) -> LabelledSignals | None:
@@ -26,12 +25,13 @@ def stack_channels(finder: Finder) -> LabelledSignals | None:
     The number may be in the name of a variable, or of its group or file, as in `ch3/p`.
     """
     times = {found.name: found.variable for found in finder.find_all(TIME)}
-    families: dict[str, dict[int, Variable]] = defaultdict(dict)
+    families: dict[tuple[str, str], dict[int, Variable]] = defaultdict(dict)
     for variable in finder.unused:
-        match = _NUMBERED_NAME.fullmatch(variable.name)
-        if match and not variable.holds and len(variable.squeezed_shape) == 1 and variable.name not in times:
-            families[f"{match[1]}#{match[3]}"][int(match[2])] = variable
-    series = [(name, family) for name, family in families.items() if len(family) >= MIN_AXIS_LENGTH]
+        if not variable.holds and len(variable.squeezed_shape) == 1 and variable.name not in times:
+            # Any of the numbers in a name such as `ch3_800nm` may count the channels.
+            for match in _NUMBER.finditer(variable.name):
+                families[variable.name[: match.start()], variable.name[match.end() :]][int(match[0])] = variable
+    series = [("#".join(text), family) for text, family in families.items() if len(family) >= MIN_AXIS_LENGTH]
     if len(series) != 1:
         return None
     ((name, family),) = series

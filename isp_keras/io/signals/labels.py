@@ -16,7 +16,7 @@ from numpy import ndarray
 from isp_keras.data.sinogram import MIN_AXIS_LENGTH
 from isp_keras.data.validation import warn
 from isp_keras.io import units
-from isp_keras.io.names import Tag, labels, plain_name, tag_of
+from isp_keras.io.names import Tag, labels, plain_name, series_numbers, tag_of
 from isp_keras.io.signals.timing import UNIFORMITY_TOLERANCE, TimeVector
 from isp_keras.io.tables import Table, parse_number
 from isp_keras.io.variables import Variable, join_name, split_name
@@ -192,6 +192,9 @@ def _numbers_in_names(names: Sequence[str]) -> ndarray:
     Numbers with a unit or a fraction are places or times instead. So are bare ones, unless they mostly step by 1.
     """
     parsed = [tag_of(name, {**units.LENGTH, **units.ANGLE, **units.TIME}) for name in names]
+    # A number that all the names share, such as the laser's wavelength, may hide the one that counts the channels.
+    if len({tag and tag.number for tag in parsed}) == 1 and (varying := series_numbers(names)) is not None:
+        return varying
     tags = [tag for tag in parsed if tag and not tag.factor and tag.number.is_integer()]
     families, numbers = {_name_family(tag) for tag in tags}, np.array([tag.number for tag in tags])
     if len(tags) < max(len(names), 2) or len(families) > 1:

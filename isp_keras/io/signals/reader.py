@@ -135,6 +135,9 @@ def _read_positions_option(finder: Finder, options: ConversionOptions, notes: li
         return positions_from_variable(Finder(finder.path, [given]), given)
     matches = finder.named(str(positions))
     if len(matches) == 1:
+        if len(matches[0].squeezed_shape) > 1 and min(matches[0].squeezed_shape) >= MIN_AXIS_LENGTH:
+            remedy = Option("names", {MASK.name: matches[0].name})
+            raise InputError(f"`{matches[0].name}` is no list of points; if it is a binary mask, give {remedy} instead")
         return with_numbers(finder, positions_from_variable(finder, matches[0]))
     if not Path(positions).exists():
         raise InputError(

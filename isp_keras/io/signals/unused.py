@@ -33,12 +33,18 @@ _TOLERANCE = 0.01
 # Words that mean a delay, whatever else the name says, as in `laser_pulse_delay`.
 _DELAY = re.compile(r"delay|\bdly\b|latency|\blag\b|pre ?trig|(dead|start) ?time|^t(ime)? ?(0|zero|off|start|shift)")
 # Words that may mean one, unless the name also has a word for another quantity.
-_MAYBE_DELAY = re.compile(r"start|begin|first|trig|offset|shift|skip|wait|onset|zero|crop|^(t |td$|tmin|tau|[ni] 0$)")
-_OTHER_QUANTITY = re.compile(
-    r"\b(d?[xyz]|dt|dc|adc|end|stop|last|final|max|total|run|cpu|rise|std|tol|eps|lambda|f|id|pad|padding|mode|type)\b|"
-    r"width|length|duration|period|step|interval|spacing|pitch|kerf|radius|size|height|thick|angle|theta|phi|phase|"
-    r"freq|rate|level|thresh|volt|amp(?!l(e|ing))|gain|noise|sigma|energy|count|channel|frame|stamp|source|temp|water"
+_MAYBE_DELAY = re.compile(
+    r"start|begin|first|origin\b|trig|offset|shift|skip|wait|onset|zero|crop|\bpre\b|^(t |td$|tmin|tau|[ni] 0$)"
 )
+_OTHER_QUANTITY = re.compile(
+    r"\b(d[xyzt]|dc|adc|end|stop|last|final|max|total|run|cpu|rise|std|tol|eps|lambda|f|id|pad|padding|mode|type)\b|"
+    r"width|length|duration|period|step|interval|spacing|pitch|kerf|radius|size|height|thick|angle|theta|phi|phase|"
+    r"freq|rate|level|thresh|volt|amp(?!l(e|ing))|gain|noise|sigma|energy|count|stamp|temp|water"
+)
+# Words that mean another quantity unless the number is evidently a time. On an oscilloscope, x is the axis of time.
+_MAYBE_OTHER = re.compile(r"\b[xyz]\b|channel|frame|source")
+# Words for the distance that sound has travelled when the record starts.
+_DEPTH = re.compile(r"depth|\brange\b")
 # Words for where a ring starts, how far it reaches, or which way it runs.
 _RING_LAYOUT = re.compile(r"angle|angular|theta|\bphi\b|clockwise|\bcw\b|rotation|\barc\b|coverage")
 # Words for an angle that belongs to something else.
@@ -86,6 +92,12 @@ def warn_about_start(finder: Finder, unused: UnusedValues, start: float, rate: f
     for variable, values in unused:
         name, words, found = f"`{variable.name}`", _words(variable), finder.as_term(START_TIME, variable)
         is_delay = _DELAY.search(words) or variable.name in starts
+        if _DEPTH.search(words) and _MAYBE_DELAY.search(words) and values[0] and not start:
+            remedy = f"give {Option('start_time')} as that depth divided by the sound speed"
+            warn(
+                finder.notes, f"the first sample is taken at the pulse; if {name} is where the record starts, {remedy}"
+            )
+            continue
         if not found.factor and any(units.is_unit(label.unit) for label in labels_of(variable) if label.unit):
             continue
         if is_delay and np.ptp(values):
@@ -98,6 +110,8 @@ def warn_about_start(finder: Finder, unused: UnusedValues, start: float, rate: f
             is_named = _MAYBE_DELAY.search(words) and values[0] != 1
             is_time = found.factor or ("s" in readings and abs(values[0]) < _MAX_UNNAMED_DELAY)
             is_other = _OTHER_QUANTITY.search(words) or _is_among(readings.values(), np.array([1, shape[1]]) / rate)
+            if _MAYBE_OTHER.search(words) and not (is_named and (is_time or "sample" in words)):
+                continue
             if len(values) > 1 or is_other or not (is_named or (is_time and not start)):
                 continue
         if readings and not _is_among(np.abs(list(readings.values())), [abs(start)]):
