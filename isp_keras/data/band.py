@@ -231,7 +231,8 @@ def check_band(
         notes += [] if holds_most else [held]
         if lowest_heard * rho > search_limit:
             advice = region if band[1] <= highest else remedy(band[1])
-            warn(notes, f"the band holds no sound low enough for the source to be found automatically; {advice}")
+            needs_region = "the band holds no sound low enough to find the source by, so every run needs a region"
+            warn(notes, f"{needs_region}; if you have none, {advice}")
 
 
 def _signal_power(sinogram: Sinogram, spectrum: Spectrum) -> ndarray:

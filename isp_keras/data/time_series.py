@@ -21,7 +21,7 @@ from isp_keras import limits
 from isp_keras.data.band import check_band, choose_band, noise_floor, power_spectrum, wave_numbers
 from isp_keras.data.baseline import estimate_baselines, has_baseline_drift
 from isp_keras.data.boundary_quadrature import complete_boundary
-from isp_keras.data.gating import Burst, Origin, find_burst
+from isp_keras.data.gating import Burst, Origin, find_burst, medians
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import aperture
 from isp_keras.data.sinogram import (
@@ -60,6 +60,10 @@ _START_TOLERANCE = 0.1
 # The last detector duplicates the first if their signals differ by less than this fraction of the difference between
 # neighbours. Distinct detectors at the two ends differ about as much as neighbours do.
 _DUPLICATE_THRESHOLD = 0.4
+# A signal starts within the source if its first samples exceed this fraction of the peak of all signals,
+_MIN_INITIAL_PRESSURE = 0.05
+# and also this multiple of its median change per sample, which is about the standard deviation of white noise.
+_INITIAL_SIGNIFICANCE = 5
 
 # The tail of a 2D pulse is fitted only if the recording lasts longer than this number of travel times.
 _TAIL_MIN_DURATION = 2.7
@@ -109,7 +113,7 @@ def to_measurements(recording: Recording, options: ConversionOptions) -> Measure
         band = options.band or choose_band(sinogram, power)
         k = wave_numbers(sinogram, band)
         bar.update()
-        spectrum = _fourier_transform(sinogram.pressure, speed * sinogram.times, k)
+        spectrum = _fourier_transform(sinogram.pressure, speed * sinogram.times, k) - _end_correction(sinogram, k)
         bar.update()
         if sinogram.dimension == 2 and sinogram.times[-1] > _TAIL_MIN_DURATION * sinogram.travel_time:
             spectrum += _tail_transform(sinogram, k)
@@ -234,7 +238,12 @@ def _default_gate(sinogram: Sinogram, burst: Burst | None, notes: list[str]) -> 
     whole, later = (Option("gate", (time, round_up(end))) for time in (0, round_up(burst.gate_start)))
     found = f"an early burst on all detectors at once, at {burst.peak:.3g} s,"
     if burst.origin is Origin.LAYER:
-        notes.append(f"{found} was kept as the sound of a layer next to them; if it is the trigger, give {later}")
+        kept = f"{found} was kept as the sound of a layer next to them; if it is the trigger, give {later}"
+        # Only a curved array confirms a layer, by hearing it again from the far side.
+        if sinogram.is_straight:
+            warn(notes, kept)
+        else:
+            notes.append(kept)
         return start, end
     removed = f"{found} was taken for the trigger and gated out"
     if burst.origin is Origin.TRIGGER:
@@ -255,6 +264,23 @@ def _fourier_transform(signals: ndarray, path_lengths: ndarray, k: ndarray) -> n
     for part in blocks(len(path_lengths), max(len(k), len(signals))):
         total += signals[:, part] @ _fourier_kernel(path_lengths[part], k)
     return total.view(complex)
+
+
+def _end_correction(sinogram: Sinogram, k: ndarray) -> ndarray | float:
+    """Return the excess of `_fourier_transform` over the integral from t = 0, if a detector lies within the source.
+
+    Such a signal starts at the initial pressure. Its first sample stands only for the time from the pulse on, which is
+    half a step in the trapezoidal rule. At full weight, it would be imaged as a spike at the detector. Signals that
+    start with noise alone are left as they are, so that the runs stored for them still recognise their data.
+    """
+    pressure, start = sinogram.pressure, sinogram.times[0]
+    excess_weight = 0.5 - start * sinogram.sample_rate
+    levels = np.abs(medians(pressure[:, :3]))
+    noise = medians(np.abs(np.diff(pressure[np.argmax(levels)])))
+    threshold = max(_MIN_INITIAL_PRESSURE * max(pressure.max(), -pressure.min()), _INITIAL_SIGNIFICANCE * noise)
+    if excess_weight <= -0.5 or levels.max() < threshold:
+        return 0.0
+    return excess_weight * np.outer(pressure[:, 0], np.exp(1j * k * sinogram.sound_speed * start))
 
 
 @memoize

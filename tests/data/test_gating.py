@@ -42,6 +42,24 @@ def test_a_source_at_the_detectors_is_no_offset(caplog, points, spot, offset):
     assert "offset" not in caplog.text
 
 
+@pytest.mark.parametrize("start", [0, 0.25, 0.75])
+def test_a_signal_that_starts_within_the_source_is_integrated_from_the_pulse(start):
+    # The source is Gaussian, and the signal at its centre in 3D is (1 − s²) exp(−s²/2) for s = t / width.
+    width, points = 0.15, partial_ring(1, 40, 180, 3).points
+    s = (start + np.arange(192)) / RATE / width
+    data = convert(
+        np.tile((1 - s**2) * np.exp(-(s**2) / 2), (40, 1)),
+        points,
+        start_time=start / RATE,
+        offset=0,
+        gate=(0, 9),
+        band=(0, 2),
+    )
+    x = data.k * width / np.sqrt(2)
+    potential = width**2 * (1 + 1j * np.sqrt(np.pi) * x * special.wofz(x))
+    assert distance(data.u[:, 0], potential) < 0.01
+
+
 def test_each_channel_keeps_its_own_offset():
     signals, offsets = pressure(RING, 2), np.random.default_rng(0).normal(0, 0.05, (32, 1))
     assert distance(convert(signals + offsets, RING).u, convert(signals, RING, offset=0).u) < 1e-3
@@ -67,8 +85,9 @@ def test_a_shallow_layer_on_a_line_is_kept(caplog, depth):
     whole = convert(signals, LINE, sample_rate=96, gate=(0, 9), offset=0)
     # k·u is the pressure's spectrum.
     assert distance(data.k * data.u.T, whole.k * whole.u.T) < 0.01
-    assert "kept as the sound of a layer" in " ".join(data.notes)
-    assert "trigger" not in caplog.text
+    # A trigger can have the same shape, so the user is told how to remove it.
+    assert "kept as the sound of a layer" in caplog.text
+    assert advised_gate(caplog.text)[0] > depth
 
 
 def test_a_layer_along_a_ring_is_kept():
