@@ -123,8 +123,9 @@ class CauseSearch:
         if (self._formulation.is_closed_boundary and nearest > wider.radius) or not self._wider_region_fits():
             return None
         if is_bounded or self._formulation.is_closed_boundary:
-            ends = np.add.outer(wider.centre, [-wider.rho, wider.rho]).ravel()
-            remedy = Option("region", tuple(float(f"{end:.2g}") for end in ends))
+            remedy = Option("region", tuple(float(f"{end:.2g}") + 0.0 for end in _bounding_box(wider).ravel()))
+            if wider.front:
+                return Finding(f"it would fit with a source outside the region; give {remedy}")
             return Finding(f"the source seems to reach the sensors or to lie beyond them; include them with {remedy}")
         size = Option("region" if region.half_sides else "rho")
         given = " and ".join(str(Option(name)) for name in self._region_options)
@@ -216,6 +217,21 @@ def _enclosing_ball(first: Region, second: Region) -> Region:
     radius = max(large.radius, (distance + small.radius + large.radius) / 2)
     centre = large.centre + offset * (radius - large.radius) / (distance or 1)
     return replace(second, centre=tuple(centre.tolist()), rho=radius, half_sides=None)
+
+
+def _bounding_box(region: Region) -> np.ndarray:
+    """Return the bounds, shape (n, 2), of a ball, or of the part of it that lies within its `front`.
+
+    A box on both sides of a straight array would share the source with its mirror image.
+    """
+    centre, sides = np.array(region.centre)[:, None], np.array([-1, 1])
+    if region.front is None:
+        return centre + region.rho * sides
+    direction = np.array(region.front[0])[:, None]
+    cut = region.front[1] - np.sum(centre * direction)
+    # Where the ball's extreme along an axis is cut off, the rim of the cut takes its place.
+    rim = cut * direction + sides * np.sqrt(np.maximum((region.rho**2 - cut**2) * (1 - direction**2), 0))
+    return centre + np.where(region.rho * sides * direction >= cut, region.rho * sides, rim)
 
 
 def _suggests_spherical_waves(data: Measurements, fit: CalibrationFit) -> bool:

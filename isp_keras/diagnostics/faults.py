@@ -96,6 +96,8 @@ def likely_causes(formulation: Formulation, is_meaningless: bool) -> str:
     # One pulse excites all frequencies of a time signal, whereas separate frequencies can come from anything.
     if data.noise_floor is None and is_meaningless:
         causes.insert(0, "a source that differs between frequencies (the model needs the same one at all of them)")
+    elif is_meaningless:
+        causes.insert(1, f"an artefact in the time signals, which {Option('gate')} removes as they are converted")
     if data.dimension == 2 and not lie_along_a_curve(data.boundary.points):
         causes.insert(0, "a missing third coordinate (the sensors cover an area, as those of a planar scan in 3D do)")
     if is_meaningless and noise.model_error <= MAX_MODEL_ERROR and noise.level > 1:

@@ -86,10 +86,10 @@ def _likely_cause_of_residual(nonnegative: bool, is_spectral_network: bool, reac
     if nonnegative:
         remedy = f"drop {Option('nonnegative')}, or try {Option('plus_f')}"
         return f"the source has negative parts or the opposite sign: {remedy}"
-    if is_spectral_network:
-        return f"{steps} or J is too low, the learning rate is too high, or the region, k or the points are off"
     if reaches_edge:
         return f"the region cuts the source off, or the gain differs between wave numbers, which {response} mends"
+    if is_spectral_network:
+        return f"{steps} or J is too low, the learning rate is too high, or the region, k or the points are off"
     return f"part of the source lies outside the region, J or {steps} is too low, or k or the points are off"
 
 

@@ -12,6 +12,8 @@ from scipy import special
 
 import isp_keras as isp
 from isp_keras.data.simulate import add_noise, volume_potential
+from isp_keras.diagnostics.causes import _bounding_box
+from isp_keras.physics.grid import Region
 from isp_keras.sources import Ball, Box
 
 K = np.arange(0.5, 12, 0.7)
@@ -97,6 +99,14 @@ def test_a_layer_in_front_of_a_linear_array_is_no_delay():
     assert_blames_no_instrument(
         isp.reconstruct(add_noise(isp.Measurements.from_arrays(k, sensors, u), 0.05, 0), "lstsq")
     )
+
+
+@pytest.mark.parametrize("angle", [90, 180, 40])
+def test_the_advised_box_stays_in_front_of_a_linear_array(angle):
+    direction = (np.cos(np.radians(angle)), np.sin(np.radians(angle)))
+    region = Region((0.2, 0.3), 1.0, front=(direction, -0.1))
+    points = region.random_points(10**5, np.random.default_rng(0))
+    assert _bounding_box(region) == pytest.approx(np.c_[points.min(axis=0), points.max(axis=0)], abs=0.02)
 
 
 def test_a_region_that_misses_the_source_on_an_arc_is_named():
