@@ -51,6 +51,7 @@ _NOTABLE_FRACTION = math.sqrt(0.5)
 _NEAR_SENSORS = 1.1
 # A fitted phase within this angle of −π/4, modulo π, suggests 3D waves in data that are modelled as 2D.
 _SPHERICAL_PHASE_TOLERANCE = math.radians(10)
+_FITS_OUTSIDE = "it would fit with a source outside the region"
 
 
 class Finding(NamedTuple):
@@ -79,7 +80,7 @@ class CauseSearch:
     """
 
     def __init__(self, formulation: Formulation, settings: Settings, has_symptom: bool) -> None:
-        self._formulation, self._has_symptom = formulation, has_symptom
+        self._formulation, self._settings, self._has_symptom = formulation, settings, has_symptom
         self._data, self._region = formulation.measurements, formulation.grid.region
         self._calibrated = settings.calibrate or ()
         self._region_options = [name for name in ("region", "rho", "centre") if getattr(settings, name) is not None]
@@ -123,14 +124,17 @@ class CauseSearch:
         if (self._formulation.is_closed_boundary and nearest > wider.radius) or not self._wider_region_fits():
             return None
         if is_bounded or self._formulation.is_closed_boundary:
-            remedy = Option("region", tuple(float(f"{end:.2g}") + 0.0 for end in _bounding_box(wider).ravel()))
-            if wider.front:
-                return Finding(f"it would fit with a source outside the region; give {remedy}")
-            return Finding(f"the source seems to reach the sensors or to lie beyond them; include them with {remedy}")
-        size = Option("region" if region.half_sides else "rho")
-        given = " and ".join(str(Option(name)) for name in self._region_options)
-        estimate = f", or leave out {given} to have the region estimated" if given else ""
-        return Finding(f"it would fit with a source outside the region; give a larger {size}{estimate}")
+            box = Option("region", tuple(float(f"{end:.2g}") + 0.0 for end in _bounding_box(wider).ravel()))
+            text = f"the source seems to reach the sensors or to lie beyond them; include them with {box}"
+            text = f"{_FITS_OUTSIDE}; give {box}" if wider.front else text
+        else:
+            given = " and ".join(str(Option(name)) for name in self._region_options)
+            text = f"{_FITS_OUTSIDE}; give a larger {Option('region' if region.half_sides else 'rho')}"
+            text += f", or leave out {given} to have the region estimated" if given else ""
+        # A wide region can also mimic a field that changes freely between frequencies, which a single pulse rules out.
+        if data.noise_floor is None:
+            text += f"; if the source cannot be there, it may differ between frequencies or need a {Option('response')}"
+        return Finding(text)
 
     def _improves(self, fit: CalibrationFit, uncorrected: CalibrationFit) -> bool:
         """Return whether a correction lowers both the cost and the residual, beyond doubt.
@@ -153,14 +157,11 @@ class CauseSearch:
         return is_significantly_better(search.refine(fit.names, fit.correction), search.refine((), Correction()))
 
     def _reformulated(self, corrected: Measurements) -> Formulation:
-        """Return the problem of corrected data: in the present region if they fit there, or else in their own."""
+        """Return the problem that a run on corrected data would pose, in the region that it would choose."""
         grid = self._formulation.grid
-        formulation = formulate(corrected, grid)
-        # A region that was estimated from the faulty data may miss the true source.
-        if not (self._fits(formulation) or formulation.is_closed_boundary or self._region_options):
-            with suppress(InputError):
-                return formulate(corrected, choose_region(corrected, Settings(), False)[0].grid(grid.size))
-        return formulation
+        with suppress(InputError):
+            grid = choose_region(corrected, self._settings, False)[0].grid(grid.size)
+        return formulate(corrected, grid)
 
     def _fits(self, corrected: Formulation) -> bool:
         """Return whether corrected data have no model error, and have lost most of the error that was the symptom."""

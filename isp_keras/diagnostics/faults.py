@@ -94,8 +94,9 @@ def likely_causes(formulation: Formulation, is_meaningless: bool) -> str:
     positions = "wrong positions or order of the sensors"
     causes = ["wrong units", positions, response] if is_meaningless else [response, positions, "an uneven medium"]
     # One pulse excites all frequencies of a time signal, whereas separate frequencies can come from anything.
-    if data.noise_floor is None and is_meaningless:
-        causes.insert(0, "a source that differs between frequencies (the model needs the same one at all of them)")
+    if data.noise_floor is None:
+        varying = "a source that differs between frequencies (the model needs the same one at all of them)"
+        causes.insert(0 if is_meaningless else 1, varying)
     elif is_meaningless:
         causes.insert(1, f"an artefact in the time signals, which {Option('gate')} removes as they are converted")
     if data.dimension == 2 and not lie_along_a_curve(data.boundary.points):

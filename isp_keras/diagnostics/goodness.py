@@ -53,8 +53,8 @@ def explains_little(formulation: Formulation, residual: float) -> bool:
     explained, noise = explained_fraction(formulation, residual), formulation.noise
     if explained >= MIN_EXPLAINED:
         return False
-    # Strong noise alone is harmless if the fit explains much of the rest, and the back-projection stands out from it.
-    explains_signal = explained * (1 + noise.level**2) >= MIN_EXPLAINED and noise.model_error <= MAX_MODEL_ERROR
+    # Strong noise alone is harmless if the fit leaves little of the rest, and the back-projection stands out from it.
+    explains_signal = explained * (1 + noise.level**2) >= 1 - MIN_EXPLAINED and noise.model_error <= MAX_MODEL_ERROR
     return not (explains_signal and noise_to_signal(formulation) < _MAX_IMAGE_NOISE)
 
 

@@ -62,7 +62,7 @@ def fit_warnings(
     if explains_little(formulation, residual):
         if diagnosis.has_cause:
             cause = "another warning names the cause"
-        elif not is_excessive:
+        elif diagnosis.warnings or not is_excessive:
             cause = likely_causes(formulation, is_meaningless=True)
         return [f"{meaningless_verdict(formulation, residual)}; {cause}", *warnings]
     if is_excessive:

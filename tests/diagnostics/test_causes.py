@@ -18,6 +18,7 @@ from isp_keras.sources import Ball, Box
 
 K = np.arange(0.5, 12, 0.7)
 RING = ring(0, 352.5, 48)
+BEADS = [((0.2, 0.1), 1), ((-0.2, 0.25), 0.5)]
 MEANINGLESS = "the image means nothing"
 
 
@@ -48,6 +49,23 @@ def test_a_fit_that_explains_little_is_called_meaningless_first(sensors, make):
     assert result.warnings[0].startswith(MEANINGLESS)
     assert "a source that differs between frequencies" in result.warnings[0]
     assert_blames_no_instrument(result)
+
+
+def test_a_varying_source_that_a_wide_region_could_mimic_is_still_named():
+    data = moving_source(ring(0, 200, 48)).at(np.arange(3, 16, 4))
+    assert re.search("differs? between frequencies", isp.reconstruct(data, "lstsq").warnings[0])
+
+
+def test_calibration_is_advised_only_if_the_calibrated_run_fits():
+    # The rows of u are reversed, which a phase and a speed can mimic in the large ball of the faulty data.
+    k = np.linspace(2, 26, 6)
+    u = sum(h * special.hankel1(0, np.outer(k, np.linalg.norm(RING - c, axis=1))) for c, h in BEADS)
+    u = 0.25j * u * np.exp(-((0.055 * k[:, None]) ** 2) / 2)
+    data = add_noise(isp.Measurements.from_arrays(k, RING, u[::-1]), 0.1, 0)
+    verdict = isp.reconstruct(data, "lstsq").warnings[0]
+    assert verdict.startswith(MEANINGLESS)
+    for names in re.findall(r'calibrate="(.*?)"', verdict):
+        assert isp.reconstruct(data, "lstsq", calibrate=names).metrics["model_error"] <= 0.05
 
 
 def test_strong_noise_on_many_samples_is_not_called_meaningless():
