@@ -24,7 +24,15 @@ from isp_keras.errors import InputError
 from isp_keras.io import units
 from isp_keras.io.coordinates import to_radians
 from isp_keras.io.finder import Finder, Found, VariableFilter, labels_of
-from isp_keras.io.names import Tag, has_mangled_decimals, labels, plain_name, tag_of, with_decimal_points
+from isp_keras.io.names import (
+    Tag,
+    has_mangled_decimals,
+    is_index_sequence,
+    labels,
+    plain_name,
+    tag_of,
+    with_decimal_points,
+)
 from isp_keras.io.units import HERTZ
 from isp_keras.io.variables import Variable, as_complex, join_name, split_name, stacked
 from isp_keras.io.vocabulary import DUDN, FREQUENCY, IN_DECIBELS, PARTS, RADIUS, SENSOR_NUMBER, K, Term
@@ -40,6 +48,10 @@ _DEFAULT_SPL_REFERENCE = 20e-6
 _NON_UNIT_WORDS = {*DUDN.spellings, *(word for words in PARTS.values() for word in words)} - IN_DECIBELS.keys()
 # What may stand for the field before a number: the "X" that R and MATLAB add to a numeric name, or a word for a sensor.
 _FIELD_PLACEHOLDER = re.compile(rf"^(?:x|ch|chan|{'|'.join(SENSOR_NUMBER.spellings)})[\s_.#]*(?=\d)", re.IGNORECASE)
+# A running number ahead of another number in a name, as in "u3 (600 Hz)" and "bin 3: f=600".
+_RUNNING_NUMBER = re.compile(
+    r"^(?:(?:#|f|freq|bin|mode)[\s_.]*|(?P<stem>\D*))(?P<number>\d+)(?:[:;,]?\s+|:|(?=[(\[]))(?=.*\d)", re.IGNORECASE
+)
 
 
 # Combining the parts of a field
@@ -263,13 +275,26 @@ def stack_pieces(variables: Sequence[Variable], stems: Collection[str]) -> Stack
     is_series = len(fields) > 1 and all((tag := tag_of(x.leaf, HERTZ)) and tag.is_stated for x in fields)
     if is_series or all(labels(x.leaf)[-1].stem in PARTS["magnitude"] for x in fields):
         # Only if no name says that it is the field are `X200` and `ch3` read as `200` and `3`.
-        for respell in (str,) if fields else (str, partial(_FIELD_PLACEHOLDER.sub, "")):
+        respellings: list[Callable[[str], str]] = [str] if fields else [str, partial(_FIELD_PLACEHOLDER.sub, "")]
+        for respell in respellings + [_without_running_number] * _number_their_frequencies(arrays):
             by_tag = _stack_by_tag(variables, arrays, stems, respell)
             if by_tag.piece_names:
                 return by_tag
     groups = {x.group for x in fields}
     has_vector_per_group = len(groups) > 1 and "" not in groups and all(len(x.squeezed_shape) == 1 for x in fields)
     return _stack_by_group(variables, groups) if has_vector_per_group else StackedVariables(variables)
+
+
+def _without_running_number(name: str) -> str:
+    return _RUNNING_NUMBER.sub(r"\g<stem> ", name).strip()
+
+
+def _number_their_frequencies(arrays: Sequence[Variable]) -> bool:
+    """Return whether names count 1, 2, 3, … ahead of a stated frequency, and stay distinct without that count."""
+    numbers = {x.leaf: int(match["number"]) for x in arrays if (match := _RUNNING_NUMBER.match(x.leaf))}
+    names = {_without_running_number(name) for name in numbers}
+    are_stated = all((tag := tag_of(name, HERTZ)) and tag.is_stated for name in names)
+    return 1 < len(names) == len(numbers) and are_stated and is_index_sequence(sorted(set(numbers.values())))
 
 
 def _stack_by_tag(

@@ -8,6 +8,7 @@
 """
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -74,6 +75,9 @@ _VECTOR_NAMES = ("points", "normals")
 _MAX_GUESSED_APERTURE = 100
 # The mean of |∂u/∂ν| is expected to lie within this factor of mean(k) · mean(|u|).
 _MAX_DERIVATIVE_RATIO = 10
+# Names of a shift in time or phase, and of factors on the field. Either would change the image if it were applied.
+_SHIFT = re.compile(r"delay|latency|(time|phase)(offset|shift)")
+_FACTOR = re.compile(r"response|calib|sensitivit|(?<!a)gain")
 # The variables that only this package's own files have.
 _METADATA_NAMES = ("format_version", "field_of_view", "given_k", *STORED_SCALARS, STORED_WARNINGS)
 # Marks a stored warning, whose advice concerns the original file.
@@ -175,6 +179,7 @@ def _read_file(path: Path, reading: LoadOptions) -> tuple[_RawData, dict[str, nd
     raw = _gather(finder, stack, reading.sound_speed)
     finder.mark_used(*(finder.variables[name] for name in metadata))
     _warn_of_lookalikes(finder, stack)
+    _warn_of_corrections(finder, raw.arrays["u"].shape)
     # Column names such as `u @ freq=500` are typical of COMSOL.
     if not reading.conjugate and any(tag.parameters for tag in stack.tags):
         finder.notes.append(f"if these columns are from COMSOL, its time factor exp(+iωt) needs {Option('conjugate')}")
@@ -206,6 +211,22 @@ def _warn_of_lookalikes(finder: Finder, stack: StackedVariables) -> None:
     if alike := [f"`{x.name}`" for x in finder.unused if x.name not in stack.sources and is_alike(x)]:
         remedy = "if they hold measurements, name and fill them just as the others, and otherwise remove them"
         warn(finder.notes, f"left out {format_list(alike)}, which look like the data that were used; {remedy}")
+
+
+def _warn_of_corrections(finder: Finder, shape: tuple[int, ...]) -> None:
+    """Warn of an unused delay or phase, and of unused factors that vary along an axis of u, whose `shape` is given."""
+
+    def is_correction(x: Variable) -> bool:
+        name = plain_name(x.leaf)
+        with suppress(InputError):
+            if x.size in (1, *shape) and (_SHIFT.search(name) or _FACTOR.search(name)):
+                values = x.read()
+                return bool((values != (0 if _SHIFT.search(name) else values.flat[0])).any())
+        return False
+
+    if names := [f"`{x.name}`" for x in finder.unused if is_correction(x)]:
+        remedy = f"if the field still needs that correction, apply it first, or give it as the {Option('response')}"
+        warn(finder.notes, f"did not apply {format_list(names)}; {remedy}")
 
 
 def _with_metadata(data: Measurements, metadata: Mapping[str, ndarray]) -> Measurements:

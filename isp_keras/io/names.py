@@ -48,16 +48,22 @@ _TAG = re.compile(
 _WHOLE_NUMBER = re.compile(r"(\d+)")
 # Two runs of digits that an underscore joins, as in "f_200_5". MATLAB writes it in place of a decimal point.
 _JOINED_DIGITS = re.compile(r"(?<![\d.])(?<!\d_)(\d+)_(\d+)(?!\d|[._]\d)")
+# A unit of length in a name.
+_LENGTH_UNIT = r"([cmuμ]?m)(?![^\W\d_])"
 # One coordinate of a point in a name, with an optional unit.
-_COORDINATE = r"([-+]?\d+(?:\.\d*)?(?:e[-+]?\d+)?)(?:\s*([cmuμ]?m)\b)?"
-# A point in a name: "Point: (0.5, 0)", "[5 0 2] mm", or "x=5 mm, y=0 mm".
-_POINTS = [
-    re.compile(pattern.format(c=_COORDINATE, unit=r"(?:\s*[(\[]?([cmuμ]?m)\b[)\]]?)?"), re.IGNORECASE)
-    for pattern in (
-        r"[(\[]\s*{c}[\s,;]+{c}(?:[\s,;]+{c})?\s*[)\]]{unit}",
-        r"[(\[]?(?<![a-z])x\s*=\s*{c}[\s,;_]+y\s*=\s*{c}(?:[\s,;_]+z\s*=\s*{c})?[)\]]?{unit}",
-    )
-]
+_COORDINATE = rf"([-+]?\d+(?:\.\d*)?(?:e[-+]?\d+)?)(?:\s*{_LENGTH_UNIT})?"
+# A unit for all the coordinates, after the last one.
+_SHARED_UNIT = rf"(?:\s*[(\[]?{_LENGTH_UNIT}[)\]]?)?"
+# A point as a list of coordinates: "(0.5, 0)" or "[5 0 2] mm".
+_LISTED_POINT = re.compile(
+    rf"[(\[]\s*{_COORDINATE}[\s,;]+{_COORDINATE}(?:[\s,;]+{_COORDINATE})?\s*[)\]]{_SHARED_UNIT}", re.IGNORECASE
+)
+# A coordinate after its name: "x=5 mm", "Y [mm]: 5" or "z0.5". The groups are the name, a unit, the number and a unit.
+_NAMED_COORDINATE = re.compile(
+    rf"(?<![^\W\d_])([xyzr]|theta|θ|phi|φ)\s*(?:[(\[]{_LENGTH_UNIT}[)\]])?\s*[=:]?\s*{_COORDINATE}", re.IGNORECASE
+)
+# A point as up to three of those, in any order.
+_NAMED_POINT = re.compile(rf"[(\[]?(?:{_NAMED_COORDINATE.pattern}[\s,;_]*){{1,3}}[)\]]?{_SHARED_UNIT}", re.IGNORECASE)
 # What may introduce a point: a word, the names of its coordinates or both, and then a unit, as in "at (y, x) mm =".
 _POINT_LEAD = re.compile(
     r"(?=\S)(?P<word>\b(?:point|position|pos|location|at)\b)?\s*"
@@ -124,12 +130,14 @@ class Tag(NamedTuple):
 class NamedPoint(NamedTuple):
     """The position within a name such as "p (Pa), Point: (5, 0) mm".
 
-    `rest` is the name without it, and `axes` are the names of its coordinates, with any unit of length.
+    `rest` is the name without it, and `axes` are the names of its coordinates, with any unit of length. Bare whole
+    numbers, as in "u(1,2)" and "x1_y2", `may_be_indices` of a matrix instead.
     """
 
     rest: str
     point: tuple[float, ...]
     axes: tuple[str, ...]
+    may_be_indices: bool
 
 
 def is_index_sequence(numbers: Sequence[float] | ndarray) -> bool:
@@ -196,22 +204,30 @@ def tag_of(name: str, units: Units) -> Tag | None:
 
 
 def point_in(name: str) -> NamedPoint | None:
-    """Extract a point in 2D or 3D from a name, or return None if it has none."""
+    """Extract a point from a name, or return None if it has none."""
     name = unicodedata.normalize("NFKC", name[:_MAX_NAME_LENGTH]).replace("−", "-")
-    match = next(filter(None, (pattern.search(name) for pattern in _POINTS)), None)
-    # Bare whole numbers, as in "u(1,2)", are the indices of a matrix.
-    if match is None or re.fullmatch(r"[(\[][\d\s,]+[)\]]", match[0]) and name[: match.start()][-1:].isalnum():
+    if match := _LISTED_POINT.search(name):
+        *cells, shared_unit = match.groups()
+        numbers, units, axes = list(filter(None, cells[::2])), cells[1::2], []
+        may_be_indices = bool(re.fullmatch(r"[(\[][\d\s,]+[)\]]", match[0])) and name[: match.start()][-1:].isalnum()
+    elif match := max(_NAMED_POINT.finditer(name), key=lambda found: len(found[0]), default=None):
+        axes, early_units, numbers, late_units = map(list, zip(*_NAMED_COORDINATE.findall(match[0]), strict=True))
+        units, shared_unit = early_units + late_units, match.groups()[-1]
+        may_be_indices = not (re.search("[=:.]", match[0]) or any(units))
+        # One coordinate alone is a place along a linear array. In "X200.5", the letter only makes the number a name.
+        if len(axes) == 1 and not re.search(r"x.*[=:]", match[0], re.IGNORECASE):
+            return None
+    else:
         return None
-    *cells, last_unit = match.groups()
     lead = _POINT_LEAD.search(name[: match.start()])
-    units = {unit for unit in (*cells[1::2], last_unit, lead and lead["unit"]) if unit}
-    rest = (name[: (lead or match).start()].rstrip(" ,:@_") + name[match.end() :]).strip(" ,:@_")
-    point = tuple(float(number) for number in cells[::2] if number)
-    axes = re.findall(r"\w+", lead["axes"]) if lead and lead["axes"] else "xyz"[: len(point)]
-    if len(units) > 1 or len(axes) != len(point):
+    stated = {unit for unit in (*units, shared_unit, lead and lead["unit"]) if unit}
+    axes = [axis.lower() for axis in axes or re.findall(r"\w+", lead and lead["axes"] or "") or "xyz"[: len(numbers)]]
+    if len(stated) > 1 or len(set(axes)) != len(numbers):
         return None
-    suffix = "".join(f" ({unit})" for unit in units)
-    return NamedPoint(rest, point, tuple(axis + suffix * (axis.lower() in ("x", "y", "z", "r")) for axis in axes))
+    rest = (name[: (lead or match).start()].rstrip(" ,:@_") + " " + name[match.end() :].lstrip()).strip(" ,:@_")
+    suffix = "".join(f" ({unit})" for unit in stated)
+    with_units = tuple(axis + suffix * (axis in ("x", "y", "z", "r")) for axis in axes)
+    return NamedPoint(rest, tuple(map(float, numbers)), with_units, may_be_indices)
 
 
 def series_numbers(names: Sequence[str]) -> ndarray | None:

@@ -28,7 +28,7 @@ from numpy import ndarray
 
 from isp_keras import limits
 from isp_keras.errors import InputError
-from isp_keras.io.names import labels, name_pattern, plain_name, point_in, series_numbers
+from isp_keras.io.names import is_index_sequence, labels, name_pattern, plain_name, point_in, series_numbers
 from isp_keras.io.tables import Table, filled_length, format_location, is_number, is_text, parse_number
 from isp_keras.io.units import is_unit
 from isp_keras.io.variables import Variable, join_name
@@ -105,6 +105,8 @@ def _split_off_points(header: Sequence[str]) -> tuple[list[str], dict[str, ndarr
     kinds = {x.axes for x in located.values()}
     if len({x.point for x in located.values()}) < limits.MIN_SENSORS or len(kinds) > 1:
         return None
+    if all(x.may_be_indices for x in located.values()):
+        return None
     # Each quantity, such as a real or an imaginary part, may have a column at each point. A lone one is the field.
     is_lone = len({name_pattern(x.rest) for x in located.values()}) == 1
     names, occurrences, sensors = list(header), Counter[tuple](), dict[tuple, int]()
@@ -176,8 +178,9 @@ class _Heading:
     def is_numeric_header(self, cells: Sequence[str], text_columns: set[int]) -> bool:
         """Return whether a line of mostly numbers is nevertheless a header, as "x,y,100,200" is.
 
-        Its numbers must be real and strictly monotonic. It must also have a word above a numeric column, or be a long
-        axis after an empty corner cell. The lower level of a two-level pandas header counts too.
+        Its numbers must be real, and be strictly monotonic or count the columns in any order. It must also have a word
+        above a numeric column, or be a long axis after an empty corner cell. The lower level of a two-level pandas
+        header counts too.
         """
         cells = cells[: self._width]
         corner = next((i for i, cell in enumerate(cells) if cell), 0)
@@ -186,7 +189,9 @@ class _Heading:
         if len(self.names) == len(cells) and words - text_columns == {corner} and len(set(self.names)) < len(cells) - 1:
             return True  # The line above repeats its names, and this one has its only word in the corner.
         steps, has_words = np.diff(values.real), bool(words - text_columns)
-        if self.is_complete or len(values) < 2 or values.imag.any() or not ((steps > 0).all() or (steps < 0).all()):
+        is_numbering = len(values) >= _MIN_AXIS_LENGTH and is_index_sequence(np.sort(values.real))
+        is_axis = is_numbering or (steps > 0).all() or (steps < 0).all()
+        if self.is_complete or len(values) < 2 or values.imag.any() or not is_axis:
             return False
         return has_words or (len(values) >= _MIN_AXIS_LENGTH and not cells[0] and 0 not in text_columns)
 

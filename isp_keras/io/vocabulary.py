@@ -1,7 +1,7 @@
 """The quantities that we look for in files: one `Term` for each, with the spellings and units that people use."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from isp_keras.io import units
 from isp_keras.io.units import Units
@@ -46,7 +46,7 @@ def _with_sensor_prefixes(spellings: Iterable[str]) -> tuple[str, ...]:
 def _cartesian_term(axis: str) -> Term:
     prefixed = _with_sensor_prefixes([axis])
     suffixed = (axis + word for word in (*_SENSOR_WORDS, "d"))
-    position_words = ("pos", "position", "coord", "coordinate", "points", "scan")
+    position_words = ("pos", "position", "coord", "coordinate", "points", "scan", "positions", "coords", "coordinates")
     compounds = (form for word in position_words for form in (axis + word, word + axis))
     return Term(axis, (*prefixed, *suffixed, *compounds), units.LENGTH)
 
@@ -91,6 +91,11 @@ GRID_STEPS = tuple(
     for axis in "xyz"
 )
 GRID_SIZES = tuple(Term(f"n{axis}", (f"n{axis}", f"num{axis}"), may_be_metadata=True) for axis in "xyz")
+# Beside a cube of signals, x, y and z may also have the names that otherwise belong to the axes of an image.
+_AXIS_FORMS = ("{0}s", "{0}{0}", "{0}vec", "{0}axis", "{0}grid", "grid{0}", "{0}values")
+SCAN_AXES = tuple(
+    replace(term, spellings=(*term.spellings, *(form.format(term.name) for form in _AXIS_FORMS))) for term in (X, Y, Z)
+)
 SCAN_STEP = Term("step", ("scanstep", "stepsize", "step"), units.LENGTH, may_be_metadata=True)
 
 # The boundary's normals, as a matrix or by component, and its quadrature weights.

@@ -315,6 +315,9 @@ def write_wide(path, names, **more):
         ("p (200.5 Hz)", "p (400 Hz)", "p (610.25 Hz)"),
         ("0.2005 (kHz)", "0.4 (kHz)", "0.61025 (kHz)"),
         ("Frequency: 200.5", "Frequency: 400", "Frequency: 610.25"),
+        ("u1 (200.5 Hz)", "u2 (400 Hz)", "u3 (610.25 Hz)"),
+        ("#2: 200.5Hz", "#1: 400Hz", "#0: 610.25Hz"),
+        ("Mode 1, f=200.5", "Mode 2, f=400", "Mode 3, f=610.25"),
     ],
 )
 def test_frequencies_in_column_names(tmp_path, names):
@@ -426,6 +429,7 @@ def test_a_row_for_each_sensor_is_matched_by_its_name(tmp_path, names, is_matche
         lambda x, y: f"p (y, x) = ({y}, {x})",
         lambda x, y: f"p at (r, θ) [cm]: ({100 * np.hypot(x, y)}, {np.arctan2(y, x)})",
         lambda x, y: f"Pressure (Pa), Point (mm): ({1e3 * x}, {1e3 * y})",
+        lambda x, y: f"p, theta={np.arctan2(y, x)}, r={np.hypot(x, y)}",
         lambda x, y: f"Displacement (mm), Point: ({x}, {y}, 0)",
     ],
 )

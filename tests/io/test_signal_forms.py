@@ -286,7 +286,7 @@ def convert_arrays(tmp_path, arrays, **options):
     "left",
     [{name: 2.5e-6} for name in ("tDelay", "q", "XOrigin", "x_start")]
     + [{name: 12} for name in ("acq/trigOffset", "start_time", "nPre", "channelOffsetSamples", "frameStartSample")]
-    + [{"laser_lag": 2.5}, {"w_ns": 2500}],
+    + [{"laser_lag": 2.5}, {"w_ns": 2500}, {"retard": 2.5}, {"blanking": 12}, {"span": [2.5e-6, 2.5e-5]}],
 )
 def test_a_number_that_could_be_the_start_is_warned_of_with_its_value_in_seconds(tmp_path, caplog, left):
     convert_arrays(tmp_path, {"p": SIGNALS[:, 12:], **left})
@@ -294,6 +294,21 @@ def test_a_number_that_could_be_the_start_is_warned_of_with_its_value_in_seconds
     caplog.clear()
     assert_expected(convert_arrays(tmp_path, {"p": SIGNALS[:, 12:], **left}, start_time=12 / HERTZ), 12)
     assert "WARNING" not in caplog.text
+
+
+def test_numbers_that_nothing_rules_out_share_one_warning_whose_advice_works(tmp_path):
+    arrays = {"p": SIGNALS[:, 12:], "versatz": 12, "ordnung": 7, "i": 5, "Nx": 64, "rows": COUNT}
+    (warning,) = convert_arrays(tmp_path, arrays).warnings
+    assert "if one of `versatz`, `ordnung` says otherwise" in warning
+    assert convert_arrays(tmp_path, arrays, start_time=0).warnings == []
+    named = convert_arrays(tmp_path, arrays | {"versatz": 2.5}, names={"start_time": "versatz"})
+    assert_expected(named, 12)
+    assert named.warnings == []
+
+
+def test_a_delay_that_is_saved_as_text_is_warned_of(tmp_path):
+    (warning,) = convert_arrays(tmp_path, {"p": SIGNALS[:, 12:], "delay": "2.5 us", "delay_mode": "auto"}).warnings
+    assert "if the text in `delay` says otherwise" in warning
 
 
 @pytest.mark.parametrize("left", [{"startDepth_mm": 3.75}, {"depthOffset": 3.75e-3}])
@@ -397,3 +412,45 @@ def test_channels_find_their_positions_by_number_or_else_are_sorted_with_a_warni
     assert "WARNING" not in caplog.text
     assert_expected(isp.convert(path, positions=places.to_numpy(), **options))
     assert "stored as 23, 22, 21, …, and were sorted by number" in caplog.text
+
+
+SHUFFLED = np.random.default_rng(0).permutation(COUNT)
+
+
+def save_shuffled(path, names):
+    table = pd.DataFrame(SIGNALS.T, np.arange(SIGNALS.shape[1]) / HERTZ, names).iloc[:, SHUFFLED]
+    return save(table.rename_axis("time"), path)
+
+
+def test_bare_channel_numbers_in_any_order_are_a_header(tmp_path):
+    assert_expected(isp.convert(save_shuffled(tmp_path / "a.csv", range(COUNT)), **RING))
+
+
+@pytest.mark.parametrize(
+    ("name", "points"),
+    [
+        ("y={1} mm, x={0} mm", ring(0, 345, COUNT)),
+        ("X [mm]: {0} Y [mm]: {1}", ring(0, 345, COUNT)),
+        ("p_x{0}mm_y{1}mm", ring(0, 345, COUNT)),
+        ("x={0} mm", np.outer(np.linspace(-1, 1, COUNT), (1, 0))),
+        ("(x={0}, z=0) mm", np.outer(np.linspace(-1, 1, COUNT), (1, 0))),
+    ],
+)
+def test_named_coordinates_in_a_header_may_come_in_any_order(tmp_path, name, points):
+    names = [name.format(*point) for point in np.round(1e3 * RADIUS * points, 9).tolist()]
+    data = isp.convert(save_shuffled(tmp_path / "a.csv", names), **BAND)
+    expected = isp.convert(SIGNALS[SHUFFLED], positions=RADIUS * points[SHUFFLED], sample_rate=HERTZ, **BAND)
+    assert distance(data.boundary.points, expected.boundary.points) < 1e-9
+    assert distance(data.u, expected.u) < 1e-6
+
+
+def test_the_indices_of_a_raster_are_no_coordinates(tmp_path):
+    path = save_shuffled(tmp_path / "a.csv", [f"x{i}_y{j}" for i in range(6) for j in range(4)])
+    with pytest.raises(isp.InputError, match="does not say where the detectors are"):
+        isp.convert(path, **BAND)
+
+
+def test_places_in_an_unknown_notation_are_not_replaced_by_a_ring_silently(tmp_path):
+    path = save_shuffled(tmp_path / "a.csv", [f"{x:.4f}/{y:.4f}" for x, y in RADIUS * ring(0, 345, COUNT)])
+    (warning,) = isp.convert(path, **RING).warnings
+    assert "if they are places" in warning

@@ -46,6 +46,7 @@ RASTERS = [
     {"positions": POINTS.reshape(10, 8, 3)},
     {"positions": POINTS},
     {"dy": 0.2, "dz": 0.15, "Ny": 10, "Nz": 8},
+    {"y_vec": Y, "zAxis": Z, "projection": CUBE.max(axis=2)},
 ]
 
 

@@ -54,6 +54,24 @@ def test_numbered_repeats_of_columns_are_not_read_as_decimals(tmp_path):
     assert "left out `u_2_1`, `u_4_1`, `u_5_1`" in data.warnings[0]
 
 
+@pytest.mark.parametrize(
+    ("extra", "is_correction"),
+    [
+        ({"tDelay": 1e-4}, True),
+        ({"probe_response": np.exp(1j * DATA.k)}, True),
+        ({"mic_sensitivity": np.linspace(1, 2, len(POINTS))}, True),
+        ({"delay": 0}, False),
+        ({"gain": 40}, False),
+    ],
+)
+def test_a_correction_that_was_not_applied_is_warned_of(tmp_path, extra, is_correction):
+    np.savez(tmp_path / "a.npz", k=DATA.k, points=POINTS, u=DATA.u, **extra)
+    warnings = isp.load(tmp_path / "a.npz").warnings
+    assert [warning.startswith(f"did not apply `{next(iter(extra))}`") for warning in warnings] == [
+        True
+    ] * is_correction
+
+
 K = np.linspace(2, 10, 12)
 RING = isp.Boundary.circle(2, 48).points
 

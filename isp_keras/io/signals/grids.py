@@ -15,7 +15,7 @@ from isp_keras.io.coordinates import Positions, positions_from_components
 from isp_keras.io.finder import Finder, Found
 from isp_keras.io.signals.timing import find_scalar
 from isp_keras.io.variables import HOLDS_BOOLEANS, Variable
-from isp_keras.io.vocabulary import GRID_SIZES, GRID_STEPS, MASK, SCAN_STEP, X, Y, Z
+from isp_keras.io.vocabulary import GRID_SIZES, GRID_STEPS, MASK, SCAN_AXES, SCAN_STEP, Z
 from isp_keras.messages import Option
 
 # Points form a grid if their mean second difference along each axis is below this fraction of their mean step.
@@ -36,7 +36,7 @@ def find_raster(finder: Finder, sizes: Sequence[int], time_axis: int | None) -> 
     for grid in itertools.combinations(lengths, 2):
         shapes = {(), grid[:1], grid[1:], grid, grid[::-1]}
         components = {}
-        for term in (X, Y, Z):
+        for term in SCAN_AXES:
             fitting = [found for found in finder.find_all(term) if found.variable.squeezed_shape in shapes]
             # A meshgrid says more than the vector that it was made from.
             if fitting:

@@ -28,6 +28,7 @@ from isp_keras.io.signals.channels import stack_channels
 from isp_keras.io.signals.grids import find_binary_mask
 from isp_keras.io.signals.labels import LabelledSignals, split_table, strip_edge_labels, table_name
 from isp_keras.io.signals.recording import read_recording
+from isp_keras.io.signals.unused import warn_about_places_in_names
 from isp_keras.io.storage import PathLike
 from isp_keras.io.tables import Table
 from isp_keras.io.variables import Variable
@@ -108,6 +109,8 @@ def _load_recording(
         finder.add(variable for _, variable in labelled.variables)
         _require_named_variables(finder)
         recording, positions = read_recording(finder, labelled, given_positions, options)
+        if name in tables and positions is None and options.angles is None:
+            warn_about_places_in_names(finder, tables[name], len(recording.pressure))
         notes += finder.usage_notes() if is_file else finder.notes
     unused = {variable.name for variable in finder.unused}
     for key, name in names.items():
@@ -187,8 +190,10 @@ def _choose_signals(finder: Finder, name: str | None, positions: Positions | Non
     geometry = {x.name for x in finder.find_all(POINTS, vector_array_filter(bool)) + meshgrids * (len(meshgrids) > 1)}
     numeric = [x for x in variables if not x.holds and x.name not in geometry]
     large_axis_counts = {x.name: sum(size >= MIN_AXIS_LENGTH for size in x.shape) for x in numeric}
-    matrices = [x for x in numeric if large_axis_counts[x.name] == 2]
     stacks = [x for x in numeric if large_axis_counts[x.name] > 2]
+    # A matrix over the two shorter axes of a stack is a projection of a raster scan, or one of its meshgrids.
+    rasters = [sorted(x.squeezed_shape)[:-1] for x in stacks]
+    matrices = [x for x in numeric if large_axis_counts[x.name] == 2 and sorted(x.squeezed_shape) not in rasters]
     counts = [len(positions.points)] if positions else _possible_detector_counts(finder)
     matching = [x for x in numeric if _has_detector_axis(x.shape, counts)]
     mask = find_binary_mask(finder) if len(matching) != 1 else None

@@ -16,10 +16,11 @@ from isp_keras.data.validation import warn
 from isp_keras.errors import InputError
 from isp_keras.io import units
 from isp_keras.io.coordinates import vector_array_filter
-from isp_keras.io.finder import Finder, labels_of
+from isp_keras.io.finder import Finder, format_list, labels_of
 from isp_keras.io.names import is_index_sequence
 from isp_keras.io.signals.labels import LabelVector
 from isp_keras.io.signals.timing import start_time_readings
+from isp_keras.io.tables import Table, is_text
 from isp_keras.io.variables import Variable
 from isp_keras.io.vocabulary import POSITION_TERMS, SOUND_SPEED, START_TIME
 from isp_keras.messages import Option
@@ -31,20 +32,24 @@ _TOLERANCE = 0.01
 
 # These patterns are searched for in the words of a name, which are in lower case and separated by spaces.
 # Words that mean a delay, whatever else the name says, as in `laser_pulse_delay`.
-_DELAY = re.compile(r"delay|\bdly\b|latency|\blag\b|pre ?trig|(dead|start) ?time|^t(ime)? ?(0|zero|off|start|shift)")
-# Words that may mean one, unless the name also has a word for another quantity.
-_MAYBE_DELAY = re.compile(
-    r"start|begin|first|origin\b|trig|offset|shift|skip|wait|onset|zero|crop|\bpre\b|^(t |td$|tmin|tau|[ni] 0$)"
+_DELAY = re.compile(
+    r"delay|\bdly\b|latency|\blag\b|\bpre\b|pretrig|skip|(dead|start) ?time|^t(ime)? ?(0|zero|off|start|shift)|"
+    r"(start|first|offset).*sample"
 )
+# Words that rule a delay out, even if the number is a time.
 _OTHER_QUANTITY = re.compile(
     r"\b(d[xyzt]|dc|adc|end|stop|last|final|max|total|run|cpu|rise|std|tol|eps|lambda|f|id|pad|padding|mode|type)\b|"
     r"width|length|duration|period|step|interval|spacing|pitch|kerf|radius|size|height|thick|angle|theta|phi|phase|"
     r"freq|rate|level|thresh|volt|amp(?!l(e|ing))|gain|noise|sigma|energy|count|stamp|temp|water"
 )
-# Words that mean another quantity unless the number is evidently a time. On an oscilloscope, x is the axis of time.
-_MAYBE_OTHER = re.compile(r"\b[xyz]\b|channel|frame|source")
+# Words that rule it out unless the number is evidently a time. On an oscilloscope, x is the axis of time.
+_PROBABLY_OTHER = re.compile(
+    r"^([a-z]|ans|idx|index)$|^n[xyzt]\b|\b([xyz]|fc|fov|sos|rho|mu|cfl|pml|prf|snr|bits?|seed|year|month|day|date)\b|"
+    r"channel|frame|source|elements|sensors|detectors|averag|repe[at]|trial|subject|version|dimension|speed|veloc|"
+    r"density|alpha|power|magnitude|scale|factor|band|depth|distance|diameter|aperture|foc[ua]|decim|pressure|fluence"
+)
 # Words for the distance that sound has travelled when the record starts.
-_DEPTH = re.compile(r"depth|\brange\b")
+_START_DEPTH = re.compile(r"(?=.*(depth|\brange\b)).*(start|begin|first|offset|\bmin\b)")
 # Words for where a ring starts, how far it reaches, or which way it runs.
 _RING_LAYOUT = re.compile(r"angle|angular|theta|\bphi\b|clockwise|\bcw\b|rotation|\barc\b|coverage")
 # Words for an angle that belongs to something else.
@@ -53,6 +58,8 @@ _OTHER_ANGLE = re.compile(r"\b(n|num|number|count)\b|accept|steer|beam|incid|spe
 _DECIMATION = re.compile(r"decim|down ?sampl|sub ?sampl")
 # Words for factors on the signals.
 _GAIN = re.compile(r"gain|\btgc\b|sensitivit|calib|polarity")
+# A number with a decimal point or comma.
+_FRACTION = re.compile(r"-?\d+[.,]\d+")
 
 # Unused variables, each with its values as a vector.
 UnusedValues = Sequence[tuple[Variable, ndarray]]
@@ -64,7 +71,7 @@ def _words(variable: Variable) -> str:
 
 
 def read_unused(finder: Finder, shape: tuple[int, ...]) -> UnusedValues:
-    """Read the unused real scalars, and the unused vectors along an axis of signals of shape (detectors, times).
+    """Read the unused real scalars and intervals, and the vectors along an axis of signals of shape (detectors, times).
 
     Metadata are included, unless they describe an array that is itself unused.
     """
@@ -74,7 +81,7 @@ def read_unused(finder: Finder, shape: tuple[int, ...]) -> UnusedValues:
     metadata = [x for x in finder.variables.values() if x.is_metadata and x.group not in other_arrays]
     found = []
     for variable in unused + [x for x in metadata if x.name not in named]:
-        if not variable.holds and variable.squeezed_shape in ((), shape[:1], shape[1:]):
+        if not variable.holds and variable.squeezed_shape in ((), (2,), shape[:1], shape[1:]):
             # A column of a table may be unreadable, which does not matter as long as it is unused.
             with suppress(InputError):
                 values = variable.read().ravel()
@@ -83,44 +90,51 @@ def read_unused(finder: Finder, shape: tuple[int, ...]) -> UnusedValues:
     return found
 
 
-def warn_about_start(finder: Finder, unused: UnusedValues, start: float, rate: float, shape: tuple[int, ...]) -> None:
+def warn_about_start(
+    finder: Finder, unused: UnusedValues, start: float | None, rate: float, shape: tuple[int, ...]
+) -> None:
     """Warn about each unused number that could put the first sample at another time than `start`, in seconds.
 
-    `rate` is the sample rate, and `shape` that of the signals as detectors × times.
+    A number could do so unless its name, its unit or its size rules that out. If the file states a start after the
+    pulse, only a name that means a delay counts. `rate` is the sample rate, and `shape` is (detectors, times).
     """
+    taken = f"the first sample is taken at {f'{start:g} s' if start else 'the pulse'}"
     starts = {found.name for found in finder.find_all(START_TIME)}
+    # The advice for each number, in two groups: those that look like a start, and those that merely could be one.
+    likely, possible = dict[str, str](), dict[str, str]()
     for variable, values in unused:
         name, words, found = f"`{variable.name}`", _words(variable), finder.as_term(START_TIME, variable)
-        is_delay = _DELAY.search(words) or variable.name in starts
-        if _DEPTH.search(words) and _MAYBE_DELAY.search(words) and values[0] and not start:
+        is_delay = bool(_DELAY.search(words)) or variable.name in starts
+        if _START_DEPTH.search(words) and values[0] and not start:
             remedy = f"give {Option('start_time')} as that depth divided by the sound speed"
-            warn(
-                finder.notes, f"the first sample is taken at the pulse; if {name} is where the record starts, {remedy}"
-            )
+            warn(finder.notes, f"{taken}; if {name} is where the record starts, {remedy}")
             continue
         if not found.factor and any(units.is_unit(label.unit) for label in labels_of(variable) if label.unit):
             continue
-        if is_delay and np.ptp(values):
-            if len(values) == shape[0]:
+        if len(values) > 2 and (np.ptp(values) or not is_delay):
+            if is_delay and len(values) == shape[0]:
                 warn(finder.notes, f"{name} was not applied; if it delays each detector, shift the signals by it")
             continue
         readings = start_time_readings(found, values[0], rate, shape[1])
-        if not is_delay:
-            # A 1 is more often a switch or an index. Other times are the step and the duration of the record.
-            is_named = _MAYBE_DELAY.search(words) and values[0] != 1
-            is_time = found.factor or ("s" in readings and abs(values[0]) < _MAX_UNNAMED_DELAY)
-            is_other = _OTHER_QUANTITY.search(words) or _is_among(readings.values(), np.array([1, shape[1]]) / rate)
-            if _MAYBE_OTHER.search(words) and not (is_named and (is_time or "sample" in words)):
-                continue
-            if len(values) > 1 or is_other or not (is_named or (is_time and not start)):
-                continue
-        if readings and not _is_among(np.abs(list(readings.values())), [abs(start)]):
+        if not readings or _is_among(np.abs(list(readings.values())), [abs(start or 0)]):
+            continue
+        is_time = found.factor or ("s" in readings and abs(values[0]) < _MAX_UNNAMED_DELAY)
+        # A switch or a first index is 1, and other numbers restate the record's step, duration or shape.
+        is_known = _is_among(readings.values(), np.array([1, shape[1]]) / rate) or values[0] in shape
+        is_other = _OTHER_QUANTITY.search(words) or (_PROBABLY_OTHER.search(words) and not is_time)
+        if is_delay or not (start or is_known or is_other):
             options = " or ".join(f"{Option('start_time', time)} (if in {unit})" for unit, time in readings.items())
-            warn(
-                finder.notes,
-                f"the first sample is taken at {f'{start:g} s' if start else 'the pulse'}; if {name} says otherwise, "
-                f"give {options}, with a minus sign only if the record starts before the pulse",
-            )
+            advice = f"give {options}, with a minus sign only if the record starts before the pulse"
+            (likely if is_delay or is_time else possible)[name] = advice
+    if len(possible) > 1:
+        confirm = Option("start_time", start or 0)
+        advice = f"name it with {Option('names', {START_TIME.name: 'NAME'})}, and if none does, give {confirm}"
+        possible = {f"one of {format_list(possible)}": advice}
+    for variable in finder.variables.values():
+        if _DELAY.search(_words(variable)) and re.search("[1-9]", variable.text):
+            likely[f"the text in `{variable.name}`"] = f"give {Option('start_time')} in seconds"
+    for name, advice in (likely | possible).items():
+        warn(finder.notes, f"{taken}; if {name} says otherwise, {advice}")
 
 
 def _is_among(values: Iterable[float], known: Iterable[float]) -> bool:
@@ -137,7 +151,7 @@ def warn_about_signals(finder: Finder, unused: UnusedValues, count: int, is_rate
         name, words = f"`{variable.name}`", _words(variable)
         if len(values) == count and is_index_sequence(np.sort(values)) and not is_index_sequence(values):
             warn(finder.notes, f"{name} was not used; if it maps channels to detectors, reorder the signals by it")
-        elif np.ptp(values) and _GAIN.search(words):
+        elif len(values) > 2 and np.ptp(values) and _GAIN.search(words):
             warn(finder.notes, f"{name} was not applied; if the signals still need that correction, apply it first")
         elif is_rate_stored and values.min() > 1 and _DECIMATION.search(words):
             remedy = f"if it should be, give {Option('sample_rate')}"
@@ -170,3 +184,15 @@ def warn_about_assumed_ring(
         if is_layout and not _is_among(values, expected):
             remedy = f"if it says how they are placed, give {Option('angles')}"
             warn(finder.notes, f"the detectors are taken to fill a ring, and `{variable.name}` was not used; {remedy}")
+
+
+def warn_about_places_in_names(finder: Finder, table: Table, count: int) -> None:
+    """Warn if the names of `count` detectors on an assumed ring differ in fractions, which a numbering would not."""
+    for names in (table.header, table.row_names):
+        fractions = {tuple(found): name for name in names if is_text(name) and (found := _FRACTION.findall(name))}
+        if count / 2 < len(fractions) <= count <= len(names) < 2 * count:
+            warn(
+                finder.notes,
+                f"the detectors are taken to fill a ring, and the numbers in names like `{min(fractions.values())}` "
+                f"were not used; if they are places, write them as `x=0.5, y=0.2`, or give {Option('positions')}",
+            )
