@@ -65,7 +65,7 @@ def test_calibration_is_advised_only_if_the_calibrated_run_fits():
     verdict = isp.reconstruct(data, "lstsq").warnings[0]
     assert verdict.startswith(MEANINGLESS)
     for names in re.findall(r'calibrate="(.*?)"', verdict):
-        assert isp.reconstruct(data, "lstsq", calibrate=names).metrics["model_error"] <= 0.05
+        assert isp.reconstruct(data, "lstsq", calibrate=names).metrics["misfit"] < 0.25
 
 
 def test_strong_noise_on_many_samples_is_not_called_meaningless():
