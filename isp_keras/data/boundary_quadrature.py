@@ -20,6 +20,7 @@ from isp_keras.data.sensors import (
     flat_axes,
     require_closed_curve,
     require_closed_surface,
+    winding_number,
 )
 from isp_keras.errors import InputError
 from isp_keras.physics.harmonics import harmonics, max_resolved_degree
@@ -98,6 +99,13 @@ def complete_boundary(points: ndarray, normals: ndarray | None, weights: ndarray
     # The derived arrays are cached and read-only, but users may modify a boundary's arrays.
     normals = derived_normals.copy() if normals is None else normals
     return Boundary(points, normals, derived_weights.copy() if weights is None else weights)
+
+
+def check_weights(boundary: Boundary) -> None:
+    """Raise `InputError` if the weights of a closed boundary do not add up to about its length or area."""
+    # Gauss's integral about the centroid confirms most boundaries, without the cost of deriving their weights.
+    if boundary.is_closed and abs(winding_number(boundary, boundary.points.mean(axis=0)) - 1) > _MEASURE_TOLERANCE:
+        complete_boundary(boundary.points, *boundary.rule)
 
 
 @memoize

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import spatial
 
 from isp_keras import limits
-from isp_keras.data.boundary_quadrature import complete_boundary
+from isp_keras.data.boundary_quadrature import check_weights, complete_boundary
 from isp_keras.data.sensors import Boundary
 from isp_keras.data.validation import (
     WarningNote,
@@ -27,7 +27,8 @@ from isp_keras.data.validation import (
 )
 from isp_keras.errors import InputError
 from isp_keras.messages import Option
-from isp_keras.utils.arrays import real_array
+from isp_keras.settings import check_booleans
+from isp_keras.utils.arrays import real_array, unmasked
 
 # Number of quantisation levels between zero and an array's peak in `fingerprint`. The irrational factor keeps round
 # numbers away from the rounding boundaries. Run folders store the digest, so changing this would stop them resuming.
@@ -107,6 +108,10 @@ class Measurements:
     def __post_init__(self) -> None:
         if not isinstance(self.boundary, Boundary):
             raise InputError("`boundary` must be a Boundary; to give the points alone, use Measurements.from_arrays")
+        if self.dudn is not None and self.boundary.normals is None:
+            raise InputError("`dudn` needs a boundary with normals; Measurements.from_arrays can derive them")
+        check_weights(self.boundary)
+        check_booleans(self)
         k, count = checked_wave_numbers(self.k), len(self.boundary.points)
         is_sorted = (np.diff(k) > 0).all()
         order = slice(None) if is_sorted else np.argsort(k)
@@ -116,7 +121,7 @@ class Measurements:
             if getattr(self, name) is None or not np.size(getattr(self, name)):
                 continue
             given, shape = getattr(self, name), k.shape if name == "gain" else (len(k), count)
-            values = real_array("`gain`", given) if name == "gain" else np.asarray(given, dtype)
+            values = real_array("`gain`", given) if name == "gain" else np.asarray(unmasked(given), dtype)
             if values.shape != shape:
                 raise InputError(f"`{name}` has shape {values.shape} but `k` and `boundary` call for {shape}")
             values = values[order]
@@ -154,7 +159,7 @@ class Measurements:
         points : array_like, shape (P, n)
             The sensor positions, where n is 2 or 3.
         u : array_like of complex, shape (M, P)
-            The field. NaN marks a sample that was not measured.
+            The field. NaN or a mask marks a sample that was not measured.
         dudn : array_like of complex, shape (M, P), optional
             The derivative of the field along the normals. A NaN in either field marks the sample as missing in both.
         normals : array_like, shape (P, n), optional
@@ -189,15 +194,13 @@ class Measurements:
                 raise InputError(f"`{name}` is real; give the complex field, with its phase")
             per_sensor[name] = values[np.argsort(wave_numbers)].T
         if normals is not None:
-            vectors = checked_shape("normals", normals, (count, dimension), float)
-            lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-            if not lengths.all():
-                raise InputError("`normals` holds a zero vector; correct it, or leave `normals` out")
-            per_sensor["normals"] = vectors / lengths
+            per_sensor["normals"] = checked_shape("normals", normals, (count, dimension), float)
         if weights is not None:
             per_sensor["weights"] = checked_shape("weights", weights, (count,), float)
-            if per_sensor["weights"].min() < 0 or not per_sensor["weights"].any():
-                raise InputError("`weights` must be positive; correct them, or leave `weights` out")
+        # A boundary checks these arrays before any of their rows are merged.
+        Boundary(per_sensor["points"], per_sensor.get("normals"), per_sensor.get("weights"))
+        if normals is not None:
+            per_sensor["normals"] /= np.linalg.norm(per_sensor["normals"], axis=1, keepdims=True)
 
         blank_missing(per_sensor)
         given_points = per_sensor["points"]

@@ -7,6 +7,7 @@ circle in 2D and a sphere in 3D.
 from dataclasses import dataclass, fields
 from enum import Enum, auto
 from functools import cached_property
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,8 @@ _CANDIDATE_SENSORS = 32
 _CANDIDATE_DEPTHS = (0.15, 0.3, 0.6)
 # The centroid is the natural middle, and is preferred if its clearance exceeds this fraction of the best candidate's.
 _CENTROID_PREFERENCE = 0.7
+# Normals whose length is within this of 1 are kept as given, since a stored run knows its data by their digits.
+_UNIT_TOLERANCE = 1e-3
 
 
 class NotClosed(Exception):
@@ -197,15 +200,15 @@ class Boundary:
 
     Sensors on a closed curve or surface ∂Ω discretise boundary integrals as ∫ g dS ≈ Σ_p weights[p] g(points[p]).
     Despite its name, the class also holds open arrays and scattered sensors. These need no weights, and need normals
-    only if ∂u/∂ν is measured. The arrays are copied, and must be real and finite. `Measurements.from_arrays` also
-    checks that they agree with each other, and derives missing normals and weights.
+    only if ∂u/∂ν is measured. The arrays are copied, and must be real and finite. `Measurements` also checks that the
+    weights add up to the boundary's length or area, and its `from_arrays` derives missing normals and weights.
 
     Parameters
     ----------
     points : ndarray, shape (P, n)
         The positions of the P sensors in n = 2 or 3 dimensions, in any unit of length.
     normals : ndarray, shape (P, n), optional
-        The outward unit normals ν, which point away from the source.
+        The outward normals ν, which point away from the source. They are scaled to unit length.
     weights : ndarray, shape (P,), optional
         The arc length (2D) or area (3D) that each sensor represents.
 
@@ -226,6 +229,20 @@ class Boundary:
                 values = real_array(f"`{field.name}`", given)
                 # Single precision is kept, because the digest by which a stored run knows its data depends on it.
                 object.__setattr__(self, field.name, values.astype("f4") if np.asarray(given).dtype == "f4" else values)
+        shape = self.points.shape
+        if len(shape) != 2 or shape[1] not in (2, 3):
+            raise InputError(f"`points` has shape {shape}; give P × 2 or P × 3")
+        for name, expected in (("normals", shape), ("weights", shape[:1])):
+            if (given := getattr(self, name)) is not None and given.shape != expected:
+                raise InputError(f"`{name}` has shape {given.shape} but `points` calls for {expected}")
+        if self.weights is not None and (self.weights.min() < 0 or not self.weights.any()):
+            raise InputError("`weights` must be positive; correct them, or leave `weights` out")
+        if self.normals is not None:
+            lengths = np.linalg.norm(self.normals, axis=1, keepdims=True)
+            if not lengths.all():
+                raise InputError("`normals` holds a zero vector; correct it, or leave `normals` out")
+            if (np.abs(lengths - 1) > _UNIT_TOLERANCE).any():
+                object.__setattr__(self, "normals", self.normals / lengths)
 
     @classmethod
     def circle(cls, radius: float = PAPER_RADIUS, count: int = PAPER_SENSORS[2]) -> "Boundary":
@@ -311,14 +328,8 @@ class Boundary:
         float
             The distance from `centre` to the nearest sensor, or 0 if `centre` is outside the boundary.
         """
-        normals, weights = self.rule
-        offsets = self.points - real_array("`centre`", centre)
-        distances = np.linalg.norm(offsets, axis=1)
-        if distances.min() == 0:
-            return 0.0
-        # Gauss's integral: a closed boundary subtends the full solid angle from inside, and zero from outside.
-        solid_angle = weights @ ((offsets * normals).sum(axis=1) / distances**self.dimension)
-        return float(distances.min()) if solid_angle > np.pi * (self.dimension - 1) else 0.0
+        point = real_array("`centre`", centre)
+        return float(np.linalg.norm(self.points - point, axis=1).min()) if winding_number(self, point) > 0.5 else 0.0
 
     @cached_property
     def middle(self) -> ndarray:
@@ -335,6 +346,18 @@ class Boundary:
         candidates = [self.points[subset] - depth * self.ring.radius * normals[subset] for depth in _CANDIDATE_DEPTHS]
         deepest = max(np.concatenate(candidates), key=self.clearance)
         return centroid if self.clearance(centroid) > _CENTROID_PREFERENCE * self.clearance(deepest) else deepest
+
+
+def winding_number(boundary: Boundary, point: ndarray) -> float:
+    """Return the fraction of the full solid angle that a closed boundary subtends at a point (Gauss's integral).
+
+    With the right weights and outward normals, it is 1 inside and 0 outside. At a sensor it is taken as 0.
+    """
+    (normals, weights), offsets, n = boundary.rule, boundary.points - point, boundary.dimension
+    distances = np.linalg.norm(offsets, axis=1)
+    if distances.min() == 0:
+        return 0.0
+    return float(weights @ ((offsets * normals).sum(axis=1) / distances**n)) / (2 * np.pi * (n - 1))
 
 
 def partial_ring(radius: float, count: int, degrees: float, dimension: int) -> Boundary:
@@ -355,7 +378,7 @@ def partial_ring(radius: float, count: int, degrees: float, dimension: int) -> B
 
 
 def _require_size(radius: float, count: int) -> None:
-    if real_number("`radius`", radius) <= 0 or count < limits.MIN_SENSORS:
+    if real_number("`radius`", radius) <= 0 or not isinstance(count, Integral) or count < limits.MIN_SENSORS:
         raise InputError(
-            f"sensors need a positive radius and a count of at least {limits.MIN_SENSORS}, not {radius} and {count}"
+            f"sensors need a positive radius and a whole count from {limits.MIN_SENSORS} up, not {radius} and {count}"
         )

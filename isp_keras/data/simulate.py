@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from isp_keras import limits
+from isp_keras.data.boundary_quadrature import check_weights
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import PAPER_RADIUS, PAPER_SENSORS, Boundary, partial_ring
 from isp_keras.data.validation import checked_points, checked_wave_numbers
@@ -151,6 +152,7 @@ class Setup:
         if isinstance(self.sensors, Boundary):
             if self.arc is not None:
                 raise InputError("`arc` places the sensors itself; give `sensors` as a number, or leave `arc` out")
+            check_weights(self.sensors)
             return
         if self.arc is not None:
             arc = positive_number("arc", self.arc)

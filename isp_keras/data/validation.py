@@ -16,6 +16,7 @@ from scipy import spatial
 from isp_keras import limits
 from isp_keras.errors import InputError
 from isp_keras.messages import Option
+from isp_keras.utils.arrays import unmasked
 
 logger = logging.getLogger(__name__)
 
@@ -71,7 +72,7 @@ def checked_points(name: str, given: Any) -> ndarray:
 def numeric_array(name: str, given: Any) -> ndarray:
     """Return the input as a non-empty, rectangular array of numbers."""
     try:
-        values = np.asarray(given)
+        values = np.asarray(unmasked(given))
     except ValueError as error:
         raise InputError(f"`{name}` has rows of different lengths; give a regular array") from error
     if values.dtype.kind not in "iufc" or values.size == 0:

@@ -11,19 +11,24 @@ from isp_keras.errors import InputError
 _ROUND_OFF_EPSILONS = 100
 
 
+def unmasked(given: Any) -> Any:
+    """Replace the masked entries of a masked array by NaN. A plain cast would expose the values under the mask."""
+    return np.where(given.mask, np.nan, given.data) if np.ma.is_masked(given) else given
+
+
 def real_array(name: str, given: Any) -> ndarray:
     """Return the input as a new array of floats, raising `InputError` unless all of its values are real and finite.
 
     `name` is the subject of the error message, such as "`pixels`".
     """
     try:
-        values = np.asarray(given)
+        values = np.asarray(unmasked(given))
         if values.dtype.kind not in "biufc":
             values = values.astype(complex)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a number or a regular array of numbers") from error
     if not np.isfinite(values).all():
-        raise InputError(f"{name} must be finite; replace any NaN or infinity")
+        raise InputError(f"{name} must be finite; replace any NaN, infinity or masked entry")
     if np.iscomplexobj(values):
         round_off = _ROUND_OFF_EPSILONS * np.finfo(values.dtype).eps * np.abs(values).max(initial=0)
         if (np.abs(values.imag) > round_off).any():

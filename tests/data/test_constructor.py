@@ -29,6 +29,9 @@ def test_every_array_is_sorted_with_the_wave_numbers():
         ({"u": U * np.nan}, "from_arrays takes NaN as missing"),
         ({"gain": np.ones(2)}, "`gain` has shape"),
         ({"boundary": BOUNDARY.points}, "must be a Boundary"),
+        ({"boundary": isp.Boundary(BOUNDARY.points), "dudn": U}, "needs a boundary with normals"),
+        ({"spherical_waves": "False"}, "spherical_waves must be True or False"),
+        ({"u": np.ma.masked_greater(U, 0)}, "from_arrays takes NaN as missing"),
     ],
 )
 def test_arrays_that_contradict_each_other_are_refused(change, words):
@@ -46,3 +49,28 @@ def test_a_complex_gain_or_point_is_refused():
         isp.Measurements(K, BOUNDARY, U, gain=1j * K)
     with pytest.raises(isp.InputError, match="`points` must be real"):
         isp.imaging_function(isp.Measurements(K, BOUNDARY, U, U), np.array([[1j, 0]]))
+
+
+def test_masked_samples_are_missing():
+    mask = np.outer(K == 5, np.arange(8) == 1)
+    data = isp.Measurements.from_arrays(K, BOUNDARY.points, np.ma.array(U, mask=mask))
+    assert np.argwhere(data.missing).tolist() == [[2, 1]]
+    with pytest.raises(isp.InputError, match="masked entry"):
+        isp.sources.Image(np.ma.array(U.real, mask=mask), (0, 0), (1, 1))
+
+
+@pytest.mark.parametrize("factor", [2, 1 / BOUNDARY.weights.sum()])
+def test_weights_that_are_not_the_boundarys_length_are_refused(factor):
+    wrong = isp.Boundary(BOUNDARY.points, BOUNDARY.normals, factor * BOUNDARY.weights)
+    for use in (lambda: isp.Measurements(K, wrong, U), lambda: isp.simulate("kite", sensors=wrong)):
+        with pytest.raises(isp.InputError, match="but the boundary measures 12"):
+            use()
+
+
+def test_a_boundary_scales_its_normals_and_checks_its_shapes():
+    assert isp.Boundary(BOUNDARY.points, BOUNDARY.points).normals == pytest.approx(BOUNDARY.normals)
+    for arrays in [(BOUNDARY.points.T,), (BOUNDARY.points, BOUNDARY.normals[1:]), (BOUNDARY.points, None, [1, 2])]:
+        with pytest.raises(isp.InputError, match="has shape"):
+            isp.Boundary(*arrays)
+    with pytest.raises(isp.InputError, match="a whole count"):
+        isp.Boundary.circle(1, 10.5)
