@@ -4,6 +4,11 @@
 that of `Measurements.k`, and only the fit to the data can tell which.
 """
 
+from typing import cast
+
+import numpy as np
+from numpy import ndarray
+
 from isp_keras.data.instrument import Response, in_given_order, with_response
 from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.coarse import coarse_relative_residual, is_coarse_problem_cheap
@@ -16,6 +21,7 @@ _DECISIVE_RATIO = 0.8
 # A quick fit may leave this relative residual of exact data, so smaller ones are not compared.
 _RESIDUAL_FLOOR = 0.05
 _GIVEN_ORDER = "the order in which the wave numbers were given"
+_RISING_ORDER = "from the lowest up"
 
 
 def apply_response(
@@ -29,20 +35,24 @@ def apply_response(
         return *with_response(data, response), []
     as_given, given_notes = with_response(data, reordered)
     given_notes[0] = f"the response is taken as one factor for each wave number, in {_GIVEN_ORDER}"
-    if len(response.values) != len(data.k):
+    # A response may also have factors for wave numbers that were left out, and then it more likely follows them all.
+    is_longer = len(response.values) != len(data.k)
+    from_lowest = in_given_order(data.given_as(np.sort(cast(ndarray, data.given_k))), response) or response
+    if np.array_equal(from_lowest.values, reordered.values):
         return as_given, given_notes, []
-    ascending, notes = with_response(data, response)
+    ascending, notes = with_response(data, from_lowest)
+    notes[0] = f"the response is taken as one factor for each wave number, {_RISING_ORDER}"
     ascending_residual, given_residual = _residuals([ascending, as_given], settings)
     if given_residual < _DECISIVE_RATIO * ascending_residual:
-        return as_given, [*given_notes, "the data fit that order far better than the one from the lowest up"], []
+        return as_given, [*given_notes, f"the data fit that order far better than the one {_RISING_ORDER}"], []
     if ascending_residual < _DECISIVE_RATIO * given_residual:
         return ascending, notes, []
     warning = (
-        f"the response is taken from the lowest wave number up, but may follow {_GIVEN_ORDER}, and the data do not "
-        f"tell which; give {Option('response')} as a file that also holds its `k` or `frequency`, or sort both it and "
-        "the data by wave number"
+        f"the response may run {_RISING_ORDER} or follow {_GIVEN_ORDER}, and the data do not tell which, so the "
+        f"{'latter' if is_longer else 'former'} is taken; give {Option('response')} as a file that also holds its `k` "
+        "or `frequency`, or sort both it and the data by wave number"
     )
-    return ascending, notes, [warning]
+    return (as_given, given_notes, [warning]) if is_longer else (ascending, notes, [warning])
 
 
 def _residuals(candidates: list[Measurements], settings: Settings) -> list[float]:

@@ -126,14 +126,15 @@ def test_an_order_that_the_data_do_not_tell_is_warned_of():
     factors = np.linspace(1, 0.9, 10)
     data = add_noise(alone(exact()).times(factors[:, None]), 0.1, 0)
     result = solve(isp.Measurements(K[::-1], data.boundary, data.u[::-1]), "imaging", response=factors)
-    assert any("may follow the order in which the wave numbers were given" in x for x in result.warnings)
+    assert any("follow the order in which the wave numbers were given" in x for x in result.warnings)
     assert distance(result.source, solve(data, "imaging", response=factors).source) < 1e-6
 
 
-def test_factors_may_include_wave_numbers_that_were_left_out():
+@pytest.mark.parametrize("step", [1, -1], ids=["as given", "from the lowest up"])
+def test_factors_may_include_wave_numbers_that_were_left_out(step):
     data = alone(heard(exact()))
     given = isp.Measurements.from_arrays(np.r_[K[::-1], 0], data.boundary.points, np.r_[data.u[::-1], data.u[:1]])
-    result = solve(given, "imaging", response=np.r_[probe(K[::-1]), 0])
+    result = solve(given, "imaging", response=np.r_[probe(K[::-1]), 0.5][::step])
     assert distance(result.source, solve(data, "imaging", response=probe(K)).source) < 1e-6
 
 
