@@ -29,11 +29,12 @@ def test_exports_open_in_other_readers(cli, tmp_path):
 def test_matlab_gets_doubles_in_place_of_integers(tmp_path):
     result = isp.load(STORED_RUN)
     metrics = result.metrics | {"steps": 7, "left_out": [3, 5], "parts": [{"holes": 2, "constant": True}]}
-    isp.save(replace(result, metrics=metrics, outline={"faces": np.eye(2, dtype=np.int32)}), tmp_path / "a.mat")
+    outline = {"faces": np.eye(2, dtype=np.int32), "vertices": np.eye(2, dtype=np.float32)}
+    isp.save(replace(result, metrics=metrics, outline=outline), tmp_path / "a.mat")
     stored = loadmat(tmp_path / "a.mat")
     fields = stored["metrics"][0, 0]
     part = fields["parts"][0, 0][0, 0]
-    integers = [stored[name] for name in ("indices", "outline_faces", "format_version")]
+    integers = [stored[name] for name in ("indices", "outline_faces", "outline_vertices", "format_version")]
     assert {x.dtype.name for x in (*integers, fields["steps"], fields["left_out"], part["holes"])} == {"float64"}
     assert np.array_equal(stored["indices"], result.indices)
     assert fields["left_out"].tolist() == [[3, 5]]

@@ -135,16 +135,17 @@ def _is_matlab(path: Path, head: bytes) -> bool:
 
 def _write_matlab(path: Path, variables: Mapping[str, Any]) -> None:
     with path.open("wb") as file:
-        matlab.savemat(file, _integers_as_doubles(variables), do_compression=True)
+        matlab.savemat(file, _as_doubles(variables), do_compression=True)
 
 
-def _integers_as_doubles(value: Any) -> Any:
-    """Convert the integers at any depth, since MATLAB rounds or refuses arithmetic between integers and doubles."""
+def _as_doubles(value: Any) -> Any:
+    """Convert the numbers at any depth, since MATLAB rounds or refuses arithmetic between other types and doubles."""
     if isinstance(value, Mapping):
-        return {name: _integers_as_doubles(entry) for name, entry in value.items()}
+        return {name: _as_doubles(entry) for name, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_integers_as_doubles(entry) for entry in value]
-    return np.asarray(value, float) if np.asarray(value).dtype.kind in "iu" else value
+        return [_as_doubles(entry) for entry in value]
+    dtype = np.asarray(value).dtype
+    return np.asarray(value, np.result_type(dtype, float)) if dtype.kind in "iufc" else value
 
 
 def _write_matlab_result(path: Path, result: Result) -> None:
