@@ -13,9 +13,9 @@ from typing import Any
 
 from isp_keras.errors import InputError
 from isp_keras.io import storage
-from isp_keras.io.results import METRICS_FILE
+from isp_keras.io.results import METRICS_FILE, SETTINGS_FILE
 from isp_keras.messages import Option
-from isp_keras.runs.folder import LOCK, lock_folder, stored_metrics
+from isp_keras.runs.folder import LOCK, lock_folder, stored_metrics, write_error
 from isp_keras.runs.pipeline import Output
 from isp_keras.runs.tensorboard import FINAL_METRICS, TensorBoardWriter
 from isp_keras.settings import check_booleans, whole_number
@@ -86,7 +86,10 @@ def run_study(jobs: Sequence[Job], folder: Path, varied: Sequence[str], scheduli
         storage.write_json(folder / _MANIFEST, {"runs": {job.name: job.options for job in jobs}, "digests": digests})
         writer = TensorBoardWriter(runs)
         writer.write_hparams_config(varied or ["shape"])
-        writer.flush()
+        try:
+            writer.flush()
+        except OSError as error:
+            raise write_error("the TensorBoard log", runs, error, "repeat the command") from error
         missing = [job for job in jobs if not is_finished(job, folder)]
         logger.info(
             "%d of %d runs to do; compare them with: tensorboard --logdir %s",
@@ -121,6 +124,7 @@ def _require_usable(folder: Path, jobs: Sequence[Job], resume: bool) -> None:
     """Raise `InputError` unless the folder is new or empty, or holds a study that these jobs may resume.
 
     A resumed study may gain runs, but it may neither lose a run from its table nor change what a label stands for.
+    A study in which no run stored anything, as on a full disk, can be repeated without `resume`.
     """
     if not (folder / _MANIFEST).exists():
         if folder.is_dir() and any(
@@ -128,13 +132,13 @@ def _require_usable(folder: Path, jobs: Sequence[Job], resume: bool) -> None:
         ):
             raise InputError(f"{folder} is not empty; choose another {Option('out')}")
         return
-    if not resume:
+    if not resume and any(folder.glob(f"runs/*/{SETTINGS_FILE}")):
         raise InputError(
             f"{folder} already holds a study; pass {Option('resume')} to go on with it, or another {Option('out')}"
         )
     wanted = {job.name: job.digest for job in jobs}
     manifest = storage.read_json(folder / _MANIFEST, ["runs"])
-    for name in manifest["runs"]:
+    for name in manifest["runs"] if resume else ():
         if name not in wanted:
             raise InputError(
                 f"cannot resume {folder} without its run {name}; keep every value, or choose another {Option('out')}"

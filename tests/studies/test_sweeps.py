@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import shutil
@@ -7,9 +8,11 @@ from contextlib import ExitStack, suppress
 
 import numpy as np
 import psutil
+import pytest
 from helpers import COMMAND, contents, error, table, wait_for
 
 import isp_keras as isp
+from isp_keras.runs.tensorboard import TensorBoardWriter
 
 
 def test_results_do_not_depend_on_the_workers(tmp_path):
@@ -40,6 +43,16 @@ def test_a_failure_is_recorded_and_resume_redoes_only_what_is_missing(cli, refus
     broken.unlink()
     assert "1 of 4 runs to do" in cli(*line, "--resume", "--seeds", "0,1")[1]
     assert contents(kept) == before
+
+
+def test_a_study_that_met_a_full_disk_before_any_run_can_be_repeated(tmp_path, monkeypatch):
+    def fail(self):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="free some space, and repeat the command"):
+        patch.setattr(TensorBoardWriter, "flush", fail)
+        isp.sweep(tmp_path, methods=["tv"])
+    assert [row["status"] for row in isp.sweep(tmp_path, methods=["lstsq"], figures=False)] == ["finished"]
 
 
 def test_a_dead_local_worker_costs_only_its_own_run(tmp_path):
