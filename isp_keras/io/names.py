@@ -60,7 +60,9 @@ _LISTED_POINT = re.compile(
 )
 # A coordinate after its name: "x=5 mm", "Y [mm]: 5" or "z0.5". The groups are the name, a unit, the number and a unit.
 _NAMED_COORDINATE = re.compile(
-    rf"(?<![^\W\d_])([xyzr]|theta|θ|phi|φ)\s*(?:[(\[]{_LENGTH_UNIT}[)\]])?\s*[=:]?\s*{_COORDINATE}", re.IGNORECASE
+    rf"(?<![^\W\d_])([xyzr]|theta|θ|phi|φ)\s*(?:[(\[]{_LENGTH_UNIT}[)\]])?\s*[=:]?\s*"
+    rf"([-+]?\d+(?:\.\d*|,\d+)?(?:e[-+]?\d+)?)(?:\s*{_LENGTH_UNIT})?",
+    re.IGNORECASE,
 )
 # A point as up to three of those, in any order.
 _NAMED_POINT = re.compile(rf"[(\[]?(?:{_NAMED_COORDINATE.pattern}[\s,;_]*){{1,3}}[)\]]?{_SHARED_UNIT}", re.IGNORECASE)
@@ -215,7 +217,9 @@ def point_in(name: str) -> NamedPoint | None:
         units, shared_unit = early_units + late_units, match.groups()[-1]
         may_be_indices = not (re.search("[=:.]", match[0]) or any(units))
         # One coordinate alone is a place along a linear array. In "X200.5", the letter only makes the number a name.
-        if len(axes) == 1 and not re.search(r"x.*[=:]", match[0], re.IGNORECASE):
+        is_mere_name = len(axes) == 1 and not re.search(r"x.*[=:]", match[0], re.IGNORECASE)
+        # A coordinate that stands apart from the others would be lost.
+        if is_mere_name or len(re.findall(r"(?<![^\W\d_])[xyz]\s*[=:]", name, re.IGNORECASE)) > len(axes):
             return None
     else:
         return None
@@ -227,7 +231,7 @@ def point_in(name: str) -> NamedPoint | None:
     rest = (name[: (lead or match).start()].rstrip(" ,:@_") + " " + name[match.end() :].lstrip()).strip(" ,:@_")
     suffix = "".join(f" ({unit})" for unit in stated)
     with_units = tuple(axis + suffix * (axis in ("x", "y", "z", "r")) for axis in axes)
-    return NamedPoint(rest, tuple(map(float, numbers)), with_units, may_be_indices)
+    return NamedPoint(rest, tuple(float(x.replace(",", ".")) for x in numbers), with_units, may_be_indices)
 
 
 def series_numbers(names: Sequence[str]) -> ndarray | None:

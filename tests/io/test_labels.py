@@ -3,7 +3,7 @@ import math
 import pytest
 
 from isp_keras.io import units
-from isp_keras.io.names import labels, tag_of
+from isp_keras.io.names import labels, point_in, tag_of
 
 
 @pytest.mark.parametrize(
@@ -79,3 +79,19 @@ def test_other_endings_are_no_unit(name):
 def test_the_number_in_a_name(name, rest, value, is_stated):
     tag = tag_of(name, units.HERTZ)
     assert (tag.rest, tag.value, tag.is_stated) == (rest, value, is_stated)
+
+
+@pytest.mark.parametrize(
+    ("name", "point"),
+    [
+        ("x=0,5 mm", {"x (mm)": 0.5}),
+        ("y=2,x=1", {"y": 2, "x": 1}),
+        ("x=0.5 | y=0.2", None),
+        ("x=0.5, y=0.2 and z=0.1", None),
+        ("x=1 mm, y=2 cm", None),
+        ("X200.5", None),
+    ],
+)
+def test_a_point_is_read_from_a_name_whole_or_not_at_all(name, point):
+    found = point_in(name)
+    assert (found and dict(zip(found.axes, found.point, strict=True))) == point

@@ -297,7 +297,7 @@ def test_a_number_that_could_be_the_start_is_warned_of_with_its_value_in_seconds
 
 
 def test_numbers_that_nothing_rules_out_share_one_warning_whose_advice_works(tmp_path):
-    arrays = {"p": SIGNALS[:, 12:], "versatz": 12, "ordnung": 7, "i": 5, "Nx": 64, "rows": COUNT}
+    arrays = {"p": SIGNALS[:, 12:], "versatz": 12, "ordnung": 7, "i": 5, "Nx": 64, "nDet": COUNT}
     (warning,) = convert_arrays(tmp_path, arrays).warnings
     assert "if one of `versatz`, `ordnung` says otherwise" in warning
     assert convert_arrays(tmp_path, arrays, start_time=0).warnings == []

@@ -33,7 +33,7 @@ _TOLERANCE = 0.01
 # These patterns are searched for in the words of a name, which are in lower case and separated by spaces.
 # Words that mean a delay, whatever else the name says, as in `laser_pulse_delay`.
 _DELAY = re.compile(
-    r"delay|\bdly\b|latency|\blag\b|\bpre\b|pretrig|skip|(dead|start) ?time|^t(ime)? ?(0|zero|off|start|shift)|"
+    r"delay|\bdly\b|latency|\blag\b|pre ?trig|(dead|start) ?time|^t(ime)? ?(0|zero|off|start|shift)|"
     r"(start|first|offset).*sample"
 )
 # Words that rule a delay out, even if the number is a time.
@@ -119,8 +119,9 @@ def warn_about_start(
         if not readings or _is_among(np.abs(list(readings.values())), [abs(start or 0)]):
             continue
         is_time = found.factor or ("s" in readings and abs(values[0]) < _MAX_UNNAMED_DELAY)
-        # A switch or a first index is 1, and other numbers restate the record's step, duration or shape.
-        is_known = _is_among(readings.values(), np.array([1, shape[1]]) / rate) or values[0] in shape
+        # A switch or a first index is 1. Other numbers restate the record's step or duration, or count its detectors.
+        is_count = words.startswith("n") and values[0] == shape[0]
+        is_known = is_count or _is_among(readings.values(), np.array([1, shape[1]]) / rate)
         is_other = _OTHER_QUANTITY.search(words) or (_PROBABLY_OTHER.search(words) and not is_time)
         if is_delay or not (start or is_known or is_other):
             options = " or ".join(f"{Option('start_time', time)} (if in {unit})" for unit, time in readings.items())
