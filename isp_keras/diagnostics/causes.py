@@ -137,7 +137,7 @@ class CauseSearch:
         return Finding(text)
 
     def _improves(self, fit: CalibrationFit, uncorrected: CalibrationFit) -> bool:
-        """Return whether a correction lowers both the cost and the residual, beyond doubt.
+        """Return whether a correction lowers the cost beyond doubt, and also lowers the residual significantly.
 
         The cost alone is not enough. A delay that moves a layer toward a linear array lowers the total variation that
         it needs, with no better fit. The residual is no evidence either if the corrected source touches the sensors,
@@ -145,7 +145,7 @@ class CauseSearch:
         """
         return (
             is_significantly_better(fit, uncorrected, STRICT_MARGIN)
-            and has_smaller_residual(fit, uncorrected, STRICT_MARGIN)
+            and has_smaller_residual(fit, uncorrected)
             and (self._has_symptom or not fit.touches_sensors)
         )
 

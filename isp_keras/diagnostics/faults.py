@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import lie_along_a_curve
 from isp_keras.diagnostics.causes import CauseSearch, Finding, conjugation_advice
@@ -120,13 +122,23 @@ def _find_cause(formulation: Formulation, settings: Settings, has_symptom: bool,
     # With few sensors or an open aperture, a smeared source can absorb a fault and leave no model error. Data without
     # low frequencies are exempt: a correction would seem to help even fault-free ones, and they get a coverage warning.
     may_hide_fault = not formulation.is_closed_boundary and len(data.k) > 1 and has_low_frequencies(data, rho)
-    if not (is_suspect or may_hide_fault):
+    if not (is_suspect or (may_hide_fault and not _is_plane_wave(data))):
         return None
     search = CauseSearch(formulation, settings, has_symptom)
     finding = search.instrument(screens=not is_suspect)
     if has_symptom and not (finding and finding.is_cause):
         return search.support() or finding
     return finding
+
+
+def _is_plane_wave(data: Measurements) -> bool:
+    """Return whether most of the signal at a straight array is common to all sensors, as that of a layer like skin is.
+
+    Any phase or delay turns such a wave into that of another layer, so the fit of a correction is no evidence for it.
+    """
+    signal = data.k[:, None] * data.u
+    common = np.sum(np.abs(signal.mean(axis=1)) ** 2) * signal.shape[1]
+    return data.boundary.aperture.axis is not None and bool(common > np.sum(np.abs(signal) ** 2) / 2)
 
 
 def _jump_warning(data: Measurements, jumps: list[int]) -> str:

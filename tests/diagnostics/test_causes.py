@@ -119,6 +119,14 @@ def test_a_layer_in_front_of_a_linear_array_is_no_delay():
     )
 
 
+def test_a_layer_whose_tail_the_record_cuts_off_is_no_phase_error():
+    sensors = np.linspace((-1, 0), (1, 0), 48)
+    spots = [((x, 0.3), 0.05, 0.4) for x in np.arange(-1, 1, 0.05)] + [((0.2, 0.9), 0.07, 0.6)]
+    signals = pressure(sensors, 2, spots) + 0.01 * np.random.default_rng(0).normal(size=(48, 96))
+    data = isp.convert(signals, positions=sensors, band=(0, 5), **UNITS)
+    assert_blames_no_instrument(isp.reconstruct(data, "lstsq", steps=5))
+
+
 @pytest.mark.parametrize("angle", [90, 180, 40])
 def test_the_advised_box_stays_in_front_of_a_linear_array(angle):
     direction = (np.cos(np.radians(angle)), np.sin(np.radians(angle)))
