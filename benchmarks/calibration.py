@@ -21,6 +21,7 @@ class Outcome(NamedTuple):
     is_closed: bool
     fits_all: bool
     ratio: float
+    l2_ratio: float
     speed_error: float
     is_warned: bool
 
@@ -29,11 +30,12 @@ def judge(setup: Setup) -> list[Outcome]:
     """With the fault's name alone, and with all three."""
     logging.getLogger("isp_keras").setLevel(logging.ERROR)
     fault, outcomes = setup.fault or "", []
-    sound = isp.reconstruct(setup.sound, "tv", truth=setup.source).metrics["fourier_error"]
+    sound = isp.reconstruct(setup.sound, "tv", truth=setup.source).metrics
     for names in ([fault], CALIBRATION_NAMES):
         result = isp.reconstruct(setup.data, "tv", truth=setup.source, calibrate=names)
         speed = result.metrics["calibration"].get("speed", 1) / (setup.size if fault == "speed" else 1)
-        found = result.metrics["fourier_error"] / sound, abs(speed - 1), bool(result.warnings)
+        ratios = (result.metrics[name] / sound[name] for name in ("fourier_error", "l2_error"))
+        found = *ratios, abs(speed - 1), bool(result.warnings)
         outcomes.append(Outcome(setup.seed, fault, setup.data.boundary.is_closed, len(names) > 1, *found))
     return outcomes
 
@@ -47,7 +49,8 @@ def row(outcomes: list[Outcome]) -> list[object]:
     missed = [each for each in outcomes if each.ratio > MOST_RATIO or each.speed_error > MOST_SPEED_ERROR]
     misses = ", ".join(f"{each.seed} ({each.fault}{', warned' if each.is_warned else ''})" for each in missed)
     speeds = [100 * each.speed_error for each in outcomes if each.fits_all or each.fault == "speed"]
-    return [len(outcomes), spread([each.ratio for each in outcomes], ".2f"), spread(speeds, ".3f"), misses]
+    ratios = (spread([getattr(each, name) for each in outcomes], ".2f") for name in ("ratio", "l2_ratio"))
+    return [len(outcomes), *ratios, spread(speeds, ".3f"), misses]
 
 
 def main() -> None:
@@ -58,4 +61,5 @@ def main() -> None:
         for fits_all, names in enumerate(("the fault's", "all three"))
         for is_closed, sensors in ((True, "closed"), (False, "arc or cap"))
     )
-    table(["sensors", "names", "set-ups", "error ÷ that with no fault", "speed's error, %", "seeds that miss"], rows)
+    errors = ["E_Fourier ÷ that with no fault", "the same in L²", "speed's error, %"]
+    table(["sensors", "names", "set-ups", *errors, "seeds that miss"], rows)
