@@ -1,4 +1,4 @@
-from isp_keras.utils.runtime import configure_process
+from isp_keras.utils.runtime import configure_process, permanent_objects
 
 # Before NumPy loads: tests run two at a time, and subprocesses must match this process bit for bit.
 configure_process()
@@ -10,6 +10,13 @@ from isp_keras.cli import main  # noqa: E402
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    # Collecting the tests imports TensorFlow.
+    with permanent_objects():
+        return (yield)
 
 
 @pytest.fixture

@@ -3,11 +3,13 @@
 The settings are applied only by the command line and by worker processes, never to a program that imports the package.
 """
 
+import gc
 import importlib
 import os
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from isp_keras.errors import InputError
 
@@ -69,13 +71,30 @@ def _keras_backend() -> str:
         if "tensorflow" in sys.modules:
             importlib.import_module("tensorflow")
         elif _owns_process and "keras" not in sys.modules and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "3":
-            _import_tensorflow_quietly()
+            with permanent_objects():
+                _import_tensorflow_quietly()
         return importlib.import_module("keras").backend.backend()
     except ModuleNotFoundError as error:
         # keras.json may name a backend that is not installed.
         if error.name in ("jax", "torch", "openvino"):
             return str(error.name)
         raise
+
+
+@contextmanager
+def permanent_objects() -> Iterator[None]:
+    """Pause the garbage collector, and afterwards exempt all objects that exist by then from its scans.
+
+    Scanning TensorFlow's modules again and again takes a quarter of the time of importing them. This affects the whole
+    process, so it is never done to a host program.
+    """
+    gc.collect()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _import_tensorflow_quietly() -> None:
