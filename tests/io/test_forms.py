@@ -1,7 +1,6 @@
 """Measurements in random mixes of forms, and the forms that do not mix."""
 
 import h5py
-import matio
 import numpy as np
 import pandas as pd
 import pytest
@@ -195,6 +194,7 @@ def test_leftovers_of_a_workspace_are_passed_over_by_name(tmp_path, name):
 
 @pytest.mark.parametrize("version", ["v7", "v7.3"])
 def test_matlabs_objects_beside_the_data_and_within_their_struct(tmp_path, version):
+    matio = pytest.importorskip("matio")
     objects = {"c": np.array([["b"]], np.dtypes.StringDType()), "when": np.array([["2020-01-01"]], "datetime64[s]")}
     arrays = {"frequency": HERTZ, "points": POINTS, "u": DATA.u}
     for variables in (objects | arrays, {"scan": objects | arrays}, arrays | {"c": "b"}):
