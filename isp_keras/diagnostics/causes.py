@@ -51,6 +51,7 @@ _NOTABLE_FRACTION = math.sqrt(0.5)
 _NEAR_SENSORS = 1.1
 # A fitted phase within this angle of −π/4, modulo π, suggests 3D waves in data that are modelled as 2D.
 _SPHERICAL_PHASE_TOLERANCE = math.radians(10)
+# The opening of the advice to widen the region.
 _FITS_OUTSIDE = "it would fit with a source outside the region"
 
 

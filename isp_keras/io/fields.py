@@ -276,7 +276,9 @@ def stack_pieces(variables: Sequence[Variable], stems: Collection[str]) -> Stack
     if is_series or all(labels(x.leaf)[-1].stem in PARTS["magnitude"] for x in fields):
         # Only if no name says that it is the field are `X200` and `ch3` read as `200` and `3`.
         respellings: list[Callable[[str], str]] = [str] if fields else [str, partial(_FIELD_PLACEHOLDER.sub, "")]
-        for respell in respellings + [_without_running_number] * _number_their_frequencies(arrays):
+        if _has_running_numbers(arrays):
+            respellings.append(_without_running_number)
+        for respell in respellings:
             by_tag = _stack_by_tag(variables, arrays, stems, respell)
             if by_tag.piece_names:
                 return by_tag
@@ -289,7 +291,7 @@ def _without_running_number(name: str) -> str:
     return _RUNNING_NUMBER.sub(r"\g<stem> ", name).strip()
 
 
-def _number_their_frequencies(arrays: Sequence[Variable]) -> bool:
+def _has_running_numbers(arrays: Sequence[Variable]) -> bool:
     """Return whether names count 1, 2, 3, … ahead of a stated frequency, and stay distinct without that count."""
     numbers = {x.leaf: int(match["number"]) for x in arrays if (match := _RUNNING_NUMBER.match(x.leaf))}
     names = {_without_running_number(name) for name in numbers}

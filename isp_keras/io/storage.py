@@ -24,7 +24,7 @@ _MAX_CAUSE_LENGTH = 100
 # How `Variable.holds` starts for a variable that failed to be decoded. The cause follows.
 HOLDS_DAMAGE = "damaged or unknown data"
 # The error numbers of a full disk, an exhausted quota and a limit on the size of files.
-_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+NO_SPACE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 PathLike = str | os.PathLike[str]
 
@@ -53,7 +53,7 @@ def atomic(path: Path) -> Iterator[Path]:
         # A writer may fail again as it cleans up, which hides the first error.
         cause: BaseException | None = error
         while cause is not None and cause is not earlier_error:
-            if isinstance(cause, OSError) and cause.errno in _NO_SPACE:
+            if isinstance(cause, OSError) and cause.errno in NO_SPACE_ERRORS:
                 raise _NoSpaceError(cause.errno, os.strerror(cause.errno), str(path)) from error
             cause = cause.__context__
         raise

@@ -4,7 +4,6 @@ A run has started once its folder holds settings.json, and has finished once it 
 neither a result nor a checkpoint removes what it wrote, so that it does not block the folder.
 """
 
-import errno
 import json
 import logging
 import platform
@@ -65,8 +64,6 @@ _BYTES_PER_POINT = 20
 # Disk space reserved per network weight: enough for two single-precision copies.
 _BYTES_PER_WEIGHT = 8
 _MEBIBYTE = 2**20
-# The error numbers of a full disk, a full quota and a limit on the size of files.
-_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # Unless the user gives these settings, they are derived from the data and the other settings. When a resume is refused,
 # they are compared last, because a difference elsewhere is more likely to be the cause.
 _DERIVED_SETTINGS = ("rho", "centre", "region", "grid", "modes", "misfit")
@@ -118,7 +115,7 @@ class Checkpoint:
 
 def write_error(what: str, folder: Path, cause: OSError, next_step: str) -> OSError:
     """Restate a failure to write in a folder, with its remedy and the same error number."""
-    remedy = "free some space" if cause.errno in _DISK_FULL else "check its disk and permissions"
+    remedy = "free some space" if cause.errno in storage.NO_SPACE_ERRORS else "check its disk and permissions"
     error = OSError(f"cannot write {what} in {folder} ({cause.strerror or cause}); {remedy}, and {next_step}")
     error.errno = cause.errno
     return error
@@ -143,7 +140,7 @@ def lock_folder(folder: Path) -> Iterator[None]:
                 f"another process is working in {folder}; wait for it, or choose another {Option('out')}"
             ) from error
         except OSError as error:
-            if error.errno in _DISK_FULL:
+            if error.errno in storage.NO_SPACE_ERRORS:
                 raise write_error("anything", folder, error, "repeat the command") from error
             raise InputError(f"cannot write in {folder} ({error.strerror}); choose another {Option('out')}") from error
         yield

@@ -84,7 +84,7 @@ def read_ipasc(finder: Finder, options: ConversionOptions) -> Recording:
     sampling = Sampling(options.sample_rate or rate)
     start = find_start_time(finder, groups, sampling, pressure.shape[1])
     if sampling.rate and isinstance(options.start_time, DefaultFloat):
-        warn_about_start(finder, read_unused(finder, pressure.shape), start, sampling.rate, pressure.shape)
+        warn_about_start(finder, read_unused(finder, pressure.shape), start or 0, sampling.rate, pressure.shape)
     return Recording(pressure, detectors, rate, speed, tuple(notes), start)
 
 

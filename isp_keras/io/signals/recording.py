@@ -140,7 +140,7 @@ def read_recording(
     elif options.angles is None:
         unused.warn_about_assumed_ring(finder, passed_over, detector_labels, pressure.shape)
     if isinstance(options.start_time, DefaultFloat) and sampling.rate:
-        unused.warn_about_start(finder, passed_over, start, sampling.rate, pressure.shape)
+        unused.warn_about_start(finder, passed_over, start or 0, sampling.rate, pressure.shape)
         for vector in [] if start else time_labels:
             remedy = f"if {vector.origin} says otherwise, give {Option('start_time')}"
             warn(notes, f"the first sample is taken at the pulse; {remedy}")

@@ -90,9 +90,7 @@ def read_unused(finder: Finder, shape: tuple[int, ...]) -> UnusedValues:
     return found
 
 
-def warn_about_start(
-    finder: Finder, unused: UnusedValues, start: float | None, rate: float, shape: tuple[int, ...]
-) -> None:
+def warn_about_start(finder: Finder, unused: UnusedValues, start: float, rate: float, shape: tuple[int, ...]) -> None:
     """Warn about each unused number that could put the first sample at another time than `start`, in seconds.
 
     A number could do so unless its name, its unit or its size rules that out. If the file states a start after the
@@ -116,7 +114,7 @@ def warn_about_start(
                 warn(finder.notes, f"{name} was not applied; if it delays each detector, shift the signals by it")
             continue
         readings = start_time_readings(found, values[0], rate, shape[1])
-        if not readings or _is_among(np.abs(list(readings.values())), [abs(start or 0)]):
+        if not readings or _is_among(np.abs(list(readings.values())), [abs(start)]):
             continue
         is_time = found.factor or ("s" in readings and abs(values[0]) < _MAX_UNNAMED_DELAY)
         # A switch or a first index is 1. Other numbers restate the record's step or duration, or count its detectors.
@@ -128,7 +126,7 @@ def warn_about_start(
             advice = f"give {options}, with a minus sign only if the record starts before the pulse"
             (likely if is_delay or is_time else possible)[name] = advice
     if len(possible) > 1:
-        confirm = Option("start_time", start or 0)
+        confirm = Option("start_time", 0)
         advice = f"name it with {Option('names', {START_TIME.name: 'NAME'})}, and if none does, give {confirm}"
         possible = {f"one of {format_list(possible)}": advice}
     for variable in finder.variables.values():
