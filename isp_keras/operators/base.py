@@ -129,6 +129,10 @@ class LinearOperator(ABC):
         """Return the constructor's arguments as plain lists, so that Keras can save the operator's layer."""
         raise NotImplementedError(f"a layer of {type(self).__name__} cannot be saved")
 
+    def sensitivity(self) -> ndarray | None:
+        """Return a positive image that is roughly proportional to the diagonal of GᴴG, or None if that is even."""
+        return None
+
     def _forward(self, image: ndarray) -> ndarray:
         if np.iscomplexobj(image):
             return self.real_forward(image.real) + 1j * self.real_forward(image.imag)
@@ -171,7 +175,14 @@ class NormalOperator:
     """The normal operator A = Re GᴴWG on real images, for diagonal weights W.
 
     This version applies G and then its adjoint. A subclass may reach the same result faster.
+
+    Attributes
+    ----------
+    step_sizes : ndarray or None
+        The relative step of gradient descent at each point, which is at most 1. None stands for equal steps.
     """
+
+    step_sizes: ndarray | None = None
 
     def __init__(self, operator: LinearOperator, weights: ndarray) -> None:
         self._operator, self._weights = operator, weights
@@ -193,6 +204,30 @@ class NormalOperator:
     def norm(self) -> float:
         """An estimate of ‖A‖."""
         return estimate_norm(self.unscaled, math.prod(self._operator.image_shape), "lanczos")
+
+    @cached_property
+    def preconditioned(self) -> NormalOperator:
+        """The same operator with Jacobi's `step_sizes`, or this very one if the sensors hear all points alike."""
+        sensitivity = self._operator.sensitivity()
+        return self if sensitivity is None else JacobiNormalOperator(self._operator, self._weights, sensitivity)
+
+
+class JacobiNormalOperator(NormalOperator):
+    """A normal operator A with step sizes S that are inverse to its diagonal, and whose `norm` is that of √S A √S.
+
+    Points next to a sensor dominate ‖A‖. With equal steps they would slow the descent at all other points.
+    """
+
+    step_sizes: ndarray
+
+    def __init__(self, operator: LinearOperator, weights: ndarray, sensitivity: ndarray) -> None:
+        super().__init__(operator, weights)
+        self.step_sizes = (sensitivity.min() / sensitivity).astype(np.float32)
+
+    @cached_property
+    def norm(self) -> float:
+        roots = np.sqrt(self.step_sizes)
+        return estimate_norm(lambda values: roots * self.unscaled(roots * values), len(roots), "lanczos")
 
 
 def estimate_norm(

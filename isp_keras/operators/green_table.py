@@ -12,14 +12,14 @@ Lengths are measured in steps of the table, so that single precision serves what
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
 from isp_keras import limits
 from isp_keras.errors import InputError
-from isp_keras.operators.interpolation import Spreading, StoredSpreading
+from isp_keras.operators.interpolation import MAX_BIN_WIDTH, Spreading, StoredSpreading
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Region
 from isp_keras.utils.slicing import blocks, slices
@@ -33,6 +33,11 @@ _RANK_TOLERANCE = 1e-6
 _MAX_DISTANCE = 1e12
 # A thread evaluates Green's function about this many times in one task.
 _VALUES_PER_TASK = 2**15
+# A table has this many spare entries at each end: two bins for the cubic of `SlabSpreading`, and one for rounding.
+_SPARE_ENTRIES = 2 * MAX_BIN_WIDTH + 1
+
+# The interpolation is a stored sparse matrix, or is recomputed by Numba in each pass: point by point, or slab by slab.
+SpreadingKind = Literal["stored", "points", "slabs"]
 
 
 class Tabulation(NamedTuple):
@@ -46,20 +51,21 @@ class Tabulation(NamedTuple):
         In steps. Nearer to its pole, Green's function is held at its value here.
     wave_dimension : int
         The dimension of Green's function, which may be 3 for nodes in a plane.
-    is_stored : bool
-        Whether the interpolation is stored as a sparse matrix, or recomputed by Numba in each pass.
+    spreading : {"stored", "points", "slabs"}
+        How the source is interpolated onto the table.
     """
 
     step: float
     min_distance: float
     wave_dimension: int
-    is_stored: bool
+    spreading: SpreadingKind
 
 
 class CompressedTable:
     """A table of distances × columns, compressed by one truncated SVD basis that all of its segments share."""
 
     def __init__(self, table: ndarray, segment_length: int) -> None:
+        self.length = len(table)
         segments = table.reshape(-1, segment_length, table.shape[1])
         # Without this scaling, the segment next to the pole would dominate the basis.
         scaled = (segment / np.linalg.norm(segment) for segment in segments)
@@ -130,14 +136,14 @@ def tabulate(
         sensors[:, 6] = 1
     else:
         sensors[:, 3 : 3 + n] = normals
-    spreading, batches = _spreading_class(tabulation.is_stored), []
+    spreading, batches = _spreading_class(tabulation.spreading), []
     for members, start, needed in _distance_ranges(points, region, step):
         segment_length = min(needed, _SEGMENT_LENGTH)
         length = segment_length * math.ceil(needed / segment_length)
         distances = np.maximum(start + np.arange(length), tabulation.min_distance)
         values = table_values(k * step, distances, tabulation.wave_dimension, derivative=normals is not None)
         table = CompressedTable(values.view(float), segment_length)
-        shared: ndarray = padded_nodes.astype(spreading.precision(start + length), "C", copy=False)
+        shared = spreading.arrange(padded_nodes, start + length)
         for part in blocks(len(members), length):
             chosen = members[part]
             batches.append(SensorBatch(chosen, spreading(sensors[chosen], shared, float(start), length), table, start))
@@ -179,15 +185,15 @@ def _distance_ranges(points: ndarray, region: Region, step: float) -> list[tuple
     shell = np.floor((near - near.min()) / max(2 * region.radius, step))
     for number in np.unique(shell):
         members = np.flatnonzero(shell == number)
-        # A spare entry at each end keeps rounding from leaving the table.
-        start = math.floor(max(near[members].min(), 0) / step) - 1
-        groups.append((members, start, math.ceil(far[members].max() / step) - start + 3))
+        start = math.floor(max(near[members].min(), 0) / step) - _SPARE_ENTRIES
+        groups.append((members, start, math.ceil(far[members].max() / step) - start + _SPARE_ENTRIES + 2))
     return groups
 
 
-def _spreading_class(is_stored: bool) -> type[Spreading]:
-    if is_stored:
+def _spreading_class(kind: SpreadingKind) -> type[Spreading]:
+    if kind == "stored":
         return StoredSpreading
     from isp_keras.operators.interpolation_numba import CompiledSpreading
+    from isp_keras.operators.interpolation_slabs import SlabSpreading
 
-    return CompiledSpreading
+    return SlabSpreading if kind == "slabs" else CompiledSpreading

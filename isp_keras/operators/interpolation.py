@@ -8,7 +8,7 @@ the source spread over the table's distances. With all lengths in steps of the t
 for sensors x_p and points y_j. A sensor of u has c = 1 and ν = 0, and a sensor of ∂u/∂ν has c = 0 and its normal ν.
 """
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy import ndarray
@@ -18,6 +18,9 @@ from scipy.spatial.distance import cdist
 from isp_keras.utils.slicing import slices
 from isp_keras.utils.threads import parallel_map
 
+# `SlabSpreading` interpolates between distances up to this many steps apart, which is a twelfth of the shortest
+# wavelength. Its cubic then errs about as much as the table does.
+MAX_BIN_WIDTH = 4
 # One thread's task is up to about this many pairs of a sensor and a point, whose distances stay in its cache.
 _PAIRS_PER_TASK = 2**15
 
@@ -29,19 +32,19 @@ class Spreading(Protocol):
     ----------
     sensors : ndarray, shape (P, 7)
         The row (x, ν, c) of each sensor. In 2D, the third coordinates are zero.
-    points : ndarray, shape (3, N)
-        The points y, in the type ``precision(start + length)``.
+    points : object
+        The points y, as `arrange` returns them.
     start : float
         The table's first distance.
     length : int
         The number of distances. The caller must ensure that the table covers every pair of a sensor and a point.
     """
 
-    def __init__(self, sensors: ndarray, points: ndarray, start: float, length: int) -> None: ...
+    def __init__(self, sensors: ndarray, points: Any, start: float, length: int) -> None: ...
 
     @staticmethod
-    def precision(max_distance: float) -> type:
-        """Return the floating-point type that the points need, for distances of up to `max_distance` steps."""
+    def arrange(points: ndarray, max_distance: float) -> Any:
+        """Prepare the points (3 × N) for any number of instances, with distances of up to `max_distance` steps."""
 
     def spread(self, values: ndarray) -> ndarray:
         """Return m (P × `length`) for the values f (N,)."""
@@ -54,8 +57,8 @@ class StoredSpreading:
     """`Spreading` by a sparse matrix, which stores two entries for each pair of a sensor and a point."""
 
     @staticmethod
-    def precision(max_distance: float) -> type:
-        return np.float64
+    def arrange(points: ndarray, max_distance: float) -> ndarray:
+        return np.ascontiguousarray(points)
 
     def __init__(self, sensors: ndarray, points: ndarray, start: float, length: int) -> None:
         positions, normals, constants = sensors[:, :3], sensors[:, 3:6], sensors[:, 6]

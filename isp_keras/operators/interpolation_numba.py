@@ -23,6 +23,16 @@ _MAX_FLOAT32_DISTANCE = 2**14
 _PROGRESS_BAR_PAIRS = 10**9
 
 
+def distance_type(max_distance: float) -> type:
+    """Return the floating-point type that distances of up to `max_distance` steps need."""
+    return np.float32 if max_distance < _MAX_FLOAT32_DISTANCE else np.float64
+
+
+def progress_label(pairs: int) -> str | None:
+    """Return the label of the progress bar for a pass over so many pairs, or None if it needs no bar."""
+    return "passing over the sensors" if pairs > _PROGRESS_BAR_PAIRS else None
+
+
 class CompiledSpreading:
     """`Spreading` that computes each distance when it is needed, on every core.
 
@@ -33,12 +43,11 @@ class CompiledSpreading:
     def __init__(self, sensors: ndarray, points: ndarray, start: float, length: int) -> None:
         self._sensors, self._points = sensors.astype(points.dtype), points
         self._start, self._length = points.dtype.type(start), length
-        is_slow = len(sensors) * points.shape[1] > _PROGRESS_BAR_PAIRS
-        self._progress_label = "passing over the sensors" if is_slow else None
+        self._progress_label = progress_label(len(sensors) * points.shape[1])
 
     @staticmethod
-    def precision(max_distance: float) -> type:
-        return np.float32 if max_distance < _MAX_FLOAT32_DISTANCE else np.float64
+    def arrange(points: ndarray, max_distance: float) -> ndarray:
+        return points.astype(distance_type(max_distance), "C", copy=False)
 
     def spread(self, values: ndarray) -> ndarray:
         # Zeros are skipped, since a nonnegative source consists mostly of them.

@@ -16,7 +16,14 @@ from isp_keras.data.sensors import Boundary
 from isp_keras.data.validation import finite_numbers
 from isp_keras.errors import InputError
 from isp_keras.operators.base import LinearOperator
-from isp_keras.operators.green_table import SensorBatch, Tabulation, check_table_size, table_values, tabulate
+from isp_keras.operators.green_table import (
+    SensorBatch,
+    SpreadingKind,
+    Tabulation,
+    check_table_size,
+    table_values,
+    tabulate,
+)
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.physics.quadrature import lattice
@@ -44,6 +51,8 @@ _REGION_STEPS_PER_WAVELENGTH = 48
 _REGION_STEPS_PER_CELL = 4
 # At this fraction of a cell from its pole, Green's function is about its mean over that cell.
 _REGION_MIN_DISTANCE = 0.4
+# A 3D region with at least this many grid points along each axis is spread faster by slabs than by points.
+_MIN_SLAB_WIDTH = 12
 
 
 class Radiation(LinearOperator):
@@ -115,7 +124,7 @@ class Radiation(LinearOperator):
 
         region = Region.from_bounds([(axis.min(), axis.max()) for axis in self._axes])
         check_table_size(len(self._k), self._points, region, self._step)
-        tabulation = Tabulation(self._step, _NEAR_FIELD_STEPS, n, pairs <= STORED_PAIRS)
+        tabulation = Tabulation(self._step, _NEAR_FIELD_STEPS, n, "stored" if pairs <= STORED_PAIRS else "points")
         self._batches = [tabulate(self._k, self._points, self._normals, self._nodes(), region, tabulation)]
         volume = math.prod(spacings)
         self._gains = np.full((1, 1, 1), volume * self._step ** (2 - n - (normals is not None)))
@@ -242,8 +251,13 @@ class RegionRadiation(Radiation):
         check_table_size(len(fields) * len(k), points, grid.region, step)
         pairs = len(fields) * len(points) * self.image_shape[0]
         is_stored = pairs <= STORED_PAIRS * (_FEW_PASSES_FACTOR if few_passes else 1)
-        tabulation = Tabulation(step, _REGION_MIN_DISTANCE * grid.spacing / step, wave_dimension, is_stored)
-        self._batches = [_tabulate_region(k, points, each, grid.region, grid.size, tabulation) for each in fields]
+        is_thick = grid.dimension == 3 and 2 * min(grid.half_sides or [grid.rho]) >= _MIN_SLAB_WIDTH * grid.spacing
+        self._batches = []
+        for each in fields:
+            kind: SpreadingKind = "stored" if is_stored else "slabs" if is_thick and each is None else "points"
+            tabulation = Tabulation(step, _REGION_MIN_DISTANCE * grid.spacing / step, wave_dimension, kind)
+            self._batches.append(_tabulate_region(k, points, each, grid.region, grid.size, tabulation))
+        self._cell, self._wave_dimension = grid.spacing / step, wave_dimension
         powers = 2 - wave_dimension - np.arange(len(fields))[:, None, None]
         self._gains = grid.spacing**grid.dimension * step**powers * gains[:, None]
 
@@ -257,6 +271,14 @@ class RegionRadiation(Radiation):
 
     def real_adjoint(self, data: ndarray) -> ndarray:
         return self._back_project(data)
+
+    def sensitivity(self) -> ndarray:
+        """Return the sum over the sensors of the spreading loss r^(1 − d), for waves in d dimensions."""
+        total = np.zeros(self.image_shape)
+        for batch in self._batches[0]:
+            loss = np.maximum(batch.start + np.arange(batch.table.length), self._cell) ** (1.0 - self._wave_dimension)
+            total += batch.spreading.gather(np.tile(loss, (len(batch.sensors), 1)))
+        return total
 
     # The versions in `Radiation` need a whole grid.
     matrix = LinearOperator.matrix

@@ -38,8 +38,11 @@ def task_bar(task: str, total: int | None = None, unit: str = "step") -> tqdm:
     return progress_bar(total, unit, _bars_enabled.get(), task=task)
 
 
-def tracked(items: Iterable[_Item], task: str, total: int | None = None, unit: str = "step") -> Iterator[_Item]:
-    """Iterate over `items` while advancing a `task_bar`."""
+def tracked(items: Iterable[_Item], task: str | None, total: int | None = None, unit: str = "step") -> Iterator[_Item]:
+    """Iterate over `items` while advancing a `task_bar`, or with no bar if `task` is None."""
+    if task is None:
+        yield from items
+        return
     with task_bar(task, total, unit) as bar:
         for item in items:
             yield item

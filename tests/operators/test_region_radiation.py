@@ -12,6 +12,7 @@ from isp_keras.data.sensors import partial_ring
 from isp_keras.inverse.data_term import pair_count, sensor_operator
 from isp_keras.operators import radiation
 from isp_keras.physics.grid import Region
+from isp_keras.physics.quadrature import lattice
 from isp_keras.sources import Ball
 from isp_keras.utils import cache
 from isp_keras.utils.threads import one_thread
@@ -42,12 +43,18 @@ CASES = {
     "line and box": lambda: (sensing(isp.Boundary(line(20))), Region.from_bounds((-2, 2, -1, 0.5)).grid(64)),
     "spherical waves": lambda: (sensing(partial_ring(2, 20, 270, 2), spherical_waves=True), DISC.grid(48)),
     "bowl": lambda: (sensing(partial_ring(2, 20, 150, 3)), BALL.grid(24)),
+    "u alone, in a box of several slabs": lambda: (
+        sensing(isp.Boundary(partial_ring(3, 20, 150, 3).points)),
+        Region.from_bounds((-0.8, 1, -0.6, 0.7, -1.5, 1.4)).grid(72),
+    ),
+    "u alone, from far away": lambda: (sensing(isp.Boundary(partial_ring(900, 9, 300, 3).points)), BALL.grid(32)),
 }
 
 
 @pytest.fixture(params=["stored", "compiled"])
 def spreading(request, monkeypatch):
     monkeypatch.setattr(radiation, "STORED_PAIRS", 0 if request.param == "compiled" else np.inf)
+    return request.param
 
 
 def direct_sum(data, grid, values):
@@ -71,7 +78,28 @@ def test_the_map_is_the_direct_sum_and_has_an_exact_adjoint(case, spreading):
     for field, exact in zip(found, direct_sum(data, grid, values), strict=True):
         assert distance(field, exact) < 1e-3
     fields = generator.normal(size=(*operator.data_shape, 2)).view(complex)[..., 0]
-    assert values @ operator.real_adjoint(fields) == pytest.approx(np.vdot(fields, found).real, rel=1e-11)
+    # Slabs of a volume are summed in single precision.
+    tolerance = 1e-5 if (spreading, grid.dimension) == ("compiled", 3) else 1e-11
+    assert values @ operator.real_adjoint(fields) == pytest.approx(np.vdot(fields, found).real, rel=tolerance)
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_a_volume_in_any_unit_stays_within_single_precision(monkeypatch, unit):
+    monkeypatch.setattr(radiation, "STORED_PAIRS", 0)
+    operator = sensor_operator(*CASES["u alone, from far away"]())
+    values = np.random.default_rng(0).random(operator.image_shape)
+    images = [operator.real_adjoint(operator.forward(scale * values)) / scale for scale in (1, unit)]
+    assert distance(*images) < 1e-5
+
+
+@pytest.mark.parametrize("case", ["near arc", "spherical waves", "u alone, in a box of several slabs"])
+def test_the_sensitivity_follows_the_diagonal_of_the_normal_operator(case, spreading):
+    data, grid = CASES[case]()
+    data = data.with_fields([data.u])
+    chosen = np.random.default_rng(0).permutation(len(grid.points))[:8]
+    diagonal = [np.sum(np.abs(direct_sum(data, grid, np.arange(len(grid.points)) == j)[0][-1]) ** 2) for j in chosen]
+    ratios = sensor_operator(data, grid).sensitivity()[chosen] / diagonal
+    assert ratios == pytest.approx(ratios[0], rel=0.01)
 
 
 @pytest.mark.parametrize("n", [2, 3])
@@ -82,10 +110,17 @@ def test_a_smooth_source_gives_the_field_of_exact_quadrature(n):
     assert distance(sensor_operator(data, grid).forward(source(grid.points)), np.array(data.fields)) < 1e-3
 
 
-def test_sensors_may_stand_on_grid_points_and_threads_change_nothing(monkeypatch):
+@pytest.mark.parametrize(
+    ("points", "grid"),
+    [
+        (line(97, -1), Region.from_bounds((-3, 3, -1, 1)).grid(384)),
+        (lattice([np.linspace(-1, 1, 25)] * 2 + [[-1.0]]).reshape(-1, 3), Region.from_bounds((-1, 1) * 3).grid(48)),
+    ],
+)
+def test_sensors_may_stand_on_grid_points_and_threads_change_nothing(monkeypatch, points, grid):
     monkeypatch.setattr(radiation, "STORED_PAIRS", 0)
     monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
-    operator = sensor_operator(sensing(isp.Boundary(line(97, -1))), Region.from_bounds((-3, 3, -1, 1)).grid(384))
+    operator = sensor_operator(sensing(isp.Boundary(points)), grid)
     values = np.random.default_rng(0).random(operator.image_shape)
     image = operator.real_adjoint(operator.forward(values))
     with one_thread():
