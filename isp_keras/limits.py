@@ -32,6 +32,9 @@ PAIRS = 25_000_000_000
 # Maximum number of entries (wave numbers times distances) in their table of the Green's function.
 TABLE_ENTRIES = 60_000_000
 
+# The search for the source covers a ball of up to this k_min ρ, which bounds its cost.
+SEARCH_BANDWIDTH = {2: 300, 3: 54}
+
 # Maximum number of values that a training step holds at once: wave numbers times grid points, or indices times neurons.
 NETWORK_ENTRIES = 100_000_000
 # Maximum number of neurons in a hidden layer.

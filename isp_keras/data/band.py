@@ -61,8 +61,6 @@ _MOST_ENERGY = 0.5
 _MIN_ENERGY = 0.01
 # Fraction of the signal's energy that an advised band leaves out at each end.
 _ADVISED_TAIL = 0.002
-# The search for the source's region reaches up to this value of k_min ρ; see `inverse.support`.
-_MAX_SEARCH_KR = {2: 300, 3: 54}
 
 
 class Spectrum(NamedTuple):
@@ -196,7 +194,9 @@ def check_band(
         return float(np.ptp(np.interp(ends, edges, cumulative)))
 
     to_k = 2 * np.pi / sinogram.sound_speed
-    search_limit, size_limit = (kr[sinogram.dimension] / to_k for kr in (_MAX_SEARCH_KR, limits.SENSOR_BANDWIDTH))
+    search_limit, size_limit = (
+        kr[sinogram.dimension] / to_k for kr in (limits.SEARCH_BANDWIDTH, limits.SENSOR_BANDWIDTH)
+    )
     first, last = _energy_limits(signal, _ADVISED_TAIL)
     low, high = round_down(edges[first]), min(round_up(edges[last + 1]), round_down(sinogram.sample_rate / 2))
     holds_most, lowest_heard = share(band) >= _MOST_ENERGY, max(band[0], low)

@@ -53,12 +53,14 @@ _MAX_IMBALANCE = 0.14
 # gives 0.73. This rejects two facing arrays, whose normals cancel although they are open at the sides.
 _MIN_ISOTROPY = 0.65
 
-# Approximate number of sensors from which `Boundary.middle` steps inward to find candidate points.
+# Number of sensors from which `Boundary.middle` steps inward to find candidate points.
 _CANDIDATE_SENSORS = 32
 # Lengths of those steps, as fractions of the fitted ring's radius.
 _CANDIDATE_DEPTHS = (0.15, 0.3, 0.6)
 # The centroid is the natural middle, and is preferred if its clearance exceeds this fraction of the best candidate's.
 _CENTROID_PREFERENCE = 0.7
+# The ratios of these components are irrational, so no regular layout has two sensors equally far along this direction.
+GENERIC_DIRECTION = np.array([1, np.pi / 10, np.e / 20])
 # Normals whose length is within this of 1 are kept as given, since a stored run knows its data by their digits.
 _UNIT_TOLERANCE = 1e-3
 
@@ -124,6 +126,19 @@ def flat_axes(points: ndarray) -> ndarray:
     """
     _, spread, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
     return axes[spread < _FLAT_TOLERANCE * spread[0]]
+
+
+def canonical_order(points: ndarray) -> ndarray:
+    """Return the indices of sensors (P, n) in an order that depends on their positions, not on how they were listed."""
+    return np.argsort(points @ GENERIC_DIRECTION[: points.shape[1]], kind="stable")
+
+
+def sample_sensors(points: ndarray, count: int) -> ndarray:
+    """Return the indices of up to `count` of the sensors, in `canonical_order`.
+
+    The choice is random, with a fixed seed, because a regular stride through a planar array could pick a single row.
+    """
+    return canonical_order(points)[np.sort(np.random.default_rng(0).permutation(len(points))[:count])]
 
 
 def lie_along_a_curve(points: ndarray) -> bool:
@@ -342,7 +357,7 @@ class Boundary:
             return self.ring.centre
         normals, weights = self.rule
         centroid = weights @ self.points / weights.sum()
-        subset = slice(None, None, max(1, len(self.points) // _CANDIDATE_SENSORS))
+        subset = sample_sensors(self.points, _CANDIDATE_SENSORS)
         candidates = [self.points[subset] - depth * self.ring.radius * normals[subset] for depth in _CANDIDATE_DEPTHS]
         deepest = max(np.concatenate(candidates), key=self.clearance)
         return centroid if self.clearance(centroid) > _CENTROID_PREFERENCE * self.clearance(deepest) else deepest

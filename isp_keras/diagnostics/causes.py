@@ -161,7 +161,7 @@ class CauseSearch:
         """Return the problem that a run on corrected data would pose, in the region that it would choose."""
         grid = self._formulation.grid
         with suppress(InputError):
-            grid = choose_region(corrected, self._settings, False)[0].grid(grid.size)
+            grid = choose_region(corrected, self._settings).region.grid(grid.size)
         return formulate(corrected, grid)
 
     def _fits(self, corrected: Formulation) -> bool:
@@ -181,7 +181,7 @@ class CauseSearch:
         if not (self._region_options and self._has_symptom) or self._formulation.is_closed_boundary:
             return wider
         try:
-            found = choose_region(self._data, Settings(), False)[0]
+            found = choose_region(self._data, Settings()).region
         except InputError:
             return wider
         return _enclosing_ball(wider, found)

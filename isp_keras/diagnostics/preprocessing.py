@@ -17,16 +17,17 @@ from isp_keras.diagnostics.coverage import aperture_warnings, coverage_warnings
 from isp_keras.diagnostics.faults import Diagnosis, diagnose
 from isp_keras.diagnostics.sensors import loud_sensors, outlying_sensors
 from isp_keras.inverse.calibration import calibrate
+from isp_keras.inverse.coarse_image import CoarseImage
 from isp_keras.inverse.coverage import Coverage
 from isp_keras.inverse.formulation import Formulation
 from isp_keras.inverse.multipole import closed_boundary_unmet_reason
-from isp_keras.inverse.support import choose_region
+from isp_keras.inverse.support import Support, choose_region
 from isp_keras.messages import Option
 from isp_keras.physics.grid import Region
 from isp_keras.settings import Settings
 
-# A function that returns the source's region for some data, with warnings about it.
-RegionFinder = Callable[[Measurements], tuple[Region, list[str]]]
+# A function that returns the source's region for some data.
+RegionFinder = Callable[[Measurements], Support]
 
 # A message names at most this number of sensors, and counts the rest.
 _MAX_LISTED_SENSORS = 4
@@ -57,6 +58,8 @@ class PreprocessedData:
     sensor_warning : str or None
         A warning about sensors that fit badly but were kept. It is separate from `warnings` because `assess` drops it
         on finding another cause of the bad fit.
+    image : CoarseImage or None
+        The coarse image from which the region was estimated, if it was.
     """
 
     all_sensors: Measurements
@@ -67,6 +70,7 @@ class PreprocessedData:
     left_out: list[int] = field(default_factory=list)
     calibration: dict[str, float] = field(default_factory=dict)
     sensor_warning: str | None = None
+    image: CoarseImage | None = None
 
     @property
     def left_out_numbers(self) -> list[int]:
@@ -120,7 +124,8 @@ def preprocess(
 
     def without(sensors: list[int]) -> PreprocessedData:
         rest = data.without(sensors)
-        uncalibrated = PreprocessedData(data, rest, *find_region(rest), left_out=sensors)
+        region, warnings, image = find_region(rest)
+        uncalibrated = PreprocessedData(data, rest, region, list(warnings), left_out=sensors, image=image)
         return _apply_calibration(uncalibrated, settings, find_region) if settings.calibrate else uncalibrated
 
     if not checks_sensors:
@@ -196,11 +201,12 @@ def _apply_calibration(
     """Fit the parameters in `settings.calibrate`, correct the data, and choose the region again."""
     names, data = settings.calibrate or (), uncalibrated.data
     best, alternative = calibrate(
-        data, uncalibrated.region, names, settings.nonnegative, lambda data: find_region(data)[0]
+        data, uncalibrated.region, names, settings.nonnegative, lambda data: find_region(data).region
     )
     correction = best.correction
     corrected = correction.apply(data)
-    region, warnings = find_region(corrected)
+    support = find_region(corrected)
+    warnings = list(support.warnings)
 
     note = "calibrated to " + " and ".join(correction.describe(name, data) for name in best.names)
     unneeded = [name for name in names if name not in best.names]
@@ -218,8 +224,9 @@ def _apply_calibration(
         warnings = [*warnings, f"the picture is mostly negative, and half a turn more of phase fits as well; {remedy}"]
 
     values = {name: value for name, value in correction.values(data).items() if name in names}
+    all_sensors, left_out = correction.apply(uncalibrated.all_sensors), uncalibrated.left_out
     return PreprocessedData(
-        correction.apply(uncalibrated.all_sensors), corrected, region, warnings, [note], uncalibrated.left_out, values
+        all_sensors, corrected, support.region, warnings, [note], left_out, values, image=support.image
     )
 
 

@@ -59,7 +59,7 @@ def _residuals(candidates: list[Measurements], settings: Settings) -> list[float
     """Return the relative residual of a quick fit to each candidate, or equal values if the fits would be slow."""
     # A wrong phase smears the source and inflates its region, in which a fit then hides the error. So both candidates
     # are fitted in the smaller region.
-    regions = [choose_region(data, settings, allow_undersampling=False)[0] for data in candidates]
+    regions = [choose_region(data, settings).region for data in candidates]
     region = min(regions, key=lambda region: region.rho)
     if not all(is_coarse_problem_cheap(data, region) for data in candidates):
         return [1.0] * len(candidates)

@@ -14,15 +14,14 @@ from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.data_term import can_tabulate, sensor_operator
-from isp_keras.inverse.noise import estimate_noise
 from isp_keras.inverse.solvers import conjugate_gradients
 from isp_keras.inverse.weighting import sample_weights
 from isp_keras.operators.base import LinearOperator
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.utils.progress import tracked
 
-# A cutoff is raised by this factor, so that round-off cannot exclude the wave number from which it was computed.
-_ROUNDING_SLACK = 1 + 1e-9
+# Evenly spaced wave numbers often fall exactly on a limit. This factor keeps round-off from deciding on which side.
+ROUNDING_SLACK = 1 + 1e-9
 
 # The coarse problem uses the wave numbers up to this value of kρ, which keeps its grid small.
 _COARSE_BANDWIDTH = {2: 60, 3: 12}
@@ -39,28 +38,18 @@ _MAX_STEPS = 15
 # n steps leave about 1/n² of it or less, so even the last step removes an eighth or more.
 _STALL_RATIO = 0.95
 
-# One region is clearly better than another if its `coarse_relative_residual` is below this fraction of the other's.
-SIGNIFICANT_REDUCTION = 0.8
-# So short a fit may leave up to this relative residual even if the region explains the data in full.
-_NEGLIGIBLE_RESIDUAL = 0.05
-
 
 def half_wavelength(data: Measurements) -> float:
     """Return half of the shortest wavelength, π/k_max, which is the finest detail that the data resolve."""
     return np.pi / data.k[-1]
 
 
-def low_pass(data: Measurements, cutoff: float) -> Measurements:
-    """Return the data at the wave numbers up to `cutoff`. The lowest wave number is always kept."""
-    return data.at(data.k <= max(cutoff * _ROUNDING_SLACK, data.k[0]))
-
-
 def low_band(data: Measurements, cutoff: float) -> Measurements:
     """Return the data up to `cutoff`, or up to k_min + `cutoff`/2 if that is higher.
 
-    Unlike `low_pass`, this keeps a band even if k_min is high, because one wave number gives no resolution in range.
+    This keeps a band even if k_min is high, because one wave number gives no resolution in range.
     """
-    return low_pass(data, max(cutoff, data.k[0] + cutoff / 2))
+    return data.at(data.k <= max(cutoff, data.k[0] + cutoff / 2) * ROUNDING_SLACK)
 
 
 def coarse_problem(data: Measurements, region: Region) -> tuple[Measurements, LinearOperator, ndarray]:
@@ -71,7 +60,7 @@ def coarse_problem(data: Measurements, region: Region) -> tuple[Measurements, Li
 
 def coarse_grid(data: Measurements, region: Region) -> Grid:
     """Return a grid over the region that just resolves the shortest wavelength of the data."""
-    size = 4 * math.ceil(_GRID_SIZE_PER_BANDWIDTH * data.k[-1] * region.rho / 4)
+    size = 4 * math.ceil(_GRID_SIZE_PER_BANDWIDTH * data.k[-1] * region.rho / 4 / ROUNDING_SLACK**2)
     return region.grid(max(_MIN_GRID_SIZE[data.dimension], size))
 
 
@@ -156,18 +145,3 @@ def coarse_relative_residual(data: Measurements, region: Region) -> float:
     band, operator, weights = coarse_problem(data, region)
     fit = fit_least_squares(operator, weights, np.array(band.fields))
     return math.sqrt(fit.residual_square / fit.data_square)
-
-
-def support_too_small(data: Measurements, wider: Region, region: Region) -> bool:
-    """Return whether the data show that part of the source lies in `wider` but outside `region`.
-
-    That is so if `region` leaves a residual that is clearly above both the residual of `wider` and the noise level.
-    """
-    band, _, weights = coarse_problem(data, wider)
-    residual = coarse_relative_residual(band, region)
-    if residual < _NEGLIGIBLE_RESIDUAL or coarse_relative_residual(band, wider) > SIGNIFICANT_REDUCTION * residual:
-        return False
-    # A wider region also fits more of the noise, so a smaller residual alone proves nothing.
-    noise = estimate_noise(band, wider)
-    noise_fraction = np.sum(weights * noise.variance[..., None]) / np.sum(weights * np.abs(band.fields) ** 2)
-    return not noise.is_assumed and math.sqrt(noise_fraction) < SIGNIFICANT_REDUCTION * residual

@@ -56,6 +56,15 @@ class WeightedLeastSquares:
         return WeightedLeastSquares(self.grid, self.operator, data, self.weights, self.normal, self._out_of_range)
 
     @cached_property
+    def preconditioned(self) -> "WeightedLeastSquares":
+        """The same term with a step size for each point, for gradient methods. Its `values` have another unit."""
+        term = WeightedLeastSquares(
+            self.grid, self.operator, self.data, self.weights, self.normal.preconditioned, self._out_of_range
+        )
+        term._unscaled_rhs = self._unscaled_rhs
+        return term
+
+    @cached_property
     def rhs(self) -> ndarray:
         """The right-hand side b, scaled to a maximum modulus of 1."""
         return self._unscaled_rhs / self.rhs_scale
@@ -71,8 +80,11 @@ class WeightedLeastSquares:
         return self.rhs_scale / self.normal.norm
 
     def gradient_step(self, values: ndarray) -> ndarray:
-        """Return f − (A f − b), a unit step of gradient descent, in the precision of `values`."""
-        return values + self.rhs.astype(values.dtype, copy=False) - self.normal(values)
+        """Return f − S (A f − b), for the `step_sizes` S of the normal operator, in the precision of `values`."""
+        rhs, step_sizes = self.rhs.astype(values.dtype, copy=False), self.normal.step_sizes
+        if step_sizes is None:
+            return values + rhs - self.normal(values)
+        return values + step_sizes * (rhs - self.normal(values))
 
     def to_source(self, values: ndarray) -> ndarray:
         """Return `values` as a source on the whole grid, in the user's units."""

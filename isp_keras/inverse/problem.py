@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from isp_keras.inverse.coarse_image import CoarseImage
 from isp_keras.inverse.data_term import WeightedLeastSquares
 from isp_keras.inverse.formulation import Formulation, NoiseModel
 from isp_keras.inverse.low_rank import LowRankModel, count_kept_wave_numbers
@@ -29,10 +30,13 @@ class Problem:
         The measurements as a least-squares data term on a grid, with a model of their noise.
     modes : int
         J. A solution reports its Fourier coefficients at the indices [−J + 1, J]ⁿ.
+    coarse_image : CoarseImage or None
+        The image from which the region was estimated, if it was. An iterative method may start from it.
     """
 
     formulation: Formulation
     modes: int
+    coarse_image: CoarseImage | None = None
 
     @property
     def grid(self) -> Grid:
@@ -60,7 +64,7 @@ class Problem:
 
     def bootstrap_sample(self, generator: np.random.Generator) -> "Problem":
         """Return the problem for these data plus fresh noise, as strong as their own."""
-        return replace(self, formulation=self.formulation.bootstrap_sample(generator))
+        return Problem(self.formulation.bootstrap_sample(generator), self.modes)
 
     @property
     def modes_needed(self) -> int:

@@ -18,6 +18,7 @@ from isp_keras.settings import PAPER_GRID, Settings
 _MIN_BANDWIDTH = 1e-2
 # Default grid points per axis for each unit of J. This gives about three points to the shortest wavelength.
 _POINTS_PER_MODE = 3
+_CHECK_UNITS = "check that `k` and `points` use one unit of length"
 
 
 def plan_grid(
@@ -101,11 +102,16 @@ def check_training_size(wave_numbers: int, grid: Grid, modes: int, settings: Set
 
 def require_bandwidth(bandwidth: float, dimension: int, maximum: Mapping[int, int] = limits.BANDWIDTH) -> None:
     """Raise an `InputError` if k_max times a ball's radius is too large or too small, which suggests mixed units."""
-    check_units = "check that `k` and `points` use one unit of length"
-    remedy = f"{check_units}, or shrink {Option('rho')} or {Option('region')}"
+    remedy = f"give a smaller {Option('rho')} or {Option('region')}, or keep only the lower frequencies"
+    remedy += f"; if the source is not so many wavelengths wide, {_CHECK_UNITS}"
     limits.require_at_most(bandwidth, maximum[dimension], "k_max times ρ", remedy)
+    require_detail(bandwidth)
+
+
+def require_detail(bandwidth: float) -> None:
+    """Raise an `InputError` if k_max times a ball's radius is too small, which suggests mixed units."""
     if bandwidth < _MIN_BANDWIDTH:
-        raise InputError(f"k_max times ρ is only {bandwidth:.1g}, so the waves see no detail; {check_units}")
+        raise InputError(f"k_max times ρ is only {bandwidth:.1g}, so the waves see no detail; {_CHECK_UNITS}")
 
 
 def _require_inside(data: Measurements, ball: Region) -> None:

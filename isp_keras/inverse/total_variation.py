@@ -32,7 +32,13 @@ _MAX_DUAL_STEPS = 10
 
 
 def tv_iterates(
-    gradient_step: VectorMap, grid: Grid, weight: float, nonnegative: bool = False, damped: bool = False
+    gradient_step: VectorMap,
+    grid: Grid,
+    weight: float,
+    nonnegative: bool = False,
+    damped: bool = False,
+    start: ndarray | None = None,
+    step_sizes: ndarray | None = None,
 ) -> Iterator[ndarray]:
     """Yield FISTA's iterates for a smooth data term plus `weight` times the total variation, in single precision.
 
@@ -51,15 +57,19 @@ def tv_iterates(
         Whether to impose f ≥ 0.
     damped : bool
         As for `fista`.
+    start : ndarray, shape (N,), optional
+        The starting point, in place of zero.
+    step_sizes : ndarray, shape (N,), optional
+        The steps that `gradient_step` takes at each point, if they are not all 1. None may be larger.
 
     Yields
     ------
     ndarray of float32, shape (N,)
-        The values at the N points of the region. The iteration starts from zero and never ends.
+        The values at the N points of the region. The iteration never ends.
     """
-    prox = TVProx(grid.mask[grid.box], weight, nonnegative)
+    prox = TVProx(grid.mask[grid.box], weight, nonnegative, step_sizes)
     dual_steps = (min(_FIRST_DUAL_STEPS + i // _DUAL_GROWTH_PERIOD, _MAX_DUAL_STEPS) for i in itertools.count())
-    start = np.zeros(np.count_nonzero(grid.mask), np.float32)
+    start = np.zeros(np.count_nonzero(grid.mask), np.float32) if start is None else start.astype(np.float32)
     return fista(gradient_step, lambda values: prox(values, next(dual_steps)), start, damped)
 
 
@@ -91,6 +101,8 @@ class TVProx:
         The positive factor on TV(f).
     nonnegative : bool
         Whether to impose f ≥ 0.
+    step_sizes : ndarray, shape (N,), optional
+        Step sizes S ≤ 1 of the outer iteration. The distance from g is then Σ (f − g)²/S, and S multiplies Dᵀp.
 
     References
     ----------
@@ -99,7 +111,7 @@ class TVProx:
     deblurring problems, IEEE Trans. Image Process. 18 (2009).
     """
 
-    def __init__(self, inside: ndarray, weight: float, nonnegative: bool) -> None:
+    def __init__(self, inside: ndarray, weight: float, nonnegative: bool, step_sizes: ndarray | None = None) -> None:
         # The arrays are flat, with one zero between rows and two planes of zeros at each end of the first axis. Every
         # cell's neighbour along an axis is then a fixed stride away, and the edges need no special case.
         padded = np.pad(inside, [(2, 2)] + [(0, 1)] * (inside.ndim - 1))
@@ -110,6 +122,9 @@ class TVProx:
         self.dual = np.zeros((2, inside.ndim, padded.size), np.float32)
         # τ is zero outside the mask, so that multiplying by it also applies the mask.
         self.step_size = self._inside * np.float32(_DUAL_STEP_FRACTION / (4 * inside.ndim))
+        self.metric = None if step_sizes is None else np.zeros(padded.size, np.float32)
+        if self.metric is not None:
+            self.metric[self._inside] = step_sizes
         margin = self.strides[0]
         parts = slices(padded.size - 2 * margin, _CELLS_PER_TASK)
         self._slabs = [_Slab(self, margin + part.start, margin + part.stop) for part in parts]
@@ -140,6 +155,7 @@ class _Slab:
         self._noisy, self._correction, self._scaled_primal, self._step_size, self._dual = map(
             own_cells, (prox.noisy, prox.correction, prox.scaled_primal, prox.step_size, prox.dual)
         )
+        self._metric = None if prox.metric is None else own_cells(prox.metric)
         # Along each axis, these views run over the pairs of neighbours of which at least one is in the slab. A pair's
         # difference is ∇⁺ at its lower cell and ∇⁻ at its upper cell.
         self._axes = []
@@ -172,4 +188,6 @@ class _Slab:
             flux = forward + backward
             self._correction += flux[:-stride]
             self._correction -= flux[stride:]
+        if self._metric is not None:
+            self._correction *= self._metric
         self.update_primal()

@@ -1,5 +1,7 @@
 """The linear methods: Tikhonov regularisation (`lstsq`), which is the baseline, and back-projection (`imaging`)."""
 
+import math
+
 import numpy as np
 from numpy import ndarray
 
@@ -10,7 +12,7 @@ from isp_keras.inverse.solvers import conjugate_gradients
 from isp_keras.messages import Option
 from isp_keras.methods.base import Method
 from isp_keras.settings import Settings
-from isp_keras.utils.progress import tracked
+from isp_keras.utils.progress import forecasting_bar
 
 # α is this multiple of the noise-to-signal ratio of b, by dimension. The same value serves every source.
 _ALPHA_FACTOR = {2: 0.35, 3: 1.7}
@@ -70,17 +72,22 @@ def solve_tikhonov(problem: Problem, settings: Settings, training: Training) -> 
 def _solve_normal_equations(term: WeightedLeastSquares, alpha: float, limit: int) -> tuple[ndarray, int, bool]:
     """Solve (A + α) f = b, and return f, the number of iterations, and whether they converged."""
     iterates = conjugate_gradients(lambda values: term.normal(values) + alpha * values, term.rhs)
-    max_squared_residual = (_TOLERANCE * min(alpha, 1)) ** 2 * (term.rhs @ term.rhs)
+    tolerance, squared_rhs = _TOLERANCE * min(alpha, 1), term.rhs @ term.rhs
     previous, next_test = np.zeros(len(term.rhs)), _FIRST_CHANGE_TEST
-    for step, (values, residual) in enumerate(tracked(iterates, LSTSQ.name)):
-        if residual @ residual <= max_squared_residual:
-            return values, step, True
-        if step == limit:
-            break
-        if step == next_test:
-            if np.linalg.norm(values - previous) <= _TOLERANCE * np.linalg.norm(values):
+    with forecasting_bar(LSTSQ.name) as advance:
+        for step, (values, residual) in enumerate(iterates):
+            squared_residual = residual @ residual
+            if squared_residual <= tolerance**2 * squared_rhs:
                 return values, step, True
-            previous, next_test = values, _CHANGE_TEST_GROWTH * next_test
+            if step == limit:
+                break
+            if step == next_test:
+                if np.linalg.norm(values - previous) <= _TOLERANCE * np.linalg.norm(values):
+                    return values, step, True
+                previous, next_test = values, _CHANGE_TEST_GROWTH * next_test
+            # The forecast assumes that the residual goes on falling at its mean geometric rate.
+            progress = math.log(squared_residual / squared_rhs) / math.log(tolerance**2)
+            advance(min(limit, step / progress) if progress > 0 else next_test)
     return values, step, False
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import fft
 
+from isp_keras.inverse.multilevel import Level, coarser_level, prolong
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.inverse.regularisation import random_noise_to_signal, relative_bandwidth, tv_noise_factor, tv_weight
 from isp_keras.inverse.sizes import default_size
@@ -15,7 +16,7 @@ from isp_keras.messages import Option
 from isp_keras.methods.base import Method
 from isp_keras.physics.grid import Grid
 from isp_keras.settings import Settings
-from isp_keras.utils.progress import tracked
+from isp_keras.utils.progress import forecasting_bar
 
 # The default limit on the number of iterations.
 _MAX_ITERATIONS = 3000
@@ -24,6 +25,8 @@ _MAX_ITERATIONS = 3000
 _WINDOW = 20
 # The iteration has converged once the relative change in f over that window is at most this.
 _TOLERANCE = 2e-3
+# A coarse level stops at this change. Further steps would lead away from the solution on the fine grid.
+_COARSE_TOLERANCE = 1e-2
 # Noisy data do not warrant that precision, so a second rule applies above this `random_noise_to_signal`. On random
 # sources it saves over half of the iterations, at the same median error.
 _NEGLIGIBLE_NOISE = 0.002
@@ -31,6 +34,9 @@ _NEGLIGIBLE_NOISE = 0.002
 _NOISE_TOLERANCE_FACTOR = 3
 # The upper limit of that tolerance.
 _MAX_NOISE_TOLERANCE = 0.03
+# The progress bar expects this many windows at first. It then assumes that the change falls like this power of 1/steps.
+_FIRST_GUESS_WINDOWS = 4
+_CONVERGENCE_ORDER = 1.5
 
 # FISTA is damped if k_max times the grid's spacing is below this, so that the grid is far finer than the data resolve.
 _FINE_SPACING = 0.35
@@ -55,7 +61,8 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
 
         ½⟨f, A f⟩ − ⟨f, b⟩ + λ ∫ |∇f|
 
-    over real f on the region, by FISTA from f = 0.
+    over real f on the region, by FISTA from f = 0. Data that are fitted sensor by sensor get Jacobi's step sizes. In 3D
+    they are first fitted on a grid of three quarters the size, from the coarse image in which the region was found.
 
     The parameter is chosen a priori as λ = c σ / k_max, where σ is the standard deviation of the error in b, estimated
     from the data. The factor c is 0.5 in 2D and 1 in 3D; see `tv_weight`. For a large image, strong noise or a model
@@ -118,32 +125,55 @@ class _RelativeChangeStop:
 
     window: int
     tolerance: float
-    previous: ndarray | float = 0
+    previous: ndarray
+
+    def __post_init__(self) -> None:
+        self.expected_steps: float = _FIRST_GUESS_WINDOWS * self.window
 
     def is_met(self, steps: int, values: ndarray) -> bool:
         if steps % self.window:
             return False
-        change, self.previous = np.linalg.norm(values - self.previous), values
-        return bool(change <= self.tolerance * np.linalg.norm(values))
+        change, allowed = np.linalg.norm(values - self.previous), self.tolerance * np.linalg.norm(values)
+        # The change from a start at zero says nothing about the rate of convergence.
+        if allowed and self.previous.any():
+            self.expected_steps = max(steps + self.window, steps * float(change / allowed) ** (1 / _CONVERGENCE_ORDER))
+        self.previous = values
+        return bool(change <= allowed)
 
 
 def _solve_on_grid(problem: Problem, settings: Settings) -> Solution:
-    """Run FISTA on the problem's own grid, until a stopping rule is met."""
-    formulation, term = problem.formulation, problem.data_term
+    """Solve the problem on its own grid, starting from its solution on a coarser one if there is such a level."""
+    formulation, grid, name = problem.formulation, problem.grid, str(settings.method)
     weight = settings.weight * tv_weight(formulation, tv_noise_factor(formulation))
-    limit = settings.steps or _MAX_ITERATIONS
-    warnings = [f"tv did not converge in {limit} steps; raise {Option('steps')}"]
-    # For nearly exact data this is negative, which disables the second rule.
+    limit, damped = settings.steps or _MAX_ITERATIONS, _needs_damping(problem, weight)
     excess_noise = random_noise_to_signal(formulation) - _NEGLIGIBLE_NOISE
     noise_tolerance = min(_NOISE_TOLERANCE_FACTOR * excess_noise, _MAX_NOISE_TOLERANCE)
-    rules = _RelativeChangeStop(_WINDOW, _TOLERANCE), _RelativeChangeStop(_WINDOW // 2, noise_tolerance)
-    iterates = tv_iterates(term.gradient_step, term.grid, weight, settings.nonnegative, _needs_damping(problem, weight))
-    for steps, values in enumerate(tracked(itertools.islice(iterates, limit), settings.method), 1):
-        if any(rule.is_met(steps, values) for rule in rules):
-            warnings = []
-            break
-    source = term.to_source(values)
-    return Solution(source, problem.grid.analyze(problem.indices, source), steps, weight, warnings)
+
+    def descend(level: Level, start: ndarray | None, tolerance: float, task: str) -> tuple[ndarray, int, bool]:
+        """Run FISTA from a source on the level's grid. Return the source, the steps, and whether it converged."""
+        term = level.term
+        values = np.zeros(len(term.rhs)) if start is None else term.to_values(start)
+        rules = [_RelativeChangeStop(_WINDOW, tolerance, values)]
+        if noise_tolerance > 0:
+            rules.append(_RelativeChangeStop(_WINDOW // 2, noise_tolerance, values))
+        iterates = tv_iterates(
+            term.gradient_step, term.grid, level.weight, settings.nonnegative, damped, values, term.normal.step_sizes
+        )
+        with forecasting_bar(task) as advance:
+            for steps, values in enumerate(itertools.islice(iterates, limit), 1):
+                if converged := any(rule.is_met(steps, values) for rule in rules):
+                    break
+                advance(min(limit, *(rule.expected_steps for rule in rules)))
+        return term.to_source(values), steps, converged
+
+    start = None
+    if coarse := coarser_level(formulation, weight):
+        if problem.coarse_image:
+            start = prolong(problem.coarse_image.smoothed, problem.coarse_image.grid, coarse.term.grid)
+        start = prolong(descend(coarse, start, _COARSE_TOLERANCE, f"{name}, coarse grid")[0], coarse.term.grid, grid)
+    source, steps, converged = descend(Level(problem.data_term.preconditioned, weight), start, _TOLERANCE, name)
+    warnings = [] if converged else [f"tv did not converge in {limit} steps; raise {Option('steps')}"]
+    return Solution(source, grid.analyze(problem.indices, source), steps, weight, warnings)
 
 
 def _needs_damping(problem: Problem, weight: float) -> bool:

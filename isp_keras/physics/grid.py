@@ -11,7 +11,7 @@ from scipy import fft
 
 from isp_keras.physics.quadrature import lattice
 
-# Tolerance, in grid steps, that keeps grid points on a side of a box inside it despite round-off.
+# Tolerance, in grid steps, that keeps grid points on a flat side of a region inside it despite round-off.
 _EDGE_TOLERANCE = 1e-9
 
 # The pair (direction, offset) stands for the half-space x·direction ≥ offset.
@@ -160,7 +160,8 @@ class Grid:
         if self.front is None:
             return self.within(1)
         direction, offset = self.front
-        return self.within(1) & (reduce(np.add.outer, self.axes * np.array(direction)[:, None]) >= offset)
+        heights = reduce(np.add.outer, self.axes * np.array(direction)[:, None])
+        return self.within(1) & (heights >= offset - _EDGE_TOLERANCE * self.spacing)
 
     def within(self, fraction: float) -> ndarray:
         """Return the mask of the ball or box scaled by `fraction` about its centre, ignoring `front`.

@@ -158,7 +158,8 @@ def prepare(request: Request) -> Plan:
     if method.is_spectral_network:
         check_training_size(len(data.k), grid, modes, settings)
         check_network_memory(settings)
-    problem = Problem(formulate(data, grid, by_green=by_green, allow_undersampling=is_legacy), modes)
+    formulation = formulate(data, grid, by_green=by_green, allow_undersampling=is_legacy)
+    problem = Problem(formulation, modes, preprocessed.image)
     if not method.trains_on(problem):
         method = replace(method, training=None)
     if method.training:

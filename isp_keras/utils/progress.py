@@ -1,7 +1,8 @@
 """Progress bars, with one switch that turns on those of all nested tasks."""
 
+import math
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -36,6 +37,22 @@ def showing_progress(enabled: bool) -> Iterator[None]:
 def task_bar(task: str, total: int | None = None, unit: str = "step") -> tqdm:
     """Create a labelled bar that appears if the task is slow and `showing_progress` has enabled bars."""
     return progress_bar(total, unit, _bars_enabled.get(), task=task)
+
+
+@contextmanager
+def forecasting_bar(task: str) -> Iterator[Callable[[float], None]]:
+    """Show a `task_bar` with the time that remains, for an iteration whose length is not known in advance.
+
+    The context yields a function to call after each step but the last, with the number of steps now expected in all.
+    """
+    with task_bar(task) as bar:
+
+        def advance(expected_steps: float) -> None:
+            bar.total = max(math.ceil(expected_steps), bar.n + 2)
+            bar.update()
+
+        yield advance
+        bar.total = bar.n = bar.n + 1
 
 
 def tracked(items: Iterable[_Item], task: str | None, total: int | None = None, unit: str = "step") -> Iterator[_Item]:

@@ -1,0 +1,48 @@
+"""A problem on a coarser grid, whose solution is a good start for an iteration on the fine one (nested iteration)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from scipy import ndimage
+
+from isp_keras.inverse.coarse import ROUNDING_SLACK
+from isp_keras.inverse.data_term import WeightedLeastSquares, sensor_operator
+from isp_keras.inverse.formulation import Formulation
+from isp_keras.physics.grid import Grid
+
+# The coarse level has this fraction of the grid points per axis, and so 42% of the unknowns. With half of them, its
+# solution differs too much from the fine one to save many steps.
+_COARSENING = 0.75
+# It keeps the wave numbers up to this over its spacing, which is about three points to the wavelength.
+_MAX_PHASE_PER_CELL = 2
+
+
+class Level(NamedTuple):
+    """A data term, and the factor on the total variation that goes with it, as `tv_iterates` takes them."""
+
+    term: WeightedLeastSquares
+    weight: float
+
+
+def coarser_level(formulation: Formulation, weight: float) -> Level | None:
+    """Return the same penalised problem on a coarser grid, without the wave numbers that this cannot resolve.
+
+    The result is None where that would not pay: in 2D, on a closed boundary, and for data with only high frequencies.
+    """
+    data, fine = formulation.measurements, formulation.data_term
+    if formulation.is_closed_boundary or data.dimension == 2:
+        return None
+    grid = fine.grid.region.grid(4 * max(1, round(_COARSENING * fine.grid.size / 4)))
+    kept = data.k <= max(_COARSENING * data.k[-1], _MAX_PHASE_PER_CELL / grid.spacing) * ROUNDING_SLACK
+    if not (fine.weights[:, kept].any() and grid.mask.any()):
+        return None
+    term = WeightedLeastSquares(grid, sensor_operator(data.at(kept), grid), fine.data[:, kept], fine.weights[:, kept])
+    # The total variation is a sum of differences, and each stands for the area of a cell's face.
+    area_ratio = (grid.spacing / fine.grid.spacing) ** 2
+    return Level(term.preconditioned, weight * area_ratio * fine.rhs_scale / term.rhs_scale)
+
+
+def prolong(source: ndarray, grid: Grid, target: Grid) -> ndarray:
+    """Interpolate a source from one grid to the region of another, by cubic splines. It is zero beyond the first."""
+    return target.scatter(ndimage.map_coordinates(source, np.transpose(target.points - grid.axes[:, 0]) / grid.spacing))
