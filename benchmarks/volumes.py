@@ -102,7 +102,9 @@ def main(other: Path, rounds: int = 3) -> None:
                 checkouts = other, Path(__file__).parent.parent
                 pairs = [[run_in(path, name, density) for path in checkouts] for _ in range(max(1, rounds // density))]
                 cells = [
-                    " → ".join(f"{statistics.median(run[key] for run in runs):{form}}" for runs in zip(*pairs, strict=True))
+                    " → ".join(
+                        f"{statistics.median(run[key] for run in runs):{form}}" for runs in zip(*pairs, strict=True)
+                    )
                     for key, form in (("seconds", ".1f"), ("error", ".2f"), ("megabytes", ".0f"))
                 ]
                 ratios = spread([ours["seconds"] / theirs["seconds"] for theirs, ours in pairs], ".2f")

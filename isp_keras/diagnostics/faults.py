@@ -16,11 +16,16 @@ from isp_keras.diagnostics.goodness import (
     meaningless_verdict,
 )
 from isp_keras.diagnostics.sensors import find_jumps
+from isp_keras.inverse.coarse_image import CoarseImage
 from isp_keras.inverse.coverage import has_low_frequencies
 from isp_keras.inverse.formulation import Formulation
 from isp_keras.inverse.multipole import radiates_inward
 from isp_keras.messages import Option
 from isp_keras.settings import Settings
+
+# By chance, the score of sound data exceeds this once in a hundred times. Faults that a search could confirm on random
+# set-ups scored twice as much or more.
+_SUGGESTIVE_SCORE = 9.2
 
 
 class Diagnosis(NamedTuple):
@@ -45,7 +50,7 @@ class Diagnosis(NamedTuple):
         return [f"{text} (but the fault above may be behind this too)" if self.warnings else text for text in warnings]
 
 
-def diagnose(formulation: Formulation, settings: Settings, searches: bool) -> Diagnosis:
+def diagnose(formulation: Formulation, settings: Settings, searches: bool, image: CoarseImage | None) -> Diagnosis:
     """Test whether the data fit the forward model and, if they do not, look for the cause.
 
     The cheap checks come first: an inward energy flux, and jumps between neighbouring sensors. Trial solves then look
@@ -59,6 +64,9 @@ def diagnose(formulation: Formulation, settings: Settings, searches: bool) -> Di
         The user's settings.
     searches : bool
         Whether to run the trial solves. Without them, a model error is reported with no confirmed cause.
+    image : CoarseImage or None
+        The image from which the region was estimated, if it was. Data that fit get the trial solves only if its
+        residual suggests an error in the phase.
     """
     data, noise = formulation.measurements, formulation.noise
     is_suspect = noise.model_error > MAX_MODEL_ERROR or noise.level > SUSPECT_NOISE_LEVEL
@@ -73,7 +81,7 @@ def diagnose(formulation: Formulation, settings: Settings, searches: bool) -> Di
     if jumps and not is_meaningless:
         return Diagnosis(tuple(jumps), has_cause=True)
 
-    finding = _find_cause(formulation, settings, bool(symptom), is_suspect) if searches else None
+    finding = _find_cause(formulation, settings, bool(symptom), is_suspect, image) if searches else None
     if finding and finding.is_cause:
         return Diagnosis(("; ".join(filter(None, [symptom, finding.text])), *jumps), True, is_meaningless)
     if not symptom:
@@ -117,13 +125,19 @@ def _model_error_symptom(formulation: Formulation) -> str | None:
     return symptom + (" (so first check the response's order, unit and time factor)" if has_response else "")
 
 
-def _find_cause(formulation: Formulation, settings: Settings, has_symptom: bool, is_suspect: bool) -> Finding | None:
+def _find_cause(
+    formulation: Formulation, settings: Settings, has_symptom: bool, is_suspect: bool, image: CoarseImage | None
+) -> Finding | None:
     data, rho = formulation.measurements, formulation.grid.rho
     # With few sensors or an open aperture, a smeared source can absorb a fault and leave no model error. Data without
     # low frequencies are exempt: a correction would seem to help even fault-free ones, and they get a coverage warning.
     may_hide_fault = not formulation.is_closed_boundary and len(data.k) > 1 and has_low_frequencies(data, rho)
-    if not (is_suspect or (may_hide_fault and not _is_plane_wave(data))):
-        return None
+    if not is_suspect:
+        if not may_hide_fault or _is_plane_wave(data):
+            return None
+        image = image or CoarseImage(data.with_fields([data.u]), formulation.grid.region)
+        if image.phase_error_score() < _SUGGESTIVE_SCORE:
+            return None
     search = CauseSearch(formulation, settings, has_symptom)
     finding = search.instrument(screens=not is_suspect)
     if has_symptom and not (finding and finding.is_cause):

@@ -4,7 +4,7 @@
 `assess` then collects the warnings about the data that remain.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -104,6 +104,8 @@ def preprocess(
     allow_undersampling: bool = False,
     checks_sensors: bool = True,
     confirms_outliers: bool = True,
+    final_region: Callable[[Region], Region] = lambda region: region,
+    left_out: Sequence[int] | None = None,
 ) -> PreprocessedData:
     """Leave out faulty sensors, choose the source's region, and calibrate the data if the settings ask for it.
 
@@ -119,14 +121,19 @@ def preprocess(
         Whether to look for faulty sensors.
     confirms_outliers : bool
         As `confirms` in `outlying_sensors`.
+    final_region : callable, optional
+        Maps the region that was found to the one that is used. A resumed run keeps its region in this way.
+    left_out : sequence of int, optional
+        The sensors to leave out whatever the checks find, as they are numbered in the user's data.
     """
     find_region = partial(choose_region, asked=settings, allow_undersampling=by_green or allow_undersampling)
 
     def without(sensors: list[int]) -> PreprocessedData:
         rest = data.without(sensors)
         region, warnings, image = find_region(rest)
-        uncalibrated = PreprocessedData(data, rest, region, list(warnings), left_out=sensors, image=image)
-        return _apply_calibration(uncalibrated, settings, find_region) if settings.calibrate else uncalibrated
+        found = PreprocessedData(data, rest, region, list(warnings), left_out=sensors, image=image)
+        found = _apply_calibration(found, settings, find_region) if settings.calibrate else found
+        return replace(found, region=final_region(found.region))
 
     if not checks_sensors:
         return without([])
@@ -135,6 +142,8 @@ def preprocess(
     result = without(_removable(data, loud_sensors(data), by_green))
     faulty, suspect = outlying_sensors(result.all_sensors, result.region, confirms_outliers)
     removed = _removable(data, faulty, by_green)
+    if left_out is not None and data.numbers[removed].tolist() != list(left_out):
+        faulty = removed = np.flatnonzero(np.isin(data.numbers, left_out)).tolist()
     if removed != result.left_out:
         result = without(removed)
     if suspect:
@@ -175,7 +184,7 @@ def assess(
         Whether that may include trial solves, as for `diagnose`.
     """
     data = preprocessed.data
-    diagnosis = diagnose(formulation, settings, searches) if seeks_faults else Diagnosis()
+    diagnosis = diagnose(formulation, settings, searches, preprocessed.image) if seeks_faults else Diagnosis()
     if preprocessed.sensor_warning and not (diagnosis.has_cause or diagnosis.is_meaningless):
         # Sensors that fit badly are a more specific cause than the usual suspects of a model error.
         diagnosis = diagnosis._replace(warnings=(preprocessed.sensor_warning, *diagnosis.warnings))

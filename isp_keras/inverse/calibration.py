@@ -29,8 +29,15 @@ from scipy import optimize
 
 from isp_keras.data.instrument import Correction
 from isp_keras.data.measurements import Measurements
-from isp_keras.data.sensors import Boundary
-from isp_keras.inverse.coarse import coarse_grid, fit_least_squares, half_wavelength, low_band, nominal_weights
+from isp_keras.data.sensors import Boundary, sample_sensors
+from isp_keras.inverse.coarse import (
+    coarse_grid,
+    effective_samples,
+    fit_least_squares,
+    half_wavelength,
+    low_band,
+    nominal_weights,
+)
 from isp_keras.inverse.data_term import sensor_operator
 from isp_keras.inverse.total_variation import total_variation, tv_iterates
 from isp_keras.operators.base import NormalOperator, estimate_norm
@@ -239,14 +246,12 @@ class CalibrationSearch:
         correction = Correction(start.phase + theta["phase"], start.delay + theta["delay"] / k_max, 1 / slowness)
         squares = objective.squared_residuals(values)
         residual_square = float(squares.sum())
-        # For N complex samples of equal Gaussian noise this is 2N. It is less if a few wave numbers hold most of it.
-        effective_samples = 4 * residual_square**2 / float(np.sum(squares**2))
         cost = residual_square + 2 * self._weight * total_variation(objective.inside, values) / len(values)
         debiased_square, is_negative = objective.debiased_square(values), bool(np.sum(values**3) < 0)
         peak = self._grid.points[np.argmax(np.abs(values))]
         touches = bool(np.linalg.norm(self._data.boundary.points - peak, axis=1).min() < half_wavelength(self._data))
         return CalibrationFit(
-            names, correction, cost, residual_square, debiased_square, effective_samples, is_negative, touches
+            names, correction, cost, residual_square, debiased_square, effective_samples(squares), is_negative, touches
         )
 
     def _fit_delay_and_speed(self, names: tuple[str, ...], start: Correction) -> CalibrationFit:
@@ -478,9 +483,8 @@ def calibration_search(data: Measurements, region: Region, rough: CalibrationFit
     weight = _ROUGH_WEIGHT
     if rough:
         weight = float(np.clip(_FINE_WEIGHT_FACTOR * math.sqrt(rough.residual_square), _MIN_FINE_WEIGHT, _ROUGH_WEIGHT))
-    band, count = low_band(data.with_fields([data.u]), bandwidth / region.rho), data.u.shape[1]
-    # The subset is random, because a regular stride through a planar array could pick sensors that all lie in one row.
-    subset = np.sort(np.random.default_rng(0).permutation(count)[:sensors])
+    band = low_band(data.with_fields([data.u]), bandwidth / region.rho)
+    subset = sample_sensors(data.boundary.points, sensors)
     return CalibrationSearch(band.among(subset), region.widened(_REGION_MARGIN), steps, weight)
 
 

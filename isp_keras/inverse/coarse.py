@@ -140,6 +140,14 @@ def fit_least_squares(
     return fit._replace(stalled=True) if steps < _MAX_STEPS else fit
 
 
+def effective_samples(squares: ndarray) -> float:
+    """Return the effective number of real samples among the squared moduli of a complex residual.
+
+    For N samples of equal Gaussian noise this is 2N. It is less if a few wave numbers hold most of the residual.
+    """
+    return 4 * float(squares.sum()) ** 2 / float(np.sum(squares**2))
+
+
 def coarse_relative_residual(data: Measurements, region: Region) -> float:
     """Return the weighted ‖G f − u‖/‖u‖ that a quick fit of a source in the region leaves at low frequencies."""
     band, operator, weights = coarse_problem(data, region)

@@ -1,4 +1,4 @@
-"""A coarse, sparse reconstruction from the low frequencies of u, which shows where the source is.
+"""A coarse, sparse reconstruction from the low frequencies, which shows where the source is.
 
 It needs no estimate of the noise in advance, because a least-squares fit in the same region gives one.
 """
@@ -12,7 +12,15 @@ from numpy import ndarray
 from scipy import ndimage
 
 from isp_keras.data.measurements import Measurements
-from isp_keras.inverse.coarse import LeastSquaresFit, coarse_grid, fit_least_squares, low_band, nominal_weights
+from isp_keras.data.sensors import sample_sensors
+from isp_keras.inverse.coarse import (
+    LeastSquaresFit,
+    coarse_grid,
+    effective_samples,
+    fit_least_squares,
+    low_band,
+    nominal_weights,
+)
 from isp_keras.inverse.data_term import WeightedLeastSquares, sensor_operator
 from isp_keras.inverse.solvers import fista
 from isp_keras.inverse.weighting import sample_weights
@@ -22,6 +30,8 @@ from isp_keras.utils.progress import tracked
 # A coarse image uses the wave numbers up to this value of kρ, on at least this many grid points per axis.
 _BANDWIDTH = {2: 60, 3: 16}
 _MIN_GRID_SIZE = {2: 48, 3: 32}
+# It uses at most this many sensors, which resolve those frequencies.
+_MAX_SENSORS = {2: 256, 3: 512}
 # Its number of FISTA iterations.
 _STEPS = 40
 # The ℓ¹ penalty removes what lies within this many standard deviations of the noise. Among a few thousand grid points,
@@ -40,14 +50,15 @@ class CoarseImage:
     Attributes
     ----------
     band : Measurements
-        The data that are fitted.
+        The data that are fitted, with the sensors in `canonical_order`.
     grid : Grid
         The coarse grid, with the region.
     """
 
     def __init__(self, data: Measurements, region: Region) -> None:
         n = data.dimension
-        self.band = low_band(data, _BANDWIDTH[n] / region.rho)
+        sample = data.among(sample_sensors(data.boundary.points, _MAX_SENSORS[n]))
+        self.band = low_band(sample, _BANDWIDTH[n] / region.rho)
         self.grid = region.grid(max(coarse_grid(self.band, region).size, _MIN_GRID_SIZE[n]))
         self._operator = sensor_operator(self.band, self.grid, few_passes=True)
         self._weights = nominal_weights(self.band, region)
@@ -79,8 +90,23 @@ class CoarseImage:
         """The weighted norm of the noise and the model error, as a fraction of that of the data."""
         return math.sqrt(np.sum(self._weights * np.abs(self._noise) ** 2) / self._fit.data_square)
 
+    def phase_error_score(self) -> float:
+        """Return the statistic of Rao's score test for an error in the phase, the delay or the sound speed.
+
+        To first order, such an error adds i (a + b k) G f to the data. The statistic is the drop in χ² that the best
+        a and b give, once the source has absorbed what it can of both terms. Without an error it is about χ²(2).
+        """
+        residual, roots = self._fit.residual, np.sqrt(self._weights)
+        turned = 1j * (np.array(self.band.fields) - residual)
+        terms = turned, turned * self.band.k[:, None] / self.band.k[-1]
+        unabsorbed = [fit_least_squares(self._operator, self._weights, term).residual for term in terms]
+        *columns, target = (np.ravel(roots * values).view(float) for values in (*unabsorbed, residual))
+        explained = np.linalg.lstsq(np.transpose(columns), target)[0] @ columns
+        variance = np.sum((target - explained) ** 2) / effective_samples(np.abs(roots * residual) ** 2)
+        return float(explained @ explained / variance)
+
     @cached_property
-    def data_term(self) -> WeightedLeastSquares:
+    def _data_term(self) -> WeightedLeastSquares:
         """The data term, in which wave numbers with less noise have more weight."""
         variance = np.mean(np.abs(self._noise) ** 2, axis=-1)
         # A wave number that happens to fit exactly must not have zero variance.
@@ -95,7 +121,7 @@ class CoarseImage:
         It leaves the image exactly zero wherever the data call for no source. A threshold on the paper's imaging
         function would not do: that decays so slowly that it either loses weak parts or takes in side lobes.
         """
-        term = self.data_term
+        term = self._data_term
         # The back-projected noise is in proportion to the square root of the sensitivity.
         whitening = np.sqrt(term.normal.step_sizes)
         noise = np.std(whitening * self._operator.real_adjoint(term.weights * self._noise)) / term.rhs_scale

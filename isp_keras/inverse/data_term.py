@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
+from isp_keras import limits
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
+from isp_keras.messages import Option
 from isp_keras.operators.base import LinearOperator, NormalOperator
 from isp_keras.operators.green_table import check_table_size
 from isp_keras.operators.radiation import RegionRadiation
@@ -125,6 +127,12 @@ def can_tabulate(data: Measurements, grid: Grid) -> bool:
     except InputError:
         return False
     return True
+
+
+def check_pair_count(pairs: float) -> None:
+    """Raise an `InputError` if a `pair_count` is beyond the limit."""
+    remedy = f"give a smaller {Option('rho')} or {Option('region')}, lower {Option('grid')}, or keep fewer sensors"
+    limits.require_at_most(pairs, limits.PAIRS, "sensors times unknowns", remedy)
 
 
 def pair_count(data: Measurements, grid: Grid) -> int:

@@ -14,6 +14,7 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.closed_boundary import ClosedBoundaryFormulation
 from isp_keras.inverse.data_term import WeightedLeastSquares
 from isp_keras.inverse.multipole import closed_boundary_unmet_reason, is_well_sampled
+from isp_keras.inverse.noise import estimate_noise
 from isp_keras.inverse.sensor_data import SensorFormulation
 from isp_keras.physics.grid import Grid, Region
 
@@ -83,7 +84,12 @@ class Formulation(Protocol):
 
 
 def formulate(
-    data: Measurements, grid: Grid, *, by_green: bool = False, allow_undersampling: bool = False
+    data: Measurements,
+    grid: Grid,
+    *,
+    by_green: bool = False,
+    allow_undersampling: bool = False,
+    as_listed: bool = False,
 ) -> Formulation:
     """Pose the problem on the closed boundary if the sensors allow it, and otherwise sensor by sensor.
 
@@ -98,6 +104,8 @@ def formulate(
         This implies `allow_undersampling`.
     allow_undersampling : bool
         Keep to the closed boundary even if its sensors are too few to resolve the field.
+    as_listed : bool
+        As in `estimate_noise`.
 
     Returns
     -------
@@ -106,7 +114,7 @@ def formulate(
     """
     if uses_boundary(data, grid.region, by_green or allow_undersampling):
         return ClosedBoundaryFormulation.of(data, grid, by_green=by_green)
-    return SensorFormulation(data, grid)
+    return SensorFormulation(data, grid, estimate_noise(data, grid.region, as_listed))
 
 
 def uses_boundary(data: Measurements, region: Region, allow_undersampling: bool = False) -> bool:

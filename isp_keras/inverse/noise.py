@@ -18,6 +18,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from isp_keras.data.measurements import Measurements
+from isp_keras.data.sensors import GENERIC_DIRECTION, canonical_order
 from isp_keras.inverse.multipole import shrink_variances
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Region
@@ -45,6 +46,8 @@ _MIN_BLOCK_WAVE_NUMBERS = 6
 _MAX_BANDS = 6
 # With fewer runs than this, up to this many blocks are still taken, at different patches of sensors.
 _MAX_PATCHES = 3
+# A patch is centred off a sensor by this fraction of the array's width, so that no two others are equally near.
+_TIE_BREAK = 1e-4
 
 # The range of G is spanned by the fields of random point sources, of which there are this many per sample.
 _POINTS_PER_SAMPLE = 4
@@ -68,18 +71,21 @@ class NoiseEstimate:
         The mean square of a complex sample's noise, for u and then for ∂u/∂ν if it was measured.
     level : float
         ‖noise‖/‖clean data‖.
+    order : ndarray of int, shape (P,)
+        The order in which the sensors receive random numbers.
     is_assumed : bool
         Whether the noise could not be estimated, so that `level` is `ASSUMED_LEVEL`.
     """
 
     variance: ndarray
     level: float
+    order: ndarray
     is_assumed: bool = False
 
-    def draw(self, sensor_count: int, generator: np.random.Generator) -> ndarray:
-        """Draw complex Gaussian noise of this variance, with shape (fields, M, `sensor_count`)."""
-        parts = generator.standard_normal((*self.variance.shape, sensor_count, 2))
-        return np.sqrt(self.variance[..., None] / 2) * parts.view(complex)[..., 0]
+    def draw(self, generator: np.random.Generator) -> ndarray:
+        """Draw complex Gaussian noise of this variance, with shape (fields, M, P)."""
+        parts = generator.standard_normal((*self.variance.shape, len(self.order), 2))
+        return np.sqrt(self.variance[..., None] / 2) * parts.view(complex)[..., np.argsort(self.order), 0]
 
 
 class _NullSpaceResidual(NamedTuple):
@@ -111,7 +117,7 @@ class _SourceModel(NamedTuple):
     min_distance: float
 
 
-def estimate_noise(data: Measurements, region: Region) -> NoiseEstimate:
+def estimate_noise(data: Measurements, region: Region, as_listed: bool = False) -> NoiseEstimate:
     """Estimate the variance of the noise in each field at each wave number.
 
     Parameters
@@ -120,6 +126,9 @@ def estimate_noise(data: Measurements, region: Region) -> NoiseEstimate:
         The measurements, which may have missing samples.
     region : Region
         A region that contains the source.
+    as_listed : bool
+        Whether to place the blocks by the order in which the sensors are listed, and not by their positions. Earlier
+        releases did so, and their runs must resume with the same weights.
 
     Returns
     -------
@@ -128,14 +137,17 @@ def estimate_noise(data: Measurements, region: Region) -> NoiseEstimate:
         some field yields no estimate, all are assumed to have white noise at `ASSUMED_LEVEL`.
     """
     power = np.array([[np.sum(np.abs(field) ** 2) / data.taken.sum()] for field in data.fields])
-    estimates = [_field_variance(data, field, region) for field in range(len(power))]
+    points = data.boundary.points
+    order = np.arange(len(points)) if as_listed else canonical_order(points)
+    nudge = 0 if as_listed else _TIE_BREAK * np.ptp(points, axis=0).max() * GENERIC_DIRECTION[: data.dimension]
+    estimates = [_field_variance(data, field, region, points[order] + nudge) for field in range(len(power))]
     if data.noise_floor is not None:
         # The spectrum of a short recording is smooth in k, noise included, so the projection may miss its noise.
         estimates[0] = np.maximum((data.noise_floor / data.k) ** 2, 0 if estimates[0] is None else estimates[0])
     if any(variance is None for variance in estimates):
-        return NoiseEstimate(ASSUMED_LEVEL**2 * power * np.ones(len(data.k)), ASSUMED_LEVEL, is_assumed=True)
+        return NoiseEstimate(ASSUMED_LEVEL**2 * power * np.ones(len(data.k)), ASSUMED_LEVEL, order, is_assumed=True)
     variance = np.maximum(np.array(estimates), _MIN_LEVEL**2 * power * data.k**-2.0 / np.mean(data.k**-2.0))
-    return NoiseEstimate(variance, noise_level_from_power(fraction_of_power(data, variance[..., None])))
+    return NoiseEstimate(variance, noise_level_from_power(fraction_of_power(data, variance[..., None])), order)
 
 
 def noise_level_from_power(fraction: float) -> float:
@@ -150,7 +162,7 @@ def fraction_of_power(data: Measurements, squares: ndarray) -> float:
     return float(np.mean(np.sum(weights * squares, (1, 2)) / np.sum(weights * np.abs(data.fields) ** 2, (1, 2))))
 
 
-def _field_variance(data: Measurements, field: int, region: Region) -> ndarray | None:
+def _field_variance(data: Measurements, field: int, region: Region, middles: ndarray) -> ndarray | None:
     """Return one field's noise variance (M,), or None if no shape of block leaves enough degrees of freedom."""
     widened = region.widened(_REGION_SAFETY_FACTOR)
     attempts = (
@@ -161,22 +173,23 @@ def _field_variance(data: Measurements, field: int, region: Region) -> ndarray |
     for samples, wanted_sensors, source_region in attempts:
         max_sensors = min(data.u.shape[1], samples / min(len(data.k), _MIN_BLOCK_WAVE_NUMBERS))
         sensors = int(min(max(wanted_sensors, samples / len(data.k)), max_sensors))
-        blocks = [block for block in _blocks(data, sensors, samples // sensors) if data.taken[np.ix_(*block)].any()]
+        blocks = list(_blocks(data, middles, sensors, samples // sensors))
+        blocks = [block for block in blocks if data.taken[np.ix_(*block)].any()]
         residuals = parallel_map(partial(_project_block, data, field, source_region), blocks, "weighing the noise")
         if sum(block.dof.sum() for block in residuals) >= _MIN_DOF:
             return _fit_noise_spectrum(data.k, residuals)
     return None
 
 
-def _blocks(data: Measurements, sensors: int, wave_numbers: int) -> Iterator[tuple[ndarray, ndarray]]:
-    """Yield the indices of each block: a run of consecutive wave numbers, and a patch of neighbouring sensors."""
+def _blocks(data: Measurements, middles: ndarray, sensors: int, wave_numbers: int) -> Iterator[tuple[ndarray, ndarray]]:
+    """Yield the indices of each block: a run of wave numbers, and the sensors nearest to one of the `middles`."""
     points, length = data.boundary.points, min(wave_numbers, len(data.k))
     bands = min(_MAX_BANDS, -(-len(data.k) // length))
     # Squaring crowds the runs toward low frequencies, where sensors are most redundant and the noise varies fastest.
     starts = np.unique(np.round((len(data.k) - length) * np.linspace(0, 1, bands) ** 2).astype(int))
     count = max(len(starts), min(_MAX_PATCHES, len(points) // sensors))
     for index in range(count):
-        middle = points[(2 * index + 1) * len(points) // (2 * count)]
+        middle = middles[(2 * index + 1) * len(points) // (2 * count)]
         patch = np.argsort(np.linalg.norm(points - middle, axis=1), kind="stable")[:sensors]
         yield starts[index % len(starts)] + np.arange(length), patch
 

@@ -64,7 +64,7 @@ class Problem:
 
     def bootstrap_sample(self, generator: np.random.Generator) -> "Problem":
         """Return the problem for these data plus fresh noise, as strong as their own."""
-        return Problem(self.formulation.bootstrap_sample(generator), self.modes)
+        return replace(self, formulation=self.formulation.bootstrap_sample(generator))
 
     @property
     def modes_needed(self) -> int:

@@ -8,13 +8,11 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from isp_keras import limits
 from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.coarse import coarse_problem, fit_least_squares
-from isp_keras.inverse.data_term import WeightedLeastSquares, pair_count, sensor_operator
+from isp_keras.inverse.data_term import WeightedLeastSquares, check_pair_count, pair_count, sensor_operator
 from isp_keras.inverse.noise import NoiseEstimate, estimate_noise, fraction_of_power
 from isp_keras.inverse.weighting import EVEN_WEIGHTS, PRECISION_WEIGHTS, TEMPERED_WEIGHTS, sample_weights
-from isp_keras.messages import Option
 from isp_keras.physics.grid import Grid
 
 # The noise in b is measured by back-projecting enough random draws to give this many values.
@@ -56,7 +54,7 @@ class SensorNoise:
         """The standard deviation of the error in b, in the user's units, by Monte Carlo."""
         term, generator = self._term, np.random.default_rng(0)
         draws = int(np.clip(_NOISE_SAMPLE_SIZE // term.operator.image_shape[0], 1, _MAX_NOISE_DRAWS))
-        samples = (self.estimate.draw(term.data.shape[2], generator) for _ in range(draws))
+        samples = (self.estimate.draw(generator) for _ in range(draws))
         images = [term.operator.real_adjoint(term.weights * sample) for sample in samples]
         return float(np.sqrt(self._excess_power * np.mean(np.square(images))))
 
@@ -85,8 +83,7 @@ class SensorFormulation:
         noise: NoiseEstimate | None = None,
         max_weight_ratio: float | None = None,
     ) -> None:
-        remedy = f"lower {Option('grid')}, or keep fewer sensors"
-        limits.require_at_most(pair_count(measurements, grid), limits.PAIRS, "sensors times unknowns", remedy)
+        check_pair_count(pair_count(measurements, grid))
         self.measurements, self.grid = measurements, grid
         noise = noise or estimate_noise(measurements, grid.region)
         # For the white noise of time signals, even weights are the precise ones. Others would only slow the solver.
@@ -123,7 +120,7 @@ class SensorFormulation:
         )
 
     def bootstrap_sample(self, generator: np.random.Generator) -> Self:
-        fields = self.data_term.data + self.noise.estimate.draw(self.data_term.data.shape[2], generator)
+        fields = self.data_term.data + self.noise.estimate.draw(generator)
         sample = copy.copy(self)
         sample.measurements = self.measurements.with_fields(list(fields))
         sample.data_term = self.data_term.with_data(fields)

@@ -1,5 +1,6 @@
 """The size of the grid and the truncation order J of the Fourier series, with checks that refuse unworkable sizes."""
 
+import math
 from collections.abc import Mapping
 
 from scipy import fft
@@ -7,6 +8,7 @@ from scipy import fft
 from isp_keras import limits
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
+from isp_keras.inverse.data_term import check_pair_count
 from isp_keras.inverse.formulation import ROUNDED_CLEARANCE, uses_boundary
 from isp_keras.inverse.multipole import closed_boundary_unmet_reason
 from isp_keras.messages import Option
@@ -71,6 +73,20 @@ def plan_grid(
             f"a grid of {size} cannot hold these wave numbers and modes; raise {Option('grid')} to {needed} or more"
         )
     return region.grid(size), modes
+
+
+def check_given_region(data: Measurements, region: Region, settings: Settings, allow_undersampling: bool) -> None:
+    """Raise the `InputError` that a region of this size would lead to, without allocating anything on its grid."""
+    grid, _ = plan_grid(data, region, settings.grid, settings.modes, allow_undersampling)
+    if uses_boundary(data, region, allow_undersampling):
+        return
+    n = data.dimension
+    if region.half_sides:
+        volume = math.prod(2 * half for half in region.half_sides)
+    else:
+        # A straight array may cut off half of the ball.
+        volume = (math.pi if n == 2 else 4 * math.pi / 3) * region.rho**n / (2 if region.front else 1)
+    check_pair_count(len(data.fields) * data.u.shape[1] * volume / grid.spacing**n)
 
 
 def default_size(modes: int, dimension: int) -> int:

@@ -20,7 +20,7 @@ from numpy import ndarray
 
 from isp_keras import limits
 from isp_keras.data.measurements import Measurements
-from isp_keras.data.sensors import flat_axes, sample_sensors
+from isp_keras.data.sensors import flat_axes
 from isp_keras.errors import InputError
 from isp_keras.inverse.coarse_image import CoarseImage
 from isp_keras.inverse.multipole import closed_boundary_unmet_reason
@@ -32,8 +32,6 @@ from isp_keras.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-# The search uses at most this many sensors, which resolve the low frequencies of a coarse image.
-_MAX_SENSORS = {2: 256, 3: 512}
 # Wave numbers Δk apart repeat the image every 2π/Δk in range. The first ball's radius is at most this over Δk.
 _ALIAS_FREE_RADIUS = 2.5
 # A straight array observes the half ball in front of it, whose radius is this many of its half widths.
@@ -89,13 +87,12 @@ def choose_region(data: Measurements, asked: Settings, allow_undersampling: bool
     if given := given_region(data, asked):
         return Support(given)
     centre, rho, observed = asked.centre, asked.rho, observed_ball(data)
-    sample = data.among(sample_sensors(data.boundary.points, _MAX_SENSORS[data.dimension]))
-    u_alone = sample.with_fields([sample.u])
+    u_alone = data.with_fields([data.u])
     if data.field_of_view and (centre, rho) == (None, None) and not allow_undersampling:
         return Support(_widen_field_of_view(u_alone))
 
     first, widest = _first_and_widest_ball(data, centre)
-    front, warnings = (None, ()) if observed else _choose_side(sample, widest, centre)
+    front, warnings = (None, ()) if observed else _choose_side(data, widest, centre)
     # A source beyond the first ball shows in a wider one, at lower frequencies.
     ball = wider = replace(first, front=front)
     while wider.rho < widest.rho:

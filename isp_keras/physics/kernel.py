@@ -84,4 +84,5 @@ def modes_for(k_max: float, half_width: float) -> int:
 
     The paper asks only for a J a little above kR/π. It uses this value in 2D, but 6 in 3D, where this gives 7.
     """
-    return math.floor(k_max * half_width / np.pi) + 1
+    # k_max is often a multiple of π, and round-off must not decide J then.
+    return math.floor(round(k_max * half_width / np.pi, 9)) + 1

@@ -6,9 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from isp_keras.inverse.problem import Training
 from isp_keras.io.exports import write_figure
+from isp_keras.methods.linear import IMAGING
 from isp_keras.result import Result
 from isp_keras.runs.folder import write_error
+from isp_keras.runs.plan import Plan
 
 logger = logging.getLogger(__name__)
 
@@ -34,6 +37,23 @@ def save_run_figures(result: Result, folder: Path, missing_only: bool = False) -
                     return False
             drawn += 1
     return drawn == len(figures)
+
+
+def save_first_image(plan: Plan, path: Path) -> None:
+    """Draw the back-projection of a run's data, unless the file exists, so that there is something to see early."""
+    from isp_keras import plots
+
+    if path.exists():
+        return
+    with optional_figure("the first image"):
+        problem = plan.problem
+        image = IMAGING.solve(problem, plan.settings, Training())
+        sensors, metrics = plan.data.boundary.points, {"method": IMAGING.name}
+        preview = Result(
+            image.source, problem.grid.axes, problem.indices, image.coefficients, metrics, plan.record, sensors=sensors
+        )
+        write_figure(path, plots.run.sources(preview))
+        logger.info("a first image, by back-projection, is in %s", path)
 
 
 @contextmanager

@@ -46,6 +46,8 @@ logger = logging.getLogger(__name__)
 LOCK = ".lock"
 # The file that holds the state of an unfinished run.
 CHECKPOINT = "checkpoint.npz"
+# A back-projection that is drawn before the solve.
+FIRST_IMAGE = "first_image.png"
 # A placeholder file that reserves disk space for the result.
 _RESERVE = f"{storage.PARTIAL_PREFIX}reserve"
 # The files and subfolders that a run writes, and would therefore overwrite.
@@ -66,7 +68,7 @@ _BYTES_PER_WEIGHT = 8
 _MEBIBYTE = 2**20
 # Unless the user gives these settings, they are derived from the data and the other settings. When a resume is refused,
 # they are compared last, because a difference elsewhere is more likely to be the cause.
-_DERIVED_SETTINGS = ("rho", "centre", "region", "grid", "modes", "misfit")
+_DERIVED_SETTINGS = ("rho", "centre", "region", "front", "grid", "modes", "misfit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,7 +235,9 @@ class RunFolder:
             )
 
     def _held_files(self) -> list[str]:
-        return [name for name in _RUN_FILES if (self.path / name).exists()]
+        # Beside a run's settings, its first image is nothing to lose.
+        held = [name for name in _RUN_FILES if (self.path / name).exists()]
+        return held or ([FIRST_IMAGE] if (self.path / FIRST_IMAGE).exists() else [])
 
     def _has_readable_settings(self) -> bool:
         try:
@@ -275,7 +279,7 @@ class RunFolder:
         with suppress(OSError):
             self.tensorboard.delete()
         with suppress(OSError):
-            for name in (ARRAYS_FILE, NETWORK_FILE, WEIGHTS_FILE, SETTINGS_FILE):
+            for name in (ARRAYS_FILE, NETWORK_FILE, WEIGHTS_FILE, FIRST_IMAGE, SETTINGS_FILE):
                 (self.path / name).unlink(missing_ok=True)
 
     @contextmanager

@@ -32,8 +32,8 @@ from isp_keras.methods.registry import BASELINE, CROSS_CHECK
 from isp_keras.operators.radiation import STORED_PAIRS
 from isp_keras.physics.grid import Grid
 from isp_keras.result import Result, method_label
-from isp_keras.runs.figures import save_run_figures
-from isp_keras.runs.folder import RunFolder, stored_result
+from isp_keras.runs.figures import save_first_image, save_run_figures
+from isp_keras.runs.folder import FIRST_IMAGE, RunFolder, stored_result
 from isp_keras.runs.monitor import Monitor
 from isp_keras.runs.plan import Plan, Request, prepare
 from isp_keras.settings import Settings, check_booleans
@@ -115,6 +115,8 @@ def _execute(request: Request, output: Output, truth: str | Source | None) -> Re
             if plan.method.training:
                 logger.info("watch it with: tensorboard --logdir %s", shlex.quote(str(folder.tensorboard.path.parent)))
             folder.reserve_space(math.prod(plan.problem.grid.shape), plan.settings.depth * plan.settings.width**2)
+            if output.figures and plan.method.inverts:
+                save_first_image(plan, folder.path / FIRST_IMAGE)
             result = solve(plan, true_source, folder, output.progress)
             folder.finish(result)
         if output.figures and folder.finished:

@@ -6,21 +6,31 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from isp_keras import limits
 from isp_keras.data.instrument import Response
 from isp_keras.data.measurements import Measurements
 from isp_keras.diagnostics.faults import Diagnosis, full_checks_advice
 from isp_keras.diagnostics.preprocessing import PreprocessedData, assess, preprocess
 from isp_keras.diagnostics.response_order import apply_response
 from isp_keras.inverse.formulation import formulate
+from isp_keras.inverse.multipole import closed_boundary_unmet_reason
 from isp_keras.inverse.problem import Problem, Training
 from isp_keras.inverse.regularisation import relative_bandwidth
-from isp_keras.inverse.sizes import check_grid_size, check_training_size, plan_grid
+from isp_keras.inverse.sizes import (
+    check_given_region,
+    check_grid_size,
+    check_training_size,
+    plan_grid,
+    require_bandwidth,
+)
+from isp_keras.inverse.support import given_region
 from isp_keras.messages import Option
 from isp_keras.methods.base import Method
 from isp_keras.methods.registry import check_data, check_method, choose_method, ignored_options, needs_green
 from isp_keras.physics.grid import Region
 from isp_keras.physics.kernel import modes_for
 from isp_keras.runs.memory import check_network_memory
+from isp_keras.runs.stored_choices import describe_region, stored_region
 from isp_keras.settings import Settings
 from isp_keras.utils.runtime import import_keras
 
@@ -132,23 +142,30 @@ def prepare(request: Request) -> Plan:
     elif requested.spherical_waves:
         logger.info(f"3D data have spherical waves already, so {Option('spherical_waves')} changes nothing")
     check_data(requested, data)
+    # A run of the first release keeps all of its sensors, and stays in the closed-boundary formulation even if they
+    # alias the field.
+    by_green, is_legacy = needs_green(requested), request.predates("misfit")
+    _refuse_oversized_region(data, requested, by_green or is_legacy)
     data, notes, response_warnings = apply_response(data, request.response, requested)
 
     started, digest = time.perf_counter(), data.fingerprint()
-    # A run of the first release keeps its ball and all of its sensors, and stays in the closed-boundary formulation
-    # even if the sensors alias the field.
-    by_green, is_legacy = needs_green(requested), request.predates("misfit")
+    # With other data the stored choices mean nothing, and the folder will refuse the resume.
+    stored = request.stored_record if request.stored_record and request.stored_record.get("data") == digest else {}
+    sensors = data.boundary.points
     preprocessed = preprocess(
         data,
-        _with_legacy_ball(requested, request.stored_record if is_legacy else None),
+        requested,
         by_green=by_green,
         allow_undersampling=is_legacy,
         checks_sensors=not (request.is_simulated or is_legacy),
         confirms_outliers=not request.predates("left_out"),
+        final_region=lambda found: stored_region(found, stored, requested, sensors) if stored else found,
+        left_out=stored.get("left_out"),
     )
     data, region = preprocessed.data, preprocessed.region
     check_data(requested, data)  # Check again, since a fitted sound speed changes the wave numbers.
-    grid, modes = plan_grid(data, region, requested.grid, requested.modes, by_green or is_legacy)
+    size, modes = requested.grid or stored.get("grid"), requested.modes or stored.get("modes")
+    grid, modes = plan_grid(data, region, size, modes, by_green or is_legacy)
 
     # A small J does not make wide-band data any easier, so `auto` also considers the J that they need.
     effective_modes = max(modes, modes_for(data.k[-1], grid.half_width))
@@ -158,7 +175,8 @@ def prepare(request: Request) -> Plan:
     if method.is_spectral_network:
         check_training_size(len(data.k), grid, modes, settings)
         check_network_memory(settings)
-    formulation = formulate(data, grid, by_green=by_green, allow_undersampling=is_legacy)
+    as_listed = request.predates("front")
+    formulation = formulate(data, grid, by_green=by_green, allow_undersampling=is_legacy, as_listed=as_listed)
     problem = Problem(formulation, modes, preprocessed.image)
     if not method.trains_on(problem):
         method = replace(method, training=None)
@@ -178,7 +196,9 @@ def prepare(request: Request) -> Plan:
     warnings = assessment.warnings + response_warnings + method.warnings(problem)
     seconds = time.perf_counter() - started
 
-    record = {**request.origin, **asdict(settings), **_describe_region(region), "data": digest}
+    record = {**request.origin, **asdict(settings), **describe_region(region), "data": digest}
+    if request.predates("front"):
+        del record["front"]
     record["misfit"] = problem.formulation.name
     if not request.predates("left_out"):
         record["left_out"] = preprocessed.left_out_numbers
@@ -201,17 +221,17 @@ def prepare(request: Request) -> Plan:
     )
 
 
-def _with_legacy_ball(requested: Settings, legacy_record: Mapping[str, Any] | None) -> Settings:
-    """Fill in the ball of a run from the first release, because the present estimate would give a different one."""
-    if legacy_record is None or requested.region:
-        return requested
-    return replace(
-        requested, rho=requested.rho or legacy_record.get("rho"), centre=requested.centre or legacy_record.get("centre")
-    )
-
-
-def _describe_region(region: Region) -> dict[str, Any]:
-    return {"rho": region.rho, "centre": region.centre, "region": region.bounds}
+def _refuse_oversized_region(data: Measurements, requested: Settings, allow_undersampling: bool) -> None:
+    """Check the size of a region or a radius that the user gave, before any work is spent on the data."""
+    region = given_region(data, requested)
+    if region is None and requested.rho and not closed_boundary_unmet_reason(data):
+        require_bandwidth(data.k[-1] * requested.rho, data.dimension, limits.SENSOR_BANDWIDTH)
+    elif region is None and requested.rho:
+        centre, _, normal = data.boundary.aperture
+        front = None if normal is None else (tuple(normal), float(centre @ normal))
+        region = Region(tuple(centre), requested.rho, front=front)
+    if region:
+        check_given_region(data, region, requested, allow_undersampling)
 
 
 def _log_plan(problem: Problem, settings: Settings, reason: str | None) -> None:
