@@ -7,7 +7,7 @@ from pathlib import Path
 from isp_keras.runs.folder import package_versions
 
 SPEED = ("step", "whole_run", "peer", "scaling", "large_tv", "bowl", "sweep_memory", "levelset_time", "big_text")
-OTHERS = ("limits", "accuracy", "network_size", "layouts", "trust", "calibration", "priors")
+OTHERS = ("limits", "accuracy", "network_size", "layouts", "trust", "stability", "calibration", "priors")
 
 parser = argparse.ArgumentParser(
     prog="python -m benchmarks", description="Prints Markdown tables. Keep the machine idle."

@@ -122,6 +122,7 @@ class CoarseImage:
         function would not do: that decays so slowly that it either loses weak parts or takes in side lobes.
         """
         term = self._data_term
+        assert term.normal.step_sizes is not None
         # The back-projected noise is in proportion to the square root of the sensitivity.
         whitening = np.sqrt(term.normal.step_sizes)
         noise = np.std(whitening * self._operator.real_adjoint(term.weights * self._noise)) / term.rhs_scale

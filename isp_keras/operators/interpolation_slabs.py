@@ -52,8 +52,8 @@ class SlabSpreading:
     @staticmethod
     def arrange(points: ndarray, max_distance: float) -> tuple[list[_Slab], float]:
         x, y, z = points
-        heights = np.unique(z)
-        planes, spacing = np.searchsorted(heights, z), heights[1] - heights[0]
+        heights, planes = np.unique(z, return_inverse=True)
+        spacing = heights[1] - heights[0]
         lines = np.cumsum(np.append(False, (np.diff(x) != 0) | (np.diff(y) != 0)))
         as_geometry, slabs = partial(np.array, dtype=distance_type(max_distance)), []
         for first in range(0, len(heights), _LANES):
@@ -61,9 +61,8 @@ class SlabSpreading:
             is_new_line = np.diff(lines[members], prepend=-1) > 0
             cells = _LANES * (np.cumsum(is_new_line) - 1) + planes[members] - first
             starts = members[is_new_line]
-            slabs.append(
-                _Slab(*map(as_geometry, (x[starts], y[starts], heights[first : first + _LANES])), members, cells)
-            )
+            slab_x, slab_y, slab_z = map(as_geometry, (x[starts], y[starts], heights[first : first + _LANES]))
+            slabs.append(_Slab(slab_x, slab_y, slab_z, members, cells))
         # Next to a sensor, Green's function bends within a cell however long the waves are.
         return slabs, min(MAX_BIN_WIDTH, spacing / 2)
 
