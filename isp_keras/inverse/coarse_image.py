@@ -40,6 +40,8 @@ _THRESHOLD_SIGMAS = 5
 # That threshold is kept between these fractions of the peak. Exact data must give a sparse image too, and a fault of
 # the instrument, which passes for strong noise, must not erase most of the source.
 _THRESHOLD_RANGE = (0.02, 0.08)
+# A fit that leaves less than this fraction of the noise would suit any data.
+_OVERFIT_RESIDUAL = 0.1
 # The support is where the smoothed image reaches this fraction of its peak, which isolated specks do not.
 _SUPPORT_LEVEL = 0.04
 
@@ -89,6 +91,11 @@ class CoarseImage:
     def relative_noise(self) -> float:
         """The weighted norm of the noise and the model error, as a fraction of that of the data."""
         return math.sqrt(np.sum(self._weights * np.abs(self._noise) ** 2) / self._fit.data_square)
+
+    @property
+    def fits_anything(self) -> bool:
+        """Whether the region has so many degrees of freedom that the fit absorbs nearly all of the noise."""
+        return self.relative_residual < _OVERFIT_RESIDUAL * self.relative_noise
 
     def phase_error_score(self) -> float:
         """Return the statistic of Rao's score test for an error in the phase, the delay or the sound speed.

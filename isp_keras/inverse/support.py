@@ -48,6 +48,8 @@ _GROWTH = 1.25
 _SHRINKAGE = 0.7
 # The radius ρ is this multiple of the coarse image's, plus `_TAIL_MARGIN`/k_max.
 _MARGIN = 1.1
+# Noise hides faint edges, so that multiple grows by this much of the image's `relative_noise`.
+_NOISE_MARGIN = 0.25
 # Room for the tails of a smooth source, in units of 1/k_max. This is about a third of the shortest wavelength.
 _TAIL_MARGIN = 2
 # ρ is rounded to this many significant digits, so that the value printed is the value used.
@@ -93,19 +95,14 @@ def choose_region(data: Measurements, asked: Settings, allow_undersampling: bool
 
     first, widest = _first_and_widest_ball(data, centre)
     front, warnings = (None, ()) if observed else _choose_side(data, widest, centre)
-    # A source beyond the first ball shows in a wider one, at lower frequencies.
-    ball = wider = replace(first, front=front)
-    while wider.rho < widest.rho:
-        wider = replace(wider, rho=min(_LOOK_AHEAD * wider.rho, widest.rho))
-        ball = _grow_until_fit(ball, CoarseImage(u_alone, wider))
+    ball = _starting_ball(u_alone, replace(first, front=front), widest.rho)
     while True:
         image = CoarseImage(u_alone, ball)
-        points = image.support_points
-        ball = _grow_until_fit(replace(_enclose(points, centre, data), front=front), image)
+        ball = _grow_until_fit(replace(_enclose(image, centre, data), front=front), image)
         if ball.rho > _SHRINKAGE * image.grid.rho:
             break
     if rho is not None:
-        ball = replace(ball, centre=_centre_for_radius(points, rho, data), rho=rho)
+        ball = replace(ball, centre=_centre_for_radius(image.support_points, rho, data), rho=rho)
     return Support(_rounded(ball, asked, data), warnings, image)
 
 
@@ -150,6 +147,20 @@ def _first_and_widest_ball(data: Measurements, centre: tuple[float, ...] | None)
     in_range = _ALIAS_FREE_RADIUS / np.median(np.diff(data.k)) if len(data.k) > 1 else np.inf
     in_angle = max_resolved_degree(len(points), data.dimension) / data.k[0]
     return Region(centre, float(min(widest, in_range, in_angle))), Region(centre, float(widest))
+
+
+def _starting_ball(data: Measurements, ball: Region, widest: float) -> Region:
+    """Grow the first ball until it explains the data as well as wider ones do, which are seen at lower frequencies."""
+    wider = ball
+    while wider.rho < widest:
+        wider = replace(wider, rho=min(_LOOK_AHEAD * wider.rho, widest))
+        image = CoarseImage(data, wider)
+        # A ball that would fit any data is no evidence against one that explains half of them, since a real source
+        # explains no more of a field with a wrong phase.
+        if image.fits_anything and CoarseImage(image.band, ball).relative_residual ** 2 < 1 / 2:
+            break
+        ball = _grow_until_fit(ball, image)
+    return ball
 
 
 def _explains(region: Region, wider: CoarseImage) -> bool:
@@ -233,13 +244,14 @@ def _choose_side(data: Measurements, ball: Region, hint: tuple[float, ...] | Non
     )
 
 
-def _enclose(points: ndarray, centre: tuple[float, ...] | None, data: Measurements) -> Region:
-    """Return the ball around the points, with a margin, about `centre` if that is given.
+def _enclose(image: CoarseImage, centre: tuple[float, ...] | None, data: Measurements) -> Region:
+    """Return the ball around the image's support, with a margin, about `centre` if that is given.
 
-    If their own ball would cross the sensors, and the one that these observe is hardly larger, that is taken instead.
+    If its own ball would cross the sensors, and the one that these observe is hardly larger, that is taken instead.
     """
+    points, margin = image.support_points, _MARGIN + _NOISE_MARGIN * min(image.relative_noise, 1)
     middle = centre or enclosing_centre(points)
-    ball = Region(middle, _MARGIN * _max_distance(points, middle) + _TAIL_MARGIN / float(data.k[-1]))
+    ball = Region(middle, margin * _max_distance(points, middle) + _TAIL_MARGIN / float(data.k[-1]))
     observed = observed_ball(data)
     if centre or not observed or ball.rho + math.dist(middle, observed.centre) <= observed.rho:
         return ball

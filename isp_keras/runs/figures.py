@@ -3,7 +3,7 @@
 import logging
 import shlex
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from isp_keras.inverse.problem import Training
@@ -45,7 +45,8 @@ def save_first_image(plan: Plan, path: Path) -> None:
 
     if path.exists():
         return
-    with optional_figure("the first image"):
+    # A full disk is reported when the result or its figures cannot be written.
+    with optional_figure("the first image"), suppress(OSError):
         problem = plan.problem
         image = IMAGING.solve(problem, plan.settings, Training())
         sensors, metrics = plan.data.boundary.points, {"method": IMAGING.name}

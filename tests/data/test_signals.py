@@ -32,11 +32,14 @@ def test_detectors_between_given_angles(angles):
 
 
 def test_an_arcs_noise_is_reported_as_a_share_of_its_signals():
-    exact = pressure(ring(0, 200, 60))
-    noisy = exact + 0.2 * np.sqrt(np.mean(exact**2)) * np.random.default_rng(0).normal(size=exact.shape)
-    result = isp.reconstruct(isp.convert(noisy, **GEOMETRY, angles=(0, 200), band=(0, 6)), rho=0.8, centre=(0, 0))
+    exact, found = pressure(ring(0, 200, 60)), []
+    # A single estimate scatters by 7%.
+    for noise in np.random.default_rng(0).normal(size=(5, *exact.shape)):
+        data = isp.convert(exact + 0.2 * np.sqrt(np.mean(exact**2)) * noise, **GEOMETRY, angles=(0, 200), band=(0, 6))
+        metrics = isp.reconstruct(data, rho=0.8, centre=(0, 0)).metrics
+        found.append([metrics["noise_level"], metrics["misfit"]])
     # The band holds nearly all of the signal, and a quarter of the noise's power.
-    assert [result.metrics["noise_level"], result.metrics["misfit"]] == pytest.approx([0.1, 0.1], rel=0.25)
+    assert np.mean(found, axis=0) == pytest.approx([0.1, 0.1], rel=0.25)
 
 
 def test_a_bowl_of_detectors_shows_a_volume():

@@ -23,7 +23,9 @@ def arc(degrees=200, seed=0):
 @functools.cache
 def all_round():
     """The error of `tv` with as many sensors on a closed ring, by the other misfit."""
-    return error(isp.reconstruct(alone(isp.simulate(SOURCE, sensors=48, ring_radius=3)), "tv", truth=SOURCE))
+    # E_Fourier depends on the ball, so the yardstick has a fixed one.
+    data = alone(isp.simulate(SOURCE, sensors=48, ring_radius=3))
+    return error(isp.reconstruct(data, "tv", truth=SOURCE, rho=1.12, centre=(-0.06166, 0.07377)))
 
 
 def says(result, words):
