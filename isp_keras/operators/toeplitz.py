@@ -98,8 +98,8 @@ class ToeplitzNormal(NormalOperator):
 
     @cached_property
     def _unit_norm(self) -> float:
-        """An estimate of the norm of `_convolve`."""
-        return estimate_norm(lambda f: self._convolve(f.astype(np.float32)), int(self._inside.sum()), "power")
+        """An estimate of the norm of `_convolve`. In single precision, its last digit would hang on round-off."""
+        return estimate_norm(self._convolve, int(self._inside.sum()), "power")
 
     def _convolve(self, values: ndarray) -> ndarray:
         """Convolve in the precision of `values`, with the kernel scaled to 1 at lag 0 so that none underflows."""

@@ -97,11 +97,11 @@ class RegularisedDataLoss:
         self.indices = tf.constant(self.inputs, tf.float32)
         self._problem_indices = tf.constant(problem.indices, tf.float32)
         self._positions = tf.constant(self.inputs % self.grid.size, tf.int32)
-        self._rhs = tf.constant(fft.ifftshift(self.grid.scatter(rhs)), tf.float32)
+        self._rhs = _fixed_point(fft.ifftshift(self.grid.scatter(rhs)))
         self._mask = tf.constant(fft.ifftshift(self.grid.mask), tf.float32)
         self.supports_xla = isinstance(self.term.normal, ToeplitzNormal)
         if isinstance(self.term.normal, ToeplitzNormal):
-            self._symbol = tf.constant(fft.fftn(self.term.normal.kernel).real, tf.float32)
+            self._symbol = _fixed_point(fft.fftn(self.term.normal.kernel).real)
 
     def loss(self, outputs: tf.Tensor) -> tf.Tensor:
         return with_gradient(self._value_and_gradient, outputs)
@@ -160,6 +160,15 @@ class RegularisedDataLoss:
             0.0, max(1, steps - warm_up), warmup_target=peak, warmup_steps=warm_up
         )
         return ScheduledAdam(schedule, peak, _ADAM_BETA_2, _ADAM_EPSILON)
+
+
+def _fixed_point(values: ndarray) -> tf.Tensor:
+    """Round values of up to about 1 to six decimal places, as a tensor.
+
+    Training magnifies a change in one last bit to about 1e-3 of the result. A plain cast would let round-off in the
+    data change the last bits of the smallest values.
+    """
+    return tf.constant(np.round(values, 6), tf.float32)
 
 
 def _prior_weight(problem: Problem) -> float:
