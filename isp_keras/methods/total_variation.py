@@ -27,6 +27,9 @@ _WINDOW = 20
 _TOLERANCE = 2e-3
 # A coarse level stops at this change. Further steps would lead away from the solution on the fine grid.
 _COARSE_TOLERANCE = 1e-2
+# The fine level takes at least this share of the coarse level's steps. Until FISTA has regained its momentum, a small
+# change is no sign of convergence.
+_MIN_FINE_SHARE = 1 / 3
 # Noisy data do not warrant that precision, so a second rule applies above this `random_noise_to_signal`. On random
 # sources it saves over half of the iterations, at the same median error.
 _NEGLIGIBLE_NOISE = 0.002
@@ -149,7 +152,9 @@ def _solve_on_grid(problem: Problem, settings: Settings) -> Solution:
     excess_noise = random_noise_to_signal(formulation) - _NEGLIGIBLE_NOISE
     noise_tolerance = min(_NOISE_TOLERANCE_FACTOR * excess_noise, _MAX_NOISE_TOLERANCE)
 
-    def descend(level: Level, start: ndarray | None, tolerance: float, task: str) -> tuple[ndarray, int, bool]:
+    def descend(
+        level: Level, start: ndarray | None, tolerance: float, min_steps: float, task: str
+    ) -> tuple[ndarray, int, bool]:
         """Run FISTA from a source on the level's grid. Return the source, the steps, and whether it converged."""
         term = level.term
         values = np.zeros(len(term.rhs)) if start is None else term.to_values(start)
@@ -161,17 +166,20 @@ def _solve_on_grid(problem: Problem, settings: Settings) -> Solution:
         )
         with forecasting_bar(task) as advance:
             for steps, values in enumerate(itertools.islice(iterates, limit), 1):
-                if converged := any(rule.is_met(steps, values) for rule in rules):
+                converged = any([rule.is_met(steps, values) for rule in rules])
+                if converged and steps >= min_steps:
                     break
-                advance(min(limit, *(rule.expected_steps for rule in rules)))
+                advance(np.clip(min(rule.expected_steps for rule in rules), min_steps, limit))
         return term.to_source(values), steps, converged
 
-    start = None
+    start, coarse_steps = None, 0
     if coarse := coarser_level(formulation, weight):
         if problem.coarse_image:
             start = prolong(problem.coarse_image.smoothed, problem.coarse_image.grid, coarse.term.grid)
-        start = prolong(descend(coarse, start, _COARSE_TOLERANCE, f"{name}, coarse grid")[0], coarse.term.grid, grid)
-    source, steps, converged = descend(Level(problem.data_term.preconditioned, weight), start, _TOLERANCE, name)
+        start, coarse_steps, _ = descend(coarse, start, _COARSE_TOLERANCE, 0, f"{name}, coarse grid")
+        start = prolong(start, coarse.term.grid, grid)
+    fine = Level(problem.data_term.preconditioned, weight)
+    source, steps, converged = descend(fine, start, _TOLERANCE, _MIN_FINE_SHARE * coarse_steps, name)
     warnings = [] if converged else [f"tv did not converge in {limit} steps; raise {Option('steps')}"]
     return Solution(source, grid.analyze(problem.indices, source), steps, weight, warnings)
 
