@@ -31,7 +31,7 @@ from isp_keras.utils.progress import tracked
 _BANDWIDTH = {2: 60, 3: 16}
 _MIN_GRID_SIZE = {2: 48, 3: 32}
 # It uses at most this many sensors, which resolve those frequencies.
-_MAX_SENSORS = {2: 256, 3: 512}
+_MAX_SENSORS = 256
 # Its number of FISTA iterations.
 _STEPS = 40
 # The ℓ¹ penalty removes what lies within this many standard deviations of the noise. Among a few thousand grid points,
@@ -59,7 +59,7 @@ class CoarseImage:
 
     def __init__(self, data: Measurements, region: Region) -> None:
         n = data.dimension
-        sample = data.among(sample_sensors(data.boundary.points, _MAX_SENSORS[n]))
+        sample = data.among(sample_sensors(data.boundary.points, _MAX_SENSORS))
         self.band = low_band(sample, _BANDWIDTH[n] / region.rho)
         self.grid = region.grid(max(coarse_grid(self.band, region).size, _MIN_GRID_SIZE[n]))
         self._operator = sensor_operator(self.band, self.grid, few_passes=True)

@@ -22,6 +22,8 @@ from isp_keras.utils.runtime import import_keras
 NORM_SAFETY_FACTOR = 1.05
 _POWER_ITERATIONS = 12
 _LANCZOS_VECTORS = 10
+# A norm that only sets FISTA's step may be a quarter too small. This many vectors fall at most a tenth short.
+_JACOBI_LANCZOS_VECTORS = 6
 # The relative residual at which the largest Ritz value is accepted.
 _LANCZOS_TOLERANCE = 0.1
 
@@ -227,7 +229,9 @@ class JacobiNormalOperator(NormalOperator):
     @cached_property
     def norm(self) -> float:
         roots = np.sqrt(self.step_sizes)
-        return estimate_norm(lambda values: roots * self.unscaled(roots * values), len(roots), "lanczos")
+        return estimate_norm(
+            lambda values: roots * self.unscaled(roots * values), len(roots), "lanczos", vectors=_JACOBI_LANCZOS_VECTORS
+        )
 
 
 def estimate_norm(
@@ -235,6 +239,7 @@ def estimate_norm(
     size: int,
     method: Literal["power", "lanczos"],
     safety_factor: float = NORM_SAFETY_FACTOR,
+    vectors: int = _LANCZOS_VECTORS,
 ) -> float:
     """Estimate the largest eigenvalue of a symmetric positive semi-definite operator, from a seeded random start.
 
@@ -252,6 +257,8 @@ def estimate_norm(
         under 1% with as many products. New callers should take Lanczos's.
     safety_factor : float
         Multiplies the estimate, which is a lower bound.
+    vectors : int
+        The number of Lanczos vectors.
 
     Returns
     -------
@@ -270,12 +277,9 @@ def estimate_norm(
                 vector = counted(vector / linalg.norm(vector))
             return safety_factor * float(linalg.norm(vector))
 
-        vector = counted(vector)
-        start = vector / np.abs(vector).max()
         # ARPACK's tolerance has an absolute floor, so the operator is scaled to give values near 1.
-        unit = float(np.abs(counted(start)).max())
+        start = counted(vector)
+        unit = float(np.abs(start).max())
         scaled = sparse_linalg.LinearOperator((size, size), lambda values: counted(values) / unit, dtype=float)
-        eigenvalues, _ = sparse_linalg.eigsh(
-            scaled, 1, v0=start, ncv=min(_LANCZOS_VECTORS, size), tol=_LANCZOS_TOLERANCE
-        )
+        eigenvalues, _ = sparse_linalg.eigsh(scaled, 1, v0=start / unit, ncv=min(vectors, size), tol=_LANCZOS_TOLERANCE)
         return safety_factor * unit * float(eigenvalues[0])
