@@ -6,7 +6,7 @@ One loop serves all layouts of sensors. It starts from the space that they obser
 2. Take the smallest ball that encloses it, plus a margin.
 3. Grow that ball until a source in it explains the data to within their noise (the discrepancy principle).
 
-A smaller region admits higher wave numbers at the same cost, so the loop goes on while the region shrinks. The result
+A smaller region admits higher wave numbers at the same cost, so the loop goes on until the radius settles. The result
 does not depend on the order of the sensors.
 """
 
@@ -46,6 +46,8 @@ _DISCREPANCY_FLOOR = 0.04
 _GROWTH = 1.25
 # The loop goes on while a round shrinks the radius to this fraction or less.
 _SHRINKAGE = 0.7
+# It never takes more rounds than this. Two or three are usual.
+_MAX_ROUNDS = 8
 # The radius ρ is this multiple of the coarse image's, plus `_TAIL_MARGIN`/k_max.
 _MARGIN = 1.1
 # Noise hides faint edges, so that multiple grows by this much of the image's `relative_noise`.
@@ -95,14 +97,21 @@ def choose_region(data: Measurements, asked: Settings, allow_undersampling: bool
 
     first, widest = _first_and_widest_ball(data, centre)
     front, warnings = (None, ()) if observed else _choose_side(data, widest, centre)
-    ball = _starting_ball(u_alone, replace(first, front=front), widest.rho)
-    while True:
+    ball = start = _starting_ball(u_alone, replace(first, front=front), widest.rho)
+    points, has_regrown = np.empty((0, data.dimension)), False
+    for _ in range(_MAX_ROUNDS):
         image = CoarseImage(u_alone, ball)
-        ball = _grow_until_fit(replace(_enclose(image, centre, data), front=front), image)
-        if ball.rho > _SHRINKAGE * image.grid.rho:
+        if has_regrown:
+            # The last ball had been shrunk too far. This image adds whatever lay in its margin for noise.
+            points, margin = np.vstack([points, image.support_points]), _MARGIN
+        else:
+            points, margin = image.support_points, _MARGIN + _NOISE_MARGIN * min(image.relative_noise, 1)
+        ball = _grow_until_fit(replace(_enclose(points, margin, centre, data), front=front), image)
+        has_regrown = _GROWTH * image.grid.rho < ball.rho < start.rho
+        if not (has_regrown or ball.rho <= _SHRINKAGE * image.grid.rho):
             break
     if rho is not None:
-        ball = replace(ball, centre=_centre_for_radius(image.support_points, rho, data), rho=rho)
+        ball = replace(ball, centre=_centre_for_radius(points, rho, data), rho=rho)
     return Support(_rounded(ball, asked, data), warnings, image)
 
 
@@ -244,12 +253,11 @@ def _choose_side(data: Measurements, ball: Region, hint: tuple[float, ...] | Non
     )
 
 
-def _enclose(image: CoarseImage, centre: tuple[float, ...] | None, data: Measurements) -> Region:
-    """Return the ball around the image's support, with a margin, about `centre` if that is given.
+def _enclose(points: ndarray, margin: float, centre: tuple[float, ...] | None, data: Measurements) -> Region:
+    """Return the ball around the points, enlarged by `margin`, about `centre` if that is given.
 
-    If its own ball would cross the sensors, and the one that these observe is hardly larger, that is taken instead.
+    If their own ball would cross the sensors, and the one that these observe is hardly larger, that is taken instead.
     """
-    points, margin = image.support_points, _MARGIN + _NOISE_MARGIN * min(image.relative_noise, 1)
     middle = centre or enclosing_centre(points)
     ball = Region(middle, margin * _max_distance(points, middle) + _TAIL_MARGIN / float(data.k[-1]))
     observed = observed_ball(data)

@@ -64,8 +64,9 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
 
         ½⟨f, A f⟩ − ⟨f, b⟩ + λ ∫ |∇f|
 
-    over real f on the region, by FISTA from f = 0. Data that are fitted sensor by sensor get Jacobi's step sizes. In 3D
-    they are first fitted on a grid of three quarters the size, from the coarse image in which the region was found.
+    over real f on the region, by FISTA from f = 0. In 3D, data that are fitted sensor by sensor get Jacobi's step
+    sizes and a better start: their solution on a grid of three quarters the size, which in turn starts from the coarse
+    image in which the region was found.
 
     The parameter is chosen a priori as λ = c σ / k_max, where σ is the standard deviation of the error in b, estimated
     from the data. The factor c is 0.5 in 2D and 1 in 3D; see `tv_weight`. For a large image, strong noise or a model
@@ -178,7 +179,8 @@ def _solve_on_grid(problem: Problem, settings: Settings) -> Solution:
             start = prolong(problem.coarse_image.smoothed, problem.coarse_image.grid, coarse.term.grid)
         start, coarse_steps, _ = descend(coarse, start, _COARSE_TOLERANCE, 0, f"{name}, coarse grid")
         start = prolong(start, coarse.term.grid, grid)
-    fine = Level(problem.data_term.preconditioned, weight)
+    # In 2D the sensitivity varies little, and uneven steps fill in an open aperture's unseen directions less well.
+    fine = Level(problem.data_term if grid.dimension == 2 else problem.data_term.preconditioned, weight)
     source, steps, converged = descend(fine, start, _TOLERANCE, _MIN_FINE_SHARE * coarse_steps, name)
     warnings = [] if converged else [f"tv did not converge in {limit} steps; raise {Option('steps')}"]
     return Solution(source, grid.analyze(problem.indices, source), steps, weight, warnings)
