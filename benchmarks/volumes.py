@@ -84,7 +84,8 @@ def measure(scan: Scan) -> dict[str, float]:
     convert, signals, started = isp.convert, scan.signals(), time.process_time()
     data = convert(signals, positions=MM * scan.positions, sample_rate=scan.sample_rate, sound_speed=SOUND_SPEED)
     result = isp.reconstruct(data)
-    seconds, megabytes = time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    seconds, peak = time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
     return {"seconds": seconds, "megabytes": megabytes, "error": 100 * scan.l2_error(result)}
 
 

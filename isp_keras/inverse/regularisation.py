@@ -19,8 +19,8 @@ _HIGH_NOISE = 0.015
 # That growth stops at this factor.
 _MAX_HIGH_NOISE_FACTOR = 2.5
 # A model error does not average out as noise does, so its high frequencies count this many times over. On random
-# discs seen through a resonant probe, this value gave the most accurate images.
-_MODEL_ERROR_FACTOR = 4.4
+# discs seen through a resonant probe, smaller values gave less accurate shapes.
+_MODEL_ERROR_FACTOR = 6.6
 # Frequencies count as high from this fraction of k_max on.
 _HIGH_FREQUENCY = 0.25
 

@@ -98,15 +98,13 @@ def choose_region(data: Measurements, asked: Settings, allow_undersampling: bool
     first, widest = _first_and_widest_ball(data, centre)
     front, warnings = (None, ()) if observed else _choose_side(data, widest, centre)
     ball = start = _starting_ball(u_alone, replace(first, front=front), widest.rho)
-    points, has_regrown = np.empty((0, data.dimension)), False
+    has_regrown = False
     for _ in range(_MAX_ROUNDS):
         image = CoarseImage(u_alone, ball)
-        if has_regrown:
-            # The last ball had been shrunk too far. This image adds whatever lay in its margin for noise.
-            points, margin = np.vstack([points, image.support_points]), _MARGIN
-        else:
-            points, margin = image.support_points, _MARGIN + _NOISE_MARGIN * min(image.relative_noise, 1)
+        points = image.support_points
+        margin = _MARGIN + (0 if has_regrown else _NOISE_MARGIN * min(image.relative_noise, 1))
         ball = _grow_until_fit(replace(_enclose(points, margin, centre, data), front=front), image)
+        # A ball that grows again had been shrunk too far. The next round looks at what its margin for noise holds.
         has_regrown = _GROWTH * image.grid.rho < ball.rho < start.rho
         if not (has_regrown or ball.rho <= _SHRINKAGE * image.grid.rho):
             break
