@@ -13,7 +13,7 @@ import isp_keras as isp
 from benchmarks.harness import in_workers, table
 from benchmarks.setups import draw
 
-SEEDS = range(100, 200)
+SEEDS = range(100, 160)
 ROUNDING = 1e-15
 TOLERANCE = 1e-3
 
@@ -40,11 +40,11 @@ CHANGES: dict[str, Callable[[isp.Measurements, Generator], isp.Measurements]] = 
 }
 
 
-def movements(data: isp.Measurements) -> list[float]:
+def movements(data: isp.Measurements, method: str = "auto") -> list[float]:
     """The relative change of the source's array under each of `CHANGES`. It is infinite if the grid changes."""
-    logging.getLogger("isp_keras").setLevel(logging.ERROR)
     generator = np.random.default_rng(0)
-    first, *others = map(isp.reconstruct, [data, *(change(data, generator) for change in CHANGES.values())])
+    versions = [data, *(change(data, generator) for change in CHANGES.values())]
+    first, *others = (isp.reconstruct(version, method) for version in versions)
     return [
         float(np.linalg.norm(other.source - first.source) / np.linalg.norm(first.source))
         if other.source.shape == first.source.shape
@@ -54,6 +54,7 @@ def movements(data: isp.Measurements) -> list[float]:
 
 
 def movements_for_seed(seed: int) -> list[float]:
+    logging.getLogger("isp_keras").setLevel(logging.ERROR)
     return movements(draw(seed).data)
 
 

@@ -39,7 +39,7 @@ _STEPS = 40
 _THRESHOLD_SIGMAS = 5
 # That threshold is kept between these fractions of the peak. Exact data must give a sparse image too, and a fault of
 # the instrument, which passes for strong noise, must not erase most of the source.
-_THRESHOLD_RANGE = (0.02, 0.08)
+_THRESHOLD_RANGE = (0.02, 0.16)
 # A fit that leaves less than this fraction of the noise would suit any data.
 _OVERFIT_RESIDUAL = 0.1
 # The support is where the smoothed image reaches this fraction of its peak, which isolated specks do not.

@@ -48,10 +48,10 @@ _GROWTH = 1.25
 _SHRINKAGE = 0.7
 # It never takes more rounds than this. Two or three are usual.
 _MAX_ROUNDS = 8
-# The radius ρ is this multiple of the coarse image's, plus `_TAIL_MARGIN`/k_max.
+# The radius ρ is this multiple of the coarse image's, plus the next two margins in quadrature.
 _MARGIN = 1.1
-# Noise hides faint edges, so that multiple grows by this much of the image's `relative_noise`.
-_NOISE_MARGIN = 0.25
+# Room for faint edges that noise hides, in units of the image's radius times its `relative_noise`.
+_NOISE_MARGIN = 0.33
 # Room for the tails of a smooth source, in units of 1/k_max. This is about a third of the shortest wavelength.
 _TAIL_MARGIN = 2
 # ρ is rounded to this many significant digits, so that the value printed is the value used.
@@ -102,8 +102,8 @@ def choose_region(data: Measurements, asked: Settings, allow_undersampling: bool
     for _ in range(_MAX_ROUNDS):
         image = CoarseImage(u_alone, ball)
         points = image.support_points
-        margin = _MARGIN + (0 if has_regrown else _NOISE_MARGIN * min(image.relative_noise, 1))
-        ball = _grow_until_fit(replace(_enclose(points, margin, centre, data), front=front), image)
+        noise = 0 if has_regrown else min(image.relative_noise, 1)
+        ball = _grow_until_fit(replace(_enclose(points, noise, centre, data), front=front), image)
         # A ball that grows again had been shrunk too far. The next round looks at what its margin for noise holds.
         has_regrown = _GROWTH * image.grid.rho < ball.rho < start.rho
         if not (has_regrown or ball.rho <= _SHRINKAGE * image.grid.rho):
@@ -251,13 +251,14 @@ def _choose_side(data: Measurements, ball: Region, hint: tuple[float, ...] | Non
     )
 
 
-def _enclose(points: ndarray, margin: float, centre: tuple[float, ...] | None, data: Measurements) -> Region:
-    """Return the ball around the points, enlarged by `margin`, about `centre` if that is given.
+def _enclose(points: ndarray, noise: float, centre: tuple[float, ...] | None, data: Measurements) -> Region:
+    """Return the ball around the points, with a margin for this `noise`, about `centre` if that is given.
 
     If their own ball would cross the sensors, and the one that these observe is hardly larger, that is taken instead.
     """
     middle = centre or enclosing_centre(points)
-    ball = Region(middle, margin * _max_distance(points, middle) + _TAIL_MARGIN / float(data.k[-1]))
+    radius = _max_distance(points, middle)
+    ball = Region(middle, _MARGIN * radius + math.hypot(_TAIL_MARGIN / data.k[-1], _NOISE_MARGIN * noise * radius))
     observed = observed_ball(data)
     if centre or not observed or ball.rho + math.dist(middle, observed.centre) <= observed.rho:
         return ball

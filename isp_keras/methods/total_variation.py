@@ -39,7 +39,7 @@ _NOISE_TOLERANCE_FACTOR = 3
 _MAX_NOISE_TOLERANCE = 0.03
 # The progress bar expects this many windows at first. It then assumes that the change falls like this power of 1/steps.
 _FIRST_GUESS_WINDOWS = 4
-_CONVERGENCE_ORDER = 1.5
+_CONVERGENCE_ORDER = 2.5
 
 # FISTA is damped if k_max times the grid's spacing is below this, so that the grid is far finer than the data resolve.
 _FINE_SPACING = 0.35
@@ -167,7 +167,7 @@ def _solve_on_grid(problem: Problem, settings: Settings) -> Solution:
         )
         with forecasting_bar(task) as advance:
             for steps, values in enumerate(itertools.islice(iterates, limit), 1):
-                converged = any([rule.is_met(steps, values) for rule in rules])
+                converged = sum(rule.is_met(steps, values) for rule in rules) > 0  # Every rule must see every step.
                 if converged and steps >= min_steps:
                     break
                 advance(np.clip(min(rule.expected_steps for rule in rules), min_steps, limit))

@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from helpers import noisy
+from helpers import LOPSIDED, alone, line, noisy
 
 import isp_keras as isp
-from isp_keras.inverse.support import choose_region
+from isp_keras.inverse.coarse_image import CoarseImage
+from isp_keras.inverse.support import choose_region, enclosing_centre
+from isp_keras.physics.grid import Region
 from isp_keras.settings import Settings
 from isp_keras.sources import Ball, Box
 from isp_keras.sources.phantoms import SHAPES
@@ -53,3 +57,39 @@ def test_without_long_waves_the_ball_holds_the_source_and_little_more():
     centre, rho = choose_ball(data, None, None)
     reach = np.linalg.norm(source.quadrature(20)[0] - centre, axis=1).max()
     assert reach < rho < 2 * reach
+
+
+@pytest.mark.parametrize(
+    "sensors",
+    [{"sensors": 48}, {"sensors": 64, "arc": 180}, {"sensors": 16}, {"sensors": 5 * line(64, -2)}],
+    ids=["ring", "half ring", "sixteen", "line"],
+)
+def test_a_source_beyond_the_range_that_the_wave_numbers_resolve_is_found(sensors):
+    # Wave numbers 0.5 apart repeat the image every 12.6, and the search begins within a radius of 5.
+    place, options = (9, -5), sensors if np.ndim(sensors["sensors"]) else {"ring_radius": 20, **sensors}
+    data = alone(isp.simulate(Ball(place, 0.6), noise=0.05, k=np.arange(1, 10, 0.5), **options))
+    centre, rho = choose_ball(data, None, None)
+    assert np.linalg.norm(np.subtract(centre, place)) + 0.6 < rho < 1.5
+
+
+def test_a_field_of_view_is_widened_only_along_the_axis_that_cuts_the_source_off():
+    data = alone(isp.simulate(Ball((0.9, 0), 0.3), noise=0.02, arc=270, sensors=64, ring_radius=3))
+    views = [(-1.5, 1.5, -0.5, 0.5), (-0.7, 0.7, -0.5, 0.5)]
+    kept, widened = (choose_region(replace(data, field_of_view=view), Settings()).region.bounds for view in views)
+    assert (kept, widened) == (views[0], (-1.4, 1.4, -0.5, 0.5))
+
+
+def test_the_enclosing_centre_is_that_of_the_smallest_ball():
+    inner = np.random.default_rng(0).uniform(-0.3, 0.6, (200, 3))
+    corners = [(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]
+    assert enclosing_centre(np.vstack([inner, corners]) + (4, 5, 6)) == pytest.approx((4, 5, 6), abs=0.01)
+
+
+def test_the_score_is_chi_square_for_sound_data_and_large_for_a_wrong_phase_or_delay():
+    def score(seed, phase=0, path=0):
+        data = alone(isp.simulate(LOPSIDED[2], noise=0.05, seed=seed, arc=200, sensors=48, ring_radius=3))
+        shifted = data.times(np.exp(1j * (phase + path * data.k[:, None])))
+        return CoarseImage(shifted, Region((0, 0), 1)).phase_error_score()
+
+    assert np.mean([score(seed) for seed in range(20)]) == pytest.approx(2, abs=1)
+    assert min(score(0, phase=0.4), score(0, path=0.1)) > 30

@@ -5,6 +5,7 @@ import pytest
 from helpers import LOPSIDED, clean, distance, error, noisy, problem, solve, unit_grid
 from scipy import optimize, signal, sparse, special
 from scipy.spatial.distance import cdist
+from tqdm import tqdm
 
 import isp_keras as isp
 from isp_keras.data.sensors import partial_ring
@@ -211,3 +212,13 @@ def test_tv_stops_on_noisy_data_where_more_steps_would_gain_little_beside_the_no
     late = solve(noisy(LOPSIDED[n]), "tv")
     assert early[0].metrics["steps"] < 0.6 * late.metrics["steps"]
     assert distance(early[0].coefficients, late.coefficients) < distance(early[0].coefficients, early[1].coefficients)
+
+
+@pytest.mark.parametrize("method", ["tv", "lstsq"])
+def test_the_progress_bar_forecasts_the_length_of_the_solve(method, monkeypatch, capsys):
+    forecasts, update = [], tqdm.update
+    monkeypatch.setattr("isp_keras.utils.progress._DELAY_SECONDS", 0)
+    monkeypatch.setattr(tqdm, "update", lambda bar: (bar.desc == method and forecasts.append(bar.total), update(bar)))
+    steps = solve(noisy("kite", 0.01), method, progress=True).metrics["steps"]
+    assert steps / 2 < forecasts[len(forecasts) // 2] < 2 * steps
+    assert f"{method}: 100%" in capsys.readouterr().err

@@ -306,3 +306,19 @@ def test_a_run_resumes_whose_wave_numbers_were_not_yet_described(tmp_path):
     assert np.array_equal(isp.run("kite", "lstsq", **options).source, first.source)
     with pytest.raises(isp.InputError, match="started with data"):
         isp.run("kite", "lstsq", **options | {"k": [2, 5, 6]})
+
+
+def test_a_first_image_is_there_before_the_solve_and_does_not_block_the_folder(tmp_path, monkeypatch):
+    first_image = tmp_path / "first_image.png"
+
+    def interrupted(*arguments):
+        assert first_image.read_bytes().startswith(b"\x89PNG")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("isp_keras.runs.pipeline.solve", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        solve(noisy("kite"), "tv", out=tmp_path)
+    assert not first_image.exists()
+    first_image.write_text("the user's own")
+    with pytest.raises(isp.InputError, match=r"already holds first_image\.png"):
+        solve(noisy("kite"), "tv", out=tmp_path)
