@@ -52,7 +52,7 @@ class CoarseImage:
     Attributes
     ----------
     band : Measurements
-        The data that are fitted, with the sensors in `canonical_order`.
+        The data that are fitted, rescaled, and with the sensors in `canonical_order`.
     grid : Grid
         The coarse grid, with the region.
     """
@@ -60,7 +60,11 @@ class CoarseImage:
     def __init__(self, data: Measurements, region: Region) -> None:
         n = data.dimension
         sample = data.among(sample_sensors(data.boundary.points, _MAX_SENSORS))
-        self.band = low_band(sample, _BANDWIDTH[n] / region.rho)
+        # A filter may have set the lowest frequencies to zero.
+        band = low_band(sample.at(sample.u.any(axis=1)) if sample.u.any() else sample, _BANDWIDTH[n] / region.rho)
+        # The statistics take fourth powers of the data, so these are scaled to about 1, by an exact power of two.
+        self._unit = 2.0 ** math.frexp(np.abs(band.u).max())[1]
+        self.band = band.with_fields([field / self._unit for field in band.fields])
         self.grid = region.grid(max(coarse_grid(self.band, region).size, _MIN_GRID_SIZE[n]))
         self._operator = sensor_operator(self.band, self.grid, few_passes=True)
         self._weights = nominal_weights(self.band, region)
@@ -144,7 +148,7 @@ class CoarseImage:
 
         iterates = fista(term.gradient_step, shrink, np.zeros(len(whitening)))
         *_, values = tracked(itertools.islice(iterates, _STEPS), "finding the source", _STEPS)
-        return term.to_source(values)
+        return self._unit * term.to_source(values)
 
     @cached_property
     def smoothed(self) -> ndarray:

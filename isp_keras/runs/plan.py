@@ -164,7 +164,8 @@ def prepare(request: Request) -> Plan:
     )
     data, region = preprocessed.data, preprocessed.region
     check_data(requested, data)  # Check again, since a fitted sound speed changes the wave numbers.
-    size, modes = requested.grid or stored.get("grid"), requested.modes or stored.get("modes")
+    sizes = stored if stored.get("rho") == region.rho else {}
+    size, modes = requested.grid or sizes.get("grid"), requested.modes or sizes.get("modes")
     grid, modes = plan_grid(data, region, size, modes, by_green or is_legacy)
 
     # A small J does not make wide-band data any easier, so `auto` also considers the J that they need.

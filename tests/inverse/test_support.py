@@ -93,3 +93,10 @@ def test_the_score_is_chi_square_for_sound_data_and_large_for_a_wrong_phase_or_d
 
     assert np.mean([score(seed) for seed in range(20)]) == pytest.approx(2, abs=1)
     assert min(score(0, phase=0.4), score(0, path=0.1)) > 30
+
+
+def test_the_search_needs_no_particular_unit_and_passes_over_silent_frequencies():
+    data = alone(isp.simulate(LOPSIDED[2], k=np.linspace(1, 16, 31), noise=0.02, sensors=line(48)))
+    assert choose_ball(data.times(1e-150), None, None) == choose_ball(data, None, None)
+    centre, rho = choose_ball(data.times(data.k[:, None] > 4), None, None)
+    assert np.linalg.norm(LOPSIDED[2].quadrature(20)[0] - centre, axis=1).max() < rho < 1.5
