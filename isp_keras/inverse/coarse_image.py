@@ -40,8 +40,6 @@ _THRESHOLD_SIGMAS = 5
 # That threshold is kept between these fractions of the peak. Exact data must give a sparse image too, and a fault of
 # the instrument, which passes for strong noise, must not erase most of the source.
 _THRESHOLD_RANGE = (0.02, 0.16)
-# A fit that leaves less than this fraction of the noise would suit any data.
-_OVERFIT_RESIDUAL = 0.1
 # The support is where the smoothed image reaches this fraction of its peak, which isolated specks do not.
 _SUPPORT_LEVEL = 0.04
 
@@ -78,6 +76,12 @@ class CoarseImage:
         """The weighted ‖G f − u‖/‖u‖ that a few steps of least squares leave."""
         return math.sqrt(self._fit.residual_square / self._fit.data_square)
 
+    @property
+    def complex_residual(self) -> float:
+        """What is left of `relative_residual` once the source gets an imaginary part, which absorbs a wrong phase."""
+        fit = fit_least_squares(self._operator, self._weights, 1j * self._fit.residual)
+        return math.sqrt(fit.residual_square / self._fit.data_square)
+
     @cached_property
     def _noise(self) -> ndarray:
         """A sample of noise that is as strong as whatever no source in the region explains.
@@ -95,11 +99,6 @@ class CoarseImage:
     def relative_noise(self) -> float:
         """The weighted norm of the noise and the model error, as a fraction of that of the data."""
         return math.sqrt(np.sum(self._weights * np.abs(self._noise) ** 2) / self._fit.data_square)
-
-    @property
-    def fits_anything(self) -> bool:
-        """Whether the region has so many degrees of freedom that the fit absorbs nearly all of the noise."""
-        return self.relative_residual < _OVERFIT_RESIDUAL * self.relative_noise
 
     def phase_error_score(self) -> float:
         """Return the statistic of Rao's score test for an error in the phase, the delay or the sound speed.

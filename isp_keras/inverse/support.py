@@ -58,6 +58,8 @@ _TAIL_MARGIN = 2
 _DIGITS = 3
 # A point counts as being on one side of a straight array if it is over this many half widths away from it.
 _MIN_SIDE_DISTANCE = 0.02
+# The data tell the two sides apart if one leaves less than this fraction of the other's residual.
+_DECISIVE_RATIO = 0.7
 # This many steps bring the enclosing radius within about 0.1% of the smallest.
 _LAWSON_STEPS = 300
 
@@ -96,7 +98,7 @@ def choose_region(data: Measurements, asked: Settings, allow_undersampling: bool
         return Support(_widen_field_of_view(u_alone))
 
     first, widest = _first_and_widest_ball(data, centre)
-    front, warnings = (None, ()) if observed else _choose_side(data, widest, centre)
+    front, warnings = (None, ()) if observed else _choose_side(data, (first, widest), centre)
     ball = start = _starting_ball(u_alone, replace(first, front=front), widest.rho)
     has_regrown = False
     for _ in range(_MAX_ROUNDS):
@@ -161,21 +163,20 @@ def _starting_ball(data: Measurements, ball: Region, widest: float) -> Region:
     wider = ball
     while wider.rho < widest:
         wider = replace(wider, rho=min(_LOOK_AHEAD * wider.rho, widest))
-        image = CoarseImage(data, wider)
-        # A ball that would fit any data is no evidence against one that explains half of them, since a real source
-        # explains no more of a field with a wrong phase.
-        if image.fits_anything and CoarseImage(image.band, ball).relative_residual ** 2 < 1 / 2:
-            break
-        ball = _grow_until_fit(ball, image)
+        ball = _grow_until_fit(ball, CoarseImage(data, wider))
     return ball
 
 
 def _explains(region: Region, wider: CoarseImage) -> bool:
-    """Test by the discrepancy principle whether a source in `region` explains the data as well as one in `wider`."""
-    residual = CoarseImage(wider.band, region).relative_residual
-    return residual <= _DISCREPANCY_FLOOR or residual <= math.hypot(
-        _DISCREPANCY_FACTOR * wider.relative_noise, _DISCREPANCY_FLOOR
-    )
+    """Test by the discrepancy principle whether a source in `region` explains the data as well as one in `wider`.
+
+    The source may be complex. A large real source can mimic a wrong phase, so that fault would inflate the region.
+    """
+    image = CoarseImage(wider.band, region)
+    if image.relative_residual <= _DISCREPANCY_FLOOR:
+        return True
+    allowed = math.hypot(_DISCREPANCY_FACTOR * wider.relative_noise, _DISCREPANCY_FLOOR)
+    return image.relative_residual <= allowed or image.complex_residual <= allowed
 
 
 def _grow_until_fit(ball: Region, wider: CoarseImage) -> Region:
@@ -213,11 +214,13 @@ def _widen_field_of_view(data: Measurements) -> Region:
     return box(axes)
 
 
-def _choose_side(data: Measurements, ball: Region, hint: tuple[float, ...] | None) -> tuple[HalfSpace, tuple[str, ...]]:
+def _choose_side(
+    data: Measurements, balls: tuple[Region, ...], hint: tuple[float, ...] | None
+) -> tuple[HalfSpace, tuple[str, ...]]:
     """Return the side of a straight array on which the source lies, with a warning if that is a guess.
 
-    The first of these that tells the sides apart decides: the user's `hint`, a clearly better fit to the data, and the
-    sensors' normals. The guess is the origin's side or, if the origin lies on the array, the side of its normal.
+    The first of these that tells the sides apart decides: the user's `hint`, a clearly better fit in one of the
+    `balls`, and the sensors' normals. The guess is the origin's side or, if that is on the array, its normal's side.
     """
     boundary = data.boundary
     centre, radius, normal = boundary.aperture
@@ -234,9 +237,13 @@ def _choose_side(data: Measurements, ball: Region, hint: tuple[float, ...] | Non
         return sides[side_of(np.array(hint))], ()
     # A source and its mirror image give the same u on flat sensors.
     if data.dudn is not None or not len(flat_axes(boundary.points)):
-        for sign, front in sides.items():
-            if not _explains(replace(ball, front=sides[-sign]), CoarseImage(data, replace(ball, front=front))):
-                return front, ()
+        for ball in balls:
+            residuals = {
+                front: CoarseImage(data, replace(ball, front=front)).relative_residual for front in sides.values()
+            }
+            better, worse = sorted(residuals, key=residuals.__getitem__)
+            if math.hypot(residuals[better], _DISCREPANCY_FLOOR) < _DECISIVE_RATIO * residuals[worse]:
+                return better, ()
     # The normals point away from the source.
     facing = 0 if boundary.normals is None else side_of(centre - radius * boundary.normals.mean(axis=0))
     if facing:

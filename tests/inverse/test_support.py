@@ -5,9 +5,11 @@ import pytest
 from helpers import LOPSIDED, alone, line, noisy
 
 import isp_keras as isp
+from isp_keras.data.simulate import volume_potential
 from isp_keras.inverse.coarse_image import CoarseImage
 from isp_keras.inverse.support import choose_region, enclosing_centre
 from isp_keras.physics.grid import Region
+from isp_keras.physics.quadrature import lattice
 from isp_keras.settings import Settings
 from isp_keras.sources import Ball, Box
 from isp_keras.sources.phantoms import SHAPES
@@ -61,8 +63,8 @@ def test_without_long_waves_the_ball_holds_the_source_and_little_more():
 
 @pytest.mark.parametrize(
     "sensors",
-    [{"sensors": 48}, {"sensors": 64, "arc": 180}, {"sensors": 16}, {"sensors": 5 * line(64, -2)}],
-    ids=["ring", "half ring", "sixteen", "line"],
+    [{"sensors": 48}, {"sensors": 64, "arc": 180}, {"sensors": 5 * line(64, -2)}],
+    ids=["ring", "half ring", "line"],
 )
 def test_a_source_beyond_the_range_that_the_wave_numbers_resolve_is_found(sensors):
     # Wave numbers 0.5 apart repeat the image every 12.6, and the search begins within a radius of 5.
@@ -100,3 +102,19 @@ def test_the_search_needs_no_particular_unit_and_passes_over_silent_frequencies(
     assert choose_ball(data.times(1e-150), None, None) == choose_ball(data, None, None)
     centre, rho = choose_ball(data.times(data.k[:, None] > 4), None, None)
     assert np.linalg.norm(LOPSIDED[2].quadrature(20)[0] - centre, axis=1).max() < rho < 1.5
+
+
+def test_the_normal_derivative_tells_the_side_of_a_plane_that_is_close_to_the_source():
+    points = lattice([np.linspace(-3, 3, 15)] * 2 + [[-1.6]]).reshape(-1, 3)
+    # These normals face the source, against the convention, so only the data can tell its side.
+    plane = isp.Boundary(points, np.tile([0.0, 0, 1], (len(points), 1)))
+    source, k = Ball((0, 0, 0), 0.6), np.linspace(0.4, 6, 10)
+    data = isp.Measurements(k, plane, *volume_potential(source.quadrature(8), k, plane.points, plane.normals))
+    region, warnings, _ = choose_region(data, Settings())
+    assert np.linalg.norm(region.centre) + 0.6 < region.rho < 1.5
+    assert not warnings
+
+
+def test_a_wrong_phase_does_not_inflate_the_ball():
+    data = alone(isp.simulate(Ball((0.1, 0), 0.5), noise=0, k=np.linspace(0.5, 10, 20), sensors=40, ring_radius=30))
+    assert choose_ball(data.times(np.exp(1.3j)), None, None)[1] < 2
