@@ -116,5 +116,5 @@ def test_the_normal_derivative_tells_the_side_of_a_plane_that_is_close_to_the_so
 
 
 def test_a_wrong_phase_does_not_inflate_the_ball():
-    data = alone(isp.simulate(Ball((0.1, 0), 0.5), noise=0, k=np.linspace(0.5, 10, 20), sensors=40, ring_radius=30))
+    data = alone(isp.simulate(Ball((0.1, 0), 0.5), noise=0, k=np.linspace(0.5, 10, 20), sensors=line(64)))
     assert choose_ball(data.times(np.exp(1.3j)), None, None)[1] < 2
