@@ -59,7 +59,8 @@ class CoarseImage:
         n = data.dimension
         sample = data.among(sample_sensors(data.boundary.points, _MAX_SENSORS))
         # A filter may have set the lowest frequencies to zero.
-        band = low_band(sample.at(sample.u.any(axis=1)) if sample.u.any() else sample, _BANDWIDTH[n] / region.rho)
+        heard = np.flatnonzero(sample.u.any(axis=1))
+        band = low_band(sample.at(heard) if len(heard) else sample, _BANDWIDTH[n] / region.rho)
         # The statistics take fourth powers of the data, so these are scaled to about 1, by an exact power of two.
         self._unit = 2.0 ** math.frexp(np.abs(band.u).max())[1]
         self.band = band.with_fields([field / self._unit for field in band.fields])
