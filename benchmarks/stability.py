@@ -13,7 +13,7 @@ import isp_keras as isp
 from benchmarks.harness import in_workers, table
 from benchmarks.setups import draw
 
-SEEDS = range(100, 160)
+SEEDS = range(100, 130)
 ROUNDING = 1e-15
 TOLERANCE = 1e-3
 

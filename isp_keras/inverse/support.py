@@ -6,8 +6,8 @@ One loop serves all layouts of sensors. It starts from the space that they obser
 2. Take the smallest ball that encloses it, plus a margin.
 3. Grow that ball until a source in it explains the data to within their noise (the discrepancy principle).
 
-A smaller region admits higher wave numbers at the same cost, so the loop goes on until the radius settles. The result
-does not depend on the order of the sensors.
+A smaller region admits higher wave numbers at the same cost, so the loop goes on until the radius settles. The images
+sample the sensors by position, and not by the order in which they are listed.
 """
 
 import logging
