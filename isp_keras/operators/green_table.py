@@ -18,6 +18,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras import limits
+from isp_keras.data.sensors import canonical_order
 from isp_keras.errors import InputError
 from isp_keras.operators.interpolation import MAX_BIN_WIDTH, Spreading, StoredSpreading
 from isp_keras.physics.green import green
@@ -144,8 +145,10 @@ def tabulate(
         values = table_values(k * step, distances, tabulation.wave_dimension, derivative=normals is not None)
         table = CompressedTable(values.view(float), segment_length)
         shared = spreading.arrange(padded_nodes, start + length)
+        # Sums in single precision depend on their order, which must not be that in which the sensors were listed.
+        ordered = members[canonical_order(points[members])]
         for part in blocks(len(members), length):
-            chosen = members[part]
+            chosen = ordered[part]
             batches.append(SensorBatch(chosen, spreading(sensors[chosen], shared, float(start), length), table, start))
     return batches
 

@@ -83,6 +83,15 @@ def test_the_map_is_the_direct_sum_and_has_an_exact_adjoint(case, spreading):
     assert values @ operator.real_adjoint(fields) == pytest.approx(np.vdot(fields, found).real, rel=tolerance)
 
 
+def test_the_order_of_the_sensors_does_not_change_a_sum_in_single_precision(monkeypatch):
+    monkeypatch.setattr(radiation, "STORED_PAIRS", 0)
+    data, grid = CASES["u alone, in a box of several slabs"]()
+    generator = np.random.default_rng(0)
+    fields, order = generator.normal(size=(1, *data.u.shape)) + 0j, generator.permutation(data.u.shape[1])
+    listed = sensor_operator(data, grid).real_adjoint(fields)
+    assert np.array_equal(sensor_operator(data.among(order), grid).real_adjoint(fields[..., order]), listed)
+
+
 @pytest.mark.parametrize("unit", [1e-60, 1e60])
 def test_a_volume_in_any_unit_stays_within_single_precision(monkeypatch, unit):
     monkeypatch.setattr(radiation, "STORED_PAIRS", 0)
