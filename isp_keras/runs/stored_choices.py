@@ -39,7 +39,7 @@ def stored_region(found: Region, record: Mapping[str, Any], asked: Settings, sen
     if found.front and record.get("front"):
         *direction, offset = record["front"]
         return Region(centre, rho, front=(tuple(direction), offset))
-    # Earlier releases did not store the side of a straight array, but their centre lies on it.
+    # Earlier releases did not store the side of a straight array, but their centre lies on that side.
     if found.front and np.dot(centre, found.front[0]) < found.front[1]:
         behind = np.negative(found.front[0])
         return Region(centre, rho, front=(tuple(behind.tolist()), float(np.min(sensors @ behind))))
