@@ -14,7 +14,6 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.closed_boundary import ClosedBoundaryFormulation
 from isp_keras.inverse.data_term import WeightedLeastSquares
 from isp_keras.inverse.multipole import closed_boundary_unmet_reason, is_well_sampled
-from isp_keras.inverse.noise import estimate_noise
 from isp_keras.inverse.sensor_data import SensorFormulation
 from isp_keras.physics.grid import Grid, Region
 
@@ -114,7 +113,7 @@ def formulate(
     """
     if uses_boundary(data, grid.region, by_green or allow_undersampling):
         return ClosedBoundaryFormulation.of(data, grid, by_green=by_green)
-    return SensorFormulation(data, grid, estimate_noise(data, grid.region, as_listed))
+    return SensorFormulation(data, grid, as_listed=as_listed)
 
 
 def uses_boundary(data: Measurements, region: Region, allow_undersampling: bool = False) -> bool:

@@ -25,14 +25,20 @@ class Level(NamedTuple):
     weight: float
 
 
-def coarser_level(formulation: Formulation, weight: float) -> Level | None:
-    """Return the same penalised problem on a coarser grid, without the wave numbers that this cannot resolve.
+def solver_levels(formulation: Formulation, weight: float) -> tuple[Level | None, Level]:
+    """Return the coarse level of a penalised problem, if one pays, and its fine level.
 
-    The result is None where that would not pay: in 2D, on a closed boundary, and for data with only high frequencies.
+    Only 3D data that are fitted sensor by sensor get a coarse level and Jacobi's step sizes. Other problems are cheap.
+    Their sensitivity also varies little, and in 2D uneven steps fill in an open aperture's unseen directions less well.
     """
+    if formulation.is_closed_boundary or formulation.grid.dimension == 2:
+        return None, Level(formulation.data_term, weight)
+    return _coarser_level(formulation, weight), Level(formulation.data_term.preconditioned, weight)
+
+
+def _coarser_level(formulation: Formulation, weight: float) -> Level | None:
+    """Return the problem on a coarser grid, without the wave numbers that this cannot resolve, if any are left."""
     data, fine = formulation.measurements, formulation.data_term
-    if formulation.is_closed_boundary or data.dimension == 2:
-        return None
     grid = fine.grid.region.grid(4 * max(1, round(_COARSENING * fine.grid.size / 4)))
     kept = data.k <= max(_COARSENING * data.k[-1], _MAX_PHASE_PER_CELL / grid.spacing) * ROUNDING_SLACK
     if not (fine.weights[:, kept].any() and grid.mask.any()):

@@ -82,10 +82,11 @@ class SensorFormulation:
         grid: Grid,
         noise: NoiseEstimate | None = None,
         max_weight_ratio: float | None = None,
+        as_listed: bool = False,
     ) -> None:
         check_pair_count(pair_count(measurements, grid))
         self.measurements, self.grid = measurements, grid
-        noise = noise or estimate_noise(measurements, grid.region)
+        noise = noise or estimate_noise(measurements, grid.region, as_listed)
         # For the white noise of time signals, even weights are the precise ones. Others would only slow the solver.
         self._max_weight_ratio = max_weight_ratio or (
             TEMPERED_WEIGHTS if measurements.noise_floor is None else EVEN_WEIGHTS

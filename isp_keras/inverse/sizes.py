@@ -12,7 +12,7 @@ from isp_keras.inverse.data_term import check_pair_count
 from isp_keras.inverse.formulation import ROUNDED_CLEARANCE, uses_boundary
 from isp_keras.inverse.multipole import closed_boundary_unmet_reason
 from isp_keras.messages import Option
-from isp_keras.physics.grid import Grid, Region
+from isp_keras.physics.grid import Grid, Region, half_space
 from isp_keras.physics.kernel import modes_for
 from isp_keras.settings import PAPER_GRID, Settings
 
@@ -75,8 +75,19 @@ def plan_grid(
     return region.grid(size), modes
 
 
-def check_given_region(data: Measurements, region: Region, settings: Settings, allow_undersampling: bool) -> None:
-    """Raise the `InputError` that a region of this size would lead to, without allocating anything on its grid."""
+def check_given_region(
+    data: Measurements, region: Region | None, settings: Settings, allow_undersampling: bool
+) -> None:
+    """Refuse the user's region, or else their ρ, if it is too large, before any work is spent on the data."""
+    if region is None:
+        if settings.rho is None:
+            return
+        if not closed_boundary_unmet_reason(data):
+            # The other limits depend on where the ball lies within the boundary.
+            require_bandwidth(data.k[-1] * settings.rho, data.dimension, limits.SENSOR_BANDWIDTH)
+            return
+        centre, _, normal = data.boundary.aperture
+        region = Region(tuple(centre), settings.rho, front=None if normal is None else half_space(normal, centre[None]))
     grid, _ = plan_grid(data, region, settings.grid, settings.modes, allow_undersampling)
     if uses_boundary(data, region, allow_undersampling):
         return

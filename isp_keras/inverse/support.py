@@ -26,7 +26,7 @@ from isp_keras.inverse.coarse_image import CoarseImage
 from isp_keras.inverse.multipole import closed_boundary_unmet_reason
 from isp_keras.inverse.sizes import require_detail
 from isp_keras.messages import Option
-from isp_keras.physics.grid import HalfSpace, Region
+from isp_keras.physics.grid import HalfSpace, Region, half_space
 from isp_keras.physics.harmonics import max_resolved_degree
 from isp_keras.settings import Settings
 
@@ -225,9 +225,7 @@ def _choose_side(
     boundary = data.boundary
     centre, radius, normal = boundary.aperture
     assert normal is not None
-    sides = {
-        sign: (tuple((sign * normal).tolist()), float(np.min(sign * boundary.points @ normal))) for sign in (1, -1)
-    }
+    sides = {sign: half_space(sign * normal, boundary.points) for sign in (1, -1)}
 
     def side_of(point: ndarray) -> int:
         height = (point - centre) @ normal

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import fft
 
-from isp_keras.inverse.multilevel import Level, coarser_level, prolong
+from isp_keras.inverse.multilevel import Level, prolong, solver_levels
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.inverse.regularisation import random_noise_to_signal, relative_bandwidth, tv_noise_factor, tv_weight
 from isp_keras.inverse.sizes import default_size
@@ -145,44 +145,56 @@ class _RelativeChangeStop:
         return bool(change <= allowed)
 
 
+@dataclass(frozen=True)
+class _Descent:
+    """The settings of FISTA that the levels of one problem share."""
+
+    nonnegative: bool
+    damped: bool
+    max_steps: int
+    noise_tolerance: float
+
+    def run(
+        self, level: Level, start: ndarray | None, tolerance: float, min_steps: float, task: str
+    ) -> tuple[ndarray, int, bool]:
+        """Iterate from a source on the level's grid. Return the source, the steps, and whether it converged."""
+        term = level.term
+        values = np.zeros(len(term.rhs)) if start is None else term.to_values(start)
+        rules = [_RelativeChangeStop(_WINDOW, tolerance, values)]
+        if self.noise_tolerance > 0:
+            rules.append(_RelativeChangeStop(_WINDOW // 2, self.noise_tolerance, values))
+        iterates = tv_iterates(
+            term.gradient_step, term.grid, level.weight, self.nonnegative, self.damped, values, term.normal.step_sizes
+        )
+        with forecasting_bar(task) as advance:
+            for steps, values in enumerate(itertools.islice(iterates, self.max_steps), 1):
+                converged = sum(rule.is_met(steps, values) for rule in rules) > 0  # Every rule must see every step.
+                if converged and steps >= min_steps:
+                    break
+                advance(np.clip(min(rule.expected_steps for rule in rules), min_steps, self.max_steps))
+        return term.to_source(values), steps, converged
+
+
 def _solve_on_grid(problem: Problem, settings: Settings) -> Solution:
     """Solve the problem on its own grid, starting from its solution on a coarser one if there is such a level."""
     formulation, grid, name = problem.formulation, problem.grid, str(settings.method)
     weight = settings.weight * tv_weight(formulation, tv_noise_factor(formulation))
-    limit, damped = settings.steps or _MAX_ITERATIONS, _needs_damping(problem, weight)
     excess_noise = random_noise_to_signal(formulation) - _NEGLIGIBLE_NOISE
-    noise_tolerance = min(_NOISE_TOLERANCE_FACTOR * excess_noise, _MAX_NOISE_TOLERANCE)
-
-    def descend(
-        level: Level, start: ndarray | None, tolerance: float, min_steps: float, task: str
-    ) -> tuple[ndarray, int, bool]:
-        """Run FISTA from a source on the level's grid. Return the source, the steps, and whether it converged."""
-        term = level.term
-        values = np.zeros(len(term.rhs)) if start is None else term.to_values(start)
-        rules = [_RelativeChangeStop(_WINDOW, tolerance, values)]
-        if noise_tolerance > 0:
-            rules.append(_RelativeChangeStop(_WINDOW // 2, noise_tolerance, values))
-        iterates = tv_iterates(
-            term.gradient_step, term.grid, level.weight, settings.nonnegative, damped, values, term.normal.step_sizes
-        )
-        with forecasting_bar(task) as advance:
-            for steps, values in enumerate(itertools.islice(iterates, limit), 1):
-                converged = sum(rule.is_met(steps, values) for rule in rules) > 0  # Every rule must see every step.
-                if converged and steps >= min_steps:
-                    break
-                advance(np.clip(min(rule.expected_steps for rule in rules), min_steps, limit))
-        return term.to_source(values), steps, converged
-
+    descent = _Descent(
+        settings.nonnegative,
+        _needs_damping(problem, weight),
+        settings.steps or _MAX_ITERATIONS,
+        min(_NOISE_TOLERANCE_FACTOR * excess_noise, _MAX_NOISE_TOLERANCE),
+    )
+    coarse, fine = solver_levels(formulation, weight)
     start, coarse_steps = None, 0
-    if coarse := coarser_level(formulation, weight):
+    if coarse:
         if problem.coarse_image:
             start = prolong(problem.coarse_image.smoothed, problem.coarse_image.grid, coarse.term.grid)
-        start, coarse_steps, _ = descend(coarse, start, _COARSE_TOLERANCE, 0, f"{name}, coarse grid")
+        start, coarse_steps, _ = descent.run(coarse, start, _COARSE_TOLERANCE, 0, f"{name}, coarse grid")
         start = prolong(start, coarse.term.grid, grid)
-    # In 2D the sensitivity varies little, and uneven steps fill in an open aperture's unseen directions less well.
-    fine = Level(problem.data_term if grid.dimension == 2 else problem.data_term.preconditioned, weight)
-    source, steps, converged = descend(fine, start, _TOLERANCE, _MIN_FINE_SHARE * coarse_steps, name)
-    warnings = [] if converged else [f"tv did not converge in {limit} steps; raise {Option('steps')}"]
+    source, steps, converged = descent.run(fine, start, _TOLERANCE, _MIN_FINE_SHARE * coarse_steps, name)
+    warnings = [] if converged else [f"tv did not converge in {steps} steps; raise {Option('steps')}"]
     return Solution(source, grid.analyze(problem.indices, source), steps, weight, warnings)
 
 

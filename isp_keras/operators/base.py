@@ -131,9 +131,9 @@ class LinearOperator(ABC):
         """Return the constructor's arguments as plain lists, so that Keras can save the operator's layer."""
         raise NotImplementedError(f"a layer of {type(self).__name__} cannot be saved")
 
-    def sensitivity(self) -> ndarray | None:
-        """Return a positive image that is roughly proportional to the diagonal of GᴴG, or None if that is even."""
-        return None
+    def sensitivity(self) -> ndarray:
+        """Return a positive image that is roughly proportional to the diagonal of GᴴG."""
+        return np.ones(self.image_shape)
 
     def _forward(self, image: ndarray) -> ndarray:
         if np.iscomplexobj(image):
@@ -209,9 +209,8 @@ class NormalOperator:
 
     @cached_property
     def preconditioned(self) -> NormalOperator:
-        """The same operator with Jacobi's `step_sizes`, or this very one if the sensors hear all points alike."""
-        sensitivity = self._operator.sensitivity()
-        return self if sensitivity is None else JacobiNormalOperator(self._operator, self._weights, sensitivity)
+        """The same operator with Jacobi's `step_sizes`."""
+        return JacobiNormalOperator(self._operator, self._weights)
 
 
 class JacobiNormalOperator(NormalOperator):
@@ -222,8 +221,9 @@ class JacobiNormalOperator(NormalOperator):
 
     step_sizes: ndarray
 
-    def __init__(self, operator: LinearOperator, weights: ndarray, sensitivity: ndarray) -> None:
+    def __init__(self, operator: LinearOperator, weights: ndarray) -> None:
         super().__init__(operator, weights)
+        sensitivity = operator.sensitivity()
         self.step_sizes = (sensitivity.min() / sensitivity).astype(np.float32)
 
     @cached_property

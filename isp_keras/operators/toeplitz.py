@@ -79,10 +79,6 @@ class ToeplitzNormal(NormalOperator):
         return float(self._unit_norm * self._corner.flat[0] * self._grid.spacing**self._grid.dimension)
 
     @cached_property
-    def preconditioned(self) -> NormalOperator:
-        return self  # The diagonal of a convolution is constant.
-
-    @cached_property
     def kernel(self) -> ndarray:
         """The kernel of A / `norm` on the whole periodic grid, with lag 0 first.
 

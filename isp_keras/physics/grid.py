@@ -18,6 +18,11 @@ _EDGE_TOLERANCE = 1e-9
 HalfSpace = tuple[tuple[float, ...], float]
 
 
+def half_space(direction: ndarray, points: ndarray) -> HalfSpace:
+    """Return the half-space that extends in a unit `direction` from the rearmost of the points (P, n)."""
+    return tuple(direction.tolist()), float(np.min(points @ direction))
+
+
 def index_cube(modes: int, dimension: int) -> ndarray:
     """Return the Fourier indices j in [−J + 1, J]ⁿ for J = `modes`, shape ((2J)ⁿ, n), the last axis running fastest."""
     return lattice([np.arange(1 - modes, modes + 1)] * dimension).reshape(-1, dimension)

@@ -6,14 +6,12 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from isp_keras import limits
 from isp_keras.data.instrument import Response
 from isp_keras.data.measurements import Measurements
 from isp_keras.diagnostics.faults import Diagnosis, full_checks_advice
 from isp_keras.diagnostics.preprocessing import PreprocessedData, assess, preprocess
 from isp_keras.diagnostics.response_order import apply_response
 from isp_keras.inverse.formulation import formulate
-from isp_keras.inverse.multipole import closed_boundary_unmet_reason
 from isp_keras.inverse.problem import Problem, Training
 from isp_keras.inverse.regularisation import relative_bandwidth
 from isp_keras.inverse.sizes import (
@@ -21,13 +19,11 @@ from isp_keras.inverse.sizes import (
     check_grid_size,
     check_training_size,
     plan_grid,
-    require_bandwidth,
 )
 from isp_keras.inverse.support import given_region
 from isp_keras.messages import Option
 from isp_keras.methods.base import Method
 from isp_keras.methods.registry import check_data, check_method, choose_method, ignored_options, needs_green
-from isp_keras.physics.grid import Region
 from isp_keras.physics.kernel import modes_for
 from isp_keras.runs.memory import check_network_memory
 from isp_keras.runs.stored_choices import describe_region, stored_region
@@ -145,7 +141,7 @@ def prepare(request: Request) -> Plan:
     # A run of the first release keeps all of its sensors, and stays in the closed-boundary formulation even if they
     # alias the field.
     by_green, is_legacy = needs_green(requested), request.predates("misfit")
-    _refuse_oversized_region(data, requested, by_green or is_legacy)
+    check_given_region(data, given_region(data, requested), requested, by_green or is_legacy)
     data, notes, response_warnings = apply_response(data, request.response, requested)
 
     started, digest = time.perf_counter(), data.fingerprint()
@@ -220,19 +216,6 @@ def prepare(request: Request) -> Plan:
         assessment.coverage,
         seconds,
     )
-
-
-def _refuse_oversized_region(data: Measurements, requested: Settings, allow_undersampling: bool) -> None:
-    """Check the size of a region or a radius that the user gave, before any work is spent on the data."""
-    region = given_region(data, requested)
-    if region is None and requested.rho and not closed_boundary_unmet_reason(data):
-        require_bandwidth(data.k[-1] * requested.rho, data.dimension, limits.SENSOR_BANDWIDTH)
-    elif region is None and requested.rho:
-        centre, _, normal = data.boundary.aperture
-        front = None if normal is None else (tuple(normal), float(centre @ normal))
-        region = Region(tuple(centre), requested.rho, front=front)
-    if region:
-        check_given_region(data, region, requested, allow_undersampling)
 
 
 def _log_plan(problem: Problem, settings: Settings, reason: str | None) -> None:

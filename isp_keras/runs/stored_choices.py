@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.physics.grid import Region
+from isp_keras.physics.grid import Region, half_space
 from isp_keras.settings import Settings
 
 
@@ -41,6 +41,5 @@ def stored_region(found: Region, record: Mapping[str, Any], asked: Settings, sen
         return Region(centre, rho, front=(tuple(direction), offset))
     # Earlier releases did not store the side of a straight array, but their centre lies on that side.
     if found.front and np.dot(centre, found.front[0]) < found.front[1]:
-        behind = np.negative(found.front[0])
-        return Region(centre, rho, front=(tuple(behind.tolist()), float(np.min(sensors @ behind))))
+        return Region(centre, rho, front=half_space(np.negative(found.front[0]), sensors))
     return Region(centre, rho, front=found.front)

@@ -6,7 +6,7 @@ from helpers import LOPSIDED, alone, distance
 
 import isp_keras as isp
 from isp_keras.inverse.formulation import formulate
-from isp_keras.inverse.multilevel import Level, coarser_level, prolong
+from isp_keras.inverse.multilevel import Level, prolong, solver_levels
 from isp_keras.inverse.total_variation import tv_iterates
 from isp_keras.physics.grid import Region
 
@@ -34,7 +34,7 @@ def test_jacobis_step_sizes_lead_to_the_same_minimiser(formulation):
 
 
 def test_the_coarse_level_has_the_same_penalty(formulation):
-    coarse = coarser_level(formulation, WEIGHT)
+    coarse, _ = solver_levels(formulation, WEIGHT)
     found = prolong(minimiser(coarse), coarse.term.grid, formulation.grid)
     lower, same, higher = (
         distance(found, minimiser(Level(formulation.data_term, factor * WEIGHT))) for factor in (0.6, 1, 1.6)
