@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import isp_keras as isp
 from benchmarks.harness import in_workers, spread, table
 from benchmarks.layouts import RADIUS
-from benchmarks.random_sources import KINDS, kind_of, random_source
 from isp_keras.data.sensors import partial_ring
 from isp_keras.data.simulate import add_noise
 from isp_keras.sources.phantoms import PAPER_SHAPES, SHAPES
+from isp_keras.sources.random_sources import KINDS, kind_of
 from isp_keras.studies.reproduce import SEEDS
 
 # The noise, and the degrees of an arc or cap that measures u alone.
@@ -35,6 +35,11 @@ class Case(NamedTuple):
     condition: str
     source: str | int
     methods: tuple[str, ...]
+
+
+def random_source(seed: int) -> isp.sources.Source:
+    """Every fifth source is in 3D. That number has no factor in common with the number of kinds."""
+    return isp.sources.random(2 if seed % 5 else 3, seed)
 
 
 def measure(case: Case) -> list[Metrics]:

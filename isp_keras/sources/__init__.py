@@ -1,6 +1,6 @@
 """Building blocks for your own sources, to pass to `simulate` or `run`, or to `reconstruct` as the truth.
 
-Sources can be added, subtracted and multiplied by real numbers, and calling one evaluates it at points.
+Sources can be added, negated, subtracted and multiplied by real numbers, and calling one evaluates it at points.
 
 Examples
 --------
@@ -10,5 +10,6 @@ Examples
 
 from isp_keras.sources.base import Source
 from isp_keras.sources.primitives import Ball, Box, Curve, Function, Image, Polygon, Pyramid
+from isp_keras.sources.random_sources import random
 
-__all__ = ["Ball", "Box", "Curve", "Function", "Image", "Polygon", "Pyramid", "Source"]
+__all__ = ["Ball", "Box", "Curve", "Function", "Image", "Polygon", "Pyramid", "Source", "random"]

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from numbers import Real
 
 import numpy as np
 from numpy import ndarray
@@ -121,13 +122,24 @@ class Source(ABC):
         converged = self.converged_rule(lambda rule: _plane_wave_sum(rule, test_vectors))
         return _plane_wave_sum(converged, wave_vectors)
 
-    def __add__(self, other: "Source") -> "Source":
-        """Return the sum of this source and `other`, which must have the same dimension."""
-        return _LinearCombination([(1.0, self), (1.0, other)])
+    def __add__(self, other: "Source | int") -> "Source":
+        """Return the sum of this source and `other`, which must have the same dimension.
+
+        Adding the number 0 changes nothing, so that Python's `sum` works on sources.
+        """
+        if isinstance(other, Source):
+            return _LinearCombination([(1.0, self), (1.0, other)])
+        return self if isinstance(other, Real) and other == 0 else NotImplemented
+
+    __radd__ = __add__
+
+    def __neg__(self) -> "Source":
+        """Return this source with the opposite sign."""
+        return _LinearCombination([(-1.0, self)])
 
     def __sub__(self, other: "Source") -> "Source":
         """Return this source minus `other`, which must have the same dimension."""
-        return _LinearCombination([(1.0, self), (-1.0, other)])
+        return _LinearCombination([(1.0, self), (-1.0, other)]) if isinstance(other, Source) else NotImplemented
 
     def __mul__(self, value: float) -> "Source":
         """Return this source multiplied by the real number `value`."""
@@ -146,9 +158,14 @@ class _LinearCombination(Source):
     """A weighted sum of sources, given as (factor, source) terms."""
 
     def __init__(self, terms: Sequence[tuple[float, Source]]) -> None:
-        self.terms, self.dimension = terms, terms[0][1].dimension
+        self.dimension = terms[0][1].dimension
         if any(part.dimension != self.dimension for _, part in terms):
             raise InputError("a 2D and a 3D source cannot be added")
+        # A sum is extended, and not nested, so that adding many sources cannot exhaust Python's stack.
+        (first_factor, first), *others = terms
+        self.terms: Sequence[tuple[float, Source]] = terms
+        if isinstance(first, _LinearCombination) and first_factor == 1:
+            self.terms = [*first.terms, *others]
 
     def __call__(self, points: ndarray) -> ndarray:
         return np.sum([factor * part(points) for factor, part in self.terms], axis=0)

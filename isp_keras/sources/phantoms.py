@@ -1,4 +1,4 @@
-"""The built-in test sources (phantoms), by name: the paper's seven shapes and a gallery of others."""
+"""The built-in test sources (phantoms), by name: the paper's shapes, the literature's, and a gallery of others."""
 
 import numpy as np
 from numpy import ndarray
@@ -6,7 +6,7 @@ from numpy import ndarray
 from isp_keras.errors import InputError
 from isp_keras.physics.quadrature import Rule, unit_circle
 from isp_keras.sources.base import Source
-from isp_keras.sources.primitives import Ball, Box, Polygon, Pyramid, fan_rule
+from isp_keras.sources.primitives import Ball, Box, Curve, Polygon, Pyramid, fan_rule
 
 
 class _Kite(Source):
@@ -26,6 +26,66 @@ class _Kite(Source):
         curve = 0.45 * np.column_stack([cosine + 0.65 * (1 - 2 * sine**2) - 0.3, 1.5 * sine])
         tangents = 0.45 * np.column_stack([-sine - 2.6 * sine * cosine, 1.5 * cosine])
         return fan_rule(np.zeros(2), curve, weights[:, None] * tangents, order)
+
+
+class _Ellipse(Source):
+    """The indicator function of an ellipse, which is turned counter-clockwise by an angle in degrees."""
+
+    dimension = 2
+    _UNIT_DISC = Ball((0, 0), 1)
+
+    def __init__(self, centre: tuple[float, float], semi_axes: tuple[float, float], degrees: float = 0) -> None:
+        cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+        # The rows are the images of the unit vectors, under the map from the unit disc to the ellipse.
+        self._rows = np.diag(semi_axes) @ [[cosine, sine], [-sine, cosine]]
+        self._centre, self._area_ratio = np.array(centre), semi_axes[0] * semi_axes[1]
+
+    def __call__(self, points: ndarray) -> ndarray:
+        return self._UNIT_DISC((points - self._centre) @ np.linalg.inv(self._rows))
+
+    def quadrature(self, order: int) -> Rule:
+        nodes, weights = self._UNIT_DISC.quadrature(order)
+        return self._centre + nodes @ self._rows, self._area_ratio * weights
+
+
+class _Peaks(Source):
+    """A tenth of MATLAB's function peaks(3x, 3y), within the unit disc."""
+
+    dimension = 2
+    _UNIT_DISC = Ball((0, 0), 1)
+
+    def __call__(self, points: ndarray) -> ndarray:
+        x, y = 3 * points[..., 0], 3 * points[..., 1]
+        values = (
+            3 * (1 - x) ** 2 * np.exp(-(x**2) - (y + 1) ** 2)
+            - 10 * (x / 5 - x**3 - y**5) * np.exp(-(x**2) - y**2)
+            - np.exp(-((x + 1) ** 2) - y**2) / 3
+        )
+        return self._UNIT_DISC(points) * values / 10
+
+    def quadrature(self, order: int) -> Rule:
+        nodes, weights = self._UNIT_DISC.quadrature(order)
+        return nodes, weights * self(nodes)
+
+
+def _shepp_logan() -> Source:
+    """Return the head phantom of Shepp and Logan (1974), with the higher contrast that Toft (1996) gave it."""
+    return (
+        _Ellipse((0, 0), (0.69, 0.92))
+        - 0.8 * _Ellipse((0, -0.0184), (0.6624, 0.874))
+        - 0.2 * _Ellipse((0.22, 0), (0.11, 0.31), -18)
+        - 0.2 * _Ellipse((-0.22, 0), (0.16, 0.41), 18)
+        + 0.1 * _Ellipse((0, 0.35), (0.21, 0.25))
+        + 0.1 * _Ellipse((0, 0.1), (0.046, 0.046))
+        + 0.1 * _Ellipse((0, -0.1), (0.046, 0.046))
+        + 0.1 * _Ellipse((-0.08, -0.605), (0.046, 0.023))
+        + 0.1 * _Ellipse((0, -0.606), (0.023, 0.023))
+        + 0.1 * _Ellipse((0.06, -0.605), (0.023, 0.046))
+    )
+
+
+def _five_armed_star(t: ndarray) -> ndarray:
+    return 0.6 * (1 + 0.3 * np.cos(5 * t)) * np.array([np.cos(t), np.sin(t)])
 
 
 def _cube(half_side: float, dimension: int) -> Box:
@@ -55,7 +115,15 @@ GALLERY: dict[str, Source] = {
     "pair-3d": Ball((-0.4, 0.2, 0.1), 0.38) - 0.6 * Box((0.1, -0.55, -0.45), (0.6, 0.05, 0.2)),
 }
 
-SHAPES = PAPER_SHAPES | GALLERY
+# The standard phantoms of the literature on inverse source problems, tomography and inverse scattering.
+STANDARD_PHANTOMS: dict[str, Source] = {
+    "shepp-logan": _shepp_logan(),
+    "peaks": _Peaks(),
+    "star": Curve(_five_armed_star),
+    "austria": Ball((0, -0.2), 0.6) - Ball((0, -0.2), 0.3) + Ball((-0.3, 0.6), 0.2) + Ball((0.3, 0.6), 0.2),
+}
+
+SHAPES = PAPER_SHAPES | GALLERY | STANDARD_PHANTOMS
 
 
 def as_source(shape: str | Source) -> Source:

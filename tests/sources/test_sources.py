@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from helpers import clean, distance
 from scipy import integrate
+from skimage.data import shepp_logan_phantom
 
 import isp_keras as isp
 from isp_keras.physics.quadrature import lattice
@@ -154,3 +155,36 @@ def test_an_image_takes_real_values_of_any_type(dtype):
     if np.iscomplexobj(pixels):
         pixels += 3j * np.finfo(dtype).eps  # Round-off, as an inverse FFT leaves it.
     assert Image(pixels).values == pytest.approx(1.0 * mask[::-1].T, abs=1e-6)
+
+
+def test_sources_are_negated_and_summed():
+    balls = [Ball((x, 0), 0.3) for x in np.linspace(-0.1, 0.1, 2000)]
+    assert sum(balls)(np.zeros(2)) == 2000
+    assert (-sum(balls[:2])).transform(np.zeros((1, 2))) == pytest.approx(-2 * np.pi * 0.09)
+    with pytest.raises(TypeError):
+        balls[0] + 1
+
+
+def test_the_standard_phantoms_have_their_published_values():
+    # scikit-image ships the same head as a picture of 400 × 400 pixels.
+    x = np.linspace(-1, 1, 400)
+    assert np.mean(np.abs(SHAPES["shepp-logan"](lattice([x, x])) - shepp_logan_phantom()[::-1].T) > 0.01) < 0.01
+    # These are the extrema of MATLAB's peaks.
+    extrema = np.array([[-0.0093, 1.5814], [0.2283, -1.6255]])
+    assert 10 * SHAPES["peaks"](extrema / 3) == pytest.approx([8.1062, -6.5511], abs=1e-4)
+    areas = [SHAPES[name].transform(np.zeros((1, 2)))[0] / np.pi for name in ("star", "austria")]
+    assert areas == pytest.approx([0.36 * 1.045, 0.36 - 0.09 + 0.08])
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_random_sources_are_seeded_of_their_kind_and_within_the_unit_ball(dimension):
+    points, seen = np.random.default_rng(0).uniform(-1, 1, (4000, dimension)), set()
+    for seed in range(16):
+        values = isp.sources.random(dimension, seed)(points)
+        assert np.array_equal(values, isp.sources.random(dimension, seed)(points))
+        assert not values[np.linalg.norm(points, axis=1) > 0.95].any()
+        assert (len(np.unique(values)) <= 8) == (seed % 2 == 0)
+        seen.add(values.sum())
+    assert len(seen) == 16
+    with pytest.raises(isp.InputError, match="dimension"):
+        isp.sources.random(4, 0)
