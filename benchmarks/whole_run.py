@@ -13,7 +13,7 @@ from isp_keras.utils.runtime import import_keras
 def measure(shape: str) -> list[str]:
     """Times every snapshot and all that is done with it; a second run would drift by more than that."""
     import_keras()
-    from isp_keras.training.fit import Reporter
+    from isp_keras.training.blocks import Reporter
 
     spent, original = [], Reporter.on_epoch_end
 

@@ -1,13 +1,4 @@
-"""The training loop of a run: `Model.fit` on any `Objective`, in compiled blocks of steps.
-
-One Keras epoch is one block. After each block a callback takes a snapshot for the log and the checkpoint.
-"""
-
-import logging
-import math
-import re
-import weakref
-from typing import Any
+"""The training of a spectral network, which maps Fourier indices to coefficients, on any `Objective`."""
 
 import keras
 import numpy as np
@@ -15,35 +6,14 @@ import tensorflow as tf
 from numpy import ndarray
 
 from isp_keras import limits
-from isp_keras.errors import DivergenceError
 from isp_keras.inverse.problem import Penalty, Problem, Snapshot, Solution, Training
 from isp_keras.messages import Option
 from isp_keras.models import SpectralModel, dense_network
 from isp_keras.settings import Settings
+from isp_keras.training.blocks import PRODUCTS_PER_FFT_ENTRY, BlockLoop, fit_in_blocks, warn_if_trained_before
 from isp_keras.training.objective import Objective
-from isp_keras.training.optimizers import ScheduledAdam, fresh_optimizer
-from isp_keras.training.user_objects import restore_variables
+from isp_keras.training.optimizers import fresh_optimizer
 from isp_keras.utils.keras_models import require_one_device
-
-logger = logging.getLogger(__name__)
-
-_MAX_BLOCK_STEPS = 500
-# A block holds at most this much work, counted in entries of FFTs: about two seconds.
-_MAX_BLOCK_COST = 2e8
-# This many multiplications in a matrix product cost about as much as one entry of an FFT.
-_PRODUCTS_PER_FFT_ENTRY = 128
-# Even a short run has this many blocks, so that its curves have as many points.
-_MIN_BLOCKS = 25
-# TensorFlow raises these for an operation that XLA lacks, and on a device or a build without XLA.
-_XLA_FAILURES = (
-    tf.errors.InvalidArgumentError,
-    tf.errors.UnimplementedError,
-    tf.errors.NotFoundError,
-    tf.errors.InternalError,
-    tf.errors.UnknownError,
-)
-
-_trained_networks: weakref.WeakSet[keras.Model] = weakref.WeakSet()
 
 
 def train(objective: Objective, problem: Problem, settings: Settings, training: Training) -> Solution:
@@ -60,39 +30,25 @@ def _fit(objective: Objective, problem: Problem, settings: Settings, training: T
     steps = settings.steps
     assert steps is not None
     network, products = _network_to_train(objective, settings, training)
-    step_cost = objective.fft_size + products / _PRODUCTS_PER_FFT_ENTRY
-    block_steps = int(np.clip(min(steps // _MIN_BLOCKS, _MAX_BLOCK_COST / step_cost), 1, _MAX_BLOCK_STEPS))
-
     model = BlockModel(network, objective, training.penalty)
     if training.optimizer is None:
         model.compile(objective.optimizer(steps, settings.learning_rate), jit_compile=objective.supports_xla)
     else:
         model.compile(fresh_optimizer(training.optimizer), jit_compile=objective.supports_xla)
-    # A checkpoint can restore Adam's moments only once they exist.
-    model.optimizer.build(model.trainable_variables)
-    reporter = Reporter(model, steps, block_steps, training)
-    untrained = reporter.snapshot()
-    if training.restored is not None:
-        reporter.restore(*training.restored)
-    elif training.observe:
-        training.observe(untrained)
+    outcome = fit_in_blocks(model, steps, objective.fft_size + products / PRODUCTS_PER_FFT_ENTRY, training)
 
-    epochs = math.ceil(steps / block_steps)
-    first_epoch = epochs if model.steps_taken == steps else model.steps_taken // block_steps
-    model.fit(initial_epoch=first_epoch, epochs=epochs, callbacks=[reporter, *training.callbacks], verbose=0)
-
-    last, grid = reporter.snapshot(), problem.grid
+    last, grid = outcome.last, problem.grid
     source = grid.synthesize(problem.indices, last.coefficients).real
     return Solution(
         # Round a ball the whole series is shown, as in the paper. Beyond a box, or behind sensors, it is cut off.
         source=source * grid.mask if grid.half_sides or grid.front else source,
         coefficients=last.coefficients,
-        steps=reporter.step_of(last),
+        steps=outcome.steps,
         weight=objective.weight,
-        warnings=_failure_warnings(model, last.loss, untrained.loss),
+        warnings=_failure_warnings(model, last.loss, outcome.untrained.loss),
         network=model.portable(),
         loss=last.loss,
-        altered_by_callbacks=reporter.was_altered_by_callbacks(last),
+        altered_by_callbacks=outcome.altered_by_callbacks,
     )
 
 
@@ -105,12 +61,7 @@ def _network_to_train(objective: Objective, settings: Settings, training: Traini
         limits.require_at_most(activations, limits.NETWORK_ENTRIES, "indices times neurons", remedy)
         network = dense_network(n, settings.depth, settings.width, settings.activation, settings.seed)
         return network, activations * settings.width
-    if training.observe and training.restored is None and training.network in _trained_networks:
-        logger.warning(
-            "an earlier run trained this network, so this run starts from those weights and changes that result's "
-            "`network`; build a new one for a fresh start"
-        )
-    _trained_networks.add(training.network)
+    warn_if_trained_before(training)
     return training.network, count * training.network.count_params()
 
 
@@ -126,17 +77,15 @@ def _failure_warnings(model: "BlockModel", loss: float, untrained_loss: float) -
     return [f"the network fits the data worse than no source at all; {remedy}"]
 
 
-class BlockModel(SpectralModel):
-    """A `SpectralModel` on any objective, whose epoch repeats `train_step` from `steps_taken` up to `block_end`.
-
-    It counts its own steps, because an optimizer's count leaves out those that it accumulates or skips.
-    """
+class BlockModel(BlockLoop, SpectralModel):
+    """A `SpectralModel` on any objective, which trains in blocks."""
 
     def __init__(self, network: keras.Model, objective: Objective, penalty: Penalty | None) -> None:
         # Of its tensors the base class needs only `indices`, once `call` and `spectral_loss` are replaced.
         super().__init__(network, objective)  # type: ignore[arg-type]
         self.objective, self.penalty = objective, penalty
-        self.steps_taken = self.block_end = 0
+        if penalty:
+            self.divergence_remedy += ", or fix the penalty's gradient (that of tf.norm or tf.sqrt is NaN at zero)"
 
     def call(self, indices: tf.Tensor, training: bool = False) -> tf.Tensor:
         return self.objective.predict(self.network, indices)
@@ -157,134 +106,12 @@ class BlockModel(SpectralModel):
             return tf.constant(0.0)
         return tf.cast(self.penalty(*self.objective.penalty_arguments(outputs)), tf.float32)
 
-    def make_train_function(self, force: bool = False) -> None:
-        """Compile a whole block as one loop.
+    def readings(self) -> list[tf.Tensor]:
+        outputs = self.raw_outputs(self.objective.indices, training=False)
+        return [outputs, self.user_penalties(outputs)]
 
-        Keras's `steps_per_execution` compiles single steps and feeds each from an iterator, which costs as much as the
-        step itself at this size.
-        """
-        if self.train_function is None or force:  # type: ignore[has-type]
-            self._loop, self._may_fail_to_compile = self._trace(), self.jit_compile  # type: ignore[has-type]
-            self.train_function = self._train_block
-
-    def _trace(self) -> Any:
-        @tf.function(jit_compile=self.jit_compile, autograph=False)  # type: ignore[has-type]
-        def take_steps(indices: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
-            return tf.while_loop(
-                lambda done, _: done < count,
-                lambda done, _: (done + 1, self.train_step(indices)["loss"]),
-                (tf.constant(0), tf.constant(0.0)),
-            )[1]
-
-        # Tracing here, once, keeps TensorFlow from mistaking several runs in one process for retracing, and warning.
-        return take_steps.get_concrete_function(
-            tf.TensorSpec(self.objective.indices.shape), tf.TensorSpec((), tf.int32)
-        )
-
-    def _train_block(self, iterator: Any) -> dict[str, tf.Tensor]:
-        arguments = next(iterator), tf.constant(self.block_end - self.steps_taken)
-        try:
-            loss = self._loop(*arguments)
-        except _XLA_FAILURES as error:
-            if not self._may_fail_to_compile:
-                raise
-            # Compiling comes before the first step, so no weight has moved.
-            self.jit_compile = False
-            self._loop = self._trace()
-            loss = self._loop(*arguments)
-            logger.warning("XLA cannot compile this training (%s); it runs without, more slowly", _cause(error))
-        self._may_fail_to_compile, self.steps_taken = False, self.block_end
-        return {"loss": loss}
-
-
-def _cause(error: tf.errors.OpError) -> str:
-    # TensorFlow's message is a page of stack frames, and only the part that names an operation helps.
-    found = re.search(r"No registered '\w+' OpKernel", error.message)
-    return found[0] if found else type(error).__name__
-
-
-class Reporter(keras.callbacks.Callback):
-    """The callback that sets each block's length, stops a diverged run, and passes snapshots to the observer.
-
-    It runs before the user's callbacks.
-    """
-
-    def __init__(self, model: BlockModel, steps: int, block_steps: int, training: Training) -> None:
-        super().__init__()
-        self.set_model(model)
-        self._steps, self._block_steps, self._training = steps, block_steps, training
-        self._state = [*model.network.variables, *model.optimizer.variables]
-        # For the hash of each snapshot's coefficients, its step. This reveals weights that a callback restored.
-        self._step_by_hash: dict[int, int] = {}
-        self._learning_rates = {float(model.optimizer.learning_rate)}
-
-        # One graph call reads everything. Reading the variables one by one would cost as much as thirty steps.
-        @tf.function(autograph=False)
-        def read() -> tuple[tf.Tensor, tf.Tensor, list[tf.Tensor]]:
-            outputs = model.raw_outputs(model.objective.indices, training=False)
-            return outputs, model.user_penalties(outputs), [_storable(variable) for variable in self._state]
-
-        self._read = read.get_concrete_function()
-
-    def restore(self, state: list[ndarray], step: int) -> None:
-        """Load the network's and the optimizer's variables from a checkpoint."""
-        variables, optimizer = self._state, self.model.optimizer
-        if isinstance(optimizer, ScheduledAdam) and len(state) == len(variables) - 1:
-            # The first release's checkpoints hold no learning rate for a scheduled optimizer.
-            variables = [variable for variable in variables if variable is not optimizer.learning_rate]
-        restore_variables(variables, state)
-        self.model.steps_taken = step
-
-    def snapshot(self) -> Snapshot:
-        """Return the present state of training, or raise `DivergenceError` if the outputs are not finite."""
-        objective, step = self.model.objective, self.model.steps_taken
-        tensor, penalties, variables = self._read()
-        outputs = tensor.numpy().astype(float)
-        if not np.isfinite(outputs).all():
-            remedy = "lower the learning rate"
-            if self.model.penalty:
-                remedy += ", or fix the penalty's gradient (that of tf.norm or tf.sqrt is NaN at zero)"
-            raise DivergenceError(f"training diverged by step {step}: the outputs are not finite; {remedy}")
-        loss, losses = objective.precise_losses(outputs)
-        state = [variable.numpy() for variable in variables]
-        weights = {
-            "/".join(variable.path.split("/")[-2:]): values
-            for variable, values in zip(self.model.network.variables, state, strict=False)
-            if variable.trainable
-        }
-        return Snapshot(step, loss + float(penalties), losses, objective.coefficients(outputs), weights, state)
-
-    def on_epoch_begin(self, epoch: int, logs: dict[str, float] | None = None) -> None:
-        # `BackupAndRestore` may start at a later epoch.
-        self.model.steps_taken = max(self.model.steps_taken, epoch * self._block_steps)
-        self.model.block_end = min((epoch + 1) * self._block_steps, self._steps)
-
-    def on_epoch_end(self, epoch: int, logs: dict[str, float]) -> None:
-        if self._training.observe is None and not self._training.callbacks:
-            return
-        snapshot = self.snapshot()
-        # A step reports the loss of the weights before it, but callbacks judge, save and restore those after it.
-        logs["loss"] = snapshot.loss
-        if self._training.callbacks:
-            self._learning_rates.add(float(self.model.optimizer.learning_rate))
-        self._step_by_hash[_hash(snapshot)] = snapshot.step
-        if self._training.observe:
-            self._training.observe(snapshot)
-
-    def step_of(self, last: Snapshot) -> int:
-        """Return the step of the final weights, which is an earlier one if a callback restored them."""
-        return self._step_by_hash.get(_hash(last), last.step)
-
-    def was_altered_by_callbacks(self, last: Snapshot) -> bool:
-        """Return whether the user's callbacks changed the learning rate or the final weights."""
-        is_unchanged = not self._step_by_hash or self._step_by_hash.get(_hash(last)) == last.step
-        return bool(self._training.callbacks) and (len(self._learning_rates) > 1 or not is_unchanged)
-
-
-def _storable(variable: keras.Variable) -> tf.Tensor:
-    # NumPy's files have no bfloat16, and single precision holds it exactly.
-    return tf.cast(variable, tf.float32) if variable.dtype == "bfloat16" else tf.identity(variable)
-
-
-def _hash(snapshot: Snapshot) -> int:
-    return hash(snapshot.coefficients.tobytes())
+    def snapshot(self, readings: list[ndarray], weights: dict[str, ndarray], state: list[ndarray]) -> Snapshot:
+        outputs, penalties = readings
+        loss, losses = self.objective.precise_losses(outputs)
+        coefficients = self.objective.coefficients(outputs)
+        return Snapshot(self.steps_taken, loss + float(penalties), losses, coefficients, weights, state)

@@ -23,6 +23,7 @@ from numpy import ndarray
 
 from isp_keras.methods.levelset.model import FAR, MAX_FACES, MAX_PARTS, Part, exponents, monomials_to_basis, term_counts
 from isp_keras.physics.grid import Region
+from isp_keras.training.positions import region_constraints, unit_coordinates
 
 # The weights hold the search's state, from which it must resume to the last bit.
 _PRECISION = "float64"
@@ -39,14 +40,14 @@ def build_export_model(region: Region) -> keras.Model:
         return ops.cast(values > 0, _PRECISION)
 
     positions = keras.Input((n,), name="positions", dtype=_PRECISION)
-    x = [(positions[:, axis : axis + 1] - float(region.centre[axis])) / float(region.rho) for axis in range(n)]
+    x = unit_coordinates(positions, region)
     monomials = [_product([x[axis] for axis in np.repeat(np.arange(n), power)], x[0]) for power in exponents(n)]
     basis = ops.concatenate([sum(monomials[i] for i in np.flatnonzero(row)) for row in monomials_to_basis(n)], axis=1)
     faces = step(dense("faces", MAX_FACES, use_bias=False)(basis))
     groups = step(dense("groups", MAX_FACES, use_bias=False)(faces))
     parts = 1 - step(dense("parts", MAX_PARTS, use_bias=False)(1 - groups))
     source = dense("levels", 1, use_bias=False)(parts * dense("fades", MAX_PARTS, activation="sigmoid")(basis))
-    masks = [1 - step(constraint) for constraint in _region_constraints(x, region)]
+    masks = [1 - step(constraint) for constraint in region_constraints(x, region)]
     model = keras.Model(positions, _product([source, *masks], x[0]))
     set_parts(model, [])
     return model
@@ -54,19 +55,6 @@ def build_export_model(region: Region) -> keras.Model:
 
 def _product(factors: Sequence[keras.KerasTensor], like: keras.KerasTensor) -> keras.KerasTensor:
     return ops.prod(ops.concatenate(factors, axis=1), axis=1, keepdims=True) if factors else ops.ones_like(like)
-
-
-def _region_constraints(x: list[keras.KerasTensor], region: Region) -> list[keras.KerasTensor]:
-    """Return functions of the normalised coordinates x that are all at most 0 exactly within the region."""
-    if region.half_sides is None:
-        constraints = [sum(along * along for along in x) - 1]
-    else:
-        constraints = [ops.abs(along) - half / region.rho for along, half in zip(x, region.half_sides, strict=True)]
-    if region.front:
-        direction, height = region.front
-        offset = float((height - np.dot(direction, region.centre)) / region.rho)
-        constraints.append(offset - sum(along * float(cosine) for along, cosine in zip(x, direction, strict=True)))
-    return constraints
 
 
 def set_parts(model: keras.Model, parts: Sequence[Part]) -> None:
