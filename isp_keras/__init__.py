@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from isp_keras.data.measurements import Measurements
     from isp_keras.data.sensors import Boundary
     from isp_keras.result import Result
+    from isp_keras.scoring import score
     from isp_keras.studies.experiments import run
     from isp_keras.studies.sweep import sweep
 
@@ -38,6 +39,7 @@ __all__ = [
     "reconstruct",
     "run",
     "save",
+    "score",
     "script",
     "simulate",
     "sources",
@@ -52,6 +54,7 @@ _DEFINING_MODULES = {
     "Measurements": "data.measurements",
     "Result": "result",
     "run": "studies.experiments",
+    "score": "scoring",
     "script": "cli",
     "sweep": "studies.sweep",
 }

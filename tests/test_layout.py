@@ -13,7 +13,7 @@ LAYERS = [
     {"sources"},
     {"data"},
     {"operators", "io"},
-    {"inverse", "plots"},
+    {"inverse", "plots", "scoring"},
     {"diagnostics"},
     {"models"},
     {"training"},

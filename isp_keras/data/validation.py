@@ -6,6 +6,7 @@ is called `per_sensor`, each of its arrays has one row per sensor.
 """
 
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,10 @@ _MIN_COHERENCE = 0.5
 
 class WarningNote(str):
     """A note on something that could make the reconstruction wrong. `Measurements.warnings` lists these."""
+
+
+# An axis is evenly spaced if no point is further than this fraction of a cell from its place.
+_SPACING_TOLERANCE = 1e-2
 
 
 def warn(notes: list[str], note: str) -> None:
@@ -252,3 +257,18 @@ def drop_dead(per_sensor: dict[str, ndarray]) -> list[str]:
     for name, values in per_sensor.items():
         per_sensor[name] = values[alive]
     return [f"{np.count_nonzero(~alive)} dead sensor(s), zero or NaN at every wave number, were left out"]
+
+
+def checked_axes(axes: Sequence[ArrayLike] | ndarray, dimension: int, subject: str) -> list[ndarray]:
+    """Validate evenly spaced coordinate vectors. `subject` names what sets the dimension, as in "the image is"."""
+    if not np.iterable(axes) or len(axes := list(axes)) != dimension:
+        raise InputError(f"{subject} {dimension}D, so `axes` must be {dimension} vectors of coordinates")
+    checked = [np.atleast_1d(finite_numbers(f"axes[{number}]", axis, float)) for number, axis in enumerate(axes)]
+    for number, axis in enumerate(checked):
+        if axis.ndim != 1:
+            raise InputError(f"`axes[{number}]` has shape {axis.shape}; give a vector of coordinates, not a mesh")
+        if len(axis) > 1:
+            even, spacing = np.linspace(axis[0], axis[-1], len(axis), retstep=True)
+            if np.abs(axis - even).max() >= _SPACING_TOLERANCE * abs(spacing):
+                raise InputError(f"`axes[{number}]` is not evenly spaced; build it with np.linspace")
+    return checked

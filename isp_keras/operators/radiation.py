@@ -13,7 +13,7 @@ from scipy import sparse, spatial
 
 from isp_keras import limits
 from isp_keras.data.sensors import Boundary
-from isp_keras.data.validation import finite_numbers
+from isp_keras.data.validation import checked_axes, finite_numbers
 from isp_keras.errors import InputError
 from isp_keras.operators.base import LinearOperator
 from isp_keras.operators.green_table import (
@@ -40,8 +40,6 @@ _STEPS_PER_WAVELENGTH = 96
 _NEAR_FIELD_STEPS = 128
 # The table is refined for near sensors up to this many steps a cell, which keeps the near field to four cells.
 _MAX_STEPS_PER_CELL = 32
-# An axis is evenly spaced if no point is further than this fraction of a cell from its place.
-_SPACING_TOLERANCE = 1e-2
 # A sensor within this fraction of a cell of a grid point is taken to be on it, as rounding would explain the gap.
 _COINCIDENCE_TOLERANCE = 1e-5
 
@@ -107,7 +105,7 @@ class Radiation(LinearOperator):
         self, k: ArrayLike, points: ArrayLike, axes: Sequence[ArrayLike] | ndarray, normals: ArrayLike | None = None
     ) -> None:
         self._k, self._points = _checked_wave_numbers(k), _checked_points(points)
-        self._axes = _checked_axes(axes, self._points.shape[1])
+        self._axes = checked_axes(axes, self._points.shape[1], "the points are")
         self._normals = None if normals is None else _checked_normals(normals, self._points.shape)
         self.image_shape, self.data_shape = tuple(map(len, self._axes)), (len(self._k), len(self._points))
         pairs, n = len(self._points) * math.prod(self.image_shape), len(self._axes)
@@ -318,20 +316,6 @@ def _checked_normals(normals: ArrayLike, shape: tuple[int, ...]) -> ndarray:
     if not lengths.all():
         raise InputError(f"`normals` holds a zero vector, at sensor {np.argmin(lengths)}; give it a direction")
     return values / lengths
-
-
-def _checked_axes(axes: Sequence[ArrayLike] | ndarray, dimension: int) -> list[ndarray]:
-    if not np.iterable(axes) or len(axes := list(axes)) != dimension:
-        raise InputError(f"the points are {dimension}D, so `axes` must be {dimension} vectors of coordinates")
-    checked = [np.atleast_1d(finite_numbers(f"axes[{number}]", axis, float)) for number, axis in enumerate(axes)]
-    for number, axis in enumerate(checked):
-        if axis.ndim != 1:
-            raise InputError(f"`axes[{number}]` has shape {axis.shape}; give a vector of coordinates, not a mesh")
-        if len(axis) > 1:
-            even, spacing = np.linspace(axis[0], axis[-1], len(axis), retstep=True)
-            if np.abs(axis - even).max() >= _SPACING_TOLERANCE * abs(spacing):
-                raise InputError(f"`axes[{number}]` is not evenly spaced; build it with np.linspace")
-    return checked
 
 
 def _distances_to_grid(points: ndarray, axes: list[ndarray]) -> ndarray:

@@ -1,5 +1,7 @@
 """Comparison with a known source. These errors score a result and never influence a solver."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +26,8 @@ _MAX_LEVELS = 20
 _LEVEL_DECIMALS = 6
 # Standard deviation, in grid cells, of the Gaussian blur that removes the grid's staircase from a true boundary.
 _BLUR_CELLS = 0.7
+# The side of SSIM's window in cells, which is scikit-image's default.
+_SSIM_WINDOW = 7
 # Wave vectors at which sources are compared. They have no symmetry, so a mirrored or rotated source differs there.
 _SIGNATURE_WAVE_VECTORS = np.array([[0, 0, 0], [1.1, -2.3, 0.7], [4.7, 3.1, -5.3], [-7.9, 6.1, 2.9]])
 # Relative difference that two quadratures of the same source may show at those wave vectors.
@@ -49,10 +53,9 @@ class Truth:
     @classmethod
     def of(cls, source: Source, grid: Grid, indices: ndarray) -> "Truth":
         """Discretise a source on a grid, and compute its coefficients at the Fourier `indices`, shape (Q, n)."""
-        means = _cell_means(source, grid, _SAMPLES_PER_CELL[grid.dimension])
         wave_vectors = np.pi * indices / grid.half_width
         coefficients = source.transform(wave_vectors) * np.exp(1j * wave_vectors @ grid.centre) / grid.basis_norm
-        return cls(means, coefficients)
+        return cls(cell_means(source, grid.axes), coefficients)
 
     def errors(self, source: ndarray, coefficients: ndarray) -> dict[str, float]:
         """Compute a reconstruction's relative errors, as fractions.
@@ -71,20 +74,37 @@ def relative_error(estimate: ndarray, true: ndarray) -> float:
     return float(np.linalg.norm(estimate - true) / np.linalg.norm(true))
 
 
-def _cell_means(source: Source, grid: Grid, count: int) -> ndarray:
-    """Average the source over each grid cell, with `count` samples per axis."""
+def image_quality(image: ndarray, true: ndarray) -> dict[str, float]:
+    """Return "psnr", in decibels, and "ssim" over the whole arrays, whose data range is that of the true one and zero.
+
+    Each axis of the arrays needs at least three cells.
+    """
+    from skimage.metrics import structural_similarity  # Slow to import.
+
+    # Both measures are free of units, and scaling keeps the squares of tiny values from underflowing.
+    data_range = max(true.max(), 0) - min(true.min(), 0)
+    image, true = image / data_range, true / data_range
+    mean_square = float(np.mean((image - true) ** 2))
+    window = min(_SSIM_WINDOW, *(size - 1 + size % 2 for size in true.shape))
+    return {
+        "psnr": -10 * math.log10(mean_square) if mean_square else math.inf,
+        "ssim": float(structural_similarity(image, true, win_size=window, data_range=1)),
+    }
+
+
+def cell_means(source: Source, axes: Sequence[ndarray] | ndarray, count: int | None = None) -> ndarray:
+    """Average a source over the cells about the points of evenly spaced axes, with `count` samples per axis."""
+    n, spacings = len(axes), np.array([np.ptp(axis) / (len(axis) - 1) for axis in axes])
     # Only the cells in the source's bounding box are sampled.
     nodes = source.quadrature(_BOUNDING_ORDER)[0]
-    margin = _BOUNDING_MARGIN * np.ptp(nodes, axis=0) + grid.spacing
+    margin = _BOUNDING_MARGIN * np.ptp(nodes, axis=0) + spacings
     lower, upper = nodes.min(axis=0) - margin, nodes.max(axis=0) + margin
-    near = [
-        np.flatnonzero((low <= axis) & (axis <= high)) for axis, low, high in zip(grid.axes, lower, upper, strict=True)
-    ]
-    points = lattice([axis[cells] for axis, cells in zip(grid.axes, near, strict=True)])
-    sums = sum(source(points + offset) for offset in cell_offsets(grid.spacing, count, grid.dimension))
-    means = np.zeros(grid.shape)
-    means[np.ix_(*near)] = real_array("the true source's values", sums)
-    return means / count**grid.dimension
+    near = [np.flatnonzero((low <= axis) & (axis <= high)) for axis, low, high in zip(axes, lower, upper, strict=True)]
+    points = lattice([axis[cells] for axis, cells in zip(axes, near, strict=True)])
+    offsets = spacings * cell_offsets(1, count or _SAMPLES_PER_CELL[n], n)
+    means = np.zeros(tuple(map(len, axes)))
+    means[np.ix_(*near)] = real_array("the true source's values", sum(source(points + offset) for offset in offsets))
+    return means / len(offsets)
 
 
 def true_outline(source: Source, grid: Grid) -> dict[str, ndarray]:
@@ -93,7 +113,7 @@ def true_outline(source: Source, grid: Grid) -> dict[str, ndarray]:
     For a piecewise-constant source they are its discontinuities. For any other, they are the contour on which |f| is
     half of its peak.
     """
-    values = _cell_means(source, grid, 1)
+    values = cell_means(source, grid.axes, count=1)
     peak = np.abs(values).max() or 1.0
     levels = np.unique(np.round(values / peak, _LEVEL_DECIMALS))
     if len(levels) > _MAX_LEVELS:
