@@ -20,8 +20,14 @@ _MIN_CENTRE_FRACTION = 0.3
 _IMAGINARY_TOLERANCE = 1e-8
 # Labels of the errors against a known truth. Show both together, because E_Fourier sees only the lowest modes.
 ERROR_LABELS = {"fourier_error": "E_Fourier", "l2_error": "L² error"}
-# Labels of the metrics that a summary prints as percentages.
-_PERCENT_LABELS = {**ERROR_LABELS, "noise_level": "noise", "model_error": "model error", "misfit": "misfit"}
+# Labels of all scores against a known truth.
+SCORE_LABELS = {**ERROR_LABELS, "psnr": "PSNR", "ssim": "SSIM"}
+# Labels of the metrics that a summary prints.
+_SUMMARY_LABELS = {**SCORE_LABELS, "noise_level": "noise", "model_error": "model error", "misfit": "misfit"}
+
+# The two meanings of `Result.uncertainty`, as its metrics record them.
+NOISE_SENSITIVITY = "noise sensitivity"
+POSTERIOR_DEVIATION = "posterior standard deviation"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +65,9 @@ class Result:
         The Tikhonov ("lstsq") reconstruction from the same data, shaped like `source`, for comparison in figures. It
         is computed only for a run with a folder, and not for "lstsq" or "imaging", nor where it would be costly.
     uncertainty : ndarray or None
-        The pointwise standard deviation of `source` due to noise, if it was requested. It excludes the method's bias.
+        A pointwise standard deviation, if it was requested; `metrics["uncertainty"]` says which. For "smooth" it is
+        that of the posterior. For all other methods it is the noise sensitivity, which is no error bar, because it
+        leaves out the method's bias.
     network : keras.Model or None
         For "paper" and "network", the trained network from indices, shape (Q, n), to the real and imaginary parts of
         the coefficients, shape (Q, 2). For "levelset", which trains no network, it is only a Keras export of the
@@ -86,6 +94,8 @@ class Result:
     - "fourier_error", if the truth is known: E_Fourier = ‖f̂ − f̂_true‖ / ‖f̂_true‖ over `indices`, the paper's
       equation (5.1). It sees only the lowest modes, so it can be small for a poor image; read it with "l2_error".
     - "l2_error", if the truth is known: the relative L² error, ‖source − true_source‖ / ‖true_source‖ on the grid.
+    - "psnr", "ssim", if the truth is known: the peak signal-to-noise ratio in decibels and the structural similarity,
+      over the whole grid; see `score`.
     - "misfit": the relative residual of the field. A good fit has about √(noise_level² + model_error²).
     - "noise_level": the relative level of random noise, estimated from the data.
     - "model_error", from `reconstruct`: the relative level of systematic error, which no real source could explain.
@@ -135,7 +145,7 @@ class Result:
             ("method", method_label(metrics, detailed=True)),
             *([("chose", " + ".join(metrics["chosen"]))] if "chosen" in metrics else []),
             *([("margin", f"{metrics['margin']:.1f}")] if "margin" in metrics else []),
-            *((label, f"{metrics[key]:.2%}") for key, label in _PERCENT_LABELS.items() if key in metrics),
+            *((label, format_metric(key, metrics[key])) for key, label in _SUMMARY_LABELS.items() if key in metrics),
             ("steps", f"{metrics['steps']:,}"),
             ("time", f"{metrics['solve_seconds']:.3g} s"),
         ]
@@ -168,6 +178,11 @@ class Result:
         if warnings:
             warnings = f"<details><summary><b>⚠ {len(self.warnings)} warning(s)</b></summary>{warnings}</details>"
         return f'<div style="display:flex;gap:1em;flex-wrap:wrap">{images}<table>{table}</table></div>{warnings}'
+
+
+def format_metric(name: str, value: float) -> str:
+    """Format one of a result's scores or levels. All but PSNR and SSIM are shown as percentages."""
+    return {"psnr": f"{value:.1f} dB", "ssim": f"{value:.3f}"}.get(name, f"{value:.2%}")
 
 
 def method_label(metrics: Mapping[str, Any], detailed: bool = False) -> str:

@@ -118,6 +118,8 @@ class Solution:
         Further entries for the result's metrics.
     outline : mapping of str to ndarray
         The "vertices" and "faces" of a mesh of the source's edges, if the method finds them.
+    posterior_std : ndarray or None
+        The pointwise posterior standard deviation, if the method is Bayesian and the settings ask for `uncertainty`.
     """
 
     source: ndarray
@@ -131,6 +133,7 @@ class Solution:
     metrics: Mapping[str, Any] = field(default_factory=dict)
     notes: Sequence[str] = ()
     outline: Mapping[str, ndarray] = field(default_factory=dict)
+    posterior_std: ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +147,7 @@ class Snapshot:
     loss : float
         The value of the objective.
     losses : ndarray, shape (M,)
-        The data loss at each wave number.
+        The data loss at each wave number, or at the lowest ones if the method fits only those.
     coefficients : ndarray of complex, shape (Q,)
         The current Fourier coefficients, at `Problem.indices`.
     weights : dict of str to ndarray
@@ -166,10 +169,10 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Training:
-    """The caller's hooks into a long iterative run, and the Keras objects that the user supplied for it.
+    """The caller's hooks into a long iterative run, and the objects that the user supplied.
 
     Such a run either trains a network or, in `levelset` and `best`, searches for a parametric level set. Methods whose
-    `Method.training` is None ignore all of this.
+    `Method.training` is None ignore all of this but `function`.
 
     Attributes
     ----------
@@ -185,6 +188,8 @@ class Training:
         The user's replacement for the spectral network.
     penalty : callable or None
         The user's addition to a spectral network's loss.
+    function : callable or None
+        The user's replacement for the whole method. `Settings.method` then holds its name.
     """
 
     observe: Callable[[Snapshot], None] | None = None
@@ -193,6 +198,7 @@ class Training:
     optimizer: Any = None
     network: Any = None
     penalty: Penalty | None = None
+    function: Callable[[Any], Any] | None = None
 
     @property
     def given(self) -> set[str]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from isp_keras.inverse.low_rank import count_kept_wave_numbers
 from isp_keras.inverse.problem import Problem, Solution, Training
+from isp_keras.messages import Option
 from isp_keras.methods.base import Method
 from isp_keras.methods.gaussian_process import SMOOTH, as_solution, posterior
 from isp_keras.methods.levelset.method import CLEAR_MARGIN, LEVELSET, SMOOTH_MARGIN, STEPS, fit_and_assess
@@ -33,7 +34,8 @@ def is_small(problem: Problem) -> bool:
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     """Return the solution of the prior that wins, or a fixed blend of three if none does.
 
-    The metrics record each method's share under "chosen", and the evidence under "margin".
+    The metrics record each method's share under "chosen", and the evidence under "margin". The result carries the
+    warnings of every method that has a share.
     """
     return _choose_or_blend(problem, settings, training) if is_small(problem) else _choose_by_sure(problem, settings)
 
@@ -61,9 +63,15 @@ def _choose_or_blend(problem: Problem, settings: Settings, training: Training) -
     source = np.sum([share * solutions[name].source for name, share in _BLEND.items()], axis=0)
     coefficients = np.sum([share * solutions[name].coefficients for name, share in _BLEND.items()], axis=0)
     shares = ", ".join(f"{share:.0%} {name}" for name, share in _BLEND.items())
-    # A blend lists no parts, so `levelset`'s warnings about them are left out.
-    blend = Solution(source, coefficients, levelset.steps, warnings=tv.warnings)
-    note = f"no prior wins, so this is a mean of {shares}; {evidence}; {warning}{caveat}"
+    inherited = {name: solution.warnings for name, solution in solutions.items()}
+    inherited[LEVELSET.name] = [f"{warning}; compare with {Option('method', TV.name)}", *levelset.warnings]
+    warnings = [
+        f"{_BLEND[name]:.0%} of this image comes from {name}, which warns: {text}"
+        for name, texts in inherited.items()
+        for text in texts
+    ]
+    blend = Solution(source, coefficients, levelset.steps, warnings=warnings)
+    note = f"no prior wins, so this is a mean of {shares}; {evidence}{caveat}"
     return _with_choice(blend, dict(_BLEND), margin, note)
 
 

@@ -5,6 +5,8 @@ data y = B f + noise are then Gaussian too, with covariance B E K E Bᵀ + I. Th
 field's correlation length, its variance and the envelope (empirical Bayes), and the result is the posterior mean.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -13,6 +15,7 @@ from numpy import ndarray
 from scipy import fft, linalg, ndimage, optimize
 
 from isp_keras.inverse.low_rank import LowRankModel
+from isp_keras.inverse.multilevel import prolong
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.methods.base import Method
 from isp_keras.methods.total_variation import fourier_resample
@@ -46,11 +49,22 @@ class Posterior(NamedTuple):
     length: float  # The correlation length, in the user's unit of length.
     neg_log_marginal_likelihood: float  # Without the constant (n_data/2) log 2π.
     weight: float  # The prior's variance was divided by this, after the marginal likelihood had selected it.
+    deviation: ndarray | None  # The pointwise standard deviation on the same grid as the mean, if it was asked for.
 
 
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
-    """Reconstruct a smooth source as the posterior mean of a Gaussian process."""
-    return as_solution(problem, posterior(problem.low_rank, settings.weight))
+    """Reconstruct a smooth source as the posterior mean of a Gaussian process.
+
+    With `uncertainty`, the solution also has the posterior standard deviation. That takes the selected hyperparameters
+    as known, and so is zero where the envelope is.
+    """
+    data = problem.low_rank
+    result = posterior(data, settings.weight, with_deviation=settings.uncertainty)
+    solution = as_solution(problem, result)
+    if result.deviation is None:
+        return solution
+    deviation = prolong(data.term.source_scale * result.deviation, data.grid, problem.grid)
+    return replace(solution, posterior_std=np.maximum(deviation, 0))
 
 
 def as_solution(problem: Problem, result: Posterior) -> Solution:
@@ -60,7 +74,7 @@ def as_solution(problem: Problem, result: Posterior) -> Solution:
     return Solution(source, coefficients, steps=1, weight=result.weight, metrics={"length": result.length})
 
 
-def posterior(data: LowRankModel, weight: float = 1) -> Posterior:
+def posterior(data: LowRankModel, weight: float = 1, with_deviation: bool = False) -> Posterior:
     """Return the posterior under the envelope, length and variance that maximise the marginal likelihood.
 
     Two fixed envelopes are tried first: a tapered one and a flat one. The local amplitude of the better solution then
@@ -72,6 +86,8 @@ def posterior(data: LowRankModel, weight: float = 1) -> Posterior:
         The whitened data y and the operator B.
     weight : float
         A divisor of the selected prior variance. A larger one regularises more.
+    with_deviation : bool
+        Whether to compute the pointwise standard deviation too.
 
     Returns
     -------
@@ -83,7 +99,7 @@ def posterior(data: LowRankModel, weight: float = 1) -> Posterior:
 
         def evaluate(envelope: ndarray) -> Posterior:
             bar.update()
-            return _posterior_for_envelope(data, envelope, weight)
+            return _posterior_for_envelope(data, envelope, weight, with_deviation)
 
         # Most sources fall off toward the region's edge, but a source may also fill the region.
         fixed = [(evaluate(envelope), envelope) for envelope in (taper, 1.0 * grid.mask)]
@@ -106,7 +122,7 @@ def _taper(grid: Grid) -> ndarray:
     return grid.mask * reduce(np.multiply.outer, np.maximum(1 - offsets.T**2, 0))
 
 
-def _posterior_for_envelope(data: LowRankModel, envelope: ndarray, weight: float) -> Posterior:
+def _posterior_for_envelope(data: LowRankModel, envelope: ndarray, weight: float, with_deviation: bool) -> Posterior:
     """Optimise the length and the variance for one envelope. K is diagonal in Fourier space, so the work is there."""
     grid, k_max = data.grid, data.k_max
     band, image = grid.wave_numbers < _SPECTRUM_CUTOFF * k_max, np.zeros(grid.shape, np.float32)
@@ -121,26 +137,40 @@ def _posterior_for_envelope(data: LowRankModel, envelope: ndarray, weight: float
     # The Fourier transform of each row of B E, with shape (n_data, n_frequencies).
     rows = np.array([transform(row) for row in data.basis.T], complex)
 
-    def fit(log_length: float) -> tuple[float, ndarray]:
-        """Return the negative log marginal likelihood, and the Fourier transform of the field's posterior mean."""
-        spectrum = (1 + squared_frequencies * np.exp(2 * log_length) / _MATERN_EXPONENT) ** -_MATERN_EXPONENT
-        factor = (rows * (sqrt_multiplicity * np.sqrt(spectrum))).view(float)
-        cost, dual = _optimise_variance(factor @ factor.T, data.values, weight)
-        return cost, spectrum * (dual @ rows)
+    def spectrum(log_length: float) -> ndarray:
+        return (1 + squared_frequencies * np.exp(2 * log_length) / _MATERN_EXPONENT) ** -_MATERN_EXPONENT
+
+    def fit(log_length: float) -> _VarianceFit:
+        factor = (rows * (sqrt_multiplicity * np.sqrt(spectrum(log_length)))).view(float)
+        return _optimise_variance(factor @ factor.T, data.values, weight)
+
+    def covariance_with(combination: ndarray) -> ndarray:
+        """Return E K E Bᵀ c, the covariance of f with the combination cᵀy of the data, at unit prior variance."""
+        field = np.zeros(band.shape, complex)
+        field[band] = best_spectrum * (combination @ rows)
+        return envelope * fft.irfftn(field, norm="forward")
 
     bounds = np.log([_MIN_LENGTH / k_max, max(_MAX_LENGTH * grid.rho, 1 / k_max)])
     options = {"xatol": _LOG_LENGTH_TOLERANCE}
-    log_length = optimize.minimize_scalar(lambda x: fit(x)[0], bounds=bounds, method="bounded", options=options).x
-    field = np.zeros(band.shape, complex)
-    cost, field[band] = fit(log_length)
-    return Posterior(envelope * fft.irfftn(field, norm="forward"), float(np.exp(log_length)), cost, weight)
+    log_length = optimize.minimize_scalar(lambda x: fit(x).cost, bounds=bounds, method="bounded", options=options).x
+    best, best_spectrum = fit(log_length), spectrum(log_length)
+    unit_variance = envelope**2 * np.sum(sqrt_multiplicity**2 * best_spectrum)
+    deviation = _posterior_deviation(best, unit_variance, covariance_with) if with_deviation else None
+    mean = covariance_with(best.eigenvectors @ (best.filter * (data.values @ best.eigenvectors)))
+    return Posterior(mean, float(np.exp(log_length)), best.cost, weight, deviation)
 
 
-def _optimise_variance(covariance: ndarray, values: ndarray, weight: float) -> tuple[float, ndarray]:
-    """Find the scale s that maximises the likelihood of y ~ N(0, s C + I), for the covariance C and the values y.
+class _VarianceFit(NamedTuple):
+    """The prior variance s for data y ~ N(0, s C + I), and the matrix s (s C + I)⁻¹ as V diag(filter) Vᵀ."""
 
-    Returns the negative log likelihood there, and the dual coefficients s (s C + weight · I)⁻¹ y.
-    """
+    cost: float  # The negative log marginal likelihood.
+    variance: float
+    eigenvectors: ndarray
+    filter: ndarray
+
+
+def _optimise_variance(covariance: ndarray, values: ndarray, weight: float) -> _VarianceFit:
+    """Find the s that maximises the likelihood of y ~ N(0, s C + I), and divide it by `weight`."""
     eigenvalues, eigenvectors = linalg.eigh(covariance)
     eigenvalues, projections = np.maximum(eigenvalues, 0), values @ eigenvectors
 
@@ -151,8 +181,16 @@ def _optimise_variance(covariance: ndarray, values: ndarray, weight: float) -> t
     guess = np.log((1 + values @ values) / eigenvalues.sum())
     bounds = (guess - _LOG_VARIANCE_RANGE, guess + _LOG_VARIANCE_RANGE)
     optimum = optimize.minimize_scalar(neg_log_marginal_likelihood, bounds=bounds, method="bounded")
-    scale = np.exp(optimum.x)
-    return float(optimum.fun), eigenvectors @ (scale * projections / (weight + scale * eigenvalues))
+    variance = float(np.exp(optimum.x)) / weight
+    return _VarianceFit(float(optimum.fun), variance, eigenvectors, variance / (1 + variance * eigenvalues))
+
+
+def _posterior_deviation(
+    fit: _VarianceFit, unit_variance: ndarray, covariance_with: Callable[[ndarray], ndarray]
+) -> ndarray:
+    """Return the square root of the diagonal of s E K E − s E K E Bᵀ (s C + I)⁻¹ s B E K E."""
+    explained = sum(gain * covariance_with(v) ** 2 for gain, v in zip(fit.filter, fit.eigenvectors.T, strict=True))
+    return np.sqrt(fit.variance * np.maximum(unit_variance - explained, 0))
 
 
 SMOOTH = Method(

@@ -19,7 +19,7 @@ def test_the_posterior_is_that_of_the_covariance_written_out():
     data = problem(noisy("dipole"), 7).low_rank
     grid, patterns = data.grid, data.basis.astype(float)
     envelope = grid.mask * np.exp(-np.add.outer((grid.axes[0] - 0.2) ** 2, grid.axes[1] ** 2))
-    found = gaussian_process._posterior_for_envelope(data, envelope, 1)
+    found = gaussian_process._posterior_for_envelope(data, envelope, 1, with_deviation=True)
     spectrum = (1 + (grid.wave_numbers * found.length) ** 2 / 5) ** -5.0 * (grid.wave_numbers < 20)
     lags = (np.argwhere(grid.mask)[:, None] - np.argwhere(grid.mask)).transpose(2, 0, 1)
     prior = np.fft.irfftn(spectrum, axes=(0, 1))[tuple(lags)] * np.outer(*[envelope[grid.mask]] * 2)
@@ -32,6 +32,19 @@ def test_the_posterior_is_that_of_the_covariance_written_out():
         distance(found.mean[grid.mask], size * prior @ patterns @ np.linalg.solve(size * seen + one, data.values))
         < 2e-3
     )
+    cross = size * prior @ patterns
+    variance = np.diag(size * prior - cross @ np.linalg.solve(size * seen + one, cross.T))
+    assert distance(found.deviation[grid.mask], np.sqrt(variance)) < 0.01
+
+
+def test_the_posterior_deviation_of_smooth_covers_a_smooth_source():
+    result = isp.run("peaks", "smooth", uncertainty=True)
+    inside = np.abs(result.true_source) > 0.01
+    assert result.metrics["uncertainty"] == "posterior standard deviation"
+    error, deviation = np.abs(result.source - result.true_source)[inside], result.uncertainty[inside]
+    assert np.mean(error <= 2 * deviation) > 0.85
+    assert np.mean(error <= 0.5 * deviation) < 0.7
+    assert isp.plots.uncertainty(result).get_suptitle() == "Posterior standard deviation"
 
 
 @pytest.mark.parametrize("data", [lambda: noisy("bump"), lambda: isp.simulate("bump", arc=180, ring_radius=3)])
@@ -100,6 +113,8 @@ def test_with_no_clear_winner_best_is_the_mean_that_it_names():
     assert "no prior wins" in result.metrics["notes"][0]
     assert result.metrics["chosen"] == {"levelset": 0.4, "smooth": 0.3, "tv": 0.3}
     assert "fixed blend" in BEST.label
+    assert result.warnings[0].startswith("40% of this image comes from levelset, which warns: ")
+    assert "may not be piecewise constant" in result.warnings[0]
 
 
 def test_best_resumes_in_the_middle_of_its_search(tmp_path, monkeypatch):
