@@ -151,9 +151,9 @@ def _save_measurements(data: Measurements, out: Path) -> int:
     return 0
 
 
-def plot(folder: Path) -> int:
+def plot(folder: Path, pdf: bool = False) -> int:
     """Redraw the figures of a finished run."""
-    if not save_run_figures(stored_result(folder), folder):
+    if not save_run_figures(stored_result(folder), folder, pdf=pdf):
         return 1
     print(f"figures in {folder / 'figures'}")
     return 0

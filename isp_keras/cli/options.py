@@ -22,7 +22,7 @@ from isp_keras.methods.best import BEST
 from isp_keras.methods.levelset.method import LEVELSET
 from isp_keras.methods.registry import METHODS, method_names
 from isp_keras.settings import CALIBRATION_NAMES, PAPER_GRID, PAPER_RHO, Settings
-from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES
+from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES, STANDARD_PHANTOMS
 from isp_keras.studies.experiments import DEFAULT_METHOD
 from isp_keras.studies.reproduce import SEEDS
 from isp_keras.studies.sweep import SweepAxes
@@ -108,6 +108,7 @@ def convert(parser: ArgumentParser) -> None:
 def plot(parser: ArgumentParser) -> None:
     """Add the arguments of `isp-keras plot`."""
     parser.add_argument("folder", type=Path, metavar="DIR")
+    parser.add_argument("--pdf", action="store_true", help="also save each figure as a PDF, for a paper")
 
 
 def export(parser: ArgumentParser) -> None:
@@ -146,7 +147,8 @@ def _add_no_figures(parser: ArgumentParser) -> None:
 
 
 def _add_shape(parser: ArgumentParser) -> None:
-    parser.add_argument("shape", help=f"the paper's {_or_list(PAPER_SHAPES)}; or {_or_list(GALLERY)}")
+    paper, standard, others = map(_or_list, (PAPER_SHAPES, STANDARD_PHANTOMS, GALLERY))
+    parser.add_argument("shape", help=f"the paper's {paper}; the literature's {standard}; or {others}")
 
 
 def _add_setup(parser: ArgumentParser) -> None:
@@ -180,7 +182,12 @@ def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> N
     add("--grid", type=int, help=f"points an axis across 4ρ ({PAPER_GRID}, or more for short waves)")
     add("--modes", type=int, help="J: coefficients run over [−J+1, J] (just above k·2ρ/π, or the paper's in its setup)")
     add("--nonnegative", action="store_true", help=f"the source is known to be ≥ 0 ({nonnegative} only)")
-    add("--uncertainty", action="store_true", help=f"also map the noise's effect, by {UNCERTAINTY_DRAWS} more solves")
+    add(
+        "--uncertainty",
+        action="store_true",
+        help=f"also map the noise sensitivity, by {UNCERTAINTY_DRAWS} more solves; it omits the method's bias, and is "
+        "no error bar. smooth maps its posterior standard deviation instead",
+    )
     add("--weight", type=float, metavar="FACTOR", help=f"scales the regularisation from the data ({Settings.weight:g})")
     add = parser.add_argument_group("the networks of paper and network").add_argument
     add("--engine", help=f"fft, or full for the slow loss as written ({Settings.engine})")

@@ -1,10 +1,14 @@
 """The figure class, colours and panel layout that all plots share."""
 
 import io
-from collections.abc import Sequence
-from typing import Any, Literal
+import os
+import string
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import matplotlib.figure
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy import ndarray
@@ -15,16 +19,34 @@ SIGNED = "RdBu_r"
 MAGNITUDE = "viridis"
 # Colour of a line or a marker that must stand out.
 ACCENT = "#D55E00"
+# The errors against a known truth, as figures typeset them.
+ERROR_SYMBOLS = {"fourier_error": r"$E_\mathrm{Fourier}$", "l2_error": "$L^2$ error"}
+# The labels of the coordinates.
+COORDINATES = ("$x$", "$y$", "$z$")
+
+# Images count as positive, and get a sequential colour map, if no value is below minus this fraction of their peak.
+# That leaves room for the ripples of a band-limited image.
+_MAX_UNDERSHOOT = 0.25
+# Journals refuse Type 3 fonts, which are Matplotlib's default. Type 42 embeds TrueType.
+_VECTOR_FONTS: dict[Any, int] = {"pdf.fonttype": 42, "ps.fonttype": 42}
+_VECTOR_FORMATS = ("pdf", "eps", "ps", "svg")
+# The resolution of the images within a vector figure, in dots per inch.
+_PRINT_DPI = 300
 
 
 class Figure(matplotlib.figure.Figure):
     """A Matplotlib figure that displays itself in a notebook without pyplot, and is saved with tight margins."""
 
-    def savefig(self, *arguments: Any, **options: Any) -> None:
-        """Save the figure, passing `arguments` and `options` to Matplotlib with `bbox_inches="tight"` by default."""
+    def savefig(self, fname: Any, **options: Any) -> None:
+        """Save the figure as Matplotlib does, but with tight margins, and a PDF with TrueType fonts at 300 dpi."""
         # The layout engine can push labels off the page when square panels share a colour bar.
         options.setdefault("bbox_inches", "tight")
-        super().savefig(*arguments, **options)
+        is_path = isinstance(fname, str | os.PathLike)
+        if (options.get("format") or (Path(fname).suffix[1:] if is_path else "")).lower() in _VECTOR_FORMATS:
+            options.setdefault("dpi", _PRINT_DPI)
+        # `PdfPages` embeds its fonts later, when it closes, and they must be of the type that the pages assumed.
+        with matplotlib.rc_context(_VECTOR_FONTS if is_path or hasattr(fname, "write") else {}):
+            super().savefig(fname, **options)
 
     def _repr_png_(self) -> bytes:
         png = io.BytesIO()
@@ -60,3 +82,48 @@ def percent_scale(ax: Axes, errors: Sequence[float] | ndarray) -> None:
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=99))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
     ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def plain(text: object) -> str:
+    """Escape a user's text, so that Matplotlib does not read any of it as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def letter_panels(axes: Iterable[Axes]) -> None:
+    """Mark two or more panels (a), (b), … in their upper left corners, so that a caption can refer to them."""
+    axes, letters = list(axes), string.ascii_lowercase
+    backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.85}
+    for number, ax in enumerate(axes if len(axes) > 1 else []):
+        letter = letters[number % len(letters)] * (1 + number // len(letters))
+        ax.annotate(
+            f"({letter})",
+            (0, 1),
+            (5, -5),
+            "axes fraction",
+            "offset points",
+            va="top",
+            fontweight="bold",
+            bbox=backing,
+            annotation_clip=False,
+        )
+
+
+class ColourScale(NamedTuple):
+    """A colour map, and the values at its two ends."""
+
+    colours: str
+    low: float
+    high: float
+
+    @classmethod
+    def signed(cls, images: Iterable[ndarray]) -> "ColourScale":
+        """Return the diverging scale that is white at zero and spans all of the images."""
+        peak = max(float(np.abs(values).max()) for values in images) or 1.0
+        return cls(SIGNED, -peak, peak)
+
+    @classmethod
+    def of(cls, images: Iterable[ndarray]) -> "ColourScale":
+        """Return a scale that spans all of the images: a sequential one if they are positive but for ripples."""
+        ends = np.array([(values.min(), values.max()) for values in images], float)
+        low, high = min(ends.min(), 0), ends.max()
+        return cls(MAGNITUDE, low, high) if high > 0 and -low <= _MAX_UNDERSHOOT * high else cls.signed([ends])

@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
-from isp_keras.plots.canvas import ACCENT, MAGNITUDE, Figure, panels
+from isp_keras.plots.canvas import ACCENT, MAGNITUDE, Figure, letter_panels, panels
 from isp_keras.plots.fields import field
 from isp_keras.result import Result, cropped_axes, display_window
 
@@ -80,13 +80,13 @@ def _draw_sensors(ax: Any, item: Result | Measurements) -> None:
         subset = slice(None, None, math.ceil(len(points) / _MAX_FACING_ARROWS))
         inward = -length / 2 * item.boundary.normals[subset]
         _draw_arrows(ax, points[subset], inward, color=_REGION_COLOUR, label="facing")
-    ax.set(xlabel="x", ylabel="y")
+    ax.set(xlabel="$x$", ylabel="$y$")
     if is_2d:
         ax.use_sticky_edges = False
         ax.autoscale()
         ax.margins(0.08)
     else:
-        ax.set(zlabel="z")
+        ax.set(zlabel="$z$")
     ax.set_aspect("equal", adjustable="datalim")
     ax.locator_params(nbins=5)
     ax.set_title(f"{len(points)} sensors", fontsize=11)
@@ -141,6 +141,7 @@ def diagnostics(result: Result) -> Figure:
     left.legend(loc="outside lower center", ncols=2, frameon=False)
     _draw_residual(middle.add_subplot(), result)
     _draw_coverage(right.add_subplot(), result)
+    letter_panels(part.axes[0] for part in (left, middle, right))
     return figure
 
 
@@ -152,10 +153,10 @@ def _draw_residual(ax: Any, result: Result) -> None:
     mesh = ax.pcolormesh(_cell_edges(sensors), edges, residual, cmap=MAGNITUDE, vmin=0, vmax=top, rasterized=True)
     for number in result.metrics["left_out"]:
         ax.plot(number, 0, "^", color=_EXCLUDED_COLOUR, transform=ax.get_xaxis_transform(), clip_on=False)
-    ax.set(xlabel="sensor's number", ylabel="wave number k")
+    ax.set(xlabel="sensor's number", ylabel="wave number $k$")
     noise, model_error = result.metrics["noise_level"], result.metrics["model_error"]
     ax.set_title(f"residual: noise {noise:.1%}, model error {model_error:.1%}", fontsize=11)
-    ax.figure.colorbar(mesh, ax=ax, label="|residual| over the median |u| at that k", extend="max", shrink=0.85)
+    ax.figure.colorbar(mesh, ax=ax, label="|residual| over the median $|u|$ at that $k$", extend="max", shrink=0.85)
 
 
 def _cell_edges(centres: ndarray) -> ndarray:
@@ -168,7 +169,7 @@ def _draw_coverage(ax: Any, result: Result) -> None:
     seen = np.ma.masked_where(np.hypot.outer(axis, axis) > axis[-1], result.diagnostics["coverage"])
     extent, is_2d = (axis[0], axis[-1]) * 2, result.source.ndim == 2
     ax.imshow(seen.T, origin="lower", extent=extent, cmap=ListedColormap(list(colours.values())), vmin=0, vmax=1)
-    ax.set(xlabel="ξ₁", ylabel="ξ₂" if is_2d else "ξ₃, at ξ₂ = 0")
+    ax.set(xlabel=r"$\xi_1$", ylabel=r"$\xi_2$" if is_2d else r"$\xi_3$, at $\xi_2 = 0$")
     ax.locator_params(nbins=5)
     ax.set_title(f"Fourier space: {result.metrics['coverage']:.0%} of a typical source is seen", fontsize=11)
     patches = [Patch(color=colour, label=label) for label, colour in colours.items()]

@@ -1,6 +1,6 @@
 """Figures of functions on a plane: sources and their boundaries, the imaging function and the kernel."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,15 +16,25 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.physics.kernel import kernel_coefficients
 from isp_keras.physics.quadrature import lattice
-from isp_keras.plots.canvas import ACCENT, MAGNITUDE, SIGNED, Figure, panels
-from isp_keras.result import ERROR_LABELS, Result, cropped_axes, display_plane, method_label
+from isp_keras.plots.canvas import (
+    ACCENT,
+    COORDINATES,
+    MAGNITUDE,
+    SIGNED,
+    ColourScale,
+    Figure,
+    letter_panels,
+    panels,
+    plain,
+)
+from isp_keras.result import Result, cropped_axes, method_label
 from isp_keras.settings import boolean
 from isp_keras.sources.base import Source
 from isp_keras.sources.phantoms import as_source
 from isp_keras.utils.arrays import real_array, real_number
 
-# In `compare`, a label longer than this many characters gets its own line, so that titles do not overlap.
-_MAX_INLINE_LABEL = 16
+# The labels of the Fourier indices.
+INDICES = ("$j_1$", "$j_2$")
 
 
 def field(
@@ -50,7 +60,7 @@ def field(
     title : str, default ""
         The panel's title, as plain text.
     labels : sequence of str, default "xy"
-        Labels of the horizontal and the vertical axis.
+        Labels of the horizontal and the vertical axis. The letters x, y and z are set as mathematics.
     peak : float, optional
         Upper end of the colour scale. The default is the largest finite absolute value.
     signed : bool, default True
@@ -64,62 +74,29 @@ def field(
     signed = boolean("signed", signed)
     if np.iscomplexobj(values):
         raise InputError("`values` must be real, not complex; draw their real part, imaginary part or magnitude")
-    ax = ax or panels(1, 1)[1][0, 0]
     peak = peak or float(np.abs(np.ma.masked_invalid(values).filled(0)).max()) or 1.0
+    scale = ColourScale(SIGNED, -peak, peak) if signed else ColourScale(MAGNITUDE, 0, peak)
+    names = [f"${label}$" if label in tuple("xyz") else label for label in labels]
+    return draw_image(ax or panels(1, 1)[1][0, 0], values, axes, scale, plain(title), names)
+
+
+def draw_image(
+    ax: Axes,
+    values: ndarray,
+    axes: Sequence[ndarray] | ndarray,
+    scale: ColourScale,
+    title: str = "",
+    labels: Sequence[str] = COORDINATES,
+) -> AxesImage:
+    """Draw an array that is indexed [x, y]. The title and the labels may hold mathematics."""
     (left, right), (bottom, top) = ((a[0] - (a[1] - a[0]) / 2, a[-1] + (a[1] - a[0]) / 2) for a in axes[:2])
-    image = ax.imshow(
-        values.T,
-        origin="lower",
-        extent=(left, right, bottom, top),
-        cmap=SIGNED if signed else MAGNITUDE,
-        vmin=-peak if signed else 0,
-        vmax=peak,
-    )
+    extent = (left, right, bottom, top)
+    image = ax.imshow(values.T, origin="lower", extent=extent, cmap=scale.colours, vmin=scale.low, vmax=scale.high)
     ax.set(xlabel=labels[0], ylabel=labels[1])
-    ax.set_title(title, fontsize=11, parse_math=False)
+    ax.set_title(title, fontsize=11)
     ax.locator_params(nbins=5)
     ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
     return image
-
-
-def compare(results: Mapping[str, Result]) -> Figure:
-    """Plot several reconstructions side by side on one colour scale.
-
-    Parameters
-    ----------
-    results : mapping of str to Result
-        The results by their labels, such as {"tv": first, "lstsq": second}.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-        A panel for each result, preceded by the first result's true source if that is known. The title of a result
-        with a known truth gives its E_Fourier and its relative L² error, which `Result` defines. A 3D result is
-        shown in the x-y plane through its centre or, if the source is weak there, through its peak.
-
-    Raises
-    ------
-    InputError
-        If `results` is empty or is not a mapping.
-    """
-    if not isinstance(results, Mapping) or not results:
-        raise InputError('compare needs labelled results, such as {"tv": first, "lstsq": second}')
-    first = next(iter(results.values()))
-    shown = [] if first.true_source is None else [("true source", first.true_source, first)]
-    for label, result in results.items():
-        if result.metrics.get("departures") and result.metrics["method"] in str(label):
-            label = f"{label} (modified)"
-        errors = "\n".join(
-            f"{name} {result.metrics[key]:.1%}" for key, name in ERROR_LABELS.items() if key in result.metrics
-        )
-        separator = " " if len(str(label)) <= _MAX_INLINE_LABEL else "\n"
-        shown.append((f"{label}:{separator}{errors}" if errors else label, result.source, result))
-    figure, (row,) = panels(1, len(shown), 3.0, 3.2)
-    peak = max(float(np.abs(values).max()) for _, values, _ in shown)
-    for ax, (title, values, result) in zip(row, shown, strict=True):
-        image = field(display_plane(values, result), cropped_axes(result), ax, title=title, peak=peak)
-    figure.colorbar(image, ax=row, label="f", shrink=0.8)
-    return figure
 
 
 def _plane_points(extent: float, size: int, dimension: int) -> tuple[list[ndarray], ndarray]:
@@ -146,7 +123,8 @@ def source(shape: str | Source, ax: Axes | None = None, *, extent: float = 1.25)
     """
     function = as_source(shape)
     axes, points = _plane_points(extent, 400, function.dimension)
-    image = field(function(points), axes, ax, title="source f")
+    values = function(points)
+    image = draw_image(ax or panels(1, 1)[1][0, 0], values, axes, ColourScale.of([values]), "source $f$")
     image.figure.colorbar(image, shrink=0.8)
     return image.figure
 
@@ -180,7 +158,8 @@ def imaging(data: Measurements, truth: str | Source | None = None, *, extent: fl
         source(truth, row[0], extent=extent)
     axes, points = _plane_points(extent, 96, data.dimension)
     total = np.abs(imaging_function(data, points)).sum(axis=0)
-    figure.colorbar(field(total, axes, row[-1], title="Σ |Iₖ|", signed=False), shrink=0.8)
+    figure.colorbar(draw_image(row[-1], total, axes, ColourScale.of([total]), r"$\Sigma_k\,|I_k|$"), shrink=0.8)
+    letter_panels(row)
     return figure
 
 
@@ -208,10 +187,11 @@ def kernel(wave_numbers: Sequence[float] = (4, 7, 10), half_width: float = 2.0) 
     axes = [np.arange(-max_index, max_index + 1)] * 2
     for ax, k in zip(row, ks, strict=True):
         values = np.abs(kernel_coefficients(k, np.linalg.norm(lattice(axes), axis=-1), half_width, 2))
-        image = field(values, axes, ax, title=f"kernel coefficients, k = {k:g}", labels=("j₁", "j₂"), signed=False)
-        image.set_cmap("YlOrRd")
+        title = rf"$|\hat{{K}}_k(j)|$ at $k = {k:g}$"
+        image = draw_image(ax, values, axes, ColourScale("YlOrRd", 0, values.max()), title, INDICES)
         ax.add_patch(Circle((0, 0), k * half_width / np.pi, fill=False, color="black"))
         figure.colorbar(image, shrink=0.8)
+    letter_panels(row)
     return figure
 
 
@@ -246,7 +226,7 @@ def outline(result: Result) -> Figure:
     for index in _plateau_centres(result.source):
         ax.annotate(f"{result.source[index]:.3g}", result.axes[(0, 1), index], ha="center", va="center", color=ACCENT)
     x, y = (tuple(axis[[0, -1]]) for axis in cropped_axes(result))
-    ax.set(xlim=x, ylim=y, xlabel="x", ylabel="y", aspect="equal")
+    ax.set(xlim=x, ylim=y, xlabel="$x$", ylabel="$y$", aspect="equal")
     ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure

@@ -5,27 +5,25 @@ from collections.abc import Callable
 
 import numpy as np
 from matplotlib.colors import LightSource
-from numpy import ndarray
 
 from isp_keras.errors import InputError
-from isp_keras.plots.canvas import ACCENT, Figure, panels, percent_scale
+from isp_keras.plots.canvas import ACCENT, ERROR_SYMBOLS, ColourScale, Figure, letter_panels, panels, percent_scale
+from isp_keras.plots.comparisons import errors
 from isp_keras.plots.diagnostic import diagnostics, sensors
-from isp_keras.plots.fields import field, outline
-from isp_keras.plots.views import side_by_side
+from isp_keras.plots.fields import INDICES, draw_image, outline
+from isp_keras.plots.views import View, side_by_side
 from isp_keras.plots.volumes import ISO_LEVEL, result_surfaces
-from isp_keras.result import ERROR_LABELS, Result, coefficient_planes, method_label
+from isp_keras.result import NOISE_SENSITIVITY, Result, coefficient_planes, method_label
 
 # Colour of each error's curve in `convergence`.
 _ERROR_COLOURS = {"fourier_error": ACCENT, "l2_error": "#0072B2"}
 
 
-def _with_truth(result: Result) -> dict[str, ndarray]:
-    truth = {} if result.true_source is None else {"true source": result.true_source}
-    return {**truth, method_label(result.metrics): result.source}
-
-
 def sources(result: Result) -> Figure:
     """Plot the reconstruction beside the true source and the least-squares baseline, on one colour scale.
+
+    The scale is sequential if the images are positive but for ripples, and otherwise diverging. The Fourier series of
+    "paper" and "network" is summed on a finer grid than the result's.
 
     Parameters
     ----------
@@ -40,8 +38,10 @@ def sources(result: Result) -> Figure:
         which also show the sources that these planes miss: each pixel is the value of largest magnitude on its line
         of sight, with its sign.
     """
-    baseline = {} if result.baseline is None else {"least squares": result.baseline}
-    return side_by_side(_with_truth(result) | baseline, result, projections=True)
+    truth = {} if result.true_source is None else {"true source": View.of(result.true_source, result)}
+    baseline = {} if result.baseline is None else {"least squares": View.of(result.baseline, result)}
+    shown = {**truth, method_label(result.metrics): View.of_source(result), **baseline}
+    return side_by_side(shown, result, projections=True)
 
 
 def coefficients(result: Result) -> Figure:
@@ -64,16 +64,17 @@ def coefficients(result: Result) -> Figure:
     axis = np.unique(result.indices[:, 0])
     series = {**truth, "predicted": result.coefficients}
     cubes = {label: values.reshape((len(axis),) * result.source.ndim) for label, values in series.items()}
-    peak = max(float(np.abs(values).max()) for values in cubes.values())
-    planes = coefficient_planes(next(iter(cubes.values())))
+    scale, planes = ColourScale.signed(cubes.values()), coefficient_planes(next(iter(cubes.values())))
     figure, (row,) = panels(1, 2 * len(cubes), 2.8, 2.9)
     for ax, (label, name) in zip(row, itertools.product(cubes, planes), strict=True):
-        part, title = cubes[label].real if name == "Re" else cubes[label].imag, f"{label}, {name}"
+        part = cubes[label].real if name == "Re" else cubes[label].imag
+        title = rf"{label} $\mathrm{{{name}}}\,\hat{{f}}$"
         if part.ndim == 3:
-            part, title = part[:, :, planes[name]], f"{title}, j₃ = {axis[planes[name]]}"
-        image = field(part, [axis, axis], ax, title=title, labels=("j₁", "j₂"), peak=peak)
+            part, title = part[:, :, planes[name]], f"{title}, $j_3 = {axis[planes[name]]}$"
+        image = draw_image(ax, part, [axis, axis], scale, title, INDICES)
         ax.locator_params(integer=True)
-    figure.colorbar(image, ax=row, label="Fourier coefficient", shrink=0.8)
+    letter_panels(row)
+    figure.colorbar(image, ax=row, label=r"$\hat{f}(j)$", shrink=0.8)
     return figure
 
 
@@ -83,7 +84,7 @@ def convergence(result: Result) -> Figure:
     Parameters
     ----------
     result : Result
-        A result with a `history`: one of "paper", "network" or "levelset", or of "best" if it chose "levelset".
+        A result with a `history`: one of a network or of "levelset", or of "best" if it chose "levelset".
 
     Returns
     -------
@@ -99,20 +100,21 @@ def convergence(result: Result) -> Figure:
         raise InputError(f"{result.metrics['method']} trains no network, so it has no curves")
     # Skip step 0, whose much larger values would flatten the rest of each curve.
     history = {key: values[1:] for key, values in result.history.items()}
-    errors = [key for key in ERROR_LABELS if key in history]
-    figure, (row,) = panels(1, 2 if errors else 1, 4.0, 3.0)
+    known = [key for key in ERROR_SYMBOLS if key in history]
+    figure, (row,) = panels(1, 2 if known else 1, 4.0, 3.0)
     row[-1].semilogy(history["step"], history["loss"], ".-", markersize=2, color="0.3")
     row[-1].set_ylabel("loss")
-    if errors:
-        for key in errors:
-            label = f"{ERROR_LABELS[key]}, ends at {history[key][-1]:.1%}"
+    if known:
+        for key in known:
+            label = f"{ERROR_SYMBOLS[key]}, ends at {history[key][-1]:.1%}"
             row[0].plot(history["step"], history[key], ".-", markersize=2, color=_ERROR_COLOURS[key], label=label)
-        percent_scale(row[0], np.concatenate([history[key] for key in errors]))
+        percent_scale(row[0], np.concatenate([history[key] for key in known]))
         row[0].set_ylabel("relative error")
         row[0].legend(fontsize=9)
     for ax in row:
         ax.set_xlabel("step")
         ax.grid(alpha=0.3)
+    letter_panels(row)
     return figure
 
 
@@ -139,7 +141,7 @@ def iso_surfaces(result: Result) -> Figure:
     """
     if result.source.ndim != 3:
         raise InputError("iso-surfaces need a 3D result")
-    titles = list(_with_truth(result))
+    titles = [*([] if result.true_source is None else ["true source"]), method_label(result.metrics)]
     figure, (row,) = panels(1, len(titles), 4.2, 4.2, projection="3d")
     # The middle half of the grid holds the support.
     size = len(result.source)
@@ -156,16 +158,19 @@ def iso_surfaces(result: Result) -> Figure:
                 antialiased=False,
                 rasterized=True,
             )
-        ax.set(xlim=x, ylim=y, zlim=z, xlabel="x", ylabel="y", zlabel="z")
+        ax.set(xlim=x, ylim=y, zlim=z, xlabel="$x$", ylabel="$y$", zlabel="$z$")
         ax.set_title(title + where if surface else f"{title} is flat", fontsize=11)
         ax.set_box_aspect((1, 1, 1), zoom=0.88)
         ax.locator_params(nbins=4, prune="both")
         ax.view_init(20, -58)
+    letter_panels(row)
     return figure
 
 
 def uncertainty(result: Result) -> Figure:
-    """Plot the reconstruction's pointwise standard deviation due to noise, which excludes the method's bias.
+    """Plot the reconstruction's noise sensitivity or, for "smooth", its posterior standard deviation.
+
+    The noise sensitivity is no error bar, because it leaves out the method's bias.
 
     Parameters
     ----------
@@ -184,8 +189,10 @@ def uncertainty(result: Result) -> Figure:
     """
     if result.uncertainty is None:
         raise InputError("this result has no uncertainty map; reconstruct with uncertainty=True")
-    figure = side_by_side({"deviation": result.uncertainty}, result, signed=False, label="standard deviation of f")
-    figure.suptitle("Due to noise alone;\nthe method's bias is left out", fontsize=10)
+    shown, kind = View.of(result.uncertainty, result), result.metrics.get("uncertainty", NOISE_SENSITIVITY)
+    figure = side_by_side({method_label(result.metrics): shown}, result, label="standard deviation of $f$")
+    caveat = "\n(the method's bias is left out)" if kind == NOISE_SENSITIVITY else ""
+    figure.suptitle(kind.capitalize() + caveat, fontsize=11)
     return figure
 
 
@@ -193,6 +200,7 @@ def run_figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
     """Return the plotting functions that apply to a result, keyed by the stem of each figure's file name."""
     applies = {
         sources: True,
+        errors: result.true_source is not None,
         coefficients: True,
         sensors: result.sensors is not None and not result.diagnostics,
         diagnostics: bool(result.diagnostics),

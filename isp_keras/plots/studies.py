@@ -3,13 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from isp_keras.plots.canvas import Figure, panels, percent_scale
-from isp_keras.result import ERROR_LABELS, method_label
+from isp_keras.plots.canvas import ERROR_SYMBOLS, Figure, letter_panels, panels, percent_scale, plain
+from isp_keras.result import method_label
 
 # One run's settings and metrics, as in a study's results.csv.
 Row = Mapping[str, Any]
@@ -22,9 +23,28 @@ _LEGEND_ENTRY_INCHES = 1.5
 _MARKERS = "osD^v<>P"
 # A setting whose values span at least this ratio, as learning rates do, gets a logarithmic axis.
 _LOG_AXIS_RATIO = 100
+# Colours for the user's own methods, which no built-in method has.
+_SPARE_COLOURS = ("#332288", "#999933", "#EE3377", "#663300", "#44AA99")
+# The label of the horizontal axis, for the settings whose own name would not do.
+_AXIS_LABELS = {
+    "noise": r"relative noise $\delta$",
+    "sensors": "sensors $P$",
+    "modes": "truncation index $J$",
+    "rho": r"radius $\rho$",
+    "arc": "aperture in degrees",
+    "ring_radius": "radius of the sensors",
+    "learning_rate": "learning rate",
+}
 
 
-def errors_by_setting(rows: Sequence[Row], against: str, varied: Sequence[str], colours: Mapping[str, str]) -> Figure:
+def errors_by_setting(
+    rows: Sequence[Row],
+    against: str,
+    varied: Sequence[str],
+    colours: Mapping[str, str],
+    metrics: Sequence[str] = tuple(ERROR_SYMBOLS),
+    axis: tuple[str, Mapping[Any, float]] | None = None,
+) -> Figure:
     """Plot E_Fourier and, below it, the relative L² error against one setting, as the median and the range over seeds.
 
     Parameters
@@ -38,15 +58,21 @@ def errors_by_setting(rows: Sequence[Row], against: str, varied: Sequence[str], 
         The settings that vary in the study. Each combination of those other than `against`, the shape and the seed
         is one series.
     colours : mapping of str to str
-        Each method's colour, which is used if the series differ only in their method.
+        Each method's colour, which is used if the series differ only in their method. Other methods take spare ones.
+    metrics : sequence of str
+        The errors to draw, of "fourier_error" and "l2_error".
+    axis : (str, mapping), optional
+        A label for the horizontal axis, and a position on it for each value of a setting that is not one number.
     """
     series_settings = [name for name in varied if name not in (against, "shape", "seed")]
     shapes = [None] if against == "shape" else list(dict.fromkeys(row["shape"] for row in rows))
     values = list(dict.fromkeys(row[against] for row in rows))
-    numeric = all(isinstance(value, int | float) for value in values)
-    values = sorted(values) if numeric else values
+    axis_label, positions = axis or (_AXIS_LABELS.get(against, against), {value: value for value in values})
+    numeric = all(isinstance(positions[value], int | float) for value in values)
+    values = sorted(values, key=positions.__getitem__) if numeric else values
     names = _method_names(rows, [against, *varied])
-    metrics = [key for key in ERROR_LABELS if any(row.get(key) is not None for row in rows)]
+    colours = {**dict(zip((name for name in names if name not in colours), cycle(_SPARE_COLOURS))), **colours}
+    metrics = [key for key in metrics if any(row.get(key) is not None for row in rows)]
 
     # For each series, the errors over seeds by (metric, shape, value on the horizontal axis).
     series: dict[tuple, dict] = defaultdict(lambda: defaultdict(list))
@@ -68,7 +94,7 @@ def errors_by_setting(rows: Sequence[Row], against: str, varied: Sequence[str], 
             low, median, high = np.transpose(quantiles)
             # Shift the series sideways within a category, so that their error bars do not overlap.
             offset = 0 if against == "method" else 0.6 * ((number + 0.5) / len(series) - 0.5)
-            x = present if numeric else [values.index(value) + offset for value in present]
+            x = [positions[value] if numeric else values.index(value) + offset for value in present]
             label = ", ".join(
                 names[value] if name == "method" else f"{name} {value}"
                 for name, value in zip(series_settings, setting_values, strict=True)
@@ -84,13 +110,14 @@ def errors_by_setting(rows: Sequence[Row], against: str, varied: Sequence[str], 
                 capsize=2,
             )
         if not numeric:
-            ax.set_xticks(range(len(values)), [names.get(value, value) for value in values], parse_math=False)
-        elif 0 < _LOG_AXIS_RATIO * values[0] <= values[-1]:
+            ax.set_xticks(range(len(values)), [plain(names.get(value, value)) for value in values])
+        elif 0 < _LOG_AXIS_RATIO * positions[values[0]] <= positions[values[-1]]:
             ax.set_xscale("log")
-        ax.set_xlabel(against)
+        ax.set_xlabel(axis_label)
         percent_scale(ax, [row[metric] for row in rows if row.get(metric) is not None])
-        ax.set_title(shape or "", fontsize=11, parse_math=False)
+        ax.set_title(plain(shape or ""), fontsize=11)
         ax.grid(alpha=0.3)
+    letter_panels(axes.values())
     legend_columns = max(4, int(figure.get_figwidth() / _LEGEND_ENTRY_INCHES))
     figure.legend(
         handles.values(),
@@ -118,7 +145,7 @@ def _panels_by_metric_and_shape(
         else:
             ax.remove()
         if column == 0:
-            ax.set_ylabel(f"{ERROR_LABELS[metric]}: median and range")
+            ax.set_ylabel(f"{ERROR_SYMBOLS[metric]}: median and range")
     return figure, axes
 
 

@@ -1,14 +1,15 @@
 """Arrays on a result's grid, side by side: images in 2D, and cross-sections and projections in 3D."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 from numpy import ndarray
 
-from isp_keras.plots.canvas import Figure, blank_figure, panels
-from isp_keras.plots.fields import field
+from isp_keras.plots.canvas import COORDINATES, ColourScale, Figure, blank_figure, letter_panels, panels, plain
+from isp_keras.plots.fields import draw_image
 from isp_keras.result import Result, cropped_axes, display_window, section_point
 
 # A panel widens to match a wide box-shaped region, up to this ratio of width to height.
@@ -19,25 +20,67 @@ _PLANES = ((0, 1, 2), (0, 2, 1), (1, 2, 0))
 _PANEL_INCHES = 3.0
 # The part of a panel's height that its title and its axis labels take, in inches.
 _LABEL_INCHES = 0.8
+# A Fourier series is drawn on up to this many points along each axis, by dimension.
+_SERIES_POINTS = {2: 400, 3: 130}
+# A source is a series if the sum of its coefficients reproduces it to this relative error.
+_SERIES_TOLERANCE = 1e-6
 
 
-def side_by_side(
-    arrays: Mapping[str, ndarray], result: Result, *, signed: bool = True, label: str = "f", projections: bool = False
-) -> Figure:
-    """Plot arrays on a result's grid in columns, titled by their keys, on one colour scale named `label`.
+class View(NamedTuple):
+    """An array within a result's `display_window`, on a grid that is `refinement` times as fine as the result's."""
+
+    values: ndarray
+    axes: list[ndarray]
+    refinement: int = 1
+
+    @classmethod
+    def of(cls, values: ndarray, result: Result) -> "View":
+        """Crop an array on the result's grid."""
+        return cls(values[display_window(result)], cropped_axes(result))
+
+    @classmethod
+    def of_source(cls, result: Result) -> "View":
+        """Crop a result's source or, if that is a Fourier series, sum the series on a finer grid."""
+        view, n = cls.of(result.source, result), result.source.ndim
+        refinement = _SERIES_POINTS[n] // max(view.values.shape)
+        if refinement < 2 or result.coefficients is None:
+            return view
+        # Beyond a box, or behind sensors, a series is cut off.
+        is_kept = view.values != 0
+        gap = np.abs(is_kept * _sum_series(result, view.axes) - view.values).max()
+        if not gap < _SERIES_TOLERANCE * np.abs(view.values).max():
+            return view
+        axes = [np.linspace(axis[0], axis[-1], refinement * (len(axis) - 1) + 1) for axis in view.axes]
+        nearest = np.ix_(*(np.round(np.arange(len(axis)) / refinement).astype(int) for axis in axes))
+        return cls(is_kept[nearest] * _sum_series(result, axes), axes, refinement)
+
+    def section(self, point: Sequence[int], kept: Sequence[int]) -> ndarray:
+        """Return the values along the `kept` axes, through the point with these indices on the result's grid."""
+        return self.values[tuple(slice(None) if i in kept else self.refinement * at for i, at in enumerate(point))]
+
+
+def _sum_series(result: Result, axes: Sequence[ndarray]) -> ndarray:
+    size, n = result.axes.shape[1], len(axes)
+    period, orders = size * np.diff(result.axes[0]).mean(), np.unique(result.indices[:, 0])
+    values = result.coefficients.reshape((len(orders),) * n)
+    for axis, centre in zip(axes, result.axes[:, size // 2], strict=True):
+        values = np.tensordot(values, np.exp(2j * np.pi * np.outer(orders, axis - centre) / period), (0, 0))
+    return values.real / period ** (n / 2)
+
+
+def side_by_side(shown: Mapping[str, View], result: Result, *, label: str = "$f$", projections: bool = False) -> Figure:
+    """Plot views of a result's grid in columns, titled by their keys, on one colour scale named `label`.
 
     In 3D there is a row for each of the three coordinate planes through `section_point`. With `projections`, each
-    array gets a second column there, for its `maximum_intensity_projection` along the normals of those planes.
+    view gets a second column there, for its `maximum_intensity_projection` along the normals of those planes.
     """
-    shown = {title: values[display_window(result)] for title, values in arrays.items()}
-    peak = max(float(np.abs(values).max()) for values in shown.values())
-    if result.source.ndim == 2:
-        figure = _images(shown, result, peak, signed)
-        figure.colorbar(figure.axes[0].images[0], ax=figure.axes, label=label, shrink=0.85)
-    else:
-        figure = _volumes(shown, result, peak, signed, projections)
-        # Without `panchor`, a colour bar pulls narrow panels toward itself, and then covers their titles.
-        figure.colorbar(figure.axes[0].images[0], ax=figure.axes, label=label, shrink=0.5, panchor=False)
+    scale = ColourScale.of(view.values for view in shown.values())
+    is_2d = result.source.ndim == 2
+    figure = _images(shown, result, scale) if is_2d else _volumes(shown, result, scale, projections)
+    letter_panels(sorted(figure.axes, key=lambda ax: ax.get_subplotspec().num1))  # type: ignore[union-attr]
+    # Without `panchor`, a colour bar pulls narrow panels toward itself, and then covers their titles.
+    placing = {"shrink": 0.85} if is_2d else {"shrink": 0.5, "panchor": False}
+    figure.colorbar(figure.axes[0].images[0], ax=figure.axes, label=label, **placing)
     return figure
 
 
@@ -47,20 +90,20 @@ def maximum_intensity_projection(volume: ndarray, axis: int) -> ndarray:
     return np.take_along_axis(volume, strongest, axis).squeeze(axis)
 
 
-def _images(shown: Mapping[str, ndarray], result: Result, peak: float, signed: bool) -> Figure:
+def _images(shown: Mapping[str, View], result: Result, scale: ColourScale) -> Figure:
     axes = cropped_axes(result)
     width, height = (5.2, 5.0) if len(shown) == 1 else (_PANEL_INCHES, _PANEL_INCHES)
     stretch = np.clip(len(axes[0]) / len(axes[1]), 1, _MAX_ASPECT_RATIO) ** 0.5
     figure, (row,) = panels(1, len(shown), width * stretch, height / stretch)
-    for ax, (title, values) in zip(row, shown.items(), strict=True):
-        field(values, axes, ax, title=title, peak=peak, signed=signed)
+    for ax, (title, view) in zip(row, shown.items(), strict=True):
+        draw_image(ax, view.values, view.axes, scale, plain(title))
         if result.sensors is not None:
             ax.autoscale(False)
             ax.plot(*result.sensors.T, ".", color="black", markersize=2)
     return figure
 
 
-def _volumes(shown: Mapping[str, ndarray], result: Result, peak: float, signed: bool, projections: bool) -> Figure:
+def _volumes(shown: Mapping[str, View], result: Result, scale: ColourScale, projections: bool) -> Figure:
     axes, point = cropped_axes(result), section_point(result)
     # The rows that show a flat box from its side are lower.
     aspects = np.clip([len(axes[up]) / len(axes[across]) for across, up, _ in _PLANES], 1 / _MAX_ASPECT_RATIO, 1)
@@ -69,15 +112,15 @@ def _volumes(shown: Mapping[str, ndarray], result: Result, peak: float, signed: 
     figure = blank_figure(_PANEL_INCHES * blocks * len(shown), heights.sum())
     cells = figure.add_gridspec(len(_PLANES), blocks * len(shown), height_ratios=aspects)
     for block, (row, (across, up, normal)) in itertools.product(range(blocks), enumerate(_PLANES)):
-        plane, names = (axes[across], axes[up]), ("xyz"[across], "xyz"[up])
-        for column, (title, values) in enumerate(shown.items(), block * len(shown)):
+        labels = COORDINATES[across], COORDINATES[up]
+        for column, (title, view) in enumerate(shown.items(), block * len(shown)):
             if block == 0:
-                image = values.take(point[normal], normal)
-                where = f"{'xyz'[normal]} = {axes[normal][point[normal]]:.3g}"
+                image = view.section(point, (across, up))
+                where = f"{COORDINATES[normal]} = {axes[normal][point[normal]]:.3g}".replace("-", "−")
             else:
-                image, where = maximum_intensity_projection(values, normal), f"max along {'xyz'[normal]}"
+                image, where = maximum_intensity_projection(view.values, normal), f"max along {COORDINATES[normal]}"
             ax = figure.add_subplot(cells[row, column])
-            field(image, plane, ax, title=f"{title}, {where}", labels=names, peak=peak, signed=signed)
+            draw_image(ax, image, (view.axes[across], view.axes[up]), scale, f"{plain(title)}, {where}", labels)
             for axis, side in zip((ax.xaxis, ax.yaxis), image.shape, strict=True):
                 if _MAX_ASPECT_RATIO * side < max(image.shape):  # A narrow side has room for few tick labels.
                     axis.set_major_locator(MaxNLocator(2, steps=[1, 2, 5, 10], min_n_ticks=1))

@@ -16,10 +16,10 @@ from isp_keras.runs.plan import Plan
 logger = logging.getLogger(__name__)
 
 
-def save_run_figures(result: Result, folder: Path, missing_only: bool = False) -> bool:
+def save_run_figures(result: Result, folder: Path, missing_only: bool = False, pdf: bool = False) -> bool:
     """Save every figure that applies to a result in `folder`/figures, and return whether all of them succeeded.
 
-    With `missing_only`, figures that already exist are kept.
+    With `missing_only`, figures that already exist are kept. With `pdf`, each PNG file gets a PDF beside it.
     """
     from isp_keras import plots  # The package's own lazy import is safe in several threads.
 
@@ -31,6 +31,8 @@ def save_run_figures(result: Result, folder: Path, missing_only: bool = False) -
                 figure = make(result)
                 try:
                     write_figure(path, figure)
+                    if pdf:
+                        write_figure(path.with_suffix(".pdf"), figure)
                 except OSError as error:
                     command = f"run `isp-keras plot {shlex.quote(str(folder))}`"
                     logger.warning("%s; the results are safe", write_error("the figures", folder, error, command))

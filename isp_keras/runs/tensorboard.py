@@ -17,7 +17,7 @@ from isp_keras.physics.contours import vertex_normals
 from isp_keras.result import Result, ball_window, middle_plane
 
 # The metrics that are logged at the end of a run. They are also columns of a study's table and of its HParams tab.
-FINAL_METRICS = ("fourier_error", "l2_error", "misfit", "noise_level", "solve_seconds")
+FINAL_METRICS = ("fourier_error", "l2_error", "misfit", "noise_level", "solve_seconds", "psnr", "ssim")
 
 # TensorBoard sorts by tag and opens on the first group, so these tags repeat the charts that a user wants to see first.
 OVERVIEW_LOSS = "0 overview/1 log10 loss"

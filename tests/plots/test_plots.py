@@ -11,6 +11,8 @@ from isp_keras.plots.studies import errors_by_setting
 from isp_keras.plots.volumes import iso_surface
 from isp_keras.sources import Ball
 
+FOURIER, L2 = r"$E_\mathrm{Fourier}$", "$L^2$ error"
+
 
 def test_iso_surface_of_a_cone_of_values():
     axes = np.tile(np.linspace(-2, 2, 41), (3, 1))
@@ -36,8 +38,8 @@ def test_pictures_have_x_across_and_one_colour_scale():
 def test_imaginary_panels_show_a_plane_where_there_is_something(shape, plane):
     true_im, predicted_im = plots.coefficients(solve(noisy(shape), "lstsq", shape, grid=24)).axes[1:4:2]
     assert (true_im.get_title(), predicted_im.get_title()) == (
-        f"true, Im, j₃ = {plane}",
-        f"predicted, Im, j₃ = {plane}",
+        rf"true $\mathrm{{Im}}\,\hat{{f}}$, $j_3 = {plane}$",
+        rf"predicted $\mathrm{{Im}}\,\hat{{f}}$, $j_3 = {plane}$",
     )
     image = true_im.images[0]
     assert (np.abs(image.get_array()).max() > 0.2 * image.get_clim()[1]) == (shape == "pyramid")
@@ -61,7 +63,7 @@ def test_a_box_is_shown_alone_whatever_the_sensors_reach():
 def test_a_volume_is_cut_through_its_peak_if_its_middle_is_empty():
     source = Ball((0.5, -0.5, 0.5), 0.3, 2) + 0.5 * Ball((-0.5, 0.5, -0.5), 0.3, 2)
     cuts = plots.sources(solve(noisy(source), "lstsq", rho=1.5, grid=36)).axes[:3]
-    assert [ax.get_title() for ax in cuts] == ["lstsq, z = 0.5", "lstsq, y = -0.5", "lstsq, x = 0.5"]
+    assert [ax.get_title() for ax in cuts] == ["lstsq, $z$ = 0.5", "lstsq, $y$ = −0.5", "lstsq, $x$ = 0.5"]
 
 
 def test_a_run_on_outside_data_stores_and_draws_its_diagnostics(tmp_path):
@@ -85,10 +87,10 @@ def test_figures_of_a_result_show_the_l2_error_beside_e_fourier(has_l2):
     result = replace(result, metrics=result.metrics | errors, history={"step": np.arange(3), **curves})
 
     (title,) = (ax.get_title() for ax in plots.compare({"mine": result}).axes if ax.images)
-    assert title == "mine: E_Fourier 4.7%" + has_l2 * "\nL² error 48.0%"
+    assert title == f"mine: {FOURIER} 4.7%" + has_l2 * f"\n{L2} 48.0%"
     ax = plots.convergence(result).axes[0]
     labels = [text.get_text() for text in ax.get_legend().texts]
-    assert labels == ["E_Fourier, ends at 4.7%"] + has_l2 * ["L² error, ends at 48.0%"]
+    assert labels == [f"{FOURIER}, ends at 4.7%"] + has_l2 * [f"{L2}, ends at 48.0%"]
     assert [line.get_ydata()[-1] for line in ax.lines] == list(errors.values())
     assert ax.get_ylim()[0] < min(errors.values()) < 2 * max(errors.values()) < ax.get_ylim()[1]
     for text in (str(result), result._repr_html_()):
@@ -111,8 +113,8 @@ def test_a_study_figure_has_l2_panels_for_the_runs_that_have_that_error(without_
         for bars in ax.containers:
             (drawn[metric, ax.get_title()],) = bars.lines[0].get_ydata()
             assert ax.get_ylim()[0] < drawn[metric, ax.get_title()] < ax.get_ylim()[1]
-    expected = {("E_Fourier", shape): error for shape, error in fourier_errors.items()}
-    expected |= {("L² error", shape): 10 * error for shape, error in fourier_errors.items() if shape not in without_l2}
+    expected = {(FOURIER, shape): error for shape, error in fourier_errors.items()}
+    expected |= {(L2, shape): 10 * error for shape, error in fourier_errors.items() if shape not in without_l2}
     assert drawn == pytest.approx(expected)
 
 
@@ -135,8 +137,8 @@ def test_projections_show_every_source_in_its_place_and_with_its_sign(region, co
     projections = [ax for ax in plots.sources(result).axes if "max along" in ax.get_title()]
     assert len(projections) == 3 * columns
     for ax in projections:
-        across, up = "xyz".index(ax.get_xlabel()), "xyz".index(ax.get_ylabel())
-        assert ax.get_title()[-1] == "xyz"[3 - across - up]
+        across, up = "xyz".index(ax.get_xlabel()[1]), "xyz".index(ax.get_ylabel()[1])
+        assert ax.get_title()[-2] == "xyz"[3 - across - up]
         (image,) = ax.images
         left, _, bottom, _ = image.get_extent()
         pixels = image.get_array()

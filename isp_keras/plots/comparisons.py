@@ -1,0 +1,180 @@
+"""Figures that compare results with each other and with the true source: images, error maps and line profiles."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from isp_keras.errors import InputError
+from isp_keras.plots.canvas import COORDINATES, ERROR_SYMBOLS, ColourScale, Figure, letter_panels, panels, plain
+from isp_keras.plots.fields import draw_image
+from isp_keras.plots.views import View
+from isp_keras.result import Result, cropped_axes, method_label, section_point
+from isp_keras.utils.arrays import real_array
+
+# In `compare`, a label longer than this many characters gets its own line, so that titles do not overlap.
+_MAX_INLINE_LABEL = 16
+# The curves of a profile differ in colour, for which these suit colour-blind readers, and also in style, for print.
+_LINE_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_LINE_STYLES = ("-", "--", "-.", ":")
+_PLANE = (0, 1)
+
+
+def compare(results: Mapping[str, Result]) -> Figure:
+    """Plot several reconstructions side by side on one colour scale.
+
+    Parameters
+    ----------
+    results : mapping of str to Result
+        The results by their labels, such as {"tv": first, "lstsq": second}.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each result, preceded by the first result's true source if that is known. The title of a result
+        with a known truth gives its E_Fourier and its relative L² error, which `Result` defines. A 3D result is
+        shown in the x-y plane through its centre or, if the source is weak there, through its peak.
+
+    Raises
+    ------
+    InputError
+        If `results` is empty or is not a mapping.
+    """
+    labelled = _labelled("compare", results, allows_one=False)
+    first = labelled[0][1]
+    shown = [] if first.true_source is None else [("true source", View.of(first.true_source, first), first)]
+    for label, result in labelled:
+        scores = "\n".join(
+            f"{name} {result.metrics[key]:.1%}" for key, name in ERROR_SYMBOLS.items() if key in result.metrics
+        )
+        separator = " " if len(label) <= _MAX_INLINE_LABEL else "\n"
+        shown.append((f"{label}:{separator}{scores}" if scores else label, View.of_source(result), result))
+    figure, (row,) = panels(1, len(shown), 3.0, 3.2)
+    scale = ColourScale.of(view.values for _, view, _ in shown)
+    for ax, (title, view, result) in zip(row, shown, strict=True):
+        image = draw_image(ax, view.section(section_point(result), _PLANE), view.axes, scale, title)
+    letter_panels(row)
+    figure.colorbar(image, ax=row, label="$f$", shrink=0.8)
+    return figure
+
+
+def errors(results: Result | Mapping[str, Result]) -> Figure:
+    """Plot the error f − f_true of one or more reconstructions, and their profile along a line.
+
+    Parameters
+    ----------
+    results : Result or mapping of str to Result
+        A result with a known truth, or several by their labels.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        An error map for each result, on one colour scale, and then the default panel of `profile`, whose line is dotted
+        in the maps. In 3D the maps show the x-y plane that holds this line.
+
+    Raises
+    ------
+    InputError
+        If there is no result, or one has no true source.
+    """
+    labelled = _labelled("errors", results)
+    through, maps = _default_point(labelled[0][1]), []
+    for label, result in labelled:
+        if result.true_source is None:
+            raise InputError(f"an error map needs the true source, which {label} lacks; reconstruct with `truth`")
+        view = View.of(result.source - result.true_source, result)
+        maps.append((view.section(_nearest(result, through), _PLANE), view.axes))
+    figure, (row,) = panels(1, len(labelled) + 1, 3.4, 3.1)
+    scale = ColourScale.signed(values for values, _ in maps)
+    for ax, (label, _), (values, axes) in zip(row, labelled, maps, strict=False):
+        image = draw_image(ax, values, axes, scale, f"error of {label}")
+        ax.axhline(through[1], color="0.2", linestyle=":", linewidth=0.8)
+    figure.colorbar(image, ax=row[:-1], label=r"$f - f_\mathrm{true}$", shrink=0.8)
+    _draw_profile(row[-1], labelled, 0, through)
+    letter_panels(row)
+    return figure
+
+
+def profile(results: Result | Mapping[str, Result], along: str = "x", through: Sequence[float] | None = None) -> Figure:
+    """Plot one or more reconstructions along a line, over the true source if it is known.
+
+    Parameters
+    ----------
+    results : Result or mapping of str to Result
+        A result, or several by their labels.
+    along : {"x", "y", "z"}, default "x"
+        The direction of the line.
+    through : sequence of float, length n, optional
+        A point on the line, for which each result takes its nearest grid point. The default is the first result's
+        centre or, if its source is weak there, its peak.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One panel.
+
+    Raises
+    ------
+    InputError
+        If there is no result, the direction does not exist, or the point is outside a result's region.
+    """
+    labelled = _labelled("profile", results)
+    first = labelled[0][1]
+    directions = tuple("xyz"[: first.source.ndim])
+    if along not in directions:
+        raise InputError(f"`along` must be one of {', '.join(directions)}, not {along!r}")
+    point = _default_point(first) if through is None else real_array("`through`", through).ravel().tolist()
+    figure, ((ax,),) = panels(1, 1, 4.2, 3.2)
+    _draw_profile(ax, labelled, directions.index(along), point)
+    return figure
+
+
+def _labelled(name: str, results: Result | Mapping[str, Result], allows_one: bool = True) -> list[tuple[str, Result]]:
+    """Return each result with its escaped label, which is marked if it names a recipe that the run departs from."""
+    if allows_one and isinstance(results, Result):
+        return [(plain(method_label(results.metrics)), results)]
+    if not isinstance(results, Mapping) or not results:
+        raise InputError(f'{name} needs labelled results, such as {{"tv": first, "lstsq": second}}')
+    labelled = []
+    for label, result in results.items():
+        is_modified = result.metrics.get("departures") and result.metrics["method"] in str(label)
+        labelled.append((plain(label) + (" (modified)" if is_modified else ""), result))
+    return labelled
+
+
+def _default_point(result: Result) -> list[float]:
+    return [float(axis[at]) for axis, at in zip(cropped_axes(result), section_point(result), strict=True)]
+
+
+def _nearest(result: Result, point: Sequence[float]) -> list[int]:
+    """Return the indices of the grid point that is nearest to a point, within a result's `display_window`."""
+    axes = cropped_axes(result)
+    if len(point) != len(axes) or not all(axis[0] <= x <= axis[-1] for axis, x in zip(axes, point, strict=True)):
+        place = ", ".join(f"{x:g}" for x in point)
+        raise InputError(f"({place}) is not a point in the {len(axes)}D region of {result.metrics['method']}")
+    return [int(np.abs(axis - x).argmin()) for axis, x in zip(axes, point, strict=True)]
+
+
+def _draw_profile(ax: Axes, labelled: Sequence[tuple[str, Result]], along: int, point: Sequence[float]) -> None:
+    first = labelled[0][1]
+    at = _nearest(first, point)
+    if first.true_source is not None:
+        true = View.of(first.true_source, first)
+        values = true.section(at, [along])
+        ax.plot(true.axes[along], values, color="0.75", linewidth=3.5, drawstyle="steps-mid", label="true source")
+    styles = zip(itertools.cycle(_LINE_COLOURS), itertools.cycle(_LINE_STYLES))
+    for (label, result), (colour, style) in zip(labelled, styles, strict=False):
+        view = View.of_source(result)
+        values = view.section(_nearest(result, point), [along])
+        ax.plot(view.axes[along], values, color=colour, linestyle=style, linewidth=1.3, label=label)
+    fixed = [(COORDINATES[i], axis[at[i]]) for i, axis in enumerate(cropped_axes(first)) if i != along]
+    where = ", ".join(f"{name} = {x + 0.0:.3g}" for name, x in fixed).replace("-", "−")
+    ax.set_title(f"profile at {where}", fontsize=11)
+    ax.set(xlabel=COORDINATES[along], ylabel="$f$")
+    ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
+    ax.grid(alpha=0.3)
+    # The legend takes a band above the curves, so that it covers none of them.
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.1 * (high - low) * ((len(ax.lines) + 1) // 2 + 0.5))
+    ax.legend(loc="upper right", ncols=2, fontsize=8, frameon=False, columnspacing=1, handlelength=1.8)
