@@ -6,7 +6,7 @@ costs a few small matrix products.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
@@ -134,6 +134,13 @@ class LowRankModel:
         sigma = math.hypot(sigma, np.linalg.norm(values) / _MAX_SIGNAL_NORM[n])
         return cls(
             low_pass, (basis @ rotation / sigma).astype(np.float32), values @ rotation / sigma, eigenvalues / sigma**2
+        )
+
+    def with_limited_signal(self, signal_to_noise: float) -> "LowRankModel":
+        """Return the model with more noise assumed, so that the root mean square of y stays under `signal_to_noise`."""
+        sigma = math.hypot(1, math.sqrt(np.mean(self.values**2)) / signal_to_noise)
+        return replace(
+            self, basis=self.basis / sigma, values=self.values / sigma, eigenvalues=self.eigenvalues / sigma**2
         )
 
     def predict(self, source: ndarray) -> ndarray:

@@ -128,14 +128,14 @@ class Monitor:
         # The logarithm is logged too, because TensorBoard's tables round a loss of 1e-6 to 0.
         logarithm = np.log10(max(snapshot.loss, _MIN_LOSS))
         values = {"loss": snapshot.loss, "log10_loss": logarithm, OVERVIEW_LOSS: logarithm, **errors}
-        values |= {f"loss_by_k/{m:02d} k={k:.4g}": snapshot.losses[m] for m, k in self._logged_wave_numbers()}
+        values |= {f"loss_by_k/{m:02d} k={k:.4g}": snapshot.losses[m] for m, k in self._logged_wave_numbers(snapshot)}
         if errors:
             values[OVERVIEW_FOURIER_ERROR] = errors["fourier_error"]
             values[OVERVIEW_L2_ERROR] = errors["l2_error"]
         self.folder.tensorboard.scalars(snapshot.step, values)
 
-    def _logged_wave_numbers(self) -> list[tuple[int, float]]:
-        k = self.problem.k
+    def _logged_wave_numbers(self, snapshot: Snapshot) -> list[tuple[int, float]]:
+        k = self.problem.k[: len(snapshot.losses)]
         return [(m, k[m]) for m in np.unique(np.linspace(0, len(k) - 1, _MAX_LOSS_CHARTS).round().astype(int))]
 
     def _log_images(self, snapshot: Snapshot, source: ndarray) -> None:

@@ -17,6 +17,10 @@ _EXCLUDED_NAMES = "_exclude_from_weight_decay_pattern"
 _EXCLUSIONS = ("_exclude_from_weight_decay", _EXCLUDED_NAMES)
 # A schedule is described by its learning rates at these steps.
 _SAMPLED_STEPS = (0, 10, 100, 1000, 10_000)
+# The learning rate warms up over the first of this many equal parts of the run.
+_WARM_UP_PARTS = 20
+# The gradients shrink by orders of magnitude, so Adam's epsilon is smaller than the default.
+_ADAM_EPSILON = 1e-10
 
 
 class ScheduledAdam(keras.optimizers.Adam):
@@ -35,6 +39,15 @@ class ScheduledAdam(keras.optimizers.Adam):
         # Keras stores the learning rate in the precision of `floatx`, which the schedule does not follow.
         factor = tf.cast(learning_rate / self._peak, self._scheduled.dtype)
         super().update_step(gradient, variable, self._scheduled * factor)
+
+
+def cosine_adam(peak: float, steps: int, beta_2: float) -> ScheduledAdam:
+    """Return an Adam whose learning rate warms up to `peak`, and then falls to zero along a cosine."""
+    warm_up = max(1, steps // _WARM_UP_PARTS)
+    schedule = keras.optimizers.schedules.CosineDecay(
+        0.0, max(1, steps - warm_up), warmup_target=peak, warmup_steps=warm_up
+    )
+    return ScheduledAdam(schedule, peak, beta_2, _ADAM_EPSILON)
 
 
 def fresh_optimizer(optimizer: Any) -> Optimizer:

@@ -20,7 +20,7 @@ from isp_keras.inverse.regularisation import noise_to_signal
 from isp_keras.operators.toeplitz import ToeplitzNormal
 from isp_keras.physics.grid import index_cube
 from isp_keras.training.objective import FFT, IFFT, times_real, to_complex, to_pairs, with_gradient
-from isp_keras.training.optimizers import ScheduledAdam
+from isp_keras.training.optimizers import cosine_adam
 from isp_keras.utils.blas import serial_blas
 
 # β, in units of ‖A‖.
@@ -39,12 +39,8 @@ _INDEX_MARGIN = 3.5
 # The grid has this many points an axis for each unit of the highest index: 1.5 times the Nyquist rate.
 _POINTS_PER_INDEX = 3
 _PEAK_LEARNING_RATE = 0.01
-# The learning rate warms up over the first of this many equal parts of the run.
-_WARM_UP_PARTS = 20
 # The gradients shrink by orders of magnitude, so Adam must forget them sooner than by default.
 _ADAM_BETA_2 = 0.99
-# For the same reason, its epsilon is smaller than the default.
-_ADAM_EPSILON = 1e-10
 
 
 class RegularisedDataLoss:
@@ -155,11 +151,7 @@ class RegularisedDataLoss:
         return parts * float(self._unit * self._gain)
 
     def optimizer(self, steps: int, learning_rate: float | None) -> keras.optimizers.Optimizer:
-        peak, warm_up = learning_rate or _PEAK_LEARNING_RATE, max(1, steps // _WARM_UP_PARTS)
-        schedule = keras.optimizers.schedules.CosineDecay(
-            0.0, max(1, steps - warm_up), warmup_target=peak, warmup_steps=warm_up
-        )
-        return ScheduledAdam(schedule, peak, _ADAM_BETA_2, _ADAM_EPSILON)
+        return cosine_adam(learning_rate or _PEAK_LEARNING_RATE, steps, _ADAM_BETA_2)
 
 
 def _fixed_point(values: ndarray) -> tf.Tensor:

@@ -39,9 +39,10 @@ def check_activation(name: str) -> None:
         raise InputError(f"unknown activation {name!r}; use one of Keras's, such as tanh, relu or gelu") from error
 
 
-def describe_network(network: Any, dimension: int, modes: int) -> str:
+def describe_network(network: Any, dimension: int, modes: int, of_position: bool = False) -> str:
     """Check a network, and describe its layers and size, without the names that Keras numbers in each process."""
-    check_network(network, tf.constant(index_cube(modes, dimension), tf.float32))
+    inputs = tf.constant(index_cube(modes, dimension) / (modes if of_position else 1), tf.float32)
+    check_network(network, inputs, of_position)
     return f"{_describe_layer(network)}, {network.count_params()} weights"
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from isp_keras.errors import InputError
+from isp_keras.messages import Option
 
 logger = logging.getLogger(__name__)
 
@@ -20,7 +21,12 @@ _warned_networks: weakref.WeakSet[keras.Model] = weakref.WeakSet()
 
 
 class FullBatchModel(keras.Model):
-    """A model whose one batch is `self.tensors.indices`, and whose weights are those of `self.network`."""
+    """A model that always trains on one `batch`, and whose weights are those of `self.network`."""
+
+    @property
+    def batch(self) -> tf.Tensor:
+        """The inputs of every step."""
+        return self.tensors.indices
 
     def fit(self, x: Any = None, **options: Any) -> keras.callbacks.History:
         """Train as `keras.Model.fit` does, but with no data: every step takes all of the indices, in order."""
@@ -53,7 +59,7 @@ class FullBatchModel(keras.Model):
         return sum((tf.cast(term, loss.dtype) for term in self.network.losses), loss)
 
     def _full_batch(self, x: Any, steps_keyword: str, options: dict[str, Any]) -> dict[str, Any]:
-        indices, is_dataset = self.tensors.indices, isinstance(x, tf.data.Dataset)
+        indices, is_dataset = self.batch, isinstance(x, tf.data.Dataset)
         batch = next(iter(x)) if is_dataset else x
         is_whole = batch is None or np.array_equal(batch, indices)
         if not is_whole or (options.pop("batch_size", None) or len(indices)) < len(indices):
@@ -85,9 +91,15 @@ def require_one_device(network: keras.Model | None = None) -> None:
         )
 
 
-def check_network(network: Any, indices: tf.Tensor) -> None:
-    """Refuse anything but a trainable Keras model from n inputs to 2 outputs. This builds it if it is not yet built."""
-    wanted = f"the network must be a Keras model from {indices.shape[1]} inputs to 2 outputs"
+def check_network(network: Any, indices: tf.Tensor, of_position: bool = False) -> None:
+    """Refuse anything but a trainable Keras model from n inputs to 2 outputs, or to 1 for a network of position.
+
+    This builds it if it is not yet built.
+    """
+    outputs = 1 if of_position else 2
+    wanted = (
+        f"the network must be a Keras model from {indices.shape[1]} inputs to {outputs} output{'s' * (outputs - 1)}"
+    )
     if not isinstance(network, keras.Model):
         raise InputError(f"{wanted}, not {type(network).__name__}")
     require_one_device(network)
@@ -95,9 +107,14 @@ def check_network(network: Any, indices: tf.Tensor) -> None:
         shape = getattr(network(indices), "shape", None)
     except ValueError as error:
         raise InputError(f"{wanted}, but it fails on inputs of shape {indices.shape}: {_cause(error)}") from error
-    if shape != (len(indices), 2):
+    if shape != (len(indices), outputs):
         found = "several outputs" if shape is None else f"shape {shape}"
-        raise InputError(f"{wanted}, the real and imaginary parts, but it gives {found} for {len(indices)} indices")
+        if of_position:
+            raise InputError(f"{wanted}, the source's value, but it gives {found} for {len(indices)} positions")
+        hint = f"; for a network of position, use {Option('method', 'neural-field')}" * (shape == (len(indices), 1))
+        raise InputError(
+            f"{wanted}, the real and imaginary parts, but it gives {found} for {len(indices)} indices{hint}"
+        )
     if not network.trainable_variables:
         raise InputError("the network has no trainable weights; unfreeze a layer")
     short_types = {variable.dtype for variable in network.trainable_variables} & {"float16", "bfloat16"}

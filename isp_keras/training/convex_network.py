@@ -1,0 +1,191 @@
+"""The default network of `neural-field`: an ensemble of small implicit networks, each a sum of soft convex units.
+
+One member maps a position x to
+
+    f(x) = Σ_k (a_k + s_k·(x − c_k)) · sigmoid((d_k(x) + b_k·γ(x)) / w_k).
+
+d_k is about the signed distance to the edge of a convex set round c_k. For a polytope it is a smooth minimum over a
+layer of linear faces, as in CvxNet, and for an ellipsoid it is a radius minus the norm of a linear layer. The Fourier
+features γ(x) bend that edge, and a large width w_k turns the unit into a smooth bump. Sparsity priors prefer few units
+with constant values, and edges that are sharp and unbent.
+
+The network uses only Keras's own layers and operations, so that it loads without this package. Its constants were set
+on random sources; docs/priors.md says how.
+
+References
+----------
+B. Deng, K. Genova, S. Yazdani, S. Bouaziz, G. Hinton and A. Tagliasacchi, CvxNet: Learnable convex decomposition,
+CVPR (2020).
+"""
+
+import math
+
+import keras
+import numpy as np
+import tensorflow as tf
+from keras import ops
+from numpy import ndarray
+from scipy.stats import special_ortho_group
+
+from isp_keras.inverse.low_rank import LowRankModel
+from isp_keras.physics.grid import index_cube
+from isp_keras.training.field_model import Ensemble
+
+# Lengths are in units of ρ, and values in units of the source's peak. A dictionary keyed by 2 and 3 is by dimension.
+
+# A member has this many polytopes and ellipsoids for each `_UNIT_BANDWIDTH` of k_max ρ.
+_POLYTOPES, _ELLIPSOIDS = 3, 2
+_UNIT_BANDWIDTH = 10
+_FACES = {2: 6, 3: 8}
+# The ensemble has this many members, or fewer if the product of members, units and points would exceed `_MAX_WORK`.
+_MAX_MEMBERS = 40
+_MIN_MEMBERS = 4
+_MAX_WORK = 1e6
+# The smallest width of an edge, in cells. The sigmoid then approximates a cell's mean of a step.
+_SHARPEST_EDGE = 0.22
+# The wave vectors of the Fourier features lie on a lattice of this spacing, and are shorter than three spacings.
+_FEATURE_SPACING = 3.0
+# The range of the units' initial radii. The lower end shrinks with the wavelength.
+_INITIAL_RADII = (0.3, 0.6)
+_LEARNING_RATE = 0.06
+_TV_WEIGHT = 1.5
+# Adam takes steps of about one size in every weight. A parameter is its weight times this factor, which sets its pace.
+_PACE = {"normals": 0.6, "slopes": 0.6, "softness": 3.0, "roundness": 3.0, "bends": 0.2}
+# The prior on a unit's parameter θ is c · log(1 + ‖θ‖/ε). These are c and ε.
+_SPARSITY = {
+    "levels": (5.0, 0.1),
+    "slopes": (14.0, 0.06),
+    "softness": (3.0, 0.3),
+    "roundness": (0.5, 0.5),
+    "stretches": (2.0, 0.1),
+    "bends": (12.0, 0.05),
+}
+# Norms in the prior are smoothed below this value.
+_SMOOTHING = 0.01
+# Arguments of exp are limited to this, which keeps sums of exponentials within single precision.
+_MAX_EXPONENT = 60.0
+
+
+def convex_ensemble(data: LowRankModel, image: ndarray, seed: int) -> Ensemble:
+    """Build the untrained ensemble.
+
+    Parameters
+    ----------
+    data : LowRankModel
+        The data, whose band and grid set the network's size and its sharpest edge.
+    image : ndarray, shape (N,)
+        A rough image at the points of that grid's region, with a peak of 1. The units start where it is large.
+    seed : int
+        The seed of the initial weights.
+    """
+    grid, n = data.grid, data.grid.dimension
+    bands = max(1.0, data.k_max * grid.rho / _UNIT_BANDWIDTH)
+    polytopes, ellipsoids = round(bands * _POLYTOPES), round(bands * _ELLIPSOIDS)
+    count = int(np.clip(_MAX_WORK / ((polytopes + ellipsoids) * len(image)), _MIN_MEMBERS, _MAX_MEMBERS))
+    generator, waves = np.random.default_rng([seed, 5]), _wave_vectors(n)
+    members = [_initial_member(grid.unit_points, image, polytopes, ellipsoids, bands, generator) for _ in range(count)]
+    initial = {name: np.stack([member[name] for member in members], axis=-1) for name in members[0]}
+    initial["bends"] = np.zeros((2 * waves.shape[1], *initial["levels"].shape))
+
+    x = keras.Input((n,), dtype="float32")
+    # Keras has no layer that only holds weights, but a Dense layer returns its kernel if its input is 1.
+    layers, one = {name: _weights_layer(name, values) for name, values in initial.items()}, ops.ones_like(x[:1, :1])
+    parameters = {name: ops.reshape(layers[name](one), initial[name].shape) * _PACE.get(name, 1) for name in initial}
+    features = _weights_layer("wave_vectors", waves, trainable=False)(x)
+    values = _member_values(x, features, parameters, _SHARPEST_EDGE * grid.spacing / grid.rho)
+
+    def priors() -> tf.Tensor:
+        total = tf.zeros(count)
+        for name, (strength, scale) in _SPARSITY.items():
+            theta = tf.reshape(layers[name].kernel, (-1, *initial[name].shape[-2:])) * _PACE.get(name, 1)
+            norms = tf.sqrt(tf.reduce_sum(theta**2, axis=0) + _SMOOTHING**2)
+            total += strength * tf.reduce_sum(tf.math.log1p(norms / scale), axis=0)
+        return total
+
+    return Ensemble(keras.Model(x, values, name="convex_units"), priors, _TV_WEIGHT, _LEARNING_RATE)
+
+
+def _member_values(
+    x: keras.KerasTensor, phases: keras.KerasTensor, parameters: dict[str, keras.KerasTensor], sharpest: float
+) -> keras.KerasTensor:
+    """Return f (N, E) at the positions x (N, n). The last two axes of each parameter run over units and members."""
+    n, polytopes = x.shape[1], parameters["roundness"].shape[0]
+    centres, homogeneous = parameters["centres"], ops.concatenate([x, ops.ones_like(x[:, :1])], axis=1)
+
+    def dense(inputs: keras.KerasTensor, kernel: keras.KerasTensor) -> keras.KerasTensor:
+        outputs = ops.matmul(inputs, ops.reshape(kernel, (kernel.shape[0], -1)))
+        return ops.reshape(outputs, (-1, *kernel.shape[1:]))
+
+    def affine(kernel: keras.KerasTensor, origin: keras.KerasTensor, bias: keras.KerasTensor) -> keras.KerasTensor:
+        """Return kernel·(x − origin) + bias."""
+        offset = ops.expand_dims(bias - ops.sum(kernel * origin, axis=0), 0)
+        return dense(homogeneous, ops.concatenate([kernel, offset], axis=0))
+
+    rounding = sharpest * ops.exp(ops.abs(parameters["roundness"]))
+    normals = parameters["normals"] / ops.sqrt(ops.sum(ops.square(parameters["normals"]), axis=0))
+    faces = affine(normals / rounding, ops.expand_dims(centres[:, :polytopes], 1), -parameters["offsets"] / rounding)
+    exponentials = ops.exp(ops.clip(faces, -_MAX_EXPONENT, _MAX_EXPONENT))
+    to_polytopes = rounding * (0.5 - ops.log(ops.sum(exponentials, axis=1)))
+
+    identity = np.eye(n, dtype=np.float32)[:, :, None, None]
+    stretched = affine(parameters["stretches"] + identity, ops.expand_dims(centres[:, polytopes:], 1), 0.0)
+    to_ellipsoids = parameters["radii"] - ops.sqrt(ops.sum(ops.square(stretched), axis=1) + _SMOOTHING**2)
+
+    features = ops.concatenate([ops.cos(phases), ops.sin(phases)], axis=1) / math.sqrt(phases.shape[1])
+    distances = ops.concatenate([to_polytopes, to_ellipsoids], axis=1) + dense(features, parameters["bends"])
+    inside = ops.sigmoid(distances * (ops.exp(-ops.abs(parameters["softness"])) / sharpest))
+    return ops.sum(affine(parameters["slopes"], centres, parameters["levels"]) * inside, axis=1)
+
+
+def _weights_layer(name: str, values: ndarray, trainable: bool = True) -> keras.layers.Dense:
+    kernel = values.reshape(1, -1) / _PACE.get(name, 1) if trainable else values
+    layer = keras.layers.Dense(
+        kernel.shape[1], use_bias=False, kernel_initializer="zeros", trainable=trainable, name=name, dtype="float32"
+    )
+    layer.build((None, len(kernel)))
+    layer.set_weights([kernel])
+    return layer
+
+
+def _wave_vectors(n: int) -> ndarray:
+    """Return the features' wave vectors as columns, with one of each opposite pair."""
+    indices = index_cube(3, n)
+    is_kept = (np.linalg.norm(indices, axis=1) < 3) & (indices @ 10 ** np.arange(n) > 0)
+    return _FEATURE_SPACING * indices[is_kept].T
+
+
+def _initial_member(
+    points: ndarray, image: ndarray, polytopes: int, ellipsoids: int, bands: float, generator: np.random.Generator
+) -> dict[str, ndarray]:
+    """Place the units one by one, each at random where those before it explain the image least."""
+    n, units = points.shape[1], polytopes + ellipsoids
+    radii = np.exp(generator.uniform(*np.log([_INITIAL_RADII[0] / bands, _INITIAL_RADII[1]]), units))
+    centres, levels, residual = np.zeros((n, units)), np.zeros(units), image.astype(float)
+    for unit in generator.permutation(units):
+        power = residual**2 + np.finfo(float).eps
+        centres[:, unit] = points[generator.choice(len(points), p=power / power.sum())]
+        covered = np.linalg.norm(points - centres[:, unit], axis=1) < radii[unit]
+        levels[unit] = residual[covered].mean()
+        residual[covered] -= levels[unit]
+    normals = [special_ortho_group.rvs(n, random_state=generator) @ _spread_directions(n) for _ in range(polytopes)]
+    return {
+        "centres": centres,
+        "normals": np.stack(normals, axis=-1),
+        "offsets": np.tile(radii[:polytopes], (_FACES[n], 1)),
+        # Edges and corners start several cells wide, so that the data can pull them from afar.
+        "roundness": np.full(polytopes, 1 + math.log(bands)),
+        "softness": np.full(units, 1.6 + math.log(bands)),
+        "stretches": np.zeros((n, n, ellipsoids)),
+        "radii": radii[polytopes:],
+        "levels": levels,
+        "slopes": np.zeros((n, units)),
+    }
+
+
+def _spread_directions(n: int) -> ndarray:
+    """Return the faces' unit normals as columns: evenly spaced in 2D, and on a Fibonacci spiral in 3D."""
+    steps = np.arange(_FACES[n])
+    if n == 2:
+        return np.array([np.cos(2 * np.pi * steps / len(steps)), np.sin(2 * np.pi * steps / len(steps))])
+    heights, angles = (2 * steps + 1) / len(steps) - 1, np.pi * (3 - math.sqrt(5)) * steps
+    return np.array([*(np.sqrt(1 - heights**2) * [np.cos(angles), np.sin(angles)]), heights])

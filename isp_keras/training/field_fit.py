@@ -1,0 +1,100 @@
+"""A run of `neural-field`: from a problem to a trained network and its image."""
+
+import keras
+import numpy as np
+import tensorflow as tf
+from numpy import ndarray
+
+from isp_keras.inverse.low_rank import LowRankModel
+from isp_keras.inverse.problem import Problem, Solution, Training
+from isp_keras.physics.grid import Grid
+from isp_keras.physics.quadrature import cell_offsets
+from isp_keras.settings import Settings
+from isp_keras.training.blocks import PRODUCTS_PER_FFT_ENTRY, fit_in_blocks, warn_if_trained_before
+from isp_keras.training.convex_network import convex_ensemble
+from isp_keras.training.field_model import Ensemble, FieldModel
+from isp_keras.training.optimizers import cosine_adam, fresh_optimizer
+from isp_keras.utils.keras_models import require_one_device
+from isp_keras.utils.slicing import slices
+
+# A user's network has no prior but total variation, so that has more weight.
+_OWN_TV_WEIGHT = 4.0
+# This suits most multilayer perceptrons, sinusoidal ones included.
+_OWN_LEARNING_RATE = 3e-3
+_ADAM_BETA_2 = 0.95
+# A forward and a backward pass take about this many multiplications for each weight and point.
+_PRODUCTS_PER_WEIGHT = 3
+# The trained network is evaluated on this many points at a time.
+_POINTS_PER_BATCH = 2**13
+
+
+def train_field(
+    problem: Problem, data: LowRankModel, image: ndarray, settings: Settings, training: Training
+) -> tuple[Solution, ndarray]:
+    """Train the default ensemble, or the user's network, on the data.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem, on whose grid the image is drawn.
+    data : LowRankModel
+        Its whitened data.
+    image : ndarray, shape (N,)
+        A rough image at the points of `data`'s region and in its units. It sets the scale of the network's output, and
+        where the default network's units start.
+    settings, training
+        As the method receives them.
+
+    Returns
+    -------
+    solution : Solution
+        The trained network and its image.
+    values : ndarray, shape (N,)
+        The network's values in the form of `image`.
+    """
+    require_one_device()
+    steps, peak = settings.steps, float(np.abs(image).max()) or 1.0
+    assert steps is not None
+    if training.network is None:
+        ensemble = convex_ensemble(data, image / peak, settings.seed)
+    else:
+        warn_if_trained_before(training)
+        ensemble = _ensemble_of_one(training.network, data.grid.dimension)
+    model = FieldModel(ensemble, problem, data, peak, settings.weight, steps, settings.nonnegative)
+    if training.optimizer is None:
+        optimizer = cosine_adam(settings.learning_rate or ensemble.learning_rate, steps, _ADAM_BETA_2)
+    else:
+        optimizer = fresh_optimizer(training.optimizer)
+    model.compile(optimizer, jit_compile=True)
+    products = _PRODUCTS_PER_WEIGHT * len(image) * ensemble.members.count_params()
+    outcome = fit_in_blocks(model, steps, products / PRODUCTS_PER_FFT_ENTRY, training)
+
+    network = model.portable()
+    source = _cell_means(network, problem.grid, data.grid.spacing)
+    solution = Solution(
+        source,
+        problem.grid.analyze(problem.indices, source),
+        outcome.steps,
+        weight=settings.weight,
+        network=network,
+        loss=outcome.last.loss,
+        altered_by_callbacks=outcome.altered_by_callbacks,
+    )
+    return solution, _evaluate(network, data.grid.points) / data.term.source_scale
+
+
+def _ensemble_of_one(network: keras.Model, dimension: int) -> Ensemble:
+    x = keras.Input((dimension,), dtype="float32")
+    # The peak is only an estimate, and a bounded network could not exceed it without a trained factor.
+    level = keras.layers.Dense(1, use_bias=False, kernel_initializer="ones", name="level", dtype="float32")
+    return Ensemble(keras.Model(x, level(network(x))), lambda: tf.zeros(1), _OWN_TV_WEIGHT, _OWN_LEARNING_RATE)
+
+
+def _cell_means(network: keras.Model, grid: Grid, trained_spacing: float) -> ndarray:
+    """Return the network's image on a grid. Cells much wider than those it was trained on get a mean of samples."""
+    offsets = cell_offsets(grid.spacing, max(1, round(grid.spacing / trained_spacing)), grid.dimension)
+    return grid.scatter(np.mean([_evaluate(network, grid.points + offset) for offset in offsets], axis=0))
+
+
+def _evaluate(network: keras.Model, points: ndarray) -> ndarray:
+    return np.concatenate([network(points[part]).numpy()[:, 0] for part in slices(len(points), _POINTS_PER_BATCH)])
