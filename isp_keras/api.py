@@ -22,6 +22,8 @@ from isp_keras.io.measurements import LoadOptions, is_run_folder, read_measureme
 from isp_keras.io.responses import read_response
 from isp_keras.io.signals.reader import read_signals
 from isp_keras.io.storage import PathLike
+from isp_keras.methods.registry import name_and_function
+from isp_keras.methods.user_function import MethodFunction
 from isp_keras.result import Result
 from isp_keras.runs.folder import stored_result
 from isp_keras.runs.pipeline import Output, execute
@@ -94,7 +96,7 @@ def simulate(
 
 def reconstruct(
     data: Measurements | PathLike,
-    method: str = Settings.method,
+    method: str | MethodFunction = Settings.method,
     *,
     truth: str | Source | None = None,
     out: PathLike | None = None,
@@ -118,7 +120,7 @@ def reconstruct(
     ----------
     data : Measurements or path
         The measurements, or a file that holds them. If the file needs any option of `load`, call that first.
-    method : str, default "auto"
+    method : str or callable, default "auto"
         One of the following; docs/choosing.md compares them.
 
         - "lstsq": Tikhonov-regularised least squares, solved by conjugate gradients.
@@ -135,6 +137,9 @@ def reconstruct(
         - "network": the same network, trained on a regularised least-squares loss.
         - "auto": as a rule, "network" for data that "paper" accepts with J (see `modes`) up to 14 in 2D or 10 in 3D,
           and for your own `network` or `penalty`; "tv" for larger problems, other data and `nonnegative`.
+        - a function of your own, from a problem to a real image of shape `problem.mask.shape`. The problem has the
+          grid's `axes`, the region's `mask` on that grid, the field `u` of shape (M, P) with its `operator` and its
+          `noise_std`, and the whole `data`; see docs/extending.md.
     truth : str or Source, optional
         The true source, as `simulate` takes it. It only scores the result and never influences the solution.
     out : path, optional
@@ -200,8 +205,9 @@ def reconstruct(
         Seed of the network's initial weights, the random choices of "levelset" and "best", and the noise draws of
         `uncertainty`.
     uncertainty : bool, default False
-        Also estimate the pointwise standard deviation due to noise, by 64 more solves with fresh noise of the
-        estimated level (a parametric bootstrap). It does not include the method's bias.
+        Also map the noise sensitivity: the pointwise standard deviation over 64 more solves with fresh noise of the
+        estimated level (a parametric bootstrap). It is no error bar, as it leaves out the method's bias. "smooth" gives
+        its posterior standard deviation instead.
     spherical_waves : bool, default False
         Use the 3D fundamental solution for 2D data: the sensors and the source lie in a plane, but the waves spread
         in space, as in a scanner that images one slice.
@@ -243,9 +249,12 @@ def reconstruct(
         raise InputError("reconstruct needs a path or Measurements; wrap arrays with Measurements.from_arrays")
     with showing_progress(progress):
         measured = data if isinstance(data, Measurements) else read_measurements(Path(data), LoadOptions())
-    training = Training(callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty)
+    name, function = name_and_function(method)
+    training = Training(
+        callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty, function=function
+    )
     known_response = None if response is None else read_response(response)
-    request = Request(measured, make_settings({"method": method, **settings}), training, response=known_response)
+    request = Request(measured, make_settings({"method": name, **settings}), training, response=known_response)
     return execute(request, Output(out=out, resume=resume, figures=figures, progress=progress), truth)
 
 

@@ -116,6 +116,13 @@ def formulate(
     return SensorFormulation(data, grid, as_listed=as_listed)
 
 
+def by_sensors(formulation: Formulation) -> SensorFormulation:
+    """Return the same problem posed sensor by sensor, whose noise and bootstrap samples are those of the raw data."""
+    if isinstance(formulation, SensorFormulation):
+        return formulation
+    return SensorFormulation(formulation.measurements, formulation.grid)
+
+
 def uses_boundary(data: Measurements, region: Region, allow_undersampling: bool = False) -> bool:
     """Return whether `formulate` takes the closed boundary."""
     if closed_boundary_unmet_reason(data) or region.radius > ROUNDED_CLEARANCE * data.boundary.clearance(region.centre):

@@ -66,6 +66,8 @@ class Method:
     inverts : bool
         Whether it fits the data. A back-projection does not, so it is neither judged by its residual nor compared with
         the baseline.
+    reads_samples : bool
+        Whether it reads the measured samples instead of the data term, so that a bootstrap must add its noise to those.
     warnings : callable
         Returns the reasons why the method may not suit a problem, before it is solved.
     departures : callable
@@ -87,6 +89,7 @@ class Method:
     options: frozenset[str] = frozenset()
     by_green: bool = False
     inverts: bool = True
+    reads_samples: bool = False
     warnings: Callable[[Problem], list[str]] = _no_warnings
     departures: Callable[[Mapping[str, Any]], dict[str, Any]] = _no_departures
     training: TrainingLength | None = None

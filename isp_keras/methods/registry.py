@@ -12,12 +12,14 @@ from isp_keras.methods.best import BEST
 from isp_keras.methods.gaussian_process import SMOOTH
 from isp_keras.methods.levelset.method import LEVELSET
 from isp_keras.methods.linear import IMAGING, LSTSQ
+from isp_keras.methods.neural_field import NEURAL_FIELD
 from isp_keras.methods.spectral_network import NETWORK, PAPER, TESTED_MODES
 from isp_keras.methods.total_variation import TV
+from isp_keras.methods.user_function import MethodFunction, function_method, function_name
 from isp_keras.settings import AUTO, Settings
 
 # All methods, by name. `auto` is not among them, because it only selects one; it falls back on them in this order.
-METHODS = {method.name: method for method in (PAPER, NETWORK, LSTSQ, TV, IMAGING, LEVELSET, SMOOTH, BEST)}
+METHODS = {method.name: method for method in (PAPER, NETWORK, LSTSQ, TV, IMAGING, LEVELSET, SMOOTH, BEST, NEURAL_FIELD)}
 # The method that a run's figures show for comparison, as the paper's do.
 BASELINE = LSTSQ
 # The method that a trained network is checked against. It is much faster than training, and usually more accurate.
@@ -37,6 +39,15 @@ def method_names() -> list[str]:
     return [*METHODS, AUTO]
 
 
+def name_and_function(method: str | MethodFunction) -> tuple[str, MethodFunction | None]:
+    """Split the value of the `method` option into a name and, if it is one, the user's function."""
+    if not callable(method):
+        return method, None
+    name = function_name(method)
+    # A result must never pass for that of a built-in method.
+    return (f"own-{name}" if name in method_names() else name), method
+
+
 def colours() -> dict[str, str]:
     """Return the colour in figures for each of `method_names`."""
     return {name: method.colour for name, method in METHODS.items()} | {AUTO: _AUTO_COLOUR}
@@ -54,13 +65,17 @@ def choose_method(settings: Settings, training: Training, data: Measurements, mo
     accepts them all, and `check_method` has made sure that there is one.
     """
     if settings.method != AUTO:
-        return METHODS[settings.method], None
+        return _named_method(settings, training), None
     preferred, reason = _preferred_method(data, modes)
     refused = _refused_options(preferred, settings, training)
     if not refused:
         return preferred, reason
     reason = f"it takes {_listed(refused)}, which {preferred.name} does not"
     return _automatic_candidates(settings, training)[0], reason
+
+
+def _named_method(settings: Settings, training: Training) -> Method:
+    return METHODS[settings.method] if training.function is None else function_method(settings.method)
 
 
 def _automatic_candidates(settings: Settings, training: Training) -> list[Method]:
@@ -83,8 +98,10 @@ def _preferred_method(data: Measurements, modes: int) -> tuple[Method, str]:
 
 def check_method(settings: Settings, training: Training) -> None:
     """Raise `InputError` for an unknown method, for conflicting options, or for one that the method cannot honour."""
-    if settings.method not in method_names():
+    if training.function is None and settings.method not in method_names():
         raise InputError(f"unknown method {settings.method!r}; choose from {', '.join(method_names())}")
+    if training.function is not None and settings.method in method_names():
+        raise InputError(f"{settings.method!r} is a built-in method; give your function another label")
     for name in training.given & _REPLACED_SETTINGS.keys():
         clashing = sorted(settings.given & _REPLACED_SETTINGS[name])
         if clashing:
@@ -94,7 +111,7 @@ def check_method(settings: Settings, training: Training) -> None:
             options = _listed(_binding_options(settings, training))
             raise InputError(f"no method takes {options} together; leave out some of them")
         return
-    refused = _refused_options(METHODS[settings.method], settings, training)
+    refused = _refused_options(_named_method(settings, training), settings, training)
     if refused:
         capable = _names_where(lambda method: refused[0] in method.options)
         raise InputError(
@@ -113,21 +130,22 @@ def check_data(settings: Settings, data: Measurements) -> None:
         raise InputError(f"{settings.method} needs {unmet}; use {Option('method', *capable)}, which do not")
 
 
-def ignored_options(settings: Settings) -> list[str]:
+def ignored_options(method: Method, settings: Settings) -> list[str]:
     """Return the options that the user set and that the method will ignore."""
-    return sorted((settings.given & _IGNORABLE_OPTIONS) - METHODS[settings.method].options)
+    return sorted((settings.given & _IGNORABLE_OPTIONS) - method.options)
 
 
-def options_to_withhold(name: object, names: Iterable[object]) -> set[str]:
-    """Return those of "network" and "penalty" that the method `name` does not take, but another of `names` does.
+def options_to_withhold(method: object, methods: Iterable[object]) -> set[str]:
+    """Return those of "network" and "penalty" that `method` does not take, but another of `methods` does.
 
-    A sweep withholds them from this method, which then serves as a baseline for the others. The names have not been
-    validated yet, so unknown ones are skipped.
+    A sweep withholds them from this method, which then serves as a baseline for the others. A user's function takes
+    neither, and nor does a name that will later be refused as unknown. `auto` takes both.
     """
-    options = {other: METHODS[other].options for other in names if isinstance(other, str) and other in METHODS}
-    if name not in options:
-        return set()
-    return {"network", "penalty"} & set().union(*options.values()) - options[name]
+
+    def options(each: object) -> frozenset[str]:
+        return METHODS[each].options if isinstance(each, str) and each in METHODS else frozenset()
+
+    return set() if method == AUTO else {"network", "penalty"} & set().union(*map(options, methods)) - options(method)
 
 
 def _binding_options(settings: Settings, training: Training) -> set[str]:

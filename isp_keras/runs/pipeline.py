@@ -23,7 +23,7 @@ from isp_keras.diagnostics.solution import (
 )
 from isp_keras.errors import InputError
 from isp_keras.inverse.data_term import pair_count
-from isp_keras.inverse.formulation import formulate
+from isp_keras.inverse.formulation import by_sensors, formulate
 from isp_keras.inverse.multipole import both_estimators_apply, is_well_sampled
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.io.storage import PathLike
@@ -31,14 +31,14 @@ from isp_keras.methods.levelset.rendering import fine_grid
 from isp_keras.methods.registry import BASELINE, CROSS_CHECK
 from isp_keras.operators.radiation import STORED_PAIRS
 from isp_keras.physics.grid import Grid
-from isp_keras.result import Result, method_label
+from isp_keras.result import NOISE_SENSITIVITY, POSTERIOR_DEVIATION, Result, method_label
 from isp_keras.runs.figures import save_first_image, save_run_figures
 from isp_keras.runs.folder import FIRST_IMAGE, RunFolder, stored_result
 from isp_keras.runs.monitor import Monitor
 from isp_keras.runs.plan import Plan, Request, prepare
 from isp_keras.settings import Settings, check_booleans
 from isp_keras.sources.base import Source
-from isp_keras.sources.metrics import Truth, true_outline
+from isp_keras.sources.metrics import Truth, image_quality, true_outline
 from isp_keras.sources.phantoms import as_source
 from isp_keras.utils.blas import serial_blas
 from isp_keras.utils.progress import progress_bar, showing_progress
@@ -165,12 +165,16 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
         "steps": solution.steps,
         "callbacks": "that steered the training" if solution.altered_by_callbacks else None,
     }
+    uncertainty, uncertainty_kind = solution.posterior_std, POSTERIOR_DEVIATION
+    if settings.uncertainty and uncertainty is None:
+        uncertainty, uncertainty_kind = _noise_sensitivity(plan, initial_weights, progress), NOISE_SENSITIVITY
     metrics = {
         "method": method.name,
         "departures": method.departures(plan.record | as_run),
         "steps": solution.steps,
         "solve_seconds": seconds,
         **errors,
+        **(image_quality(solution.source, truth.source) if truth and truth.source.any() else {}),
         "noise_level": problem.noise.level,
         **({} if plan.request.is_simulated else {"model_error": problem.noise.model_error}),
         "coverage": plan.coverage,
@@ -178,6 +182,7 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
         "weight": solution.weight,
         **solution.metrics,
         **({"calibration": plan.preprocessed.calibration} if settings.calibrate else {}),
+        **({"uncertainty": uncertainty_kind} if settings.uncertainty else {}),
         "left_out": plan.preprocessed.left_out_numbers,
         "notes": [*plan.notes, *solution.notes, *plan.request.data.notes],
         # The data's own warnings were logged when they were read.
@@ -194,7 +199,7 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
         true_source=truth.source if truth else None,
         true_coefficients=truth.coefficients if truth else None,
         baseline=_baseline(plan) if folder and method.inverts and method != BASELINE else None,
-        uncertainty=_uncertainty(plan, initial_weights, progress) if settings.uncertainty else None,
+        uncertainty=uncertainty,
         network=solution.network,
         sensors=plan.preprocessed.all_sensors.boundary.points,
         diagnostics={} if plan.request.is_simulated else _diagnostics(plan, solution),
@@ -245,12 +250,15 @@ def _baseline(plan: Plan) -> ndarray | None:
     return BASELINE.solve(problem, Settings(BASELINE.name), Training()).source
 
 
-def _uncertainty(plan: Plan, initial_weights: list[ndarray] | None, progress: bool) -> ndarray:
+def _noise_sensitivity(plan: Plan, initial_weights: list[ndarray] | None, progress: bool) -> ndarray:
     """Return the bootstrap standard deviation of the source.
 
     If the user supplied a network, each solve starts from `initial_weights`, and the trained weights are restored last.
     """
     without_callbacks, network = replace(plan.training, callbacks=()), plan.training.network
+    problem = plan.problem
+    if plan.method.reads_samples:
+        problem = replace(problem, formulation=by_sensors(problem.formulation))
     trained_weights = None if initial_weights is None else network.get_weights()
 
     def solve_again(noisy: Problem) -> Solution:
@@ -262,7 +270,7 @@ def _uncertainty(plan: Plan, initial_weights: list[ndarray] | None, progress: bo
 
     try:
         with progress_bar(UNCERTAINTY_DRAWS, "draw", progress) as bar:
-            return bootstrap_std(plan.problem, solve_again, plan.settings.seed)
+            return bootstrap_std(problem, solve_again, plan.settings.seed)
     finally:
         if trained_weights is not None:
             network.set_weights(trained_weights)

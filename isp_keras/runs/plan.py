@@ -23,7 +23,8 @@ from isp_keras.inverse.sizes import (
 from isp_keras.inverse.support import given_region
 from isp_keras.messages import Option
 from isp_keras.methods.base import Method
-from isp_keras.methods.registry import check_data, check_method, choose_method, ignored_options, needs_green
+from isp_keras.methods.registry import METHODS, check_data, check_method, choose_method, ignored_options, needs_green
+from isp_keras.methods.user_function import describe_function
 from isp_keras.physics.kernel import modes_for
 from isp_keras.runs.memory import check_network_memory
 from isp_keras.runs.stored_choices import describe_region, stored_region
@@ -47,7 +48,7 @@ class Request:
     settings : Settings
         The user's settings, in which some choices may be left open.
     training : Training
-        The user's own Keras objects, if any.
+        The user's own function or Keras objects, if any.
     origin : mapping
         How the data were simulated, to be stored in settings.json. It is empty for data that the user supplied.
     stored_record : mapping or None
@@ -199,9 +200,11 @@ def prepare(request: Request) -> Plan:
     record["misfit"] = problem.formulation.name
     if not request.predates("left_out"):
         record["left_out"] = preprocessed.left_out_numbers
-    if method.is_spectral_network:
+    if "network" in method.options:
         record |= describe_training(settings, training, data.dimension, modes)
-    _log_plan(problem, settings, reason)
+    if training.function is not None:
+        record["function"] = describe_function(training.function)
+    _log_plan(problem, method, settings, reason)
     notes = notes + preprocessed.notes
     return Plan(
         request,
@@ -218,8 +221,8 @@ def prepare(request: Request) -> Plan:
     )
 
 
-def _log_plan(problem: Problem, settings: Settings, reason: str | None) -> None:
-    grid, ignored = problem.grid, ignored_options(settings)
+def _log_plan(problem: Problem, method: Method, settings: Settings, reason: str | None) -> None:
+    grid, ignored = problem.grid, ignored_options(method, settings)
     if ignored:
         options = " and ".join(str(Option(name)) for name in ignored)
         logger.warning(f"{settings.method} ignores {options}")
@@ -245,10 +248,11 @@ def describe_training(settings: Settings, training: Training, dimension: int, mo
 
     user_objects.check_activation(settings.activation)
     described: dict[str, Any] = {}
+    of_position = settings.method in METHODS and not METHODS[settings.method].is_spectral_network
     if training.optimizer is not None:
         described["optimizer"] = optimizers.describe_optimizer(training.optimizer)
     if training.network is not None:
-        described["network"] = user_objects.describe_network(training.network, dimension, modes)
+        described["network"] = user_objects.describe_network(training.network, dimension, modes, of_position)
     if training.penalty is not None:
         described["penalty"] = user_objects.describe_penalty(training.penalty, dimension, modes)
     return described
