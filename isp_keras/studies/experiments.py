@@ -11,8 +11,9 @@ from isp_keras.errors import InputError
 from isp_keras.inverse.problem import Penalty, Training
 from isp_keras.inverse.sizes import check_grid_size
 from isp_keras.io.storage import PathLike
-from isp_keras.methods.registry import check_method
+from isp_keras.methods.registry import check_method, name_and_function
 from isp_keras.methods.spectral_network import PAPER
+from isp_keras.methods.user_function import MethodFunction
 from isp_keras.result import Result
 from isp_keras.runs.pipeline import Output, execute
 from isp_keras.runs.plan import Request
@@ -104,7 +105,7 @@ class Experiment:
 
 def run(
     shape: str | Source,
-    method: str = DEFAULT_METHOD,
+    method: str | MethodFunction = DEFAULT_METHOD,
     *,
     noise: float = Setup.noise,
     k: ArrayLike | None = None,
@@ -130,8 +131,9 @@ def run(
     ----------
     shape : str or Source
         The true source: the name of a built-in shape, such as "kite" or "cube", or a `Source`.
-    method : str, default "paper"
-        The reconstruction method: "paper", "network", "lstsq", "tv", "imaging", "levelset", "smooth", "best" or "auto".
+    method : str or callable, default "paper"
+        The reconstruction method: "paper", "network", "neural-field", "lstsq", "tv", "imaging", "levelset", "smooth",
+        "best", "auto", or a function of your own, as in `reconstruct`.
     noise : float, default 0.1
         The relative noise level ‖noise‖/‖data‖, from 0 to 1.
     k : array_like of shape (M,), optional
@@ -172,7 +174,7 @@ def run(
     -------
     Result
         The reconstruction and the true source. Its `metrics` include "fourier_error", the paper's relative error
-        E_Fourier of the lowest Fourier coefficients, and "l2_error", the relative L² error on the grid.
+        E_Fourier of the lowest Fourier coefficients, "l2_error", the relative L² error on the grid, "psnr" and "ssim".
 
     Raises
     ------
@@ -188,6 +190,9 @@ def run(
     """
     setup = Setup(noise=noise, k=k, sensors=sensors, ring_radius=ring_radius, arc=arc)
     given = {name: value for name, value in settings.items() if value is not None}
-    training = Training(callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty)
-    experiment = Experiment.of(shape, setup, make_settings({"method": method, **given}), training)
+    name, function = name_and_function(method)
+    training = Training(
+        callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty, function=function
+    )
+    experiment = Experiment.of(shape, setup, make_settings({"method": name, **given}), training)
     return experiment.run(Output(out=out, resume=resume, figures=figures, progress=progress))

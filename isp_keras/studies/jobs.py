@@ -20,6 +20,7 @@ from isp_keras.io.results import METRICS_FILE
 from isp_keras.messages import uses_flags, using_flags
 from isp_keras.methods.base import Method
 from isp_keras.methods.registry import METHODS
+from isp_keras.methods.user_function import describe_function
 from isp_keras.physics.grid import Region
 from isp_keras.physics.kernel import modes_for
 from isp_keras.runs.folder import LOCK
@@ -51,8 +52,8 @@ class Job:
     experiment : Experiment
         What to run, without the user's own network.
     method : Method or None
-        The experiment's entry in `METHODS`, or None for "auto". It is sent along because a worker's registry lacks
-        the methods that the caller registered at run time.
+        The experiment's entry in `METHODS`, or None for "auto" and for a function. It is sent along because a worker's
+        registry lacks the methods that the caller registered at run time.
     network : PackedNetwork or None
         The user's own network, serialised so that every run starts from the same weights.
     digest : str or None
@@ -84,12 +85,20 @@ def make_job(values: Mapping[str, Any], labels: Mapping[str, Label], unused: Col
     """
     arguments = {name: value for name, value in values.items() if name not in unused}
     shape, setup = arguments.pop("shape"), pop_options(Setup, arguments)
-    training = Training(network=arguments.pop("network", None), penalty=arguments.pop("penalty", None))
+    function = arguments["method"] if callable(arguments["method"]) else None
+    if function is not None:
+        arguments["method"] = labels["method"]
+    training = Training(
+        network=arguments.pop("network", None), penalty=arguments.pop("penalty", None), function=function
+    )
     experiment = Experiment.of(shape, setup, make_settings(arguments), training)
     settings, source = experiment.settings, as_source(shape)
     rho = settings.rho or Region.from_bounds(settings.region or ()).rho
     modes = settings.modes or modes_for(setup.wave_numbers[-1], 2 * rho)
     training_description = describe_training(settings, training, source.dimension, modes)
+
+    if function is not None:
+        training_description["function"] = describe_function(function)
 
     digest = network = None
     # A label such as "own" does not identify its value, so a hash lets a resumed study notice that the value changed.
@@ -104,7 +113,7 @@ def make_job(values: Mapping[str, Any], labels: Mapping[str, Label], unused: Col
         experiment = replace(experiment, training=replace(training, network=None))
     columns = {**labels, "noise": setup.noise}
     name_parts = [f"{name}={columns[name]}" for name in sorted(columns.keys() - {"shape", "method"})]
-    folder = "_".join([str(labels["shape"]), settings.method, *name_parts])
+    folder = "_".join([str(labels["shape"]), str(labels["method"]), *name_parts])
     return Job(folder, columns, experiment, METHODS.get(settings.method), network, digest, uses_flags())
 
 

@@ -40,6 +40,8 @@ _BY_FFT = "By FFT"
 _L2 = "L² error"
 # The columns of a printed table, in order.
 _HEADINGS = ("Source", "Method", "E_Fourier", "Range", _BY_FFT, _L2, "Seeds", "Steps", "Time (s)")
+# The columns of the table of image quality, for which the first table has no room.
+_QUALITY_HEADINGS = ["Source", "Method", _L2, "PSNR (dB)", "SSIM"]
 # Added to the caption of every table.
 _ERRORS_NOTE = f"E_Fourier covers only the lowest Fourier modes, whereas the {_L2} covers the whole image."
 # Added to the caption of a table that has the FFT column.
@@ -59,6 +61,7 @@ _BEST_CAVEAT = f"The same holds for “{BEST.name}”, which includes that fit."
 _CAPTIONS = {
     "coefficients": "True and predicted Fourier coefficients.",
     "sources": "The true source, the reconstruction and least squares, on one colour scale.",
+    "errors": "The reconstruction minus the true source, and both along a line.",
     "iso_surfaces": "The surfaces of the true source and of the reconstruction.",
     "convergence": "The errors and the loss against the step.",
 }
@@ -91,12 +94,16 @@ def write_report(folder: Path, rows: Sequence[Row], quick: bool) -> None:
             notes = [f"Relative errors and time in {n}D: medians over seeds, at {Setup.noise:.0%} noise.", _ERRORS_NOTE]
             notes += [_FFT_NOTE] if _BY_FFT in table else []
             caption = " ".join([*notes, banner]).strip()
-            cells = list(zip(*table.values(), strict=True))
             write_csv(folder / "tables" / f"table_{n}d.csv", lines)
-            # The page states the caveat once, but a LaTeX table is read without the page.
-            latex_caption = f"{caption} {_levelset_caveat(lines)}".strip()
-            write_latex(folder / "tables" / f"table_{n}d.tex", list(table), cells, latex_caption)
-            tables.append({"caption": caption, "header": list(table), "rows": cells})
+            quality_caption = f"Image quality in {n}D: medians over seeds, on the whole grid. {banner}".strip()
+            for name, header, cells, text in (
+                ("table", list(table), list(zip(*table.values(), strict=True)), caption),
+                ("quality", _QUALITY_HEADINGS, [_quality_cells(line) for line in lines], quality_caption),
+            ):
+                # The page states the caveat once, but a LaTeX table is read without the page.
+                latex_caption = f"{text} {_levelset_caveat(lines)}".strip()
+                write_latex(folder / "tables" / f"{name}_{n}d.tex", header, cells, latex_caption)
+                tables.append({"caption": text, "header": header, "rows": cells})
 
     template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
     page = (
@@ -158,6 +165,8 @@ def _summarise(folder: Path, rows: Sequence[Row]) -> list[Row]:
                 "l2_error_median": statistics.median(l2_errors),
                 "l2_error_min": min(l2_errors),
                 "l2_error_max": max(l2_errors),
+                "psnr_median": statistics.median(row["psnr"] for row in group),
+                "ssim_median": statistics.median(row["ssim"] for row in group),
             }
         )
     return summary
@@ -205,6 +214,11 @@ def _method_cells(line: Row) -> dict[str, str]:
         "Steps": f"{line['steps_median']:,}",
         "Time (s)": f"{seconds:.2f}" if seconds < 1 else f"{seconds:.1f}",
     }
+
+
+def _quality_cells(line: Row) -> tuple[str, ...]:
+    scores = f"{line['l2_error_median']:.1%}", f"{line['psnr_median']:.1f}", f"{line['ssim_median']:.3f}"
+    return line["shape"], method_label(line), *scores
 
 
 def _findings(summary: Sequence[Row]) -> list[str]:

@@ -15,10 +15,11 @@ from isp_keras.errors import InputError
 from isp_keras.io import storage
 from isp_keras.io.results import METRICS_FILE, SETTINGS_FILE
 from isp_keras.messages import Option
-from isp_keras.runs.folder import LOCK, lock_folder, stored_metrics, write_error
+from isp_keras.runs.folder import LOCK, lock_folder, stored_metrics, stored_result, write_error
 from isp_keras.runs.pipeline import Output
 from isp_keras.runs.tensorboard import FINAL_METRICS, TensorBoardWriter
 from isp_keras.settings import check_booleans, whole_number
+from isp_keras.sources.metrics import image_quality
 from isp_keras.studies import cluster, local
 from isp_keras.studies.jobs import Job
 from isp_keras.studies.tables import write_csv
@@ -31,6 +32,8 @@ Row = dict[str, Any]
 
 # The file that lists the runs of a study, against which a resume is checked.
 _MANIFEST = "sweep.json"
+# These columns come last, so that the others keep the places that they have had in every release.
+_QUALITY = ("psnr", "ssim")
 # A larger number of local processes is refused.
 _MAX_WORKERS = 4096
 
@@ -143,23 +146,35 @@ def _require_usable(folder: Path, jobs: Sequence[Job], resume: bool) -> None:
             raise InputError(
                 f"cannot resume {folder} without its run {name}; keep every value, or choose another {Option('out')}"
             )
-        if wanted[name] != manifest.get("digests", {}).get(name):
+        # A run that failed has stored nothing, so its cause may be corrected.
+        has_started = (folder / "runs" / name / SETTINGS_FILE).exists()
+        if has_started and wanted[name] != manifest.get("digests", {}).get(name):
             raise InputError(
                 f"cannot resume {folder}: a label in {name} now stands for something else; "
                 f"choose another {Option('out')}"
             )
 
 
+def _stored_quality(run: Path) -> dict[str, float]:
+    """Compute PSNR and SSIM for a run from a release that did not store them."""
+    result = stored_result(run)
+    true = result.true_source
+    return image_quality(result.source, true) if true is not None and true.any() else {}
+
+
 def _table_row(job: Job, folder: Path, failure: str | None) -> Row:
     metrics = stored_metrics(folder / "runs" / job.name) if is_finished(job, folder) else {}
+    if metrics and "psnr" not in metrics:
+        metrics |= _stored_quality(folder / "runs" / job.name)
     chosen = " + ".join(metrics.get("chosen", ()))
     return {
         **job.options,
         "status": "finished" if metrics else "failed" if failure else "not run",
-        **{name: metrics.get(name) for name in FINAL_METRICS},
+        **{name: metrics.get(name) for name in FINAL_METRICS if name not in _QUALITY},
         "steps_taken": metrics.get("steps"),
         "departures": " ".join(metrics.get("departures", ())),
         "message": failure or "; ".join(metrics.get("warnings", [])),
         "folder": f"runs/{job.name}",
         **({"chosen": chosen} if chosen else {}),
+        **{name: metrics.get(name) for name in _QUALITY},
     }

@@ -4,7 +4,7 @@ import itertools
 import logging
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path
@@ -18,17 +18,21 @@ from isp_keras.data.validation import finite_numbers
 from isp_keras.errors import InputError
 from isp_keras.io.exports import write_figure
 from isp_keras.io.storage import PathLike
-from isp_keras.methods.registry import colours, options_to_withhold
+from isp_keras.methods.registry import colours, name_and_function, options_to_withhold
 from isp_keras.methods.total_variation import TV
+from isp_keras.methods.user_function import MethodFunction
+from isp_keras.result import ERROR_LABELS, SCORE_LABELS
 from isp_keras.runs.figures import optional_figure
 from isp_keras.runs.pipeline import Output
 from isp_keras.settings import Settings, boolean
 from isp_keras.sources.base import Source
 from isp_keras.studies.jobs import Label, make_job
 from isp_keras.studies.study import Row, Scheduling, run_study
+from isp_keras.studies.summary import write_summary
 
 logger = logging.getLogger(__name__)
 
+Methods = Sequence[str | MethodFunction] | Mapping[str, str | MethodFunction] | str | MethodFunction
 Shapes = Sequence[str | Source] | Mapping[str, Source] | str | Source
 
 # A larger sweep is refused.
@@ -36,9 +40,11 @@ _MAX_RUNS = 100_000
 # Arguments for which a list of numbers is a single value.
 _VECTOR_ARGUMENTS = ("k", "centre", "region")
 # Arguments whose values can be arbitrary objects.
-_OBJECT_ARGUMENTS = ("shape", "sensors", "network", "penalty")
+_OBJECT_ARGUMENTS = ("shape", "method", "sensors", "network", "penalty")
 # Arguments of `run` that a sweep does not take.
 _UNSUPPORTED_ARGUMENTS = ("optimizer", "callbacks")
+# Arguments that change the frequencies which E_Fourier covers, so that it cannot be compared across their values.
+_BAND_ARGUMENTS = {"k", "modes", "rho", "region"}
 # The labels that a user may choose. They are restricted because a label becomes part of a folder's name.
 _LABEL_PATTERN = re.compile(r"[^\W_][\w.+-]{0,39}")
 
@@ -48,7 +54,7 @@ class SweepAxes:
     """The value, or the values, of each argument in a sweep. `others` holds further arguments of `run`, by name."""
 
     shapes: Shapes = "kite"
-    methods: Sequence[str] | str = TV.name
+    methods: Methods = TV.name
     noise: Sequence[float] | float = Setup.noise
     seeds: Sequence[int] | int = Settings.seed
     others: Mapping[str, Any] = field(default_factory=dict)
@@ -62,7 +68,7 @@ class SweepAxes:
 def sweep(
     out: PathLike,
     shapes: Shapes = SweepAxes.shapes,
-    methods: Sequence[str] | str = SweepAxes.methods,
+    methods: Methods = SweepAxes.methods,
     noise: Sequence[float] | float = SweepAxes.noise,
     seeds: Sequence[int] | int = SweepAxes.seeds,
     *,
@@ -81,12 +87,14 @@ def sweep(
     Parameters
     ----------
     out : path-like
-        The folder for the sweep. It receives the table results.csv, the figures in figures/, and an ordinary run folder
-        for each combination in runs/. It must be new or empty, unless `resume` is set.
+        The folder for the sweep. It receives the table results.csv, its summary over the seeds as LaTeX and CSV in
+        tables/, the figures as PNG and PDF in figures/, and an ordinary run folder for each combination in runs/. It
+        must be new or empty, unless `resume` is set.
     shapes : str, Source, or a sequence or dict of them, default "kite"
         The true sources. The keys of a dict label them in folder names, tables and figures.
-    methods : str or sequence of str, default "tv"
-        The reconstruction methods.
+    methods : str, callable, or a sequence or dict of them, default "tv"
+        The reconstruction methods, by name or as functions of your own; see `reconstruct`. A function is labelled by
+        its name, or by its key in a dict.
     noise : float or sequence of float, default 0.1
         The relative noise levels, from 0 to 1.
     seeds : int or sequence of int, default 0
@@ -99,7 +107,8 @@ def sweep(
         Continue the sweep in `out`, doing only the runs that are missing or failed. Values may be added, such as more
         seeds, but none may be dropped, and no label may change its meaning.
     figures : bool, default True
-        Plot the median and range of the errors over the seeds against each other setting that varies.
+        Plot the median and range of the errors over the seeds against each other setting that varies. E_Fourier is
+        left out if `k`, `modes`, `rho` or `region` varies, since it then covers different frequencies in each run.
     progress : bool, default False
         Show a progress bar over the runs.
     **settings
@@ -115,8 +124,8 @@ def sweep(
         "seed" and each of `settings`), and these entries:
 
         - "status": "finished", "failed" or "not run".
-        - "fourier_error", "l2_error", "misfit", "noise_level", "solve_seconds": the run's metrics, or None if it did
-          not finish.
+        - "fourier_error", "l2_error", "psnr", "ssim", "misfit", "noise_level", "solve_seconds": the run's metrics, or
+          None if it did not finish.
         - "steps_taken": the number of steps that the method took.
         - "departures": the settings in which a run of "paper" departs from the published recipe.
         - "message": the error that stopped the run, or else its warnings.
@@ -143,24 +152,51 @@ def run_sweep(axes: SweepAxes, folder: Path, scheduling: Scheduling, figures: bo
     limits.require_at_most(math.prod(map(len, values_of.values())), _MAX_RUNS, "the number of runs", "split the sweep")
     varied = [name for name, values in values_of.items() if len(values) > 1]
     combinations = [dict(zip(values_of, labels, strict=True)) for labels in itertools.product(*values_of.values())]
-    unused = {method: options_to_withhold(method, values_of["method"]) for method in values_of["method"]}
+    methods = values_of["method"]
+    unused = {label: options_to_withhold(method, methods.values()) for label, method in methods.items()}
     jobs = [
         make_job({name: values_of[name][label] for name, label in labels.items()}, labels, unused[labels["method"]])
         for labels in combinations
     ]
     rows = run_study(jobs, folder, varied, scheduling)
     finished = [row for row in rows if row["status"] == "finished"]
-    if figures and finished:
-        if len(finished) < len(rows):
-            logger.warning("the figures leave out the %d run(s) that did not finish", len(rows) - len(finished))
-        from isp_keras.plots.studies import errors_by_setting
-
-        for name in [name for name in varied if name != "seed"] or ["shape"]:
-            with optional_figure(f"error_by_{name}"):
-                write_figure(
-                    folder / "figures" / f"error_by_{name}.png", errors_by_setting(finished, name, varied, colours())
-                )
+    if finished:
+        scores = [name for name in SCORE_LABELS if name != "fourier_error" or not _BAND_ARGUMENTS & set(varied)]
+        write_summary(folder / "tables", rows, varied, scores)
+        if figures:
+            if len(finished) < len(rows):
+                logger.warning("the figures leave out the %d run(s) that did not finish", len(rows) - len(finished))
+            _plot_errors(folder / "figures", finished, values_of, [name for name in scores if name in ERROR_LABELS])
     return rows
+
+
+def _plot_errors(
+    folder: Path, rows: Sequence[Row], values_of: Mapping[str, Mapping[Label, Any]], metrics: Sequence[str]
+) -> None:
+    from isp_keras.plots.studies import errors_by_setting
+
+    varied = [name for name, values in values_of.items() if len(values) > 1]
+    for name in [name for name in varied if name != "seed"] or ["shape"]:
+        with optional_figure(f"error_by_{name}"):
+            axis = _band_axis(values_of["k"]) if name == "k" else None
+            figure = errors_by_setting(rows, name, varied, colours(), metrics, axis)
+            for suffix in ("png", "pdf"):
+                write_figure(folder / f"error_by_{name}.{suffix}", figure)
+
+
+def _band_axis(bands: Mapping[Label, Any]) -> tuple[str, dict[Label, float]] | None:
+    """Return the label of a quantity that tells sets of wave numbers apart, and its value for each, if there is one."""
+    wave_numbers = {label: Setup(k=band).wave_numbers for label, band in bands.items()}
+    quantities: dict[str, Callable[[Any], Any]] = {
+        r"highest wave number $k_\mathrm{max}$": max,
+        r"lowest wave number $k_\mathrm{min}$": min,
+        "number of wave numbers $M$": len,
+    }
+    for name, quantity in quantities.items():
+        positions = {label: float(quantity(k)) for label, k in wave_numbers.items()}
+        if len(set(positions.values())) == len(bands):
+            return name, positions
+    return None
 
 
 def _labelled_values(name: str, given: Any) -> dict[Label, Any]:
@@ -209,6 +245,10 @@ def _default_label(name: str, value: Any) -> Label:
         return ",".join(f"{x:g}" for x in numbers)
     if isinstance(value, Label):
         return value
+    if name == "method":
+        if not callable(value):
+            raise InputError(f"a method is a name or a function, not {type(value).__name__}")
+        return name_and_function(value)[0]
     if name not in _VECTOR_ARGUMENTS + _OBJECT_ARGUMENTS:
         raise InputError(f"a sweep cannot vary `{name}` like that; give names or single numbers")
     own_name = getattr(value, "__name__", "")

@@ -19,7 +19,7 @@ def test_reproduce_writes_one_whole_report(cli, tmp_path):
     assert "<td>paper (modified)</td>" in page
     assert "13.34%" in page
     assert "model class" not in page
-    assert page.count('src="data:image/png') == page.count("src=") == len(list(folder.glob("figures/*.pdf"))) == 7
+    assert page.count('src="data:image/png') == page.count("src=") == len(list(folder.glob("figures/*.pdf"))) == 8
     paper, baseline = table(folder / "tables/table_2d.csv")
     errors = [error(isp.load(run)) for run in folder.glob("runs/kite_lstsq*")]
     assert float(baseline["fourier_error_median"]) == pytest.approx(np.median(errors))
@@ -37,7 +37,11 @@ def test_reproduce_writes_one_whole_report(cli, tmp_path):
     assert {low, high} < {float(row["l2_error"]) for row in table(folder / "results.csv")}
     assert f"<td>{median:.1%}</td>" in page
     assert "Its median L² error is below that of least squares on 0 of 1." in page
-    assert lines[3].split(" & ")[lines[0].split(" & ").index("L$^2$ error")] == rf"{100 * median:.1f}\%"
+    assert lines[3].split(" & ")[lines[0].split(" & ").index("$L^2$ error")] == rf"{100 * median:.1f}\%"
+
+    ssim = np.median([isp.load(run).metrics["ssim"] for run in folder.glob("runs/kite_lstsq*")])
+    assert f"<td>{ssim:.3f}</td>" in page
+    assert rf" & {ssim:.3f} \\" in (folder / "tables/quality_2d.tex").read_text()
 
     # The paper's truth for the kite: the FFT of its values on the grid.
     runs, x = [isp.load(run) for run in folder.glob("runs/kite_lstsq*")], np.linspace(-2, 2, 64, endpoint=False)
@@ -91,3 +95,9 @@ def test_latex_escapes_cells_and_not_the_marks_between_them(tmp_path):
     assert r"a\_b & c \\" in text
     assert r"R\&D \#1 & 5\% \textbackslash{}x\{\} \\" in text
     assert r"\caption{\$1}" in text
+
+
+def test_a_long_latex_table_continues_in_further_floats(tmp_path):
+    write_latex(tmp_path / "a.tex", ["a", "b"], [[str(number), "x"] for number in range(100)], "Long.")
+    text = (tmp_path / "a.tex").read_text()
+    assert (text.count(r"\begin{table}"), text.count(r"a & b \\"), text.count(r" & x \\")) == (3, 3, 100)

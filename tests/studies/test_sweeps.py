@@ -108,3 +108,16 @@ def test_workers_follow_a_killed_study_even_if_their_parents_number_stays(tmp_pa
         study.kill()
         with suppress(psutil.NoSuchProcess):
             wait_for(lambda: worker.status() == psutil.STATUS_ZOMBIE, seconds=30)
+
+
+def test_bands_are_compared_by_the_l2_error_alone_on_a_numeric_axis(tmp_path, monkeypatch):
+    figures, bands = {}, {"wide": np.linspace(2, 12, 8), "narrow": np.linspace(2, 6, 8)}
+    monkeypatch.setattr("isp_keras.studies.sweep.write_figure", lambda path, drawn: figures.update({path.name: drawn}))
+    rows = isp.sweep(tmp_path, k=bands, seeds=range(3), workers=1)
+    wide, narrow = ([row["l2_error"] for row in rows if row["k"] == band] for band in bands)
+    (ax,) = figures["error_by_k.pdf"].axes
+    assert ax.get_ylabel().startswith("$L^2$ error")
+    assert np.array_equal(ax.containers[0].lines[0].get_xydata(), [[6, np.median(narrow)], [12, np.median(wide)]])
+    latex = (tmp_path / "tables/summary.tex").read_text()
+    assert "Fourier" not in latex
+    assert f"kite & wide & tv & {100 * np.median(wide):.1f} ({100 * min(wide):.1f}--{100 * max(wide):.1f}) & " in latex
