@@ -7,7 +7,8 @@ from pathlib import Path
 from isp_keras.runs.folder import package_versions
 
 SPEED = ("step", "whole_run", "peer", "scaling", "large_tv", "bowl", "sweep_memory", "levelset_time", "big_text")
-OTHERS = ("limits", "accuracy", "network_size", "layouts", "trust", "stability", "calibration", "priors")
+ERRORS = ("accuracy", "network_size", "priors", "neural_field", "phantoms", "coverage", "layouts")
+OTHERS = ("limits", "neural_field_time", *ERRORS, "trust", "stability", "calibration")
 
 parser = argparse.ArgumentParser(
     prog="python -m benchmarks", description="Prints Markdown tables. Keep the machine idle."

@@ -64,3 +64,28 @@ def test_the_script_by_hand_is_the_papers_method_with_its_scores(cli, monkeypatc
     tags = {value.tag for event in LegacyEventFileLoader(str(events)).Load() for value in event.summary.value}
     assert tags >= {"epoch_loss", "epoch_fourier_error", "epoch_l2_error"}
     assert (tmp_path / "a/kite.png").stat().st_size > 0
+
+
+def example(name, monkeypatch, *flags):
+    monkeypatch.setattr(sys, "argv", ["script", *flags])
+    return runpy.run_path(str(ROOT / "experiments" / f"{name}.py"), run_name="__main__")
+
+
+def test_the_own_solver_is_swept_and_as_good_as_the_built_in_least_squares(cli, monkeypatch, tmp_path):
+    rows = example("own_solver", monkeypatch, "--out", "a")["rows"]
+    errors = {name: [row["l2_error"] for row in rows if row["method"] == name] for name in ("morozov", "lstsq")}
+    assert errors["morozov"] == pytest.approx(errors["lstsq"], rel=0.15)
+    assert "morozov" in (tmp_path / "a/tables/l2_error.tex").read_text()
+
+
+def test_the_deep_image_prior_beats_least_squares(cli, monkeypatch, tmp_path):
+    results = example("deep_image_prior", monkeypatch, "--steps", "200", "--out", "a.png")["results"]
+    assert results["deep image prior"].metrics["l2_error"] < isp.run("kite", "lstsq").metrics["l2_error"]
+    assert (tmp_path / "a.png").stat().st_size > 0
+
+
+def test_the_supervised_network_learns_and_meets_other_sources(cli, monkeypatch, tmp_path):
+    names = example("supervised_unet", monkeypatch, "--pairs", "64", "--epochs", "4", "--rivals", "--out", "a")
+    assert names["history"]["loss"][-1] < 0.9 * names["history"]["loss"][0]
+    assert names["results"]["U-Net"].metrics["l2_error"] < 0.7
+    assert len(list((tmp_path / "a").glob("*.png"))) == 5

@@ -1,6 +1,7 @@
 """Checks of a solution against the data, and a bootstrap estimate of its uncertainty."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 from numpy import ndarray
@@ -33,9 +34,11 @@ _MAX_ESTIMATED_ERROR = 0.13
 # The squared relative error of the cross-checking method is about this multiple of `scaled_noise_to_signal`.
 _CROSS_CHECK_ERROR_FACTOR = 0.35
 
+Network = Literal["built-in", "own"] | None
+
 
 def fit_warnings(
-    problem: Problem, source: ndarray, residual: float, diagnosis: Diagnosis, nonnegative: bool, is_network: bool
+    problem: Problem, source: ndarray, residual: float, diagnosis: Diagnosis, nonnegative: bool, network: Network
 ) -> list[str]:
     """Warn if a solution fits the data badly, reaches the edge of its region, or is blurred by noise.
 
@@ -49,8 +52,10 @@ def fit_warnings(
         Its relative residual.
     diagnosis : Diagnosis
         What was reported before the solve. It is not repeated.
-    nonnegative, is_network : bool
-        Whether the run had that constraint, and trained the paper's network. They decide which cause is suggested.
+    nonnegative : bool
+        Whether the run had that constraint. This and `network` decide which cause is suggested.
+    network : {"built-in", "own", None}
+        Whose network from indices to coefficients the run trained, if any.
     """
     formulation, at_edge = problem.formulation, _edge_warnings(problem.grid, source)
     warnings = diagnosis.qualify(at_edge)
@@ -58,7 +63,7 @@ def fit_warnings(
     if diagnosis.is_meaningless:
         return warnings
     is_excessive = exceeds_data_error(formulation, residual)
-    cause = f"most likely {_likely_cause_of_residual(nonnegative, is_network, bool(at_edge))}"
+    cause = f"most likely {_likely_cause_of_residual(nonnegative, network, bool(at_edge))}"
     if explains_little(formulation, residual):
         if diagnosis.has_cause:
             cause = "another warning names the cause"
@@ -81,14 +86,19 @@ def _edge_warnings(grid: Grid, source: ndarray) -> list[str]:
     return [f"the source presses against the ball of radius {grid.rho:g}; {remedy}"]
 
 
-def _likely_cause_of_residual(nonnegative: bool, is_spectral_network: bool, reaches_edge: bool) -> str:
+def _likely_cause_of_residual(nonnegative: bool, network: Network, reaches_edge: bool) -> str:
     steps, response = Option("steps"), Option("response")
     if nonnegative:
         remedy = f"drop {Option('nonnegative')}, or try {Option('plus_f')}"
         return f"the source has negative parts or the opposite sign: {remedy}"
     if reaches_edge:
         return f"the region cuts the source off, or the gain differs between wave numbers, which {response} mends"
-    if is_spectral_network:
+    if network == "own":
+        return (
+            "your network cannot reach the coefficients: its outputs are rescaled, so they must be unbounded and of "
+            f"either sign; if they are, raise {steps} or change the learning rate"
+        )
+    if network:
         return f"{steps} or J is too low, the learning rate is too high, or the region, k or the points are off"
     return f"part of the source lies outside the region, J or {steps} is too low, or k or the points are off"
 

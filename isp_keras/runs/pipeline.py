@@ -17,6 +17,7 @@ from isp_keras.diagnostics.goodness import MEANINGLESS
 from isp_keras.diagnostics.residuals import Diagnostics
 from isp_keras.diagnostics.solution import (
     UNCERTAINTY_DRAWS,
+    Network,
     bootstrap_std,
     disagreement_warnings,
     fit_warnings,
@@ -212,10 +213,12 @@ def _solution_warnings(plan: Plan, solution: Solution, residual: float) -> list[
     # A back-projection is not meant to fit the data.
     if not plan.method.inverts:
         return warnings
-    nonnegative, is_network = plan.settings.nonnegative, plan.method.is_spectral_network
-    warnings += fit_warnings(problem, solution.source, residual, plan.diagnosis, nonnegative, is_network)
+    network: Network = None
+    if plan.method.is_spectral_network:
+        network = "built-in" if plan.training.network is None else "own"
+    warnings += fit_warnings(problem, solution.source, residual, plan.diagnosis, plan.settings.nonnegative, network)
     # The cross-check costs another solve, so it runs only if nothing else has raised a warning.
-    if is_network and not (warnings or plan.warnings or plan.request.is_simulated):
+    if network and not (warnings or plan.warnings or plan.request.is_simulated):
         cross_check = CROSS_CHECK.solve(problem, Settings(CROSS_CHECK.name), Training())
         return disagreement_warnings(problem, solution, cross_check, CROSS_CHECK.name)
     return warnings

@@ -1,0 +1,51 @@
+"""Total variation between bounds that are fitted to the data, as a rival of a network whose output is bounded."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.inverse.problem import Problem, Solution, Training
+from isp_keras.inverse.solvers import fista
+from isp_keras.inverse.total_variation import TVProx
+from isp_keras.methods.base import Method
+from isp_keras.methods.total_variation import TV
+from isp_keras.settings import Settings
+
+STEPS = 150
+DUAL_STEPS = 5
+# The upper bounds to try, as fractions of the peak of `tv`'s image.
+FRACTIONS = np.arange(1, 0.5, -0.025)
+# A bound is kept if it raises χ² by less than this: one standard deviation. Looser rules did worse on seeds 100–139.
+MAX_CHI_SQUARED_RISE = 1.0
+
+
+def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
+    """Take zero as the lower bound if the data allow it, and then the tightest upper bound that they allow."""
+    plain, term, grid = TV.solve(problem, settings, training), problem.data_term, problem.grid
+    data = problem.formulation.measurements
+    count = 2 * data.u.size * len(data.fields)
+
+    def within(start: ndarray, lower: float, upper: float) -> ndarray:
+        prox = TVProx(grid.mask[grid.box], plain.weight, False)
+        iterates = fista(term.gradient_step, lambda g: np.clip(prox(g, DUAL_STEPS), lower, upper), start, False)
+        return next(itertools.islice(iterates, STEPS, None))
+
+    def chi_squared(values: ndarray) -> float:
+        return count * (problem.formulation.relative_residual(term.to_source(values)) / problem.noise.level) ** 2
+
+    values = within(term.to_values(plain.source), -np.inf, np.inf)
+    lower, peak, reference = -np.inf, values.max(), chi_squared(values)
+    if chi_squared(nonnegative := within(values, 0, np.inf)) < reference + MAX_CHI_SQUARED_RISE:
+        lower, values, reference = 0, nonnegative, chi_squared(nonnegative)
+    for fraction in FRACTIONS:
+        trial = within(values, lower, fraction * peak)
+        if chi_squared(trial) > reference + MAX_CHI_SQUARED_RISE:
+            break
+        values = trial
+    source = term.to_source(values)
+    return replace(plain, source=source, coefficients=grid.analyze(problem.indices, source))
+
+
+BOUNDED_TV = Method(name="bounded-tv", label="total variation with fitted bounds", colour="", solve=solve)

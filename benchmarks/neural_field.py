@@ -1,0 +1,74 @@
+"""`neural-field` against `tv`, with and without fitted bounds, on random sources at 10% noise.
+
+python -m benchmarks.neural_field [STUDY …] runs only some of the studies.
+"""
+
+import logging
+import statistics
+import sys
+from typing import Any, NamedTuple
+
+import isp_keras as isp
+from benchmarks.bounded_tv import BOUNDED_TV
+from benchmarks.harness import in_workers, spread, table
+from benchmarks.layouts import RADIUS
+from isp_keras.methods.registry import METHODS
+from isp_keras.sources.random_sources import SMOOTH, kind_of
+
+# The method's constants were set on seeds under 3000.
+SEEDS = range(4000, 4053)
+WITH_EDGES = [seed for seed in SEEDS if kind_of(seed) != SMOOTH]
+WITHOUT_EDGES = [seed for seed in SEEDS if kind_of(seed) == SMOOTH]
+RIVALS = ("tv", BOUNDED_TV.name)
+
+
+class Study(NamedTuple):
+    dimension: int
+    seeds: list[int]
+    arc: float | None = None
+
+
+STUDIES = {
+    "piecewise": Study(2, WITH_EDGES[:40]),
+    "smooth": Study(2, WITHOUT_EDGES[:10]),
+    "arc": Study(2, WITH_EDGES[:20], arc=120),
+    "3d": Study(3, WITH_EDGES[:6]),
+}
+
+
+def measure(case: tuple[Study, int]) -> dict[str, dict[str, Any]]:
+    """Return each method's metrics on one source. An arc measures u alone."""
+    logging.getLogger("isp_keras").setLevel(logging.ERROR)
+    METHODS[BOUNDED_TV.name] = BOUNDED_TV
+    study, seed = case
+    source, sensors = isp.sources.random(study.dimension, seed), None
+    if study.arc:
+        sensors = isp.simulate(source, arc=study.arc, ring_radius=RADIUS).boundary.points
+    return {name: isp.run(source, name, sensors=sensors, seed=seed).metrics for name in ("neural-field", *RIVALS)}
+
+
+def row(name: str) -> list[Any]:
+    study = STUDIES[name]
+    runs = in_workers(measure, [(study, seed) for seed in study.seeds])
+    errors = {method: [100 * run[method]["l2_error"] for run in runs] for method in runs[0]}
+    ratios = {
+        rival: [ours / theirs for ours, theirs in zip(errors["neural-field"], errors[rival], strict=True)]
+        for rival in RIVALS
+    }
+    return [
+        f"{name} ({len(runs)})",
+        *(f"{statistics.median(values):.1f}" for values in errors.values()),
+        *(spread(values, ".2f") for values in ratios.values()),
+        [f"{seed}: {ratio:.2f}" for seed, ratio in zip(study.seeds, ratios["tv"], strict=True) if ratio > 1.25],
+        sum(bool(run["neural-field"]["warnings"]) for run in runs),
+    ]
+
+
+def main(*names: str) -> None:
+    print("The median L² error in percent, and the ratios of the errors on each source as median (range)\n")
+    header = ["sources", "neural-field", *RIVALS, *(f"÷ {rival}" for rival in RIVALS), "over 1.25 × tv", "warned"]
+    table(header, map(row, names or STUDIES))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
