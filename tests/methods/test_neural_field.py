@@ -111,5 +111,4 @@ def test_the_other_kind_of_network_is_refused(method, outputs, words):
 
 def test_a_bounded_network_of_indices_is_told_why_it_fails():
     network = keras.Sequential([layers.Dense(2, "sigmoid")])
-    (warning,) = isp.run("kite", "network", network=network, steps=25).warnings
-    assert "must be unbounded" in warning
+    assert "must be unbounded" in isp.run("kite", "network", network=network, steps=25).warnings[0]
