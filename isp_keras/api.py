@@ -135,6 +135,8 @@ def reconstruct(
         - "paper": the published method, a network from Fourier indices to coefficients trained on the paper's loss
           (4.1). It needs complete data on a closed boundary.
         - "network": the same network, trained on a regularised least-squares loss.
+        - "neural-field": a network from position to value, trained on the data alone. The default network is an
+          ensemble of small implicit networks, which suits sources with edges.
         - "auto": as a rule, "network" for data that "paper" accepts with J (see `modes`) up to 14 in 2D or 10 in 3D,
           and for your own `network` or `penalty`; "tv" for larger problems, other data and `nonnegative`.
         - a function of your own, from a problem to a real image of shape `problem.mask.shape`. The problem has the
@@ -151,13 +153,15 @@ def reconstruct(
     progress : bool, default False
         Show progress bars.
     callbacks : sequence of keras.callbacks.Callback, default ()
-        Callbacks for `Model.fit`, whose epochs are blocks of up to 500 training steps. They apply to "paper" and
-        "network", and to "levelset", which reports its search to them.
+        Callbacks for `Model.fit`, whose epochs are blocks of up to 500 training steps. They apply to "paper",
+        "network" and "neural-field", and to "levelset", which reports its search to them.
     optimizer : keras.optimizers.Optimizer or str, optional
-        Replaces Adam in "paper" and "network". It is copied, so one object can serve many runs.
+        Replaces Adam in "paper", "network" and "neural-field". It is copied, so one object can serve many runs.
     network : keras.Model, optional
-        Replaces the paper's network in "paper" and "network". It maps the n components of a Fourier index j to the
-        real and imaginary parts of f̂(j), and is trained in place, starting from its current weights.
+        Replaces the built-in network, and is trained in place, starting from its current weights. For "paper" and
+        "network" it maps the n components of a Fourier index j to the real and imaginary parts of f̂(j). Those outputs
+        are rescaled, so they must be unbounded, and "network" feeds it only one of each pair ±j. For "neural-field" it
+        maps a position, from the region's centre and in units of ρ, to one value, which a trained factor multiplies.
     penalty : callable, optional
         An extra loss term for "paper" and "network", written in TensorFlow operations. `penalty(indices,
         coefficients)` receives the Q Fourier indices, shape (Q, n), and their complex coefficients, shape (Q,), and
@@ -196,11 +200,11 @@ def reconstruct(
         penalty. Larger values give a simpler image, and smaller ones a sharper and noisier one. "paper" and
         "imaging" have no such parameter.
     nonnegative : bool, default False
-        Impose f ≥ 0. Only "tv", "levelset" and "best" can.
+        Impose f ≥ 0. Only "tv", "neural-field", "levelset" and "best" can.
     steps : int, optional
-        The number of training steps for "paper" (default 50,000) and "network" (3,000), the number of annealing
-        proposals for "levelset" (1,600), or the iteration limit for "lstsq" (5,000) and "tv" (3,000). "best" passes
-        it to "levelset" or, on a large problem, to "tv" and "lstsq".
+        The number of training steps for "paper" (default 50,000), "network" (3,000) and "neural-field" (600), the
+        number of annealing proposals for "levelset" (1,600), or the iteration limit for "lstsq" (5,000) and "tv"
+        (3,000). "best" passes it to "levelset" or, on a large problem, to "tv" and "lstsq".
     seed : int, default 0
         Seed of the network's initial weights, the random choices of "levelset" and "best", and the noise draws of
         `uncertainty`.
@@ -224,7 +228,8 @@ def reconstruct(
     activation : str, default "tanh"
         Keras name of the hidden layers' activation function.
     learning_rate : float, optional
-        Adam's learning rate for "paper" (default 0.001), or the peak of its schedule for "network" (0.01).
+        Adam's learning rate for "paper" (default 0.001), or the peak of its schedule for "network" (0.01) and
+        "neural-field" (0.06, or 0.003 for your own `network`).
 
     Raises
     ------

@@ -189,12 +189,12 @@ def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> N
         "no error bar. smooth maps its posterior standard deviation instead",
     )
     add("--weight", type=float, metavar="FACTOR", help=f"scales the regularisation from the data ({Settings.weight:g})")
+    add("--learning-rate", type=float, metavar="RATE", help="Adam's, or its peak under a schedule (the method's own)")
     add = parser.add_argument_group("the networks of paper and network").add_argument
     add("--engine", help=f"fft, or full for the slow loss as written ({Settings.engine})")
     add("--depth", type=int, help=f"hidden layers ({Settings.depth})")
     add("--width", type=int, help=f"neurons a layer ({Settings.width})")
     add("--activation", help=f"of the hidden layers, by its name in Keras ({Settings.activation})")
-    add("--learning-rate", type=float, metavar="RATE", help="Adam's, or its peak under a schedule (the method's own)")
 
 
 def _steps_help() -> str:
