@@ -76,6 +76,11 @@ def blank_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width + 0.8, height + 0.1), dpi=110, layout="constrained")
 
 
+def widen_gaps(figure: Figure) -> None:
+    """Set the panels further apart, so that a colour bar's labels are not taken for those of the panel beside it."""
+    figure.set_layout_engine("constrained", w_pad=0.14)
+
+
 def percent_scale(ax: Axes, errors: Sequence[float] | ndarray) -> None:
     """Give a panel a logarithmic y axis in percent that spans the `errors` and shows at least two ticks."""
     ax.set(yscale="log", ylim=(min(errors) / 1.7, max(errors) * 1.7))
@@ -103,7 +108,8 @@ def letter_panels(axes: Iterable[Axes]) -> None:
             "offset points",
             va="top",
             fontweight="bold",
-            bbox=backing,
+            # Only an image needs a backing, which on a graph would hide points.
+            bbox=backing if ax.images else None,
             annotation_clip=False,
         )
 

@@ -7,7 +7,16 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from isp_keras.errors import InputError
-from isp_keras.plots.canvas import COORDINATES, ERROR_SYMBOLS, ColourScale, Figure, letter_panels, panels, plain
+from isp_keras.plots.canvas import (
+    COORDINATES,
+    ERROR_SYMBOLS,
+    ColourScale,
+    Figure,
+    letter_panels,
+    panels,
+    plain,
+    widen_gaps,
+)
 from isp_keras.plots.fields import draw_image
 from isp_keras.plots.views import View
 from isp_keras.result import Result, cropped_axes, method_label, section_point
@@ -92,6 +101,7 @@ def errors(results: Result | Mapping[str, Result]) -> Figure:
         ax.axhline(through[1], color="0.2", linestyle=":", linewidth=0.8)
     figure.colorbar(image, ax=row[:-1], label=r"$f - f_\mathrm{true}$", shrink=0.8)
     _draw_profile(row[-1], labelled, 0, through)
+    widen_gaps(figure)
     letter_panels(row)
     return figure
 

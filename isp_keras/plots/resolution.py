@@ -15,7 +15,7 @@ from scipy.sparse import linalg as sparse_linalg
 from isp_keras.data.validation import checked_axes
 from isp_keras.errors import InputError
 from isp_keras.operators.base import LinearOperator
-from isp_keras.plots.canvas import COORDINATES, ColourScale, Figure, letter_panels, panels, plain
+from isp_keras.plots.canvas import COORDINATES, ColourScale, Figure, letter_panels, panels, plain, widen_gaps
 from isp_keras.plots.fields import draw_image
 from isp_keras.settings import positive_number, whole_number
 from isp_keras.utils.arrays import real_array
@@ -60,6 +60,8 @@ def singular_values(operators: LinearOperator | Mapping[str, LinearOperator], co
     figure, ((ax,),) = panels(1, 1, 4.2, 3.2)
     for label, operator in labelled.items():
         values = _leading_singular_values(_checked(operator), count)
+        # One value below the floor carries the curve to the axis.
+        values = values[: np.sum(values >= _ACCURACY * values[0]) + 1]
         ax.semilogy(np.arange(1, len(values) + 1), values / values[0], label=plain(label))
     ax.set(xlabel="$i$", ylabel=r"$\sigma_i / \sigma_1$", ylim=(_ACCURACY, 1.5))
     ax.grid(alpha=0.3)
@@ -119,12 +121,13 @@ def point_spread(
         drawn = draw_image(ax, section(across, up), plane, ColourScale.signed([image]), "point-spread function", labels)
     if planes:
         figure.colorbar(drawn, ax=row[:-1], shrink=0.8)
+    widen_gaps(figure)
     for axis, style in zip(long, ("-", "--", ":"), strict=False):
         offsets = coordinates[axis] - coordinates[axis][index[axis]]
         width = _half_maximum_width(offsets, section(axis))
         label = f"along {COORDINATES[axis]}" + ("" if width is None else f", FWHM {width:.2g}")
         row[-1].plot(offsets, section(axis), style, label=label)
-    row[-1].set(xlabel="distance from the point", ylim=(None, 1.15 + 0.15 * len(long)))
+    row[-1].set(xlabel="distance from the point", ylabel="relative amplitude", ylim=(None, 1.15 + 0.15 * len(long)))
     row[-1].legend(loc="upper right", fontsize=8, frameon=False)
     row[-1].grid(alpha=0.3)
     letter_panels(row)
