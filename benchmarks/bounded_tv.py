@@ -10,14 +10,14 @@ from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.inverse.solvers import fista
 from isp_keras.inverse.total_variation import TVProx
 from isp_keras.methods.base import Method
-from isp_keras.methods.total_variation import TV
+from isp_keras.methods.total_variation import TV, remove_staircase
 from isp_keras.settings import Settings
 
-STEPS = 150
-DUAL_STEPS = 5
+# With many fewer, the inexact proximal step makes FISTA oscillate.
+DUAL_STEPS = 30
 # The upper bounds to try, as fractions of the peak of `tv`'s image.
 FRACTIONS = np.arange(1, 0.5, -0.025)
-# A bound is kept if it raises χ² by less than this: one standard deviation. Looser rules did worse on seeds 100–139.
+# A bound is kept if it raises χ² by less than this: one standard deviation. Looser rules did worse on other seeds.
 MAX_CHI_SQUARED_RISE = 1.0
 
 
@@ -27,24 +27,27 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     data = problem.formulation.measurements
     count = 2 * data.u.size * len(data.fields)
 
-    def within(start: ndarray, lower: float, upper: float) -> ndarray:
-        prox = TVProx(grid.mask[grid.box], plain.weight, False)
+    def within(lower: float, upper: float) -> ndarray:
+        # `tv` gains from stopping early, so this takes the same number of steps from the same start.
+        prox, start = TVProx(grid.mask[grid.box], plain.weight, False), np.zeros(len(term.rhs), np.float32)
         iterates = fista(term.gradient_step, lambda g: np.clip(prox(g, DUAL_STEPS), lower, upper), start, False)
-        return next(itertools.islice(iterates, STEPS, None))
+        return next(itertools.islice(iterates, plain.steps - 1, None))
 
     def chi_squared(values: ndarray) -> float:
         return count * (problem.formulation.relative_residual(term.to_source(values)) / problem.noise.level) ** 2
 
-    values = within(term.to_values(plain.source), -np.inf, np.inf)
-    lower, peak, reference = -np.inf, values.max(), chi_squared(values)
-    if chi_squared(nonnegative := within(values, 0, np.inf)) < reference + MAX_CHI_SQUARED_RISE:
+    values = within(-np.inf, np.inf)
+    lower, upper, peak, reference = -np.inf, np.inf, values.max(), chi_squared(values)
+    if chi_squared(nonnegative := within(0, np.inf)) < reference + MAX_CHI_SQUARED_RISE:
         lower, values, reference = 0, nonnegative, chi_squared(nonnegative)
     for fraction in FRACTIONS:
-        trial = within(values, lower, fraction * peak)
+        trial = within(lower, fraction * peak)
         if chi_squared(trial) > reference + MAX_CHI_SQUARED_RISE:
             break
-        values = trial
-    source = term.to_source(values)
+        values, upper = trial, fraction * peak
+    # This is `tv`'s last step, so the two differ in the bounds alone.
+    filtered = remove_staircase(term.to_source(values), grid, data.k[-1])
+    source = term.to_source(np.clip(term.to_values(filtered), lower, upper))
     return replace(plain, source=source, coefficients=grid.analyze(problem.indices, source))
 
 

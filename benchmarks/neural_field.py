@@ -8,6 +8,8 @@ import statistics
 import sys
 from typing import Any, NamedTuple
 
+import numpy as np
+
 import isp_keras as isp
 from benchmarks.bounded_tv import BOUNDED_TV
 from benchmarks.harness import in_workers, spread, table
@@ -19,7 +21,7 @@ from isp_keras.sources.random_sources import SMOOTH, kind_of
 SEEDS = range(4000, 4053)
 WITH_EDGES = [seed for seed in SEEDS if kind_of(seed) != SMOOTH]
 WITHOUT_EDGES = [seed for seed in SEEDS if kind_of(seed) == SMOOTH]
-RIVALS = ("tv", BOUNDED_TV.name)
+CHALLENGERS = ("neural-field", BOUNDED_TV.name)
 
 
 class Study(NamedTuple):
@@ -44,29 +46,26 @@ def measure(case: tuple[Study, int]) -> dict[str, dict[str, Any]]:
     source, sensors = isp.sources.random(study.dimension, seed), None
     if study.arc:
         sensors = isp.simulate(source, arc=study.arc, ring_radius=RADIUS).boundary.points
-    return {name: isp.run(source, name, sensors=sensors, seed=seed).metrics for name in ("neural-field", *RIVALS)}
+    return {name: isp.run(source, name, sensors=sensors, seed=seed).metrics for name in ("tv", *CHALLENGERS)}
 
 
 def row(name: str) -> list[Any]:
     study = STUDIES[name]
     runs = in_workers(measure, [(study, seed) for seed in study.seeds])
     errors = {method: [100 * run[method]["l2_error"] for run in runs] for method in runs[0]}
-    ratios = {
-        rival: [ours / theirs for ours, theirs in zip(errors["neural-field"], errors[rival], strict=True)]
-        for rival in RIVALS
-    }
+    ratios = {method: np.divide(errors[method], errors["tv"]) for method in CHALLENGERS}
     return [
         f"{name} ({len(runs)})",
         *(f"{statistics.median(values):.1f}" for values in errors.values()),
         *(spread(values, ".2f") for values in ratios.values()),
-        [f"{seed}: {ratio:.2f}" for seed, ratio in zip(study.seeds, ratios["tv"], strict=True) if ratio > 1.25],
+        np.sum(ratios["neural-field"] > 1.25),
         sum(bool(run["neural-field"]["warnings"]) for run in runs),
     ]
 
 
 def main(*names: str) -> None:
     print("The median L² error in percent, and the ratios of the errors on each source as median (range)\n")
-    header = ["sources", "neural-field", *RIVALS, *(f"÷ {rival}" for rival in RIVALS), "over 1.25 × tv", "warned"]
+    header = ["sources", "tv", *CHALLENGERS, *(f"{name} ÷ tv" for name in CHALLENGERS), "over 1.25 × tv", "warned"]
     table(header, map(row, names or STUDIES))
 
 

@@ -100,15 +100,13 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     ----------
     L. I. Rudin, S. Osher and E. Fatemi, Nonlinear total variation based noise removal algorithms, Physica D 60 (1992).
     """
-    grid, k_max = problem.grid, problem.k[-1]
-    for size in _candidate_sizes(problem):
+    grid, k_max, sizes = problem.grid, problem.k[-1], _candidate_sizes(problem)
+    for size in sizes:
         resampled = problem.resampled(size)
         solution = _solve_on_grid(resampled, settings)
-        source, sharpness = solution.source, _sharpness(solution.source, resampled.grid, k_max)
-        if sharpness > _SHARP_THRESHOLD:
+        if size == sizes[-1] or _sharpness(solution.source, resampled.grid, k_max) > _SHARP_THRESHOLD:
             break
-    if _SMOOTH_THRESHOLD < sharpness <= _SHARP_THRESHOLD:
-        source = _taper_spectrum(source, resampled.grid, k_max, _TAPER_WIDTH_FACTOR * sharpness)
+    source = remove_staircase(solution.source, resampled.grid, k_max)
     if resampled.grid.size != grid.size:
         source = fourier_resample(source, grid.size)
     if source is solution.source:
@@ -229,9 +227,12 @@ def _sharpness(source: ndarray, grid: Grid, k_max: float) -> float:
     return float(above / ((upper_limit - 1) * below)) if above > 0 and below > 0 else np.inf
 
 
-def _taper_spectrum(source: ndarray, grid: Grid, k_max: float, width: float) -> ndarray:
-    """Apply a raised-cosine low-pass filter that falls from 1 at k_max to 0 at (1 + `width`) k_max."""
-    ramp = np.clip((grid.wave_numbers / k_max - 1) / width, 0, 1)
+def remove_staircase(source: ndarray, grid: Grid, k_max: float) -> ndarray:
+    """Filter a solution with soft edges by a raised cosine that falls from 1 at k_max. Return any other as it is."""
+    sharpness = _sharpness(source, grid, k_max)
+    if not _SMOOTH_THRESHOLD < sharpness <= _SHARP_THRESHOLD:
+        return source
+    ramp = np.clip((grid.wave_numbers / k_max - 1) / (_TAPER_WIDTH_FACTOR * sharpness), 0, 1)
     return fft.irfftn(fft.rfftn(source) * np.cos(np.pi / 2 * ramp) ** 2)
 
 
