@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
@@ -79,7 +79,7 @@ def side_by_side(shown: Mapping[str, View], result: Result, *, label: str = "$f$
     figure = _images(shown, result, scale) if is_2d else _volumes(shown, result, scale, projections)
     letter_panels(sorted(figure.axes, key=lambda ax: ax.get_subplotspec().num1))  # type: ignore[union-attr]
     # Without `panchor`, a colour bar pulls narrow panels toward itself, and then covers their titles.
-    placing = {"shrink": 0.85} if is_2d else {"shrink": 0.5, "panchor": False}
+    placing: dict[str, Any] = {"shrink": 0.85} if is_2d else {"shrink": 0.5, "panchor": False}
     figure.colorbar(figure.axes[0].images[0], ax=figure.axes, label=label, **placing)
     return figure
 

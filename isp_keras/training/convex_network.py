@@ -159,7 +159,7 @@ def _initial_member(
 ) -> dict[str, ndarray]:
     """Place the units one by one, each at random where those before it explain the image least."""
     n, units = points.shape[1], polytopes + ellipsoids
-    radii = np.exp(generator.uniform(*np.log([_INITIAL_RADII[0] / bands, _INITIAL_RADII[1]]), units))
+    radii = np.exp(generator.uniform(np.log(_INITIAL_RADII[0] / bands), np.log(_INITIAL_RADII[1]), units))
     centres, levels, residual = np.zeros((n, units)), np.zeros(units), image.astype(float)
     for unit in generator.permutation(units):
         power = residual**2 + np.finfo(float).eps
