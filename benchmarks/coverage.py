@@ -16,20 +16,18 @@ SOURCES = {
 METHODS = ("smooth", "tv", "lstsq")
 
 
-def coverage(case: tuple[str, int, str]) -> list[float]:
-    """Return the share in percent of the source's support that is covered, and that of the whole unit ball."""
+def coverage(case: tuple[str, int, str]) -> float:
+    """Return the share in percent of the source's support that is covered."""
     logging.getLogger("isp_keras").setLevel(logging.ERROR)
     kind, number, method = case
     result = isp.run(SOURCES[kind][number], method, seed=number, uncertainty=True)
     is_covered = np.abs(result.source - result.true_source) <= 2 * result.uncertainty
-    return [100 * is_covered[where].mean() for where in (result.true_source != 0, np.hypot.outer(*result.axes) <= 1)]
+    return 100 * is_covered[result.true_source != 0].mean()
 
 
-def row(kind: str, method: str) -> list[str]:
-    shares = in_workers(coverage, [(kind, number, method) for number in range(len(SOURCES[kind]))])
-    return [kind, method, *(spread(column, ".0f") for column in zip(*shares, strict=True))]
+def cell(kind: str, method: str) -> str:
+    return spread(in_workers(coverage, [(kind, number, method) for number in range(len(SOURCES[kind]))]), ".0f")
 
 
 def main() -> None:
-    header = ["sources", "method", "covered on the support, %", "in the ball, %"]
-    table(header, (row(kind, method) for kind in SOURCES for method in METHODS))
+    table(["sources", *METHODS], ([kind, *(cell(kind, method) for method in METHODS)] for kind in SOURCES))

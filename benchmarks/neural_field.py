@@ -1,6 +1,6 @@
 """`neural-field` against `tv`, with and without fitted bounds, on random sources at 10% noise.
 
-python -m benchmarks.neural_field [STUDY …] runs only some of the studies.
+python -m benchmarks.neural_field [STUDY …] runs only some of the studies. The one called `shapes` takes the paper's.
 """
 
 import logging
@@ -12,15 +12,18 @@ import numpy as np
 
 import isp_keras as isp
 from benchmarks.bounded_tv import BOUNDED_TV
-from benchmarks.harness import in_workers, spread, table
+from benchmarks.harness import both_errors, in_workers, spread, table
 from benchmarks.layouts import RADIUS
 from isp_keras.methods.registry import METHODS
+from isp_keras.sources.phantoms import PAPER_SHAPES
 from isp_keras.sources.random_sources import SMOOTH, kind_of
 
 # The method's constants were set on seeds under 3000.
 SEEDS = range(4000, 4053)
 WITH_EDGES = [seed for seed in SEEDS if kind_of(seed) != SMOOTH]
 WITHOUT_EDGES = [seed for seed in SEEDS if kind_of(seed) == SMOOTH]
+# The seeds of the noise and the weights on the paper's shapes, by dimension.
+SHAPE_SEEDS = {2: range(5), 3: range(3)}
 CHALLENGERS = ("neural-field", BOUNDED_TV.name)
 
 
@@ -63,10 +66,25 @@ def row(name: str) -> list[Any]:
     ]
 
 
+def on_shape(case: tuple[str, int]) -> dict[str, Any]:
+    return isp.run(case[0], "neural-field", seed=case[1]).metrics
+
+
+def paper_shapes() -> None:
+    cases = [(shape, seed) for shape, source in PAPER_SHAPES.items() for seed in SHAPE_SEEDS[source.dimension]]
+    runs: dict[str, list[dict[str, Any]]] = {}
+    for (shape, _), metrics in zip(cases, in_workers(on_shape, cases), strict=True):
+        runs.setdefault(shape, []).append(metrics)
+    table(["shape", "E_Fourier; L² error"], ([shape, both_errors(found)] for shape, found in runs.items()))
+
+
 def main(*names: str) -> None:
-    print("The median L² error in percent, and the ratios of the errors on each source as median (range)\n")
-    header = ["sources", "tv", *CHALLENGERS, *(f"{name} ÷ tv" for name in CHALLENGERS), "over 1.25 × tv", "warned"]
-    table(header, map(row, names or STUDIES))
+    if studies := [name for name in names or STUDIES if name != "shapes"]:
+        print("The median L² error in percent, and the ratios of the errors on each source as median (range)\n")
+        header = ["sources", "tv", *CHALLENGERS, *(f"{name} ÷ tv" for name in CHALLENGERS), "over 1.25 × tv", "warned"]
+        table(header, map(row, studies))
+    if not names or "shapes" in names:
+        paper_shapes()
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ COLUMNS = 5
 
 
 def draw(shape: str, results: dict[str, isp.Result]) -> None:
-    """Save the true source and every method's image, in two rows on the truth's colour scale."""
+    """Save the true source and every method's image, in two rows on one colour scale."""
     first = results["tv"]
     views = {"true source": View.of(first.true_source, first)}
     views |= {f"{name}: {result.metrics['l2_error']:.0%}": View.of_source(result) for name, result in results.items()}
