@@ -14,7 +14,7 @@ import isp_keras as isp
 from benchmarks.bounded_tv import BOUNDED_TV
 from benchmarks.harness import both_errors, in_workers, spread, table
 from benchmarks.layouts import RADIUS
-from isp_keras.methods.registry import METHODS
+from isp_keras.methods import registry
 from isp_keras.sources.phantoms import PAPER_SHAPES
 from isp_keras.sources.random_sources import SMOOTH, kind_of
 
@@ -44,7 +44,7 @@ STUDIES = {
 def measure(case: tuple[Study, int]) -> dict[str, dict[str, Any]]:
     """Return each method's metrics on one source. An arc measures u alone."""
     logging.getLogger("isp_keras").setLevel(logging.ERROR)
-    METHODS[BOUNDED_TV.name] = BOUNDED_TV
+    registry.METHODS[BOUNDED_TV.name] = BOUNDED_TV
     study, seed = case
     source, sensors = isp.sources.random(study.dimension, seed), None
     if study.arc:
