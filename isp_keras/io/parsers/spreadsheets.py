@@ -67,13 +67,21 @@ def _read_sheets(path: Path) -> list[tuple[str, _Cells, list[Any]]]:
                 book = calamine.load_workbook(workbook)
             except calamine.PasswordError as error:
                 raise InputError(f"{path} has a password; save a copy without it") from error
-            sheets = map(book.get_sheet_by_name, book.sheet_names)
+            sheets = (_load_sheet(book, name) for name in book.sheet_names)
             return [(sheet.name, _cells(sheet, addresses), sheet.merged_cell_ranges or []) for sheet in sheets]
     except BaseException as error:
         # calamine is written in Rust. A panic there is not an `Exception`, and its class cannot be imported.
         if type(error).__name__ == "PanicException":
             raise damaged_file_error(path, error) from error
         raise
+
+
+def _load_sheet(book: calamine.CalamineWorkbook, name: str) -> calamine.CalamineSheet:
+    """Load a sheet with its merged ranges, if calamine can read those in this format."""
+    try:
+        return book.get_sheet_by_name(name, load_merged_cells=True)
+    except calamine.MergedCellsNotSupported:
+        return book.get_sheet_by_name(name, load_merged_cells=False)
 
 
 def _pack_if_sparse(file: IO[bytes]) -> tuple[IO[bytes], list[tuple[int, int]]]:
