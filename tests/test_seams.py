@@ -50,13 +50,14 @@ def test_a_new_method_is_reported_under_its_label(cli, tmp_path):
     assert [row["method"] for row in table(tmp_path / "a/tables/table_2d.csv")] == ["landweber", "lstsq"]
 
 
-def test_help_and_refusals_know_the_new_rows(cli, refused, capsys, tmp_path):
+def test_help_and_refusals_know_the_new_rows(cli, refused, capsys, tmp_path, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "1000")
     with pytest.raises(SystemExit):
         cli("reconstruct", "--help")
     text = " ".join(capsys.readouterr().out.split())
-    assert "best, landweber or auto" in text
+    assert "neural-field, landweber or auto" in text
     assert ".toy or text" in text
-    assert "use --method tv or levelset or best or landweber" in refused("run", "kite", "--nonnegative")
+    assert "use --method tv or levelset or best or neural-field or landweber" in refused("run", "kite", "--nonnegative")
     (tmp_path / "a.toy").write_text("something else")
     assert "not a .toy file inside" in refused("reconstruct", "a.toy")
 

@@ -46,7 +46,7 @@ def _underfit_warnings(data: LowRankModel, values: ndarray, image: ndarray, is_o
     chi_squared, reference = (np.sum((data.predict(each) - data.values) ** 2) for each in (values, image))
     if chi_squared - reference <= special.chdtri(len(data.values), _FALSE_ALARM_RATE):
         return []
-    own = f", change the learning rate or the {Option('network')}" if is_own else ""
+    own = ", change the learning rate or the `network`" if is_own else ""
     return [
         f"the network does not fit the data (χ² is {chi_squared:,.0f} for {len(data.values)} data, and "
         f"{reference:,.0f} for tv), so its image misses part of the source; raise {Option('steps')}, lower "

@@ -91,7 +91,7 @@ def _preferred_method(data: Measurements, modes: int) -> tuple[Method, str]:
     if closed_boundary_unmet_reason(data):
         return TV, "it best fills in what such sensors do not see"
     if modes <= tested:
-        hint = f"{Option('method', BEST.name)} is usually more accurate"
+        hint = f"{Option('method', TV.name)} is usually more accurate"
         return NETWORK, f"J = {modes}, and it is shown to work up to J = {tested}; {hint}"
     return TV, f"J = {modes}, and the network is shown to work only up to J = {tested}"
 

@@ -28,6 +28,7 @@ def test_a_run_leaves_its_folder_and_a_quiet_terminal(tmp_path):
     assert "tensorflow" in json.loads((folder / "settings.json").read_text())["versions"]
     assert {path.name for path in (folder / "figures").iterdir()} == {
         "sources.png",
+        "errors.png",
         "coefficients.png",
         "convergence.png",
         "sensors.png",
@@ -50,11 +51,12 @@ assert "tensorflow" not in sys.modules
     )
 
 
-def test_help_tells_annealing_moves_from_training_steps(cli, capsys):
+def test_help_tells_annealing_moves_from_training_steps(cli, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "1000")
     with pytest.raises(SystemExit):
         cli("run", "--help")
     text = " ".join(capsys.readouterr().out.split())
-    assert "training steps (paper 50000, network 3000), annealing moves (levelset 1600, best 1600)" in text
+    assert "training steps (paper 50000, network 3000, neural-field 600), annealing moves (levelset 1600, best" in text
 
 
 def test_the_library_leaves_its_hosts_settings_alone():

@@ -32,11 +32,13 @@ def test_auto_takes_every_set_of_options_that_some_method_takes(is_closed, modes
     for nonnegative, *wanted in itertools.product([False, True], repeat=5):
         given = dict(itertools.compress(objects.items(), wanted))
         settings, training = Settings(nonnegative=nonnegative), Training(**given)
-        if nonnegative and given.keys() - {"callbacks"}:
+        if nonnegative and "penalty" in given:
             with pytest.raises(isp.InputError, match=r"no method takes .*`nonnegative`.* together"):
                 check_method(settings, training)
             continue
-        if nonnegative:
+        if nonnegative and given.keys() - {"callbacks"}:
+            expected = "neural-field"
+        elif nonnegative:
             expected = "levelset" if given else "tv"
         else:
             expected = "network" if given or (is_closed and modes == 7) else "tv"

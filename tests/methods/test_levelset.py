@@ -70,12 +70,13 @@ def test_in_3d_its_surface_is_finer_than_the_grid(tmp_path):
 
 @pytest.mark.parametrize("name", ["bump", "dipole"])
 def test_a_smooth_source_is_warned_of_and_the_advice_works(name):
-    (warning,) = solve(noisy(name), "levelset", steps=200).warnings
+    warned = solve(noisy(name), "levelset", name, steps=200)
+    (warning,) = warned.warnings
     assert "piecewise constant" in warning
-    assert 'method="best"' in warning
-    better = solve(noisy(name), "best", name, steps=200)
+    assert 'method="tv" or "smooth"' in warning
+    better = solve(noisy(name), "smooth", name)
     assert better.warnings == []
-    assert error(better) < error(solve(noisy(name), "lstsq", name))
+    assert better.metrics["l2_error"] < warned.metrics["l2_error"]
 
 
 def test_a_source_of_too_many_constant_pieces_is_not_declared_smooth():

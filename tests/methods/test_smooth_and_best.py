@@ -156,7 +156,7 @@ def test_on_a_large_problem_best_compares_risks(monkeypatch, source, winner):
     assert error(found["best"]) == min(error(found["tv"]), error(found["lstsq"]))
 
 
-def test_auto_mentions_best_where_it_takes_the_network(caplog):
+def test_auto_mentions_tv_where_it_takes_the_network(caplog):
     with caplog.at_level(logging.INFO, "isp_keras"):
         solve(noisy("kite"), "auto", steps=1, width=2, depth=1)
-    assert 'method="best"' in caplog.text
+    assert 'method="tv" is usually more accurate' in caplog.text

@@ -255,6 +255,7 @@ def test_a_failed_figure_costs_no_result_and_plot_redraws(cli, tmp_path, monkeyp
     assert cli("plot", "a")[0] == 0
     assert {path.stem for path in (tmp_path / "a/figures").iterdir()} == {
         "sources",
+        "errors",
         "coefficients",
         "sensors",
         "iso_surfaces",

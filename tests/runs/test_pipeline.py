@@ -49,5 +49,5 @@ def test_options_that_a_method_does_not_heed(caplog):
     data = noisy("kite")
     solve(data, "lstsq", width=8, nonnegative=None)
     assert "lstsq ignores `width`" in caplog.text
-    with pytest.raises(isp.InputError, match="only paper or network can take `optimizer`, not tv"):
+    with pytest.raises(isp.InputError, match="only paper or network or neural-field can take `optimizer`, not tv"):
         solve(data, "tv", optimizer="sgd")

@@ -70,7 +70,7 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
         return solution
     if solution.metrics["parts"]:
         warning += (
-            f"; use {Option('method', 'best')}, which also tries other priors, or, if you know that the pieces are "
+            f"; try {Option('method', 'tv', 'smooth')}, or, if you know that the pieces are "
             f"constant, compare runs with another {Option('seed')} and more {Option('steps')}"
         )
     return replace(solution, warnings=[warning, *solution.warnings])
