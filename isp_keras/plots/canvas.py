@@ -95,22 +95,22 @@ def plain(text: object) -> str:
 
 
 def letter_panels(axes: Iterable[Axes]) -> None:
-    """Mark two or more panels (a), (b), … in their upper left corners, so that a caption can refer to them."""
+    """Mark two or more panels (a), (b), … at their upper left corners, so that a caption can refer to them."""
     axes, letters = list(axes), string.ascii_lowercase
     backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.85}
+    inside: dict[str, Any] = {"xytext": (5, -5), "va": "top", "bbox": backing}
+    # Within a graph, a letter could hide points.
+    outside: dict[str, Any] = {"xytext": (-3, 6), "ha": "right", "va": "baseline"}
     for number, ax in enumerate(axes if len(axes) > 1 else []):
         letter = letters[number % len(letters)] * (1 + number // len(letters))
         ax.annotate(
             f"({letter})",
             (0, 1),
-            (5, -5),
-            "axes fraction",
-            "offset points",
-            va="top",
+            xycoords="axes fraction",
+            textcoords="offset points",
             fontweight="bold",
-            # Only an image needs a backing, which on a graph would hide points.
-            bbox=backing if ax.images else None,
             annotation_clip=False,
+            **(inside if ax.images else outside),
         )
 
 

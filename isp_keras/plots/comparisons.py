@@ -27,6 +27,8 @@ _MAX_INLINE_LABEL = 16
 # The curves of a profile differ in colour, for which these suit colour-blind readers, and also in style, for print.
 _LINE_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _LINE_STYLES = ("-", "--", "-.", ":")
+# The room for a profile's legend, which stands beside it.
+_LEGEND_INCHES = 1.2
 _PLANE = (0, 1)
 
 
@@ -95,6 +97,7 @@ def errors(results: Result | Mapping[str, Result]) -> Figure:
         view = View.of(result.source - result.true_source, result)
         maps.append((view.section(_nearest(result, through), _PLANE), view.axes))
     figure, (row,) = panels(1, len(labelled) + 1, 3.4, 3.1)
+    figure.set_figwidth(figure.get_figwidth() + _LEGEND_INCHES)
     scale = ColourScale.signed(values for values, _ in maps)
     for ax, (label, _), (values, axes) in zip(row, labelled, maps, strict=False):
         image = draw_image(ax, values, axes, scale, f"error of {label}")
@@ -135,7 +138,7 @@ def profile(results: Result | Mapping[str, Result], along: str = "x", through: S
     if along not in directions:
         raise InputError(f"`along` must be one of {', '.join(directions)}, not {along!r}")
     point = _default_point(first) if through is None else real_array("`through`", through).ravel().tolist()
-    figure, ((ax,),) = panels(1, 1, 4.2, 3.2)
+    figure, ((ax,),) = panels(1, 1, 3.6 + _LEGEND_INCHES, 3.2)
     _draw_profile(ax, labelled, directions.index(along), point)
     return figure
 
@@ -172,7 +175,8 @@ def _draw_profile(ax: Axes, labelled: Sequence[tuple[str, Result]], along: int, 
     if first.true_source is not None:
         true = View.of(first.true_source, first)
         values = true.section(at, [along])
-        ax.plot(true.axes[along], values, color="0.75", linewidth=3.5, drawstyle="steps-mid", label="true source")
+        name = "true source" if _have_one_truth([result for _, result in labelled]) else f"truth of {labelled[0][0]}"
+        ax.plot(true.axes[along], values, color="0.75", linewidth=3.5, drawstyle="steps-mid", label=name)
     styles = zip(itertools.cycle(_LINE_COLOURS), itertools.cycle(_LINE_STYLES))
     for (label, result), (colour, style) in zip(labelled, styles, strict=False):
         view = View.of_source(result)
@@ -184,7 +188,9 @@ def _draw_profile(ax: Axes, labelled: Sequence[tuple[str, Result]], along: int, 
     ax.set(xlabel=COORDINATES[along], ylabel="$f$")
     ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
     ax.grid(alpha=0.3)
-    # The legend takes a band above the curves, so that it covers none of them.
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.1 * (high - low) * ((len(ax.lines) + 1) // 2 + 0.5))
-    ax.legend(loc="upper right", ncols=2, fontsize=8, frameon=False, columnspacing=1, handlelength=1.8)
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=9, frameon=False, handlelength=1.8)
+
+
+def _have_one_truth(results: Sequence[Result]) -> bool:
+    truths = [result.true_source for result in results if result.true_source is not None]
+    return all(np.array_equal(truths[0], other) for other in truths[1:])

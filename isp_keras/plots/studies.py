@@ -77,7 +77,9 @@ def errors_by_setting(
     # For each series, the errors over seeds by (metric, shape, value on the horizontal axis).
     series: dict[tuple, dict] = defaultdict(lambda: defaultdict(list))
     for row in rows:
-        errors = series[row["method"], *(row[name] for name in series_settings)]
+        # Along an axis of methods, a series that another setting defines runs through all of them.
+        method = None if against == "method" and series_settings else row["method"]
+        errors = series[method, *(row[name] for name in series_settings)]
         for metric in metrics:
             if row.get(metric) is not None:
                 errors[metric, row["shape"] if shapes[0] else None, row[against]].append(row[metric])
@@ -93,7 +95,7 @@ def errors_by_setting(
             quantiles = [np.quantile(errors[metric, shape, value], [0, 0.5, 1]) for value in present]
             low, median, high = np.transpose(quantiles)
             # Shift the series sideways within a category, so that their error bars do not overlap.
-            offset = 0 if against == "method" else 0.6 * ((number + 0.5) / len(series) - 0.5)
+            offset = 0 if against == "method" and not series_settings else 0.6 * ((number + 0.5) / len(series) - 0.5)
             x = [positions[value] if numeric else values.index(value) + offset for value in present]
             label = ", ".join(
                 names[value] if name == "method" else f"{name} {value}"

@@ -118,6 +118,17 @@ def test_a_study_figure_has_l2_panels_for_the_runs_that_have_that_error(without_
     assert drawn == pytest.approx(expected)
 
 
+def test_along_an_axis_of_methods_the_legend_names_every_series():
+    errors = {("tv", 0.1): 0.1, ("tv", 0.2): 0.2, ("lstsq", 0.1): 0.3, ("lstsq", 0.2): 0.4}
+    rows = [
+        {"shape": "kite", "method": method, "noise": noise, "departures": "", "l2_error": error}
+        for (method, noise), error in errors.items()
+    ]
+    figure = errors_by_setting(rows, "method", ["method", "noise"], {})
+    assert [text.get_text() for text in figure.legends[0].texts] == ["noise 0.1", "noise 0.2"]
+    assert [list(bars.lines[0].get_ydata()) for bars in figure.axes[0].containers] == [[0.1, 0.3], [0.2, 0.4]]
+
+
 def test_a_field_with_a_gap_keeps_its_colour_scale_and_a_complex_one_is_refused():
     values, axes = np.array([[1, np.nan], [-3, 2]]), [np.arange(2)] * 2
     assert plots.field(values, axes).get_clim() == (-3, 3)

@@ -72,6 +72,9 @@ def test_the_error_map_and_the_profiles_show_the_arrays(result):
     true, found = plots.profile({"a": result}, "y", (-0.49, 0)).axes[0].lines
     assert np.array_equal(true.get_ydata(), result.true_source[24, 12:53])
     assert np.array_equal(found.get_xydata().T, [result.axes[1, 12:53], result.source[24, 12:53]])
+    other = replace(result, true_source=-result.true_source)
+    assert true.get_label() == "true source"
+    assert plots.profile({"a": result, "b": other}).axes[0].lines[0].get_label() == "truth of a"
     with pytest.raises(isp.InputError, match="needs the true source"):
         plots.errors(replace(result, true_source=None))
     with pytest.raises(isp.InputError, match="not a point in the 2D region"):
