@@ -7,15 +7,12 @@ from numpy import ndarray
 
 from isp_keras.inverse.low_rank import LowRankModel
 from isp_keras.inverse.problem import Problem, Solution, Training
-from isp_keras.physics.grid import Grid
-from isp_keras.physics.quadrature import cell_offsets
 from isp_keras.settings import Settings
 from isp_keras.training.blocks import PRODUCTS_PER_FFT_ENTRY, fit_in_blocks, warn_if_trained_before
 from isp_keras.training.convex_network import convex_ensemble
 from isp_keras.training.field_model import Ensemble, FieldModel
 from isp_keras.training.optimizers import cosine_adam, fresh_optimizer
 from isp_keras.utils.keras_models import require_one_device
-from isp_keras.utils.slicing import slices
 
 # A user's network has no prior but total variation, so that has more weight.
 _OWN_TV_WEIGHT = 4.0
@@ -24,8 +21,6 @@ _OWN_LEARNING_RATE = 3e-3
 _ADAM_BETA_2 = 0.95
 # A forward and a backward pass take about this many multiplications for each weight and point.
 _PRODUCTS_PER_WEIGHT = 3
-# The trained network is evaluated on this many points at a time.
-_POINTS_PER_BATCH = 2**13
 
 
 def train_field(
@@ -59,7 +54,7 @@ def train_field(
         ensemble = convex_ensemble(data, image / peak, settings.seed)
     else:
         warn_if_trained_before(training)
-        ensemble = _ensemble_of_one(training.network, data.grid.dimension)
+        ensemble = _ensemble_of_one(training.network, data.grid.dimension, 1 if image.max() >= -image.min() else -1)
     model = FieldModel(ensemble, problem, data, peak, settings.weight, steps, settings.nonnegative)
     if training.optimizer is None:
         optimizer = cosine_adam(settings.learning_rate or ensemble.learning_rate, steps, _ADAM_BETA_2)
@@ -69,32 +64,23 @@ def train_field(
     products = _PRODUCTS_PER_WEIGHT * len(image) * ensemble.members.count_params()
     outcome = fit_in_blocks(model, steps, products / PRODUCTS_PER_FFT_ENTRY, training)
 
-    network = model.portable()
-    source = _cell_means(network, problem.grid, data.grid.spacing)
+    assert outcome.last.source is not None
     solution = Solution(
-        source,
-        problem.grid.analyze(problem.indices, source),
+        outcome.last.source,
+        outcome.last.coefficients,
         outcome.steps,
         weight=settings.weight,
-        network=network,
+        network=model.portable(),
         loss=outcome.last.loss,
         altered_by_callbacks=outcome.altered_by_callbacks,
     )
-    return solution, _evaluate(network, data.grid.points) / data.term.source_scale
+    return solution, model.values_at(data.grid.points) / data.term.source_scale
 
 
-def _ensemble_of_one(network: keras.Model, dimension: int) -> Ensemble:
+def _ensemble_of_one(network: keras.Model, dimension: int, sign: int) -> Ensemble:
     x = keras.Input((dimension,), dtype="float32")
-    # The peak is only an estimate, and a bounded network could not exceed it without a trained factor.
-    level = keras.layers.Dense(1, use_bias=False, kernel_initializer="ones", name="level", dtype="float32")
+    # The peak is only an estimate, and a bounded network could not exceed it without a trained factor. That starts
+    # with the peak's sign, which training could not reverse for a network whose output is always positive.
+    start = keras.initializers.Constant(sign)
+    level = keras.layers.Dense(1, use_bias=False, kernel_initializer=start, name="level", dtype="float32")
     return Ensemble(keras.Model(x, level(network(x))), lambda: tf.zeros(1), _OWN_TV_WEIGHT, _OWN_LEARNING_RATE)
-
-
-def _cell_means(network: keras.Model, grid: Grid, trained_spacing: float) -> ndarray:
-    """Return the network's image on a grid. Cells much wider than those it was trained on get a mean of samples."""
-    offsets = cell_offsets(grid.spacing, max(1, round(grid.spacing / trained_spacing)), grid.dimension)
-    return grid.scatter(np.mean([_evaluate(network, grid.points + offset) for offset in offsets], axis=0))
-
-
-def _evaluate(network: keras.Model, points: ndarray) -> ndarray:
-    return np.concatenate([network(points[part]).numpy()[:, 0] for part in slices(len(points), _POINTS_PER_BATCH)])

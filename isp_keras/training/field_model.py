@@ -19,10 +19,11 @@ from keras import ops
 from numpy import ndarray
 
 from isp_keras.inverse.low_rank import LowRankModel
-from isp_keras.inverse.multilevel import prolong
 from isp_keras.inverse.problem import Problem, Snapshot
+from isp_keras.physics.quadrature import cell_offsets
 from isp_keras.training.blocks import BlockLoop
 from isp_keras.training.positions import region_constraints, unit_coordinates
+from isp_keras.utils.slicing import slices
 
 # The total variation is smoothed below this slope, in units of the source's peak times k_max.
 _TV_SMOOTHING = 0.01
@@ -34,6 +35,8 @@ _RISE_FRACTION = 2 / 3
 _TEMPERATURE = 0.2
 # Grid points on the region's boundary must stay inside it despite rounding.
 _BOUNDARY_TOLERANCE = 1e-9
+# An image is evaluated on this many points at a time.
+_POINTS_PER_BATCH = 2**13
 
 
 class Ensemble(NamedTuple):
@@ -164,10 +167,16 @@ class FieldModel(BlockLoop):
         values = self._members(self._points, training=False)
         return [self._shares(values)[:, 0], self._mean_loss(*self.loss_terms(values))]
 
+    def values_at(self, points: ndarray) -> ndarray:
+        """Return the source (N,) at any number of points (N, n), in the user's units."""
+        batches = slices(len(points), _POINTS_PER_BATCH)
+        return np.concatenate([self.network(points[part]).numpy()[:, 0] for part in batches])
+
     def snapshot(self, readings: list[ndarray], weights: dict[str, ndarray], state: list[ndarray]) -> Snapshot:
         term, grid, values = self._data.term, self._problem.grid, self._peak * readings[0]
-        # Interpolation is good enough for the log, and much cheaper than the network on a fine grid.
-        source = prolong(term.to_source(values), term.grid, grid)
+        # Cells much wider than those that the network is trained on get a mean of samples.
+        offsets = cell_offsets(grid.spacing, max(1, round(grid.spacing / term.grid.spacing)), grid.dimension)
+        source = grid.scatter(np.mean([self.values_at(grid.points + offset) for offset in offsets], axis=0))
         losses = term.losses_by_wave_number(values) / (term.losses_by_wave_number(0 * values).sum() or 1)
         coefficients = grid.analyze(self._problem.indices, source)
         return Snapshot(self.steps_taken, float(readings[1]), losses, coefficients, weights, state, source)

@@ -37,6 +37,8 @@ def test_the_default_network_beats_tv_and_leaves_a_log_and_a_portable_model(tmp_
     assert result.metrics["l2_error"] == pytest.approx(distance(result.source, result.true_source))
     assert not result.warnings
     assert result.history["loss"][-1] < 0.1 * result.history["loss"][0]
+    # The last steps barely move the network, so the history must end flat.
+    assert result.history["l2_error"][-2] == pytest.approx(result.metrics["l2_error"], rel=0.02)
     assert {tag: steps[-1][0] for tag, steps in logged(tmp_path).items()}["loss"] == 600
 
     with zipfile.ZipFile(tmp_path / "network.keras") as archive:
@@ -73,15 +75,15 @@ def test_the_default_network_starts_where_a_volume_is_bright():
     assert power @ points / power.sum() == pytest.approx(place, abs=0.1)
 
 
-def test_a_bounded_network_of_ones_own_reaches_any_level_on_an_arc():
+def test_a_bounded_network_of_ones_own_reaches_any_level_and_sign_on_an_arc():
     data = on_arc(180)
-    data = data.with_fields([1e3 * data.u])
+    data = data.with_fields([-1e3 * data.u])
     network = perceptron("sigmoid")
-    result = solve(data, "neural-field", 1e3 * LOPSIDED[2], network=network, learning_rate=0.05, steps=1000)
+    result = solve(data, "neural-field", -1e3 * LOPSIDED[2], network=network, learning_rate=0.05, steps=1000)
     assert result.metrics["l2_error"] < 0.35
     inside = np.linalg.norm(mesh(result), axis=1) < 0.99
     levels = result.source.ravel()[inside] / network(mesh(result)[inside]).numpy()[:, 0]
-    assert np.nanmedian(levels) == pytest.approx(1e3, rel=0.25)
+    assert np.nanmedian(levels) == pytest.approx(-1e3, rel=0.25)
 
 
 def test_a_run_takes_an_optimizer_and_callbacks_and_resumes_exactly(tmp_path):
