@@ -11,7 +11,7 @@ from isp_keras.plots.canvas import ColourScale, letter_panels, panels
 from isp_keras.plots.fields import draw_image
 from isp_keras.plots.views import View
 
-SHAPES = ("shepp-logan", "peaks", "star")
+SHAPES = ("shepp-logan", "peaks", "star", "austria")
 SEEDS = range(3)
 OUT = Path("runs/accuracy/phantoms")
 COLUMNS = 5

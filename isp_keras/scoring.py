@@ -1,5 +1,6 @@
 """The public `score`, which compares any image with a known source."""
 
+import logging
 import math
 from collections.abc import Sequence
 
@@ -17,6 +18,10 @@ from isp_keras.sources.metrics import cell_means, image_quality, relative_error
 from isp_keras.sources.phantoms import as_source
 from isp_keras.utils.arrays import real_array
 
+logger = logging.getLogger(__name__)
+
+# The order of the quadrature rule whose nodes show whether a source reaches past the grid.
+_PROBE_ORDER = 12
 # SSIM's window needs this many points along each axis.
 _MIN_POINTS = 3
 
@@ -61,9 +66,10 @@ def score(
 
     Notes
     -----
-    Only "l2_error" is independent of the grid's extent. An empty margin raises PSNR and SSIM, and a run's grid is twice
-    as wide as its region. A wider grid also lowers the frequencies that E_Fourier covers; the paper's grid spans
-    [−2, 2). Compare these three only between images on one grid.
+    The grid should hold all of the true source, and a warning is logged if it does not. Then only "l2_error" is
+    independent of its extent. An empty margin raises PSNR and SSIM, and a run's grid is twice as wide as its region. A
+    wider grid also lowers the frequencies that E_Fourier covers; the paper's grid spans [−2, 2). Compare these three
+    only between images on one grid, and pass a run's `settings["modes"]` to reproduce its E_Fourier.
 
     References
     ----------
@@ -110,6 +116,13 @@ def _discretised(truth: str | Source | ArrayLike, axes: list[ndarray], indices: 
     source = as_source(truth)
     if source.dimension != len(axes):
         raise InputError(f"the truth is {source.dimension}D but the image is {len(axes)}D")
+    nodes, weights = source.quadrature(_PROBE_ORDER)
+    beyond = [
+        np.abs(x - axis.mean()) > np.ptp(axis) / 2 + abs(axis[1] - axis[0])
+        for x, axis in zip(nodes.T, axes, strict=True)
+    ]
+    if weights[np.any(beyond, axis=0)].any():
+        logger.warning("the true source reaches past the grid, so the L² error, PSNR and SSIM leave out part of it")
     periods = np.array([len(axis) * (axis[-1] - axis[0]) / (len(axis) - 1) for axis in axes])
     wave_vectors = 2 * np.pi * indices / periods
     shift = np.exp(1j * wave_vectors @ [axis[0] for axis in axes])

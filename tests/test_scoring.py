@@ -29,6 +29,16 @@ def test_closed_forms_on_an_uneven_grid_in_any_unit_and_direction(unit, step):
     assert isp.score(true, [x, y], true) == {"l2_error": 0, "psnr": np.inf, "ssim": 1, "fourier_error": 0}
 
 
+def test_a_wider_band_is_scored_with_its_own_modes_and_a_cropped_truth_is_warned_of(caplog):
+    result = isp.run("kite", "lstsq", k=np.linspace(2, 20, 19))
+    scores = isp.score(result.source, result.axes, "kite", modes=result.settings["modes"])
+    assert scores["fourier_error"] == pytest.approx(result.metrics["fourier_error"])
+    assert "past the grid" not in caplog.text
+    middle = np.abs(result.axes[0]) < 0.5
+    isp.score(result.source[middle], [result.axes[0][middle], result.axes[1]], "kite")
+    assert "past the grid" in caplog.text
+
+
 X = np.linspace(-1, 1, 8)
 
 

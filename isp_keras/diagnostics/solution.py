@@ -34,11 +34,11 @@ _MAX_ESTIMATED_ERROR = 0.13
 # The squared relative error of the cross-checking method is about this multiple of `scaled_noise_to_signal`.
 _CROSS_CHECK_ERROR_FACTOR = 0.35
 
-Network = Literal["built-in", "own"] | None
+Solver = Literal["built-in network", "own network", "own function"] | None
 
 
 def fit_warnings(
-    problem: Problem, source: ndarray, residual: float, diagnosis: Diagnosis, nonnegative: bool, network: Network
+    problem: Problem, source: ndarray, residual: float, diagnosis: Diagnosis, nonnegative: bool, solver: Solver
 ) -> list[str]:
     """Warn if a solution fits the data badly, reaches the edge of its region, or is blurred by noise.
 
@@ -53,9 +53,9 @@ def fit_warnings(
     diagnosis : Diagnosis
         What was reported before the solve. It is not repeated.
     nonnegative : bool
-        Whether the run had that constraint. This and `network` decide which cause is suggested.
-    network : {"built-in", "own", None}
-        Whose network from indices to coefficients the run trained, if any.
+        Whether the run had that constraint. This and `solver` decide which cause is suggested.
+    solver : {"built-in network", "own network", "own function", None}
+        What produced the solution, if it was a network from indices to coefficients or a user's function.
     """
     formulation, at_edge = problem.formulation, _edge_warnings(problem.grid, source)
     warnings = diagnosis.qualify(at_edge)
@@ -63,7 +63,7 @@ def fit_warnings(
     if diagnosis.is_meaningless:
         return warnings
     is_excessive = exceeds_data_error(formulation, residual)
-    cause = f"most likely {_likely_cause_of_residual(nonnegative, network, bool(at_edge))}"
+    cause = f"most likely {_likely_cause_of_residual(nonnegative, solver, bool(at_edge))}"
     if explains_little(formulation, residual):
         if diagnosis.has_cause:
             cause = "another warning names the cause"
@@ -86,19 +86,21 @@ def _edge_warnings(grid: Grid, source: ndarray) -> list[str]:
     return [f"the source presses against the ball of radius {grid.rho:g}; {remedy}"]
 
 
-def _likely_cause_of_residual(nonnegative: bool, network: Network, reaches_edge: bool) -> str:
+def _likely_cause_of_residual(nonnegative: bool, solver: Solver, reaches_edge: bool) -> str:
     steps, response = Option("steps"), Option("response")
+    if solver == "own function":
+        return "your function does not fit the data: check its scale, and that it indexes its image [x, y]"
     if nonnegative:
         remedy = f"drop {Option('nonnegative')}, or try {Option('plus_f')}"
         return f"the source has negative parts or the opposite sign: {remedy}"
     if reaches_edge:
         return f"the region cuts the source off, or the gain differs between wave numbers, which {response} mends"
-    if network == "own":
+    if solver == "own network":
         return (
             "your network cannot reach the coefficients: its outputs are rescaled, so they must be unbounded and of "
             f"either sign; if they are, raise {steps} or change the learning rate"
         )
-    if network:
+    if solver:
         return f"{steps} or J is too low, the learning rate is too high, or the region, k or the points are off"
     return f"part of the source lies outside the region, J or {steps} is too low, or k or the points are off"
 

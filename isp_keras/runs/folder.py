@@ -186,7 +186,7 @@ def _first_difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | N
             if nested:
                 return f"{name} {nested}"
         elif before != now:
-            return f"{name} {before}, not {now}"
+            return "other code or constants in its function" if name == "function" else f"{name} {before}, not {now}"
     return None
 
 

@@ -17,7 +17,7 @@ from isp_keras.diagnostics.goodness import MEANINGLESS
 from isp_keras.diagnostics.residuals import Diagnostics
 from isp_keras.diagnostics.solution import (
     UNCERTAINTY_DRAWS,
-    Network,
+    Solver,
     bootstrap_std,
     disagreement_warnings,
     fit_warnings,
@@ -110,6 +110,9 @@ def _execute(request: Request, output: Output, truth: str | Source | None) -> Re
         if folder.finished:
             logger.info("%s is already finished", folder.path)
             result = stored_result(folder.path)
+            for warning in result.warnings:
+                if warning not in request.data.warnings:  # Those were logged when the data were read.
+                    logger.warning(warning)
         else:
             label = method_label({"method": plan.method.name, "departures": plan.method.departures(plan.record)})
             folder.tensorboard.write_hparams(plan.record | {"method": label})
@@ -213,12 +216,12 @@ def _solution_warnings(plan: Plan, solution: Solution, residual: float) -> list[
     # A back-projection is not meant to fit the data.
     if not plan.method.inverts:
         return warnings
-    network: Network = None
+    solver: Solver = None if plan.training.function is None else "own function"
     if plan.method.is_spectral_network:
-        network = "built-in" if plan.training.network is None else "own"
-    warnings += fit_warnings(problem, solution.source, residual, plan.diagnosis, plan.settings.nonnegative, network)
+        solver = "built-in network" if plan.training.network is None else "own network"
+    warnings += fit_warnings(problem, solution.source, residual, plan.diagnosis, plan.settings.nonnegative, solver)
     # The cross-check costs another solve, so it runs only if nothing else has raised a warning.
-    if network and not (warnings or plan.warnings or plan.request.is_simulated):
+    if plan.method.is_spectral_network and not (warnings or plan.warnings or plan.request.is_simulated):
         cross_check = CROSS_CHECK.solve(problem, Settings(CROSS_CHECK.name), Training())
         return disagreement_warnings(problem, solution, cross_check, CROSS_CHECK.name)
     return warnings

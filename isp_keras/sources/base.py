@@ -147,6 +147,10 @@ class Source(ABC):
 
     __rmul__ = __mul__
 
+    def __truediv__(self, value: float) -> "Source":
+        """Return this source divided by the real number `value`."""
+        return self * (1 / real_number("a source's divisor", value))
+
 
 def _plane_wave_sum(rule: Rule, wave_vectors: ndarray) -> ndarray:
     nodes, weights = rule

@@ -136,3 +136,17 @@ def test_a_sweep_takes_functions_records_their_failures_and_lets_them_be_correct
         isp.sweep(tmp_path, methods={"mine": make(500), "bad": make(np.nan), "tv": "tv"}, **options)
     rows = isp.sweep(tmp_path, methods={"mine": make(400), "bad": make(1), "tv": "tv"}, figures=False, **options)
     assert {row["status"] for row in rows} == {"finished"}
+
+
+def test_a_transposed_image_is_blamed_on_the_function_and_again_on_a_resume(tmp_path, caplog):
+    def transposed(problem):
+        return damped(problem).T
+
+    warning = isp.run(LOPSIDED[2], transposed, out=tmp_path, figures=False).warnings[0]
+    assert "indexes its image [x, y]" in warning
+    caplog.clear()
+    isp.run(LOPSIDED[2], transposed, out=tmp_path, figures=False, resume=True)
+    assert warning in caplog.text
+    edited = functools.wraps(transposed)(lambda problem: damped(problem))
+    with pytest.raises(isp.InputError, match="other code or constants in its function"):
+        isp.run(LOPSIDED[2], edited, out=tmp_path, resume=True)

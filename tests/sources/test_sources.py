@@ -160,6 +160,7 @@ def test_an_image_takes_real_values_of_any_type(dtype):
 def test_sources_are_negated_and_summed():
     balls = [Ball((x, 0), 0.3) for x in np.linspace(-0.1, 0.1, 2000)]
     assert sum(balls)(np.zeros(2)) == 2000
+    assert (balls[0] / 4)(np.zeros(2)) == 0.25
     assert (-sum(balls[:2])).transform(np.zeros((1, 2))) == pytest.approx(-2 * np.pi * 0.09)
     with pytest.raises(TypeError):
         balls[0] + 1
