@@ -333,7 +333,7 @@ _MIN_DEBIASED_GAIN = 1e-5
 
 
 class CalibrationChoice(NamedTuple):
-    """The chosen fit and, if the data cannot distinguish a delay from a speed, the fit with the other of the two."""
+    """The chosen fit and, if the data cannot distinguish a delay from a speed, another that fits as well."""
 
     best: CalibrationFit
     alternative: CalibrationFit | None
@@ -376,7 +376,11 @@ def select_parameters(
         choice = later if is_significantly_better(later.best, choice.best) else choice
     if hint and len(path_names) > 1 and choice.best.names != ("phase",):
         both = search.refine((*choice.best.names[:-1], *path_names), choice.best.correction)
-        return CalibrationChoice(both, None) if has_smaller_residual(both, choice.best, STRICT_MARGIN) else choice
+        if has_smaller_residual(both, choice.best, STRICT_MARGIN):
+            # A higher speed brings the sensors nearer, and least squares can then fit more of the noise. So the gain
+            # counts only if the TV reconstruction shares it.
+            is_confirmed = both.residual_square < choice.best.residual_square
+            return CalibrationChoice(both, None) if is_confirmed else CalibrationChoice(choice.best, both)
     return choice
 
 
