@@ -107,7 +107,7 @@ def choose_region(data: Measurements, asked: Settings, allow_undersampling: bool
         noise = 0 if has_regrown else min(image.relative_noise, 1)
         ball = _grow_until_fit(replace(_enclose(points, noise, centre, data), front=front), image)
         # A ball that grows again had been shrunk too far. The next round looks at what its margin for noise holds.
-        has_regrown = _GROWTH * image.grid.rho < ball.rho < start.rho
+        has_regrown = _GROWTH * image.grid.rho < ball.rho and _exceeds(start.rho, ball.rho)
         if not (has_regrown or ball.rho <= _SHRINKAGE * image.grid.rho):
             break
     if rho is not None:
@@ -267,7 +267,8 @@ def _enclose(points: ndarray, noise: float, centre: tuple[float, ...] | None, da
     observed = observed_ball(data)
     if centre or not observed or ball.rho + math.dist(middle, observed.centre) <= observed.rho:
         return ball
-    return observed if _max_distance(points, observed.centre) <= observed.rho < _GROWTH * ball.rho else ball
+    is_inside = not _exceeds(_max_distance(points, observed.centre), observed.rho)
+    return observed if is_inside and observed.rho < _GROWTH * ball.rho else ball
 
 
 def _centre_for_radius(points: ndarray, rho: float, data: Measurements) -> tuple[float, ...]:
@@ -290,6 +291,11 @@ def _rounded(ball: Region, asked: Settings, data: Measurements) -> Region:
     clearance = 0 if closed_boundary_unmet_reason(data) else data.boundary.clearance(centre)
     rho = min(round(ball.rho, places), round(clearance, places + 2) or math.inf)
     return replace(ball, centre=centre, rho=asked.rho or float(rho))
+
+
+def _exceeds(length: float, other: float) -> bool:
+    """Compare two lengths that may both be the sensors' radius, so that rounding does not decide."""
+    return length > other and not math.isclose(length, other)
 
 
 def _max_distance(points: ndarray, centre: tuple[float, ...]) -> float:

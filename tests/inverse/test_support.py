@@ -7,7 +7,7 @@ from helpers import LOPSIDED, alone, line, noisy
 import isp_keras as isp
 from isp_keras.data.simulate import volume_potential
 from isp_keras.inverse.coarse_image import CoarseImage
-from isp_keras.inverse.support import choose_region, enclosing_centre
+from isp_keras.inverse.support import _enclose, choose_region, enclosing_centre, observed_ball
 from isp_keras.physics.grid import Region
 from isp_keras.physics.quadrature import lattice
 from isp_keras.settings import Settings
@@ -51,6 +51,14 @@ def test_a_round_source_in_the_middle_is_not_cut_off(source):
     centre, rho = choose_ball(data, None, None)
     reach = np.linalg.norm(source.quadrature(20)[0] - centre, axis=1).max()
     assert reach < rho < 1.7 * reach
+
+
+@pytest.mark.parametrize("rounding", [-1e-15, 1e-15])
+def test_a_support_that_touches_the_sensors_gets_their_ball_however_it_rounds(rounding):
+    data = noisy("kite")
+    observed = observed_ball(data)
+    points = observed.centre + observed.rho * np.array([[1 + rounding, 0], [-0.8, 0], [0, 0.7]])
+    assert _enclose(points, 0, None, data) == observed
 
 
 def test_without_long_waves_the_ball_holds_the_source_and_little_more():
