@@ -109,6 +109,9 @@ class FieldModel(BlockLoop):
         )
         self.network = self._in_user_units()
         self.built = True
+        # Every snapshot draws an image, which takes several times as long in eager mode.
+        positions = tf.TensorSpec((None, data.grid.dimension), tf.float64)
+        self._evaluate = tf.function(self.call, autograph=False).get_concrete_function(positions)
 
     def _in_user_units(self) -> keras.Model:
         region = self._data.grid.region
@@ -170,7 +173,7 @@ class FieldModel(BlockLoop):
     def values_at(self, points: ndarray) -> ndarray:
         """Return the source (N,) at any number of points (N, n), in the user's units."""
         batches = slices(len(points), _POINTS_PER_BATCH)
-        return np.concatenate([self.network(points[part]).numpy()[:, 0] for part in batches])
+        return np.concatenate([self._evaluate(tf.constant(points[part])).numpy()[:, 0] for part in batches])
 
     def snapshot(self, readings: list[ndarray], weights: dict[str, ndarray], state: list[ndarray]) -> Snapshot:
         term, grid, values = self._data.term, self._problem.grid, self._peak * readings[0]
