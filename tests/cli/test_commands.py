@@ -56,7 +56,8 @@ def test_help_tells_annealing_moves_from_training_steps(cli, capsys, monkeypatch
     with pytest.raises(SystemExit):
         cli("run", "--help")
     text = " ".join(capsys.readouterr().out.split())
-    assert "training steps (paper 50000, network 3000, neural-field 600), annealing moves (levelset 1600, best" in text
+    training = "training steps (paper 50000, network 3000, neural-field 600)"
+    assert f"{training}, annealing moves (levelset 1600, best 1600)" in text
 
 
 def test_the_library_leaves_its_hosts_settings_alone():

@@ -77,6 +77,7 @@ def test_a_smooth_source_is_warned_of_and_the_advice_works(name):
     better = solve(noisy(name), "smooth", name)
     assert better.warnings == []
     assert better.metrics["l2_error"] < warned.metrics["l2_error"]
+    assert error(solve(noisy(name), "best", name, steps=200)) < error(solve(noisy(name), "lstsq", name))
 
 
 def test_a_source_of_too_many_constant_pieces_is_not_declared_smooth():

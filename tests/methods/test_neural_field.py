@@ -75,15 +75,16 @@ def test_the_default_network_starts_where_a_volume_is_bright():
     assert power @ points / power.sum() == pytest.approx(place, abs=0.1)
 
 
-def test_a_bounded_network_of_ones_own_reaches_any_level_and_sign_on_an_arc():
+@pytest.mark.parametrize("level", [1e3, -1e3])
+def test_a_bounded_network_of_ones_own_reaches_any_level_and_sign_on_an_arc(level):
     data = on_arc(180)
-    data = data.with_fields([-1e3 * data.u])
+    data = data.with_fields([level * data.u])
     network = perceptron("sigmoid")
-    result = solve(data, "neural-field", -1e3 * LOPSIDED[2], network=network, learning_rate=0.05, steps=1000)
+    result = solve(data, "neural-field", level * LOPSIDED[2], network=network, learning_rate=0.05, steps=1000)
     assert result.metrics["l2_error"] < 0.35
     inside = np.linalg.norm(mesh(result), axis=1) < 0.99
     levels = result.source.ravel()[inside] / network(mesh(result)[inside]).numpy()[:, 0]
-    assert np.nanmedian(levels) == pytest.approx(-1e3, rel=0.25)
+    assert np.nanmedian(levels) == pytest.approx(level, rel=0.25)
 
 
 def test_a_run_takes_an_optimizer_and_callbacks_and_resumes_exactly(tmp_path):
