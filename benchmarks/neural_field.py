@@ -44,6 +44,7 @@ STUDIES = {
 def measure(case: tuple[Study, int]) -> dict[str, dict[str, Any]]:
     """Return each method's metrics on one source. An arc measures u alone."""
     logging.getLogger("isp_keras").setLevel(logging.ERROR)
+    # Go through the module: when this file is the script, a worker gets only a copy of a global dictionary.
     registry.METHODS[BOUNDED_TV.name] = BOUNDED_TV
     study, seed = case
     source, sensors = isp.sources.random(study.dimension, seed), None

@@ -14,14 +14,12 @@ from isp_keras.errors import InputError
 from isp_keras.physics.grid import index_cube
 from isp_keras.settings import PAPER_MODES, whole_number
 from isp_keras.sources.base import Source
-from isp_keras.sources.metrics import cell_means, image_quality, relative_error
+from isp_keras.sources.metrics import cell_means, image_quality, reaches_past, relative_error
 from isp_keras.sources.phantoms import as_source
 from isp_keras.utils.arrays import real_array
 
 logger = logging.getLogger(__name__)
 
-# The order of the quadrature rule whose nodes show whether a source reaches past the grid.
-_PROBE_ORDER = 12
 # SSIM's window needs this many points along each axis.
 _MIN_POINTS = 3
 
@@ -66,8 +64,8 @@ def score(
 
     Notes
     -----
-    The grid should hold all of the true source, and a warning is logged if it does not. Then only "l2_error" is
-    independent of its extent. An empty margin raises PSNR and SSIM, and a run's grid is twice as wide as its region. A
+    A warning is logged if the true source reaches past the grid. Among grids that hold it, only "l2_error" is
+    independent of the extent. An empty margin raises PSNR and SSIM, and a run's grid is twice as wide as its region. A
     wider grid also lowers the frequencies that E_Fourier covers; the paper's grid spans [−2, 2). Compare these three
     only between images on one grid, and pass a run's `settings["modes"]` to reproduce its E_Fourier.
 
@@ -116,12 +114,7 @@ def _discretised(truth: str | Source | ArrayLike, axes: list[ndarray], indices: 
     source = as_source(truth)
     if source.dimension != len(axes):
         raise InputError(f"the truth is {source.dimension}D but the image is {len(axes)}D")
-    nodes, weights = source.quadrature(_PROBE_ORDER)
-    beyond = [
-        np.abs(x - axis.mean()) > np.ptp(axis) / 2 + abs(axis[1] - axis[0])
-        for x, axis in zip(nodes.T, axes, strict=True)
-    ]
-    if weights[np.any(beyond, axis=0)].any():
+    if reaches_past(source, axes):
         logger.warning("the true source reaches past the grid, so the L² error, PSNR and SSIM leave out part of it")
     periods = np.array([len(axis) * (axis[-1] - axis[0]) / (len(axis) - 1) for axis in axes])
     wave_vectors = 2 * np.pi * indices / periods

@@ -20,7 +20,7 @@ from isp_keras.operators.base import LinearOperator
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.utils.progress import tracked
 
-# Evenly spaced wave numbers often fall exactly on a limit. This factor keeps round-off from deciding on which side.
+# Evenly spaced wave numbers and grid points often fall exactly on a limit. This keeps round-off from picking the side.
 ROUNDING_SLACK = 1 + 1e-9
 
 # The coarse problem uses the wave numbers up to this value of kρ, which keeps its grid small.

@@ -22,6 +22,7 @@ from isp_keras import limits
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import flat_axes
 from isp_keras.errors import InputError
+from isp_keras.inverse.coarse import ROUNDING_SLACK
 from isp_keras.inverse.coarse_image import CoarseImage
 from isp_keras.inverse.multipole import closed_boundary_unmet_reason
 from isp_keras.inverse.sizes import require_detail
@@ -107,7 +108,7 @@ def choose_region(data: Measurements, asked: Settings, allow_undersampling: bool
         noise = 0 if has_regrown else min(image.relative_noise, 1)
         ball = _grow_until_fit(replace(_enclose(points, noise, centre, data), front=front), image)
         # A ball that grows again had been shrunk too far. The next round looks at what its margin for noise holds.
-        has_regrown = _GROWTH * image.grid.rho < ball.rho and _exceeds(start.rho, ball.rho)
+        has_regrown = _GROWTH * image.grid.rho < ball.rho < start.rho / ROUNDING_SLACK
         if not (has_regrown or ball.rho <= _SHRINKAGE * image.grid.rho):
             break
     if rho is not None:
@@ -267,7 +268,8 @@ def _enclose(points: ndarray, noise: float, centre: tuple[float, ...] | None, da
     observed = observed_ball(data)
     if centre or not observed or ball.rho + math.dist(middle, observed.centre) <= observed.rho:
         return ball
-    is_inside = not _exceeds(_max_distance(points, observed.centre), observed.rho)
+    # Grid points can lie exactly on the sensors' sphere.
+    is_inside = _max_distance(points, observed.centre) <= observed.rho * ROUNDING_SLACK
     return observed if is_inside and observed.rho < _GROWTH * ball.rho else ball
 
 
@@ -291,11 +293,6 @@ def _rounded(ball: Region, asked: Settings, data: Measurements) -> Region:
     clearance = 0 if closed_boundary_unmet_reason(data) else data.boundary.clearance(centre)
     rho = min(round(ball.rho, places), round(clearance, places + 2) or math.inf)
     return replace(ball, centre=centre, rho=asked.rho or float(rho))
-
-
-def _exceeds(length: float, other: float) -> bool:
-    """Compare two lengths that may both be the sensors' radius, so that rounding does not decide."""
-    return length > other and not math.isclose(length, other)
 
 
 def _max_distance(points: ndarray, centre: tuple[float, ...]) -> float:

@@ -97,6 +97,11 @@ class Method:
     in_report: bool = True
 
     @property
+    def is_network(self) -> bool:
+        """Whether it trains a Keras network by gradients."""
+        return "optimizer" in self.options
+
+    @property
     def is_spectral_network(self) -> bool:
         """Whether it trains the paper's kind of network, which maps Fourier indices to coefficients."""
         return "depth" in self.options

@@ -200,7 +200,7 @@ def prepare(request: Request) -> Plan:
     record["misfit"] = problem.formulation.name
     if not request.predates("left_out"):
         record["left_out"] = preprocessed.left_out_numbers
-    if "optimizer" in method.options:
+    if method.is_network:
         record |= describe_training(settings, training, data.dimension, modes)
     if training.function is not None:
         record["function"] = describe_function(training.function)

@@ -107,6 +107,15 @@ def cell_means(source: Source, axes: Sequence[ndarray] | ndarray, count: int | N
     return means / len(offsets)
 
 
+def reaches_past(source: Source, axes: Sequence[ndarray]) -> bool:
+    """Return whether part of a source lies more than a cell beyond the ends of evenly spaced axes."""
+    nodes, weights = source.quadrature(_BOUNDING_ORDER)
+    return any(
+        np.any(np.abs(x - axis.mean()) > np.ptp(axis) / 2 + abs(axis[1] - axis[0]))
+        for x, axis in zip(nodes[weights != 0].T, axes, strict=True)
+    )
+
+
 def true_outline(source: Source, grid: Grid) -> dict[str, ndarray]:
     """Return the boundaries of a known source as a mesh of "vertices" and "faces".
 
