@@ -1,9 +1,9 @@
 """Shows that a change moves no result: record before it, compare after it, on one machine.
 
-python benchmarks/same_results.py record before.npz
-python benchmarks/same_results.py compare before.npz
+python -m benchmarks.same_results record before.npz
+python -m benchmarks.same_results compare before.npz
 
-It uses public names alone, so with PYTHONPATH it also records a checkout of any release from b17c072 on.
+It uses public names alone, so a copy of this file also records a checkout of any release from b17c072 on.
 """
 
 import argparse

@@ -68,7 +68,9 @@ def simulate(
         dimensions. The default is 96 in 2D and 24 × 24 in 3D; on a whole sphere the number is rounded to a square.
         Sensors that have no normals, such as a plain array of points, measure u alone.
     ring_radius : float, default 100
-        Radius of the sensors' circle or sphere about the origin. It is unused if `sensors` gives positions.
+        Radius of the sensors' circle or sphere about the origin. A finite one is unused if `sensors` gives positions.
+        `math.inf` gives the far-field pattern, as `Measurements.from_far_field` defines it; `sensors` is then the
+        number of directions, or the directions themselves, of which there may be fewer than four.
     arc : float, optional
         A limited aperture in degrees, up to 360. The sensors then lie on an arc that runs counter-clockwise from +x
         or, in 3D, on a spherical cap of this full opening angle about −z. It cannot be combined with positions.

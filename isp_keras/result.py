@@ -74,7 +74,9 @@ class Result:
         fitted shapes, from positions to values of f. A run folder stores the model as `network.keras`; `load` leaves
         this attribute None, so as not to import TensorFlow.
     sensors : ndarray of shape (P, n), or None
-        The positions of the P sensors, in the order of the data.
+        The positions of the P sensors, in the order of the data. It is None for a far-field pattern.
+    directions : ndarray of shape (P, n), or None
+        For a far-field pattern, its P directions, in the order of the data.
     diagnostics : mapping of str to ndarray
         The residual and the Fourier-space coverage that `plots.diagnostics` draws. Only `reconstruct` provides them.
     outline : mapping of str to ndarray
@@ -126,11 +128,12 @@ class Result:
     sensors: ndarray | None = None
     diagnostics: Mapping[str, ndarray] = field(default_factory=dict)
     outline: Mapping[str, ndarray] = field(default_factory=dict)
+    directions: ndarray | None = None
 
     def __post_init__(self) -> None:
-        # A solve makes the other arrays anew. These two come from the data, and the diagnostics, which are computed on
+        # A solve makes the other arrays anew. These come from the data, and the diagnostics, which are computed on
         # first use, also hold on to the data and to `source`.
-        for name in ("sensors", "diagnostics"):
+        for name in ("sensors", "directions", "diagnostics"):
             object.__setattr__(self, name, copy.deepcopy(getattr(self, name)))
 
     @property

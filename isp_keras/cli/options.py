@@ -29,6 +29,7 @@ from isp_keras.studies.sweep import SweepAxes
 
 # Descriptions of defaults that several help texts share.
 _FROM_THE_DATA = "found from the data"
+_INFINITE_RADIUS = f"inf gives the far-field pattern ({Setup.ring_radius:g})"
 _PAPER_SENSOR_COUNTS = f"{PAPER_SENSORS[2]} in 2D, {PAPER_SENSORS[3]} in 3D"
 
 
@@ -75,7 +76,12 @@ def reconstruct(parser: ArgumentParser) -> None:
     add("--conjugate", action="store_true", help="the data use the time factor exp(+iωt)")
     add("--plus-f", action="store_true", help="the data solve Δu + k²u = +f")
     add("--spherical-waves", action="store_true", help="sensors and source lie in a plane, but waves spread in 3D")
-    add("--far-field", action="store_true", help="take ∂u/∂ν = iku, as the paper does for distant sensors")
+    add(
+        "--far-field",
+        action="store_true",
+        help="take ∂u/∂ν = iku, as the paper does for distant sensors. A far-field pattern needs no flag, only "
+        "`directions` in place of `points`",
+    )
     add = parser.add_argument_group("the instrument").add_argument
     add("--calibrate", metavar="NAMES", help=f"fit these to the data: any of {','.join(CALIBRATION_NAMES)} (none)")
     add("--response", type=Path, metavar="FILE", help="a known factor for each wave number, or an impulse response")
@@ -130,7 +136,7 @@ def sweep(parser: ArgumentParser) -> None:
         help=f"comma-separated numbers, or files of points ({_PAPER_SENSOR_COUNTS})",
     )
     add("--arc", type=_list_of(float), metavar="DEGREES", help="comma-separated arcs or caps (all round)")
-    add("--ring-radius", type=_list_of(float), help=f"comma-separated ({Setup.ring_radius:g})")
+    add("--ring-radius", type=_list_of(float), help=f"comma-separated; {_INFINITE_RADIUS}")
     add("--modes", type=_list_of(int), help="comma-separated values of J (the paper's)")
     add("--weight", type=_list_of(float), help=f"comma-separated factors on the regularisation ({Settings.weight:g})")
     add("--activation", type=_list_of(str), help=f"comma-separated, for the networks ({Settings.activation})")
@@ -157,7 +163,7 @@ def _add_setup(parser: ArgumentParser) -> None:
     add("--noise", type=float, help=f"relative noise; 0.1 is 10%% ({Setup.noise})")
     add("--sensors", type=_parse_sensors, help=f"their number, or a file of points ({_PAPER_SENSOR_COUNTS})")
     add("--arc", type=float, metavar="DEGREES", help="put them on an arc from +x, or a cap about −z (all round)")
-    add("--ring-radius", type=float, help=f"radius of the sensors' circle or sphere ({Setup.ring_radius:g})")
+    add("--ring-radius", type=float, help=f"radius of the sensors' circle or sphere; {_INFINITE_RADIUS}")
 
 
 def _add_band(add: Callable[..., Action]) -> None:

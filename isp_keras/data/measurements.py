@@ -12,6 +12,7 @@ from scipy import spatial
 
 from isp_keras import limits
 from isp_keras.data.boundary_quadrature import check_weights, complete_boundary
+from isp_keras.data.directions import Directions, checked_directions
 from isp_keras.data.sensors import Boundary
 from isp_keras.data.validation import (
     WarningNote,
@@ -22,6 +23,7 @@ from isp_keras.data.validation import (
     drop_dead,
     finite_numbers,
     merge_repeated,
+    numeric_array,
     trim_spectrum,
     warn,
 )
@@ -41,6 +43,7 @@ _MAX_GRID_ASPECT = 4
 STORED_SCALARS = ("noise_floor", "sound_speed", "sample_rate")
 # The variable in which those files store the warnings, one to a line. Bytes, unlike text, are alike in every format.
 STORED_WARNINGS = "warnings_utf8"
+_SQUARE_NOTE = "as many wave numbers as sensors: each row of `u` is read as one wave number"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,9 +54,9 @@ class Measurements:
     paper's (2.1). Use `negated` and `conjugated` for data under the other conventions. Lengths may be in any unit, as
     long as the wave numbers use the same one.
 
-    Build an instance with `from_arrays`, or get one from `load`, `simulate` or `convert`. The constructor itself only
-    sorts the wave numbers, together with the arrays that run along them, and raises `InputError` for arrays that
-    contradict the descriptions below. No method modifies an instance in place.
+    Build an instance with `from_arrays` or `from_far_field`, or get one from `load`, `simulate` or `convert`. The
+    constructor itself only sorts the wave numbers, together with the arrays that run along them, and raises
+    `InputError` for arrays that contradict the descriptions below. No method modifies an instance in place.
 
     Attributes
     ----------
@@ -62,7 +65,7 @@ class Measurements:
     boundary : Boundary
         The sensors' positions, with their normals and quadrature weights where these are known.
     u : ndarray of complex, shape (M, P)
-        The field at each wave number and sensor.
+        The field at each wave number and sensor or, if there are `directions`, the far-field pattern.
     dudn : ndarray of complex, shape (M, P), or None
         The outward normal derivative ∂u/∂ν, if it was measured.
     notes : tuple of str
@@ -110,6 +113,8 @@ class Measurements:
             raise InputError("`boundary` must be a Boundary; to give the points alone, use Measurements.from_arrays")
         if self.dudn is not None and self.boundary.normals is None:
             raise InputError("`dudn` needs a boundary with normals; Measurements.from_arrays can derive them")
+        if self.dudn is not None and self.directions is not None:
+            raise InputError("a far-field pattern has no normal derivative; leave `dudn` out")
         check_weights(self.boundary)
         check_booleans(self)
         k, count = checked_wave_numbers(self.k), len(self.boundary.points)
@@ -186,13 +191,7 @@ class Measurements:
         # Each of these arrays has one row per sensor, so that sensors can be merged or dropped in all of them at once.
         per_sensor = {"points": checked_points("points", points)}
         count, dimension = per_sensor["points"].shape
-        for name, field in fields.items():
-            values = checked_shape(name, field, (len(wave_numbers), count), complex, allow_nan=True)
-            if not values.any():
-                raise InputError(f"`{name}` is zero everywhere; check that the right variable was saved")
-            if np.isrealobj(field):
-                raise InputError(f"`{name}` is real; give the complex field, with its phase")
-            per_sensor[name] = values[np.argsort(wave_numbers)].T
+        per_sensor |= _checked_fields(fields, wave_numbers, count)
         if normals is not None:
             per_sensor["normals"] = checked_shape("normals", normals, (count, dimension), float)
         if weights is not None:
@@ -202,10 +201,7 @@ class Measurements:
         if normals is not None:
             per_sensor["normals"] /= np.linalg.norm(per_sensor["normals"], axis=1, keepdims=True)
 
-        blank_missing(per_sensor)
-        given_points = per_sensor["points"]
-        notes = merge_repeated(per_sensor) + drop_dead(per_sensor)
-        columns = spatial.KDTree(given_points).query(per_sensor["points"])[1] if notes else None
+        notes, columns = _clean_sensors(per_sensor)
         if len(per_sensor["points"]) < limits.MIN_SENSORS:
             raise InputError(f"fewer than {limits.MIN_SENSORS} distinct sensors carry a signal; check `points` and `u`")
         if _fill_a_grid(per_sensor["points"]):
@@ -215,28 +211,91 @@ class Measurements:
                 "in their plane; if they scan a plane in 3D, give its height, as a third column of the points or as "
                 "`z` beside `x` and `y`",
             )
-        if len(wave_numbers) == count and not spectrum_notes:
-            notes.append("as many wave numbers as sensors: each row of `u` is read as one wave number")
 
         boundary = complete_boundary(per_sensor["points"], per_sensor.get("normals"), per_sensor.get("weights"))
-        derivatives = per_sensor["dudn"].T if dudn is not None else None
-        if derivatives is not None and boundary.normals is None:
+        if dudn is not None and boundary.normals is None:
             hint = "; a source in their plane takes two coordinates a sensor" if dimension == 3 else ""
             raise InputError(f"these points do not tell the direction of `dudn`; add `normals`, or leave it out{hint}")
+        if len(wave_numbers) == count and not spectrum_notes:
+            notes.append(_SQUARE_NOTE)
         if _normals_point_inward(boundary):
             boundary = replace(boundary, normals=-boundary.rule[0])
-            derivatives = None if derivatives is None else -derivatives
+            if dudn is not None:
+                per_sensor["dudn"] = -per_sensor["dudn"]
             notes.append("the normals point inward; they and ∂u/∂ν were turned outward")
+        data = cls._assemble(np.sort(wave_numbers), boundary, per_sensor, columns, notes)
+        return replace(data, notes=(*data.notes, *spectrum_notes)).given_as(given_k)
 
+    @classmethod
+    def from_far_field(cls, k: ArrayLike, directions: ArrayLike, pattern: ArrayLike) -> "Measurements":
+        """Build measurements from a far-field pattern u∞.
+
+        The normalisation is that of Colton and Kress, with the time factor exp(−iωt):
+
+            u(x) = exp(ik|x|) |x|^((1−n)/2) (u∞(x̂) + O(1/|x|)),    u∞(x̂) = γ ∫ f(y) exp(−ik x̂·y) dy,
+
+        where γ is exp(iπ/4)/√(8πk) in 2D and 1/(4π) in 3D. Phases are relative to the origin. If your pattern is the
+        bare integral, multiply it by γ. The arrays are checked and cleaned as in `from_arrays`.
+
+        This is unrelated to `far_field`, which estimates ∂u/∂ν at sensors that are distant but not at infinity.
+
+        Parameters
+        ----------
+        k : array_like, shape (M,)
+            Distinct wave numbers, in radians per unit length.
+        directions : array_like, shape (P, n) or (P,)
+            The unit vectors x̂, for n = 2 or 3, or in 2D their angles in radians from +x. They may cover all
+            directions, a limited aperture, or only a few.
+        pattern : array_like of complex, shape (M, P)
+            u∞ at each wave number and direction. NaN or a mask marks a sample that was not measured.
+
+        Returns
+        -------
+        Measurements
+            The checked data, whose `u` is the pattern and whose `directions` are the unit vectors.
+
+        Raises
+        ------
+        InputError
+            If the arrays are invalid or inconsistent. The message names the array and a remedy.
+        """
+        fields, given_k = {"u": pattern}, np.atleast_1d(finite_numbers("k", k, float).squeeze())
+        values = numeric_array("pattern", pattern)
+        if values.size % given_k.size:
+            raise InputError(f"`pattern` has shape {values.shape} but `k` has {given_k.size} values; check the sizes")
+        k, spectrum_notes = trim_spectrum(given_k, fields)
+        wave_numbers, count, notes = checked_wave_numbers(k), values.size // given_k.size, list[str]()
+        per_sensor = {"points": checked_directions(directions, count, notes)}
+        per_sensor["u"] = _checked_fields({"pattern": fields["u"]}, wave_numbers, count)["pattern"]
+        cleaning_notes, columns = _clean_sensors(per_sensor)
+        notes += cleaning_notes + [_SQUARE_NOTE] * (1 < len(wave_numbers) == count and not spectrum_notes)
+        data = cls._assemble(np.sort(wave_numbers), Directions.of(per_sensor["points"]), per_sensor, columns, notes)
+        return replace(data, notes=(*data.notes, *spectrum_notes)).given_as(given_k)
+
+    @classmethod
+    def _assemble(
+        cls, k: ndarray, boundary: Boundary, per_sensor: dict[str, ndarray], columns: ndarray | None, notes: list[str]
+    ) -> "Measurements":
+        """Build measurements from cleaned arrays, without the wave numbers that carry no signal."""
         has_signal = np.count_nonzero(per_sensor["u"], axis=0) > 0
         if not has_signal.all():
             notes.append(f"{np.count_nonzero(~has_signal)} wave number(s), zero at every sensor, were left out")
         missing = per_sensor["taken"].T == 0 if "taken" in per_sensor else None
-        data = cls(np.sort(wave_numbers), boundary, per_sensor["u"].T, derivatives, missing=missing, columns=columns)
-        data = data.at(has_signal)
+        dudn = per_sensor["dudn"].T if "dudn" in per_sensor else None
+        data = cls(k, boundary, per_sensor["u"].T, dudn, missing=missing, columns=columns).at(has_signal)
         if data.missing is not None:
             notes.append(f"{np.count_nonzero(data.missing)} of {data.u.size} samples are missing; the rest are used")
-        return replace(data, notes=(*notes, *spectrum_notes)).given_as(given_k)
+        return replace(data, notes=tuple(notes))
+
+    @property
+    def positions(self) -> ndarray | None:
+        """The sensors' positions (P, n), or None for a far-field pattern."""
+        return self.boundary.points if self.directions is None else None
+
+    @property
+    def directions(self) -> ndarray | None:
+        """The unit vectors (P, n) along which `u` is a far-field pattern, or None for sensors at finite distances."""
+        return self.boundary.points if isinstance(self.boundary, Directions) else None
 
     @property
     def dimension(self) -> int:
@@ -328,7 +387,8 @@ class Measurements:
         points, normals = self.boundary.points, self.boundary.normals
         missing = self.missing[:, sensors] if self.missing is not None and self.missing[:, sensors].any() else None
         u, dudn = self.u[:, sensors], None if self.dudn is None else self.dudn[:, sensors]
-        boundary = Boundary(points[sensors], None if normals is None else normals[sensors])
+        kind = Boundary if self.directions is None else Directions
+        boundary = kind(points[sensors], None if normals is None else normals[sensors])
         return replace(self, boundary=boundary, u=u, dudn=dudn, missing=missing, columns=self.numbers[sensors])
 
     def without(self, sensors: Sequence[int]) -> "Measurements":
@@ -346,6 +406,8 @@ class Measurements:
         rest = self.among(np.delete(np.arange(self.u.shape[1]), sensors))
         if not self.boundary.is_closed:
             return rest
+        if rest.directions is not None:
+            return replace(rest, boundary=Directions.of(rest.directions))
         return replace(rest, boundary=complete_boundary(rest.boundary.points, rest.boundary.normals, None))
 
     def times(self, factors: ndarray | complex) -> "Measurements":
@@ -361,13 +423,19 @@ class Measurements:
     def far_field(self) -> "Measurements":
         """Return the data with ∂u/∂ν set to iku, for the paper's far-field imaging function (Section 2).
 
-        This follows from the radiation condition, and holds only on a circle or sphere far from the source.
+        This follows from the radiation condition, and holds only on a circle or sphere far from the source. For
+        data that are a far-field pattern, see `from_far_field` instead.
 
         Raises
         ------
         InputError
-            If the sensors have no normals.
+            If the sensors have no normals, or the data are a far-field pattern.
         """
+        if self.directions is not None:
+            raise InputError(
+                f"these data are a far-field pattern already, and {Option('far_field')} only sets ∂u/∂ν = iku at "
+                "distant sensors; drop it"
+            )
         if self.boundary.normals is None:
             raise InputError(
                 f"these sensors have no normals, and u alone serves them at any distance; drop {Option('far_field')}"
@@ -389,10 +457,12 @@ class Measurements:
         -------
         dict of ndarray
             "k", "points" and "u", and those of "normals", "weights", "dudn", "field_of_view", "noise_floor",
-            "sound_speed" and "sample_rate" that are known. Missing samples are NaN.
+            "sound_speed" and "sample_rate" that are known. Missing samples are NaN. A far-field pattern has
+            "directions" in place of "points", "normals" and "weights".
         """
         boundary = self.boundary
         geometry: dict[str, Any] = {"points": boundary.points, "normals": boundary.normals, "weights": boundary.weights}
+        geometry = geometry if self.directions is None else {"directions": self.directions}
         fields = self.fields if self.missing is None else [np.where(self.missing, np.nan, x) for x in self.fields]
         variables = {"k": self.k, **geometry, **dict(zip(("u", "dudn"), fields, strict=False))}
         variables |= {"field_of_view": self.field_of_view} | {name: getattr(self, name) for name in STORED_SCALARS}
@@ -404,11 +474,14 @@ class Measurements:
         It has 16 hexadecimal digits, and ignores the round-off that differs between machines.
         """
         parts = [self.k, self.boundary.points, self.boundary.normals, self.boundary.weights, *self.fields, self.gain]
-        return fingerprint(part for part in parts if part is not None)
+        return fingerprint((part for part in parts if part is not None), "" if self.directions is None else "far field")
 
     def __repr__(self) -> str:
+        band = f"{self.dimension}D, {len(self.k)} wave numbers in [{self.k[0]:.4g}, {self.k[-1]:.4g}]"
+        if self.directions is not None:
+            return f"Measurements({band}, a far-field pattern in {self.u.shape[1]} direction(s))"
         return (
-            f"Measurements({self.dimension}D, {len(self.k)} wave numbers in [{self.k[0]:.4g}, {self.k[-1]:.4g}], "
+            f"Measurements({band}, "
             f"{self.u.shape[1]} sensors{'' if self.boundary.is_closed else ' on no closed boundary'}, "
             f"{'u alone' if self.dudn is None else 'u and ∂u/∂ν'})"
         )
@@ -419,6 +492,29 @@ def stored_arrays(data: Measurements) -> dict[str, ndarray]:
     warnings = np.frombuffer("\n".join(data.warnings).encode(errors="replace"), np.uint8)
     provenance = {STORED_WARNINGS: warnings, "given_k": data.given_k}
     return data.arrays() | {name: x for name, x in provenance.items() if x is not None and x.size}
+
+
+def _checked_fields(fields: dict[str, Any], wave_numbers: ndarray, count: int) -> dict[str, ndarray]:
+    """Return each field with a row for each of `count` sensors, and its columns in the order of rising k."""
+    checked = {}
+    for name, field in fields.items():
+        values = checked_shape(name, field, (len(wave_numbers), count), complex, allow_nan=True)
+        if not values.any():
+            raise InputError(f"`{name}` is zero everywhere; check that the right variable was saved")
+        if np.isrealobj(field):
+            raise InputError(f"`{name}` is real; give the complex field, with its phase")
+        checked[name] = values[np.argsort(wave_numbers)].T
+    return checked
+
+
+def _clean_sensors(per_sensor: dict[str, ndarray]) -> tuple[list[str], ndarray | None]:
+    """Merge repeated sensors and drop dead ones, in place. Return notes, and the value of `Measurements.columns`."""
+    blank_missing(per_sensor)
+    given_points = per_sensor["points"]
+    notes = (merge_repeated(per_sensor) if len(given_points) > 1 else []) + drop_dead(per_sensor)
+    if not len(per_sensor["points"]):
+        raise InputError("no sensor carries a signal; check that the right variables were saved")
+    return notes, spatial.KDTree(given_points).query(per_sensor["points"])[1] if notes else None
 
 
 def _fill_a_grid(points: ndarray) -> bool:

@@ -330,6 +330,15 @@ class Boundary:
         assert self.normals is not None and self.weights is not None
         return self.normals, self.weights
 
+    def distances(self, point: ndarray | tuple[float, ...]) -> ndarray:
+        """Return each sensor's distance from a point, shape (P,)."""
+        return np.linalg.norm(self.points - point, axis=1)
+
+    def bearings(self, point: ndarray | tuple[float, ...]) -> ndarray:
+        """Return the unit vectors from a point toward the sensors, one per row. A sensor at that point is left out."""
+        distances = self.distances(point)
+        return (self.points - point)[distances > 0] / distances[distances > 0, None]
+
     def clearance(self, centre: ndarray | tuple[float, ...]) -> float:
         """Return the radius of the largest ball about a point that fits inside a closed boundary.
 
@@ -344,7 +353,7 @@ class Boundary:
             The distance from `centre` to the nearest sensor, or 0 if `centre` is outside the boundary.
         """
         point = real_array("`centre`", centre)
-        return float(np.linalg.norm(self.points - point, axis=1).min()) if winding_number(self, point) > 0.5 else 0.0
+        return float(self.distances(point).min()) if winding_number(self, point) > 0.5 else 0.0
 
     @cached_property
     def middle(self) -> ndarray:

@@ -10,11 +10,12 @@ from scipy.spatial.distance import cdist
 
 from isp_keras import limits
 from isp_keras.data.boundary_quadrature import check_weights
+from isp_keras.data.directions import Directions
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import PAPER_RADIUS, PAPER_SENSORS, Boundary, partial_ring
-from isp_keras.data.validation import checked_points, checked_wave_numbers
+from isp_keras.data.validation import checked_points, checked_wave_numbers, finite_numbers
 from isp_keras.errors import InputError
-from isp_keras.physics.green import green
+from isp_keras.physics.green import far_field_factor, green
 from isp_keras.physics.quadrature import Rule
 from isp_keras.settings import checked_seed, noise_fraction, positive_number, whole_number
 from isp_keras.sources.base import Source
@@ -78,11 +79,14 @@ def volume_potential(rule: Rule, k: ndarray, points: ndarray, normals: ndarray) 
 
 
 def radiate(source: Source, k: ndarray, boundary: Boundary) -> Measurements:
-    """Compute the noise-free u of a source, and ∂u/∂ν if the sensors have normals.
+    """Compute the noise-free u of a source, and ∂u/∂ν if the sensors have normals. `Directions` get the pattern u∞.
 
     The source's quadrature rule is refined until the fields at a few probe sensors converge. `k` must be increasing.
     """
-    points = boundary.points
+    points, n = boundary.points, boundary.dimension
+    if isinstance(boundary, Directions):
+        transform = source.transform((k[:, None, None] * points).reshape(-1, n)).reshape(len(k), -1)
+        return Measurements(k, boundary, far_field_factor(k, n)[:, None] * transform)
     normals = np.zeros_like(points) if boundary.normals is None else boundary.normals
     # The integrand is least smooth at the highest k and for the sensors nearest to the source, so test there.
     nearest = np.argsort(cdist(points, source.quadrature(_COARSE_ORDER)[0]).min(axis=1))[:_NEAREST_PROBES]
@@ -134,7 +138,8 @@ class Setup:
     sensors : int, Boundary or array_like, optional
         The number of sensors on the ring, or the sensors themselves. A full sphere rounds the number to a square.
     ring_radius : float
-        The radius of the circle or sphere. It is ignored if the sensors themselves are given.
+        The radius of the circle or sphere. If it is infinite, the data are a far-field pattern, and any sensors that
+        are given stand for directions. A finite one is ignored if the sensors themselves are given.
     arc : float, optional
         The angle, in degrees, of the arc or cap that the sensors cover. The default is the full ring.
     """
@@ -148,7 +153,11 @@ class Setup:
     def __post_init__(self) -> None:
         object.__setattr__(self, "noise", noise_fraction(self.noise))
         if np.ndim(np.asarray(self.sensors, object)):
-            object.__setattr__(self, "sensors", Boundary(checked_points("sensors", self.sensors)))
+            if self.is_far_field:
+                points = np.atleast_2d(finite_numbers("sensors", self.sensors, float))
+            else:
+                points = checked_points("sensors", self.sensors)
+            object.__setattr__(self, "sensors", Boundary(points))
         if isinstance(self.sensors, Boundary):
             if self.arc is not None:
                 raise InputError("`arc` places the sensors itself; give `sensors` as a number, or leave `arc` out")
@@ -159,9 +168,15 @@ class Setup:
             if arc > _FULL_CIRCLE_DEGREES:
                 raise InputError(f"arc is in degrees, up to {_FULL_CIRCLE_DEGREES}, not {arc:g}")
             object.__setattr__(self, "arc", None if arc == _FULL_CIRCLE_DEGREES else arc)
-        object.__setattr__(self, "ring_radius", positive_number("ring_radius", self.ring_radius))
+        if not self.is_far_field:
+            object.__setattr__(self, "ring_radius", positive_number("ring_radius", self.ring_radius))
         if self.sensors is not None:
             whole_number("sensors", self.sensors, limits.MIN_SENSORS, limits.SENSORS)
+
+    @property
+    def is_far_field(self) -> bool:
+        """Whether the data are a far-field pattern."""
+        return isinstance(self.sensors, Directions) or np.array_equal(self.ring_radius, math.inf)
 
     @property
     def wave_numbers(self) -> ndarray:
@@ -181,7 +196,7 @@ class Setup:
             raise InputError(f"the sensors are {boundary.dimension}D but the source is {source.dimension}D")
         if not all(np.isfinite(part).all() for part in source.quadrature(_ENCLOSURE_CHECK_ORDER)):
             raise InputError("the source's quadrature rule must be finite; replace any NaN or infinity")
-        if not self._sensors_are_outside(source, boundary):
+        if not self.is_far_field and not self._sensors_are_outside(source, boundary):
             raise InputError("the source reaches beyond the sensors; move them further out")
         limits.require_at_most(len(k) * len(boundary.points), limits.ARRAY_ENTRIES, "the data's size", "simulate less")
         clean = radiate(source, k, boundary)
@@ -198,12 +213,17 @@ class Setup:
         return not source(boundary.points).any()
 
     def _boundary(self, n: int) -> Boundary:
+        if self.is_far_field:
+            return Directions.of(self._sensors(n, radius=1).points)
+        return self._sensors(n, self.ring_radius)
+
+    def _sensors(self, n: int, radius: float) -> Boundary:
         if isinstance(self.sensors, Boundary):
             return replace(self.sensors)  # A copy, so that the data share no array with the caller's boundary.
         count = PAPER_SENSORS[n] if self.sensors is None else self.sensors
         if self.arc is not None:
-            return partial_ring(self.ring_radius, whole_number("sensors", count, 1, limits.SENSORS), self.arc, n)
+            return partial_ring(radius, whole_number("sensors", count, 1, limits.SENSORS), self.arc, n)
         count = whole_number("sensors", count, limits.MIN_SENSORS ** (n - 1), limits.SENSORS)
         if n == 2:
-            return Boundary.circle(self.ring_radius, count)
-        return Boundary.sphere(self.ring_radius, round(math.sqrt(count)))
+            return Boundary.circle(radius, count)
+        return Boundary.sphere(radius, round(math.sqrt(count)))

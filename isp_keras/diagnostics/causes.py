@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isp_keras.data.directions import Directions, are_unit_vectors
 from isp_keras.data.instrument import Correction
 from isp_keras.data.measurements import Measurements
 from isp_keras.diagnostics.goodness import (
@@ -32,12 +33,14 @@ from isp_keras.inverse.calibration import (
     is_significantly_better,
     resolve_sign_ambiguity,
     select_parameters,
+    unidentifiable_parameters,
 )
 from isp_keras.inverse.coarse import coarse_problem, coarse_relative_residual, is_coarse_problem_cheap
 from isp_keras.inverse.formulation import Formulation, formulate
 from isp_keras.inverse.noise import estimate_noise
 from isp_keras.inverse.support import choose_region
 from isp_keras.messages import Option
+from isp_keras.physics.green import far_field_factor
 from isp_keras.physics.grid import Region
 from isp_keras.settings import CALIBRATION_NAMES, Settings
 
@@ -86,6 +89,24 @@ class CauseSearch:
         self._calibrated = settings.calibrate or ()
         self._region_options = [name for name in ("region", "rho", "centre") if getattr(settings, name) is not None]
 
+    def kind_of_data(self) -> Finding | None:
+        """Try whether sensors at distance 1 are the directions of a far-field pattern, or a pattern lacks its γ."""
+        data, n = self._data, self._data.wave_dimension
+        gamma = "exp(iπ/4)/√(8πk)"
+        if data.directions is not None:
+            if n == 2 and self._fits(self._reformulated(data.times(far_field_factor(data.k, n)[:, None]))):
+                return Finding(f"the pattern would fit if it were the bare Fourier transform; multiply it by {gamma}")
+            return None
+        if data.dudn is not None or not are_unit_vectors(data.boundary.points):
+            return None
+        pattern = replace(data, boundary=Directions.of(data.boundary.points))
+        remedy = "name the points `directions` in a file, or use `Measurements.from_far_field`"
+        if self._fits(self._reformulated(pattern)):
+            return Finding(f"the points are unit vectors, and the data would fit as a far-field pattern; {remedy}")
+        if n == 2 and self._fits(self._reformulated(pattern.times(far_field_factor(data.k, n)[:, None]))):
+            return Finding(f"the data would fit as a far-field pattern once multiplied by {gamma}; also {remedy}")
+        return None
+
     def instrument(self, screens: bool) -> Finding | None:
         """Try the other time convention, and another phase, delay or sound speed.
 
@@ -98,7 +119,7 @@ class CauseSearch:
         uncorrected = search.refine((), Correction())
         if screens and not self._improves(search.refine(("phase", "delay"), Correction()), uncorrected):
             return None
-        choice = select_parameters(search, CALIBRATION_NAMES)
+        choice = select_parameters(search, [x for x in CALIBRATION_NAMES if x not in unidentifiable_parameters(data)])
         best = choice.best
         conjugated = calibration_search(data.conjugated(), self._region).refine((), Correction())
         if self._improves(conjugated, uncorrected) and not is_significantly_better(best, conjugated):
@@ -119,7 +140,7 @@ class CauseSearch:
     def support(self) -> Finding | None:
         """Try whether part of the source lies outside the region, or at or beyond the sensors."""
         data, region, wider = self._data, self._region, self._wider_region
-        nearest = np.linalg.norm(data.boundary.points - region.centre, axis=1).min()
+        nearest = data.boundary.distances(region.centre).min()
         is_bounded = nearest < _NEAR_SENSORS * region.rho and not self._region_options
         # Within a closed boundary the model error does not depend on the region, so only one past the sensors can help.
         if (self._formulation.is_closed_boundary and nearest > wider.radius) or not self._wider_region_fits():

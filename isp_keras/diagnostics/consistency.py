@@ -113,7 +113,7 @@ def _aliasing_warning(formulation: ClosedBoundaryFormulation) -> str | None:
 
 def _mirror_warning(data: Measurements, grid: Grid) -> str | None:
     """Warn if the region lies on both sides of a flat array, on which a source and its reflection give the same u."""
-    if data.dudn is not None:
+    if data.dudn is not None or data.directions is not None:
         return None
     points = data.boundary.points
     for axis in flat_axes(points):

@@ -139,6 +139,8 @@ def _find_cause(
         if image.phase_error_score() < _SUGGESTIVE_SCORE:
             return None
     search = CauseSearch(formulation, settings, has_symptom)
+    if has_symptom and (finding := search.kind_of_data()):
+        return finding
     finding = search.instrument(screens=not is_suspect)
     if has_symptom and not (finding and finding.is_cause):
         return search.support() or finding

@@ -16,7 +16,8 @@ from isp_keras.diagnostics.consistency import consistency_warnings
 from isp_keras.diagnostics.coverage import aperture_warnings, coverage_warnings
 from isp_keras.diagnostics.faults import Diagnosis, diagnose
 from isp_keras.diagnostics.sensors import loud_sensors, outlying_sensors
-from isp_keras.inverse.calibration import calibrate
+from isp_keras.errors import InputError
+from isp_keras.inverse.calibration import calibrate, unidentifiable_parameters
 from isp_keras.inverse.coarse_image import CoarseImage
 from isp_keras.inverse.coverage import Coverage
 from isp_keras.inverse.formulation import Formulation
@@ -126,6 +127,9 @@ def preprocess(
     left_out : sequence of int, optional
         The sensors to leave out whatever the checks find, as they are numbered in the user's data.
     """
+    for name, reason in unidentifiable_parameters(data).items():
+        if name in (settings.calibrate or ()):
+            raise InputError(f"the {name} cannot be calibrated: {reason}; leave it out of {Option('calibrate')}")
     find_region = partial(choose_region, asked=settings, allow_undersampling=by_green or allow_undersampling)
 
     def without(sensors: list[int]) -> PreprocessedData:

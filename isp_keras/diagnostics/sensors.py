@@ -124,7 +124,7 @@ def outlying_sensors(data: Measurements, region: Region, confirms: bool = True) 
     """
     outliers = _outliers_for_region(data, region)
     # The factor by which the region can grow before it reaches a sensor.
-    clearance = np.linalg.norm(data.boundary.points - region.centre, axis=1).min() / region.radius
+    clearance = data.boundary.distances(region.centre).min() / region.radius
     widening = min(max(clearance, _MIN_WIDENING if confirms else 1), _MAX_WIDENING)
     if not any(outliers) or widening == 1:
         return outliers

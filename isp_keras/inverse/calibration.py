@@ -198,11 +198,14 @@ class CalibrationSearch:
         self._data, self._grid, self._steps = data, coarse_grid(data, region), steps
         self._weight = weight / (data.k[-1] * self._grid.spacing)
         self._objective = SelfCalibrationObjective(data, self._grid)
-        self._distances = np.linalg.norm(data.boundary.points - region.centre, axis=1)
+        # The phase of a far-field pattern leaves out the way to the sensors.
+        self._distances = (
+            data.boundary.distances(region.centre) if data.directions is None else np.zeros(data.u.shape[1])
+        )
         k = data.k[:, None] * np.ones(len(self._distances))
         # To first order, a lower speed delays each sensor in proportion to its distance, and shrinks the image.
         self._basis = {"phase": np.ones(k.shape), "delay": k / data.k[-1], "speed": k * self._distances}
-        self._basis["speed"] /= data.k[-1] * self._distances.mean()
+        self._basis["speed"] /= data.k[-1] * self._distances.mean() or 1
 
     @property
     def has_far_sensors(self) -> bool:
@@ -242,14 +245,14 @@ class CalibrationSearch:
         values = next(itertools.islice(iterates, self._steps, None)).astype(float)
 
         theta = dict.fromkeys(self._basis, 0.0) | dict(zip(names, objective.theta.tolist(), strict=True))
-        slowness = 1 / start.speed + theta["speed"] / (k_max * self._distances.mean())
+        slowness = 1 / start.speed + theta["speed"] / (k_max * self._distances.mean() or 1)
         correction = Correction(start.phase + theta["phase"], start.delay + theta["delay"] / k_max, 1 / slowness)
         squares = objective.squared_residuals(values)
         residual_square = float(squares.sum())
         cost = residual_square + 2 * self._weight * total_variation(objective.inside, values) / len(values)
         debiased_square, is_negative = objective.debiased_square(values), bool(np.sum(values**3) < 0)
         peak = self._grid.points[np.argmax(np.abs(values))]
-        touches = bool(np.linalg.norm(self._data.boundary.points - peak, axis=1).min() < half_wavelength(self._data))
+        touches = bool(self._data.boundary.distances(peak).min() < half_wavelength(self._data))
         return CalibrationFit(
             names, correction, cost, residual_square, debiased_square, effective_samples(squares), is_negative, touches
         )
@@ -446,6 +449,14 @@ _FINE_WEIGHT_FACTOR = 0.1
 _MIN_FINE_WEIGHT = 0.004
 # The region was estimated from data that may be miscalibrated, so the search widens it by this factor.
 _REGION_MARGIN = 1.1
+
+
+def unidentifiable_parameters(data: Measurements) -> dict[str, str]:
+    """Return the parameters that these data cannot determine, each with the reason."""
+    reasons = {}
+    if data.directions is not None:
+        reasons["speed"] = "in a far-field pattern, another sound speed only rescales the source"
+    return reasons
 
 
 def calibrate(

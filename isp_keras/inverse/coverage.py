@@ -48,9 +48,7 @@ class Coverage:
         self._k, self._rho, self._dimension = data.k, region.rho, data.dimension
         self.is_band = len(data.k) >= _MIN_BAND_WAVE_NUMBERS
         self._bridges_hole = has_low_frequencies(data, region.rho) and self.is_band and data.k[-1] >= 2 * data.k[0]
-        offsets = data.boundary.points - region.centre
-        distances = np.linalg.norm(offsets, axis=1)
-        directions = offsets[distances > 0] / distances[distances > 0, None]
+        directions = data.boundary.bearings(region.centre)
         self._direction_tree = spatial.KDTree(np.vstack([directions, -directions]))
 
     def sees(self, wave_vectors: ndarray) -> ndarray:
@@ -110,5 +108,8 @@ class Coverage:
         """The full opening angle, in degrees, of the widest wedge or cone that holds no observed direction ±d."""
         # The facet of the directions' convex hull that is nearest to the origin spans the widest gap. Joggling ("QJ")
         # gives a hull even to directions that lie in one plane or on one line.
-        hull = spatial.ConvexHull(self._direction_tree.data, qhull_options="QJ")
+        # It needs more points than dimensions, so a few directions are repeated.
+        directions = self._direction_tree.data
+        directions = directions if len(directions) > self._dimension else np.tile(directions, (self._dimension + 1, 1))
+        hull = spatial.ConvexHull(directions, qhull_options="QJ")
         return float(2 * np.degrees(np.arccos(np.clip(-hull.equations[:, -1].max(), -1, 1))))

@@ -11,6 +11,7 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.messages import Option
 from isp_keras.operators.base import LinearOperator, NormalOperator
+from isp_keras.operators.fourier import FarFieldRadiation
 from isp_keras.operators.green_table import check_table_size
 from isp_keras.operators.radiation import RegionRadiation
 from isp_keras.physics.grid import Grid
@@ -113,14 +114,18 @@ class WeightedLeastSquares:
         return self.operator.real_adjoint(self.weights * self.data)
 
 
-def sensor_operator(data: Measurements, grid: Grid, few_passes: bool = False) -> RegionRadiation:
+def sensor_operator(data: Measurements, grid: Grid, few_passes: bool = False) -> LinearOperator:
     """Return the operator from the region's points to the measured fields, for the geometry of these data."""
+    if data.directions is not None:
+        return FarFieldRadiation(data.k, data.directions, grid, data.wave_dimension, data.gains)
     normals = None if data.dudn is None else data.boundary.normals
     return RegionRadiation(data.k, data.boundary.points, normals, grid, data.wave_dimension, data.gains, few_passes)
 
 
 def can_tabulate(data: Measurements, grid: Grid) -> bool:
     """Return whether the tables of `sensor_operator` would be within the size limits."""
+    if data.directions is not None:
+        return True
     step = RegionRadiation.table_step(data.k, grid)
     try:
         check_table_size(len(data.fields) * len(data.k), data.boundary.points, grid.region, step)

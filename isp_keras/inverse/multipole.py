@@ -106,10 +106,10 @@ def estimate_multipoles(
     -------
     MultipoleCoefficients
         The coefficients, with the instrument's gain divided out. They are about `centre` if they come from Green's
-        formula, and otherwise about the centre of the ring.
+        formula or from a far-field pattern, and otherwise about the centre of the ring.
     """
     if data.dudn is None or (both_estimators_apply(data, centre, radius) and not by_green):
-        multipoles = _estimate_by_ring_fit(data, _reach_from_ring_centre(data, centre, radius))
+        multipoles = _estimate_by_ring_fit(data, centre, radius)
     else:
         multipoles = _estimate_by_green(data, centre, radius)
     gains = data.gains[:, None]
@@ -134,7 +134,7 @@ def is_well_sampled(data: Measurements, region: Region) -> bool:
     """Return whether the sensors resolve nearly all the energy that a source spread over the region radiates."""
     boundary = data.boundary
     # Without ∂u/∂ν the expansion is about the ring's centre, and not about the region's.
-    offset = np.linalg.norm(boundary.ring.centre - region.centre) if data.dudn is None else 0
+    offset = np.linalg.norm(_ring_centre(data, region.centre) - region.centre) if data.dudn is None else 0
     sensor_count, n = len(boundary.points), data.dimension
     # A point at a distance s from the line of sight through the centre contributes degrees of about k·s. So the sensors
     # resolve a cylinder about that line, whose radius is this fraction of the ball's.
@@ -165,8 +165,13 @@ def radiates_inward(data: Measurements) -> bool:
     return data.dudn is not None and bool(np.sum((data.u.conj() * data.dudn).imag @ data.boundary.rule[1]) < 0)
 
 
+def _ring_centre(data: Measurements, centre: ndarray | tuple[float, ...]) -> ndarray:
+    """Return the centre of the sensors' ring. A ring at infinity has any centre, so it takes that of the source."""
+    return data.boundary.ring.centre if data.directions is None else np.array(centre)
+
+
 def _reach_from_ring_centre(data: Measurements, centre: ndarray, radius: float) -> float:
-    return radius + float(np.linalg.norm(centre - data.boundary.ring.centre))
+    return radius + float(np.linalg.norm(centre - _ring_centre(data, centre)))
 
 
 def _estimate_by_green(data: Measurements, centre: ndarray, radius: float) -> MultipoleCoefficients:
@@ -265,16 +270,18 @@ def _weighted_power_ratio(data: Measurements) -> float:
     return float(np.average(np.mean(np.abs(data.u) ** 2, axis=1), weights=data.power_weights)) / mean_square(data.u)
 
 
-def _estimate_by_ring_fit(data: Measurements, radius: float) -> MultipoleCoefficients:
-    """Estimate the coefficients about the ring's centre, for a source within `radius` of that centre."""
-    fit = RingFit(data, radius)
+def _estimate_by_ring_fit(data: Measurements, centre: ndarray, radius: float) -> MultipoleCoefficients:
+    """Estimate the coefficients about the ring's centre, for a source in the given ball."""
+    if data.directions is not None:
+        data = data.times(np.exp(1j * np.outer(data.k, data.directions @ centre)))
+    fit = RingFit(data, _reach_from_ring_centre(data, centre, radius))
     raw_error_power, dof = fit.real_residual()
     error_power = np.array([shrink_variances(*field) for field in zip(raw_error_power, dof, strict=True)])
     values, variance = fit.coefficients(error_power)
     error_fraction = float(np.mean(error_power @ data.power_weights / (fit.power @ data.power_weights)))
     noise_fraction, model_fraction = _split_ring_residual(fit, raw_error_power[0], dof[0]) or (error_fraction, 0.0)
     return MultipoleCoefficients(
-        data.boundary.ring.centre, fit.degree, values, variance, math.sqrt(noise_fraction), math.sqrt(model_fraction)
+        _ring_centre(data, centre), fit.degree, values, variance, math.sqrt(noise_fraction), math.sqrt(model_fraction)
     )
 
 

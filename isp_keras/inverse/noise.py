@@ -20,7 +20,7 @@ from scipy.spatial.distance import cdist
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import GENERIC_DIRECTION, canonical_order
 from isp_keras.inverse.multipole import shrink_variances
-from isp_keras.physics.green import green
+from isp_keras.physics.green import far_field_factor, green
 from isp_keras.physics.grid import Region
 from isp_keras.utils.cache import memoize
 from isp_keras.utils.threads import parallel_map
@@ -110,11 +110,15 @@ class _NullSpaceResidual(NamedTuple):
 
 
 class _SourceModel(NamedTuple):
-    """Point sources in `region`, whose distance from a sensor is taken to be at least `min_distance`."""
+    """Point sources in `region`, whose distance from a sensor is taken to be at least `min_distance`.
+
+    If `is_far_field`, the sensors stand for directions.
+    """
 
     region: Region
     wave_dimension: int
     min_distance: float
+    is_far_field: bool
 
 
 def estimate_noise(data: Measurements, region: Region, as_listed: bool = False) -> NoiseEstimate:
@@ -200,7 +204,7 @@ def _project_block(
     rows, patch = block
     taken = data.taken[np.ix_(rows, patch)]
     normals = np.asarray(data.boundary.normals)[patch] if field else None
-    model = _SourceModel(region, data.wave_dimension, min(1 / data.k[-1], region.rho) / 2)
+    model = _SourceModel(region, data.wave_dimension, min(1 / data.k[-1], region.rho) / 2, data.directions is not None)
     projector = _null_space_projector(
         data.k[rows], data.gains[rows], data.boundary.points[patch], normals, taken, model
     )
@@ -223,10 +227,14 @@ def _null_space_projector(
     # A half-space discards some of the points.
     count = _POINTS_PER_SAMPLE * taken.size * (2 if model.region.front else 1)
     points = model.region.random_points(count, np.random.default_rng(0))
-    r = np.maximum(cdist(sensors, points), model.min_distance)
-    fields = green(k[:, None, None], r, model.wave_dimension)[normals is not None]
-    if normals is not None:
-        fields *= ((sensors * normals).sum(axis=1, keepdims=True) - normals @ points.T) / r
+    if model.is_far_field:
+        waves = np.exp(-1j * k[:, None, None] * (sensors @ points.T))
+        fields = far_field_factor(k, model.wave_dimension)[:, None, None] * waves
+    else:
+        r = np.maximum(cdist(sensors, points), model.min_distance)
+        fields = green(k[:, None, None], r, model.wave_dimension)[normals is not None]
+        if normals is not None:
+            fields *= ((sensors * normals).sum(axis=1, keepdims=True) - normals @ points.T) / r
     fields *= gains[:, None, None]
     # The columns are normalised, because a point next to a sensor would otherwise swamp all the others.
     matrix = _stack_real_imag(fields[taken])

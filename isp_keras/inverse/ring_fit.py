@@ -6,7 +6,7 @@ By the addition theorem, a source with the real multipole coefficients a radiate
 
 and ∂u/∂ν, which has k H_l′(kr) in place of H_l(kr). The notation is that of `physics.harmonics`. Unlike Green's
 formula, the fit needs no quadrature rule, so the sensors may have any spacing, and it works with u alone. Given ∂u/∂ν
-as well, it weights each field by its own precision.
+as well, it weights each field by its own precision. A far-field pattern has the pattern of H_l in place of H_l(kr).
 
 Shapes are given for M wave numbers, P sensors and H harmonics.
 """
@@ -92,9 +92,11 @@ class RingFit:
         offsets = data.boundary.points - ring.centre
         self._gram = cached_gram(self.degree, offsets)
         self._scales = np.sqrt([mean_square(field) for field in data.fields])[:, None, None]
-        # A sensor slightly off the ring sees the same wave with a small delay, which this factor removes.
-        to_ring = np.exp(-1j * np.outer(data.k, np.linalg.norm(offsets, axis=1) - ring.radius))
-        fields = np.array(data.fields) * to_ring / self._scales
+        fields = np.array(data.fields)
+        if data.directions is None:
+            # A sensor slightly off the ring sees the same wave with a small delay, which this factor removes.
+            fields *= np.exp(-1j * np.outer(data.k, np.linalg.norm(offsets, axis=1) - ring.radius))
+        fields /= self._scales
         self.power = np.mean(np.abs(fields) ** 2, axis=-1)
         # The fits need the data only through their power and their products with the harmonics (fields × M × H).
         self._projections = np.zeros((*fields.shape[:2], len(self._ell)), complex)
@@ -204,7 +206,11 @@ def _radial_factors(k: ndarray, radius: float, ring_radius: float, sensor_count:
     degrees = np.array([_truncation_degree(each, ring_radius / radius, sensor_count, n) for each in bandwidths])
     ell = np.arange(degrees[-1] + 1)
     with np.errstate(all="ignore"):
-        hankel, dhankel = harmonics.outgoing_waves(degrees[-1], k * ring_radius, n)
+        if math.isinf(ring_radius):
+            hankel = harmonics.outgoing_patterns(degrees[-1], k, n)
+            dhankel = 1j * hankel
+        else:
+            hankel, dhankel = harmonics.outgoing_waves(degrees[-1], k * ring_radius, n)
         is_used = (ell <= degrees[:, None]) & (np.abs(dhankel) < _MAX_HANKEL_VALUE)
         gains = np.where(is_used, [hankel, k[:, None] * dhankel], 0)
     # Beyond l = k·radius, the coefficients of a source within `radius` decay like B_l(k·radius).

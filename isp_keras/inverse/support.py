@@ -119,7 +119,7 @@ def choose_region(data: Measurements, asked: Settings, allow_undersampling: bool
 def given_region(data: Measurements, asked: Settings) -> Region | None:
     """Return the region if the user's settings leave nothing to search for, and check that they suit the data."""
     centre, rho, n = asked.centre, asked.rho, data.dimension
-    if len(flat_axes(data.boundary.points)) > 1:
+    if data.directions is None and len(flat_axes(data.boundary.points)) > 1:
         raise InputError(
             "sensors on one line cannot place a source in 3D; to image a plane through them, give each two "
             f"coordinates, and add {Option('spherical_waves')}"
@@ -151,11 +151,11 @@ def _first_and_widest_ball(data: Measurements, centre: tuple[float, ...] | None)
     """Return the ball that the data resolve without aliasing, and the widest one in which to seek the source."""
     points, observed, aperture = data.boundary.points, observed_ball(data), data.boundary.aperture
     centre = (centre or observed.centre) if observed else tuple(aperture.centre)
-    extent = _max_distance(points, centre) if observed else _DEPTH * aperture.radius
+    extent = float(data.boundary.distances(centre).max()) if observed else _DEPTH * aperture.radius
     require_detail(data.k[-1] * extent)
     widest = min(extent, limits.SEARCH_BANDWIDTH[data.dimension] / data.k[0])
     in_range = _ALIAS_FREE_RADIUS / np.median(np.diff(data.k)) if len(data.k) > 1 else np.inf
-    in_angle = max_resolved_degree(len(points), data.dimension) / data.k[0]
+    in_angle = max(max_resolved_degree(len(points), data.dimension), 1) / data.k[0]
     return Region(centre, float(min(widest, in_range, in_angle))), Region(centre, float(widest))
 
 

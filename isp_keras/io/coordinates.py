@@ -63,11 +63,19 @@ class Coordinates(NamedTuple):
         unit vectors.
     axes : str
         The letters of the coordinates, such as "xy" or "xz", or "" if they were stored as one matrix.
+    direction_variables : sequence of Found
+        The variables that supplied the directions, if there are no lengths.
     """
 
     points: ndarray
     length_variables: Sequence[Found]
     axes: str = ""
+    direction_variables: Sequence[Found] = ()
+
+    @property
+    def variable(self) -> Variable:
+        """The first of the variables, which shows where in the file the coordinates are."""
+        return (self.length_variables or self.direction_variables)[0].variable
 
 
 class Positions(NamedTuple):
@@ -250,12 +258,12 @@ def _from_angles(finder: Finder, accepts_count: CountFilter) -> Coordinates | No
             azimuth, r, *z = columns
             finder.notes.append(f"`{angle_variables[0].name}` is taken counter-clockwise from +x")
             points = np.stack([r * np.cos(azimuth), r * np.sin(azimuth), *z], axis=-1)
-            return Coordinates(points, lengths, "xyz"[: 2 + len(z)])
+            return Coordinates(points, lengths, "xyz"[: 2 + len(z)], angle_variables)
         azimuth, elevation = _azimuth_and_elevation(finder, dict(zip(terms, columns, strict=False)), found)
         directions = np.stack(
             [np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)], axis=-1
         )
-        return Coordinates(columns[2][..., None] * directions, lengths, "xyz")
+        return Coordinates(columns[2][..., None] * directions, lengths, "xyz", angle_variables)
 
 
 def _azimuth_and_elevation(

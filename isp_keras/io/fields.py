@@ -45,7 +45,12 @@ _DECIBEL_REFERENCE = re.compile(r"re/?(\d+(?:\.\d+)?)?/?([um]?)pa")
 # Reference pressure in Pa of a sound pressure level that states none: the standard value in air.
 _DEFAULT_SPL_REFERENCE = 20e-6
 # Words that are not units even in brackets, as in `Re(dudn)` and `u (imag)`.
-_NON_UNIT_WORDS = {*DUDN.spellings, *(word for words in PARTS.values() for word in words)} - IN_DECIBELS.keys()
+_NON_UNIT_WORDS = {
+    *DUDN.spellings,
+    "uinf",
+    "uinfty",
+    *(word for words in PARTS.values() for word in words),
+} - IN_DECIBELS.keys()
 # What may stand for the field before a number: the "X" that R and MATLAB add to a numeric name, or a word for a sensor.
 _FIELD_PLACEHOLDER = re.compile(rf"^(?:x|ch|chan|{'|'.join(SENSOR_NUMBER.spellings)})[\s_.#]*(?=\d)", re.IGNORECASE)
 # A running number ahead of another number in a name, as in "u3 (600 Hz)" and "bin 3: f=600".

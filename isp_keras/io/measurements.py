@@ -12,6 +12,7 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ from isp_keras.io.coordinates import (
     stack_components,
     vector_array_filter,
 )
+from isp_keras.io.far_field import find_directions, pattern_scales
 from isp_keras.io.fields import (
     CONVERT_HINT,
     Field,
@@ -40,7 +42,7 @@ from isp_keras.io.fields import (
     require_same_unit,
     stack_pieces,
 )
-from isp_keras.io.finder import Finder, Found, check_names, format_list
+from isp_keras.io.finder import Finder, Found, check_names, format_list, labels_of
 from isp_keras.io.formats.registry import is_bare_table, notes_in, read_contents, read_folder, variables_in
 from isp_keras.io.names import name_pattern, plain_name
 from isp_keras.io.results import METRICS_FILE, SETTINGS_FILE
@@ -49,11 +51,13 @@ from isp_keras.io.storage import check_version
 from isp_keras.io.units import unit_key
 from isp_keras.io.variables import Variable
 from isp_keras.io.vocabulary import (
+    DIRECTIONS,
     DUDN,
     NORMALS,
     NX,
     NY,
     NZ,
+    PATTERN,
     POINTS,
     POSITION_TERMS,
     RADIUS,
@@ -112,6 +116,8 @@ class _RawData(NamedTuple):
         The speed that converted frequencies to wave numbers, in the unit of `points` per second.
     given_k : ndarray
         The distinct wave numbers, in the order in which they first appear in the file.
+    is_far_field : bool
+        Whether `u` is a far-field pattern, and `points` are its directions.
     """
 
     arrays: dict[str, ndarray]
@@ -119,6 +125,7 @@ class _RawData(NamedTuple):
     axes: str
     sound_speed: float | None
     given_k: ndarray
+    is_far_field: bool
 
 
 def read_measurements(path: Path, reading: LoadOptions) -> Measurements:
@@ -142,8 +149,11 @@ def read_measurements(path: Path, reading: LoadOptions) -> Measurements:
     check_names(reading.names or {})
     raw, metadata, notes = _read_file(path, reading)
     arrays = _arrange(raw.arrays, raw.piece_names)
-    notes = _reduce_to_plane(arrays, raw.axes) + notes
-    data = Measurements.from_arrays(**arrays)
+    if raw.is_far_field:
+        data = Measurements.from_far_field(arrays["k"], arrays["points"], arrays["u"])
+    else:
+        notes = _reduce_to_plane(arrays, raw.axes) + notes
+        data = Measurements.from_arrays(**arrays)
     data = replace(data, sound_speed=raw.sound_speed, notes=(*data.notes, *notes))
     data = _with_metadata(data.given_as(raw.given_k), metadata)
     data = data.conjugated() if reading.conjugate else data
@@ -170,6 +180,8 @@ def _read_file(path: Path, reading: LoadOptions) -> tuple[_RawData, dict[str, nd
         remedy = f"add a line such as k,x,y,u_re,u_im{CONVERT_HINT}"
         raise InputError(f"{path} has no header that names each column; {remedy}")
     stack = stack_pieces(variables_in(contents), field_stems(U, reading.names or {}))
+    if not stack.piece_names and not _has_whole_field(stack, reading):
+        stack = stack_pieces(stack.variables, field_stems(PATTERN, reading.names or {}))
     finder, metadata = Finder(path, stack.variables, reading.names or {}), {}
     # Metadata are read only from files that this package wrote. In a user's workspace these names could mean anything.
     if "format_version" in finder.variables:
@@ -184,6 +196,13 @@ def _read_file(path: Path, reading: LoadOptions) -> tuple[_RawData, dict[str, nd
     if not reading.conjugate and any(tag.parameters for tag in stack.tags):
         finder.notes.append(f"if these columns are from COMSOL, its time factor exp(+iωt) needs {Option('conjugate')}")
     return raw, metadata, notes_in(contents) + finder.usage_notes()
+
+
+def _has_whole_field(stack: StackedVariables, reading: LoadOptions) -> bool:
+    """Return whether a variable is named like u or a part of it, and the user has not asked for a pattern instead."""
+    stems = field_stems(U, reading.names or {})
+    is_named = any(label.stem in stems for x in stack.variables if _has_enough_entries(x) for label in labels_of(x))
+    return is_named and PATTERN.name not in (reading.names or {})
 
 
 def _warn_of_lookalikes(finder: Finder, stack: StackedVariables) -> None:
@@ -254,7 +273,8 @@ def _with_metadata(data: Measurements, metadata: Mapping[str, ndarray]) -> Measu
 
 def _gather(finder: Finder, stack: StackedVariables, given_speed: float | None) -> _RawData:
     """Find u, then the variables whose sizes match it, and convert them all to one unit of length."""
-    u = find_field(finder, U, _has_enough_entries)
+    field = None if PATTERN.name in finder.renamed else find_field(finder, U, _has_enough_entries)
+    u = field or find_field(finder, PATTERN, _has_enough_entries)
     _check_requested_names(finder)
     if u is None:
         raise finder.missing_error(U, CONVERT_HINT)
@@ -262,18 +282,17 @@ def _gather(finder: Finder, stack: StackedVariables, given_speed: float | None) 
     # Wave numbers and points may run along one axis of u, along all its axes, or along all but the first or the last.
     sizes = {*shape, math.prod(shape), math.prod(shape[1:]), math.prod(shape[:-1])}
     frequencies = find_frequency_axis(finder, stack, sizes, given_speed)
-    coordinates = _require_coordinates(finder, u, sizes - {1})
-    scales = _unit_scales(finder, stack, coordinates, frequencies)
+    coordinates = _require_coordinates(finder, u, sizes - {1}, is_pattern=field is None)
+    is_far_field = not coordinates.length_variables
+    scales = (
+        pattern_scales(finder, frequencies) if is_far_field else _unit_scales(finder, stack, coordinates, frequencies)
+    )
     arrays = {"u": u.values, "k": frequencies.k * scales.k, "points": coordinates.points * scales.length}
     if scales.length != 1:
         finder.note_conversion(coordinates.length_variables, "m")
-    dudn = find_field(finder, DUDN, _has_enough_entries)
-    if dudn is not None and np.isnan(dudn.values).all():
-        finder.notes.append(f"`{dudn.found.name}` is NaN throughout, and was left out")
-    elif dudn is not None:
-        require_same_unit(u.found, dudn.found)
-        arrays["dudn"] = dudn.values * _dudn_factor(finder, dudn, coordinates.length_variables[0], scales, arrays)
-    arrays |= _normals_and_weights(finder, coordinates, scales)
+    if not is_far_field:
+        arrays |= _normal_derivative(finder, u, coordinates, scales, arrays)
+        arrays |= _normals_and_weights(finder, coordinates, scales)
     is_by_sensor = has_piece_per_sensor(stack, u, frequencies, coordinates)
     if is_by_sensor:
         arrays |= {name: arrays[name].T for name in _FIELD_NAMES if name in arrays}
@@ -287,7 +306,7 @@ def _gather(finder: Finder, stack: StackedVariables, given_speed: float | None) 
     listed = arrays["k"].real[list(frequencies.file_order) or ...].ravel()
     given_k = listed[np.sort(np.unique(listed, return_index=True)[1])]
     piece_names = () if is_by_sensor else stack.piece_names
-    return _RawData(arrays, piece_names, coordinates.axes, speed, given_k[np.isfinite(given_k)])
+    return _RawData(arrays, piece_names, coordinates.axes, speed, given_k[np.isfinite(given_k)], is_far_field)
 
 
 def _has_enough_entries(variable: Variable) -> bool:
@@ -298,17 +317,32 @@ def _check_requested_names(finder: Finder) -> None:
     """Raise an `InputError` unless every variable that the `names` option mentions exists and is numeric."""
     for term_name, requested in finder.renamed.items():
         # A field may be requested by the name that its parts share: `sig` for `sig_re` and `sig_im`.
-        is_in_parts = term_name in (U.name, DUDN.name) and finder.has_used_parts_of(requested)
+        is_in_parts = term_name in (U.name, PATTERN.name, DUDN.name) and finder.has_used_parts_of(requested)
         if not finder.named(requested) and not is_in_parts:
             raise InputError(f"{finder.path} has no variable `{requested}`; it holds {finder.listing}")
         for variable in finder.named(requested):
             variable.require_numbers()
 
 
-def _require_coordinates(finder: Finder, u: Field, counts: set[int]) -> Coordinates:
-    """Find the sensor coordinates, or raise the most specific `InputError` that explains their absence."""
+def _require_coordinates(finder: Finder, u: Field, counts: set[int], is_pattern: bool) -> Coordinates:
+    """Find the sensors' coordinates, or raise the most specific `InputError` that explains their absence.
+
+    The directions of a far-field pattern come back with no `length_variables`. Beside positions, a variable named like
+    directions may be the sensors' orientations, so it counts only for a pattern, or if the user names it.
+    """
+    directions = partial(find_directions, finder, counts.__contains__, may_be_one=u.values.ndim == 1)
+    if (is_pattern or DIRECTIONS.name in finder.renamed) and (found_directions := directions()):
+        return found_directions
     # As a last resort, accept coordinates of the wrong size, so that the user gets an error about their shape.
     coordinates = find_coordinates(finder, counts.__contains__) or find_coordinates(finder, lambda count: count > 1)
+    if is_pattern:
+        if coordinates is None:
+            raise finder.missing_error(DIRECTIONS)
+        return coordinates._replace(
+            length_variables=(), direction_variables=coordinates.length_variables or coordinates.direction_variables
+        )
+    if not (coordinates and coordinates.length_variables) and (found_directions := directions()):
+        return found_directions
     if coordinates is None:
         for term in POSITION_TERMS:
             finder.raise_if_unusable(term)
@@ -319,7 +353,10 @@ def _require_coordinates(finder: Finder, u: Field, counts: set[int]) -> Coordina
         absent = Y if present is X else X
         raise finder.missing_error(absent if present or u.found.variable.locate else POINTS)
     if not coordinates.length_variables:
-        raise finder.missing_error(RADIUS)
+        pattern = Option("names", {PATTERN.name: "u"})
+        raise finder.missing_error(
+            RADIUS, f"; if the field is a far-field pattern, name it `pattern`, or add {pattern}"
+        )
     if u.found.variable.is_padded and coordinates.points.ndim < 3:
         raise InputError(f"the pieces of `{u.found.name}` in {finder.path} differ in length; give each its own points")
     return coordinates
@@ -344,6 +381,20 @@ def _unit_scales(
         )
     evidence = UnitEvidence(lengths, frequencies.found, frequencies.speed, frequencies.speed_variable, aperture)
     return reconcile_units(finder, evidence)
+
+
+def _normal_derivative(
+    finder: Finder, u: Field, coordinates: Coordinates, scales: UnitScales, arrays: dict[str, ndarray]
+) -> dict[str, ndarray]:
+    """Read ∂u/∂ν in the reconstruction's unit of length, if the file has it."""
+    dudn = find_field(finder, DUDN, _has_enough_entries)
+    if dudn is None:
+        return {}
+    if np.isnan(dudn.values).all():
+        finder.notes.append(f"`{dudn.found.name}` is NaN throughout, and was left out")
+        return {}
+    require_same_unit(u.found, dudn.found)
+    return {"dudn": dudn.values * _dudn_factor(finder, dudn, coordinates.length_variables[0], scales, arrays)}
 
 
 def _dudn_factor(finder: Finder, dudn: Field, lengths: Found, scales: UnitScales, arrays: dict[str, ndarray]) -> float:

@@ -19,7 +19,7 @@ from isp_keras.io.units import Units, factor_of, is_unit
 _MAX_NAME_LENGTH = 200
 # Symbols and their ASCII spellings.
 _SYMBOL_SPELLINGS = str.maketrans(
-    {"θ": "theta", "ϑ": "theta", "φ": "phi", "ϕ": "phi", "ω": "omega", "ρ": "rho", "∂": "d", "°": "deg"}
+    {"θ": "theta", "ϑ": "theta", "φ": "phi", "ϕ": "phi", "ω": "omega", "ρ": "rho", "∂": "d", "°": "deg", "∞": "inf"}
 )
 # Round or square brackets at the end of a name.
 _TRAILING_BRACKETS = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])\s*$")

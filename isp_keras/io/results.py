@@ -26,7 +26,7 @@ WEIGHTS_FILE = "network.weights.h5"  # Only the weights, if Keras cannot store t
 # Array fields that every `Result` has.
 _REQUIRED_ARRAYS = ("source", "axes", "indices", "coefficients")
 # Array fields that may be None, and are then not stored.
-_OPTIONAL_ARRAYS = ("true_source", "true_coefficients", "baseline", "uncertainty", "sensors")
+_OPTIONAL_ARRAYS = ("true_source", "true_coefficients", "baseline", "uncertainty", "sensors", "directions")
 # Fields that are dicts of arrays. Each entry is stored as "<field>_<key>".
 _ARRAY_GROUPS = ("history", "diagnostics", "outline")
 # Number of characters of Keras's error message that a warning quotes.

@@ -18,7 +18,7 @@ def has_piece_per_sensor(
     stack: StackedVariables, u: Field, frequencies: FrequencyAxis, coordinates: Coordinates
 ) -> bool:
     """Return whether the numbered pieces of u are sensors, as in `ch0`, `ch1`, …, rather than frequencies."""
-    spectral, lengths = frequencies.found.variable, coordinates.length_variables[0].variable
+    spectral, lengths = frequencies.found.variable, coordinates.variable
     if not stack.tags or u.values.shape != (*coordinates.points.shape[:-1], spectral.size):
         return False
     # With as many sensors as frequencies, the rows are frequencies if these are a column and the points are not.
@@ -28,7 +28,7 @@ def has_piece_per_sensor(
 
 def match_pieces_to_points(finder: Finder, stack: StackedVariables, coordinates: Coordinates) -> ndarray | None:
     """Return the row of the points for each numbered sensor, or None to take the points in the order of the numbers."""
-    if coordinates.length_variables[0].name in stack.sources:
+    if coordinates.variable.name in stack.sources:
         return None  # Each piece has its own point.
     numbers, ids = np.array([tag.number for tag in stack.tags]), _sensor_ids(finder, coordinates)
     if ids and np.array_equal(np.sort(ids.variable.read().ravel()), numbers):
@@ -48,14 +48,14 @@ def match_pieces_to_points(finder: Finder, stack: StackedVariables, coordinates:
 
 def _sensor_ids(finder: Finder, coordinates: Coordinates, term: Term = SENSOR_NUMBER) -> Found | None:
     """Return the variable that numbers the sensors beside their points, if there is one."""
-    group = coordinates.length_variables[0].variable.group
+    group = coordinates.variable.group
     ids = finder.find_all(term, lambda x: x.group == group and x.size == len(coordinates.points))
     return ids[0] if ids else None
 
 
 def join_on_sensor_id(finder: Finder, u: Field, coordinates: Coordinates) -> ndarray | None:
     """Return the row of each sample in a separate table of sensors, or None unless both tables have sensor IDs."""
-    if coordinates.length_variables[0].variable.group == finder.home or coordinates.points.ndim != 2:
+    if coordinates.variable.group == finder.home or coordinates.points.ndim != 2:
         return None
     of_sensors, shapes = _sensor_ids(finder, coordinates), (u.values.shape, coordinates.points.shape[:1])
     of_samples = finder.find_all(SENSOR_NUMBER, lambda x: x.group == finder.home and x.squeezed_shape in shapes)
@@ -72,7 +72,7 @@ def join_on_sensor_id(finder: Finder, u: Field, coordinates: Coordinates) -> nda
         if found.variable.squeezed_shape == shapes[1] and not _is_rising(found):
             warn(finder.notes, f"`{found.name}` is not rising, and the points were matched row by row; {remedy}")
     named = [x for x in finder.unused if x.holds == HOLDS_TEXT and plain_name(x.leaf) in SENSOR_NUMBER.spellings]
-    if {finder.home, coordinates.length_variables[0].variable.group} <= {x.group for x in named}:
+    if {finder.home, coordinates.variable.group} <= {x.group for x in named}:
         warn(finder.notes, f"`{named[0].name}` holds no numbers, so the points were matched row by row; {remedy}")
     return None
 

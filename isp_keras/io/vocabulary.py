@@ -83,6 +83,14 @@ ELEVATION = Term("elevation", ("elevation", "el", "elev", "elevationangle", "lat
 INCLINATION = Term("inclination", ("inclination", "polar", "polarangle", "colatitude", "zenith"), units.ANGLE)
 POSITION_TERMS = (POINTS, X, Y, Z, RADIUS, THETA, PHI, AZIMUTH, ELEVATION, INCLINATION)
 
+# The directions of a far-field pattern: as unit vectors or angles, or by component.
+_DIRECTION_WORDS = ("directions", "direction", "dirs", "dir", "xhat")
+DIRECTIONS = Term("directions", (*_DIRECTION_WORDS, "observationdirections"), units.ANGLE)
+DIRECTION_COMPONENTS = tuple(
+    Term(f"direction_{axis}", tuple(word + end for word in _DIRECTION_WORDS for end in (axis, number)))
+    for axis, number in zip("xyz", "123", strict=True)
+)
+
 # A grid of detectors: k-Wave's binary mask, the steps and counts along x, y and z, and one step for both scan axes.
 MASK = Term("mask", ("sensormask", "binarysensormask", "mask"))
 _STEP_FORMS = ("d{}", "delta{}", "{}step", "step{}", "{}spacing", "spacing{}", "{}pitch", "pitch{}")
@@ -129,8 +137,10 @@ SENSOR_NUMBER = Term("id", ("id", *(word + end for word in _CHANNEL_WORDS for en
 _ROW_NUMBERS = ("", "unnamed0", "unnamed01", "index", "idx", "i", "n", "no", "nr", "row", "sample", "samples")
 NUMBERING = Term("index", (*_ROW_NUMBERS, "number", "name", "label", *SENSOR_NUMBER.spellings))
 
-# Complex quantities: the field u, its normal derivative, and a probe's response. COMSOL calls u `acpr.p_t`.
+# Complex quantities: u, its far-field pattern and normal derivative, and a probe's response. COMSOL calls u `acpr.p_t`.
 U = Term("u", ("u", "p", "pressure", "field", "acprpt"), units.FIELD, takes_any_unit=True)
+_PATTERN_SPELLINGS = ("pattern", "uinf", "uinfty", "uinfinity", "farfield", "farfieldpattern")
+PATTERN = Term("pattern", _PATTERN_SPELLINGS, units.FIELD, takes_any_unit=True)
 DUDN = Term("dudn", ("dudn", "dudnu", "dudν", "dpdn"), units.NORMAL_DERIVATIVE, takes_any_unit=True)
 RESPONSE = Term(
     "response", ("response", "irf", "impulseresponse", "spectrum", "sensitivity", "h"), units.FIELD, takes_any_unit=True
@@ -146,10 +156,12 @@ PARTS = {
 IN_DECIBELS = {"spl": "dB SPL", "level": "dB", "db": "dB"}
 
 _MEASUREMENT_TERMS = (K, FREQUENCY, SOUND_SPEED, *POSITION_TERMS, NORMALS, NX, NY, NZ, WEIGHTS, U, DUDN)
+_FAR_FIELD_TERMS = (DIRECTIONS, PATTERN)
 # The keys that the `names` option accepts.
 RENAMEABLE = (
     *(term.name for term in _MEASUREMENT_TERMS),
     *(f"{term.name}_{part}" for term in (U, DUDN) for part in PARTS),
+    *(term.name for term in _FAR_FIELD_TERMS),
 )
 # The keys that it accepts for time signals.
 SIGNAL_KEYS = tuple(

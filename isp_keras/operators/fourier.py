@@ -12,6 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.operators.base import LinearOperator
+from isp_keras.physics.green import far_field_factor
 from isp_keras.physics.grid import Grid
 from isp_keras.utils.slicing import slices
 from isp_keras.utils.threads import parallel_map
@@ -83,3 +84,37 @@ class FourierSampling(LinearOperator):
     def _tasks(self, grid_points: int) -> list[slice]:
         """Split the wave numbers into groups of one transform each."""
         return slices(len(self._k), max(_WAVES_PER_TASK, grid_points) // len(self._directions))
+
+
+class FarFieldRadiation(LinearOperator):
+    """The map from f at `grid.points` to its far-field pattern u∞(x̂) = γ ∫ f(y) exp(−ik x̂·y) dy.
+
+    It stands in for `RegionRadiation`, so its data have shape (1, M, P) and its adjoint is that of plain sums.
+
+    Parameters
+    ----------
+    k, directions, grid
+        As for `FourierSampling`.
+    wave_dimension : int
+        The dimension in which the waves spread, which sets γ; see `far_field_factor`.
+    gains : ndarray, shape (M,)
+        The amplitude response of the instrument.
+    """
+
+    def __init__(self, k: ndarray, directions: ndarray, grid: Grid, wave_dimension: int, gains: ndarray) -> None:
+        self._grid, self._sampling = grid, FourierSampling(grid, k, directions)
+        self.image_shape, self.data_shape = self._sampling.image_shape, (1, len(k), len(directions))
+        to_origin = np.exp(-1j * np.outer(k, directions @ grid.centre))
+        self._factors = (gains * far_field_factor(k, wave_dimension))[:, None] * to_origin
+
+    def real_forward(self, image: ndarray) -> ndarray:
+        return self._forward(image)
+
+    def real_adjoint(self, data: ndarray) -> ndarray:
+        return self._adjoint(data).real
+
+    def _forward(self, image: ndarray) -> ndarray:
+        return (self._factors * self._sampling.transform(self._grid.scatter(image)))[None]
+
+    def _adjoint(self, data: ndarray) -> ndarray:
+        return self._sampling.pixel_weight * self._sampling.adjoint(self._factors.conj() * data[0])

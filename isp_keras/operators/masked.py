@@ -4,7 +4,6 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.operators.base import LinearOperator
-from isp_keras.operators.radiation import RegionRadiation
 
 
 class MaskedRadiation(LinearOperator):
@@ -12,15 +11,15 @@ class MaskedRadiation(LinearOperator):
 
     Parameters
     ----------
-    radiation : RegionRadiation
-        The operator from the points of the mask to u alone.
+    radiation : LinearOperator
+        The operator from the points of the mask to u alone, with data of shape (1, M, P).
     mask : ndarray of bool
         The region, in the shape of an image.
     taken : ndarray of bool, shape (M, P)
         True for each measured sample. The others are set to zero.
     """
 
-    def __init__(self, radiation: RegionRadiation, mask: ndarray, taken: ndarray) -> None:
+    def __init__(self, radiation: LinearOperator, mask: ndarray, taken: ndarray) -> None:
         self._radiation, self._mask, self._taken = radiation, mask, taken
         self.image_shape, self.data_shape = mask.shape, taken.shape
 

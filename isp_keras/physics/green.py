@@ -34,6 +34,21 @@ def green(k: ndarray | float, r: ndarray, dimension: int) -> tuple[ndarray, ndar
     return value, value * (1j * k - 1 / r)
 
 
+def far_field_factor(k: ndarray | float, dimension: int) -> ndarray:
+    """Return γ, which is exp(iπ/4)/√(8πk) in 2D and 1/(4π) in 3D.
+
+    Far away, Φ_k(x, y) = exp(ik|x|) |x|^((1−n)/2) (γ exp(−ik x̂·y) + O(1/|x|)). So the far-field pattern of a source is
+    γ times its Fourier transform at k x̂.
+
+    References
+    ----------
+    D. Colton and R. Kress, Inverse Acoustic and Electromagnetic Scattering Theory, Springer.
+    """
+    if dimension == 2:
+        return np.exp(1j * np.pi / 4) / np.sqrt(8 * np.pi * np.asarray(k))
+    return np.full(np.shape(k), 1 / (4 * np.pi), complex)
+
+
 def imag_green_peak(k: ndarray | float, dimension: int) -> ndarray:
     """Return the peak value Im Φ_k(0), which is 1/4 in 2D and k/(4π) in 3D."""
     return np.full(np.shape(k), 0.25) if dimension == 2 else np.asarray(k) / (4 * np.pi)

@@ -14,6 +14,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import special
 
+from isp_keras.physics.green import far_field_factor, imag_green_peak
 from isp_keras.utils.cache import memoize
 from isp_keras.utils.slicing import blocks
 
@@ -107,3 +108,9 @@ def outgoing_waves(degree: int, x: ndarray, dimension: int) -> tuple[ndarray, nd
     for ell in range(1, degree + 1):
         table[ell + 1] = (2 * ell + dimension - 2) / x * table[ell] - table[ell - 1]
     return table[:-1].T, (np.arange(degree + 1)[:, None] / x * table[:-1] - table[1:]).T
+
+
+def outgoing_patterns(degree: int, k: ndarray, dimension: int) -> ndarray:
+    """Tabulate the limit of H_l(kr) exp(−ikr) r^((n−1)/2) as r grows, with shape (len(k), degree + 1)."""
+    amplitudes = far_field_factor(k, dimension) / (1j * imag_green_peak(k, dimension))
+    return np.outer(amplitudes, (-1j) ** (np.arange(degree + 1) % 4))

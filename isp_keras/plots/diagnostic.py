@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
-from isp_keras.plots.canvas import ACCENT, MAGNITUDE, Figure, letter_panels, panels
+from isp_keras.plots.canvas import ACCENT, COORDINATES, MAGNITUDE, Figure, letter_panels, panels
 from isp_keras.plots.fields import field
 from isp_keras.result import Result, cropped_axes, display_window
 
@@ -39,7 +39,8 @@ def sensors(item: Result | Measurements) -> Figure:
     ----------
     item : Result or Measurements
         For a result, the figure also shows the reconstruction in 2D, or the edges of the imaged region in 3D. For
-        measurements with normals, it shows which way the sensors face.
+        measurements with normals, it shows which way the sensors face. For a far-field pattern, it shows the
+        directions alone.
 
     Returns
     -------
@@ -59,6 +60,7 @@ def sensors(item: Result | Measurements) -> Figure:
 
 def _sensor_positions(item: Result | Measurements) -> ndarray:
     points = item.boundary.points if isinstance(item, Measurements) else item.sensors
+    points = item.directions if points is None else points
     if points is None:
         raise InputError("this result was stored without its sensors; plot the measurements instead")
     return points
@@ -67,29 +69,35 @@ def _sensor_positions(item: Result | Measurements) -> ndarray:
 def _draw_sensors(ax: Any, item: Result | Measurements) -> None:
     points = _sensor_positions(item)
     is_2d = points.shape[1] == 2
-    if isinstance(item, Result) and is_2d:
-        field(item.source[display_window(item)], cropped_axes(item), ax)
-    elif isinstance(item, Result):
-        _draw_region(ax, item)
+    # Directions have no place in the source's space, so they are drawn alone.
+    is_far_field = item.directions is not None
+    if isinstance(item, Result) and not is_far_field:
+        if is_2d:
+            field(item.source[display_window(item)], cropped_axes(item), ax)
+        else:
+            _draw_region(ax, item)
     dots = ax.scatter(*points.T, c=np.arange(len(points)), cmap=MAGNITUDE, s=np.clip(2000 / len(points), 3, 25))
     ax.plot(*points[:1].T, "*", color=ACCENT, markersize=13, zorder=5, label="first sensor; arrow toward the next")
     length = _ARROW_LENGTH * np.ptp(points, axis=0).max()
-    step = points[1:2] - points[:1]
+    step = np.roll(points, -1, axis=0)[:1] - points[:1]
     _draw_arrows(ax, points[:1], length * step / (np.linalg.norm(step) or 1), color=ACCENT)
-    if isinstance(item, Measurements) and item.boundary.normals is not None:
+    if isinstance(item, Measurements) and item.boundary.normals is not None and not is_far_field:
         subset = slice(None, None, math.ceil(len(points) / _MAX_FACING_ARROWS))
         inward = -length / 2 * item.boundary.normals[subset]
         _draw_arrows(ax, points[subset], inward, color=_REGION_COLOUR, label="facing")
-    ax.set(xlabel="$x$", ylabel="$y$")
+    labels = [rf"$\hat{{x}}_{axis}$" for axis in (1, 2, 3)] if is_far_field else COORDINATES
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    if is_far_field:
+        ax.plot(*np.vstack([np.eye(points.shape[1]), -np.eye(points.shape[1])]).T, alpha=0)  # Sets the limits.
     if is_2d:
         ax.use_sticky_edges = False
         ax.autoscale()
         ax.margins(0.08)
     else:
-        ax.set(zlabel="$z$")
+        ax.set(zlabel=labels[2])
     ax.set_aspect("equal", adjustable="datalim")
     ax.locator_params(nbins=5)
-    ax.set_title(f"{len(points)} sensors", fontsize=11)
+    ax.set_title(f"{len(points)} {'direction(s) of the far field' if is_far_field else 'sensors'}", fontsize=11)
     ax.figure.colorbar(dots, ax=ax, label="sensor's number", shrink=0.7, pad=0.02 if is_2d else 0.1)
 
 
@@ -129,7 +137,7 @@ def diagnostics(result: Result) -> Figure:
     InputError
         If the result has no diagnostics. Those of `run` have none, because they are scored against their truth.
     """
-    if not result.diagnostics or result.sensors is None:
+    if not result.diagnostics:
         raise InputError("this result has no diagnostics; `reconstruct` gives them, and `run` has its truth instead")
     figure = Figure(figsize=(14.5, 4.9), dpi=110, layout="constrained")
     left, middle, right = figure.subfigures(1, 3, squeeze=False, width_ratios=(1, 1.15, 0.85))[0]
@@ -147,10 +155,10 @@ def diagnostics(result: Result) -> Figure:
 
 def _draw_residual(ax: Any, result: Result) -> None:
     k, sensors, residual = (result.diagnostics[name] for name in ("k", "sensors", "residual"))
-    # A single wave number has no neighbour to give its row a height.
-    edges = k * [0.5, 1.5] if len(k) == 1 else _cell_edges(k)
     top = np.nanpercentile(residual, _TOP_PERCENTILE)
-    mesh = ax.pcolormesh(_cell_edges(sensors), edges, residual, cmap=MAGNITUDE, vmin=0, vmax=top, rasterized=True)
+    mesh = ax.pcolormesh(
+        _cell_edges(sensors, 1), _cell_edges(k, k[0]), residual, cmap=MAGNITUDE, vmin=0, vmax=top, rasterized=True
+    )
     for number in result.metrics["left_out"]:
         ax.plot(number, 0, "^", color=_EXCLUDED_COLOUR, transform=ax.get_xaxis_transform(), clip_on=False)
     ax.set(xlabel="sensor's number", ylabel="wave number $k$")
@@ -159,7 +167,10 @@ def _draw_residual(ax: Any, result: Result) -> None:
     ax.figure.colorbar(mesh, ax=ax, label="|residual| over the median $|u|$ at that $k$", extend="max", shrink=0.85)
 
 
-def _cell_edges(centres: ndarray) -> ndarray:
+def _cell_edges(centres: ndarray, lone_width: float) -> ndarray:
+    """Return the edges of cells about their centres. A single cell, which has no neighbour, gets `lone_width`."""
+    if len(centres) == 1:
+        return centres + lone_width * np.array([-0.5, 0.5])
     midpoints = (centres[1:] + centres[:-1]) / 2
     return np.concatenate([2 * centres[:1] - midpoints[:1], midpoints, 2 * centres[-1:] - midpoints[-1:]])
 

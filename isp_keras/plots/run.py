@@ -202,7 +202,7 @@ def run_figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
         sources: True,
         errors: result.true_source is not None,
         coefficients: True,
-        sensors: result.sensors is not None and not result.diagnostics,
+        sensors: (result.sensors is not None or result.directions is not None) and not result.diagnostics,
         diagnostics: bool(result.diagnostics),
         convergence: bool(result.history),
         outline: bool(result.outline) and result.source.ndim == 2,

@@ -51,7 +51,7 @@ def save_first_image(plan: Plan, path: Path) -> None:
     with optional_figure("the first image"), suppress(OSError):
         problem = plan.problem
         image = IMAGING.solve(problem, plan.settings, Training())
-        sensors, metrics = plan.data.boundary.points, {"method": IMAGING.name}
+        sensors, metrics = plan.data.positions, {"method": IMAGING.name}
         preview = Result(
             image.source, problem.grid.axes, problem.indices, image.coefficients, metrics, plan.record, sensors=sensors
         )

@@ -205,7 +205,8 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
         baseline=_baseline(plan) if folder and method.inverts and method != BASELINE else None,
         uncertainty=uncertainty,
         network=solution.network,
-        sensors=plan.preprocessed.all_sensors.boundary.points,
+        sensors=plan.preprocessed.all_sensors.positions,
+        directions=plan.preprocessed.all_sensors.directions,
         diagnostics={} if plan.request.is_simulated else _diagnostics(plan, solution),
         outline=_outlines(solution, true_source, problem.grid),
     )

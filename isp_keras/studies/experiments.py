@@ -89,12 +89,12 @@ class Experiment:
         """Simulate the data, reconstruct the source, and score the result against the true source."""
         with showing_progress(output.progress):
             data = self.setup.measure(as_source(self.shape), self.settings.seed)
-        # These entries record in settings.json how the data were simulated.
+        # These entries record in settings.json how the data were simulated. JSON has no infinite numbers.
         origin = {
             "shape": self.shape if isinstance(self.shape, str) else "custom",
             "noise": self.setup.noise,
             "sensors": data.u.shape[1],
-            "ring_radius": float(f"{data.boundary.ring.radius:.6g}"),
+            "ring_radius": "inf" if self.setup.is_far_field else float(f"{data.boundary.ring.radius:.6g}"),
         }
         if self.setup.arc is not None:
             origin["arc"] = self.setup.arc
@@ -143,7 +143,8 @@ def run(
         dimensions. Bare points measure u but not ∂u/∂ν. On a whole sphere, the number is rounded to a square.
         The default is the paper's number.
     ring_radius : float, default 100
-        The radius of the circle or sphere on which a number of sensors is placed.
+        The radius of the circle or sphere on which a number of sensors is placed. `math.inf` gives the far-field
+        pattern, as in `simulate`.
     arc : float, optional
         The aperture in degrees. It places the sensors on an arc that runs counter-clockwise from +x or, in 3D, on a cap
         about −z. By default they surround the source.

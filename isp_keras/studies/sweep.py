@@ -244,7 +244,7 @@ def _default_label(name: str, value: Any) -> Label:
             return f"{numbers.min():g}-{numbers.max():g}x{len(numbers)}"
         return ",".join(f"{x:g}" for x in numbers)
     if isinstance(value, Label):
-        return value
+        return "inf" if value == math.inf else value  # Neither JSON nor the axis of a figure can hold infinity.
     if name == "method":
         if not callable(value):
             raise InputError(f"a method is a name or a function, not {type(value).__name__}")
