@@ -112,7 +112,7 @@ def reconstruct(
     response: ArrayLike | PathLike | None = None,
     **settings: Any,
 ) -> Result:
-    """Recover a real source f from multi-frequency measurements of its field.
+    """Recover a source f from multi-frequency measurements of its field.
 
     The model is Δu + k²u = −f with time factor exp(−iωt). Unless you set them, the source's support, the grid and the
     regularisation parameter are chosen from the data. Lengths are in the unit of the sensors' positions, n is the
@@ -141,7 +141,7 @@ def reconstruct(
           ensemble of small implicit networks, which suits sources with edges.
         - "auto": as a rule, "network" for data that "paper" accepts with J (see `modes`) up to 14 in 2D or 10 in 3D,
           and for your own `network` or `penalty`; "tv" for larger problems, other data and `nonnegative`.
-        - a function of your own, from a problem to a real image of shape `problem.mask.shape`. The problem has the
+        - a function of your own, from a problem to an image of shape `problem.mask.shape`. The problem has the
           grid's `axes`, the region's `mask` on that grid, the field `u` of shape (M, P) with its `operator` and its
           `noise_std`, and the whole `data`; see docs/extending.md.
     truth : str or Source, optional
@@ -202,7 +202,11 @@ def reconstruct(
         penalty. Larger values give a simpler image, and smaller ones a sharper and noisier one. "paper" and
         "imaging" have no such parameter.
     nonnegative : bool, default False
-        Impose f ≥ 0. Only "tv", "neural-field", "levelset" and "best" can.
+        Impose f ≥ 0. Only "tv", "neural-field", "levelset" and "best" can. On a complex source, it holds for both
+        parts.
+    complex_valued : bool, default False
+        Seek a source with an imaginary part. "imaging", "lstsq", "tv", "network", "neural-field", "points" and your own
+        function can, and "auto" then takes "tv". Such a source needs sensors all round it, and absorbs a common phase.
     steps : int, optional
         The number of training steps for "paper" (default 50,000), "network" (3,000) and "neural-field" (600), the
         number of annealing proposals for "levelset" (1,600), or the iteration limit for "lstsq" (5,000) and "tv"

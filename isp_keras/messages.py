@@ -8,7 +8,7 @@ from contextvars import ContextVar
 _use_flags = ContextVar("use_flags", default=False)
 
 # These flags take no value, so Python spells them `name=True`.
-_SWITCHES = {"nonnegative", "resume", "spherical_waves", "uncertainty"}
+_SWITCHES = {"complex_valued", "nonnegative", "resume", "spherical_waves", "uncertainty"}
 # For data that are already in memory, these flags correspond to methods of `Measurements`.
 _DATA_METHODS = {"conjugate": "data.conjugated()", "plus_f": "data.negated()", "far_field": "data.far_field()"}
 

@@ -4,8 +4,9 @@ import base64
 import copy
 import html
 import io
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,7 +43,7 @@ class Result:
     Attributes
     ----------
     source : ndarray, shape (N, N) or (N, N, N)
-        The real source f on the grid, indexed [x, y] or [x, y, z].
+        The source f on the grid, indexed [x, y] or [x, y, z]. It is real unless the run had `complex_valued`.
     axes : ndarray, shape (n, N)
         The grid's coordinates along each axis, evenly spaced over centre + [−R, R).
     indices : ndarray of int, shape (Q, n)
@@ -100,7 +101,7 @@ class Result:
       over the whole grid; see `score`.
     - "misfit": the relative residual of the field. A good fit has about √(noise_level² + model_error²).
     - "noise_level": the relative level of random noise, estimated from the data.
-    - "model_error", from `reconstruct`: the relative level of systematic error, which no real source could explain.
+    - "model_error", from `reconstruct`: the relative level of systematic error, which no source could explain.
     - "coverage": the fraction of Fourier space within k_max that the data determine, weighted by a typical source's
       spectrum.
     - "weight": the regularisation parameter that was used or, for "levelset", the complexity penalty. The option
@@ -164,15 +165,17 @@ class Result:
 
         images = ""
         shown = {"true source": self.true_source, "reconstruction": self.source}
+        planes = {caption: display_plane(values, self) for caption, values in shown.items() if values is not None}
         peak = max(float(np.abs(values).max()) for values in shown.values() if values is not None)
-        for caption, values in shown.items():
-            if values is not None:
-                png = io.BytesIO()
-                imsave(png, display_plane(values, self).T, vmin=-peak, vmax=peak, cmap="RdBu_r", origin="lower")
-                images += (
-                    f'<div align="center"><img alt="{caption}" width="170" style="image-rendering:pixelated" '
-                    f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"><br>{caption}</div>'
-                )
+        for (prefix, part), (caption, plane) in itertools.product(
+            parts_to_show(planes.values()).items(), planes.items()
+        ):
+            png = io.BytesIO()
+            imsave(png, part(plane).T, vmin=-peak, vmax=peak, cmap="RdBu_r", origin="lower")
+            images += (
+                f'<div align="center"><img alt="{prefix}{caption}" width="170" style="image-rendering:pixelated" '
+                f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"><br>{prefix}{caption}</div>'
+            )
         rows = self._summary() + [("part", text) for text in describe_parts(self)]
         rows += [("note", text) for text in self.metrics.get("notes", ())]
         table = "".join(f"<tr><th>{label}</th><td>{html.escape(value)}</td></tr>" for label, value in rows)
@@ -212,6 +215,11 @@ def describe_parts(result: Result) -> list[str]:
         f"centre ({', '.join(f'{x:z.{decimals}f}' for x in part['centre'])})"
         for part in result.metrics.get("parts", ())
     ]
+
+
+def parts_to_show(images: Iterable[ndarray]) -> dict[str, Callable[[ndarray], ndarray]]:
+    """Return the functions that take the parts of images that a figure needs, keyed by a prefix for their titles."""
+    return {"Re ": np.real, "Im ": np.imag} if any(map(np.iscomplexobj, images)) else {"": np.real}
 
 
 def middle_plane(values: ndarray) -> ndarray:

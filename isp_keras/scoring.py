@@ -16,7 +16,7 @@ from isp_keras.settings import PAPER_MODES, whole_number
 from isp_keras.sources.base import Source
 from isp_keras.sources.metrics import cell_means, image_quality, reaches_past, relative_error
 from isp_keras.sources.phantoms import as_source
-from isp_keras.utils.arrays import real_array
+from isp_keras.utils.arrays import finite_array
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ def score(
     Parameters
     ----------
     image : array_like, shape (Nx, Ny) or (Nx, Ny, Nz)
-        The real reconstruction, indexed [x, y] or [x, y, z], such as `Result.source`.
+        The real or complex reconstruction, indexed [x, y] or [x, y, z], such as `Result.source`.
     axes : sequence of array_like
         Its evenly spaced coordinates along each axis, such as `Result.axes`.
     truth : str, Source or array_like
@@ -57,10 +57,12 @@ def score(
         - "fourier_error": the paper's E_Fourier (5.1), the relative error of the Fourier coefficients at the indices
           [−J + 1, J]ⁿ. The grid is taken as one period.
 
+        If the image or the truth is complex, PSNR and SSIM take the real and imaginary parts as two channels.
+
     Raises
     ------
     InputError
-        If the image is not real and finite, the shapes disagree, or the true source is zero on the grid.
+        If the image is not finite, the shapes disagree, or the true source is zero on the grid.
 
     Notes
     -----
@@ -80,7 +82,7 @@ def score(
     >>> sorted(isp.score(result.source, result.axes, "kite"))
     ['fourier_error', 'l2_error', 'psnr', 'ssim']
     """
-    values = real_array("`image`", image)
+    values = finite_array("`image`", image)
     if values.ndim not in PAPER_MODES or min(values.shape) < _MIN_POINTS:
         raise InputError(
             f"`image` has shape {values.shape}; give a 2D or 3D array with {_MIN_POINTS} or more points along each "
@@ -107,7 +109,7 @@ def _discretised(truth: str | Source | ArrayLike, axes: list[ndarray], indices: 
     """Return the true image, and its coefficients as `_coefficients` scales them. Those of a `Source` are exact."""
     shape = tuple(map(len, axes))
     if not isinstance(truth, str | Source):
-        true = real_array("`truth`", truth)
+        true = finite_array("`truth`", truth)
         if true.shape != shape:
             raise InputError(f"`truth` has shape {true.shape}, but `image` has {shape}")
         return true, _coefficients(true, indices)

@@ -69,6 +69,7 @@ class Settings:
     region: tuple[float, ...] | None = None
     spherical_waves: bool = False
     calibrate: tuple[str, ...] | None = None
+    complex_valued: bool = False
 
     def __post_init__(self) -> None:
         check_booleans(self)

@@ -179,6 +179,7 @@ class _SweptSettings:
     weight: list[float] | None = None
     activation: list[str] | None = None
     learning_rate: list[float] | None = None
+    complex_valued: bool | None = None
 
 
 def sweep(

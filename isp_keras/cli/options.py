@@ -139,6 +139,7 @@ def sweep(parser: ArgumentParser) -> None:
     add("--ring-radius", type=_list_of(float), help=f"comma-separated; {_INFINITE_RADIUS}")
     add("--modes", type=_list_of(int), help="comma-separated values of J (the paper's)")
     add("--weight", type=_list_of(float), help=f"comma-separated factors on the regularisation ({Settings.weight:g})")
+    add("--complex-valued", action="store_true", help="seek a source with an imaginary part")
     add("--activation", type=_list_of(str), help=f"comma-separated, for the networks ({Settings.activation})")
     add("--learning-rate", type=_list_of(float), help="comma-separated, for the networks (the method's own)")
     _add_no_figures(parser)
@@ -177,7 +178,10 @@ def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> N
     parser.set_defaults(progress=True)
     parser.add_argument("--resume", action="store_true", help="go on with an interrupted run")
     _add_no_figures(parser)
-    nonnegative = _or_list(name for name, row in METHODS.items() if "nonnegative" in row.options)
+    nonnegative, complex_valued = (
+        _or_list(name for name, row in METHODS.items() if option in row.options)
+        for option in ("nonnegative", "complex_valued")
+    )
     add = parser.add_argument_group("the method").add_argument
     add("--method", default=method, help=f"{_or_list(method_names())} ({method})")
     add("--steps", type=int, help=_steps_help())
@@ -188,6 +192,7 @@ def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> N
     add("--grid", type=int, help=f"points an axis across 4ρ ({PAPER_GRID}, or more for short waves)")
     add("--modes", type=int, help="J: coefficients run over [−J+1, J] (just above k·2ρ/π, or the paper's in its setup)")
     add("--nonnegative", action="store_true", help=f"the source is known to be ≥ 0 ({nonnegative} only)")
+    add("--complex-valued", action="store_true", help=f"the source has an imaginary part ({complex_valued} only)")
     add(
         "--uncertainty",
         action="store_true",

@@ -91,6 +91,8 @@ class Measurements:
     given_k : ndarray, or None
         The wave numbers as they were given, if they have since been sorted or some were removed. An array that the user
         supplies later, such as a response, may follow this order.
+    complex_valued : bool
+        Whether the source may have an imaginary part. A run sets this from its option of the same name.
     """
 
     k: ndarray
@@ -107,6 +109,7 @@ class Measurements:
     gain: ndarray | None = None
     columns: ndarray | None = None
     given_k: ndarray | None = None
+    complex_valued: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.boundary, Boundary):

@@ -70,6 +70,11 @@ def conjugation_advice() -> str:
     return f"the data look conjugated (time factor exp(+iωt)); try {Option('conjugate')}"
 
 
+def may_be_complex(data: Measurements) -> bool:
+    """Return whether the source is taken to be real, but need not be. That of time signals is a real pressure."""
+    return not data.complex_valued and data.noise_floor is None
+
+
 class CauseSearch:
     """The candidate causes for one problem.
 
@@ -124,7 +129,11 @@ class CauseSearch:
         conjugated = calibration_search(data.conjugated(), self._region).refine((), Correction())
         if self._improves(conjugated, uncorrected) and not is_significantly_better(best, conjugated):
             fits = self._fits(self._reformulated(data.conjugated()))
-            return Finding(f"{conjugation_advice()}, and if that fails, check the units") if fits else None
+            advice = f"{conjugation_advice()}, and if that fails, check the units"
+            if data.directions is not None and may_be_complex(data):
+                # In 2D, conjugating a pattern turns the source through the origin and multiplies it by −i.
+                advice += f"; an imaginary source looks the same, and needs {Option('complex_valued')}"
+            return Finding(advice) if fits else None
         if {*best.names} <= {*self._calibrated} or not (self._improves(best, uncorrected) and self._holds_wider(best)):
             return None
 
@@ -136,6 +145,18 @@ class CauseSearch:
         if MAX_MODEL_ERROR < remaining < _NOTABLE_FRACTION * self._formulation.noise.model_error:
             return Finding(f"even with {values}, {remaining:.0%} would not fit", is_cause=False)
         return None
+
+    def complex_source(self) -> Finding | None:
+        """Try whether a source with an imaginary part fits."""
+        if not may_be_complex(self._data) or not is_coarse_problem_cheap(self._data, self._region):
+            return None
+        if not self._fits(self._reformulated(replace(self._data, complex_valued=True))):
+            return None
+        # With twice the unknowns, a source can also mimic a factor that changes smoothly with the frequency.
+        return Finding(
+            f"it would fit with a complex source; add {Option('complex_valued')} or, if the source must be real, check "
+            f"whether it differs between frequencies or needs a {Option('response')}"
+        )
 
     def support(self) -> Finding | None:
         """Try whether part of the source lies outside the region, or at or beyond the sensors."""
@@ -226,6 +247,8 @@ class CauseSearch:
         remedy = f"add {Option('calibrate', names)}"
         if _suggests_spherical_waves(self._data, fit):
             remedy += f", or {Option('spherical_waves')} if the waves spread in 3D, which gives just this phase"
+        if "phase" in fit.names and may_be_complex(self._data):
+            remedy += f", or {Option('complex_valued')} if the phase is the source's own"
         # A probe's response can mimic a phase with a delay, but it also has a magnitude, which no fit recovers.
         if len(fit.names) > 1 or corrected.noise.level > SUSPECT_NOISE_LEVEL:
             remedy += f", or {Option('response')} if a probe may be behind that"

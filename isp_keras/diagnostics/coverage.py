@@ -37,7 +37,10 @@ def aperture_warnings(data: Measurements, coverage: Coverage) -> list[str]:
     """Warn if a limited aperture leaves a wide range of directions unseen."""
     if coverage.blind_angle <= _MAX_BLIND_ANGLE[data.dimension]:
         return []
-    return [
-        f"from the region's centre, the sensors leave a range of {coverage.blind_angle:.0f}° of directions unseen; "
-        "edges that face those ways are blurred or lost, until the sensors go further round"
-    ]
+    unseen = f"from the region's centre, the sensors leave a range of {coverage.blind_angle:.0f}° of directions unseen"
+    if data.complex_valued:
+        return [
+            f"{unseen}; a complex source needs sensors all round it, where half a turn serves a real one, so edges "
+            "that face those ways are blurred, and the real and imaginary parts leak into each other"
+        ]
+    return [f"{unseen}; edges that face those ways are blurred or lost, until the sensors go further round"]

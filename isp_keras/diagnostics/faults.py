@@ -6,7 +6,7 @@ import numpy as np
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import lie_along_a_curve
-from isp_keras.diagnostics.causes import CauseSearch, Finding, conjugation_advice
+from isp_keras.diagnostics.causes import CauseSearch, Finding, conjugation_advice, may_be_complex
 from isp_keras.diagnostics.goodness import (
     MAX_MODEL_ERROR,
     SUSPECT_NOISE_LEVEL,
@@ -54,7 +54,8 @@ def diagnose(formulation: Formulation, settings: Settings, searches: bool, image
     """Test whether the data fit the forward model and, if they do not, look for the cause.
 
     The cheap checks come first: an inward energy flux, and jumps between neighbouring sensors. Trial solves then look
-    for a wrong phase, delay, sound speed or time convention, and for a source that extends beyond the region.
+    for a wrong phase, delay, sound speed or time convention, and for a source that is complex or extends beyond the
+    region.
 
     Parameters
     ----------
@@ -109,6 +110,8 @@ def likely_causes(formulation: Formulation, is_meaningless: bool) -> str:
         causes.insert(0 if is_meaningless else 1, varying)
     elif is_meaningless:
         causes.insert(1, f"an artefact in the time signals, which {Option('gate')} removes as they are converted")
+    if may_be_complex(data):
+        causes.insert(2, f"a complex source, which needs {Option('complex_valued')}")
     if data.dimension == 2 and not lie_along_a_curve(data.boundary.points):
         causes.insert(0, "a missing third coordinate (the sensors cover an area, as those of a planar scan in 3D do)")
     if is_meaningless and noise.model_error <= MAX_MODEL_ERROR and noise.level > 1:
@@ -120,7 +123,8 @@ def _model_error_symptom(formulation: Formulation) -> str | None:
     model_error = formulation.noise.model_error
     if model_error <= MAX_MODEL_ERROR:
         return None
-    symptom = f"{min(model_error, 1):.0%} of the signal fits no real source in the region, and is not noise"
+    kind = "source" if formulation.measurements.complex_valued else "real source"
+    symptom = f"{min(model_error, 1):.0%} of the signal fits no {kind} in the region, and is not noise"
     has_response = formulation.measurements.gain is not None
     return symptom + (" (so first check the response's order, unit and time factor)" if has_response else "")
 
@@ -143,7 +147,7 @@ def _find_cause(
         return finding
     finding = search.instrument(screens=not is_suspect)
     if has_symptom and not (finding and finding.is_cause):
-        return search.support() or finding
+        return search.complex_source() or search.support() or finding
     return finding
 
 

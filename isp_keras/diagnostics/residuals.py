@@ -9,7 +9,7 @@ from numpy import ndarray
 from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.coarse import coarse_problem, fit_least_squares
 from isp_keras.inverse.coverage import Coverage
-from isp_keras.inverse.data_term import can_tabulate, sensor_operator
+from isp_keras.inverse.data_term import can_tabulate, region_values, sensor_operator
 from isp_keras.physics.grid import Grid
 from isp_keras.physics.quadrature import lattice
 
@@ -60,7 +60,8 @@ class Diagnostics(Mapping[str, ndarray]):
             shown, operator, weights = coarse_problem(shown, self._grid.region)
             values = fit_least_squares(operator, weights * ~np.isin(sensors, self._left_out), shown.u[None]).source
         else:
-            operator, values = sensor_operator(shown, self._grid, few_passes=True), self._source[self._grid.mask]
+            operator = sensor_operator(shown, self._grid, few_passes=True)
+            values = region_values(self._source, self._grid, operator)
         moduli = np.abs(shown.u)
         typical = np.array([np.median(row[row > 0]) if row.any() else 1 for row in moduli])
         residual = np.abs(operator.real_forward(values)[0] - shown.u) / typical[:, None]

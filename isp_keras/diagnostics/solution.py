@@ -77,8 +77,8 @@ def fit_warnings(
 
 
 def _edge_warnings(grid: Grid, source: ndarray) -> list[str]:
-    rim = grid.mask & ~grid.within(_RIM_START)
-    if not (rim.any() and np.mean(source[rim] ** 2) > _MAX_RIM_POWER * np.mean(source[grid.mask] ** 2)):
+    rim, power = grid.mask & ~grid.within(_RIM_START), np.abs(source) ** 2
+    if not (rim.any() and np.mean(power[rim]) > _MAX_RIM_POWER * np.mean(power[grid.mask])):
         return []
     if grid.half_sides:
         return [f"the source presses against the sides of its box; give a wider {Option('region')}"]
@@ -149,13 +149,13 @@ def bootstrap_std(problem: Problem, solve: Callable[[Problem], Solution], seed: 
     Returns
     -------
     ndarray, in the shape of the grid
-        The sample standard deviation of the source, in the user's units.
+        The sample standard deviation of the source, in the user's units. For a complex source it covers both parts.
     """
     generator = np.random.default_rng([seed, 2])
     # Welford's update avoids storing the solutions.
     mean, sum_of_squares = np.zeros((2, *problem.grid.shape))
     for count in range(1, UNCERTAINTY_DRAWS + 1):
         deviation = solve(problem.bootstrap_sample(generator)).source - mean
-        mean += deviation / count
-        sum_of_squares += deviation**2 * (1 - 1 / count)
+        mean = mean + deviation / count
+        sum_of_squares += np.abs(deviation) ** 2 * (1 - 1 / count)
     return np.sqrt(sum_of_squares / (count - 1))

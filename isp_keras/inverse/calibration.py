@@ -42,6 +42,7 @@ from isp_keras.inverse.data_term import sensor_operator
 from isp_keras.inverse.total_variation import total_variation, tv_iterates
 from isp_keras.operators.base import NormalOperator, estimate_norm
 from isp_keras.physics.grid import Grid, Region
+from isp_keras.utils.arrays import from_parts
 from isp_keras.utils.progress import tracked
 
 # ---- The objective ----
@@ -58,7 +59,7 @@ class SelfCalibrationObjective:
     projection. FISTA's momentum then carries f and θ together along the narrow valley in which one compensates for the
     other.
 
-    The weights are scaled so that ‖A‖ ≈ 1. The data are scaled so that Σ w |u|² is the number of unknowns, which makes
+    The weights are scaled so that ‖A‖ ≈ 1. The data are scaled so that Σ w |u|² is the number of grid points, which makes
     the root mean square of b about 1. A and b are as in `WeightedLeastSquares`.
 
     Attributes
@@ -73,12 +74,12 @@ class SelfCalibrationObjective:
     """
 
     def __init__(self, data: Measurements, grid: Grid) -> None:
-        self.grid, self.inside = grid, grid.mask[grid.box]
+        self.grid, self.inside, self.parts = grid, grid.mask[grid.box], 2 if data.complex_valued else 1
         self._operator, self._weights = sensor_operator(data, grid), nominal_weights(data, grid.region)
         (size,), normal = self._operator.image_shape, NormalOperator(self._operator, self._weights)
         self._weights = self._weights / estimate_norm(normal.unscaled, size, "power", _POWER_SAFETY_FACTOR)
-        fields = np.array(data.fields)
-        self._fields = fields * np.sqrt(size / np.sum(self._weights * np.abs(fields) ** 2))
+        fields, self.point_count = np.array(data.fields), size // self.parts
+        self._fields = fields * np.sqrt(self.point_count / np.sum(self._weights * np.abs(fields) ** 2))
         self.reset(np.zeros(data.u.shape), [])
 
     def reset(self, phase_error: ndarray, basis: Sequence[ndarray]) -> None:
@@ -101,18 +102,19 @@ class SelfCalibrationObjective:
 
     def squared_residuals(self, values: ndarray) -> ndarray:
         """Return each sample's weighted squared residual, as a fraction of the data's Σ w |u|²."""
-        return self._weights * np.abs(self._operator.real_forward(values) - self._corrected) ** 2 / len(values)
+        return self._weights * np.abs(self._operator.real_forward(values) - self._corrected) ** 2 / self.point_count
 
     def debiased_square(self, values: ndarray) -> float:
         """Return the sum of `squared_residuals` once plain least squares has removed the prior's bias from `values`."""
         residual = self._corrected - self._operator.real_forward(values)
         # The fit never stops early, so that two results can be compared closely.
         fit = fit_least_squares(self._operator, self._weights, residual, lambda fit: False)
-        return fit.residual_square / len(values)
+        return fit.residual_square / self.point_count
 
     def adjoint_image(self, phase_error: ndarray) -> ndarray:
         """Return the complex image GᴴW u exp(−iφ), which is real if φ is right and all directions are observed."""
-        return self._operator.adjoint(self._weights * self._fields * np.exp(-1j * phase_error))
+        # For a complex source, every other entry is the same image times −i.
+        return self._operator.adjoint(self._weights * self._fields * np.exp(-1j * phase_error))[:: self.parts]
 
 
 # ---- The search for one set of parameters ----
@@ -240,7 +242,9 @@ class CalibrationSearch:
         k_max, phase_error = self._data.k[-1], self._phase_error(replace(start, speed=1))
         objective.reset(phase_error, [self._basis[name] for name in names])
         iterates = tracked(
-            tv_iterates(objective.gradient_step, self._grid, self._weight), "trying a calibration", self._steps
+            tv_iterates(objective.gradient_step, self._grid, self._weight, parts=objective.parts),
+            "trying a calibration",
+            self._steps,
         )
         values = next(itertools.islice(iterates, self._steps, None)).astype(float)
 
@@ -249,9 +253,10 @@ class CalibrationSearch:
         correction = Correction(start.phase + theta["phase"], start.delay + theta["delay"] / k_max, 1 / slowness)
         squares = objective.squared_residuals(values)
         residual_square = float(squares.sum())
-        cost = residual_square + 2 * self._weight * total_variation(objective.inside, values) / len(values)
+        source = from_parts(values, objective.parts)
+        cost = residual_square + 2 * self._weight * total_variation(objective.inside, source) / len(source)
         debiased_square, is_negative = objective.debiased_square(values), bool(np.sum(values**3) < 0)
-        peak = self._grid.points[np.argmax(np.abs(values))]
+        peak = self._grid.points[np.argmax(np.abs(source))]
         touches = bool(self._data.boundary.distances(peak).min() < half_wavelength(self._data))
         return CalibrationFit(
             names, correction, cost, residual_square, debiased_square, effective_samples(squares), is_negative, touches
@@ -283,6 +288,10 @@ class CalibrationSearch:
             image = self._objective.adjoint_image(self._phase_error(candidate))
             # For an image z, 2‖Re z exp(−it)‖² = ‖z‖² + Re exp(−2it) Σ z², so the best phase t has a closed form.
             energies[i], sum_of_squares = np.vdot(image, image).real, image @ image
+            if self._data.complex_valued:
+                # No phase is preferred, so the sharpest image stands in for the most nearly real one.
+                scores[i] = np.linalg.norm(np.abs(image) ** 2)
+                continue
             scores[i] = energies[i] + (abs(sum_of_squares) if "phase" in names else sum_of_squares.real)
             if "phase" in names:
                 candidates[i] = replace(candidate, phase=float(np.angle(sum_of_squares)) / 2)
@@ -454,6 +463,8 @@ _REGION_MARGIN = 1.1
 def unidentifiable_parameters(data: Measurements) -> dict[str, str]:
     """Return the parameters that these data cannot determine, each with the reason."""
     reasons = {}
+    if data.complex_valued:
+        reasons["phase"] = "a complex source absorbs any common phase"
     if data.directions is not None:
         reasons["speed"] = "in a far-field pattern, another sound speed only rescales the source"
     return reasons

@@ -25,6 +25,7 @@ from isp_keras.inverse.data_term import WeightedLeastSquares, sensor_operator
 from isp_keras.inverse.solvers import fista
 from isp_keras.inverse.weighting import sample_weights
 from isp_keras.physics.grid import Region
+from isp_keras.utils.arrays import from_parts
 from isp_keras.utils.progress import tracked
 
 # A coarse image uses the wave numbers up to this value of kρ, on at least this many grid points per axis.
@@ -144,6 +145,10 @@ class CoarseImage:
 
         def shrink(values: ndarray) -> ndarray:
             threshold = next(levels) * whitening
+            if self._operator.parts == 2:
+                # The modulus shrinks, so each part takes its share of the threshold.
+                moduli = np.repeat(np.abs(from_parts(values, 2)), 2)
+                threshold *= np.divide(np.abs(values), moduli, out=np.ones(len(values)), where=moduli > 0)
             return values - np.clip(values, -threshold, threshold)
 
         iterates = fista(term.gradient_step, shrink, np.zeros(len(whitening)))

@@ -1,7 +1,8 @@
 """The coverage of Fourier space: which spatial frequencies ξ of the source, up to |ξ| = k_max, the data observe.
 
-In the far field, a sensor in the direction d samples the Fourier transform of a real source at ξ = ±kd. The transform
-of a source within a radius ρ changes little over a distance of 1/ρ, so each sample also covers a small neighbourhood.
+In the far field, a sensor in the direction d samples the Fourier transform at ξ = kd. That of a real source is then
+known at −kd too, but that of a complex one is not. The transform of a source within a radius ρ changes little over a
+distance of 1/ρ, so each sample also covers a small neighbourhood.
 """
 
 from functools import cached_property
@@ -49,7 +50,9 @@ class Coverage:
         self.is_band = len(data.k) >= _MIN_BAND_WAVE_NUMBERS
         self._bridges_hole = has_low_frequencies(data, region.rho) and self.is_band and data.k[-1] >= 2 * data.k[0]
         directions = data.boundary.bearings(region.centre)
-        self._direction_tree = spatial.KDTree(np.vstack([directions, -directions]))
+        self._direction_tree = spatial.KDTree(
+            directions if data.complex_valued else np.vstack([directions, -directions])
+        )
 
     def sees(self, wave_vectors: ndarray) -> ndarray:
         """Return whether the data observe each of the spatial frequencies ξ, of shape (..., n) and with |ξ| ≤ k_max."""
@@ -105,7 +108,7 @@ class Coverage:
 
     @property
     def blind_angle(self) -> float:
-        """The full opening angle, in degrees, of the widest wedge or cone that holds no observed direction ±d."""
+        """The full opening angle, in degrees, of the widest wedge or cone that holds no observed direction."""
         # The facet of the directions' convex hull that is nearest to the origin spans the widest gap. Joggling ("QJ")
         # gives a hull even to directions that lie in one plane or on one line.
         # It needs more points than dimensions, so a few directions are repeated.

@@ -10,19 +10,21 @@ from isp_keras import limits
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
 from isp_keras.messages import Option
-from isp_keras.operators.base import LinearOperator, NormalOperator
+from isp_keras.operators.base import ComplexSource, LinearOperator, NormalOperator
 from isp_keras.operators.fourier import FarFieldRadiation
 from isp_keras.operators.green_table import check_table_size
 from isp_keras.operators.radiation import RegionRadiation
 from isp_keras.physics.grid import Grid
+from isp_keras.utils.arrays import from_parts, to_parts
 
 
 class WeightedLeastSquares:
-    """The data term ½ Σ w |G f − u|², for a real source f on the region of a grid.
+    """The data term ½ Σ w |G f − u|², for a source f on the region of a grid.
 
     Up to a constant it equals ½⟨f, A f⟩ − ⟨f, b⟩, with A = Re GᴴWG and b = Re GᴴW u. Solvers work with these normal
     equations in units in which max |b| = 1 and ‖A‖ ≈ 1, so that step sizes and regularisation parameters do not depend
-    on the user's units. In those units a source is a vector of `values`, one for each point of the region.
+    on the user's units. In those units a source is a vector of `values`, one for each point of the region. They
+    are always real: a complex source has two for each point, as `ComplexSource` lays them out.
 
     Parameters
     ----------
@@ -89,18 +91,22 @@ class WeightedLeastSquares:
             return values + rhs - self.normal(values)
         return values + step_sizes * (rhs - self.normal(values))
 
+    def to_image(self, values: ndarray) -> ndarray:
+        """Return `values` as a real or complex array on the whole grid, with no change of units."""
+        return self.grid.scatter(from_parts(values, self.operator.parts))
+
     def to_source(self, values: ndarray) -> ndarray:
         """Return `values` as a source on the whole grid, in the user's units."""
-        return self.source_scale * self.grid.scatter(values)
+        return self.source_scale * self.to_image(values)
 
     def to_values(self, source: ndarray) -> ndarray:
         """Return the `values` of a source that is given on the whole grid, in the user's units."""
-        return source[self.grid.mask] / self.source_scale
+        return region_values(source, self.grid, self.operator) / self.source_scale
 
     def back_projection(self) -> ndarray:
         """Return the multiple of b that fits the data best, as a source on the whole grid."""
         b = self.rhs
-        return self.grid.scatter(b * self.rhs_scale * (b @ b) / (self.normal.quadratic_form(b) or 1.0))
+        return self.to_image(b * self.rhs_scale * (b @ b) / (self.normal.quadratic_form(b) or 1.0))
 
     def losses_by_wave_number(self, values: ndarray) -> ndarray:
         """Return each wave number's part (M,) of the region's mean of f·Af − 2f·b + constant; 0 for an exact fit."""
@@ -114,12 +120,21 @@ class WeightedLeastSquares:
         return self.operator.real_adjoint(self.weights * self.data)
 
 
+def region_values(source: ndarray, grid: Grid, operator: LinearOperator) -> ndarray:
+    """Return a source on the whole grid as the real vector that the operator takes."""
+    values = source[grid.mask]
+    return to_parts(values.astype(complex)) if operator.parts == 2 else values
+
+
 def sensor_operator(data: Measurements, grid: Grid, few_passes: bool = False) -> LinearOperator:
-    """Return the operator from the region's points to the measured fields, for the geometry of these data."""
+    """Return the operator from the unknowns in the region to the measured fields, for the geometry of these data."""
+    operator: LinearOperator
     if data.directions is not None:
-        return FarFieldRadiation(data.k, data.directions, grid, data.wave_dimension, data.gains)
-    normals = None if data.dudn is None else data.boundary.normals
-    return RegionRadiation(data.k, data.boundary.points, normals, grid, data.wave_dimension, data.gains, few_passes)
+        operator = FarFieldRadiation(data.k, data.directions, grid, data.wave_dimension, data.gains)
+    else:
+        points, normals = data.boundary.points, None if data.dudn is None else data.boundary.normals
+        operator = RegionRadiation(data.k, points, normals, grid, data.wave_dimension, data.gains, few_passes)
+    return ComplexSource(operator) if data.complex_valued else operator
 
 
 def can_tabulate(data: Measurements, grid: Grid) -> bool:

@@ -17,6 +17,7 @@ from isp_keras.inverse.data_term import WeightedLeastSquares
 from isp_keras.inverse.formulation import Formulation
 from isp_keras.messages import Option
 from isp_keras.physics.grid import Grid
+from isp_keras.utils.arrays import from_parts, to_parts
 from isp_keras.utils.progress import tracked
 
 # Each dictionary below gives a value for 2D and one for 3D.
@@ -46,7 +47,7 @@ _MAX_SIGNAL_NORM = {2: 6000, 3: 2000}
 class LowRankModel:
     """The model y = B f + standard normal noise, with r data y for a source f at the N points of a region.
 
-    f is in the scaled units of `term`.
+    f is a vector of the `values` of `term`, so a complex source counts twice in N.
 
     Attributes
     ----------
@@ -121,7 +122,7 @@ class LowRankModel:
         low_pass = formulation.low_pass(count, _grid_size(formulation.grid, formulation.measurements.k[count - 1]))
         term, k_max = low_pass.data_term, low_pass.measurements.k[-1]
         probes = _random_probes(term.grid, k_max + _PROBE_BANDWIDTH_MARGIN / rho)
-        sketch = np.array([term.normal(probe) for probe in tracked(probes, "reducing the data", len(probes))])
+        probes, sketch = _sketch(term, probes)
 
         core_eigenvalues, core_vectors = linalg.eigh(sketch @ probes.T)
         kept = core_eigenvalues > _RANK_TOLERANCE * core_eigenvalues[-1]
@@ -149,6 +150,18 @@ class LowRankModel:
         is_nonzero = source != 0
         span = slice(is_nonzero.argmax(), len(source) - is_nonzero[::-1].argmax())
         return (source[span].astype(np.float32) @ self.basis[span]).astype(float)
+
+
+def _sketch(term: WeightedLeastSquares, probes: ndarray) -> tuple[ndarray, ndarray]:
+    """Return real probes as rows of `values`, and their products with A. A complex source also gets i times each."""
+    is_complex = term.operator.parts == 2
+    probes = to_parts(probes.astype(complex)) if is_complex else probes
+    products = np.array([term.normal(probe) for probe in tracked(probes, "reducing the data", len(probes))])
+    if not is_complex:
+        return probes, products
+    # A is complex-linear, so the imaginary probes need no products of their own.
+    probes, products = (np.vstack([rows, to_parts(1j * from_parts(rows, 2))]) for rows in (probes, products))
+    return probes, products
 
 
 def count_kept_wave_numbers(formulation: Formulation) -> int:

@@ -127,6 +127,8 @@ def closed_boundary_unmet_reason(data: Measurements) -> str | None:
         return "`dudn` on a boundary that is no exact circle or sphere"
     if data.missing is not None:
         return "every sample"
+    if data.complex_valued:
+        return "a real source"
     return "waves that stay in the plane" if data.spherical_waves else None
 
 

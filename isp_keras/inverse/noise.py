@@ -1,6 +1,6 @@
 """An estimate of the noise in data from any sensors, from the part of the data that no source can produce.
 
-Samples at neighbouring sensors and wave numbers are redundant: on a small block of them, the forward map G from real
+Samples at neighbouring sensors and wave numbers are redundant: on a small block of them, the forward map G from
 sources in the region has a numerical rank below the number of samples. The projection Π onto the null space of Gᵀ
 therefore removes the signal and leaves noise. A few small blocks suffice, whatever the size of the problem.
 
@@ -112,13 +112,14 @@ class _NullSpaceResidual(NamedTuple):
 class _SourceModel(NamedTuple):
     """Point sources in `region`, whose distance from a sensor is taken to be at least `min_distance`.
 
-    If `is_far_field`, the sensors stand for directions.
+    If `is_far_field`, the sensors stand for directions. If `is_complex`, the strengths have imaginary parts.
     """
 
     region: Region
     wave_dimension: int
     min_distance: float
     is_far_field: bool
+    is_complex: bool
 
 
 def estimate_noise(data: Measurements, region: Region, as_listed: bool = False) -> NoiseEstimate:
@@ -204,7 +205,8 @@ def _project_block(
     rows, patch = block
     taken = data.taken[np.ix_(rows, patch)]
     normals = np.asarray(data.boundary.normals)[patch] if field else None
-    model = _SourceModel(region, data.wave_dimension, min(1 / data.k[-1], region.rho) / 2, data.directions is not None)
+    min_distance = min(1 / data.k[-1], region.rho) / 2
+    model = _SourceModel(region, data.wave_dimension, min_distance, data.directions is not None, data.complex_valued)
     projector = _null_space_projector(
         data.k[rows], data.gains[rows], data.boundary.points[patch], normals, taken, model
     )
@@ -237,7 +239,7 @@ def _null_space_projector(
             fields *= ((sensors * normals).sum(axis=1, keepdims=True) - normals @ points.T) / r
     fields *= gains[:, None, None]
     # The columns are normalised, because a point next to a sensor would otherwise swamp all the others.
-    matrix = _stack_real_imag(fields[taken])
+    matrix = _stack_real_imag(np.hstack([fields[taken], 1j * fields[taken]]) if model.is_complex else fields[taken])
     matrix /= np.maximum(linalg.norm(matrix, axis=0), np.finfo(float).tiny)
     eigenvalues, vectors = np.linalg.eigh(matrix @ matrix.T)
     null_basis = vectors[:, eigenvalues < _RANK_TOLERANCE**2 * eigenvalues[-1]]

@@ -49,6 +49,16 @@ class Problem:
         return self.formulation.measurements.k
 
     @property
+    def is_complex(self) -> bool:
+        """Whether the source has an imaginary part."""
+        return self.formulation.measurements.complex_valued
+
+    def synthesize(self, coefficients: ndarray) -> ndarray:
+        """Return the source on the grid that is the Fourier series with these coefficients at `indices`."""
+        series = self.grid.synthesize(self.indices, coefficients)
+        return series if self.is_complex else series.real
+
+    @property
     def data_term(self) -> WeightedLeastSquares:
         """The data term ½⟨f, A f⟩ − ⟨f, b⟩."""
         return self.formulation.data_term

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 
 from isp_keras.inverse.formulation import Formulation
+from isp_keras.utils.arrays import map_parts
 
 # A problem counts as small up to this k_max ρ, which is twice the paper's.
 _SMALL_BANDWIDTH = 20
@@ -68,6 +69,6 @@ def tv_noise_factor(formulation: Formulation) -> float:
 def _high_frequency_fraction(formulation: Formulation) -> float:
     """Return the fraction of b's norm that lies at high spatial frequencies."""
     grid, k_max = formulation.grid, formulation.measurements.k[-1]
-    image = grid.scatter(formulation.data_term.rhs)
-    high = fft.irfftn(fft.rfftn(image) * (grid.wave_numbers > _HIGH_FREQUENCY * k_max))
+    image = formulation.data_term.to_image(formulation.data_term.rhs)
+    high = map_parts(lambda part: fft.irfftn(fft.rfftn(part) * (grid.wave_numbers > _HIGH_FREQUENCY * k_max)), image)
     return float(np.linalg.norm(high) / (np.linalg.norm(image) or 1))

@@ -10,7 +10,13 @@ from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.coarse import coarse_problem, fit_least_squares
-from isp_keras.inverse.data_term import WeightedLeastSquares, check_pair_count, pair_count, sensor_operator
+from isp_keras.inverse.data_term import (
+    WeightedLeastSquares,
+    check_pair_count,
+    pair_count,
+    region_values,
+    sensor_operator,
+)
 from isp_keras.inverse.noise import NoiseEstimate, estimate_noise, fraction_of_power
 from isp_keras.inverse.weighting import EVEN_WEIGHTS, PRECISION_WEIGHTS, TEMPERED_WEIGHTS, sample_weights
 from isp_keras.physics.grid import Grid
@@ -106,7 +112,8 @@ class SensorFormulation:
         return self.grid.scatter(term.operator.adjoint(term.weights * alone))
 
     def relative_residual(self, source: ndarray) -> float:
-        squares = np.abs(self.data_term.operator.real_forward(source[self.grid.mask]) - self.data_term.data) ** 2
+        operator = self.data_term.operator
+        squares = np.abs(operator.real_forward(region_values(source, self.grid, operator)) - self.data_term.data) ** 2
         return float(np.sqrt(fraction_of_power(self.measurements, squares) * (1 + self.noise.level**2)))
 
     def resampled(self, size: int) -> Self:

@@ -35,7 +35,7 @@ def solve_tikhonov(problem: Problem, settings: Settings, training: Training) -> 
 
         ½⟨f, A f⟩ − ⟨f, b⟩ + ½ α ‖f‖²
 
-    over real f on the region, by conjugate gradients on (A + α) f = b from f = 0.
+    over f on the region, by conjugate gradients on (A + α) f = b from f = 0.
 
     The parameter is chosen a priori as α = c r + 10⁻⁵. Here r is the standard deviation of the error in b, estimated
     from the data, over the root mean square of b. The factor c is 0.35 in 2D and 1.7 in 3D.
@@ -102,13 +102,18 @@ def solve_back_projection(problem: Problem, settings: Settings, training: Traini
 
 
 LSTSQ = Method(
-    name="lstsq", label="Tikhonov least squares", colour="#7F7F7F", solve=solve_tikhonov, options=frozenset({"weight"})
+    name="lstsq",
+    label="Tikhonov least squares",
+    colour="#7F7F7F",
+    solve=solve_tikhonov,
+    options=frozenset({"weight", "complex_valued"}),
 )
 IMAGING = Method(
     name="imaging",
     label="the adjoint picture",
     colour="#56B4E9",
     solve=solve_back_projection,
+    options=frozenset({"complex_valued"}),
     inverts=False,
     in_report=False,
 )

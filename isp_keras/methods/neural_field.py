@@ -59,7 +59,9 @@ NEURAL_FIELD = Method(
     label="a network of position, trained on the data alone",
     colour="#56B4E9",
     solve=solve,
-    options=frozenset({"network", "optimizer", "callbacks", "learning_rate", "weight", "nonnegative"}),
+    options=frozenset(
+        {"network", "optimizer", "callbacks", "learning_rate", "weight", "nonnegative", "complex_valued"}
+    ),
     warnings=Problem.band_warnings,
     training=TrainingLength(600, quick={2: 300, 3: 300}, step_seconds={2: 8e-3, 3: 5e-2}),
     in_report=False,

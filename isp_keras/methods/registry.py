@@ -88,6 +88,8 @@ def _automatic_candidates(settings: Settings, training: Training) -> list[Method
 def _preferred_method(data: Measurements, modes: int) -> tuple[Method, str]:
     """Return the method that suits the data, whatever the options, and the reason."""
     tested = TESTED_MODES[data.dimension]
+    if data.complex_valued:
+        return TV, "it is quick and accurate on a complex source"
     if closed_boundary_unmet_reason(data):
         return TV, "it best fills in what such sensors do not see"
     if modes <= tested:

@@ -87,7 +87,7 @@ NETWORK = Method(
     label="the paper's network on a better loss",
     colour="#0072B2",
     solve=solve_network,
-    options=NETWORK_OPTIONS | {"weight"},
+    options=NETWORK_OPTIONS | {"weight", "complex_valued"},
     warnings=_untested_size_warnings,
     training=TrainingLength(3_000, quick={2: 3_000, 3: 1_000}, step_seconds=_STEP_SECONDS),
 )

@@ -11,11 +11,12 @@ from isp_keras.inverse.multilevel import Level, prolong, solver_levels
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.inverse.regularisation import random_noise_to_signal, relative_bandwidth, tv_noise_factor, tv_weight
 from isp_keras.inverse.sizes import default_size
-from isp_keras.inverse.total_variation import tv_iterates
+from isp_keras.inverse.total_variation import clip_negative, tv_iterates
 from isp_keras.messages import Option
 from isp_keras.methods.base import Method
 from isp_keras.physics.grid import Grid
 from isp_keras.settings import Settings
+from isp_keras.utils.arrays import map_parts
 from isp_keras.utils.progress import forecasting_bar
 
 # The default limit on the number of iterations.
@@ -64,7 +65,7 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
 
         ½⟨f, A f⟩ − ⟨f, b⟩ + λ ∫ |∇f|
 
-    over real f on the region, by FISTA from f = 0. In 3D, data that are fitted sensor by sensor get Jacobi's step
+    over f on the region, by FISTA from f = 0. In 3D, data that are fitted sensor by sensor get Jacobi's step
     sizes and a better start: their solution on a grid of three quarters the size, which in turn starts from the coarse
     image in which the region was found.
 
@@ -112,12 +113,16 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     if source is solution.source:
         return solution
     # Filtering and interpolation ring, so the constraints are imposed again.
-    source = grid.mask * (np.maximum(source, 0) if settings.nonnegative else source)
+    source = grid.mask * (clip_negative(source) if settings.nonnegative else source)
     return replace(solution, source=source, coefficients=grid.analyze(problem.indices, source))
 
 
 TV = Method(
-    name="tv", label="total variation", colour="#009E73", solve=solve, options=frozenset({"nonnegative", "weight"})
+    name="tv",
+    label="total variation",
+    colour="#009E73",
+    solve=solve,
+    options=frozenset({"nonnegative", "weight", "complex_valued"}),
 )
 
 
@@ -162,7 +167,14 @@ class _Descent:
         if self.noise_tolerance > 0:
             rules.append(_RelativeChangeStop(_WINDOW // 2, self.noise_tolerance, values))
         iterates = tv_iterates(
-            term.gradient_step, term.grid, level.weight, self.nonnegative, self.damped, values, term.normal.step_sizes
+            term.gradient_step,
+            term.grid,
+            level.weight,
+            self.nonnegative,
+            self.damped,
+            values,
+            term.normal.step_sizes,
+            term.operator.parts,
         )
         with forecasting_bar(task) as advance:
             for steps, values in enumerate(itertools.islice(iterates, self.max_steps), 1):
@@ -221,7 +233,10 @@ def _sharpness(source: ndarray, grid: Grid, k_max: float) -> float:
     """
     frequency = grid.wave_numbers / k_max
     upper_limit = min(2, np.pi / (k_max * grid.spacing))
-    power = np.abs(frequency * fft.rfftn(source / (np.abs(source).max() or 1))) ** 2
+    scaled = source / (np.abs(source).max() or 1)
+    power = np.abs(frequency * fft.rfftn(scaled.real)) ** 2
+    if np.iscomplexobj(source):
+        power += np.abs(frequency * fft.rfftn(scaled.imag)) ** 2
     power[..., 1:] *= 2  # A real FFT omits the conjugate half.
     above, below = power[(frequency > 1) & (frequency <= upper_limit)].sum(), power[frequency <= 1].sum()
     return float(above / ((upper_limit - 1) * below)) if above > 0 and below > 0 else np.inf
@@ -233,7 +248,7 @@ def remove_staircase(source: ndarray, grid: Grid, k_max: float) -> ndarray:
     if not _SMOOTH_THRESHOLD < sharpness <= _SHARP_THRESHOLD:
         return source
     ramp = np.clip((grid.wave_numbers / k_max - 1) / (_TAPER_WIDTH_FACTOR * sharpness), 0, 1)
-    return fft.irfftn(fft.rfftn(source) * np.cos(np.pi / 2 * ramp) ** 2)
+    return map_parts(lambda part: fft.irfftn(fft.rfftn(part) * np.cos(np.pi / 2 * ramp) ** 2), source)
 
 
 def fourier_resample(source: ndarray, size: int) -> ndarray:

@@ -6,7 +6,7 @@ import inspect
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
 
@@ -22,7 +22,7 @@ from isp_keras.methods.base import Method
 from isp_keras.operators.base import LinearOperator
 from isp_keras.operators.masked import MaskedRadiation
 from isp_keras.settings import Settings
-from isp_keras.utils.arrays import real_array
+from isp_keras.utils.arrays import finite_array, real_array
 
 # The name of a function that has none which could be part of a folder's name.
 _UNNAMED = "own"
@@ -33,7 +33,8 @@ _USABLE_NAME = re.compile(r"[^\W_]\w{0,35}")
 class FunctionProblem:
     """An inverse source problem, as a function that is passed as `method` receives it.
 
-    The function returns a real image of shape `mask.shape`. It may change these arrays, which are its own copies.
+    The function returns an image of shape `mask.shape`, which must be real unless `data.complex_valued` is set. It may
+    change these arrays, which are its own copies.
 
     Attributes
     ----------
@@ -65,7 +66,10 @@ class FunctionProblem:
         formulation, grid = by_sensors(problem.formulation), problem.grid
         data = copy.deepcopy(formulation.measurements)
         taken = np.broadcast_to(data.taken, data.u.shape).astype(bool)
-        operator = MaskedRadiation(sensor_operator(data.with_fields([data.u]), grid), grid.mask, taken)
+        # This operator takes complex images as they are, and not as pairs of real numbers.
+        operator = MaskedRadiation(
+            sensor_operator(replace(data, dudn=None, complex_valued=False), grid), grid.mask, taken
+        )
         variance = np.average(formulation.noise.estimate.variance[0], weights=taken.sum(axis=1))
         return cls(grid.axes, grid.mask.copy(), data.u * taken, operator, float(np.sqrt(variance)), data)
 
@@ -83,7 +87,14 @@ def function_name(function: MethodFunction) -> str:
 
 def function_method(name: str) -> Method:
     """Return the method that calls `Training.function`."""
-    return Method(name=name, label="a function of your own", colour="", solve=_solve, reads_samples=True)
+    return Method(
+        name=name,
+        label="a function of your own",
+        colour="",
+        solve=_solve,
+        options=frozenset({"complex_valued"}),
+        reads_samples=True,
+    )
 
 
 def _solve(problem: Problem, settings: Settings, training: Training) -> Solution:
@@ -97,7 +108,8 @@ def _solve(problem: Problem, settings: Settings, training: Training) -> Solution
         raise InputError(f"{subject} raised {type(error).__name__}: {error}") from error
     if returned is None:
         raise InputError(f"{subject} returned None; it must return an image of shape {grid.shape}")
-    image = real_array(f"the image that {subject} returns", returned)
+    name = f"the image that {subject} returns"
+    image = finite_array(name, returned).astype(complex) if problem.is_complex else real_array(name, returned)
     if image.shape != grid.shape:
         raise InputError(
             f"{subject} returned shape {image.shape}, but the grid has {grid.shape}; return an image like "

@@ -15,6 +15,7 @@ from scipy import linalg
 from scipy.sparse import linalg as sparse_linalg
 
 from isp_keras.errors import InputError
+from isp_keras.utils.arrays import from_parts, map_parts, to_parts
 from isp_keras.utils.progress import task_bar
 from isp_keras.utils.runtime import import_keras
 
@@ -40,11 +41,14 @@ class LinearOperator(ABC):
         The shapes of one image and of its data.
     pixel_weight : float
         The inner product of images is this times the plain sum. It is 1 unless a subclass says otherwise.
+    parts : int
+        The number of entries of an image for each grid point. It is 1 except in `ComplexSource`.
     """
 
     image_shape: tuple[int, ...]
     data_shape: tuple[int, ...]
     pixel_weight = 1.0
+    parts = 1
 
     @abstractmethod
     def real_forward(self, image: ndarray) -> ndarray:
@@ -136,12 +140,33 @@ class LinearOperator(ABC):
         return np.ones(self.image_shape)
 
     def _forward(self, image: ndarray) -> ndarray:
-        if np.iscomplexobj(image):
-            return self.real_forward(image.real) + 1j * self.real_forward(image.imag)
-        return self.real_forward(image)
+        return map_parts(self.real_forward, image)
 
     def _adjoint(self, data: ndarray) -> ndarray:
         return self.real_adjoint(data) + 1j * self.real_adjoint(-1j * data)
+
+
+class ComplexSource(LinearOperator):
+    """An operator on complex vectors, restated for real vectors in which the two parts of each entry alternate.
+
+    The dot product of two such vectors is the real part of the Hermitian one. So every solver for a real source serves
+    a complex one too, and only a prior that couples the parts needs to know of them.
+    """
+
+    parts = 2
+
+    def __init__(self, operator: LinearOperator) -> None:
+        self._operator, self.pixel_weight = operator, operator.pixel_weight
+        self.image_shape, self.data_shape = (self.parts * math.prod(operator.image_shape),), operator.data_shape
+
+    def real_forward(self, image: ndarray) -> ndarray:
+        return self._operator.forward(from_parts(image, self.parts))
+
+    def real_adjoint(self, data: ndarray) -> ndarray:
+        return to_parts(self._operator.adjoint(data))
+
+    def sensitivity(self) -> ndarray:
+        return np.repeat(self._operator.sensitivity(), self.parts)
 
 
 def require_trailing_shape(name: str, shape: tuple[int | None, ...], expected: tuple[int, ...]) -> None:

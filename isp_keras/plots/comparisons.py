@@ -1,10 +1,11 @@
 """Figures that compare results with each other and with the true source: images, error maps and line profiles."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy import ndarray
 
 from isp_keras.errors import InputError
 from isp_keras.plots.canvas import (
@@ -19,7 +20,7 @@ from isp_keras.plots.canvas import (
 )
 from isp_keras.plots.fields import draw_image
 from isp_keras.plots.views import View
-from isp_keras.result import Result, cropped_axes, method_label, section_point
+from isp_keras.result import Result, cropped_axes, method_label, parts_to_show, section_point
 from isp_keras.utils.arrays import real_array
 
 # In `compare`, a label longer than this many characters gets its own line, so that titles do not overlap.
@@ -45,7 +46,8 @@ def compare(results: Mapping[str, Result]) -> Figure:
     matplotlib.figure.Figure
         A panel for each result, preceded by the first result's true source if that is known. The title of a result
         with a known truth gives its E_Fourier and its relative L² error, which `Result` defines. A 3D result is
-        shown in the x-y plane through its centre or, if the source is weak there, through its peak.
+        shown in the x-y plane through its centre or, if the source is weak there, through its peak. Complex sources get
+        a row for each part.
 
     Raises
     ------
@@ -54,19 +56,22 @@ def compare(results: Mapping[str, Result]) -> Figure:
     """
     labelled = _labelled("compare", results, allows_one=False)
     first = labelled[0][1]
-    shown = [] if first.true_source is None else [("true source", View.of(first.true_source, first), first)]
+    shown = [] if first.true_source is None else [("true source", "", View.of(first.true_source, first), first)]
     for label, result in labelled:
         scores = "\n".join(
             f"{name} {result.metrics[key]:.1%}" for key, name in ERROR_SYMBOLS.items() if key in result.metrics
         )
         separator = " " if len(label) <= _MAX_INLINE_LABEL else "\n"
-        shown.append((f"{label}:{separator}{scores}" if scores else label, View.of_source(result), result))
-    figure, (row,) = panels(1, len(shown), 3.0, 3.2)
-    scale = ColourScale.of(view.values for _, view, _ in shown)
-    for ax, (title, view, result) in zip(row, shown, strict=True):
-        image = draw_image(ax, view.section(section_point(result), _PLANE), view.axes, scale, title)
-    letter_panels(row)
-    figure.colorbar(image, ax=row, label="$f$", shrink=0.8)
+        shown.append((label, f":{separator}{scores}" if scores else "", View.of_source(result), result))
+    parts = parts_to_show(view.values for _, _, view, _ in shown)
+    figure, grid = panels(len(parts), len(shown), 3.0, 3.2)
+    scale = ColourScale.of(take(view.values) for _, _, view, _ in shown for take in parts.values())
+    for number, (row, (prefix, take)) in enumerate(zip(grid, parts.items(), strict=True)):
+        for ax, (name, scores, view, result) in zip(row, shown, strict=True):
+            plane = take(view.section(section_point(result), _PLANE))
+            image = draw_image(ax, plane, view.axes, scale, prefix + name + ("" if number else scores))
+    letter_panels(grid.ravel())
+    figure.colorbar(image, ax=grid, label="$f$", shrink=0.8)
     return figure
 
 
@@ -82,7 +87,7 @@ def errors(results: Result | Mapping[str, Result]) -> Figure:
     -------
     matplotlib.figure.Figure
         An error map for each result, on one colour scale, and then the default panel of `profile`, whose line is dotted
-        in the maps. In 3D the maps show the x-y plane that holds this line.
+        in the maps. In 3D the maps show the x-y plane that holds this line. Complex sources get a row for each part.
 
     Raises
     ------
@@ -96,16 +101,18 @@ def errors(results: Result | Mapping[str, Result]) -> Figure:
             raise InputError(f"an error map needs the true source, which {label} lacks; reconstruct with `truth`")
         view = View.of(result.source - result.true_source, result)
         maps.append((view.section(_nearest(result, through), _PLANE), view.axes))
-    figure, (row,) = panels(1, len(labelled) + 1, 3.4, 3.1)
+    parts = parts_to_show(values for values, _ in maps)
+    figure, grid = panels(len(parts), len(labelled) + 1, 3.4, 3.1)
     figure.set_figwidth(figure.get_figwidth() + _LEGEND_INCHES)
-    scale = ColourScale.signed(values for values, _ in maps)
-    for ax, (label, _), (values, axes) in zip(row, labelled, maps, strict=False):
-        image = draw_image(ax, values, axes, scale, f"error of {label}")
-        ax.axhline(through[1], color="0.2", linestyle=":", linewidth=0.8)
-    figure.colorbar(image, ax=row[:-1], label=r"$f - f_\mathrm{true}$", shrink=0.8)
-    _draw_profile(row[-1], labelled, 0, through)
+    scale = ColourScale.signed(take(values) for values, _ in maps for take in parts.values())
+    for row, (prefix, take) in zip(grid, parts.items(), strict=True):
+        for ax, (label, _), (values, axes) in zip(row, labelled, maps, strict=False):
+            image = draw_image(ax, take(values), axes, scale, f"{prefix}error of {label}")
+            ax.axhline(through[1], color="0.2", linestyle=":", linewidth=0.8)
+        _draw_profile(row[-1], labelled, 0, through, prefix, take)
+    figure.colorbar(image, ax=grid[:, :-1], label=r"$f - f_\mathrm{true}$", shrink=0.8)
     widen_gaps(figure)
-    letter_panels(row)
+    letter_panels(grid.ravel())
     return figure
 
 
@@ -125,7 +132,7 @@ def profile(results: Result | Mapping[str, Result], along: str = "x", through: S
     Returns
     -------
     matplotlib.figure.Figure
-        One panel.
+        One panel, or one for each part of a complex source.
 
     Raises
     ------
@@ -138,8 +145,12 @@ def profile(results: Result | Mapping[str, Result], along: str = "x", through: S
     if along not in directions:
         raise InputError(f"`along` must be one of {', '.join(directions)}, not {along!r}")
     point = _default_point(first) if through is None else real_array("`through`", through).ravel().tolist()
-    figure, ((ax,),) = panels(1, 1, 3.6 + _LEGEND_INCHES, 3.2)
-    _draw_profile(ax, labelled, directions.index(along), point)
+    images = [x for _, result in labelled for x in (result.source, result.true_source) if x is not None]
+    parts = parts_to_show(images)
+    figure, grid = panels(len(parts), 1, 3.6 + _LEGEND_INCHES, 3.2)
+    for ax, (prefix, take) in zip(grid.ravel(), parts.items(), strict=True):
+        _draw_profile(ax, labelled, directions.index(along), point, prefix, take)
+    letter_panels(grid.ravel())
     return figure
 
 
@@ -169,23 +180,30 @@ def _nearest(result: Result, point: Sequence[float]) -> list[int]:
     return [int(np.abs(axis - x).argmin()) for axis, x in zip(axes, point, strict=True)]
 
 
-def _draw_profile(ax: Axes, labelled: Sequence[tuple[str, Result]], along: int, point: Sequence[float]) -> None:
+def _draw_profile(
+    ax: Axes,
+    labelled: Sequence[tuple[str, Result]],
+    along: int,
+    point: Sequence[float],
+    prefix: str,
+    take: Callable[[ndarray], ndarray],
+) -> None:
     first = labelled[0][1]
     at = _nearest(first, point)
     if first.true_source is not None:
         true = View.of(first.true_source, first)
-        values = true.section(at, [along])
+        values = take(true.section(at, [along]))
         name = "true source" if _have_one_truth([result for _, result in labelled]) else f"truth of {labelled[0][0]}"
         ax.plot(true.axes[along], values, color="0.75", linewidth=3.5, drawstyle="steps-mid", label=name)
     styles = zip(itertools.cycle(_LINE_COLOURS), itertools.cycle(_LINE_STYLES))
     for (label, result), (colour, style) in zip(labelled, styles, strict=False):
         view = View.of_source(result)
-        values = view.section(_nearest(result, point), [along])
+        values = take(view.section(_nearest(result, point), [along]))
         ax.plot(view.axes[along], values, color=colour, linestyle=style, linewidth=1.3, label=label)
     fixed = [(COORDINATES[i], axis[at[i]]) for i, axis in enumerate(cropped_axes(first)) if i != along]
     where = ", ".join(f"{name} = {x + 0.0:.3g}" for name, x in fixed).replace("-", "−")
     ax.set_title(f"profile at {where}", fontsize=11)
-    ax.set(xlabel=COORDINATES[along], ylabel="$f$")
+    ax.set(xlabel=COORDINATES[along], ylabel=f"{prefix}$f$")
     ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
     ax.grid(alpha=0.3)
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=9, frameon=False, handlelength=1.8)

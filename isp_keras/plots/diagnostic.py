@@ -38,9 +38,9 @@ def sensors(item: Result | Measurements) -> Figure:
     Parameters
     ----------
     item : Result or Measurements
-        For a result, the figure also shows the reconstruction in 2D, or the edges of the imaged region in 3D. For
-        measurements with normals, it shows which way the sensors face. For a far-field pattern, it shows the
-        directions alone.
+        For a result, the figure also shows the reconstruction in 2D (its modulus, if it is complex), or the edges of
+        the imaged region in 3D. For measurements with normals, it shows which way the sensors face. For a far-field
+        pattern, it shows the directions alone.
 
     Returns
     -------
@@ -73,7 +73,8 @@ def _draw_sensors(ax: Any, item: Result | Measurements) -> None:
     is_far_field = item.directions is not None
     if isinstance(item, Result) and not is_far_field:
         if is_2d:
-            field(item.source[display_window(item)], cropped_axes(item), ax)
+            shown = item.source[display_window(item)]
+            field(np.abs(shown) if np.iscomplexobj(shown) else shown, cropped_axes(item), ax)
         else:
             _draw_region(ax, item)
     dots = ax.scatter(*points.T, c=np.arange(len(points)), cmap=MAGNITUDE, s=np.clip(2000 / len(points), 3, 25))

@@ -27,7 +27,7 @@ from isp_keras.plots.canvas import (
     panels,
     plain,
 )
-from isp_keras.result import Result, cropped_axes, method_label
+from isp_keras.result import Result, cropped_axes, method_label, parts_to_show
 from isp_keras.settings import boolean
 from isp_keras.sources.base import Source
 from isp_keras.sources.phantoms import as_source
@@ -112,7 +112,8 @@ def source(shape: str | Source, ax: Axes | None = None, *, extent: float = 1.25)
     shape : str or Source
         The source, or the name of a built-in shape, as `simulate` takes it.
     ax : matplotlib.axes.Axes, optional
-        The panel to draw in. By default a new figure is created.
+        The panel to draw in. By default a new figure is created, with a panel for each part of a complex source. In a
+        given panel, such a source is drawn as its modulus.
     extent : float, default 1.25
         Half-width of the square [−extent, extent]² that is shown.
 
@@ -124,7 +125,12 @@ def source(shape: str | Source, ax: Axes | None = None, *, extent: float = 1.25)
     function = as_source(shape)
     axes, points = _plane_points(extent, 400, function.dimension)
     values = function(points)
-    image = draw_image(ax or panels(1, 1)[1][0, 0], values, axes, ColourScale.of([values]), "source $f$")
+    images = {f"{prefix}source $f$": take(values) for prefix, take in parts_to_show([values]).items()}
+    if ax and len(images) > 1:
+        images = {"source $|f|$": np.abs(values)}
+    row, scale = [ax] if ax else panels(1, len(images))[1][0], ColourScale.of(images.values())
+    for panel, (title, part) in zip(row, images.items(), strict=True):
+        image = draw_image(panel, part, axes, scale, title)
     image.figure.colorbar(image, shrink=0.8)
     return image.figure
 

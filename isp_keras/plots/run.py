@@ -23,7 +23,8 @@ def sources(result: Result) -> Figure:
     """Plot the reconstruction beside the true source and the least-squares baseline, on one colour scale.
 
     The scale is sequential if the images are positive but for ripples, and otherwise diverging. The Fourier series of
-    "paper" and "network" is summed on a finer grid than the result's.
+    "paper" and "network" is summed on a finer grid than the result's. A complex source is shown as its real and
+    imaginary parts.
 
     Parameters
     ----------

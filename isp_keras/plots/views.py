@@ -1,7 +1,7 @@
 """Arrays on a result's grid, side by side: images in 2D, and cross-sections and projections in 3D."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from isp_keras.plots.canvas import COORDINATES, ColourScale, Figure, blank_figure, letter_panels, panels, plain
 from isp_keras.plots.fields import draw_image
-from isp_keras.result import Result, cropped_axes, display_window, section_point
+from isp_keras.result import Result, cropped_axes, display_window, parts_to_show, section_point
 
 # A panel widens to match a wide box-shaped region, up to this ratio of width to height.
 _MAX_ASPECT_RATIO = 2.5
@@ -54,6 +54,10 @@ class View(NamedTuple):
         nearest = np.ix_(*(np.round(np.arange(len(axis)) / refinement).astype(int) for axis in axes))
         return cls(is_kept[nearest] * _sum_series(result, axes), axes, refinement)
 
+    def part(self, take: Callable[[ndarray], ndarray]) -> "View":
+        """Return the view of one of `parts_to_show`."""
+        return self._replace(values=take(self.values))
+
     def section(self, point: Sequence[int], kept: Sequence[int]) -> ndarray:
         """Return the values along the `kept` axes, through the point with these indices on the result's grid."""
         return self.values[tuple(slice(None) if i in kept else self.refinement * at for i, at in enumerate(point))]
@@ -65,18 +69,21 @@ def _sum_series(result: Result, axes: Sequence[ndarray]) -> ndarray:
     values = result.coefficients.reshape((len(orders),) * n)
     for axis, centre in zip(axes, result.axes[:, size // 2], strict=True):
         values = np.tensordot(values, np.exp(2j * np.pi * np.outer(orders, axis - centre) / period), (0, 0))
-    return values.real / period ** (n / 2)
+    return (values if np.iscomplexobj(result.source) else values.real) / period ** (n / 2)
 
 
 def side_by_side(shown: Mapping[str, View], result: Result, *, label: str = "$f$", projections: bool = False) -> Figure:
     """Plot views of a result's grid in columns, titled by their keys, on one colour scale named `label`.
 
     In 3D there is a row for each of the three coordinate planes through `section_point`. With `projections`, each
-    view gets a second column there, for its `maximum_intensity_projection` along the normals of those planes.
+    view gets a second column there, for its `maximum_intensity_projection` along the normals of those planes. If a
+    view is complex, the rows of the real parts are followed by those of the imaginary parts.
     """
-    scale = ColourScale.of(view.values for view in shown.values())
+    parts = parts_to_show(view.values for view in shown.values())
+    rows = [{prefix + title: view.part(take) for title, view in shown.items()} for prefix, take in parts.items()]
+    scale = ColourScale.of(view.values for row in rows for view in row.values())
     is_2d = result.source.ndim == 2
-    figure = _images(shown, result, scale) if is_2d else _volumes(shown, result, scale, projections)
+    figure = _images(rows, result, scale) if is_2d else _volumes(rows, result, scale, projections)
     letter_panels(sorted(figure.axes, key=lambda ax: ax.get_subplotspec().num1))  # type: ignore[union-attr]
     # Without `panchor`, a colour bar pulls narrow panels toward itself, and then covers their titles.
     placing: dict[str, Any] = {"shrink": 0.85} if is_2d else {"shrink": 0.5, "panchor": False}
@@ -90,12 +97,14 @@ def maximum_intensity_projection(volume: ndarray, axis: int) -> ndarray:
     return np.take_along_axis(volume, strongest, axis).squeeze(axis)
 
 
-def _images(shown: Mapping[str, View], result: Result, scale: ColourScale) -> Figure:
+def _images(rows: Sequence[Mapping[str, View]], result: Result, scale: ColourScale) -> Figure:
     axes = cropped_axes(result)
-    width, height = (5.2, 5.0) if len(shown) == 1 else (_PANEL_INCHES, _PANEL_INCHES)
+    width, height = (5.2, 5.0) if len(rows) * len(rows[0]) == 1 else (_PANEL_INCHES, _PANEL_INCHES)
     stretch = np.clip(len(axes[0]) / len(axes[1]), 1, _MAX_ASPECT_RATIO) ** 0.5
-    figure, (row,) = panels(1, len(shown), width * stretch, height / stretch)
-    for ax, (title, view) in zip(row, shown.items(), strict=True):
+    # The two parts of a single image stand side by side.
+    shape = (len(rows), len(rows[0])) if len(rows[0]) > 1 else (1, len(rows))
+    figure, grid = panels(*shape, width * stretch, height / stretch)
+    for ax, (title, view) in zip(grid.ravel(), (item for row in rows for item in row.items()), strict=True):
         draw_image(ax, view.values, view.axes, scale, plain(title))
         if result.sensors is not None:
             ax.autoscale(False)
@@ -103,17 +112,18 @@ def _images(shown: Mapping[str, View], result: Result, scale: ColourScale) -> Fi
     return figure
 
 
-def _volumes(shown: Mapping[str, View], result: Result, scale: ColourScale, projections: bool) -> Figure:
+def _volumes(parts: Sequence[Mapping[str, View]], result: Result, scale: ColourScale, projections: bool) -> Figure:
     axes, point = cropped_axes(result), section_point(result)
     # The rows that show a flat box from its side are lower.
     aspects = np.clip([len(axes[up]) / len(axes[across]) for across, up, _ in _PLANES], 1 / _MAX_ASPECT_RATIO, 1)
     heights = _LABEL_INCHES + (_PANEL_INCHES - _LABEL_INCHES) * aspects
-    blocks = 2 if projections else 1
-    figure = blank_figure(_PANEL_INCHES * blocks * len(shown), heights.sum())
-    cells = figure.add_gridspec(len(_PLANES), blocks * len(shown), height_ratios=aspects)
-    for block, (row, (across, up, normal)) in itertools.product(range(blocks), enumerate(_PLANES)):
+    blocks, columns = 2 if projections else 1, len(parts[0])
+    figure = blank_figure(_PANEL_INCHES * blocks * columns, len(parts) * heights.sum())
+    cells = figure.add_gridspec(len(parts) * len(_PLANES), blocks * columns, height_ratios=np.tile(aspects, len(parts)))
+    rows = enumerate(itertools.product(parts, _PLANES))
+    for block, (row, (shown, (across, up, normal))) in itertools.product(range(blocks), rows):
         labels = COORDINATES[across], COORDINATES[up]
-        for column, (title, view) in enumerate(shown.items(), block * len(shown)):
+        for column, (title, view) in enumerate(shown.items(), block * columns):
             if block == 0:
                 image = view.section(point, (across, up))
                 where = f"{COORDINATES[normal]} = {axes[normal][point[normal]]:.3g}".replace("-", "−")

@@ -100,7 +100,7 @@ def slice_slider(result: Result) -> Any:
     Parameters
     ----------
     result : Result
-        A 3D result.
+        A 3D result. Of a complex source, the modulus is shown.
 
     Returns
     -------
@@ -113,7 +113,8 @@ def slice_slider(result: Result) -> Any:
         If the result is 2D, or Plotly is not installed. It comes with the `notebooks` extra.
     """
     go = _plotly_for(result)
-    volume, (x, y, z) = result.source[display_window(result)].astype(np.float32), cropped_axes(result)
+    shown, (x, y, z) = result.source[display_window(result)], cropped_axes(result)
+    volume = (np.abs(shown) if np.iscomplexobj(shown) else shown).astype(np.float32)
     peak, middle = float(np.abs(volume).max()), len(z) // 2
     scale = {"zmin": -peak, "zmax": peak, "colorscale": "RdBu_r"}
     planes = [go.Heatmap(x=x, y=y, z=volume[:, :, i].T, visible=i == middle, **scale) for i in range(len(z))]

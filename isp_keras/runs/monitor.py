@@ -87,7 +87,7 @@ class Monitor:
         problem, previous_step = self.problem, self._step
         source = snapshot.source
         if source is None:
-            source = problem.grid.synthesize(problem.indices, snapshot.coefficients).real
+            source = problem.synthesize(snapshot.coefficients)
         errors = self.truth.errors(source, snapshot.coefficients) if self.truth else {}
         for name, value in {"step": snapshot.step, "loss": snapshot.loss, **errors}.items():
             self.history.setdefault(name, []).append(value)

@@ -28,6 +28,7 @@ from isp_keras.inverse.formulation import by_sensors, formulate
 from isp_keras.inverse.multipole import both_estimators_apply, is_well_sampled
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.io.storage import PathLike
+from isp_keras.messages import Option
 from isp_keras.methods.levelset.rendering import fine_grid
 from isp_keras.methods.registry import BASELINE, CROSS_CHECK
 from isp_keras.operators.radiation import STORED_PAIRS
@@ -118,7 +119,8 @@ def _execute(request: Request, output: Output, truth: str | Source | None) -> Re
             folder.tensorboard.write_hparams(plan.record | {"method": label})
             if plan.method.training:
                 logger.info("watch it with: tensorboard --logdir %s", shlex.quote(str(folder.tensorboard.path.parent)))
-            folder.reserve_space(math.prod(plan.problem.grid.shape), plan.settings.depth * plan.settings.width**2)
+            values = math.prod(plan.problem.grid.shape) * (2 if plan.problem.is_complex else 1)
+            folder.reserve_space(values, plan.settings.depth * plan.settings.width**2)
             if output.figures and plan.method.inverts:
                 save_first_image(plan, folder.path / FIRST_IMAGE)
             result = solve(plan, true_source, folder, output.progress)
@@ -161,6 +163,9 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
         logger.info(note)
     residual = problem.formulation.relative_residual(solution.source)
     warnings = _verdict_first(_solution_warnings(plan, solution, residual))
+    # Simulated data skip the search for faults, which would have found this.
+    if plan.request.is_simulated and truth and np.iscomplexobj(truth.source) and not problem.is_complex:
+        warnings.insert(0, f"the simulated source is complex, but a real one was sought; add {Option('complex_valued')}")
     for warning in warnings:
         logger.warning(warning)
     errors = truth.errors(solution.source, solution.coefficients) if truth else {}

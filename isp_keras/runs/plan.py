@@ -138,6 +138,8 @@ def prepare(request: Request) -> Plan:
         data = replace(data, spherical_waves=True)
     elif requested.spherical_waves:
         logger.info(f"3D data have spherical waves already, so {Option('spherical_waves')} changes nothing")
+    if data.complex_valued != bool(requested.complex_valued):
+        data = replace(data, complex_valued=requested.complex_valued)
     check_data(requested, data)
     # A run of the first release keeps all of its sensors, and stays in the closed-boundary formulation even if they
     # alias the field.
@@ -252,7 +254,9 @@ def describe_training(settings: Settings, training: Training, dimension: int, mo
     if training.optimizer is not None:
         described["optimizer"] = optimizers.describe_optimizer(training.optimizer)
     if training.network is not None:
-        described["network"] = user_objects.describe_network(training.network, dimension, modes, of_position)
+        described["network"] = user_objects.describe_network(
+            training.network, dimension, modes, of_position, settings.complex_valued
+        )
     if training.penalty is not None:
         described["penalty"] = user_objects.describe_penalty(training.penalty, dimension, modes)
     return described

@@ -14,7 +14,7 @@ from numpy import ndarray
 from scipy.spatial.transform import Rotation
 
 from isp_keras.physics.contours import vertex_normals
-from isp_keras.result import Result, ball_window, middle_plane
+from isp_keras.result import Result, ball_window, middle_plane, parts_to_show
 
 # The metrics that are logged at the end of a run. They are also columns of a study's table and of its HParams tab.
 FINAL_METRICS = ("fourier_error", "l2_error", "misfit", "noise_level", "solve_seconds", "psnr", "ssim")
@@ -109,9 +109,13 @@ class TensorBoardWriter:
         self._add(step, {"value": [{"tag": tag, "simple_value": value} for tag, value in values.items()]})
 
     def image(self, step: int, tag: str, values: ndarray, peak: float | None = None) -> None:
-        """Log a 2D array indexed [x, y], on a colour scale from −`peak` to `peak` that is white at zero."""
+        """Log a 2D array indexed [x, y], on a colour scale from −`peak` to `peak` that is white at zero.
+
+        The imaginary part of a complex array stands to the right of its real part.
+        """
         from matplotlib.image import imsave
 
+        values = np.concatenate([take(values) for take in parts_to_show([values]).values()])
         peak = peak or float(np.abs(values).max()) or 1.0
         zoom = max(1, _IMAGE_SIDE // min(values.shape))
         pixels, png = values.T.repeat(zoom, axis=0).repeat(zoom, axis=1), io.BytesIO()
@@ -125,7 +129,9 @@ class TensorBoardWriter:
         All panels use the colour scale of the last one. In 3D they show the middle x-y plane.
         """
         panels = [middle_plane(values)[ball_window(len(values))] for values in (*stages, truth) if values is not None]
-        strip = np.concatenate(panels)
+        # The real parts stand above any imaginary ones.
+        rows = [take(np.concatenate(panels)) for take in parts_to_show(panels).values()]
+        strip = np.concatenate(rows[::-1], axis=1)
         # TensorBoard centres the image on a card twice as wide as it is high. Blank rows below the strip lift it, so
         # that it is visible on a laptop without scrolling.
         strip = np.pad(strip, [(0, 0), (max(0, len(strip) // 2 - strip.shape[1]), 0)])

@@ -1,6 +1,6 @@
 """Building blocks for your own sources, to pass to `simulate` or `run`, or to `reconstruct` as the truth.
 
-Sources can be added, negated, subtracted and multiplied by real numbers, and calling one evaluates it at points.
+Sources can be added, negated, subtracted and multiplied by real or complex numbers. Calling one evaluates it.
 
 Examples
 --------

@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from isp_keras.errors import InputError
 from isp_keras.physics.quadrature import Rule
-from isp_keras.utils.arrays import real_number
+from isp_keras.utils.arrays import finite_number
 from isp_keras.utils.slicing import blocks
 
 # Quadrature order at which refinement starts.
@@ -23,11 +23,11 @@ _TEST_WAVE_VECTORS = 16
 
 
 class Source(ABC):
-    """Abstract base class of a real, compactly supported source function f in 2D or 3D.
+    """Abstract base class of a compactly supported source function f in 2D or 3D.
 
     A source provides its values and a quadrature rule fitted to its shape, so that its field and its Fourier
-    transform can be computed without a grid. Sources can be added, subtracted and multiplied by real numbers. A
-    subclass sets `dimension`, and implements `__call__` and `quadrature`.
+    transform can be computed without a grid. Sources can be added, subtracted and multiplied by real or complex
+    numbers. A subclass sets `dimension`, and implements `__call__` and `quadrature`.
 
     Attributes
     ----------
@@ -49,7 +49,7 @@ class Source(ABC):
         Returns
         -------
         ndarray, shape (...)
-            The values of f, which are zero outside its support.
+            The values of f, real or complex, which are zero outside its support.
         """
 
     @abstractmethod
@@ -68,7 +68,7 @@ class Source(ABC):
         nodes : ndarray, shape (L, n)
             The L nodes y_i.
         weights : ndarray, shape (L,)
-            The weights w_i. They include the values of f, and so may be negative.
+            The weights w_i. They include the values of f, and so may be negative or complex.
         """
 
     def converged_rule(self, probe: Callable[[Rule], ndarray], tolerance: float = 1e-10) -> Rule:
@@ -141,15 +141,15 @@ class Source(ABC):
         """Return this source minus `other`, which must have the same dimension."""
         return _LinearCombination([(1.0, self), (-1.0, other)]) if isinstance(other, Source) else NotImplemented
 
-    def __mul__(self, value: float) -> "Source":
-        """Return this source multiplied by the real number `value`."""
-        return _LinearCombination([(real_number("a source's factor", value), self)])
+    def __mul__(self, value: complex) -> "Source":
+        """Return this source multiplied by the number `value`."""
+        return _LinearCombination([(finite_number("a source's factor", value), self)])
 
     __rmul__ = __mul__
 
-    def __truediv__(self, value: float) -> "Source":
-        """Return this source divided by the real number `value`."""
-        return self * (1 / real_number("a source's divisor", value))
+    def __truediv__(self, value: complex) -> "Source":
+        """Return this source divided by the number `value`."""
+        return self * (1 / finite_number("a source's divisor", value))
 
 
 def _plane_wave_sum(rule: Rule, wave_vectors: ndarray) -> ndarray:
@@ -161,13 +161,13 @@ def _plane_wave_sum(rule: Rule, wave_vectors: ndarray) -> ndarray:
 class _LinearCombination(Source):
     """A weighted sum of sources, given as (factor, source) terms."""
 
-    def __init__(self, terms: Sequence[tuple[float, Source]]) -> None:
+    def __init__(self, terms: Sequence[tuple[complex, Source]]) -> None:
         self.dimension = terms[0][1].dimension
         if any(part.dimension != self.dimension for _, part in terms):
             raise InputError("a 2D and a 3D source cannot be added")
         # A sum is extended, and not nested, so that adding many sources cannot exhaust Python's stack.
         (first_factor, first), *others = terms
-        self.terms: Sequence[tuple[float, Source]] = terms
+        self.terms: Sequence[tuple[complex, Source]] = terms
         if isinstance(first, _LinearCombination) and first_factor == 1:
             self.terms = [*first.terms, *others]
 

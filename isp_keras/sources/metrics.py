@@ -12,7 +12,7 @@ from isp_keras.physics.contours import zero_level_mesh
 from isp_keras.physics.grid import Grid
 from isp_keras.physics.quadrature import cell_offsets, lattice
 from isp_keras.sources.base import Source
-from isp_keras.utils.arrays import real_array
+from isp_keras.utils.arrays import finite_array
 
 # Samples per axis over which a grid cell's mean is taken, by dimension.
 _SAMPLES_PER_CELL = {2: 8, 3: 4}
@@ -77,18 +77,21 @@ def relative_error(estimate: ndarray, true: ndarray) -> float:
 def image_quality(image: ndarray, true: ndarray) -> dict[str, float]:
     """Return "psnr", in decibels, and "ssim" over the whole arrays, whose data range is that of the true one and zero.
 
-    Each axis of the arrays needs at least three cells.
+    Each axis of the arrays needs at least three cells. If either array is complex, the real and imaginary parts count
+    as two channels of one image.
     """
     from skimage.metrics import structural_similarity  # Slow to import.
 
+    window = min(_SSIM_WINDOW, *(size - 1 + size % 2 for size in true.shape))
+    parts = (np.real, np.imag) if np.iscomplexobj(image) or np.iscomplexobj(true) else (np.real,)
+    image, true = (np.array([part(values) for part in parts]) for values in (image, true))
     # Both measures are free of units, and scaling keeps the squares of tiny values from underflowing.
     data_range = max(true.max(), 0) - min(true.min(), 0)
     image, true = image / data_range, true / data_range
     mean_square = float(np.mean((image - true) ** 2))
-    window = min(_SSIM_WINDOW, *(size - 1 + size % 2 for size in true.shape))
     return {
         "psnr": -10 * math.log10(mean_square) if mean_square else math.inf,
-        "ssim": float(structural_similarity(image, true, win_size=window, data_range=1)),
+        "ssim": float(structural_similarity(image, true, win_size=window, data_range=1, channel_axis=0)),
     }
 
 
@@ -102,8 +105,9 @@ def cell_means(source: Source, axes: Sequence[ndarray] | ndarray, count: int | N
     near = [np.flatnonzero((low <= axis) & (axis <= high)) for axis, low, high in zip(axes, lower, upper, strict=True)]
     points = lattice([axis[cells] for axis, cells in zip(axes, near, strict=True)])
     offsets = spacings * cell_offsets(1, count or _SAMPLES_PER_CELL[n], n)
-    means = np.zeros(tuple(map(len, axes)))
-    means[np.ix_(*near)] = real_array("the true source's values", sum(source(points + offset) for offset in offsets))
+    sums = finite_array("the true source's values", sum(source(points + offset) for offset in offsets))
+    means = np.zeros(tuple(map(len, axes)), sums.dtype)
+    means[np.ix_(*near)] = sums
     return means / len(offsets)
 
 
@@ -123,6 +127,7 @@ def true_outline(source: Source, grid: Grid) -> dict[str, ndarray]:
     half of its peak.
     """
     values = cell_means(source, grid.axes, count=1)
+    values = np.abs(values) if np.iscomplexobj(values) else values
     peak = np.abs(values).max() or 1.0
     levels = np.unique(np.round(values / peak, _LEVEL_DECIMALS))
     if len(levels) > _MAX_LEVELS:

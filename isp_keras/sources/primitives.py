@@ -11,7 +11,7 @@ from skimage.measure import points_in_poly
 from isp_keras.errors import InputError
 from isp_keras.physics.quadrature import Rule, directions, gauss, gauss_box, lattice
 from isp_keras.sources.base import Source
-from isp_keras.utils.arrays import real_array, real_number
+from isp_keras.utils.arrays import finite_array, real_array, real_number
 
 # A `Curve` is evaluated as a polygon with this many vertices, which deviates from it by about a millionth of its size.
 _CURVE_VERTICES = 2048
@@ -186,15 +186,15 @@ class Function(Box):
     Parameters
     ----------
     function : callable
-        `function(x, y)` or `function(x, y, z)`. It takes equally long 1D arrays of coordinates, and returns the real
-        values of f there.
+        `function(x, y)` or `function(x, y, z)`. It takes equally long 1D arrays of coordinates, and returns the real or
+        complex values of f there.
     lower, upper : array_like, shape (n,)
         Opposite corners of the box, with `lower` below `upper` on every axis. Their length n is 2 or 3.
 
     Raises
     ------
     InputError
-        If the corners are invalid or, when the source is evaluated, a value is complex or not finite.
+        If the corners are invalid or, when the source is evaluated, a value is not finite.
     """
 
     def __init__(self, function: Callable[..., ArrayLike], lower: ArrayLike, upper: ArrayLike) -> None:
@@ -204,7 +204,9 @@ class Function(Box):
     def __call__(self, points: ndarray) -> ndarray:
         values = super().__call__(points)
         inside = values > 0
-        values[inside] = real_array("the values of a source function", self.function(*points[inside].T))
+        own = finite_array("the values of a source function", self.function(*points[inside].T))
+        values = values.astype(own.dtype, copy=False)
+        values[inside] = own
         return values
 
     def quadrature(self, order: int) -> Rule:
@@ -222,8 +224,8 @@ class Image(Box):
     Parameters
     ----------
     pixels : array_like, shape (rows, columns)
-        The values of f, laid out as `imshow` draws them: rows run from the top (highest y) down, and columns from
-        the left (lowest x).
+        The real or complex values of f, laid out as `imshow` draws them: rows run from the top (highest y) down, and
+        columns from the left (lowest x).
     lower : array_like, shape (2,), default (-0.7, -0.7)
         The image's bottom left corner.
     upper : array_like, shape (2,), default (0.7, 0.7)
@@ -239,12 +241,12 @@ class Image(Box):
     Raises
     ------
     InputError
-        If the pixels are not a real, finite 2D array, all of them are zero, or the corners are invalid.
+        If the pixels are not a finite 2D array, all of them are zero, or the corners are invalid.
     """
 
     def __init__(self, pixels: ArrayLike, lower: ArrayLike = (-0.7, -0.7), upper: ArrayLike = (0.7, 0.7)) -> None:
         super().__init__(lower, upper)
-        image = real_array("`pixels`", pixels)
+        image = finite_array("`pixels`", pixels)
         if image.ndim != 2 or self.dimension != 2 or not image.any():
             raise InputError("an image needs a 2D array of grey values, not all zero, and 2D corners")
         self.values = image[::-1].T

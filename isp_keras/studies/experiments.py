@@ -168,8 +168,8 @@ def run(
         added to the loss of "paper" or "network".
     **settings
         Further options, as in `reconstruct`: `steps`, `seed`, `rho`, `centre`, `region`, `grid`, `modes`, `weight`,
-        `nonnegative` and `uncertainty`; and for "paper" and "network", `engine`, `depth`, `width`, `activation` and
-        `learning_rate`. None stands for the default. `seed` seeds both the noise and the method.
+        `nonnegative`, `complex_valued` and `uncertainty`; and for "paper" and "network", `engine`, `depth`, `width`,
+        `activation` and `learning_rate`. None stands for the default. `seed` seeds both the noise and the method.
 
     Returns
     -------

@@ -7,7 +7,8 @@ One member maps a position x to
 d_k is about the signed distance to the edge of a convex set round c_k. For a polytope it is a smooth minimum over a
 layer of linear faces, as in CvxNet, and for an ellipsoid it is a radius minus the norm of a linear layer. The Fourier
 features γ(x) bend that edge, and a large width w_k turns the unit into a smooth bump. Sparsity priors prefer few units
-with constant values, and edges that are sharp and unbent.
+with constant values, and edges that are sharp and unbent. For a complex source, a_k and s_k are complex, so both parts
+share the units' shapes.
 
 The network uses only Keras's own layers and operations, so that it loads without this package. Its constants were set
 on random sources; docs/priors.md says how.
@@ -75,6 +76,7 @@ def convex_ensemble(data: LowRankModel, image: ndarray, seed: int) -> Ensemble:
         The data, whose band and grid set the network's size and its sharpest edge.
     image : ndarray, shape (N,)
         A rough image at the points of that grid's region, with a peak of 1. The units start where it is large.
+        If it is complex, so is the network.
     seed : int
         The seed of the initial weights.
     """
@@ -85,7 +87,7 @@ def convex_ensemble(data: LowRankModel, image: ndarray, seed: int) -> Ensemble:
     generator, waves = np.random.default_rng([seed, 5]), _wave_vectors(n)
     members = [_initial_member(grid.unit_points, image, polytopes, ellipsoids, bands, generator) for _ in range(count)]
     initial = {name: np.stack([member[name] for member in members], axis=-1) for name in members[0]}
-    initial["bends"] = np.zeros((2 * waves.shape[1], *initial["levels"].shape))
+    initial["bends"] = np.zeros((2 * waves.shape[1], *initial["softness"].shape))
 
     x = keras.Input((n,), dtype="float32")
     # Keras has no layer that only holds weights, but a Dense layer returns its kernel if its input is 1.
@@ -108,7 +110,7 @@ def convex_ensemble(data: LowRankModel, image: ndarray, seed: int) -> Ensemble:
 def _member_values(
     x: keras.KerasTensor, phases: keras.KerasTensor, parameters: dict[str, keras.KerasTensor], sharpest: float
 ) -> keras.KerasTensor:
-    """Return f (N, E) at the positions x (N, n). The last two axes of each parameter run over units and members."""
+    """Return f (N, E), or its parts (N, 2, E), at positions x (N, n). A parameter's last axes are units and members."""
     n, polytopes = x.shape[1], parameters["roundness"].shape[0]
     centres, homogeneous = parameters["centres"], ops.concatenate([x, ops.ones_like(x[:, :1])], axis=1)
 
@@ -134,7 +136,9 @@ def _member_values(
     features = ops.concatenate([ops.cos(phases), ops.sin(phases)], axis=1) / math.sqrt(phases.shape[1])
     distances = ops.concatenate([to_polytopes, to_ellipsoids], axis=1) + dense(features, parameters["bends"])
     inside = ops.sigmoid(distances * (ops.exp(-ops.abs(parameters["softness"])) / sharpest))
-    return ops.sum(affine(parameters["slopes"], centres, parameters["levels"]) * inside, axis=1)
+    if len(parameters["levels"].shape) > 2:
+        centres, inside = ops.expand_dims(centres, 1), ops.expand_dims(inside, 1)
+    return ops.sum(affine(parameters["slopes"], centres, parameters["levels"]) * inside, axis=-2)
 
 
 def _weights_layer(name: str, values: ndarray, trainable: bool = True) -> keras.layers.Dense:
@@ -160,13 +164,16 @@ def _initial_member(
     """Place the units one by one, each at random where those before it explain the image least."""
     n, units = points.shape[1], polytopes + ellipsoids
     radii = np.exp(generator.uniform(np.log(_INITIAL_RADII[0] / bands), np.log(_INITIAL_RADII[1]), units))
-    centres, levels, residual = np.zeros((n, units)), np.zeros(units), image.astype(float)
+    residual = image.astype(np.result_type(image, float))
+    centres, levels = np.zeros((n, units)), np.zeros(units, residual.dtype)
     for unit in generator.permutation(units):
-        power = residual**2 + np.finfo(float).eps
+        power = np.abs(residual) ** 2 + np.finfo(float).eps
         centres[:, unit] = points[generator.choice(len(points), p=power / power.sum())]
         covered = np.linalg.norm(points - centres[:, unit], axis=1) < radii[unit]
         levels[unit] = residual[covered].mean()
         residual[covered] -= levels[unit]
+    if np.iscomplexobj(levels):
+        levels = np.array([levels.real, levels.imag])
     normals = [special_ortho_group.rvs(n, random_state=generator) @ _spread_directions(n) for _ in range(polytopes)]
     return {
         "centres": centres,
@@ -178,7 +185,7 @@ def _initial_member(
         "stretches": np.zeros((n, n, ellipsoids)),
         "radii": radii[polytopes:],
         "levels": levels,
-        "slopes": np.zeros((n, units)),
+        "slopes": np.zeros((n, *levels.shape)),
     }
 
 

@@ -12,6 +12,7 @@ from isp_keras.training.blocks import PRODUCTS_PER_FFT_ENTRY, fit_in_blocks, war
 from isp_keras.training.convex_network import convex_ensemble
 from isp_keras.training.field_model import Ensemble, FieldModel
 from isp_keras.training.optimizers import cosine_adam, fresh_optimizer
+from isp_keras.utils.arrays import from_parts, to_parts
 from isp_keras.utils.keras_models import require_one_device
 
 # A user's network has no prior but total variation, so that has more weight.
@@ -34,9 +35,9 @@ def train_field(
         The problem, on whose grid the image is drawn.
     data : LowRankModel
         Its whitened data.
-    image : ndarray, shape (N,)
-        A rough image at the points of `data`'s region and in its units. It sets the scale of the network's output, and
-        where the default network's units start.
+    image : ndarray
+        A rough image, as the `values` of `data`'s term. It sets the scale of the network's output, and where the
+        default network's units start.
     settings, training
         As the method receives them.
 
@@ -44,17 +45,18 @@ def train_field(
     -------
     solution : Solution
         The trained network and its image.
-    values : ndarray, shape (N,)
+    values : ndarray
         The network's values in the form of `image`.
     """
     require_one_device()
+    image = from_parts(image, data.term.operator.parts)
     steps, peak = settings.steps, float(np.abs(image).max()) or 1.0
     assert steps is not None
     if training.network is None:
         ensemble = convex_ensemble(data, image / peak, settings.seed)
     else:
         warn_if_trained_before(training)
-        ensemble = _ensemble_of_one(training.network, data.grid.dimension, 1 if image.max() >= -image.min() else -1)
+        ensemble = _ensemble_of_one(training.network, data.grid.dimension, image)
     model = FieldModel(ensemble, problem, data, peak, settings.weight, steps, settings.nonnegative)
     if training.optimizer is None:
         optimizer = cosine_adam(settings.learning_rate or ensemble.learning_rate, steps, _ADAM_BETA_2)
@@ -74,13 +76,17 @@ def train_field(
         loss=outcome.last.loss,
         altered_by_callbacks=outcome.altered_by_callbacks,
     )
-    return solution, model.values_at(data.grid.points) / data.term.source_scale
+    return solution, to_parts(model.values_at(data.grid.points)) / data.term.source_scale
 
 
-def _ensemble_of_one(network: keras.Model, dimension: int, sign: int) -> Ensemble:
+def _ensemble_of_one(network: keras.Model, dimension: int, image: ndarray) -> Ensemble:
     x = keras.Input((dimension,), dtype="float32")
     # The peak is only an estimate, and a bounded network could not exceed it without a trained factor. That starts
     # with the peak's sign, which training could not reverse for a network whose output is always positive.
-    start = keras.initializers.Constant(sign)
-    level = keras.layers.Dense(1, use_bias=False, kernel_initializer=start, name="level", dtype="float32")
-    return Ensemble(keras.Model(x, level(network(x))), lambda: tf.zeros(1), _OWN_TV_WEIGHT, _OWN_LEARNING_RATE)
+    parts = [image.real, image.imag] if np.iscomplexobj(image) else [image]
+    signs = np.diag([1.0 if part.max() >= -part.min() else -1.0 for part in parts])
+    level = keras.layers.Dense(len(parts), use_bias=False, kernel_initializer="zeros", name="level", dtype="float32")
+    values = level(network(x))
+    level.set_weights([signs])
+    members = keras.Model(x, keras.ops.expand_dims(values, -1) if len(parts) > 1 else values)
+    return Ensemble(members, lambda: tf.zeros(1), _OWN_TV_WEIGHT, _OWN_LEARNING_RATE)

@@ -23,6 +23,7 @@ from isp_keras.inverse.problem import Problem, Snapshot
 from isp_keras.physics.quadrature import cell_offsets
 from isp_keras.training.blocks import BlockLoop
 from isp_keras.training.positions import region_constraints, unit_coordinates
+from isp_keras.utils.arrays import from_parts
 from isp_keras.utils.slicing import slices
 
 # The total variation is smoothed below this slope, in units of the source's peak times k_max.
@@ -46,7 +47,7 @@ class Ensemble(NamedTuple):
     ----------
     members : keras.Model
         Maps positions (N, n), from the region's centre and in units of ρ, to each member's values (N, E), in units of
-        the source's estimated peak.
+        the source's estimated peak. For a complex source they have shape (N, 2, E).
     priors : callable
         Returns each member's penalty (E,) on its weights, as a negative log probability.
     tv_weight : float
@@ -63,6 +64,8 @@ class Ensemble(NamedTuple):
 
 class FieldModel(BlockLoop):
     """A Keras model from positions (N, n) to the source (N, 1), both in the user's units, that trains on the data.
+
+    For a complex source it has two outputs, the real and the imaginary part.
 
     Parameters
     ----------
@@ -98,12 +101,12 @@ class FieldModel(BlockLoop):
         self._operator = tf.constant(peak * data.basis.T, tf.float32)
         self._values = tf.constant(data.values[:, None], tf.float32)
         self._points = tf.constant(data.grid.unit_points, tf.float32)
-        self._neighbours = _neighbours(data.grid.mask)
+        self._neighbours, self._parts = _neighbours(data.grid.mask), data.term.operator.parts
 
         x = keras.Input((data.grid.dimension,), dtype="float32")
         values = ops.cast(ensemble.members(x), "float32")
         self._members = keras.Model(x, ops.abs(values) if nonnegative else values, name="members")
-        equal = keras.initializers.Constant(1 / values.shape[1])
+        equal = keras.initializers.Constant(1 / values.shape[-1])
         self._shares = keras.layers.Dense(
             1, use_bias=False, kernel_initializer=equal, trainable=False, name="shares", dtype="float32"
         )
@@ -119,7 +122,7 @@ class FieldModel(BlockLoop):
         positions = keras.Input((len(region.centre),), name="positions", dtype="float64")
         x = unit_coordinates(positions, region)
         mean = self._shares(self._members(ops.cast(ops.concatenate(x, axis=1), "float32")))
-        source = ops.cast(mean, "float64") * (self._peak * self._data.term.source_scale)
+        source = ops.cast(ops.reshape(mean, (-1, self._parts)), "float64") * (self._peak * self._data.term.source_scale)
         for constraint in region_constraints(x, region):
             source *= ops.cast(constraint <= _BOUNDARY_TOLERANCE, "float64")
         return keras.Model(positions, source, name="source")
@@ -146,20 +149,23 @@ class FieldModel(BlockLoop):
         return {"loss": self._mean_loss(misfits, penalties)}
 
     def loss_terms(self, values: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Return the misfit and the regularisation of each member, for each datum, from its values (N, E)."""
-        misfits = tf.reduce_sum((self._operator @ values - self._values) ** 2, axis=0) / 2
+        """Return the misfit and the regularisation of each member, for each datum, from the members' values."""
+        unknowns = tf.reshape(values, (-1, values.shape[-1]))
+        misfits = tf.reduce_sum((self._operator @ unknowns - self._values) ** 2, axis=0) / 2
         regularisers = sum(tf.cast(term, tf.float32) for term in self._members.losses)
         penalties = self._weight * (self._tv_weight * self._total_variation(values) + self._priors())
         return misfits / len(self._data.values), penalties / len(self._data.values) + regularisers
 
     def _total_variation(self, values: tf.Tensor) -> tf.Tensor:
         grid, (rows, shape) = self._data.grid, self._neighbours
-        image = tf.reshape(tf.gather(tf.pad(values, [(0, 1), (0, 0)]), rows), (*shape, -1))
+        by_point = tf.reshape(values, (values.shape[0], -1))
+        image = tf.reshape(tf.gather(tf.pad(by_point, [(0, 1), (0, 0)]), rows), (*shape, -1))
         n, spacing = grid.dimension, self._data.k_max * grid.spacing
         corner = (slice(None, -1),) * n
         squares = sum(
             (image[(*corner[:axis], slice(1, None), *corner[axis + 1 :])] - image[corner]) ** 2 for axis in range(n)
         )
+        squares = tf.add_n(tf.split(squares, self._parts, axis=-1))
         slopes = tf.sqrt(squares / spacing**2 + _TV_SMOOTHING**2) - _TV_SMOOTHING
         return spacing**n * tf.reduce_sum(slopes, axis=range(n))
 
@@ -168,12 +174,13 @@ class FieldModel(BlockLoop):
 
     def readings(self) -> list[tf.Tensor]:
         values = self._members(self._points, training=False)
-        return [self._shares(values)[:, 0], self._mean_loss(*self.loss_terms(values))]
+        return [tf.reshape(self._shares(values), [-1]), self._mean_loss(*self.loss_terms(values))]
 
     def values_at(self, points: ndarray) -> ndarray:
         """Return the source (N,) at any number of points (N, n), in the user's units."""
         batches = slices(len(points), _POINTS_PER_BATCH)
-        return np.concatenate([self._evaluate(tf.constant(points[part])).numpy()[:, 0] for part in batches])
+        outputs = np.concatenate([self._evaluate(tf.constant(points[part])).numpy() for part in batches])
+        return from_parts(outputs.ravel(), self._parts)
 
     def snapshot(self, readings: list[ndarray], weights: dict[str, ndarray], state: list[ndarray]) -> Snapshot:
         term, grid, values = self._data.term, self._problem.grid, self._peak * readings[0]

@@ -38,7 +38,7 @@ def _fit(objective: Objective, problem: Problem, settings: Settings, training: T
     outcome = fit_in_blocks(model, steps, objective.fft_size + products / PRODUCTS_PER_FFT_ENTRY, training)
 
     last, grid = outcome.last, problem.grid
-    source = grid.synthesize(problem.indices, last.coefficients).real
+    source = problem.synthesize(last.coefficients)
     return Solution(
         # Round a ball the whole series is shown, as in the paper. Beyond a box, or behind sensors, it is cut off.
         source=source * grid.mask if grid.half_sides or grid.front else source,

@@ -21,6 +21,7 @@ from isp_keras.operators.toeplitz import ToeplitzNormal
 from isp_keras.physics.grid import index_cube
 from isp_keras.training.objective import FFT, IFFT, times_real, to_complex, to_pairs, with_gradient
 from isp_keras.training.optimizers import cosine_adam
+from isp_keras.utils.arrays import from_parts, to_parts
 from isp_keras.utils.blas import serial_blas
 
 # β, in units of ‖A‖.
@@ -47,7 +48,8 @@ class RegularisedDataLoss:
     """The `Objective` of ``--method network``.
 
     A real source has c(−j) = conj c(j), so the network is evaluated at only half of the indices: those that are not
-    negative in lexicographic order. The loss is scaled to 1 for f = 0.
+    negative in lexicographic order. A complex source needs all of them, and its images have a last axis of real and
+    imaginary parts. The loss is scaled to 1 for f = 0.
 
     Parameters
     ----------
@@ -61,6 +63,7 @@ class RegularisedDataLoss:
 
     def __init__(self, problem: Problem, engine: str, factor: float) -> None:
         self.dimension = n = problem.grid.dimension
+        self._is_complex = is_complex = problem.is_complex
         band_edge = problem.k[-1] * problem.grid.half_width / np.pi
         highest = max(problem.modes, math.floor(band_edge + _INDEX_MARGIN))
         cube = index_cube(highest + 1, n)
@@ -68,7 +71,7 @@ class RegularisedDataLoss:
         is_trained = is_wanted | (np.linalg.norm(cube, axis=1) <= band_edge + _INDEX_MARGIN)
         # The product of an index with these place values is its rank in lexicographic order.
         self._place_values = (2.0 * highest + 3) ** np.arange(n)[::-1]
-        self.inputs = cube[is_trained & (cube @ self._place_values >= 0)]
+        self.inputs = cube[is_trained & (is_complex | (cube @ self._place_values >= 0))]
 
         smallest = 4 * fft.next_fast_len(math.ceil(_POINTS_PER_INDEX * highest / 4 + 1))
         problem_on_grid = problem.resampled(max(problem.grid.size, smallest) if engine == "full" else smallest)
@@ -79,22 +82,24 @@ class RegularisedDataLoss:
         # c = gain · outputs, so that outputs of size 1 make a source of about the right size.
         self._gain = float(np.sqrt(np.mean(rhs**2) * self.grid.mask.mean() / len(self.inputs)))
         radii = np.linalg.norm(self.inputs, axis=1) / band_edge
-        # Each output stands for both j and −j, except at j = 0.
-        self._multiplicity = np.where(radii > 0, 2.0, 1.0)
+        # For a real source, each output stands for both j and −j, except at j = 0.
+        self._multiplicity = np.where((radii > 0) & (not is_complex), 2.0, 1.0)
         self._prior = self.weight * self._multiplicity * radii**2
 
         # For each of the problem's indices: its row among the inputs, and the sign of its imaginary part.
         ranks = problem.indices @ self._place_values
-        self._rows, self._signs = np.searchsorted(self.inputs @ self._place_values, np.abs(ranks)), np.sign(ranks)
+        self._signs = np.ones(len(ranks)) if is_complex else np.sign(ranks)
+        self._rows = np.searchsorted(self.inputs @ self._place_values, self._signs * ranks)
         self._unit = self.term.source_scale * self.grid.basis_norm
         self._zero_loss = float(self.term.losses_by_wave_number(np.zeros(len(rhs))).sum())
-        self._normaliser = 1 / (self._zero_loss * self.grid.mask.mean())
+        self._normaliser = 1 / (self._zero_loss * self.grid.mask.mean() * self.term.operator.parts)
 
         self.indices = tf.constant(self.inputs, tf.float32)
         self._problem_indices = tf.constant(problem.indices, tf.float32)
         self._positions = tf.constant(self.inputs % self.grid.size, tf.int32)
-        self._rhs = _fixed_point(fft.ifftshift(self.grid.scatter(rhs)))
-        self._mask = tf.constant(fft.ifftshift(self.grid.mask), tf.float32)
+        self._rhs = _fixed_point(self._to_tensor_layout(self.term.to_image(rhs)))
+        mask = fft.ifftshift(self.grid.mask)
+        self._mask = tf.constant(mask[..., None] if is_complex else mask, tf.float32)
         self.supports_xla = isinstance(self.term.normal, ToeplitzNormal)
         if isinstance(self.term.normal, ToeplitzNormal):
             self._symbol = _fixed_point(fft.fftn(self.term.normal.kernel).real)
@@ -107,11 +112,13 @@ class RegularisedDataLoss:
         multiplicity, prior = (tf.constant(x[:, None], tf.float32) for x in (self._multiplicity, self._prior))
         series = outputs * self._gain
         half = tf.scatter_nd(self._positions, series * multiplicity * self.fft_size, (*self.grid.shape, 2))
-        source = tf.math.real(IFFT[n](to_complex(half)))
+        source = (to_pairs if self._is_complex else tf.math.real)(IFFT[n](to_complex(half)))
         inside = source * self._mask
         residual = self._apply_normal(inside) * self._mask - self._rhs + _OUTSIDE_WEIGHT * (source - inside)
-        loss = tf.reduce_mean(source * (residual - self._rhs)) + tf.reduce_sum(prior * series**2)
-        transformed = tf.gather_nd(to_pairs(FFT[n](tf.cast(residual, tf.complex64))), self._positions)
+        mean = tf.reduce_mean(source * (residual - self._rhs)) * self.term.operator.parts
+        loss = mean + tf.reduce_sum(prior * series**2)
+        residual = to_complex(residual) if self._is_complex else tf.cast(residual, tf.complex64)
+        transformed = tf.gather_nd(to_pairs(FFT[n](residual)), self._positions)
         gradient = (transformed * multiplicity / self.fft_size + prior * series) * self._gain
         return 1 + loss * self._normaliser, 2 * self._normaliser * gradient
 
@@ -123,16 +130,22 @@ class RegularisedDataLoss:
         return tf.math.real(IFFT[n](times_real(FFT[n](tf.cast(source, tf.complex64)), self._symbol)))
 
     def _apply_normal_in_numpy(self, source: ndarray) -> ndarray:
-        result = np.zeros_like(source)
+        image = fft.fftshift(from_parts(source, self.term.operator.parts).reshape(self.grid.shape))
         with serial_blas:  # TensorFlow may call this in a thread of its own.
-            result[self.grid.mask] = self.term.normal(fft.fftshift(source)[self.grid.mask])
-        return fft.ifftshift(result)
+            product = self.term.normal(to_parts(image[self.grid.mask]))
+        return self._to_tensor_layout(self.term.to_image(product)).astype(source.dtype)
+
+    def _to_tensor_layout(self, image: ndarray) -> ndarray:
+        """Move the centre of an image to index 0, and the parts of a complex one to a last axis."""
+        shifted = fft.ifftshift(image)
+        return to_parts(shifted[..., None]) if self._is_complex else shifted
 
     def precise_losses(self, outputs: ndarray) -> tuple[float, ndarray]:
         series = self._gain * (outputs @ [1, 1j])
-        source = self.grid.synthesize(self.inputs, self._multiplicity * series).real * self.grid.basis_norm
-        losses = self.term.losses_by_wave_number(source[self.grid.mask]) / self._zero_loss
-        penalty = _OUTSIDE_WEIGHT * np.mean((source * ~self.grid.mask) ** 2) + self._prior @ np.abs(series) ** 2
+        source = self.grid.synthesize(self.inputs, self._multiplicity * series)
+        source = (source if self._is_complex else source.real) * self.grid.basis_norm
+        losses = self.term.losses_by_wave_number(to_parts(source[self.grid.mask])) / self._zero_loss
+        penalty = _OUTSIDE_WEIGHT * np.mean(np.abs(source * ~self.grid.mask) ** 2) + self._prior @ np.abs(series) ** 2
         return float(losses.sum() + penalty * self._normaliser), losses
 
     def coefficients(self, outputs: ndarray) -> ndarray:
@@ -145,6 +158,8 @@ class RegularisedDataLoss:
 
     def predict(self, network: keras.Model, indices: tf.Tensor) -> tf.Tensor:
         ops = keras.ops
+        if self._is_complex:
+            return ops.cast(network(indices), "float32") * float(self._unit * self._gain)
         sign = ops.sign(sum(indices[:, i : i + 1] * float(value) for i, value in enumerate(self._place_values)))
         outputs = ops.cast(network(indices * sign), "float32")
         parts = ops.concatenate([outputs[:, :1], outputs[:, 1:] * sign], axis=1)

@@ -39,10 +39,12 @@ def check_activation(name: str) -> None:
         raise InputError(f"unknown activation {name!r}; use one of Keras's, such as tanh, relu or gelu") from error
 
 
-def describe_network(network: Any, dimension: int, modes: int, of_position: bool = False) -> str:
+def describe_network(
+    network: Any, dimension: int, modes: int, of_position: bool = False, is_complex: bool = False
+) -> str:
     """Check a network, and describe its layers and size, without the names that Keras numbers in each process."""
     inputs = tf.constant(index_cube(modes, dimension) / (modes if of_position else 1), tf.float32)
-    check_network(network, inputs, of_position)
+    check_network(network, inputs, of_position, is_complex)
     return f"{_describe_layer(network)}, {network.count_params()} weights"
 
 

@@ -91,12 +91,12 @@ def require_one_device(network: keras.Model | None = None) -> None:
         )
 
 
-def check_network(network: Any, indices: tf.Tensor, of_position: bool = False) -> None:
-    """Refuse anything but a trainable Keras model from n inputs to 2 outputs, or to 1 for a network of position.
+def check_network(network: Any, indices: tf.Tensor, of_position: bool = False, is_complex: bool = False) -> None:
+    """Refuse anything but a trainable Keras model from n inputs to 2 outputs, or to 1 for a real neural field.
 
     This builds it if it is not yet built.
     """
-    outputs = 1 if of_position else 2
+    outputs = 1 if of_position and not is_complex else 2
     wanted = (
         f"the network must be a Keras model from {indices.shape[1]} inputs to {outputs} output{'s' * (outputs - 1)}"
     )
@@ -110,7 +110,8 @@ def check_network(network: Any, indices: tf.Tensor, of_position: bool = False) -
     if shape != (len(indices), outputs):
         found = "several outputs" if shape is None else f"shape {shape}"
         if of_position:
-            raise InputError(f"{wanted}, the source's value, but it gives {found} for {len(indices)} positions")
+            meaning = "the real and imaginary parts of the source" if is_complex else "the source's value"
+            raise InputError(f"{wanted}, {meaning}, but it gives {found} for {len(indices)} positions")
         hint = f"; for a network of position, use {Option('method', 'neural-field')}" * (shape == (len(indices), 1))
         raise InputError(
             f"{wanted}, the real and imaginary parts, but it gives {found} for {len(indices)} indices{hint}"

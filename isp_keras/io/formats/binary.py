@@ -200,7 +200,10 @@ _GRID_FUNCTIONS = ("source", "true_source", "baseline", "uncertainty")
 
 
 def _write_vtk(path: Path, result: Result) -> None:
-    """Export each function on the result's grid as structured points: big-endian doubles, x varying fastest."""
+    """Export each function on the result's grid as structured points: big-endian doubles, x varying fastest.
+
+    VTK has no complex numbers, so a complex function becomes two, whose names end in `_re` and `_im`.
+    """
     missing_axes = 3 - result.source.ndim
     spacing = float(result.axes[0, 1] - result.axes[0, 0])
     header = [
@@ -213,7 +216,12 @@ def _write_vtk(path: Path, result: Result) -> None:
         f"SPACING {spacing} {spacing} {spacing}",
         f"POINT_DATA {result.source.size}\n",
     ]
-    volumes = {name: values for name, values in result_arrays(result).items() if name in _GRID_FUNCTIONS}
+    volumes: dict[str, ndarray] = {}
+    for name, values in result_arrays(result).items():
+        if name in _GRID_FUNCTIONS:
+            volumes |= (
+                {f"{name}_re": values.real, f"{name}_im": values.imag} if np.iscomplexobj(values) else {name: values}
+            )
     with path.open("wb") as file:
         file.write("\n".join(header).encode())
         for name, values in volumes.items():
