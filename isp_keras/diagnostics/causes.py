@@ -28,8 +28,10 @@ from isp_keras.inverse.calibration import (
     STRICT_MARGIN,
     CalibrationChoice,
     CalibrationFit,
+    CalibrationSearch,
     calibration_search,
     has_smaller_residual,
+    is_much_simpler,
     is_significantly_better,
     resolve_sign_ambiguity,
     select_parameters,
@@ -120,8 +122,7 @@ class CauseSearch:
         data = self._data
         if not is_coarse_problem_cheap(data, self._region):
             return None
-        search = calibration_search(data, self._region)
-        uncorrected = search.refine((), Correction())
+        search, uncorrected = self._search, self._uncorrected
         if screens and not self._improves(search.refine(("phase", "delay"), Correction()), uncorrected):
             return None
         choice = select_parameters(search, [x for x in CALIBRATION_NAMES if x not in unidentifiable_parameters(data)])
@@ -139,6 +140,8 @@ class CauseSearch:
 
         corrected, values = self._reformulated(best.correction.apply(data)), _describe_choice(data, choice)
         if self._fits(corrected):
+            if may_be_complex(data) and is_much_simpler(self._complex_fit, best) and (other := self.complex_source()):
+                return other
             claim = "it would fit" if self._has_symptom else "the data fit a much simpler source"
             return Finding(f"{claim} with {values}; {self._calibration_remedy(best, corrected)}")
         remaining = corrected.noise.model_error
@@ -147,15 +150,23 @@ class CauseSearch:
         return None
 
     def complex_source(self) -> Finding | None:
-        """Try whether a source with an imaginary part fits."""
+        """Try whether a source with an imaginary part fits the data or, if a real one does too, is much simpler.
+
+        On an aperture of half a turn or less, a real source with long tails can mimic any complex one.
+        """
         if not may_be_complex(self._data) or not is_coarse_problem_cheap(self._data, self._region):
+            return None
+        if not (self._has_symptom or is_much_simpler(self._complex_fit, self._uncorrected)):
             return None
         if not self._fits(self._reformulated(replace(self._data, complex_valued=True))):
             return None
+        claim = (
+            "it would fit with a complex source" if self._has_symptom else "the data fit a much simpler complex source"
+        )
         # With twice the unknowns, a source can also mimic a factor that changes smoothly with the frequency.
         return Finding(
-            f"it would fit with a complex source; add {Option('complex_valued')} or, if the source must be real, check "
-            f"whether it differs between frequencies or needs a {Option('response')}"
+            f"{claim}; add {Option('complex_valued')} or, if the source must be real, check whether it differs between "
+            f"frequencies or needs a {Option('response')}"
         )
 
     def support(self) -> Finding | None:
@@ -178,6 +189,18 @@ class CauseSearch:
         if data.noise_floor is None:
             text += f"; if the source cannot be there, it may differ between frequencies or need a {Option('response')}"
         return Finding(text)
+
+    @cached_property
+    def _search(self) -> CalibrationSearch:
+        return calibration_search(self._data, self._region)
+
+    @cached_property
+    def _uncorrected(self) -> CalibrationFit:
+        return self._search.refine((), Correction())
+
+    @cached_property
+    def _complex_fit(self) -> CalibrationFit:
+        return self._search.fit_complex_source()
 
     def _improves(self, fit: CalibrationFit, uncorrected: CalibrationFit) -> bool:
         """Return whether a correction lowers the cost beyond doubt, and also lowers the residual significantly.

@@ -135,9 +135,10 @@ def _find_cause(
     data, rho = formulation.measurements, formulation.grid.rho
     # With few sensors or an open aperture, a smeared source can absorb a fault and leave no model error. Data without
     # low frequencies are exempt: a correction would seem to help even fault-free ones, and they get a coverage warning.
-    may_hide_fault = not formulation.is_closed_boundary and len(data.k) > 1 and has_low_frequencies(data, rho)
+    tries_corrections = is_suspect or has_low_frequencies(data, rho)
     if not is_suspect:
-        if not may_hide_fault or _is_plane_wave(data):
+        may_hide_fault = not formulation.is_closed_boundary and len(data.k) > 1 and not _is_plane_wave(data)
+        if not (may_hide_fault and (tries_corrections or may_be_complex(data))):
             return None
         image = image or CoarseImage(data.with_fields([data.u]), formulation.grid.region)
         if image.phase_error_score() < _SUGGESTIVE_SCORE:
@@ -145,10 +146,10 @@ def _find_cause(
     search = CauseSearch(formulation, settings, has_symptom)
     if has_symptom and (finding := search.kind_of_data()):
         return finding
-    finding = search.instrument(screens=not is_suspect)
-    if has_symptom and not (finding and finding.is_cause):
-        return search.complex_source() or search.support() or finding
-    return finding
+    finding = search.instrument(screens=not is_suspect) if tries_corrections else None
+    if finding and finding.is_cause:
+        return finding
+    return search.complex_source() or (search.support() if has_symptom else None) or finding
 
 
 def _is_plane_wave(data: Measurements) -> bool:

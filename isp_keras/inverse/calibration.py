@@ -59,13 +59,15 @@ class SelfCalibrationObjective:
     projection. FISTA's momentum then carries f and θ together along the narrow valley in which one compensates for the
     other.
 
-    The weights are scaled so that ‖A‖ ≈ 1. The data are scaled so that Σ w |u|² is the number of grid points, which makes
-    the root mean square of b about 1. A and b are as in `WeightedLeastSquares`.
+    The weights are scaled so that ‖A‖ ≈ 1. The data are scaled so that Σ w |u|² is the number of grid points, which
+    makes the root mean square of b about 1. A and b are as in `WeightedLeastSquares`.
 
     Attributes
     ----------
     theta : ndarray
         The current coefficients θ, in radians. `gradient_step` updates them.
+    norm : float
+        ‖A‖ before the weights were scaled.
 
     References
     ----------
@@ -77,7 +79,8 @@ class SelfCalibrationObjective:
         self.grid, self.inside, self.parts = grid, grid.mask[grid.box], 2 if data.complex_valued else 1
         self._operator, self._weights = sensor_operator(data, grid), nominal_weights(data, grid.region)
         (size,), normal = self._operator.image_shape, NormalOperator(self._operator, self._weights)
-        self._weights = self._weights / estimate_norm(normal.unscaled, size, "power", _POWER_SAFETY_FACTOR)
+        self.norm = estimate_norm(normal.unscaled, size, "power", _POWER_SAFETY_FACTOR)
+        self._weights = self._weights / self.norm
         fields, self.point_count = np.array(data.fields), size // self.parts
         self._fields = fields * np.sqrt(self.point_count / np.sum(self._weights * np.abs(fields) ** 2))
         self.reset(np.zeros(data.u.shape), [])
@@ -234,6 +237,13 @@ class CalibrationSearch:
         # A descent treats the change of speed only to first order, so repeat it from the speed found.
         return self._descend(names, best.correction) if "speed" in names and best.has_plausible_speed else best
 
+    def fit_complex_source(self) -> CalibrationFit:
+        """Fit the uncorrected data by a complex source, at a cost that can be compared with those of the other fits."""
+        search = CalibrationSearch(replace(self._data, complex_valued=True), self._grid.region, self._steps, 1)
+        # An objective's unit of f follows from its ‖A‖, which on an open aperture is larger for a complex source.
+        search._weight = self._weight * math.sqrt(self._objective.norm / search._objective.norm)
+        return search._descend((), Correction())
+
     def _descend(self, names: tuple[str, ...], start: Correction) -> CalibrationFit:
         """Run one TV solve from `start`, in which the parameters `names` are free."""
         objective = self._objective
@@ -340,6 +350,8 @@ _DELTA_CHI_SQUARE = 16
 _MIN_PENALTY_GAIN = 0.006
 # A gain of this many times the threshold is certain evidence of an error. Well-calibrated data stay far below it.
 STRICT_MARGIN = 4
+# On open apertures, an imaginary part saved up to 22% of the TV penalty of 240 random real sources. It must save this.
+_COMPLEX_PENALTY_GAIN = 0.25
 # A difference in `debiased_square` below this may come from the numerical errors of the solves.
 _MIN_DEBIASED_GAIN = 1e-5
 
@@ -407,6 +419,15 @@ def is_significantly_better(fit: CalibrationFit, other: CalibrationFit, margin: 
         _MIN_PENALTY_GAIN * (fit.cost - fit.residual_square),
     )
     return other.cost - fit.cost > margin * threshold
+
+
+def is_much_simpler(complex_fit: CalibrationFit, real_fit: CalibrationFit) -> bool:
+    """Test whether a complex source lowers the cost of a real one by more than its extra unknowns alone would."""
+    threshold = max(
+        STRICT_MARGIN * _DELTA_CHI_SQUARE * complex_fit.residual_square / complex_fit.effective_samples,
+        _COMPLEX_PENALTY_GAIN * (real_fit.cost - real_fit.residual_square),
+    )
+    return real_fit.cost - complex_fit.cost > threshold
 
 
 def has_smaller_residual(fit: CalibrationFit, other: CalibrationFit, margin: float = 1) -> bool:

@@ -165,7 +165,9 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
     warnings = _verdict_first(_solution_warnings(plan, solution, residual))
     # Simulated data skip the search for faults, which would have found this.
     if plan.request.is_simulated and truth and np.iscomplexobj(truth.source) and not problem.is_complex:
-        warnings.insert(0, f"the simulated source is complex, but a real one was sought; add {Option('complex_valued')}")
+        warnings.insert(
+            0, f"the simulated source is complex, but a real one was sought; add {Option('complex_valued')}"
+        )
     for warning in warnings:
         logger.warning(warning)
     errors = truth.errors(solution.source, solution.coefficients) if truth else {}
