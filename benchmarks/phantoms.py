@@ -6,12 +6,13 @@ import numpy as np
 
 import isp_keras as isp
 from benchmarks.harness import table
-from isp_keras.methods.registry import METHODS
+from isp_keras.methods import registry
 from isp_keras.plots.canvas import ColourScale, letter_panels, panels
 from isp_keras.plots.fields import draw_image
 from isp_keras.plots.views import View
 
 SHAPES = ("shepp-logan", "peaks", "star", "austria")
+METHODS = [name for name, method in registry.METHODS.items() if not method.is_off_grid]
 SEEDS = range(3)
 OUT = Path("runs/accuracy/phantoms")
 COLUMNS = 5
@@ -33,7 +34,7 @@ def draw(shape: str, results: dict[str, isp.Result]) -> None:
 
 
 def main() -> None:
-    rows = isp.sweep(OUT, SHAPES, list(METHODS), seeds=SEEDS, resume=True)
+    rows = isp.sweep(OUT, SHAPES, METHODS, seeds=SEEDS, resume=True)
     results: dict[tuple[str, str], list[isp.Result]] = {}
     for row in rows:
         results.setdefault((row["shape"], row["method"]), []).append(isp.load(OUT / row["folder"]))

@@ -139,6 +139,8 @@ def reconstruct(
         - "network": the same network, trained on a regularised least-squares loss.
         - "neural-field": a network from position to value, trained on the data alone. The default network is an
           ensemble of small implicit networks, which suits sources with edges.
+        - "points": the number, positions and strengths of point sources, fitted off the grid. `metrics["points"]` lists
+          them with their standard errors.
         - "auto": as a rule, "network" for data that "paper" accepts with J (see `modes`) up to 14 in 2D or 10 in 3D,
           and for your own `network` or `penalty`; "tv" for larger problems, other data and `nonnegative`.
         - a function of your own, from a problem to an image of shape `problem.mask.shape`. The problem has the
@@ -199,8 +201,8 @@ def reconstruct(
         above k_max R/π.
     weight : float, default 1
         Factor on the regularisation parameter that is chosen from the data; for "levelset", on its complexity
-        penalty. Larger values give a simpler image, and smaller ones a sharper and noisier one. "paper" and
-        "imaging" have no such parameter.
+        penalty, and for "points", on the Δχ² that a point must gain. Larger values give a simpler image, and smaller
+        ones a sharper and noisier one. "paper" and "imaging" have no such parameter.
     nonnegative : bool, default False
         Impose f ≥ 0. Only "tv", "neural-field", "levelset" and "best" can. On a complex source, it holds for both
         parts.
@@ -210,7 +212,8 @@ def reconstruct(
     steps : int, optional
         The number of training steps for "paper" (default 50,000), "network" (3,000) and "neural-field" (600), the
         number of annealing proposals for "levelset" (1,600), or the iteration limit for "lstsq" (5,000) and "tv"
-        (3,000). "best" passes it to "levelset" or, on a large problem, to "tv" and "lstsq".
+        (3,000). "best" passes it to "levelset" or, on a large problem, to "tv" and "lstsq". For "points" it is the
+        greatest number of points (30).
     seed : int, default 0
         Seed of the network's initial weights, the random choices of "levelset" and "best", and the noise draws of
         `uncertainty`.

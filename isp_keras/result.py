@@ -109,6 +109,8 @@ class Result:
     - "method", "steps", "solve_seconds": the method's name, its number of iterations, and its time in seconds.
     - "parts", from "levelset": the value ("level"), area or volume ("size"), "centre" and "width" of each connected
       component, and whether it is "constant".
+    - "points", from "points": the "position" and "strength" of each point source, the strongest first, with their
+      standard errors "position_std" and "strength_std". A complex strength is the pair [real, imaginary].
     - "chosen", from "best": each method's share of the result. That is one method if the data clearly favour its
       prior, and otherwise a fixed blend of three. "margin" measures the evidence; see docs/priors.md.
     - "warnings", "notes": lists of messages.
@@ -148,6 +150,7 @@ class Result:
         return [
             ("method", method_label(metrics, detailed=True)),
             *([("chose", " + ".join(metrics["chosen"]))] if "chosen" in metrics else []),
+            *([("points", str(len(metrics["points"])))] if "points" in metrics else []),
             *([("margin", f"{metrics['margin']:.1f}")] if "margin" in metrics else []),
             *((label, format_metric(key, metrics[key])) for key, label in _SUMMARY_LABELS.items() if key in metrics),
             ("steps", f"{metrics['steps']:,}"),
@@ -177,6 +180,7 @@ class Result:
                 f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"><br>{prefix}{caption}</div>'
             )
         rows = self._summary() + [("part", text) for text in describe_parts(self)]
+        rows += [("point", text) for text in describe_points(self)]
         rows += [("note", text) for text in self.metrics.get("notes", ())]
         table = "".join(f"<tr><th>{label}</th><td>{html.escape(value)}</td></tr>" for label, value in rows)
         # The warnings start collapsed, because the run has just logged them in the same notebook cell.
@@ -215,6 +219,27 @@ def describe_parts(result: Result) -> list[str]:
         f"centre ({', '.join(f'{x:z.{decimals}f}' for x in part['centre'])})"
         for part in result.metrics.get("parts", ())
     ]
+
+
+def describe_points(result: Result) -> list[str]:
+    """Describe each point source that "points" found, with its standard errors, in one line of text."""
+
+    def with_errors(values: Any, errors: Any) -> list[str]:
+        # Each value is printed to the second digit of its error.
+        pairs = zip(np.ravel(values), np.ravel(errors), strict=True)
+        digits = [(x, error, 2 + max(0, _exponent(x) - _exponent(error))) for x, error in pairs]
+        return [f"{x:#.{count}g} ± {error:.2g}" for x, error, count in digits]
+
+    lines = []
+    for point in result.metrics.get("points", ()):
+        real, *imaginary = with_errors(point["strength"], point["strength_std"])
+        strength = f"({real}) + ({imaginary[0]})i" if imaginary else real
+        lines.append(f"strength {strength} at ({', '.join(with_errors(point['position'], point['position_std']))})")
+    return lines
+
+
+def _exponent(value: float) -> int:
+    return math.floor(math.log10(abs(value) or 1))
 
 
 def parts_to_show(images: Iterable[ndarray]) -> dict[str, Callable[[ndarray], ndarray]]:

@@ -22,7 +22,7 @@ from isp_keras.io.formats.registry import measurement_writers
 from isp_keras.io.measurements import LoadOptions, read_measurements
 from isp_keras.io.responses import read_response
 from isp_keras.io.signals.reader import read_signals
-from isp_keras.result import Result, describe_parts
+from isp_keras.result import Result, describe_parts, describe_points
 from isp_keras.runs.figures import save_run_figures
 from isp_keras.runs.folder import RunFolder, stored_result
 from isp_keras.runs.pipeline import Output, execute
@@ -117,6 +117,8 @@ def _print_result(result: Result, out: Path) -> int:
     print(result)
     for number, line in enumerate(describe_parts(result), 1):
         print(f"part {number}: {line}")
+    for number, line in enumerate(describe_points(result), 1):
+        print(f"point {number}: {line}")
     if not RunFolder(out).finished:
         return 1
     figures = out / "figures"

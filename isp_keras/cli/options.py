@@ -22,7 +22,7 @@ from isp_keras.methods.best import BEST
 from isp_keras.methods.levelset.method import LEVELSET
 from isp_keras.methods.registry import METHODS, method_names
 from isp_keras.settings import CALIBRATION_NAMES, PAPER_GRID, PAPER_RHO, Settings
-from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES, STANDARD_PHANTOMS
+from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES, SPECIAL_SOURCES, STANDARD_PHANTOMS
 from isp_keras.studies.experiments import DEFAULT_METHOD
 from isp_keras.studies.reproduce import SEEDS
 from isp_keras.studies.sweep import SweepAxes
@@ -154,7 +154,7 @@ def _add_no_figures(parser: ArgumentParser) -> None:
 
 
 def _add_shape(parser: ArgumentParser) -> None:
-    paper, standard, others = map(_or_list, (PAPER_SHAPES, STANDARD_PHANTOMS, GALLERY))
+    paper, standard, others = map(_or_list, (PAPER_SHAPES, STANDARD_PHANTOMS, GALLERY | SPECIAL_SOURCES))
     parser.add_argument("shape", help=f"the paper's {paper}; the literature's {standard}; or {others}")
 
 
@@ -212,7 +212,7 @@ def _steps_help() -> str:
     lengths = {name: f"{name} {method.training.full}" for name, method in METHODS.items() if method.training}
     annealing = ", ".join(lengths.pop(method.name) for method in (LEVELSET, BEST))
     training = ", ".join(lengths.values())
-    return f"training steps ({training}), annealing moves ({annealing}), or the iteration limit of other methods"
+    return f"training steps ({training}), annealing moves ({annealing}), the most points, or else the iteration limit"
 
 
 def _add_study(parser: ArgumentParser, shapes: str, methods: str, seeds: str) -> None:

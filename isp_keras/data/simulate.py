@@ -207,6 +207,8 @@ class Setup:
     def _sensors_are_outside(self, source: Source, boundary: Boundary) -> bool:
         """Return whether a closed boundary encloses the source, or an open one has no sensor inside the source."""
         nodes = source.quadrature(_ENCLOSURE_CHECK_ORDER)[0]
+        if not all(boundary.distances(position).all() for position in source.point_masses()[0]):
+            return False
         if boundary.is_closed:
             stride = max(1, len(nodes) // _ENCLOSURE_CHECK_NODES)
             return all(boundary.clearance(node) for node in nodes[::stride])

@@ -171,6 +171,7 @@ def assess(
     *,
     seeks_faults: bool = True,
     searches: bool = True,
+    needs_coverage: bool = True,
 ) -> Assessment:
     """Collect all warnings about the data, before the solve.
 
@@ -186,6 +187,8 @@ def assess(
         Whether to look for a fault of the whole instrument.
     searches : bool
         Whether that may include trial solves, as for `diagnose`.
+    needs_coverage : bool
+        Whether the method forms an image, which needs the data to cover Fourier space.
     """
     data = preprocessed.data
     diagnosis = diagnose(formulation, settings, searches, preprocessed.image) if seeks_faults else Diagnosis()
@@ -193,10 +196,12 @@ def assess(
         # Sensors that fit badly are a more specific cause than the usual suspects of a model error.
         diagnosis = diagnosis._replace(warnings=(preprocessed.sensor_warning, *diagnosis.warnings))
     coverage = Coverage(data, preprocessed.region)
+    gaps = diagnosis.qualify(coverage_warnings(data, coverage, settings.nonnegative)) + aperture_warnings(
+        data, coverage
+    )
     warnings = [
         *diagnosis.warnings,
-        *diagnosis.qualify(coverage_warnings(data, coverage, settings.nonnegative)),
-        *aperture_warnings(data, coverage),
+        *(gaps if needs_coverage else []),
         *preprocessed.warnings,
         *consistency_warnings(formulation),
     ]

@@ -44,27 +44,43 @@ class Diagnostics(Mapping[str, ndarray]):
         The grid of the solution.
     source : ndarray or None
         The solution f. If None, the residual is that of a coarse least-squares fit, at the low frequencies only.
+    predicted : ndarray of shape (fields, M, P), or None
+        The solution's fields at the sensors that were kept, if `source` does not give them. The others stay blank.
     """
 
-    def __init__(self, all_sensors: Measurements, left_out: list[int], grid: Grid, source: ndarray | None) -> None:
+    def __init__(
+        self,
+        all_sensors: Measurements,
+        left_out: list[int],
+        grid: Grid,
+        source: ndarray | None,
+        predicted: ndarray | None = None,
+    ) -> None:
         self._all_sensors, self._left_out, self._grid, self._source = all_sensors, left_out, grid, source
+        self._predicted = predicted
 
     @cached_property
     def _arrays(self) -> dict[str, ndarray]:
         data, affordable = self._all_sensors, 1 + _MAX_PAIRS // int(np.count_nonzero(self._grid.mask))
         sensors = np.union1d(_subsample(data.u.shape[1], min(_MAX_SENSORS, affordable)), self._left_out).astype(int)
-        shown = data.with_fields([data.u]).among(sensors).at(_subsample(len(data.k), _MAX_WAVE_NUMBERS))
+        rows = _subsample(len(data.k), _MAX_WAVE_NUMBERS)
+        shown = data.with_fields([data.u]).among(sensors).at(rows)
         if not can_tabulate(shown, self._grid):
             return {}
-        if self._source is None:
+        if self._predicted is not None:
+            field = np.full(data.u.shape, np.nan, complex)
+            field[:, np.delete(np.arange(data.u.shape[1]), self._left_out)] = self._predicted[0]
+            field = field[np.ix_(rows, sensors)]
+        elif self._source is None:
             shown, operator, weights = coarse_problem(shown, self._grid.region)
             values = fit_least_squares(operator, weights * ~np.isin(sensors, self._left_out), shown.u[None]).source
+            field = operator.real_forward(values)[0]
         else:
             operator = sensor_operator(shown, self._grid, few_passes=True)
-            values = region_values(self._source, self._grid, operator)
+            field = operator.real_forward(region_values(self._source, self._grid, operator))[0]
         moduli = np.abs(shown.u)
         typical = np.array([np.median(row[row > 0]) if row.any() else 1 for row in moduli])
-        residual = np.abs(operator.real_forward(values)[0] - shown.u) / typical[:, None]
+        residual = np.abs(field - shown.u) / typical[:, None]
         residual = np.where(shown.taken, residual, np.nan).astype(np.float32)
         positions, order = data.boundary.points[self._left_out], np.argsort(shown.numbers)
         arrays = {"k": shown.k, "sensors": shown.numbers[order], "residual": residual[:, order], "left_out": positions}

@@ -34,7 +34,7 @@ _MAX_ESTIMATED_ERROR = 0.13
 # The squared relative error of the cross-checking method is about this multiple of `scaled_noise_to_signal`.
 _CROSS_CHECK_ERROR_FACTOR = 0.35
 
-Solver = Literal["built-in network", "own network", "own function"] | None
+Solver = Literal["built-in network", "own network", "own function", "point sources"] | None
 
 
 def fit_warnings(
@@ -54,10 +54,12 @@ def fit_warnings(
         What was reported before the solve. It is not repeated.
     nonnegative : bool
         Whether the run had that constraint. This and `solver` decide which cause is suggested.
-    solver : {"built-in network", "own network", "own function", None}
-        What produced the solution, if it was a network from indices to coefficients or a user's function.
+    solver : {"built-in network", "own network", "own function", "point sources", None}
+        What produced the solution, if it was a network from indices to coefficients, a user's function, or a fit of
+        point sources. The last is neither confined to the region nor blurred, so only its residual is judged.
     """
-    formulation, at_edge = problem.formulation, _edge_warnings(problem.grid, source)
+    formulation, is_image = problem.formulation, solver != "point sources"
+    at_edge = _edge_warnings(problem.grid, source) if is_image else []
     warnings = diagnosis.qualify(at_edge)
     # The verdict that the image means nothing reports both the misfit and the noise.
     if diagnosis.is_meaningless:
@@ -73,7 +75,7 @@ def fit_warnings(
     if is_excessive:
         errors = "the noise and the model error" if problem.noise.model_error > MAX_MODEL_ERROR else "the noise"
         warnings.append(f"the misfit ({residual:.1%}) is well above {errors} ({data_error(formulation):.1%}); {cause}")
-    return warnings + _noise_warnings(problem, has_fault=bool(diagnosis.warnings))
+    return warnings + (_noise_warnings(problem, has_fault=bool(diagnosis.warnings)) if is_image else [])
 
 
 def _edge_warnings(grid: Grid, source: ndarray) -> list[str]:
@@ -90,6 +92,8 @@ def _likely_cause_of_residual(nonnegative: bool, solver: Solver, reaches_edge: b
     steps, response = Option("steps"), Option("response")
     if solver == "own function":
         return "your function does not fit the data: check its scale, and that it indexes its image [x, y]"
+    if solver == "point sources":
+        return f"the source is extended, or has more points than {steps} allows"
     if nonnegative:
         remedy = f"drop {Option('nonnegative')}, or try {Option('plus_f')}"
         return f"the source has negative parts or the opposite sign: {remedy}"

@@ -167,6 +167,12 @@ def fraction_of_power(data: Measurements, squares: ndarray) -> float:
     return float(np.mean(np.sum(weights * squares, (1, 2)) / np.sum(weights * np.abs(data.fields) ** 2, (1, 2))))
 
 
+def relative_residual(data: Measurements, predicted: ndarray, noise_level: float) -> float:
+    """Return ‖predicted − data‖/‖clean data‖, for predicted fields of shape (fields, M, P)."""
+    squares = np.abs(predicted - np.array(data.fields)) ** 2
+    return float(np.sqrt(fraction_of_power(data, squares) * (1 + noise_level**2)))
+
+
 def _field_variance(data: Measurements, field: int, region: Region, middles: ndarray) -> ndarray | None:
     """Return one field's noise variance (M,), or None if no shape of block leaves enough degrees of freedom."""
     widened = region.widened(_REGION_SAFETY_FACTOR)

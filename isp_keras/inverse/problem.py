@@ -130,6 +130,8 @@ class Solution:
         The "vertices" and "faces" of a mesh of the source's edges, if the method finds them.
     posterior_std : ndarray or None
         The pointwise posterior standard deviation, if the method is Bayesian and the settings ask for `uncertainty`.
+    predicted : ndarray of shape (fields, M, P), or None
+        The fields of the solution at the sensors, if it lies off the grid, so that `source` only pictures it.
     """
 
     source: ndarray
@@ -144,6 +146,7 @@ class Solution:
     notes: Sequence[str] = ()
     outline: Mapping[str, ndarray] = field(default_factory=dict)
     posterior_std: ndarray | None = None
+    predicted: ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from isp_keras.inverse.data_term import (
     region_values,
     sensor_operator,
 )
-from isp_keras.inverse.noise import NoiseEstimate, estimate_noise, fraction_of_power
+from isp_keras.inverse.noise import NoiseEstimate, estimate_noise, relative_residual
 from isp_keras.inverse.weighting import EVEN_WEIGHTS, PRECISION_WEIGHTS, TEMPERED_WEIGHTS, sample_weights
 from isp_keras.physics.grid import Grid
 
@@ -113,8 +113,8 @@ class SensorFormulation:
 
     def relative_residual(self, source: ndarray) -> float:
         operator = self.data_term.operator
-        squares = np.abs(operator.real_forward(region_values(source, self.grid, operator)) - self.data_term.data) ** 2
-        return float(np.sqrt(fraction_of_power(self.measurements, squares) * (1 + self.noise.level**2)))
+        predicted = operator.real_forward(region_values(source, self.grid, operator))
+        return relative_residual(self.measurements, predicted, self.noise.level)
 
     def resampled(self, size: int) -> Self:
         if size == self.grid.size:

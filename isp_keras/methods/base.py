@@ -68,6 +68,9 @@ class Method:
         the baseline.
     reads_samples : bool
         Whether it reads the measured samples instead of the data term, so that a bootstrap must add its noise to those.
+    is_off_grid : bool
+        Whether it fits a few sources off the grid, and sets `Solution.predicted`. Such a fit needs no full coverage of
+        Fourier space, and is not blurred by noise, so the warnings that concern images do not apply.
     warnings : callable
         Returns the reasons why the method may not suit a problem, before it is solved.
     departures : callable
@@ -90,6 +93,7 @@ class Method:
     by_green: bool = False
     inverts: bool = True
     reads_samples: bool = False
+    is_off_grid: bool = False
     warnings: Callable[[Problem], list[str]] = _no_warnings
     departures: Callable[[Mapping[str, Any]], dict[str, Any]] = _no_departures
     training: TrainingLength | None = None

@@ -13,13 +13,16 @@ from isp_keras.methods.gaussian_process import SMOOTH
 from isp_keras.methods.levelset.method import LEVELSET
 from isp_keras.methods.linear import IMAGING, LSTSQ
 from isp_keras.methods.neural_field import NEURAL_FIELD
+from isp_keras.methods.points import POINTS
 from isp_keras.methods.spectral_network import NETWORK, PAPER, TESTED_MODES
 from isp_keras.methods.total_variation import TV
 from isp_keras.methods.user_function import MethodFunction, function_method, function_name
 from isp_keras.settings import AUTO, Settings
 
 # All methods, by name. `auto` is not among them, because it only selects one; it falls back on them in this order.
-METHODS = {method.name: method for method in (PAPER, NETWORK, LSTSQ, TV, IMAGING, LEVELSET, SMOOTH, BEST, NEURAL_FIELD)}
+METHODS = {
+    method.name: method for method in (PAPER, NETWORK, LSTSQ, TV, IMAGING, LEVELSET, SMOOTH, BEST, NEURAL_FIELD, POINTS)
+}
 # The method that a run's figures show for comparison, as the paper's do.
 BASELINE = LSTSQ
 # The method that a trained network is checked against. It is much faster than training, and usually more accurate.

@@ -1,6 +1,7 @@
 """The region that contains the source, the periodic grid around it, and the Fourier basis of the paper's Section 3."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -26,6 +27,22 @@ def half_space(direction: ndarray, points: ndarray) -> HalfSpace:
 def index_cube(modes: int, dimension: int) -> ndarray:
     """Return the Fourier indices j in [−J + 1, J]ⁿ for J = `modes`, shape ((2J)ⁿ, n), the last axis running fastest."""
     return lattice([np.arange(1 - modes, modes + 1)] * dimension).reshape(-1, dimension)
+
+
+def deposit(positions: ndarray, strengths: ndarray, axes: Sequence[ndarray] | ndarray) -> ndarray:
+    """Draw point sources (K, n) on evenly spaced axes, as a density whose integral and centroid are theirs.
+
+    Each strength is shared among the corners of its cell, with the weights of linear interpolation (cloud in cell).
+    """
+    image = np.zeros(tuple(map(len, axes)), np.result_type(strengths, float))
+    spacings = [np.ptp(axis) / (len(axis) - 1) for axis in axes]
+    for position, strength in zip(positions, strengths, strict=True):
+        hats = [
+            np.maximum(1 - np.abs(axis - x) / h, 0) / h for axis, x, h in zip(axes, position, spacings, strict=True)
+        ]
+        near = [np.flatnonzero(hat) for hat in hats]
+        image[np.ix_(*near)] += strength * reduce(np.multiply.outer, map(np.take, hats, near))
+    return image
 
 
 @dataclass(frozen=True)
@@ -71,6 +88,15 @@ class Region:
         """Return the region scaled by `factor` about its centre. The half-space `front` does not move."""
         halves = self.half_sides and tuple(factor * half for half in self.half_sides)
         return replace(self, rho=factor * self.rho, half_sides=halves)
+
+    def contains(self, points: ndarray) -> ndarray:
+        """Return whether each of the points (K, n) lies in the region."""
+        offsets = points - self.centre
+        if self.half_sides is None:
+            inside = np.linalg.norm(offsets, axis=1) <= self.rho
+        else:
+            inside = np.all(np.abs(offsets) <= self.half_sides, axis=1)
+        return inside if self.front is None else inside & (points @ self.front[0] >= self.front[1])
 
     def random_points(self, count: int, generator: np.random.Generator) -> ndarray:
         """Draw `count` uniformly distributed points in the ball or box, and return those that lie within `front`."""

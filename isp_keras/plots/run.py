@@ -24,7 +24,7 @@ def sources(result: Result) -> Figure:
 
     The scale is sequential if the images are positive but for ripples, and otherwise diverging. The Fourier series of
     "paper" and "network" is summed on a finer grid than the result's. A complex source is shown as its real and
-    imaginary parts.
+    imaginary parts. The point sources that "points" found are circled in every panel, or in 3D in every projection.
 
     Parameters
     ----------

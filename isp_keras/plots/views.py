@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 from numpy import ndarray
 
-from isp_keras.plots.canvas import COORDINATES, ColourScale, Figure, blank_figure, letter_panels, panels, plain
+from isp_keras.plots.canvas import ACCENT, COORDINATES, ColourScale, Figure, blank_figure, letter_panels, panels, plain
 from isp_keras.plots.fields import draw_image
 from isp_keras.result import Result, cropped_axes, display_window, parts_to_show, section_point
 
@@ -97,6 +97,14 @@ def maximum_intensity_projection(volume: ndarray, axis: int) -> ndarray:
     return np.take_along_axis(volume, strongest, axis).squeeze(axis)
 
 
+def _mark_points(ax: Any, result: Result, plane: tuple[int, int]) -> None:
+    """Circle the fitted point sources, if there are any, in projection on a plane."""
+    if points := result.metrics.get("points"):
+        ax.autoscale(False)
+        positions = np.array([point["position"] for point in points])[:, plane]
+        ax.plot(*positions.T, "o", markersize=11, markerfacecolor="none", markeredgecolor=ACCENT)
+
+
 def _images(rows: Sequence[Mapping[str, View]], result: Result, scale: ColourScale) -> Figure:
     axes = cropped_axes(result)
     width, height = (5.2, 5.0) if len(rows) * len(rows[0]) == 1 else (_PANEL_INCHES, _PANEL_INCHES)
@@ -109,6 +117,7 @@ def _images(rows: Sequence[Mapping[str, View]], result: Result, scale: ColourSca
         if result.sensors is not None:
             ax.autoscale(False)
             ax.plot(*result.sensors.T, ".", color="black", markersize=2)
+        _mark_points(ax, result, (0, 1))
     return figure
 
 
@@ -131,6 +140,8 @@ def _volumes(parts: Sequence[Mapping[str, View]], result: Result, scale: ColourS
                 image, where = maximum_intensity_projection(view.values, normal), f"max along {COORDINATES[normal]}"
             ax = figure.add_subplot(cells[row, column])
             draw_image(ax, image, (view.axes[across], view.axes[up]), scale, f"{plain(title)}, {where}", labels)
+            if block:
+                _mark_points(ax, result, (across, up))
             for axis, side in zip((ax.xaxis, ax.yaxis), image.shape, strict=True):
                 if _MAX_ASPECT_RATIO * side < max(image.shape):  # A narrow side has room for few tick labels.
                     axis.set_major_locator(MaxNLocator(2, steps=[1, 2, 5, 10], min_n_ticks=1))

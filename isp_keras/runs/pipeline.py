@@ -26,6 +26,7 @@ from isp_keras.errors import InputError
 from isp_keras.inverse.data_term import pair_count
 from isp_keras.inverse.formulation import by_sensors, formulate
 from isp_keras.inverse.multipole import both_estimators_apply, is_well_sampled
+from isp_keras.inverse.noise import relative_residual
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.io.storage import PathLike
 from isp_keras.messages import Option
@@ -161,7 +162,10 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
 
     for note in solution.notes:
         logger.info(note)
-    residual = problem.formulation.relative_residual(solution.source)
+    if solution.predicted is None:
+        residual = problem.formulation.relative_residual(solution.source)
+    else:
+        residual = relative_residual(plan.data, solution.predicted, problem.noise.level)
     warnings = _verdict_first(_solution_warnings(plan, solution, residual))
     # Simulated data skip the search for faults, which would have found this.
     if plan.request.is_simulated and truth and np.iscomplexobj(truth.source) and not problem.is_complex:
@@ -225,6 +229,8 @@ def _solution_warnings(plan: Plan, solution: Solution, residual: float) -> list[
     if not plan.method.inverts:
         return warnings
     solver: Solver = None if plan.training.function is None else "own function"
+    if plan.method.is_off_grid:
+        solver = "point sources"
     if plan.method.is_spectral_network:
         solver = "built-in network" if plan.training.network is None else "own network"
     warnings += fit_warnings(problem, solution.source, residual, plan.diagnosis, plan.settings.nonnegative, solver)
@@ -248,7 +254,9 @@ def _outlines(solution: Solution, truth: Source | None, grid: Grid) -> dict[str,
 
 def _diagnostics(plan: Plan, solution: Solution) -> Diagnostics:
     source = solution.source if plan.method.inverts else None
-    return Diagnostics(plan.preprocessed.all_sensors, plan.preprocessed.left_out, plan.problem.grid, source)
+    return Diagnostics(
+        plan.preprocessed.all_sensors, plan.preprocessed.left_out, plan.problem.grid, source, solution.predicted
+    )
 
 
 def _baseline(plan: Plan) -> ndarray | None:

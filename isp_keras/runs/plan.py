@@ -189,7 +189,12 @@ def prepare(request: Request) -> Plan:
         or relative_bandwidth(problem.formulation) <= _MAX_PREVIEW_SEARCH_BANDWIDTH
     )
     assessment = assess(
-        preprocessed, problem.formulation, requested, seeks_faults=not request.is_simulated, searches=searches
+        preprocessed,
+        problem.formulation,
+        requested,
+        seeks_faults=not request.is_simulated,
+        searches=searches,
+        needs_coverage=not method.is_off_grid,
     )
     if not (request.is_simulated or searches or assessment.diagnosis.warnings):
         notes.append(f"{method.name} makes only the quick checks of a large scan; {full_checks_advice()}")

@@ -9,7 +9,7 @@ Examples
 """
 
 from isp_keras.sources.base import Source
-from isp_keras.sources.primitives import Ball, Box, Curve, Function, Image, Polygon, Pyramid
+from isp_keras.sources.primitives import Ball, Box, Curve, Function, Image, Point, Polygon, Pyramid
 from isp_keras.sources.random_sources import random
 
-__all__ = ["Ball", "Box", "Curve", "Function", "Image", "Polygon", "Pyramid", "Source", "random"]
+__all__ = ["Ball", "Box", "Curve", "Function", "Image", "Point", "Polygon", "Pyramid", "Source", "random"]

@@ -71,6 +71,10 @@ class Source(ABC):
             The weights w_i. They include the values of f, and so may be negative or complex.
         """
 
+    def point_masses(self) -> Rule:
+        """Return the positions (K, n) and the strengths (K,) of this source's point parts, which have no values."""
+        return np.empty((0, self.dimension)), np.empty(0)
+
     def converged_rule(self, probe: Callable[[Rule], ndarray], tolerance: float = 1e-10) -> Rule:
         """Refine the source's quadrature rule until some integrals of interest converge.
 
@@ -175,8 +179,14 @@ class _LinearCombination(Source):
         return np.sum([factor * part(points) for factor, part in self.terms], axis=0)
 
     def quadrature(self, order: int) -> Rule:
-        rules = [(factor, part.quadrature(order)) for factor, part in self.terms]
-        return np.vstack([rule[0] for _, rule in rules]), np.concatenate([factor * rule[1] for factor, rule in rules])
+        return self._combined([part.quadrature(order) for _, part in self.terms])
+
+    def point_masses(self) -> Rule:
+        return self._combined([part.point_masses() for _, part in self.terms])
+
+    def _combined(self, rules: Sequence[Rule]) -> Rule:
+        weights = [factor * rule[1] for (factor, _), rule in zip(self.terms, rules, strict=True)]
+        return np.vstack([rule[0] for rule in rules]), np.concatenate(weights)
 
     def transform(self, wave_vectors: ndarray) -> ndarray:
         return np.sum([factor * part.transform(wave_vectors) for factor, part in self.terms], axis=0)

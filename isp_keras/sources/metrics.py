@@ -9,7 +9,7 @@ from numpy import ndarray
 from scipy import ndimage
 
 from isp_keras.physics.contours import zero_level_mesh
-from isp_keras.physics.grid import Grid
+from isp_keras.physics.grid import Grid, deposit
 from isp_keras.physics.quadrature import cell_offsets, lattice
 from isp_keras.sources.base import Source
 from isp_keras.utils.arrays import finite_array
@@ -96,7 +96,10 @@ def image_quality(image: ndarray, true: ndarray) -> dict[str, float]:
 
 
 def cell_means(source: Source, axes: Sequence[ndarray] | ndarray, count: int | None = None) -> ndarray:
-    """Average a source over the cells about the points of evenly spaced axes, with `count` samples per axis."""
+    """Average a source over the cells about the points of evenly spaced axes, with `count` samples per axis.
+
+    Point sources are added by `deposit`.
+    """
     n, spacings = len(axes), np.array([np.ptp(axis) / (len(axis) - 1) for axis in axes])
     # Only the cells in the source's bounding box are sampled.
     nodes = source.quadrature(_BOUNDING_ORDER)[0]
@@ -108,7 +111,8 @@ def cell_means(source: Source, axes: Sequence[ndarray] | ndarray, count: int | N
     sums = finite_array("the true source's values", sum(source(points + offset) for offset in offsets))
     means = np.zeros(tuple(map(len, axes)), sums.dtype)
     means[np.ix_(*near)] = sums
-    return means / len(offsets)
+    positions, strengths = source.point_masses()
+    return means / len(offsets) + (deposit(positions, strengths, axes) if len(positions) else 0)
 
 
 def reaches_past(source: Source, axes: Sequence[ndarray]) -> bool:

@@ -6,7 +6,7 @@ from numpy import ndarray
 from isp_keras.errors import InputError
 from isp_keras.physics.quadrature import Rule, unit_circle
 from isp_keras.sources.base import Source
-from isp_keras.sources.primitives import Ball, Box, Curve, Polygon, Pyramid, fan_rule
+from isp_keras.sources.primitives import Ball, Box, Curve, Point, Polygon, Pyramid, fan_rule
 
 
 class _Kite(Source):
@@ -123,7 +123,16 @@ STANDARD_PHANTOMS: dict[str, Source] = {
     "austria": Ball((0, -0.2), 0.6) - Ball((0, -0.2), 0.3) + Ball((-0.3, 0.6), 0.2) + Ball((0.3, 0.6), 0.2),
 }
 
-SHAPES = PAPER_SHAPES | GALLERY | STANDARD_PHANTOMS
+# Sources that need an option or a method of their own: `complex_valued`, and "points".
+SPECIAL_SOURCES: dict[str, Source] = {
+    "complex-kite": _Kite() + 0.7j * Ball((0.2, 0.3), 0.45),
+    "four-points": Point((-0.52, 0.41))
+    + Point((0.31, 0.17), 0.6)
+    + Point((0.47, 0.33), 0.8)
+    - Point((0.1, -0.63), 0.7),
+}
+
+SHAPES = PAPER_SHAPES | GALLERY | STANDARD_PHANTOMS | SPECIAL_SOURCES
 
 
 def as_source(shape: str | Source) -> Source:

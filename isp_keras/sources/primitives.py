@@ -11,7 +11,7 @@ from skimage.measure import points_in_poly
 from isp_keras.errors import InputError
 from isp_keras.physics.quadrature import Rule, directions, gauss, gauss_box, lattice
 from isp_keras.sources.base import Source
-from isp_keras.utils.arrays import finite_array, real_array, real_number
+from isp_keras.utils.arrays import finite_array, finite_number, real_array, real_number
 
 # A `Curve` is evaluated as a polygon with this many vertices, which deviates from it by about a millionth of its size.
 _CURVE_VERTICES = 2048
@@ -31,6 +31,41 @@ def _checked_corners(lower: ArrayLike, upper: ArrayLike) -> tuple[ndarray, ndarr
     if low.shape != high.shape or (low >= high).any():
         raise InputError("`lower` must be below `upper` on every axis")
     return low, high
+
+
+class Point(Source):
+    """A point source, `strength` · δ(y − `position`), whose field is `strength` · Φ_k(x, `position`).
+
+    It has no values, so calling it gives 0. In an image, such as `Result.true_source`, its strength is shared among the
+    nearest grid points.
+
+    Parameters
+    ----------
+    position : array_like, shape (n,)
+        Its place. The length n is 2 or 3.
+    strength : float or complex, default 1
+        The integral of the source.
+
+    Raises
+    ------
+    InputError
+        If the position is not two or three real numbers, or the strength is not one finite number.
+    """
+
+    def __init__(self, position: ArrayLike, strength: complex = 1.0) -> None:
+        self.position, self.strength = _checked_point("position", position), finite_number("`strength`", strength)
+        self.dimension = len(self.position)
+
+    def __call__(self, points: ndarray) -> ndarray:
+        return np.zeros(np.shape(points)[:-1])
+
+    def quadrature(self, order: int) -> Rule:
+        """Return the exact rule, of one node, whatever the order."""
+        return self.point_masses()
+
+    def point_masses(self) -> Rule:
+        """Return the position, shape (1, n), and the strength, shape (1,)."""
+        return np.array([self.position]), np.array([self.strength])
 
 
 class Box(Source):

@@ -133,7 +133,7 @@ def run(
         The true source: the name of a built-in shape, such as "kite" or "cube", or a `Source`.
     method : str or callable, default "paper"
         The reconstruction method: "paper", "network", "neural-field", "lstsq", "tv", "imaging", "levelset", "smooth",
-        "best", "auto", or a function of your own, as in `reconstruct`.
+        "best", "points", "auto", or a function of your own, as in `reconstruct`.
     noise : float, default 0.1
         The relative noise level ‖noise‖/‖data‖, from 0 to 1.
     k : array_like of shape (M,), optional

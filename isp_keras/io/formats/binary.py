@@ -153,7 +153,7 @@ def _write_matlab_result(path: Path, result: Result) -> None:
     exported_metrics = {name: value for name, value in result.metrics.items() if isinstance(value, int | float | str)}
     exported_metrics |= {
         name: result.metrics[name]
-        for name in ("calibration", "left_out", "parts", "chosen")
+        for name in ("calibration", "left_out", "parts", "points", "chosen")
         if result.metrics.get(name)
     }
     coordinates = dict(zip("xyz", result.axes, strict=False))
