@@ -31,7 +31,6 @@ from isp_keras.inverse.calibration import (
     CalibrationSearch,
     calibration_search,
     has_smaller_residual,
-    is_much_simpler,
     is_significantly_better,
     resolve_sign_ambiguity,
     select_parameters,
@@ -140,8 +139,9 @@ class CauseSearch:
 
         corrected, values = self._reformulated(best.correction.apply(data)), _describe_choice(data, choice)
         if self._fits(corrected):
-            if may_be_complex(data) and is_much_simpler(self._complex_fit, best) and (other := self.complex_source()):
-                return other
+            prefers_complex = may_be_complex(data) and search.is_much_simpler(self._complex_fit, best)
+            if prefers_complex and (finding := self.complex_source()):
+                return finding
             claim = "it would fit" if self._has_symptom else "the data fit a much simpler source"
             return Finding(f"{claim} with {values}; {self._calibration_remedy(best, corrected)}")
         remaining = corrected.noise.model_error
@@ -156,7 +156,7 @@ class CauseSearch:
         """
         if not may_be_complex(self._data) or not is_coarse_problem_cheap(self._data, self._region):
             return None
-        if not (self._has_symptom or is_much_simpler(self._complex_fit, self._uncorrected)):
+        if not (self._has_symptom or self._search.is_much_simpler(self._complex_fit, self._uncorrected)):
             return None
         if not self._fits(self._reformulated(replace(self._data, complex_valued=True))):
             return None

@@ -9,6 +9,9 @@ _MIN_COVERAGE = 0.9
 # A wider wedge (2D) or cone (3D) of unseen directions triggers a warning, in degrees. For scale, a 120° arc leaves 60°
 # unseen, which doubles the error.
 _MAX_BLIND_ANGLE = {2: 55, 3: 75}
+# The same for point sources. n directions at right angles leave 90° in 2D and 109° in 3D, and can pair up the points'
+# coordinates wrongly.
+_MAX_BLIND_ANGLE_FOR_POINTS = {2: 80, 3: 100}
 
 
 def coverage_warnings(data: Measurements, coverage: Coverage, nonnegative: bool) -> list[str]:
@@ -44,3 +47,11 @@ def aperture_warnings(data: Measurements, coverage: Coverage) -> list[str]:
             "that face those ways are blurred, and the real and imaginary parts leak into each other"
         ]
     return [f"{unseen}; edges that face those ways are blurred or lost, until the sensors go further round"]
+
+
+def point_source_warnings(data: Measurements, coverage: Coverage) -> list[str]:
+    """Warn if the data see too little to place even point sources, which need far less than an image does."""
+    if coverage.is_band and coverage.blind_angle <= _MAX_BLIND_ANGLE_FOR_POINTS[data.dimension]:
+        return []
+    cause = f"{coverage.blind_angle:.0f}° of directions unseen" if coverage.is_band else "so few wave numbers"
+    return [f"with {cause}, other sets of points may fit the data as well as the one found, unless it has very few"]

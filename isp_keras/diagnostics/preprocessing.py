@@ -13,7 +13,7 @@ import numpy as np
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.diagnostics.consistency import consistency_warnings
-from isp_keras.diagnostics.coverage import aperture_warnings, coverage_warnings
+from isp_keras.diagnostics.coverage import aperture_warnings, coverage_warnings, point_source_warnings
 from isp_keras.diagnostics.faults import Diagnosis, diagnose
 from isp_keras.diagnostics.sensors import loud_sensors, outlying_sensors
 from isp_keras.errors import InputError
@@ -171,7 +171,7 @@ def assess(
     *,
     seeks_faults: bool = True,
     searches: bool = True,
-    needs_coverage: bool = True,
+    seeks_points: bool = False,
 ) -> Assessment:
     """Collect all warnings about the data, before the solve.
 
@@ -187,8 +187,8 @@ def assess(
         Whether to look for a fault of the whole instrument.
     searches : bool
         Whether that may include trial solves, as for `diagnose`.
-    needs_coverage : bool
-        Whether the method forms an image, which needs the data to cover Fourier space.
+    seeks_points : bool
+        Whether the method fits point sources, and so needs less of Fourier space than an image does.
     """
     data = preprocessed.data
     diagnosis = diagnose(formulation, settings, searches, preprocessed.image) if seeks_faults else Diagnosis()
@@ -201,7 +201,7 @@ def assess(
     )
     warnings = [
         *diagnosis.warnings,
-        *(gaps if needs_coverage else []),
+        *(point_source_warnings(data, coverage) if seeks_points else gaps),
         *preprocessed.warnings,
         *consistency_warnings(formulation),
     ]

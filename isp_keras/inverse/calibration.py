@@ -139,6 +139,8 @@ _MAX_PEAKS = 4
 _MIN_PEAK_FRACTION = 0.9
 # The tolerance on the ratio of speeds, when it is fitted together with a delay.
 _SPEED_TOLERANCE = 3e-4
+# A complex source must save this fraction of the TV penalty. On open apertures it saves up to 22% for a real truth.
+_COMPLEX_PENALTY_GAIN = 0.25
 
 
 class CalibrationFit(NamedTuple):
@@ -243,6 +245,18 @@ class CalibrationSearch:
         # An objective's unit of f follows from its ‖A‖, which on an open aperture is larger for a complex source.
         search._weight = self._weight * math.sqrt(self._objective.norm / search._objective.norm)
         return search._descend((), Correction())
+
+    def is_much_simpler(self, complex_fit: CalibrationFit, real_fit: CalibrationFit) -> bool:
+        """Test whether a complex source lowers the cost of a real one by more than its extra unknowns alone would.
+
+        On noise, each of the imaginary part's degrees of freedom lowers χ² by up to 1. It has about (k_max ρ/2)ⁿ.
+        """
+        dof = (self._data.k[-1] * self._grid.rho / 2) ** self._grid.dimension
+        threshold = max(
+            (dof + STRICT_MARGIN * _DELTA_CHI_SQUARE) * complex_fit.residual_square / complex_fit.effective_samples,
+            _COMPLEX_PENALTY_GAIN * (real_fit.cost - real_fit.residual_square),
+        )
+        return bool(real_fit.cost - complex_fit.cost > threshold)
 
     def _descend(self, names: tuple[str, ...], start: Correction) -> CalibrationFit:
         """Run one TV solve from `start`, in which the parameters `names` are free."""
@@ -350,8 +364,6 @@ _DELTA_CHI_SQUARE = 16
 _MIN_PENALTY_GAIN = 0.006
 # A gain of this many times the threshold is certain evidence of an error. Well-calibrated data stay far below it.
 STRICT_MARGIN = 4
-# On open apertures, an imaginary part saved up to 22% of the TV penalty of 240 random real sources. It must save this.
-_COMPLEX_PENALTY_GAIN = 0.25
 # A difference in `debiased_square` below this may come from the numerical errors of the solves.
 _MIN_DEBIASED_GAIN = 1e-5
 
@@ -419,15 +431,6 @@ def is_significantly_better(fit: CalibrationFit, other: CalibrationFit, margin: 
         _MIN_PENALTY_GAIN * (fit.cost - fit.residual_square),
     )
     return other.cost - fit.cost > margin * threshold
-
-
-def is_much_simpler(complex_fit: CalibrationFit, real_fit: CalibrationFit) -> bool:
-    """Test whether a complex source lowers the cost of a real one by more than its extra unknowns alone would."""
-    threshold = max(
-        STRICT_MARGIN * _DELTA_CHI_SQUARE * complex_fit.residual_square / complex_fit.effective_samples,
-        _COMPLEX_PENALTY_GAIN * (real_fit.cost - real_fit.residual_square),
-    )
-    return real_fit.cost - complex_fit.cost > threshold
 
 
 def has_smaller_residual(fit: CalibrationFit, other: CalibrationFit, margin: float = 1) -> bool:

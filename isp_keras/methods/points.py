@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 from scipy import ndimage, special
+from scipy.spatial.distance import cdist
 
 from isp_keras.inverse.coarse import coarse_grid
+from isp_keras.inverse.coarse_image import CoarseImage
 from isp_keras.inverse.data_term import sensor_operator
 from isp_keras.inverse.formulation import by_sensors
 from isp_keras.inverse.point_fit import WIDTH_TERMS, PointFit, PointModel
@@ -26,6 +28,8 @@ _MAX_POINTS = 30
 _FALSE_ALARM_RATE = 1e-3
 # Before the search gives up, it tries this many places for a new point, or this many points to remove.
 _TRIALS = 3
+# The second search starts from the peaks of the ℓ¹ image that reach this fraction of the highest.
+_MIN_START_LEVEL = 0.15
 # A point counts as outside the region if the region would have to grow by more than this factor to hold it.
 _REGION_SLACK = 1.1
 # Exact data have no noise to test against, so the variance counts as at least this fraction of its first estimate.
@@ -37,8 +41,9 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
 
     A new point starts at the highest peak of the adjoint of the residual. It is kept if it lowers χ² by more than
     noise could anywhere in the region: a likelihood-ratio test, with a Bonferroni correction for the (k_max ρ)ⁿ
-    resolution cells. Points that no longer pass that test are removed again. The standard errors are those of the
-    inverse Fisher information, for the noise that the residual shows.
+    resolution cells. Points that no longer pass that test are removed again. On sparse data a greedy start can end in a
+    local minimum, so the search runs again from the peaks of an ℓ¹ reconstruction, and the better result is kept. The
+    standard errors are those of the inverse Fisher information, for the noise that the residual shows.
 
     Parameters
     ----------
@@ -67,8 +72,11 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     # Half of the samples are kept for estimating the noise.
     limit = min(settings.steps or _MAX_POINTS, model.sample_count // (2 * (grid.dimension + 2)))
     search = _Search(model, grid, threshold)
-    path = search.add_points(limit)
-    fit = search.remove_points(path[-1])
+    path = search.add_points(np.empty((0, grid.dimension)), limit)
+    image = problem.coarse_image or CoarseImage(model.data.with_fields([model.data.u]), grid.region)
+    starts = _peaks(np.abs(image.smoothed), image.grid, _MIN_START_LEVEL)[:limit]
+    ends = path[-1], search.add_points(starts, limit)[-1]
+    fit, rival = sorted(map(search.remove_points, ends), key=search.cost)
 
     wave_vectors = np.pi * problem.indices / grid.half_width
     coefficients = np.exp(-1j * wave_vectors @ (fit.positions - grid.centre).T) @ fit.strengths / grid.basis_norm
@@ -77,7 +85,7 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
         coefficients,
         steps=len(path) - 1,
         weight=threshold,
-        warnings=_warnings(search, fit, path, limit, grid),
+        warnings=_warnings(search, fit, rival, path, limit),
         metrics={"points": _describe(fit, search.variance_ratio(fit))},
         predicted=model.predict(fit),
     )
@@ -95,11 +103,21 @@ class _Search:
         """Return the noise's variance according to the residual, as a multiple of its first estimate."""
         return max(fit.chi_squared / (self.model.sample_count - len(fit.descent)), _MIN_VARIANCE_RATIO)
 
-    def add_points(self, limit: int) -> list[PointFit]:
-        """Return the fits of 0, 1, 2, … points, up to the last that passes the test."""
-        path = [self.model.evaluate(np.empty((0, self.grid.dimension)))]
+    def cost(self, fit: PointFit) -> float:
+        """Return χ², plus the threshold for each point."""
+        return fit.chi_squared + self.threshold * self.variance_ratio(fit) * len(fit.positions)
+
+    def is_rival(self, other: PointFit, fit: PointFit) -> bool:
+        """Return whether another fit costs hardly more, although it has no point within 1/k_max of one of these."""
+        gaps = cdist(fit.positions, other.positions).min(axis=1, initial=np.inf)
+        is_close = self.cost(other) - self.cost(fit) < self.threshold * self.variance_ratio(fit) / 2
+        return is_close and bool(gaps.max() * self.model.data.k[-1] > 1)
+
+    def add_points(self, start: ndarray, limit: int) -> list[PointFit]:
+        """Return the fit from the positions `start`, and then one for each further point that passes the test."""
+        path = [self.model.refine(start)]
         with task_bar("adding points", unit="point") as bar:
-            while len(path) <= limit:
+            while len(path[-1].positions) < limit:
                 fit = path[-1]
                 # Sources that are still missing inflate the residual, and must not pass for noise.
                 required = fit.chi_squared - self.threshold * min(self.variance_ratio(fit), 1)
@@ -136,7 +154,7 @@ class _Search:
 
         return gain(fit) > special.chdtri(per_point * count, _FALSE_ALARM_RATE) or any(
             gain(path[fewer]) + self.threshold * (count - fewer) > 2 * per_point * fewer
-            for fewer in reversed(range(1, count))
+            for fewer in reversed(range(1, min(count, len(path))))
         )
 
     def _candidates(self, fit: PointFit) -> ndarray:
@@ -144,8 +162,14 @@ class _Search:
         residual = self.model.weights * (np.array(self.model.data.fields) - self.model.predict(fit))
         adjoint = self._operator.adjoint if self.model.data.complex_valued else self._operator.real_adjoint
         scores = np.abs(adjoint(residual)) / np.sqrt(self._sensitivity)
-        peaks = np.flatnonzero(scores == ndimage.maximum_filter(self.grid.scatter(scores), 3)[self.grid.mask])
-        return self.grid.points[peaks[np.argsort(-scores[peaks], kind="stable")[:_TRIALS]]]
+        return _peaks(self.grid.scatter(scores), self.grid)[:_TRIALS]
+
+
+def _peaks(image: ndarray, grid: Grid, level: float = 0) -> ndarray:
+    """Return the places (K, n) of an image's local maxima above a fraction `level` of its peak, the highest first."""
+    values = image[grid.mask]
+    peaks = np.flatnonzero((values == ndimage.maximum_filter(image, 3)[grid.mask]) & (values > level * values.max()))
+    return grid.points[peaks[np.argsort(-values[peaks], kind="stable")]]
 
 
 def _describe(fit: PointFit, variance_ratio: float) -> list[dict[str, Any]]:
@@ -166,19 +190,24 @@ def _describe(fit: PointFit, variance_ratio: float) -> list[dict[str, Any]]:
     return points
 
 
-def _warnings(search: _Search, fit: PointFit, path: Sequence[PointFit], limit: int, grid: Grid) -> list[str]:
+def _warnings(search: _Search, fit: PointFit, rival: PointFit, path: Sequence[PointFit], limit: int) -> list[str]:
     count, use_tv = len(fit.positions), f"for an extended source, use {Option('method', 'tv')}"
     if not count:
         return [f"no point source stands out from the noise; lower {Option('weight')} or, {use_tv}"]
-    if len(path) > limit:
+    if count == limit:
         remedy = f"raise {Option('steps')} or, {use_tv}"
         return [f"the search stopped at its limit of {limit} point(s), and there may be more; {remedy}"]
     if search.looks_extended(fit, path):
         return [
             f"the source looks extended: blobs of some width explain the data as well as these {count} point(s) do, so "
-            f"the points may only approximate its shape; use {Option('method', 'tv')}"
+            f"the points may only approximate its shape or, on sparse data, stand in for fewer; {use_tv}"
         ]
-    warnings, n = [], grid.dimension
+    warnings, grid, n = [], search.grid, search.grid.dimension
+    if search.is_rival(rival, fit):
+        warnings.append(
+            f"{len(rival.positions)} point(s) in other places fit about as well, so the data do not determine the "
+            "source; add sensors or frequencies"
+        )
     errors = fit.standard_errors()[:, -n:].max(axis=1) * math.sqrt(search.variance_ratio(fit))
     if loose := np.count_nonzero(errors * search.model.data.k[-1] > 1):
         warnings.append(

@@ -194,7 +194,7 @@ def prepare(request: Request) -> Plan:
         requested,
         seeks_faults=not request.is_simulated,
         searches=searches,
-        needs_coverage=not method.is_off_grid,
+        seeks_points=method.is_off_grid,
     )
     if not (request.is_simulated or searches or assessment.diagnosis.warnings):
         notes.append(f"{method.name} makes only the quick checks of a large scan; {full_checks_advice()}")
