@@ -228,7 +228,7 @@ def describe_points(result: Result) -> list[str]:
         # Each value is printed to the second digit of its error.
         pairs = zip(np.ravel(values), np.ravel(errors), strict=True)
         digits = [(x, error, 2 + max(0, _exponent(x) - _exponent(error))) for x, error in pairs]
-        return [f"{x:#.{count}g} ± {error:.2g}" for x, error, count in digits]
+        return [f"{x:#.{count}g} ± {error:#.2g}" for x, error, count in digits]
 
     lines = []
     for point in result.metrics.get("points", ()):

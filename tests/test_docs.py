@@ -69,6 +69,14 @@ def test_the_examples_of_own_training_run():
     assert names["losses"][-1] < 0.01 * names["losses"][0]
 
 
+def test_the_examples_of_other_sources_run():
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/source-kinds.md").read_text(), re.DOTALL):
+        exec(example, names)
+        assert names["result"].warnings == []
+    assert names["point"]["position"] == pytest.approx([-0.4, 0.1], abs=0.01)
+
+
 @pytest.mark.parametrize("module", [isp, isp.models, isp.operators, isp.plots, isp.sources], ids=lambda x: x.__name__)
 def test_every_public_parameter_is_in_a_docstring(module):
     for name in module.__all__:
