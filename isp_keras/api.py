@@ -70,7 +70,7 @@ def simulate(
     ring_radius : float, default 100
         Radius of the sensors' circle or sphere about the origin. A finite one is unused if `sensors` gives positions.
         `math.inf` gives the far-field pattern, as `Measurements.from_far_field` defines it; `sensors` is then the
-        number of directions, or the directions themselves, of which there may be fewer than four.
+        number of directions, or the directions themselves, as rows of unit vectors or a vector of angles.
     arc : float, optional
         A limited aperture in degrees, up to 360. The sensors then lie on an arc that runs counter-clockwise from +x
         or, in 3D, on a spherical cap of this full opening angle about −z. It cannot be combined with positions.

@@ -64,7 +64,8 @@ class Result:
         The true source's exact Fourier coefficients, shape (Q,), if the truth is known.
     baseline : ndarray or None
         The Tikhonov ("lstsq") reconstruction from the same data, shaped like `source`, for comparison in figures. It
-        is computed only for a run with a folder, and not for "lstsq" or "imaging", nor where it would be costly.
+        is computed only for a run with a folder, and not for "lstsq", "imaging" or "points", nor where it would be
+        costly.
     uncertainty : ndarray or None
         A pointwise standard deviation, if it was requested; `metrics["uncertainty"]` says which. For "smooth" it is
         that of the posterior. For all other methods it is the noise sensitivity, which is no error bar, because it

@@ -10,13 +10,13 @@ from scipy.spatial.distance import cdist
 
 from isp_keras import limits
 from isp_keras.data.boundary_quadrature import check_weights
-from isp_keras.data.directions import Directions
+from isp_keras.data.directions import Directions, checked_directions
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import PAPER_RADIUS, PAPER_SENSORS, Boundary, partial_ring
 from isp_keras.data.validation import checked_points, checked_wave_numbers, finite_numbers
 from isp_keras.errors import InputError
 from isp_keras.physics.green import far_field_factor, green
-from isp_keras.physics.quadrature import Rule
+from isp_keras.physics.quadrature import Rule, unit_circle
 from isp_keras.settings import checked_seed, noise_fraction, positive_number, whole_number
 from isp_keras.sources.base import Source
 from isp_keras.utils.progress import tracked
@@ -154,7 +154,8 @@ class Setup:
         object.__setattr__(self, "noise", noise_fraction(self.noise))
         if np.ndim(np.asarray(self.sensors, object)):
             if self.is_far_field:
-                points = np.atleast_2d(finite_numbers("sensors", self.sensors, float))
+                points = finite_numbers("sensors", self.sensors, float)
+                points = checked_directions(points, len(points), []) if points.ndim == 1 else points
             else:
                 points = checked_points("sensors", self.sensors)
             object.__setattr__(self, "sensors", Boundary(points))
@@ -171,7 +172,7 @@ class Setup:
         if not self.is_far_field:
             object.__setattr__(self, "ring_radius", positive_number("ring_radius", self.ring_radius))
         if self.sensors is not None:
-            whole_number("sensors", self.sensors, limits.MIN_SENSORS, limits.SENSORS)
+            whole_number("sensors", self.sensors, 1 if self.is_far_field else limits.MIN_SENSORS, limits.SENSORS)
 
     @property
     def is_far_field(self) -> bool:
@@ -225,6 +226,8 @@ class Setup:
         count = PAPER_SENSORS[n] if self.sensors is None else self.sensors
         if self.arc is not None:
             return partial_ring(radius, whole_number("sensors", count, 1, limits.SENSORS), self.arc, n)
+        if self.is_far_field and n == 2:
+            return Boundary(unit_circle(whole_number("sensors", count, 1, limits.SENSORS))[0])
         count = whole_number("sensors", count, limits.MIN_SENSORS ** (n - 1), limits.SENSORS)
         if n == 2:
             return Boundary.circle(radius, count)

@@ -57,6 +57,8 @@ _NEAR_SENSORS = 1.1
 _SPHERICAL_PHASE_TOLERANCE = math.radians(10)
 # The opening of the advice to widen the region.
 _FITS_OUTSIDE = "it would fit with a source outside the region"
+# The factor between a far-field pattern and the Fourier transform, in 2D.
+_GAMMA = "exp(iπ/4)/√(8πk)"
 
 
 class Finding(NamedTuple):
@@ -95,22 +97,18 @@ class CauseSearch:
         self._calibrated = settings.calibrate or ()
         self._region_options = [name for name in ("region", "rho", "centre") if getattr(settings, name) is not None]
 
-    def kind_of_data(self) -> Finding | None:
-        """Try whether sensors at distance 1 are the directions of a far-field pattern, or a pattern lacks its γ."""
-        data, n = self._data, self._data.wave_dimension
-        gamma = "exp(iπ/4)/√(8πk)"
-        if data.directions is not None:
-            if n == 2 and self._fits(self._reformulated(data.times(far_field_factor(data.k, n)[:, None]))):
-                return Finding(f"the pattern would fit if it were the bare Fourier transform; multiply it by {gamma}")
-            return None
-        if data.dudn is not None or not are_unit_vectors(data.boundary.points):
+    def far_field_pattern(self) -> Finding | None:
+        """Try whether sensors at distance 1 from the origin are really the directions of a far-field pattern."""
+        data = self._data
+        is_field_alone = data.directions is None and data.dudn is None and data.noise_floor is None
+        if not (is_field_alone and are_unit_vectors(data.boundary.points)):
             return None
         pattern = replace(data, boundary=Directions.of(data.boundary.points))
         remedy = "name the points `directions` in a file, or use `Measurements.from_far_field`"
-        if self._fits(self._reformulated(pattern)):
+        if self._fits_another_model(pattern):
             return Finding(f"the points are unit vectors, and the data would fit as a far-field pattern; {remedy}")
-        if n == 2 and self._fits(self._reformulated(pattern.times(far_field_factor(data.k, n)[:, None]))):
-            return Finding(f"the data would fit as a far-field pattern once multiplied by {gamma}; also {remedy}")
+        if self._fits_with_gamma(pattern):
+            return Finding(f"the data would fit as a far-field pattern once multiplied by {_GAMMA}; also {remedy}")
         return None
 
     def instrument(self, screens: bool) -> Finding | None:
@@ -137,6 +135,9 @@ class CauseSearch:
         if {*best.names} <= {*self._calibrated} or not (self._improves(best, uncorrected) and self._holds_wider(best)):
             return None
 
+        # The factor that many papers leave out of a pattern has the same phase as that between 2D and 3D waves.
+        if _suggests_spherical_waves(data, best) and self._fits_with_gamma(data):
+            return Finding(f"the pattern would fit if it were the bare Fourier transform; multiply it by {_GAMMA}")
         corrected, values = self._reformulated(best.correction.apply(data)), _describe_choice(data, choice)
         if self._fits(corrected):
             prefers_complex = may_be_complex(data) and search.is_much_simpler(self._complex_fit, best)
@@ -158,16 +159,19 @@ class CauseSearch:
             return None
         if not (self._has_symptom or self._search.is_much_simpler(self._complex_fit, self._uncorrected)):
             return None
-        if not self._fits(self._reformulated(replace(self._data, complex_valued=True))):
+        if not self._fits_another_model(replace(self._data, complex_valued=True)):
             return None
         claim = (
             "it would fit with a complex source" if self._has_symptom else "the data fit a much simpler complex source"
         )
         # With twice the unknowns, a source can also mimic a factor that changes smoothly with the frequency.
-        return Finding(
-            f"{claim}; add {Option('complex_valued')} or, if the source must be real, check whether it differs between "
-            f"frequencies or needs a {Option('response')}"
+        advice = (
+            f"add {Option('complex_valued')} or, if the source must be real, check whether it lies outside the region, "
+            f"differs between frequencies or needs a {Option('response')}"
         )
+        if self._data.directions is not None and self._data.wave_dimension == 2:
+            advice += f"; a complex source would also hide a pattern that lacks its factor {_GAMMA}"
+        return Finding(f"{claim}; {advice}")
 
     def support(self) -> Finding | None:
         """Try whether part of the source lies outside the region, or at or beyond the sensors."""
@@ -201,6 +205,19 @@ class CauseSearch:
     @cached_property
     def _complex_fit(self) -> CalibrationFit:
         return self._search.fit_complex_source()
+
+    def _fits_with_gamma(self, data: Measurements) -> bool:
+        """Return whether data are a 2D far-field pattern that fits once it is multiplied by `far_field_factor`."""
+        if data.directions is None or data.wave_dimension != 2:
+            return False
+        return self._fits_another_model(data.times(far_field_factor(data.k, 2)[:, None]))
+
+    def _fits_another_model(self, data: Measurements) -> bool:
+        """Return whether data fit under another model, which must not merely pass the model error off as noise."""
+        formulation = self._reformulated(data)
+        return self._fits(formulation) and not (
+            self._has_symptom and data_error(formulation) > data_error(self._formulation)
+        )
 
     def _improves(self, fit: CalibrationFit, uncorrected: CalibrationFit) -> bool:
         """Return whether a correction lowers the cost beyond doubt, and also lowers the residual significantly.

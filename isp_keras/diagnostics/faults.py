@@ -144,7 +144,7 @@ def _find_cause(
         if image.phase_error_score() < _SUGGESTIVE_SCORE:
             return None
     search = CauseSearch(formulation, settings, has_symptom)
-    if has_symptom and (finding := search.kind_of_data()):
+    if has_symptom and (finding := search.far_field_pattern()):
         return finding
     finding = search.instrument(screens=not is_suspect) if tries_corrections else None
     if finding and finding.is_cause:

@@ -5,8 +5,10 @@ The discretisation averages forward differences ∇⁺ and backward differences 
     TV(f) = ½ Σ (|∇⁺f| + |∇⁻f|).
 
 The differences are not divided by the grid's spacing. f is given where a mask `inside` is true and is zero elsewhere,
-so a jump at the edge of the mask counts too. For a complex f the moduli take in both parts, so that the parts share
-their edges and a common phase changes nothing.
+so a jump at the edge of the mask counts too.
+
+A complex f has TV(Re f) + TV(Im f). The modulus of its complex gradient would not depend on a common phase, but it
+draws the edges of one part toward those of the other. On random sources it was no better, and up to a quarter worse.
 """
 
 import itertools
@@ -17,7 +19,6 @@ from numpy import ndarray
 
 from isp_keras.inverse.solvers import VectorMap, fista
 from isp_keras.physics.grid import Grid
-from isp_keras.utils.arrays import from_parts, map_parts, to_parts
 from isp_keras.utils.slicing import slices
 from isp_keras.utils.threads import parallel_map
 
@@ -72,26 +73,28 @@ def tv_iterates(
     ndarray of float32, shape (N,)
         The values at the N points of the region. The iteration never ends.
     """
-    point_steps, dtype = None if step_sizes is None else step_sizes[::parts], np.complex64 if parts == 2 else np.float32
-    prox = TVProx(grid.mask[grid.box], weight, nonnegative, point_steps, dtype)
+    point_steps = None if step_sizes is None else step_sizes[::parts]
+    maps = [TVProx(grid.mask[grid.box], weight, nonnegative, point_steps) for _ in range(parts)]
     dual_steps = (min(_FIRST_DUAL_STEPS + i // _DUAL_GROWTH_PERIOD, _MAX_DUAL_STEPS) for i in itertools.count())
+
+    def prox(values: ndarray) -> ndarray:
+        steps, result = next(dual_steps), np.empty_like(values)
+        for part, of_part in enumerate(maps):
+            result[part::parts] = of_part(values[part::parts], steps)
+        return result
+
     start = np.zeros(parts * np.count_nonzero(grid.mask), np.float32) if start is None else start.astype(np.float32)
-    return fista(
-        gradient_step, lambda values: to_parts(prox(from_parts(values, parts), next(dual_steps))), start, damped
-    )
+    return fista(gradient_step, prox, start, damped)
 
 
 def total_variation(inside: ndarray, values: ndarray) -> float:
     """Return TV(f), for the `values` of f at the points where the mask `inside` is true."""
-    padded = np.zeros(np.add(inside.shape, 2), np.result_type(values, float))
+    if np.iscomplexobj(values):
+        return total_variation(inside, values.real) + total_variation(inside, values.imag)
+    padded = np.zeros(np.add(inside.shape, 2))
     padded[np.pad(inside, 1)] = values
     differences = [[np.roll(padded, shift, axis) - padded for axis in range(inside.ndim)] for shift in (-1, 1)]
     return float(np.linalg.norm(differences, axis=1).sum() / 2)
-
-
-def clip_negative(values: ndarray) -> ndarray:
-    """Project onto f ≥ 0, which for a complex f applies to each part."""
-    return map_parts(lambda part: np.maximum(part, 0), values)
 
 
 class TVProx:
@@ -116,8 +119,6 @@ class TVProx:
         Whether to impose f ≥ 0.
     step_sizes : ndarray, shape (N,), optional
         Step sizes S ≤ 1 of the outer iteration. The distance from g is then Σ (f − g)²/S, and S multiplies Dᵀp.
-    dtype : type
-        The type of f, float32 or complex64.
 
     References
     ----------
@@ -126,22 +127,15 @@ class TVProx:
     deblurring problems, IEEE Trans. Image Process. 18 (2009).
     """
 
-    def __init__(
-        self,
-        inside: ndarray,
-        weight: float,
-        nonnegative: bool,
-        step_sizes: ndarray | None = None,
-        dtype: type[np.inexact] = np.float32,
-    ) -> None:
+    def __init__(self, inside: ndarray, weight: float, nonnegative: bool, step_sizes: ndarray | None = None) -> None:
         # The arrays are flat, with one zero between rows and two planes of zeros at each end of the first axis. Every
         # cell's neighbour along an axis is then a fixed stride away, and the edges need no special case.
         padded = np.pad(inside, [(2, 2)] + [(0, 1)] * (inside.ndim - 1))
         self.strides = [stride // padded.itemsize for stride in padded.strides]
         self._inside, self.radius, self.nonnegative = padded.ravel(), np.float32(weight / 2), nonnegative
         # These are g, Dᵀp and τf.
-        self.noisy, self.correction, self.scaled_primal = np.zeros((3, padded.size), dtype)
-        self.dual = np.zeros((2, inside.ndim, padded.size), dtype)
+        self.noisy, self.correction, self.scaled_primal = np.zeros((3, padded.size), np.float32)
+        self.dual = np.zeros((2, inside.ndim, padded.size), np.float32)
         # τ is zero outside the mask, so that multiplying by it also applies the mask.
         self.step_size = self._inside * np.float32(_DUAL_STEP_FRACTION / (4 * inside.ndim))
         self.metric = None if step_sizes is None else np.zeros(padded.size, np.float32)
@@ -159,7 +153,7 @@ class TVProx:
             parallel_map(_Slab.update_dual, self._slabs)
             parallel_map(_Slab.update_correction_and_primal, self._slabs)
         denoised = values - self.correction[self._inside]
-        return clip_negative(denoised) if self.nonnegative else denoised
+        return np.maximum(denoised, 0) if self.nonnegative else denoised
 
 
 class _Slab:
@@ -177,7 +171,6 @@ class _Slab:
         self._noisy, self._correction, self._scaled_primal, self._step_size, self._dual = map(
             own_cells, (prox.noisy, prox.correction, prox.scaled_primal, prox.step_size, prox.dual)
         )
-        self._primal_parts = to_parts(self._scaled_primal)
         self._metric = None if prox.metric is None else own_cells(prox.metric)
         # Along each axis, these views run over the pairs of neighbours of which at least one is in the slab. A pair's
         # difference is ∇⁺ at its lower cell and ∇⁻ at its upper cell.
@@ -191,7 +184,7 @@ class _Slab:
         """Set τf = τ P_C(g − Dᵀp)."""
         np.subtract(self._noisy, self._correction, out=self._scaled_primal)
         if self._nonnegative:
-            np.maximum(self._primal_parts, 0, out=self._primal_parts)
+            np.maximum(self._scaled_primal, 0, out=self._scaled_primal)
         self._scaled_primal *= self._step_size
 
     def update_dual(self) -> None:
@@ -200,9 +193,7 @@ class _Slab:
             differences = upper - lower
             forward[stride:] += differences[stride:]
             backward[:-stride] += differences[:-stride]
-        lengths = np.einsum("sac,sac->sc", self._dual.real, self._dual.real)
-        if self._dual.dtype.kind == "c":
-            lengths += np.einsum("sac,sac->sc", self._dual.imag, self._dual.imag)
+        lengths = np.einsum("sac,sac->sc", self._dual, self._dual)
         np.maximum(np.sqrt(lengths, out=lengths), self._radius, out=lengths)
         self._dual *= np.divide(self._radius, lengths, out=lengths)[:, None]
 

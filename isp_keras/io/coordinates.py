@@ -188,10 +188,11 @@ def stack_components(variables: Sequence[Found], columns: Sequence[ndarray]) -> 
 # The forms in which coordinates are stored
 
 
-def find_coordinates(finder: Finder, accepts_count: CountFilter) -> Coordinates | None:
+def find_coordinates(finder: Finder, accepts_count: CountFilter, prefers_angles: bool = False) -> Coordinates | None:
     """Read the sensor coordinates in the first form that the file holds completely, or return None.
 
-    If the `names` option refers to the variables of some forms, only those forms are tried.
+    If the `names` option refers to the variables of some forms, only those forms are tried. Angles come last, unless
+    they are preferred, as for a far-field pattern.
     """
     forms: dict[Callable[[Finder, CountFilter], Coordinates | None], Sequence[Term]] = {
         _from_matrix: (POINTS,),
@@ -199,8 +200,9 @@ def find_coordinates(finder: Finder, accepts_count: CountFilter) -> Coordinates 
         _from_numbered_columns: (),
         _from_angles: (RADIUS, THETA, PHI, AZIMUTH),
     }
+    in_order = sorted(forms, key=lambda form: not (prefers_angles and form is _from_angles))
     requested = [form for form, terms in forms.items() if any(term.name in finder.renamed for term in terms)]
-    return next(filter(None, (form(finder, accepts_count) for form in requested[::-1] or forms)), None)
+    return next(filter(None, (form(finder, accepts_count) for form in requested[::-1] or in_order)), None)
 
 
 def _from_matrix(finder: Finder, accepts_count: CountFilter) -> Coordinates | None:

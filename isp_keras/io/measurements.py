@@ -334,7 +334,9 @@ def _require_coordinates(finder: Finder, u: Field, counts: set[int], is_pattern:
     if (is_pattern or DIRECTIONS.name in finder.renamed) and (found_directions := directions()):
         return found_directions
     # As a last resort, accept coordinates of the wrong size, so that the user gets an error about their shape.
-    coordinates = find_coordinates(finder, counts.__contains__) or find_coordinates(finder, lambda count: count > 1)
+    coordinates = find_coordinates(finder, counts.__contains__, is_pattern) or find_coordinates(
+        finder, lambda count: count > 1
+    )
     if is_pattern:
         if coordinates is None:
             raise finder.missing_error(DIRECTIONS)

@@ -10,15 +10,16 @@ from numpy import ndarray
 from scipy import ndimage, special
 from scipy.spatial.distance import cdist
 
+from isp_keras.data.measurements import Measurements
 from isp_keras.inverse.coarse import coarse_grid
 from isp_keras.inverse.coarse_image import CoarseImage
-from isp_keras.inverse.data_term import sensor_operator
+from isp_keras.inverse.data_term import can_tabulate, sensor_operator
 from isp_keras.inverse.formulation import by_sensors
 from isp_keras.inverse.point_fit import WIDTH_TERMS, PointFit, PointModel
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.messages import Option
 from isp_keras.methods.base import Method
-from isp_keras.physics.grid import Grid, deposit
+from isp_keras.physics.grid import Grid, Region, deposit
 from isp_keras.settings import Settings
 from isp_keras.utils.progress import task_bar
 
@@ -32,6 +33,12 @@ _TRIALS = 3
 _MIN_START_LEVEL = 0.15
 # A point counts as outside the region if the region would have to grow by more than this factor to hold it.
 _REGION_SLACK = 1.1
+# A region this many times as wide is searched last.
+_WIDENING = 4
+# That is done only if it has at most about this many pairs of a sensor and a grid point.
+_MAX_WIDER_PAIRS = 20_000_000
+# A residual with over this multiple of the noise's variance draws a warning. That estimate is seldom off by as much.
+_MAX_VARIANCE_RATIO = 2.5
 # Exact data have no noise to test against, so the variance counts as at least this fraction of its first estimate.
 _MIN_VARIANCE_RATIO = 0.01
 
@@ -67,16 +74,20 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     """
     formulation, grid = by_sensors(problem.formulation), problem.grid
     model = PointModel(formulation.measurements, formulation.noise.estimate.variance)
-    cells = max(1.0, problem.k[-1] * grid.rho) ** grid.dimension
-    threshold = settings.weight * float(special.chdtri(2 if problem.is_complex else 1, _FALSE_ALARM_RATE / cells))
-    # Half of the samples are kept for estimating the noise.
-    limit = min(settings.steps or _MAX_POINTS, model.sample_count // (2 * (grid.dimension + 2)))
-    search = _Search(model, grid, threshold)
-    path = search.add_points(np.empty((0, grid.dimension)), limit)
+    threshold = _threshold(problem, grid.region, settings.weight)
+    limit = min(settings.steps or _MAX_POINTS, _most_points(model))
+    search = _Search(model, grid.region, threshold, limit)
     image = problem.coarse_image or CoarseImage(model.data.with_fields([model.data.u]), grid.region)
-    starts = _peaks(np.abs(image.smoothed), image.grid, _MIN_START_LEVEL)[:limit]
-    ends = path[-1], search.add_points(starts, limit)[-1]
-    fit, rival = sorted(map(search.remove_points, ends), key=search.cost)
+    path = search.add_points(np.empty((0, grid.dimension)))
+    second_path = search.add_points(_peaks(np.abs(image.smoothed), image.grid, _MIN_START_LEVEL)[:limit])
+    fit, rival = sorted((search.remove_points(each[-1]) for each in (path, second_path)), key=search.cost)
+    # A faint or distant point can escape the estimate of the region.
+    if _is_cheap(model.data, region := grid.region.widened(_WIDENING)):
+        wider = _Search(model, region, _threshold(problem, region, settings.weight), limit)
+        if len(fit.positions) == limit or wider.with_another_point(fit):
+            wider_path = wider.add_points(np.empty((0, grid.dimension)))
+            if wider.cost(other := wider.remove_points(wider_path[-1])) < wider.cost(fit) - wider.threshold:
+                fit, rival, path = other, fit, wider_path
 
     wave_vectors = np.pi * problem.indices / grid.half_width
     coefficients = np.exp(-1j * wave_vectors @ (fit.positions - grid.centre).T) @ fit.strengths / grid.basis_norm
@@ -85,7 +96,7 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
         coefficients,
         steps=len(path) - 1,
         weight=threshold,
-        warnings=_warnings(search, fit, rival, path, limit),
+        warnings=_warnings(search, fit, rival, path),
         metrics={"points": _describe(fit, search.variance_ratio(fit))},
         predicted=model.predict(fit),
     )
@@ -94,8 +105,8 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
 class _Search:
     """Forward selection and backward elimination of points, each by a Δχ² test against `threshold`."""
 
-    def __init__(self, model: PointModel, grid: Grid, threshold: float) -> None:
-        self.model, self.threshold, self.grid = model, threshold, coarse_grid(model.data, grid.region)
+    def __init__(self, model: PointModel, region: Region, threshold: float, limit: int) -> None:
+        self.model, self.threshold, self.limit, self.grid = model, threshold, limit, coarse_grid(model.data, region)
         self._operator = sensor_operator(replace(model.data, complex_valued=False), self.grid, few_passes=True)
         self._sensitivity = self._operator.sensitivity()
 
@@ -113,20 +124,21 @@ class _Search:
         is_close = self.cost(other) - self.cost(fit) < self.threshold * self.variance_ratio(fit) / 2
         return is_close and bool(gaps.max() * self.model.data.k[-1] > 1)
 
-    def add_points(self, start: ndarray, limit: int) -> list[PointFit]:
+    def add_points(self, start: ndarray) -> list[PointFit]:
         """Return the fit from the positions `start`, and then one for each further point that passes the test."""
         path = [self.model.refine(start)]
         with task_bar("adding points", unit="point") as bar:
-            while len(path[-1].positions) < limit:
-                fit = path[-1]
-                # Sources that are still missing inflate the residual, and must not pass for noise.
-                required = fit.chi_squared - self.threshold * min(self.variance_ratio(fit), 1)
-                trials = (self.model.refine(np.vstack([fit.positions, place])) for place in self._candidates(fit))
-                if (larger := next((trial for trial in trials if trial.chi_squared < required), None)) is None:
-                    break
+            while len(path[-1].positions) < self.limit and (larger := self.with_another_point(path[-1])):
                 path.append(larger)
                 bar.update()
         return path
+
+    def with_another_point(self, fit: PointFit) -> PointFit | None:
+        """Return a fit with one more point that passes the test, or None if there is none."""
+        # Sources that are still missing inflate the residual, and must not pass for noise.
+        required = fit.chi_squared - self.threshold * min(self.variance_ratio(fit), 1)
+        trials = (self.model.refine(np.vstack([fit.positions, place])) for place in self._candidates(fit))
+        return next((trial for trial in trials if trial.chi_squared < required), None)
 
     def remove_points(self, fit: PointFit) -> PointFit:
         """Drop points, the least certain first, for as long as the others can take their place."""
@@ -165,6 +177,22 @@ class _Search:
         return _peaks(self.grid.scatter(scores), self.grid)[:_TRIALS]
 
 
+def _threshold(problem: Problem, region: Region, factor: float) -> float:
+    """Return the Δχ² that a point must gain, for a search among the resolution cells of a region."""
+    cells = max(1.0, problem.k[-1] * region.rho) ** len(region.centre)
+    return factor * float(special.chdtri(2 if problem.is_complex else 1, _FALSE_ALARM_RATE / cells))
+
+
+def _most_points(model: PointModel) -> int:
+    """Return the number of points whose unknowns leave at least half of the samples for estimating the noise."""
+    return model.sample_count // (2 * (model.data.dimension + 2))
+
+
+def _is_cheap(data: Measurements, region: Region) -> bool:
+    grid = coarse_grid(data, region)
+    return data.u.shape[1] * (grid.size / 2) ** data.dimension <= _MAX_WIDER_PAIRS and can_tabulate(data, grid)
+
+
 def _peaks(image: ndarray, grid: Grid, level: float = 0) -> ndarray:
     """Return the places (K, n) of an image's local maxima above a fraction `level` of its peak, the highest first."""
     values = image[grid.mask]
@@ -190,34 +218,44 @@ def _describe(fit: PointFit, variance_ratio: float) -> list[dict[str, Any]]:
     return points
 
 
-def _warnings(search: _Search, fit: PointFit, rival: PointFit, path: Sequence[PointFit], limit: int) -> list[str]:
-    count, use_tv = len(fit.positions), f"for an extended source, use {Option('method', 'tv')}"
+def _warnings(search: _Search, fit: PointFit, rival: PointFit, path: Sequence[PointFit]) -> list[str]:
+    grid, count, ratio = search.grid, len(fit.positions), search.variance_ratio(fit)
+    use_tv = f"for an extended source, use {Option('method', 'tv')}"
+    widen = f"give a larger {Option('region' if grid.half_sides else 'rho')}"
     if not count:
         return [f"no point source stands out from the noise; lower {Option('weight')} or, {use_tv}"]
-    if count == limit:
-        remedy = f"raise {Option('steps')} or, {use_tv}"
-        return [f"the search stopped at its limit of {limit} point(s), and there may be more; {remedy}"]
-    if search.looks_extended(fit, path):
-        return [
+
+    warnings = []
+    if count == _most_points(search.model):
+        warnings.append(f"the data are too few for more than {count} point(s), and there may be more; {use_tv}")
+    elif count == search.limit:
+        remedy = f"raise {Option('steps')}, {widen} or, {use_tv}"
+        warnings.append(f"the search stopped at its limit of {count} point(s), and there may be more; {remedy}")
+    elif search.looks_extended(fit, path):
+        warnings.append(
             f"the source looks extended: blobs of some width explain the data as well as these {count} point(s) do, so "
             f"the points may only approximate its shape or, on sparse data, stand in for fewer; {use_tv}"
-        ]
-    warnings, grid, n = [], search.grid, search.grid.dimension
-    if search.is_rival(rival, fit):
+        )
+    elif search.is_rival(rival, fit):
         warnings.append(
             f"{len(rival.positions)} point(s) in other places fit about as well, so the data do not determine the "
             "source; add sensors or frequencies"
         )
-    errors = fit.standard_errors()[:, -n:].max(axis=1) * math.sqrt(search.variance_ratio(fit))
-    if loose := np.count_nonzero(errors * search.model.data.k[-1] > 1):
+    elif ratio > _MAX_VARIANCE_RATIO:
         warnings.append(
-            f"the data do not fix the places of {loose} of the {count} point(s), whose standard errors exceed a sixth "
-            "of the shortest wavelength; their number and strengths are unreliable too, so add sensors or frequencies"
+            f"the points leave {math.sqrt(ratio):.1f} times the estimated noise, so some may be missing; {widen}"
+        )
+    errors = fit.standard_errors() * math.sqrt(ratio)
+    is_loose = errors[:, -grid.dimension :].max(axis=1) * search.model.data.k[-1] > 1
+    if loose := np.count_nonzero(is_loose | (errors[:, 0] > np.abs(fit.strengths))):
+        warnings.append(
+            f"the data do not resolve {loose} of the {count} point(s), whose standard errors exceed their strengths or "
+            "a sixth of the shortest wavelength; a close pair of opposite signs may be a dipole"
         )
     if outside := np.count_nonzero(~grid.region.widened(_REGION_SLACK).contains(fit.positions)):
         warnings.append(
-            f"{outside} of the {count} point(s) lie well outside the region, where others may have been missed; "
-            f"give a larger {Option('region' if grid.half_sides else 'rho')}"
+            f"{outside} of the {count} point(s) lie well outside the region, where the image may not show them and "
+            f"others may have been missed; {widen}"
         )
     return warnings
 

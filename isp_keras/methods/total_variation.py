@@ -11,7 +11,7 @@ from isp_keras.inverse.multilevel import Level, prolong, solver_levels
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.inverse.regularisation import random_noise_to_signal, relative_bandwidth, tv_noise_factor, tv_weight
 from isp_keras.inverse.sizes import default_size
-from isp_keras.inverse.total_variation import clip_negative, tv_iterates
+from isp_keras.inverse.total_variation import tv_iterates
 from isp_keras.messages import Option
 from isp_keras.methods.base import Method
 from isp_keras.physics.grid import Grid
@@ -113,7 +113,7 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     if source is solution.source:
         return solution
     # Filtering and interpolation ring, so the constraints are imposed again.
-    source = grid.mask * (clip_negative(source) if settings.nonnegative else source)
+    source = grid.mask * (map_parts(lambda part: np.maximum(part, 0), source) if settings.nonnegative else source)
     return replace(solution, source=source, coefficients=grid.analyze(problem.indices, source))
 
 

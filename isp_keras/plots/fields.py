@@ -105,7 +105,7 @@ def _plane_points(extent: float, size: int, dimension: int) -> tuple[list[ndarra
 
 
 def source(shape: str | Source, ax: Axes | None = None, *, extent: float = 1.25) -> Any:
-    """Plot a known source f, in the plane z = 0 if it is 3D.
+    """Plot a known source f, in the plane z = 0 if it is 3D. Point sources are dots, projected on that plane.
 
     Parameters
     ----------
@@ -131,6 +131,8 @@ def source(shape: str | Source, ax: Axes | None = None, *, extent: float = 1.25)
     row, scale = [ax] if ax else panels(1, len(images))[1][0], ColourScale.of(images.values())
     for panel, (title, part) in zip(row, images.items(), strict=True):
         image = draw_image(panel, part, axes, scale, title)
+        if len(positions := function.point_masses()[0]):
+            panel.plot(*positions.T[:2], "o", color=ACCENT, scalex=False, scaley=False)
     image.figure.colorbar(image, shrink=0.8)
     return image.figure
 

@@ -102,7 +102,8 @@ def _mark_points(ax: Any, result: Result, plane: tuple[int, int]) -> None:
     if points := result.metrics.get("points"):
         ax.autoscale(False)
         positions = np.array([point["position"] for point in points])[:, plane]
-        ax.plot(*positions.T, "o", markersize=11, markerfacecolor="none", markeredgecolor=ACCENT)
+        ax.plot(*positions.T, "o", markersize=11, markerfacecolor="none", markeredgecolor=ACCENT, label="fitted")
+        ax.legend(loc="lower right", fontsize=8)
 
 
 def _images(rows: Sequence[Mapping[str, View]], result: Result, scale: ColourScale) -> Figure:

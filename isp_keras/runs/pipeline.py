@@ -203,6 +203,7 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
         # The data's own warnings were logged when they were read.
         "warnings": _verdict_first([*plan.warnings, *plan.request.data.warnings, *warnings]),
     }
+    has_baseline = method.inverts and not method.is_off_grid and method != BASELINE
     return Result(
         solution.source,
         problem.grid.axes,
@@ -213,7 +214,7 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
         history=monitor.history_up_to(solution, errors),
         true_source=truth.source if truth else None,
         true_coefficients=truth.coefficients if truth else None,
-        baseline=_baseline(plan) if folder and method.inverts and method != BASELINE else None,
+        baseline=_baseline(plan) if folder and has_baseline else None,
         uncertainty=uncertainty,
         network=solution.network,
         sensors=plan.preprocessed.all_sensors.positions,

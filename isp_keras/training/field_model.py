@@ -165,9 +165,8 @@ class FieldModel(BlockLoop):
         squares = sum(
             (image[(*corner[:axis], slice(1, None), *corner[axis + 1 :])] - image[corner]) ** 2 for axis in range(n)
         )
-        squares = tf.add_n(tf.split(squares, self._parts, axis=-1))
         slopes = tf.sqrt(squares / spacing**2 + _TV_SMOOTHING**2) - _TV_SMOOTHING
-        return spacing**n * tf.reduce_sum(slopes, axis=range(n))
+        return spacing**n * tf.reduce_sum(tf.reshape(slopes, (-1, values.shape[-1])), axis=0)
 
     def _mean_loss(self, misfits: tf.Tensor, penalties: tf.Tensor) -> tf.Tensor:
         return tf.reduce_sum(self._shares.kernel[:, 0] * (misfits + penalties))

@@ -134,6 +134,18 @@ def test_a_pattern_that_is_passed_wrongly_is_recognised(spoil, advice):
     assert "calibrate" not in warning
 
 
+def test_a_long_delay_is_not_taken_for_a_missing_factor():
+    assert "bare Fourier" not in " ".join(
+        isp.reconstruct(pattern(sensors=48).times(np.exp(2j * K[:, None])), "lstsq").warnings
+    )
+
+
+def test_simulate_takes_few_directions_by_number_or_as_angles():
+    by_number, by_angle = pattern(sensors=3), pattern(sensors=(0, 2 * np.pi / 3, 4 * np.pi / 3))
+    assert np.allclose(by_angle.directions, by_number.directions)
+    assert pattern(sensors=(0.3, 1.2)).directions[:, 0] == pytest.approx(np.cos([0.3, 1.2]))
+
+
 def test_a_faulty_direction_is_left_out_and_a_delay_is_calibrated():
     data = add_noise(pattern(noise=0, sensors=32), 0.05, 0).times(np.exp(0.1j * K[:, None]))
     result = solve(data.times(np.where(np.arange(32) == 5, -4, 1)), "tv", LOPSIDED[2], calibrate="delay")

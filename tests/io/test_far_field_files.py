@@ -41,6 +41,7 @@ def test_a_saved_pattern_loads_as_itself(n, suffix, tmp_path):
         ({"directions": np.radians(ANGLES), "pattern": U}, None),
         ({"xhat": DIRECTIONS, "u_inf_re": U.real, "u_inf_im": U.imag}, None),
         ({"theta": ANGLES, "far_field": U}, None),
+        ({"theta": ANGLES, "u_inf": U, "x": np.arange(16.0), "y": np.arange(16.0)}, None),
         ({"points": DIRECTIONS, "u_inf": U}, None),
         ({"theta": ANGLES, "u": U}, {"pattern": "u"}),
         ({"points": DIRECTIONS, "u": U}, {"directions": "points"}),

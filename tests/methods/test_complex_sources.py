@@ -2,6 +2,7 @@
 
 import functools
 import io
+import itertools
 import math
 from dataclasses import replace
 
@@ -20,7 +21,7 @@ from isp_keras.inverse.coverage import Coverage
 from isp_keras.inverse.data_term import sensor_operator
 from isp_keras.inverse.formulation import formulate
 from isp_keras.inverse.problem import Problem
-from isp_keras.inverse.total_variation import TVProx, total_variation
+from isp_keras.inverse.total_variation import tv_iterates
 from isp_keras.sources import Ball, Box, Function, Image
 from isp_keras.sources.metrics import cell_means
 from isp_keras.training.regularised_loss import RegularisedDataLoss
@@ -66,12 +67,14 @@ def test_the_operator_on_pairs_of_parts_is_the_complex_one_and_has_its_adjoint(r
     assert paired.real_adjoint(fields) @ parts == pytest.approx(np.vdot(fields, expected).real, rel=1e-4)
 
 
-def test_total_variation_and_its_proximal_map_ignore_a_common_phase():
-    inside, turn = np.ones((9, 8), bool), np.complex64(np.exp(0.7j))
-    values = np.random.default_rng(0).standard_normal(inside.size).astype(np.float32)
-    assert total_variation(inside, turn * values) == pytest.approx(total_variation(inside, values), rel=1e-6)
-    real = TVProx(inside, 0.3, False)(values, 30)
-    assert distance(TVProx(inside, 0.3, False, dtype=np.complex64)(turn * values, 30), turn * real) < 1e-5
+def test_total_variation_denoises_each_part_as_it_would_a_real_image():
+    grid = unit_grid(2, 16)
+    noisy = np.random.default_rng(0).standard_normal((len(grid.points), 2)).astype(np.float32)
+
+    def denoised(image, parts):
+        return next(itertools.islice(tv_iterates(lambda values: image, grid, 0.3, parts=parts), 20, None))
+
+    assert np.array_equal(denoised(noisy.ravel(), 2).reshape(-1, 2).T, [denoised(part, 1) for part in noisy.T])
 
 
 def test_the_networks_loss_has_the_gradient_of_its_value():
@@ -128,9 +131,10 @@ def test_an_own_network_of_position_needs_two_outputs():
     assert history["loss"][-1] < history["loss"][0]
 
 
-def test_a_common_phase_turns_the_image_and_changes_nothing_else():
-    turned = solve(measured().times(np.exp(2j)), "tv", complex_valued=True)
-    assert distance(turned.source, np.exp(2j) * solved().source) < 0.02
+@pytest.mark.parametrize(("method", "factor"), [("lstsq", np.exp(2j)), ("tv", 1j)])
+def test_a_common_phase_turns_the_image(method, factor):
+    turned = solve(measured().times(factor), method, complex_valued=True)
+    assert distance(turned.source, factor * solved(method).source) < 0.02
 
 
 def test_defaults_find_a_complex_source_in_3d():

@@ -136,12 +136,20 @@ def test_a_faulty_sensor_is_left_out_and_blank_in_the_residual():
         (points(), {"weight": 1e6}, "no point source stands out"),
         (points(), {"rho": 0.5}, "well outside the region"),
         (points(), {"k": [10]}, "so few wave numbers"),
-        (Point((0.2, 0.1)), {"sensors": [(1, 0)], "ring_radius": math.inf}, "do not fix the places"),
+        (Point((0.2, 0.1)), {"sensors": [(1, 0)], "ring_radius": math.inf}, "do not resolve 1 of the 1"),
+        (Point((0.3, 0.2)) - Point((0.32, 0.2)) + Point((-0.4, 0), 0.1), {}, "do not resolve 2 of the 3"),
     ],
-    ids=["kite", "small disc", "limit", "none", "outside", "one wave number", "one direction"],
+    ids=["kite", "small disc", "limit", "none", "outside", "one wave number", "one direction", "dipole"],
 )
 def test_warnings(source, options, warning):
     assert warning in " ".join(isp.run(source, "points", **{"sensors": 32, "ring_radius": 3} | options).warnings)
+
+
+def test_a_faint_point_far_outside_the_region_is_found_and_warned_of():
+    result = isp.run(points() + Point((2.5, 1.5), 0.2), "points", ring_radius=math.inf, sensors=48)
+    assert found(result, "position")[-1] == pytest.approx((2.5, 1.5), abs=0.03)
+    assert "1 of the 4 point(s) lie well outside" in result.warnings[0]
+    assert len(isp.plots.source("four-points").axes[0].lines[0].get_xydata()) == 4
 
 
 def test_a_point_on_a_sensor_is_refused():

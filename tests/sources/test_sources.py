@@ -6,7 +6,7 @@ from skimage.data import shepp_logan_phantom
 
 import isp_keras as isp
 from isp_keras.physics.quadrature import lattice
-from isp_keras.sources import Ball, Box, Curve, Function, Image, Polygon, Pyramid, Source
+from isp_keras.sources import Ball, Box, Curve, Function, Image, Point, Polygon, Pyramid, Source
 from isp_keras.sources.phantoms import GALLERY, SHAPES
 
 
@@ -33,7 +33,9 @@ def test_values_and_quadrature_describe_one_source_within_the_unit_ball(name):
     points = lattice([np.linspace(-1, 1, count, endpoint=False) + 1 / count] * n).reshape(-1, n)
     values, waves = source(points), np.array([[0, 0, 0], [3, -2, 1], [-1, 4, 2]])[:, :n]
     assert not values[np.linalg.norm(points, axis=1) > 1].any()
-    assert distance(np.exp(-1j * waves @ points.T) @ values * (2 / count) ** n, source.transform(waves)) < 0.01
+    positions, strengths = source.point_masses()
+    summed = np.exp(-1j * waves @ points.T) @ values * (2 / count) ** n + np.exp(-1j * waves @ positions.T) @ strengths
+    assert distance(summed, source.transform(waves)) < 0.01
 
 
 @pytest.mark.parametrize("name", GALLERY)
@@ -110,19 +112,23 @@ class _ScaledDisc(Ball):
 
 
 RING = isp.Boundary.circle(3, 12)
-TAKERS_OF_A_REAL_NUMBER = {
+TAKERS_OF_A_NUMBER = {
     "pixel": lambda x: Image(np.array([[1, x]])),
     "tiny pixel": lambda x: Image(1e-30 * np.array([[1, x]])),
+    "function": lambda x: Function(lambda *_: x, (0, 0), (1, 1)).quadrature(2),
+    "left factor": lambda x: x * Ball((0, 0), 1),
+    "right factor": lambda x: Ball((0, 0), 1) * x,
+    "truth": lambda x: isp.reconstruct(clean("bar"), "imaging", truth=_ScaledDisc(x), rho=1, centre=(0, 0), grid=16),
+    "strength": lambda x: Point((0, 0), x),
+}
+TAKERS_OF_A_REAL_NUMBER = {
+    "position": lambda x: Point(np.array([0, x])),
     "corner": lambda x: Box((-1, -1), np.array([1, x])),
     "centre of a ball": lambda x: Ball(np.array([0, x]), 1),
     "radius": lambda x: Ball((0, 0), x),
     "smoothness": lambda x: Ball((0, 0), 1, x),
     "vertex": lambda x: Polygon(np.array([[0, 0], [1, 0], [0, x]])),
     "curve": lambda x: Curve(lambda t: (np.cos(t), x + np.sin(t))),
-    "function": lambda x: Function(lambda *_: x, (0, 0), (1, 1)).quadrature(2),
-    "left factor": lambda x: x * Ball((0, 0), 1),
-    "right factor": lambda x: Ball((0, 0), 1) * x,
-    "truth": lambda x: isp.reconstruct(clean("bar"), "imaging", truth=_ScaledDisc(x), rho=1, centre=(0, 0), grid=16),
     "points": lambda x: isp.Boundary(RING.points + x),
     "normals": lambda x: isp.Boundary(RING.points, RING.normals + x),
     "weights": lambda x: isp.Boundary(RING.points, RING.normals, RING.weights + x),
@@ -139,6 +145,14 @@ TAKERS_OF_A_REAL_NUMBER = {
 def test_complex_and_non_finite_numbers_are_refused(name, value):
     with np.errstate(invalid="ignore"), pytest.raises(isp.InputError, match="real" if value.imag else r"finite|NaN"):
         TAKERS_OF_A_REAL_NUMBER[name](value)
+
+
+@pytest.mark.parametrize("name", TAKERS_OF_A_NUMBER)
+def test_a_sources_values_may_be_complex_but_must_be_finite(name):
+    TAKERS_OF_A_NUMBER[name](0.5 + 0.5j)
+    for value in (np.nan, np.inf):
+        with np.errstate(invalid="ignore"), pytest.raises(isp.InputError, match=r"finite|NaN"):
+            TAKERS_OF_A_NUMBER[name](value)
 
 
 def test_a_complex_region_and_a_non_finite_subclass_are_refused():
