@@ -139,8 +139,8 @@ _MAX_PEAKS = 4
 _MIN_PEAK_FRACTION = 0.9
 # The tolerance on the ratio of speeds, when it is fitted together with a delay.
 _SPEED_TOLERANCE = 3e-4
-# A complex source must save this fraction of the TV penalty. On open apertures it saves up to 22% for a real truth.
-_COMPLEX_PENALTY_GAIN = 0.25
+# A complex source must save this fraction of the TV penalty. For a real truth it saves about 1% on an open aperture.
+_COMPLEX_PENALTY_GAIN = 0.1
 
 
 class CalibrationFit(NamedTuple):
