@@ -6,4 +6,4 @@ class InputError(ValueError):
 
 
 class DivergenceError(RuntimeError):
-    """Training produced numbers that are not finite, or a loss that grew without bound."""
+    """Training produced numbers that are not finite, or a loss that grew without bound, or a solve did not converge."""

@@ -32,6 +32,11 @@ PAIRS = 25_000_000_000
 # Maximum number of entries (wave numbers times distances) in their table of the Green's function.
 TABLE_ENTRIES = 60_000_000
 
+# Maximum number of grid points on which a scattering problem is solved.
+SCATTERING_POINTS = 2**21
+# Maximum number of values that it holds of the fields: wave numbers times waves times grid points, at 8 bytes each.
+FIELD_ENTRIES = 200_000_000
+
 # The search for the source covers a ball of up to this k_min ρ, which bounds its cost.
 SEARCH_BANDWIDTH = {2: 300, 3: 54}
 

@@ -71,7 +71,7 @@ class LinearOperator(ABC):
         ndarray, complex, shape (..., *data_shape)
             G f.
         """
-        return _map_over_batch(self._forward, "f", f, self.image_shape, self.data_shape)
+        return map_over_batch(self._forward, "f", f, self.image_shape, self.data_shape)
 
     def adjoint(self, u: ArrayLike) -> ndarray:
         """Apply the Hermitian adjoint, for which ``np.vdot(u, forward(f)) == np.vdot(adjoint(u), f)``.
@@ -86,7 +86,7 @@ class LinearOperator(ABC):
         ndarray, complex, shape (..., *image_shape)
             Gᴴ u. For a source that is known to be real, the adjoint is the real part of this.
         """
-        return _map_over_batch(self._adjoint, "u", u, self.data_shape, self.image_shape)
+        return map_over_batch(self._adjoint, "u", u, self.data_shape, self.image_shape)
 
     def as_scipy(self) -> sparse_linalg.LinearOperator:
         """Wrap the operator for SciPy's iterative solvers, or for PyLops.
@@ -177,13 +177,14 @@ def require_trailing_shape(name: str, shape: tuple[int | None, ...], expected: t
         raise InputError(f"`{name}` has shape {shape}, but the operator needs {expected} after any batch axes{hint}")
 
 
-def _map_over_batch(
+def map_over_batch(
     function: Callable[[ndarray], ndarray],
     name: str,
     given: ArrayLike,
     shape: tuple[int, ...],
     result_shape: tuple[int, ...],
 ) -> ndarray:
+    """Validate the argument `name`, and apply a function of one array of `shape` along any leading batch axes."""
     try:
         values = np.asarray(given)
     except ValueError as error:

@@ -1,8 +1,8 @@
-"""A linear operator as a differentiable Keras layer. Importing this module imports TensorFlow."""
+"""Operators as differentiable Keras layers. Importing this module imports TensorFlow."""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import keras
 import numpy as np
@@ -10,21 +10,48 @@ import tensorflow as tf
 
 from isp_keras.operators.base import LinearOperator, require_trailing_shape
 from isp_keras.operators.radiation import Radiation
+from isp_keras.operators.scattering import Scattering
 
 # An operator with up to this many complex entries is stored as a matrix: 128 MiB in single precision.
 MAX_DENSE_ENTRIES = 2**24
 
 
-@keras.saving.register_keras_serializable("isp_keras")
-class OperatorLayer(keras.layers.Layer):
-    """The layer that `LinearOperator.as_layer` returns."""
+class _ImagesToData(keras.layers.Layer):
+    """A layer with no weights, from a batch of an operator's images to their complex data."""
 
-    def __init__(self, operator: LinearOperator, **options: Any) -> None:
+    operator_class: type
+
+    def __init__(self, operator: Any, **options: Any) -> None:
         # Mixed precision would cast the images to 16 bits, for which there are no complex numbers.
         super().__init__(**options | {"autocast": False})
         self.operator = operator
         is_double = self.variable_dtype == "float64"
         self._real, self._complex = (tf.float64, tf.complex128) if is_double else (tf.float32, tf.complex64)
+
+    def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
+        require_trailing_shape("images", tuple(input_shape), self.operator.image_shape)
+        return (*input_shape[: -len(self.operator.image_shape)], *self.operator.data_shape)
+
+    def compute_output_spec(self, images: keras.KerasTensor) -> keras.KerasTensor:
+        return keras.KerasTensor(self.compute_output_shape(images.shape), self._complex.name)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "geometry": self.operator.geometry()}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        options = dict(config)
+        return cls(cls.operator_class(**options.pop("geometry")), **options)
+
+
+@keras.saving.register_keras_serializable("isp_keras")
+class OperatorLayer(_ImagesToData):
+    """The layer that `LinearOperator.as_layer` returns."""
+
+    operator_class = Radiation
+
+    def __init__(self, operator: LinearOperator, **options: Any) -> None:
+        super().__init__(operator, **options)
         self.supports_jit = math.prod(operator.image_shape) * math.prod(operator.data_shape) <= MAX_DENSE_ENTRIES
         self._matrix = None
         if self.supports_jit:
@@ -72,17 +99,47 @@ class OperatorLayer(keras.layers.Layer):
         width = math.prod(operator.image_shape) if transposed else 2 * math.prod(operator.data_shape)
         return product(rows)
 
-    def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
-        require_trailing_shape("images", tuple(input_shape), self.operator.image_shape)
-        return (*input_shape[: -len(self.operator.image_shape)], *self.operator.data_shape)
 
-    def compute_output_spec(self, images: keras.KerasTensor) -> keras.KerasTensor:
-        return keras.KerasTensor(self.compute_output_shape(images.shape), self._complex.name)
+@keras.saving.register_keras_serializable("isp_keras")
+class ScatteringLayer(_ImagesToData):
+    """The layer that `Scattering.as_layer` returns."""
 
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "geometry": self.operator.geometry()}
+    operator_class = Scattering
 
-    @classmethod
-    def from_config(cls, config: dict[str, Any]) -> "OperatorLayer":
-        options = dict(config)
-        return cls(Radiation(**options.pop("geometry")), **options)
+    def __init__(self, operator: Scattering, **options: Any) -> None:
+        super().__init__(operator, **options)
+        self.supports_jit, self.built = False, True
+
+    def call(self, contrasts: tf.Tensor) -> tf.Tensor:
+        contrasts, shape = tf.convert_to_tensor(contrasts), self.operator.image_shape
+        require_trailing_shape("contrasts", tuple(contrasts.shape), shape)
+        if not contrasts.dtype.is_complex:
+            contrasts = tf.cast(contrasts, self._real)
+            contrasts = tf.complex(contrasts, tf.zeros_like(contrasts))
+        data = self._scatter(tf.reshape(tf.cast(contrasts, self._complex), (-1, math.prod(shape))))
+        return tf.reshape(data, tf.concat([tf.shape(contrasts)[: -len(shape)], self.operator.data_shape], axis=0))
+
+    def _scatter(self, rows: tf.Tensor) -> tf.Tensor:
+        operator, kind = self.operator, self._complex
+
+        def solve(contrasts: np.ndarray) -> list[np.ndarray]:
+            solutions = [operator._solve(q.astype(complex)) for q in contrasts]
+            parts = [each.data for each in solutions], [each.fields for each in solutions]
+            return [np.array(part, kind.as_numpy_dtype) for part in parts]
+
+        def back_project(contrasts: np.ndarray, fields: np.ndarray, upstream: np.ndarray) -> np.ndarray:
+            gradients = map(operator._model.adjoint_state, contrasts, fields, upstream)
+            return np.array(list(gradients), kind.as_numpy_dtype)
+
+        # For a holomorphic map, TensorFlow's gradient is the Hermitian adjoint of the derivative.
+        @tf.custom_gradient
+        def scatter(rows: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+            data, fields = tf.numpy_function(solve, [rows], [kind, kind])
+
+            def gradient(upstream: tf.Tensor) -> tf.Tensor:
+                arguments = [rows, fields, tf.convert_to_tensor(upstream)]
+                return tf.ensure_shape(tf.numpy_function(back_project, arguments, kind), rows.shape)
+
+            return tf.ensure_shape(data, (rows.shape[0], *operator.data_shape)), gradient
+
+        return scatter(rows)

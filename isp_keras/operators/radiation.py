@@ -104,7 +104,7 @@ class Radiation(LinearOperator):
     def __init__(
         self, k: ArrayLike, points: ArrayLike, axes: Sequence[ArrayLike] | ndarray, normals: ArrayLike | None = None
     ) -> None:
-        self._k, self._points = _checked_wave_numbers(k), _checked_points(points)
+        self._k, self._points = checked_operator_wave_numbers(k), checked_operator_points(points)
         self._axes = checked_axes(axes, self._points.shape[1], "the points are")
         self._normals = None if normals is None else _checked_normals(normals, self._points.shape)
         self.image_shape, self.data_shape = tuple(map(len, self._axes)), (len(self._k), len(self._points))
@@ -290,7 +290,8 @@ def _tabulate_region(
     return tabulate(k, points, normals, region.grid(size).points, region, tabulation)
 
 
-def _checked_wave_numbers(k: ArrayLike) -> ndarray:
+def checked_operator_wave_numbers(k: ArrayLike) -> ndarray:
+    """Return `k` as a vector of positive numbers. Unlike those of data, they may repeat."""
     values = np.atleast_1d(finite_numbers("k", k, float))
     if values.ndim != 1:
         raise InputError(f"`k` has shape {values.shape}; give a vector of wave numbers")
@@ -299,7 +300,8 @@ def _checked_wave_numbers(k: ArrayLike) -> ndarray:
     return values
 
 
-def _checked_points(points: ArrayLike) -> ndarray:
+def checked_operator_points(points: ArrayLike) -> ndarray:
+    """Return `points` as rows of two or three coordinates. Unlike those of data, they may be few."""
     if isinstance(points, Boundary):
         raise InputError("`points` is a Boundary; pass its `.points`")
     values = finite_numbers("points", points, float)

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy import ndarray
 from scipy import special
+from scipy.spatial.distance import cdist
 
 
 def green(k: ndarray | float, r: ndarray, dimension: int) -> tuple[ndarray, ndarray]:
@@ -32,6 +33,11 @@ def green(k: ndarray | float, r: ndarray, dimension: int) -> tuple[ndarray, ndar
         )
     value = np.exp(1j * kr) / (4 * np.pi * r)
     return value, value * (1j * k - 1 / r)
+
+
+def point_fields(k: float, positions: ndarray, nodes: ndarray, min_distance: float = 0.0) -> ndarray:
+    """Return Φ_k between positions (K, n) and nodes (N, n), shape (K, N), with no distance under `min_distance`."""
+    return green(k, np.maximum(cdist(positions, nodes), min_distance), nodes.shape[1])[0]
 
 
 def far_field_factor(k: ndarray | float, dimension: int) -> ndarray:

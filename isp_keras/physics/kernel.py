@@ -1,10 +1,13 @@
-"""The Fourier coefficients K̂_k of the periodised kernel (Theorem 3.1), and the rule for the truncation index J."""
+"""The Fourier coefficients K̂_k of the periodised kernel (Theorem 3.1), and the rule for the truncation index J.
+
+That kernel is Im Φ_k. Scattering needs the transform of the whole of Φ_k, which is here too.
+"""
 
 import math
 
 import numpy as np
 from numpy import ndarray
-from scipy.special import j0, j1, spherical_jn
+from scipy.special import hankel1, j0, j1, spherical_jn
 
 from isp_keras.physics.green import imag_green_peak
 from isp_keras.physics.harmonics import regular_wave, sphere_area
@@ -77,6 +80,51 @@ def stable_kernel_coefficients(k: float, index_norm: ndarray, half_width: float,
 
     scale = imag_green_peak(k, dimension) * sphere_area(dimension) * (half_width / 2) ** (dimension / 2)
     return (scale * quotient / (a + b)).reshape(np.shape(index_norm))
+
+
+def truncated_green_transform(k: float, frequency: ndarray, radius: float, dimension: int) -> ndarray:
+    """Evaluate the Fourier transform ∫ Φ_k(x) exp(−iξ·x) dx over the ball |x| < R.
+
+    With a = kR and b = |ξ|R it is R² g(b)/(b² − a²), where
+
+        g(b) = 1 + (iπ/2) (b J₁(b) H₀⁽¹⁾(a) − a J₀(b) H₁⁽¹⁾(a))    in 2D,
+        g(b) = 1 − exp(ia) (cos b − ia j₀(b))                       in 3D.
+
+    Since g(a) = 0, the resonant case b = a is removable. Near it, g(b)/(b − a) is taken as the mean of g′.
+
+    Parameters
+    ----------
+    k : float
+        The wave number.
+    frequency : ndarray
+        The lengths |ξ|.
+    radius : float
+        R.
+    dimension : {2, 3}
+        n.
+
+    Returns
+    -------
+    ndarray of complex
+        The transform, in the shape of `frequency`.
+
+    References
+    ----------
+    G. Vainikko, Fast solvers of the Lippmann–Schwinger equation, in Direct and Inverse Problems of Mathematical
+    Physics, Kluwer (2000).
+    """
+    a, b = k * radius, frequency * radius
+    is_near, (nodes, weights) = np.abs(b - a) < _RESONANCE_WIDTH, gauss(_GAUSS_NODES, 0, 1)
+    t = a + (b[is_near, None] - a) * nodes
+    if dimension == 2:
+        h0, h1 = 0.5j * np.pi * hankel1([0, 1], a)
+        g, slope = 1 + b * j1(b) * h0 - a * j0(b) * h1, t * j0(t) * h0 + a * j1(t) * h1
+    else:
+        g = 1 - np.exp(1j * a) * (np.cos(b) - 1j * a * np.sinc(b / np.pi))
+        slope = np.exp(1j * a) * (np.sin(t) - 1j * a * spherical_jn(1, t))
+    quotient = g / np.where(is_near, 1, b - a)
+    quotient[is_near] = slope @ weights
+    return radius**2 * quotient / (a + b)
 
 
 def modes_for(k_max: float, half_width: float) -> int:
