@@ -1,6 +1,7 @@
 """Recover the source of a Helmholtz equation, in 2D or 3D, from multi-frequency measurements of its field.
 
-`models` is the paper's method, `operators` is the forward map, and `reconstruct` runs any method on any data.
+It also recovers a medium from the waves that it scatters.
+`models` is the paper's method, `operators` has the forward maps, and `reconstruct` runs any method on any data.
 The names in `__all__` are the public interface; all other modules are internal and may change.
 """
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from isp_keras.cli import script
     from isp_keras.data.imaging_function import imaging_function
     from isp_keras.data.measurements import Measurements
+    from isp_keras.data.scattering import ScatteringData
     from isp_keras.data.sensors import Boundary
     from isp_keras.result import Result
     from isp_keras.scoring import score
@@ -30,6 +32,7 @@ __all__ = [
     "InputError",
     "Measurements",
     "Result",
+    "ScatteringData",
     "convert",
     "imaging_function",
     "load",
@@ -53,6 +56,7 @@ _DEFINING_MODULES = {
     "imaging_function": "data.imaging_function",
     "Measurements": "data.measurements",
     "Result": "result",
+    "ScatteringData": "data.scattering",
     "run": "studies.experiments",
     "score": "scoring",
     "script": "cli",

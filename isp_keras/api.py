@@ -13,6 +13,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from isp_keras.data.measurements import Measurements
+from isp_keras.data.scattering import ScatteringData
 from isp_keras.data.simulate import Sensors, Setup
 from isp_keras.data.sinogram import ConversionOptions
 from isp_keras.errors import InputError
@@ -29,6 +30,7 @@ from isp_keras.runs.folder import stored_result
 from isp_keras.runs.pipeline import Output, execute
 from isp_keras.runs.plan import Request
 from isp_keras.settings import Settings, make_settings
+from isp_keras.simulation import measure
 from isp_keras.sources.base import Source
 from isp_keras.sources.phantoms import as_source
 from isp_keras.utils.progress import showing_progress
@@ -43,8 +45,10 @@ def simulate(
     sensors: Sensors = None,
     ring_radius: float = Setup.ring_radius,
     arc: float | None = None,
-) -> Measurements:
-    """Simulate noisy multi-frequency measurements of a known source.
+    incident: int | None = None,
+    contrast: complex | None = None,
+) -> Any:
+    """Simulate noisy multi-frequency measurements of a known source or scatterer.
 
     The field is the volume potential u(x) = ∫ Φ_k(x, y) f(y) dy, where Φ_k is the outgoing fundamental solution, so
     Δu + k²u = −f with time factor exp(−iωt). The integral uses a quadrature rule fitted to the source, never the
@@ -74,12 +78,18 @@ def simulate(
     arc : float, optional
         A limited aperture in degrees, up to 360. The sensors then lie on an arc that runs counter-clockwise from +x
         or, in 3D, on a spherical cap of this full opening angle about −z. It cannot be combined with positions.
+    incident : int, optional
+        Make the shape a scatterer, and light it with this number S of plane waves from all round. The field is that of
+        `operators.Scattering`, on a fine grid fitted to the shape. In 3D, `k` then defaults to 2, 4 and 6.
+    contrast : float or complex, optional
+        The factor, 1 by default, that turns the shape into the scatterer's contrast q = ε_r − 1. If only this is given,
+        `incident` is 16 in 2D and 24 in 3D.
 
     Returns
     -------
-    Measurements
-        The field `u` and, if the sensors have normals, its normal derivative `dudn`. Both are complex, of shape
-        (M, P), with the wave numbers in ascending order.
+    Measurements or ScatteringData
+        For a source, the field `u` and, if the sensors have normals, its normal derivative `dudn`. Both are complex, of
+        shape (M, P), with the wave numbers in ascending order. For a scatterer, `u` has shape (M, S, P).
 
     Raises
     ------
@@ -92,12 +102,14 @@ def simulate(
     >>> isp.simulate("kite", noise=0.05, sensors=48, arc=180).u.shape
     (10, 48)
     """
-    setup = Setup(noise=noise, k=k, sensors=sensors, ring_radius=ring_radius, arc=arc)
-    return setup.measure(as_source(shape), seed)
+    setup = Setup(
+        noise=noise, k=k, sensors=sensors, ring_radius=ring_radius, arc=arc, incident=incident, contrast=contrast
+    )
+    return measure(setup, as_source(shape), seed)
 
 
 def reconstruct(
-    data: Measurements | PathLike,
+    data: Measurements | ScatteringData | PathLike,
     method: str | MethodFunction = Settings.method,
     *,
     truth: str | Source | None = None,
@@ -112,15 +124,18 @@ def reconstruct(
     response: ArrayLike | PathLike | None = None,
     **settings: Any,
 ) -> Result:
-    """Recover a source f from multi-frequency measurements of its field.
+    """Recover a source f from multi-frequency measurements of its field, or a contrast q from scattering data.
 
     The model is Δu + k²u = −f with time factor exp(−iωt). Unless you set them, the source's support, the grid and the
     regularisation parameter are chosen from the data. Lengths are in the unit of the sensors' positions, n is the
     dimension (2 or 3), and M is the number of wave numbers.
 
+    Scattering data take the methods "neural-field", "tv", "network", "lstsq", "levelset" and "imaging", and "auto" then
+    prefers the first. docs/scattering.md says how the options and their defaults differ.
+
     Parameters
     ----------
-    data : Measurements or path
+    data : Measurements, ScatteringData or path
         The measurements, or a file that holds them. If the file needs any option of `load`, call that first.
     method : str or callable, default "auto"
         One of the following; docs/choosing.md compares them.
@@ -147,7 +162,8 @@ def reconstruct(
           grid's `axes`, the region's `mask` on that grid, the field `u` of shape (M, P) with its `operator` and its
           `noise_std`, and the whole `data`; see docs/extending.md.
     truth : str or Source, optional
-        The true source, as `simulate` takes it. It only scores the result and never influences the solution.
+        The true source, as `simulate` takes it, or the true contrast, such as ``0.5 * sources.Ball((0, 0), 1)``. It
+        only scores the result and never influences the solution.
     out : path, optional
         A run folder for the result, figures, checkpoints and TensorBoard log. By default nothing is written.
     resume : bool, default False
@@ -259,10 +275,10 @@ def reconstruct(
     misplaced = [field.name for field in fields(LoadOptions) if field.name in settings]
     if misplaced:
         raise InputError(f"`{misplaced[0]}` is an option of `load`; call reconstruct(load(path, {misplaced[0]}=...))")
-    if not isinstance(data, Measurements | str | os.PathLike):
+    if not isinstance(data, Measurements | ScatteringData | str | os.PathLike):
         raise InputError("reconstruct needs a path or Measurements; wrap arrays with Measurements.from_arrays")
     with showing_progress(progress):
-        measured = data if isinstance(data, Measurements) else read_measurements(Path(data), LoadOptions())
+        measured = read_measurements(Path(data), LoadOptions()) if isinstance(data, str | os.PathLike) else data
     name, function = name_and_function(method)
     training = Training(
         callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty, function=function
@@ -302,10 +318,10 @@ def load(
 
     Returns
     -------
-    Measurements or Result
-        A `Result` for a run folder, and otherwise `Measurements`, whose `notes` record what was converted, assumed or
-        left unused. A loaded `Result` has no `network`, so that it opens without TensorFlow; give the folder's
-        `network.keras` to `keras.saving.load_model`.
+    Measurements, ScatteringData or Result
+        A `Result` for a run folder, `ScatteringData` for a file with incident waves, and otherwise `Measurements`. The
+        data's `notes` record what was converted, assumed or left unused. A loaded `Result` has no `network`, so that it
+        opens without TensorFlow; give the folder's `network.keras` to `keras.saving.load_model`.
 
     Raises
     ------
@@ -319,12 +335,12 @@ def load(
     )
 
 
-def save(item: Measurements | Result, path: PathLike) -> None:
+def save(item: Measurements | ScatteringData | Result, path: PathLike) -> None:
     """Write measurements to a file, or export a result for another program.
 
     Parameters
     ----------
-    item : Measurements or Result
+    item : Measurements, ScatteringData or Result
         What to write.
     path : path
         A new file, whose suffix selects the format: .npz, .mat or .h5 (also .hdf5 or .hdf) for measurements, and

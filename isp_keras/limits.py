@@ -34,6 +34,9 @@ TABLE_ENTRIES = 60_000_000
 
 # Maximum number of grid points on which a scattering problem is solved.
 SCATTERING_POINTS = 2**21
+# Maximum k_max ρ and number of sensors for its inversion.
+SCATTERING_BANDWIDTH = {2: 60, 3: 16}
+SCATTERING_SENSORS = 2048
 # Maximum number of values that it holds of the fields: wave numbers times waves times grid points, at 8 bytes each.
 FIELD_ENTRIES = 200_000_000
 

@@ -24,7 +24,13 @@ ERROR_LABELS = {"fourier_error": "E_Fourier", "l2_error": "L² error"}
 # Labels of all scores against a known truth.
 SCORE_LABELS = {**ERROR_LABELS, "psnr": "PSNR", "ssim": "SSIM"}
 # Labels of the metrics that a summary prints.
-_SUMMARY_LABELS = {**SCORE_LABELS, "noise_level": "noise", "model_error": "model error", "misfit": "misfit"}
+_SUMMARY_LABELS = {
+    **SCORE_LABELS,
+    "rrmse": "RRMSE",
+    "noise_level": "noise",
+    "model_error": "model error",
+    "misfit": "misfit",
+}
 
 # The two meanings of `Result.uncertainty`, as its metrics record them.
 NOISE_SENSITIVITY = "noise sensitivity"
@@ -33,7 +39,7 @@ POSTERIOR_DEVIATION = "posterior standard deviation"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A reconstructed source, with everything that is needed to assess and to plot it.
+    """A reconstructed source or scatterer, with everything that is needed to assess and to plot it.
 
     `reconstruct`, `run` and `load` return results. Printing one gives a one-line summary, and a notebook displays it
     with images. Below, n is the dimension, N the number of grid points per axis, ρ the support's radius, R = 2ρ the
@@ -44,6 +50,9 @@ class Result:
     ----------
     source : ndarray, shape (N, N) or (N, N, N)
         The source f on the grid, indexed [x, y] or [x, y, z]. It is real unless the run had `complex_valued`.
+    contrast : ndarray or None
+        For scattering data, the contrast q on the grid. It is another name for `source`, and the other attributes then
+        describe q where they speak of f. It is None for a source.
     axes : ndarray, shape (n, N)
         The grid's coordinates along each axis, evenly spaced over centre + [−R, R).
     indices : ndarray of int, shape (Q, n)
@@ -57,7 +66,7 @@ class Result:
         names the kind of data term.
     history : dict of str to ndarray
         Equally long arrays "step", "loss" and, if the truth is known, "fourier_error" and "l2_error", recorded during
-        a network's training or the search of "levelset". It is empty for other methods.
+        a network's training, the search of "levelset" or a Gauss–Newton iteration. It is empty for other methods.
     true_source : ndarray or None
         The true source's mean over each grid cell, shaped like `source`, if the truth is known.
     true_coefficients : ndarray or None
@@ -100,8 +109,11 @@ class Result:
     - "l2_error", if the truth is known: the relative L² error, ‖source − true_source‖ / ‖true_source‖ on the grid.
     - "psnr", "ssim", if the truth is known: the peak signal-to-noise ratio in decibels and the structural similarity,
       over the whole grid; see `score`.
+    - "rrmse", if a scatterer's truth is known: the root mean square of (ε̂ − ε)/ε for ε = 1 + q, over the square or
+      cube of side 2ρ.
     - "misfit": the relative residual of the field. A good fit has about √(noise_level² + model_error²).
-    - "noise_level": the relative level of random noise, estimated from the data.
+    - "noise_level": the relative level of random noise, estimated from the data. Scattering data may have too few
+      sensors to give it.
     - "model_error", from `reconstruct`: the relative level of systematic error, which no source could explain.
     - "coverage": the fraction of Fourier space within k_max that the data determine, weighted by a typical source's
       spectrum.
@@ -145,6 +157,11 @@ class Result:
         """The run's warnings as a new list of strings, each a reason to distrust the result (see docs/trust.md)."""
         return list(self.metrics["warnings"])
 
+    @property
+    def contrast(self) -> ndarray | None:
+        """The contrast q on the grid, which is `source` by another name, or None unless the data were scattered."""
+        return self.source if "incident" in self.settings else None
+
     def _summary(self) -> list[tuple[str, str]]:
         """Return the (label, value) pairs that the text and the HTML summaries share."""
         metrics = self.metrics
@@ -168,7 +185,7 @@ class Result:
         from matplotlib.image import imsave
 
         images = ""
-        shown = {"true source": self.true_source, "reconstruction": self.source}
+        shown = {truth_label(self): self.true_source, "reconstruction": self.source}
         planes = {caption: display_plane(values, self) for caption, values in shown.items() if values is not None}
         peak = max(float(np.abs(values).max()) for values in shown.values() if values is not None)
         for (prefix, part), (caption, plane) in itertools.product(
@@ -192,8 +209,18 @@ class Result:
 
 
 def format_metric(name: str, value: float) -> str:
-    """Format one of a result's scores or levels. All but PSNR and SSIM are shown as percentages."""
-    return {"psnr": f"{value:.1f} dB", "ssim": f"{value:.3f}"}.get(name, f"{value:.2%}")
+    """Format one of a result's scores or levels. All but PSNR, SSIM and RRMSE are shown as percentages."""
+    return {"psnr": f"{value:.1f} dB", "ssim": f"{value:.3f}", "rrmse": f"{value:.3f}"}.get(name, f"{value:.2%}")
+
+
+def truth_label(result: Result) -> str:
+    """Return the title of the true image in figures."""
+    return "true source" if result.contrast is None else "true contrast"
+
+
+def symbol(result: Result) -> str:
+    """Return the letter that stands for the unknown in figures."""
+    return "f" if result.contrast is None else "q"
 
 
 def method_label(metrics: Mapping[str, Any], detailed: bool = False) -> str:

@@ -14,7 +14,7 @@ LAYERS = [
     {"sources"},
     {"data"},
     {"operators", "io"},
-    {"inverse", "plots", "scoring"},
+    {"inverse", "plots", "scoring", "simulation"},
     {"diagnostics"},
     {"models"},
     {"training"},

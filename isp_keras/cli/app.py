@@ -27,7 +27,7 @@ COMMANDS = {
     "run": "simulate a shape, reconstruct it, score it and draw it",
     "reproduce": "make the paper's tables and figures, as one report",
     "simulate": "write a measurement file for a shape",
-    "reconstruct": "recover the source from a measurement file",
+    "reconstruct": "recover the source or the scatterer from a measurement file",
     "convert": "turn time signals into a measurement file",
     "plot": "draw a finished run again",
     "export": "write a finished run for MATLAB or ParaView",

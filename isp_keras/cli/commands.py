@@ -12,6 +12,7 @@ from typing import Any, get_type_hints
 from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
+from isp_keras.data.scattering import ScatteringData
 from isp_keras.data.simulate import Setup
 from isp_keras.data.sinogram import ConversionOptions
 from isp_keras.errors import InputError
@@ -22,16 +23,18 @@ from isp_keras.io.formats.registry import measurement_writers
 from isp_keras.io.measurements import LoadOptions, read_measurements
 from isp_keras.io.responses import read_response
 from isp_keras.io.signals.reader import read_signals
+from isp_keras.messages import Option
 from isp_keras.result import Result, describe_parts, describe_points
 from isp_keras.runs.figures import save_run_figures
 from isp_keras.runs.folder import RunFolder, stored_result
 from isp_keras.runs.pipeline import Output, execute
 from isp_keras.runs.plan import Request
 from isp_keras.settings import Settings, pop_options
+from isp_keras.simulation import measure
 from isp_keras.sources.base import Source
 from isp_keras.sources.metrics import is_same_source
 from isp_keras.sources.phantoms import SHAPES, as_source
-from isp_keras.studies.experiments import Experiment
+from isp_keras.studies.experiments import Experiment, default_method
 from isp_keras.studies.reproduce import Selection, reproduce_paper
 from isp_keras.studies.study import Row, Scheduling
 from isp_keras.studies.sweep import SweepAxes, run_sweep
@@ -48,6 +51,10 @@ def call(command: Callable[..., int], options: dict[str, Any]) -> int:
     Every other flag is passed as a keyword argument.
     """
     hints = get_type_hints(command)
+    if command in (run, script):
+        options.setdefault(
+            "method", default_method(Setup(incident=options.get("incident"), contrast=options.get("contrast")))
+        )
     if "sensors" in options:
         options["sensors"] = _read_sensor_files(options["sensors"])
     grouped = {
@@ -84,11 +91,12 @@ def script(source: Source, name: str, setup: Setup, settings: Settings, training
     # A script that spells out a built-in shape and the paper's wave numbers must give the same run as `isp-keras run`,
     # including the shape's name and the paper's truncation index J.
     shape = name if name in SHAPES and is_same_source(source, SHAPES[name]) else source
-    setup = replace(setup, k=None) if setup.has_paper_band else setup
+    setup = replace(setup, k=None) if setup.has_paper_band and not setup.is_scattering else setup
     return _run_experiment(Experiment.of(shape, setup, settings, training), name, output)
 
 
 def _run_experiment(experiment: Experiment, name: str, output: Output) -> int:
+    name += "-scatterer" if experiment.setup.is_scattering else ""
     out = Path(output.out or _RUNS_FOLDER / f"{name}-{experiment.settings.method}-seed{experiment.settings.seed}")
     return _print_result(experiment.run(replace(output, out=out)), out)
 
@@ -108,7 +116,11 @@ def reconstruct(
     if known_response and reading.conjugate:
         known_response = replace(known_response, values=known_response.values.conj())
     _print_measurements(data)
-    request = Request(data.far_field() if far_field else data, settings, response=known_response)
+    if far_field:
+        if isinstance(data, ScatteringData):
+            raise InputError(f"{file} holds scattering data, which need no ∂u/∂ν; leave out {Option('far_field')}")
+        data = data.far_field()
+    request = Request(data, settings, response=known_response)
     return _print_result(execute(request, replace(output, out=out)), out)
 
 
@@ -126,7 +138,7 @@ def _print_result(result: Result, out: Path) -> int:
     return 0
 
 
-def _print_measurements(data: Measurements) -> None:
+def _print_measurements(data: Measurements | ScatteringData) -> None:
     print(data, *data.notes, sep="\n", flush=True)
 
 
@@ -134,7 +146,7 @@ def simulate(shape: str, setup: Setup, seed: int = Settings.seed, out: Path | No
     """Write simulated measurements of a named shape to a new file."""
     out = out or Path(f"{shape}.npz")
     require_new(out, measurement_writers())
-    return _save_measurements(setup.measure(as_source(shape), seed), out)
+    return _save_measurements(measure(setup, as_source(shape), seed), out)
 
 
 def convert(
@@ -146,7 +158,7 @@ def convert(
     return _save_measurements(read_signals(file, conversion, names), out)
 
 
-def _save_measurements(data: Measurements, out: Path) -> int:
+def _save_measurements(data: Measurements | ScatteringData, out: Path) -> int:
     write_measurements(out, data)
     _print_measurements(data)
     print(f"wrote {out}")
@@ -177,10 +189,13 @@ class _SweptSettings:
     sensors: Any = None
     arc: list[float] | None = None
     ring_radius: list[float] | None = None
+    incident: list[int] | None = None
+    contrast: list[complex] | None = None
     modes: list[int] | None = None
     weight: list[float] | None = None
     activation: list[str] | None = None
     learning_rate: list[float] | None = None
+    nonnegative: bool | None = None
     complex_valued: bool | None = None
 
 

@@ -4,6 +4,7 @@ Each command has a function of the same name, which adds its flags to a parser. 
 brackets. Defaults and lists of names are read from the dataclasses and registries, so that the help stays in step.
 """
 
+import re
 from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -21,7 +22,8 @@ from isp_keras.io.formats.registry import measurement_writers, readable_names, r
 from isp_keras.methods.best import BEST
 from isp_keras.methods.levelset.method import LEVELSET
 from isp_keras.methods.registry import METHODS, method_names
-from isp_keras.settings import CALIBRATION_NAMES, PAPER_GRID, PAPER_RHO, Settings
+from isp_keras.settings import AUTO, CALIBRATION_NAMES, PAPER_GRID, PAPER_RHO, Settings
+from isp_keras.simulation import DEFAULT_WAVES
 from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES, SPECIAL_SOURCES, STANDARD_PHANTOMS
 from isp_keras.studies.experiments import DEFAULT_METHOD
 from isp_keras.studies.reproduce import SEEDS
@@ -31,6 +33,7 @@ from isp_keras.studies.sweep import SweepAxes
 _FROM_THE_DATA = "found from the data"
 _INFINITE_RADIUS = f"inf gives the far-field pattern ({Setup.ring_radius:g})"
 _PAPER_SENSOR_COUNTS = f"{PAPER_SENSORS[2]} in 2D, {PAPER_SENSORS[3]} in 3D"
+_WAVE_COUNTS = f"{DEFAULT_WAVES[2]} in 2D, {DEFAULT_WAVES[3]} in 3D"
 
 
 def run(parser: ArgumentParser) -> None:
@@ -43,7 +46,7 @@ def script(parser: ArgumentParser) -> None:
     """Add the flags of an experiment script, which are those of `isp-keras run` without the shape."""
     _add_out(parser, "run folder (runs/SHAPE-METHOD-seedN)")
     _add_setup(parser)
-    _add_solver(parser, DEFAULT_METHOD, rho=f"{PAPER_RHO:g}", centre="the origin")
+    _add_solver(parser, f"{DEFAULT_METHOD}, or {AUTO} for a scatterer", rho=f"{PAPER_RHO:g}", centre="the origin")
 
 
 def reproduce(parser: ArgumentParser) -> None:
@@ -137,8 +140,11 @@ def sweep(parser: ArgumentParser) -> None:
     )
     add("--arc", type=_list_of(float), metavar="DEGREES", help="comma-separated arcs or caps (all round)")
     add("--ring-radius", type=_list_of(float), help=f"comma-separated; {_INFINITE_RADIUS}")
+    add("--incident", type=_list_of(int), help="comma-separated numbers of plane waves; makes the shapes scatterers")
+    add("--contrast", type=_list_of(_parse_number), help="comma-separated factors from a shape to its ε_r − 1")
     add("--modes", type=_list_of(int), help="comma-separated values of J (the paper's)")
     add("--weight", type=_list_of(float), help=f"comma-separated factors on the regularisation ({Settings.weight:g})")
+    add("--nonnegative", action="store_true", help="seek a source or a contrast that is ≥ 0")
     add("--complex-valued", action="store_true", help="seek a source with an imaginary part")
     add("--activation", type=_list_of(str), help=f"comma-separated, for the networks ({Settings.activation})")
     add("--learning-rate", type=_list_of(float), help="comma-separated, for the networks (the method's own)")
@@ -165,6 +171,9 @@ def _add_setup(parser: ArgumentParser) -> None:
     add("--sensors", type=_parse_sensors, help=f"their number, or a file of points ({_PAPER_SENSOR_COUNTS})")
     add("--arc", type=float, metavar="DEGREES", help="put them on an arc from +x, or a cap about −z (all round)")
     add("--ring-radius", type=float, help=f"radius of the sensors' circle or sphere; {_INFINITE_RADIUS}")
+    add = parser.add_argument_group("scattering: either flag makes the shape a medium, and not a source").add_argument
+    add("--incident", type=int, metavar="COUNT", help=f"plane waves from all round ({_WAVE_COUNTS})")
+    add("--contrast", type=_parse_number, metavar="VALUE", help="ε_r − 1 is the shape times this, such as 1+0.2j (1)")
 
 
 def _add_band(add: Callable[..., Action]) -> None:
@@ -174,7 +183,7 @@ def _add_band(add: Callable[..., Action]) -> None:
 
 
 def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> None:
-    """Add the flags that control a reconstruction. `method` is the default; `rho` and `centre` describe theirs."""
+    """Add the flags that control a reconstruction. The three strings describe the defaults in the help."""
     parser.set_defaults(progress=True)
     parser.add_argument("--resume", action="store_true", help="go on with an interrupted run")
     _add_no_figures(parser)
@@ -183,7 +192,7 @@ def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> N
         for option in ("nonnegative", "complex_valued")
     )
     add = parser.add_argument_group("the method").add_argument
-    add("--method", default=method, help=f"{_or_list(method_names())} ({method})")
+    add("--method", help=f"{_or_list(method_names())} ({method})")
     add("--steps", type=int, help=_steps_help())
     add("--seed", type=int, help=f"seed of everything random ({Settings.seed})")
     add("--rho", type=float, help=f"radius of a ball that holds the source ({rho})")
@@ -262,6 +271,14 @@ def _parse_sensors(text: str) -> int | Path:
     if not Path(text).exists():
         raise ArgumentTypeError(f"{text} is neither a whole number nor a file")
     return Path(text)
+
+
+def _parse_number(text: str) -> complex:
+    try:
+        value = complex(re.sub("i$", "j", text.replace(" ", "")))
+    except ValueError:
+        raise ArgumentTypeError(f"{text} is no number such as 0.5 or 1+0.2j") from None
+    return value if value.imag else value.real
 
 
 def _parse_frame(text: str) -> int | str:

@@ -492,9 +492,13 @@ class Measurements:
 
 def stored_arrays(data: Measurements) -> dict[str, ndarray]:
     """Return `data.arrays()`, together with the warnings and the given order of the wave numbers, if there are any."""
-    warnings = np.frombuffer("\n".join(data.warnings).encode(errors="replace"), np.uint8)
-    provenance = {STORED_WARNINGS: warnings, "given_k": data.given_k}
-    return data.arrays() | {name: x for name, x in provenance.items() if x is not None and x.size}
+    return data.arrays() | stored_warnings(data.warnings) | ({} if data.given_k is None else {"given_k": data.given_k})
+
+
+def stored_warnings(warnings: Sequence[str]) -> dict[str, ndarray]:
+    """Return the entry of a file that holds these warnings, if there are any. Every format can store bytes."""
+    text = "\n".join(warnings).encode(errors="replace")
+    return {STORED_WARNINGS: np.frombuffer(text, np.uint8)} if text else {}
 
 
 def _checked_fields(fields: dict[str, Any], wave_numbers: ndarray, count: int) -> dict[str, ndarray]:

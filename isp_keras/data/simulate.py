@@ -1,6 +1,7 @@
 """The forward problem: synthetic measurements from the volume potential (2.1), with the noise of Section 5."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,10 +16,12 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.data.sensors import PAPER_RADIUS, PAPER_SENSORS, Boundary, partial_ring
 from isp_keras.data.validation import checked_points, checked_wave_numbers, finite_numbers
 from isp_keras.errors import InputError
+from isp_keras.messages import Option
 from isp_keras.physics.green import far_field_factor, green
 from isp_keras.physics.quadrature import Rule, unit_circle
 from isp_keras.settings import checked_seed, noise_fraction, positive_number, whole_number
 from isp_keras.sources.base import Source
+from isp_keras.utils.arrays import finite_number
 from isp_keras.utils.progress import tracked
 from isp_keras.utils.slicing import blocks
 
@@ -117,12 +120,16 @@ def add_noise(data: Measurements, level: float, seed: int) -> Measurements:
     Measurements
         The noisy data.
     """
-    generator = np.random.default_rng(seed)
-    noisy = []
-    for field in data.fields:
+    return data.with_fields(noisy_fields(data.fields, level, seed))
+
+
+def noisy_fields(fields: Sequence[ndarray], level: float, seed: int) -> list[ndarray]:
+    """Return each array plus its own draw of the noise of `add_noise`."""
+    generator, noisy = np.random.default_rng(seed), []
+    for field in fields:
         noise = generator.uniform(-1, 1, field.shape) + 1j * generator.uniform(-1, 1, field.shape)
         noisy.append(field + level * np.linalg.norm(field) / np.linalg.norm(noise) * noise)
-    return data.with_fields(noisy)
+    return noisy
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +149,10 @@ class Setup:
         are given stand for directions. A finite one is ignored if the sensors themselves are given.
     arc : float, optional
         The angle, in degrees, of the arc or cap that the sensors cover. The default is the full ring.
+    incident : int, optional
+        The number of plane waves that light the shape, which is then a scatterer.
+    contrast : complex, optional
+        The factor that turns the shape into a scatterer's contrast.
     """
 
     noise: float = 0.1
@@ -149,9 +160,17 @@ class Setup:
     sensors: Sensors = None
     ring_radius: float = PAPER_RADIUS
     arc: float | None = None
+    incident: int | None = None
+    contrast: complex | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "noise", noise_fraction(self.noise))
+        if self.incident is not None:
+            object.__setattr__(self, "incident", whole_number("incident", self.incident, 1, limits.SENSORS))
+        if self.contrast is not None:
+            object.__setattr__(self, "contrast", finite_number("`contrast`", self.contrast))
+        if self.is_scattering and self.is_far_field:
+            raise InputError(f"scattering needs sensors at a finite distance; give a large {Option('ring_radius')}")
         if np.ndim(np.asarray(self.sensors, object)):
             if self.is_far_field:
                 points = finite_numbers("sensors", self.sensors, float)
@@ -175,6 +194,11 @@ class Setup:
             whole_number("sensors", self.sensors, 1 if self.is_far_field else limits.MIN_SENSORS, limits.SENSORS)
 
     @property
+    def is_scattering(self) -> bool:
+        """Whether the shape is a scatterer, and not a source."""
+        return self.incident is not None or self.contrast is not None
+
+    @property
     def is_far_field(self) -> bool:
         """Whether the data are a far-field pattern."""
         return isinstance(self.sensors, Directions) or np.array_equal(self.ring_radius, math.inf)
@@ -192,6 +216,15 @@ class Setup:
     def measure(self, source: Source, seed: int) -> Measurements:
         """Simulate noisy measurements of a source, with `seed` for the noise."""
         seed, k = checked_seed(seed), self.wave_numbers
+        boundary = self.sensors_around(source)
+        limits.require_at_most(len(k) * len(boundary.points), limits.ARRAY_ENTRIES, "the data's size", "simulate less")
+        clean = radiate(source, k, boundary)
+        if not clean.u.any():
+            raise InputError("the source is zero everywhere")
+        return add_noise(clean, self.noise, seed)
+
+    def sensors_around(self, source: Source) -> Boundary:
+        """Return the sensors, after checking that the source is finite and lies clear of them."""
         boundary = self._boundary(source.dimension)
         if boundary.dimension != source.dimension:
             raise InputError(f"the sensors are {boundary.dimension}D but the source is {source.dimension}D")
@@ -199,11 +232,7 @@ class Setup:
             raise InputError("the source's quadrature rule must be finite; replace any NaN or infinity")
         if not self.is_far_field and not self._sensors_are_outside(source, boundary):
             raise InputError("the source reaches beyond the sensors; move them further out")
-        limits.require_at_most(len(k) * len(boundary.points), limits.ARRAY_ENTRIES, "the data's size", "simulate less")
-        clean = radiate(source, k, boundary)
-        if not clean.u.any():
-            raise InputError("the source is zero everywhere")
-        return add_noise(clean, self.noise, seed)
+        return boundary
 
     def _sensors_are_outside(self, source: Source, boundary: Boundary) -> bool:
         """Return whether a closed boundary encloses the source, or an open one has no sensor inside the source."""

@@ -159,6 +159,7 @@ class ClosedBoundaryFormulation:
 
     name = "closed boundary"
     is_closed_boundary = True
+    band_factor = 1.0
 
     def __init__(
         self, measurements: Measurements, grid: Grid, transform: FourierData, max_weight_ratio: float = TEMPERED_WEIGHTS

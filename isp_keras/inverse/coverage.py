@@ -15,7 +15,7 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.physics.grid import Region
 
 # The radius that a sample covers, in units of 1/ρ. This is a little over half of the Nyquist spacing π/ρ.
-_SAMPLE_RADIUS = 1.8
+SAMPLE_RADIUS = 1.8
 # The hole |ξ| < k_min has samples on all sides, so it counts as covered up to this k_min ρ. The paper's data have 2.
 _MAX_BRIDGED_HOLE = 3.2
 
@@ -34,6 +34,15 @@ _QUADRATURE_DIRECTIONS = 1000
 def has_low_frequencies(data: Measurements, rho: float) -> bool:
     """Return whether k_min is low enough to determine the mean and the broad shape of a source of radius `rho`."""
     return bool(data.k[0] * rho <= _MAX_BRIDGED_HOLE)
+
+
+def typical_energy(radii: ndarray, rho: float, dimension: int) -> ndarray:
+    """Return the share of a typical source's energy at each of the evenly spaced spatial frequencies |ξ|.
+
+    The typical source is a ball of radius ρ, with its power spectrum smoothed to (1 + (|ξ|ρ/2)²)^(−(n+1)/2).
+    """
+    energy = radii ** (dimension - 1) / (1 + (radii * rho / 2) ** 2) ** ((dimension + 1) / 2)
+    return energy / energy.sum()
 
 
 class Coverage:
@@ -59,30 +68,28 @@ class Coverage:
         radii = np.linalg.norm(wave_vectors, axis=-1)
         # The distance on the unit sphere to the nearest observed direction.
         chords = self._direction_tree.query(wave_vectors / np.where(radii > 0, radii, 1)[..., None])[0]
-        return self._sees_radius(radii) & (radii * chords * self._rho <= _SAMPLE_RADIUS)
+        return self._sees_radius(radii) & (radii * chords * self._rho <= SAMPLE_RADIUS)
 
     def _sees_radius(self, radii: ndarray) -> ndarray:
         """Return whether each |ξ| is close to a measured wave number, or lies in a hole that counts as covered."""
         gaps = spatial.KDTree(self._k[:, None]).query(radii[..., None])[0]
         is_bridged = (radii < self._k[0]) & self._bridges_hole
-        return (gaps <= min(_SAMPLE_RADIUS / self._rho, _MAX_RADIAL_FRACTION * self._k[-1])) | is_bridged
+        return (gaps <= min(SAMPLE_RADIUS / self._rho, _MAX_RADIAL_FRACTION * self._k[-1])) | is_bridged
 
     @cached_property
     def unseen_by_cause(self) -> dict[str, float]:
         """The fractions of a typical source's energy within k_max that the data miss, by cause.
 
         The causes are the hole below k_min ("low frequencies"), gaps between the "wave numbers", and gaps between the
-        sensors' "directions". The typical source is a ball of radius ρ, with its power spectrum smoothed to
-        (1 + (|ξ|ρ/2)²)^(−(n+1)/2).
+        sensors' "directions".
         """
         radii = self._k[-1] * (np.arange(_QUADRATURE_RADII) + 0.5) / _QUADRATURE_RADII
         n = self._dimension
-        energy = radii ** (n - 1) / (1 + (radii * self._rho / 2) ** 2) ** ((n + 1) / 2)
-        energy /= energy.sum()
+        energy = typical_energy(radii, self._rho, n)
         directions = np.random.default_rng(0).standard_normal((_QUADRATURE_DIRECTIONS, n))
         chords = self._direction_tree.query(directions / np.linalg.norm(directions, axis=1, keepdims=True))[0]
         # At each |ξ|, count the directions that are close enough to an observed one.
-        seen_directions = np.searchsorted(np.sort(chords), _SAMPLE_RADIUS / (radii * self._rho), "right")
+        seen_directions = np.searchsorted(np.sort(chords), SAMPLE_RADIUS / (radii * self._rho), "right")
         angular_loss = 1 - seen_directions / _QUADRATURE_DIRECTIONS
         seen, in_hole = self._sees_radius(radii), radii < self._k[0]
         return {

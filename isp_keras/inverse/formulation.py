@@ -49,10 +49,13 @@ class Formulation(Protocol):
         Stored as "misfit" in settings.json. A run resumes only in the formulation that it began in.
     is_closed_boundary : bool
         Whether the data see every edge from both sides, so that no source can explain a fault of the instrument away.
+    band_factor : float
+        The highest spatial frequency of the unknown that a wave number k sees, over k. It is 1 for a source.
     """
 
     name: str
     is_closed_boundary: bool
+    band_factor: float
     measurements: Measurements
     grid: Grid
 
@@ -80,6 +83,11 @@ class Formulation(Protocol):
 
     def bootstrap_sample(self, generator: np.random.Generator) -> Self:
         """Return the problem for these data plus fresh noise, as strong as their own."""
+
+
+def spatial_band(formulation: Formulation) -> ndarray:
+    """Return the highest spatial frequency of the unknown that each wave number sees, shape (M,)."""
+    return formulation.band_factor * formulation.measurements.k
 
 
 def formulate(

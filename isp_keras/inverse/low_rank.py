@@ -6,7 +6,7 @@ costs a few small matrix products.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
@@ -14,7 +14,8 @@ from scipy import fft, linalg
 
 from isp_keras.errors import InputError
 from isp_keras.inverse.data_term import WeightedLeastSquares
-from isp_keras.inverse.formulation import Formulation
+from isp_keras.inverse.formulation import Formulation, spatial_band
+from isp_keras.inverse.linearisation import Linearisation
 from isp_keras.messages import Option
 from isp_keras.physics.grid import Grid
 from isp_keras.utils.arrays import from_parts, to_parts
@@ -59,12 +60,15 @@ class LowRankModel:
         The whitened data y.
     eigenvalues : ndarray, shape (r,)
         The squared norms of the columns of Bᵀ, which are the nonzero eigenvalues of BᵀB, in rising order.
+    projection : ndarray of float32, shape (N, r), or None
+        The matrix that turns a right-hand side b into y. Only a nonlinear problem, whose b changes, keeps it.
     """
 
     formulation: Formulation
     basis: ndarray
     values: ndarray
     eigenvalues: ndarray
+    projection: ndarray | None = None
 
     @property
     def term(self) -> WeightedLeastSquares:
@@ -73,8 +77,8 @@ class LowRankModel:
 
     @property
     def k_max(self) -> float:
-        """The highest wave number that the model keeps."""
-        return self.formulation.measurements.k[-1]
+        """The highest spatial frequency that the model keeps."""
+        return spatial_band(self.formulation)[-1]
 
     @property
     def grid(self) -> Grid:
@@ -115,12 +119,13 @@ class LowRankModel:
         """
         n, rho, count = formulation.grid.dimension, formulation.grid.rho, count_kept_wave_numbers(formulation)
         if not count:
+            limit = MAX_MODEL_BANDWIDTH[n] / (rho * formulation.band_factor)
             raise InputError(
-                f"this method needs wave numbers under {MAX_MODEL_BANDWIDTH[n] / rho:.3g}, for a region so wide; "
+                f"this method needs wave numbers under {limit:.3g}, for a region so wide; "
                 f"use {Option('method', 'tv')}, or give a smaller {Option('rho')}"
             )
-        low_pass = formulation.low_pass(count, _grid_size(formulation.grid, formulation.measurements.k[count - 1]))
-        term, k_max = low_pass.data_term, low_pass.measurements.k[-1]
+        low_pass = formulation.low_pass(count, _grid_size(formulation.grid, spatial_band(formulation)[count - 1]))
+        term, k_max = low_pass.data_term, spatial_band(low_pass)[-1]
         probes = _random_probes(term.grid, k_max + _PROBE_BANDWIDTH_MARGIN / rho)
         probes, sketch = _sketch(term, probes)
 
@@ -133,15 +138,17 @@ class LowRankModel:
         # The variances of the N entries of b add up to σ² times the trace of A.
         sigma = low_pass.noise.rhs_std(term) * math.sqrt(len(basis) / eigenvalues.sum())
         sigma = math.hypot(sigma, np.linalg.norm(values) / _MAX_SIGNAL_NORM[n])
-        return cls(
-            low_pass, (basis @ rotation / sigma).astype(np.float32), values @ rotation / sigma, eigenvalues / sigma**2
-        )
+        basis, projection = (basis @ rotation / sigma).astype(np.float32), None
+        if isinstance(formulation, Linearisation):
+            projection = (probes.T @ (whitening @ rotation / sigma)).astype(np.float32)
+        return cls(low_pass, basis, values @ rotation / sigma, eigenvalues / sigma**2, projection)
 
     def with_limited_signal(self, signal_to_noise: float) -> "LowRankModel":
         """Return the model with more noise assumed, so that the root mean square of y stays under `signal_to_noise`."""
         sigma = math.hypot(1, math.sqrt(np.mean(self.values**2)) / signal_to_noise)
-        return replace(
-            self, basis=self.basis / sigma, values=self.values / sigma, eigenvalues=self.eigenvalues / sigma**2
+        projection = None if self.projection is None else self.projection / sigma
+        return type(self)(
+            self.formulation, self.basis / sigma, self.values / sigma, self.eigenvalues / sigma**2, projection
         )
 
     def predict(self, source: ndarray) -> ndarray:
@@ -167,7 +174,7 @@ def _sketch(term: WeightedLeastSquares, probes: ndarray) -> tuple[ndarray, ndarr
 def count_kept_wave_numbers(formulation: Formulation) -> int:
     """Count the wave numbers that are low enough for a `LowRankModel` to keep."""
     return int(
-        np.sum(formulation.measurements.k * formulation.grid.rho <= MAX_MODEL_BANDWIDTH[formulation.grid.dimension])
+        np.sum(spatial_band(formulation) * formulation.grid.rho <= MAX_MODEL_BANDWIDTH[formulation.grid.dimension])
     )
 
 

@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from isp_keras.inverse.coarse_image import CoarseImage
 from isp_keras.inverse.data_term import WeightedLeastSquares
-from isp_keras.inverse.formulation import Formulation, NoiseModel
+from isp_keras.inverse.formulation import Formulation, NoiseModel, spatial_band
 from isp_keras.inverse.low_rank import LowRankModel, count_kept_wave_numbers
 from isp_keras.messages import Option
 from isp_keras.physics.grid import Grid, index_cube
@@ -22,7 +22,7 @@ Penalty = Callable[[Any, Any], Any]
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An inverse source problem, as a method receives it.
+    """A linear inverse problem, as a method receives it: for a source, or for a contrast after linearising.
 
     Attributes
     ----------
@@ -47,6 +47,11 @@ class Problem:
     def k(self) -> ndarray:
         """The wave numbers in increasing order, shape (M,)."""
         return self.formulation.measurements.k
+
+    @property
+    def band_limit(self) -> float:
+        """The highest spatial frequency that the data see: k_max for a source, and twice that for a scatterer."""
+        return spatial_band(self.formulation)[-1]
 
     @property
     def is_complex(self) -> bool:
@@ -78,8 +83,8 @@ class Problem:
 
     @property
     def modes_needed(self) -> int:
-        """The J that these data need: the first integer above k_max R/π."""
-        return modes_for(self.k[-1], self.grid.half_width)
+        """The J that these data need: the first integer above `band_limit` times R/π."""
+        return modes_for(self.band_limit, self.grid.half_width)
 
     @cached_property
     def low_rank(self) -> LowRankModel:
@@ -184,7 +189,7 @@ class Snapshot:
 class Training:
     """The caller's hooks into a long iterative run, and the objects that the user supplied.
 
-    Such a run either trains a network or, in `levelset` and `best`, searches for a parametric level set. Methods whose
+    Such a run trains a network, searches for a parametric level set, or takes Gauss–Newton steps. Methods whose
     `Method.training` is None ignore all of this but `function`.
 
     Attributes

@@ -6,7 +6,7 @@ The constants were set on random sources; docs/method.md describes how.
 import numpy as np
 from scipy import fft
 
-from isp_keras.inverse.formulation import Formulation
+from isp_keras.inverse.formulation import Formulation, spatial_band
 from isp_keras.utils.arrays import map_parts
 
 # A problem counts as small up to this k_max ρ, which is twice the paper's.
@@ -28,7 +28,7 @@ _HIGH_FREQUENCY = 0.25
 
 def relative_bandwidth(formulation: Formulation) -> float:
     """Return max(1, k_max ρ/20): the width of the region in wavelengths, relative to that of a small problem."""
-    return max(1.0, float(formulation.measurements.k[-1]) * formulation.grid.rho / _SMALL_BANDWIDTH)
+    return max(1.0, float(spatial_band(formulation)[-1]) * formulation.grid.rho / _SMALL_BANDWIDTH)
 
 
 def noise_to_signal(formulation: Formulation) -> float:
@@ -49,7 +49,7 @@ def random_noise_to_signal(formulation: Formulation) -> float:
 
 def tv_weight(formulation: Formulation, noise_factor: float = 1) -> float:
     """Return λ divided by the grid's spacing, in the data term's units, for `noise_factor` times the data's noise."""
-    grid, k_max = formulation.grid, formulation.measurements.k[-1]
+    grid, k_max = formulation.grid, spatial_band(formulation)[-1]
     std = np.hypot(noise_factor * formulation.noise.rhs_std(formulation.data_term), _MIN_RHS_STD)
     return float(_TV_FACTOR[grid.dimension] * std / (k_max * grid.spacing))
 
@@ -68,7 +68,7 @@ def tv_noise_factor(formulation: Formulation) -> float:
 
 def _high_frequency_fraction(formulation: Formulation) -> float:
     """Return the fraction of b's norm that lies at high spatial frequencies."""
-    grid, k_max = formulation.grid, formulation.measurements.k[-1]
+    grid, k_max = formulation.grid, spatial_band(formulation)[-1]
     image = formulation.data_term.to_image(formulation.data_term.rhs)
     high = map_parts(lambda part: fft.irfftn(fft.rfftn(part) * (grid.wave_numbers > _HIGH_FREQUENCY * k_max)), image)
     return float(np.linalg.norm(high) / (np.linalg.norm(image) or 1))

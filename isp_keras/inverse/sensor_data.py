@@ -81,6 +81,7 @@ class SensorFormulation:
 
     name = "sensors, one by one"
     is_closed_boundary = False
+    band_factor = 1.0
 
     def __init__(
         self,

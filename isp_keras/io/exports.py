@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from isp_keras.data.measurements import Measurements, stored_arrays
+from isp_keras.data.measurements import Measurements, stored_arrays, stored_warnings
+from isp_keras.data.scattering import ScatteringData, scattering_arrays
 from isp_keras.errors import InputError
 from isp_keras.io import storage
 from isp_keras.io.formats.registry import measurement_writers, result_writers
@@ -23,11 +24,16 @@ def require_new(path: Path, suffixes: Collection[str]) -> None:
         raise InputError(f"cannot write {path}: a folder on its path is a file")
 
 
-def write_measurements(path: Path, data: Measurements) -> None:
+def write_measurements(path: Path, data: Measurements | ScatteringData) -> None:
     """Write measurements atomically to a new file, which can be loaded again."""
     writers = measurement_writers()
     require_new(path, writers)
-    arrays = stored_arrays(data) | {"format_version": np.array(storage.FORMAT_VERSION)}
+    arrays = (
+        stored_arrays(data)
+        if isinstance(data, Measurements)
+        else scattering_arrays(data) | stored_warnings(data.warnings)
+    )
+    arrays |= {"format_version": np.array(storage.FORMAT_VERSION)}
     with storage.atomic(path) as partial:
         writers[path.suffix.lower()](partial, arrays)
 

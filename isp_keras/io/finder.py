@@ -5,7 +5,7 @@ A `Finder` also records which variables were used and which units were converted
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -70,11 +70,11 @@ class Found(NamedTuple):
         return values * float(self.factor or 1) if self.is_scaled else values
 
 
-def check_names(renamed: Mapping[str, str]) -> None:
-    """Raise `InputError` unless the `names` option maps quantities that we know to strings."""
+def check_names(renamed: Mapping[str, str], others: Sequence[str] = ()) -> None:
+    """Raise `InputError` unless the `names` option maps quantities that we know, or these `others`, to strings."""
     if not isinstance(renamed, Mapping) or not all(isinstance(theirs, str) for theirs in renamed.values()):
         raise InputError('names must be a dict, such as {"u": "pressure"}')
-    unknown = [ours for ours in renamed if ours not in RENAMEABLE]
+    unknown = [ours for ours in renamed if ours not in (*RENAMEABLE, *others)]
     if unknown:
         raise InputError(f"{Option('names')} does not know {unknown[0]!r}; choose from {', '.join(RENAMEABLE)}")
 

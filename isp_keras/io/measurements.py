@@ -21,6 +21,7 @@ from numpy import ndarray
 
 from isp_keras import limits
 from isp_keras.data.measurements import STORED_SCALARS, STORED_WARNINGS, Measurements
+from isp_keras.data.scattering import ScatteringData
 from isp_keras.data.sensors import lie_along_a_curve
 from isp_keras.data.validation import checked_points, checked_shape, finite_numbers, warn
 from isp_keras.errors import InputError
@@ -43,9 +44,11 @@ from isp_keras.io.fields import (
     stack_pieces,
 )
 from isp_keras.io.finder import Finder, Found, check_names, format_list, labels_of
+from isp_keras.io.formats.base import Contents
 from isp_keras.io.formats.registry import is_bare_table, notes_in, read_contents, read_folder, variables_in
 from isp_keras.io.names import name_pattern, plain_name
 from isp_keras.io.results import METRICS_FILE, SETTINGS_FILE
+from isp_keras.io.scattering import SCATTERING_NAMES, find_scattering, read_scattering, unused_note
 from isp_keras.io.sensor_ids import has_piece_per_sensor, join_on_sensor_id, match_pieces_to_points
 from isp_keras.io.storage import check_version
 from isp_keras.io.units import unit_key
@@ -128,7 +131,7 @@ class _RawData(NamedTuple):
     is_far_field: bool
 
 
-def read_measurements(path: Path, reading: LoadOptions) -> Measurements:
+def read_measurements(path: Path, reading: LoadOptions) -> Measurements | ScatteringData:
     """Read and validate the measurements in a file or a folder.
 
     Parameters
@@ -140,14 +143,19 @@ def read_measurements(path: Path, reading: LoadOptions) -> Measurements:
 
     Returns
     -------
-    Measurements
+    Measurements or ScatteringData
         The data, in the convention Δu + k²u = −f with time factor exp(−iωt). Their `notes` list every conversion and
         assumption that was made.
     """
     if reading.sound_speed is not None:
         positive_number("sound_speed", reading.sound_speed)
+    check_names(reading.names or {}, SCATTERING_NAMES)
+    contents = _load_contents(path)
+    if found := find_scattering(variables_in(contents), reading.names or {}):
+        return _read_scattering(path, contents, found, reading)
     check_names(reading.names or {})
-    raw, metadata, notes = _read_file(path, reading)
+    raw, metadata, notes = _read_source(path, contents, reading)
+    del contents  # This releases the rest of the file from memory.
     arrays = _arrange(raw.arrays, raw.piece_names)
     if raw.is_far_field:
         data = Measurements.from_far_field(arrays["k"], arrays["points"], arrays["u"])
@@ -168,17 +176,34 @@ def is_run_folder(path: Path) -> bool:
 # Step 1: loading the file
 
 
-def _read_file(path: Path, reading: LoadOptions) -> tuple[_RawData, dict[str, ndarray], list[str]]:
-    """Return a file's arrays, the metadata that `convert` stored in it, and the notes on how it was read.
-
-    The rest of the file is released from memory when this function returns.
-    """
+def _load_contents(path: Path) -> Contents:
     if is_run_folder(path):
         raise InputError(f"{path} is a folder of a run; name the measurement file")
     contents = read_folder(path) if path.is_dir() else read_contents(path)
     if is_bare_table(contents):
         remedy = f"add a line such as k,x,y,u_re,u_im{CONVERT_HINT}"
         raise InputError(f"{path} has no header that names each column; {remedy}")
+    return contents
+
+
+def _read_scattering(
+    path: Path, contents: Contents, found: Mapping[str, Variable], reading: LoadOptions
+) -> ScatteringData:
+    if reading.plus_f:
+        raise InputError(f"{path} holds scattering data, which have no source term; leave out {Option('plus_f')}")
+    variables = variables_in(contents)
+    metadata = {x.name: x.read() for x in variables if x.name in ("format_version", STORED_WARNINGS)}
+    notes = unused_note(variables, found, list(metadata))
+    if "format_version" in metadata:
+        check_version(metadata["format_version"], path)
+        _restore_warnings(notes, metadata)
+    return read_scattering(path, found, reading.sound_speed, reading.conjugate, notes)
+
+
+def _read_source(
+    path: Path, contents: Contents, reading: LoadOptions
+) -> tuple[_RawData, dict[str, ndarray], list[str]]:
+    """Return a file's arrays, the metadata that `convert` stored in it, and the notes on how it was read."""
     stack = stack_pieces(variables_in(contents), field_stems(U, reading.names or {}))
     if not stack.piece_names and not _has_whole_field(stack, reading):
         stack = stack_pieces(stack.variables, field_stems(PATTERN, reading.names or {}))
@@ -261,11 +286,15 @@ def _with_metadata(data: Measurements, metadata: Mapping[str, ndarray]) -> Measu
     for name in numbers.keys() - {"noise_floor"}:
         positive_number(f"`{name}`", numbers[name])
     notes = list(data.notes)
+    _restore_warnings(notes, metadata)
+    return replace(data, notes=tuple(notes), **numbers)
+
+
+def _restore_warnings(notes: list[str], metadata: Mapping[str, ndarray]) -> None:
     for line in np.asarray(metadata.get(STORED_WARNINGS, ())).real.astype(np.uint8).tobytes().splitlines():
         warning = line.decode(errors="replace").removeprefix(_STORED_WARNING_PREFIX)
         if warning not in notes:
             warn(notes, _STORED_WARNING_PREFIX + warning)
-    return replace(data, notes=tuple(notes), **numbers)
 
 
 # Step 2: identifying the variables and converting their units

@@ -37,7 +37,7 @@ _HDF5_BYTES_PER_ARRAY = 2**15
 
 def result_arrays(result: Result) -> dict[str, ndarray]:
     """Collect all the arrays of a result in one flat dict, under the names that they are stored by."""
-    names = _REQUIRED_ARRAYS + _OPTIONAL_ARRAYS
+    names = (*_REQUIRED_ARRAYS, *_OPTIONAL_ARRAYS, "contrast")
     arrays = {name: getattr(result, name) for name in names if getattr(result, name) is not None}
     grouped = {f"{group}_{name}": values for group in _ARRAY_GROUPS for name, values in getattr(result, group).items()}
     return arrays | grouped

@@ -76,9 +76,9 @@ class Method:
     departures : callable
         Returns the entries of a run's stored settings that differ from the published method of this name.
     training : TrainingLength or None
-        Set if the solve is a long iterative run, with snapshots, checkpoints, Keras callbacks and a progress bar. Such
-        a run imports TensorFlow, but need not train a network: `levelset` fits a parametric level set by simulated
-        annealing and Levenberg–Marquardt steps, and `best` runs `levelset` among its candidates.
+        Set if the solve is a long iterative run, with snapshots, checkpoints and a progress bar. Such a run need not
+        train a network: `levelset` fits a parametric level set by simulated annealing and Levenberg–Marquardt steps,
+        `best` runs `levelset` among its candidates, and scattering data take Gauss–Newton steps.
     trains_on : callable
         Returns whether `training` applies to a given problem.
     in_report : bool
@@ -99,6 +99,11 @@ class Method:
     training: TrainingLength | None = None
     trains_on: Callable[[Problem], bool] = _always
     in_report: bool = True
+
+    @property
+    def uses_keras(self) -> bool:
+        """Whether its run imports TensorFlow."""
+        return self.training is not None and "callbacks" in self.options
 
     @property
     def is_network(self) -> bool:

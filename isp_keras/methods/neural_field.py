@@ -34,9 +34,8 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     from isp_keras.training.field_fit import train_field
 
     data = problem.low_rank.with_limited_signal(_MAX_SIGNAL_TO_NOISE)
-    rough_settings = Settings(total_variation.TV.name, steps=_ROUGH_IMAGE_STEPS, nonnegative=settings.nonnegative)
-    rough = total_variation.solve(replace(problem, formulation=data.formulation), rough_settings, Training())
-    image = data.term.to_values(rough.source)
+    rough = total_variation.rough_image(problem, data.formulation, _ROUGH_IMAGE_STEPS, settings.nonnegative)
+    image = data.term.to_values(rough)
     solution, values = train_field(problem, data, image, settings, training)
     return replace(solution, warnings=_underfit_warnings(data, values, image, training.network is not None))
 

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
+from isp_keras.inverse.low_rank import count_kept_wave_numbers
 from isp_keras.inverse.multipole import closed_boundary_unmet_reason
-from isp_keras.inverse.problem import Training
+from isp_keras.inverse.problem import Problem, Training
 from isp_keras.messages import Option
 from isp_keras.methods.base import Method
 from isp_keras.methods.best import BEST
@@ -14,6 +15,7 @@ from isp_keras.methods.levelset.method import LEVELSET
 from isp_keras.methods.linear import IMAGING, LSTSQ
 from isp_keras.methods.neural_field import NEURAL_FIELD
 from isp_keras.methods.points import POINTS
+from isp_keras.methods.scattering import SCATTERING_METHODS
 from isp_keras.methods.spectral_network import NETWORK, PAPER, TESTED_MODES
 from isp_keras.methods.total_variation import TV
 from isp_keras.methods.user_function import MethodFunction, function_method, function_name
@@ -33,6 +35,8 @@ _AUTO_COLOUR = "#CC79A7"
 # A method that does not use one of these options warns and still runs, so that one sweep can cover networks and other
 # methods. Any other unused option is an error.
 _IGNORABLE_OPTIONS = {"engine", "depth", "width", "activation", "learning_rate", "weight"}
+# The settings that scattering data do not take.
+_SOURCE_OPTIONS = {"calibrate", "spherical_waves", "uncertainty"}
 # The settings that have no effect once the user supplies a network or an optimizer.
 _REPLACED_SETTINGS = {"network": {"depth", "width", "activation"}, "optimizer": {"learning_rate"}}
 
@@ -107,22 +111,53 @@ def check_method(settings: Settings, training: Training) -> None:
         raise InputError(f"unknown method {settings.method!r}; choose from {', '.join(method_names())}")
     if training.function is not None and settings.method in method_names():
         raise InputError(f"{settings.method!r} is a built-in method; give your function another label")
-    for name in training.given & _REPLACED_SETTINGS.keys():
-        clashing = sorted(settings.given & _REPLACED_SETTINGS[name])
-        if clashing:
-            raise InputError(f"`{clashing[0]}` cannot change your own `{name}`; set it there, and leave it out here")
+    _check_replaced_settings(settings, training)
     if settings.method == AUTO:
         if not _automatic_candidates(settings, training):
             options = _listed(_binding_options(settings, training))
             raise InputError(f"no method takes {options} together; leave out some of them")
         return
-    refused = _refused_options(_named_method(settings, training), settings, training)
-    if refused:
-        capable = _names_where(lambda method: refused[0] in method.options)
+    _check_options(_named_method(settings, training), METHODS.values(), settings, training)
+
+
+def _check_replaced_settings(settings: Settings, training: Training) -> None:
+    for name in training.given & _REPLACED_SETTINGS.keys():
+        clashing = sorted(settings.given & _REPLACED_SETTINGS[name])
+        if clashing:
+            raise InputError(f"`{clashing[0]}` cannot change your own `{name}`; set it there, and leave it out here")
+
+
+def _check_options(method: Method, others: Iterable[Method], settings: Settings, training: Training) -> None:
+    if refused := _refused_options(method, settings, training):
+        capable = [other.name for other in others if refused[0] in other.options]
         raise InputError(
-            f"only {' or '.join(capable)} can take `{refused[0]}`, not {settings.method}; "
-            f"use {Option('method', *capable)}"
+            f"only {' or '.join(capable)} can take `{refused[0]}`, not {method.name}; use {Option('method', *capable)}"
         )
+
+
+def check_scattering_method(settings: Settings, training: Training) -> None:
+    """Raise `InputError` if the method or an option does not apply to scattering data."""
+    if settings.method != AUTO and (training.function or settings.method not in SCATTERING_METHODS):
+        own = "; to write your own, start from `operators.Scattering`" if training.function else ""
+        raise InputError(
+            f"{settings.method!r} is no method for scattering data; use {Option('method', *SCATTERING_METHODS)}{own}"
+        )
+    if unusable := sorted(settings.given & _SOURCE_OPTIONS):
+        raise InputError(f"{Option(unusable[0])} is for the data of a source, and not of a scatterer; leave it out")
+    _check_replaced_settings(settings, training)
+    if settings.method != AUTO:
+        _check_options(SCATTERING_METHODS[settings.method], SCATTERING_METHODS.values(), settings, training)
+
+
+def choose_scattering_method(settings: Settings, training: Training, problem: Problem) -> tuple[Method, str | None]:
+    """Return the method to run on scattering data, and the reason for it if `auto` made the choice."""
+    if settings.method != AUTO:
+        return SCATTERING_METHODS[settings.method], None
+    if training.given & {"network", "penalty"}:
+        return SCATTERING_METHODS[NETWORK.name], "it takes your own `network` or `penalty`"
+    if training.given or count_kept_wave_numbers(problem.formulation) == len(problem.k):
+        return SCATTERING_METHODS[NEURAL_FIELD.name], f"it errs least on random scatterers; {TV.name} is faster"
+    return SCATTERING_METHODS[TV.name], f"the region is too many wavelengths wide for {NEURAL_FIELD.name}"
 
 
 def check_data(settings: Settings, data: Measurements) -> None:

@@ -5,6 +5,7 @@ network on a better loss: see training/regularised_loss.py. TensorFlow is import
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from isp_keras.data.sensors import PAPER_SENSORS
@@ -24,6 +25,7 @@ from isp_keras.settings import (
     PAPER_WIDTH,
     Settings,
 )
+from isp_keras.utils.arrays import positive_part
 
 # The largest J, by dimension, at which `network` was measured to keep up with least squares; see docs/accuracy.md.
 TESTED_MODES = {2: 14, 3: 10}
@@ -46,7 +48,12 @@ def solve_network(problem: Problem, settings: Settings, training: Training) -> S
     from isp_keras.training.fit import train
     from isp_keras.training.regularised_loss import RegularisedDataLoss
 
-    return train(RegularisedDataLoss(problem, settings.engine, settings.weight), problem, settings, training)
+    loss = RegularisedDataLoss(problem, settings.engine, settings.weight, settings.nonnegative)
+    solution = train(loss, problem, settings, training)
+    if not settings.nonnegative:
+        return solution
+    image = problem.grid.mask * positive_part(solution.source)
+    return replace(solution, source=image, coefficients=problem.grid.analyze(problem.indices, image))
 
 
 def departures(record: Mapping[str, Any]) -> dict[str, Any]:

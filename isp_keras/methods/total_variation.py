@@ -7,6 +7,8 @@ import numpy as np
 from numpy import ndarray
 from scipy import fft
 
+from isp_keras.inverse.formulation import Formulation
+from isp_keras.inverse.linearisation import Linearisation
 from isp_keras.inverse.multilevel import Level, prolong, solver_levels
 from isp_keras.inverse.problem import Problem, Solution, Training
 from isp_keras.inverse.regularisation import random_noise_to_signal, relative_bandwidth, tv_noise_factor, tv_weight
@@ -16,7 +18,7 @@ from isp_keras.messages import Option
 from isp_keras.methods.base import Method
 from isp_keras.physics.grid import Grid
 from isp_keras.settings import Settings
-from isp_keras.utils.arrays import map_parts
+from isp_keras.utils.arrays import map_parts, positive_part
 from isp_keras.utils.progress import forecasting_bar
 
 # The default limit on the number of iterations.
@@ -113,7 +115,7 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     if source is solution.source:
         return solution
     # Filtering and interpolation ring, so the constraints are imposed again.
-    source = grid.mask * (map_parts(lambda part: np.maximum(part, 0), source) if settings.nonnegative else source)
+    source = grid.mask * (positive_part(source) if settings.nonnegative else source)
     return replace(solution, source=source, coefficients=grid.analyze(problem.indices, source))
 
 
@@ -206,6 +208,21 @@ def _solve_on_grid(problem: Problem, settings: Settings) -> Solution:
     source, steps, converged = descent.run(fine, start, _TOLERANCE, _MIN_FINE_SHARE * coarse_steps, name)
     warnings = [] if converged else [f"tv did not converge in {steps} steps; raise {Option('steps')}"]
     return Solution(source, grid.analyze(problem.indices, source), steps, weight, warnings)
+
+
+def rough_image(problem: Problem, formulation: Formulation, steps: int, nonnegative: bool = False) -> ndarray:
+    """Return an image from which another method can start, in at most this many iterations on a part of a problem."""
+    if isinstance(formulation, Linearisation):
+        return formulation.grid.scatter(formulation.solution.q)
+    settings = Settings(TV.name, steps=steps, nonnegative=nonnegative)
+    return solve(replace(problem, formulation=formulation), settings, Training()).source
+
+
+def descend_from(start: ndarray, formulation: Formulation, settings: Settings) -> tuple[ndarray, float]:
+    """Iterate from an image for at most `settings.steps`, as within a Gauss–Newton step. Return the image and λ/h."""
+    weight = settings.weight * tv_weight(formulation, tv_noise_factor(formulation))
+    descent = _Descent(settings.nonnegative, True, settings.steps or _MAX_ITERATIONS, noise_tolerance=0)
+    return descent.run(Level(formulation.data_term, weight), start, _TOLERANCE, 2 * _WINDOW, TV.name)[0], weight
 
 
 def _needs_damping(problem: Problem, weight: float) -> bool:

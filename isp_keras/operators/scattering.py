@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
+from isp_keras import limits
 from isp_keras.data.illumination import Illumination
 from isp_keras.data.validation import checked_axes
 from isp_keras.errors import InputError
@@ -32,8 +33,6 @@ logger = logging.getLogger(__name__)
 _NYQUIST_POINTS = 2
 # The range of `tolerance`. Rounding keeps a solve from doing better, and worse is of no use.
 _TOLERANCES = (1e-12, 0.1)
-# `linearize` solves for the sensors' fields only if there are at most this many, since it factorises their Gram matrix.
-_MAX_FACTORED_SENSORS = 2048
 
 
 class Scattering:
@@ -153,7 +152,7 @@ class Scattering:
         image = finite_array("`q`", q)
         if image.shape != self.image_shape:
             raise InputError(f"`q` has shape {image.shape}, but `linearize` needs one image of {self.image_shape}")
-        is_small = self._model.stores_sensors and self.data_shape[-1] <= _MAX_FACTORED_SENSORS
+        is_small = self._model.stores_sensors and self.data_shape[-1] <= limits.SCATTERING_SENSORS
         kind = StoredDerivative if is_small else Derivative
         return kind(self._model, self._solve(image), self.image_shape, self.data_shape)
 

@@ -20,7 +20,7 @@ from isp_keras.plots.canvas import (
 )
 from isp_keras.plots.fields import draw_image
 from isp_keras.plots.views import View
-from isp_keras.result import Result, cropped_axes, method_label, parts_to_show, section_point
+from isp_keras.result import Result, cropped_axes, method_label, parts_to_show, section_point, symbol, truth_label
 from isp_keras.utils.arrays import real_array
 
 # In `compare`, a label longer than this many characters gets its own line, so that titles do not overlap.
@@ -56,7 +56,7 @@ def compare(results: Mapping[str, Result]) -> Figure:
     """
     labelled = _labelled("compare", results, allows_one=False)
     first = labelled[0][1]
-    shown = [] if first.true_source is None else [("true source", "", View.of(first.true_source, first), first)]
+    shown = [] if first.true_source is None else [(truth_label(first), "", View.of(first.true_source, first), first)]
     for label, result in labelled:
         scores = "\n".join(
             f"{name} {result.metrics[key]:.1%}" for key, name in ERROR_SYMBOLS.items() if key in result.metrics
@@ -71,7 +71,7 @@ def compare(results: Mapping[str, Result]) -> Figure:
             plane = take(view.section(section_point(result), _PLANE))
             image = draw_image(ax, plane, view.axes, scale, prefix + name + ("" if number else scores))
     letter_panels(grid.ravel())
-    figure.colorbar(image, ax=grid, label="$f$", shrink=0.8)
+    figure.colorbar(image, ax=grid, label=f"${symbol(first)}$", shrink=0.8)
     return figure
 
 
@@ -110,7 +110,8 @@ def errors(results: Result | Mapping[str, Result]) -> Figure:
             image = draw_image(ax, take(values), axes, scale, f"{prefix}error of {label}")
             ax.axhline(through[1], color="0.2", linestyle=":", linewidth=0.8)
         _draw_profile(row[-1], labelled, 0, through, prefix, take)
-    figure.colorbar(image, ax=grid[:, :-1], label=r"$f - f_\mathrm{true}$", shrink=0.8)
+    unknown = symbol(labelled[0][1])
+    figure.colorbar(image, ax=grid[:, :-1], label=rf"${unknown} - {unknown}_\mathrm{{true}}$", shrink=0.8)
     widen_gaps(figure)
     letter_panels(grid.ravel())
     return figure
@@ -193,7 +194,9 @@ def _draw_profile(
     if first.true_source is not None:
         true = View.of(first.true_source, first)
         values = take(true.section(at, [along]))
-        name = "true source" if _have_one_truth([result for _, result in labelled]) else f"truth of {labelled[0][0]}"
+        name = (
+            truth_label(first) if _have_one_truth([result for _, result in labelled]) else f"truth of {labelled[0][0]}"
+        )
         ax.plot(true.axes[along], values, color="0.75", linewidth=3.5, drawstyle="steps-mid", label=name)
     styles = zip(itertools.cycle(_LINE_COLOURS), itertools.cycle(_LINE_STYLES))
     for (label, result), (colour, style) in zip(labelled, styles, strict=False):
@@ -203,7 +206,7 @@ def _draw_profile(
     fixed = [(COORDINATES[i], axis[at[i]]) for i, axis in enumerate(cropped_axes(first)) if i != along]
     where = ", ".join(f"{name} = {x + 0.0:.3g}" for name, x in fixed).replace("-", "−")
     ax.set_title(f"profile at {where}", fontsize=11)
-    ax.set(xlabel=COORDINATES[along], ylabel=f"{prefix}$f$")
+    ax.set(xlabel=COORDINATES[along], ylabel=f"{prefix}${symbol(first)}$")
     ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
     ax.grid(alpha=0.3)
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=9, frameon=False, handlelength=1.8)

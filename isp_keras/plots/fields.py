@@ -27,7 +27,7 @@ from isp_keras.plots.canvas import (
     panels,
     plain,
 )
-from isp_keras.result import Result, cropped_axes, method_label, parts_to_show
+from isp_keras.result import Result, cropped_axes, method_label, parts_to_show, truth_label
 from isp_keras.settings import boolean
 from isp_keras.sources.base import Source
 from isp_keras.sources.phantoms import as_source
@@ -226,7 +226,7 @@ def outline(result: Result) -> Figure:
             "an outline needs a 2D result of levelset, or of best where it chose that; in 3D, use iso_surfaces"
         )
     figure, ((ax,),) = panels(1, 1, 4.4, 5.2)
-    styles = {"true_": ("true source", "0.75", 4.0), "": (method_label(result.metrics), ACCENT, 1.3)}
+    styles = {"true_": (truth_label(result), "0.75", 4.0), "": (method_label(result.metrics), ACCENT, 1.3)}
     for prefix, (label, colour, width) in styles.items():
         if f"{prefix}faces" in result.outline:
             segments = result.outline[f"{prefix}vertices"][result.outline[f"{prefix}faces"]]

@@ -13,7 +13,7 @@ from isp_keras.plots.diagnostic import diagnostics, sensors
 from isp_keras.plots.fields import INDICES, draw_image, outline
 from isp_keras.plots.views import View, side_by_side
 from isp_keras.plots.volumes import ISO_LEVEL, result_surfaces
-from isp_keras.result import NOISE_SENSITIVITY, Result, coefficient_planes, method_label
+from isp_keras.result import NOISE_SENSITIVITY, Result, coefficient_planes, method_label, symbol, truth_label
 
 # Colour of each error's curve in `convergence`.
 _ERROR_COLOURS = {"fourier_error": ACCENT, "l2_error": "#0072B2"}
@@ -39,7 +39,7 @@ def sources(result: Result) -> Figure:
         which also show the sources that these planes miss: each pixel is the value of largest magnitude on its line
         of sight, with its sign.
     """
-    truth = {} if result.true_source is None else {"true source": View.of(result.true_source, result)}
+    truth = {} if result.true_source is None else {truth_label(result): View.of(result.true_source, result)}
     baseline = {} if result.baseline is None else {"least squares": View.of(result.baseline, result)}
     shown = {**truth, method_label(result.metrics): View.of_source(result), **baseline}
     return side_by_side(shown, result, projections=True)
@@ -69,13 +69,13 @@ def coefficients(result: Result) -> Figure:
     figure, (row,) = panels(1, 2 * len(cubes), 2.8, 2.9)
     for ax, (label, name) in zip(row, itertools.product(cubes, planes), strict=True):
         part = cubes[label].real if name == "Re" else cubes[label].imag
-        title = rf"{label} $\mathrm{{{name}}}\,\hat{{f}}$"
+        title = rf"{label} $\mathrm{{{name}}}\,\hat{{{symbol(result)}}}$"
         if part.ndim == 3:
             part, title = part[:, :, planes[name]], f"{title}, $j_3 = {axis[planes[name]]}$"
         image = draw_image(ax, part, [axis, axis], scale, title, INDICES)
         ax.locator_params(integer=True)
     letter_panels(row)
-    figure.colorbar(image, ax=row, label=r"$\hat{f}(j)$", shrink=0.8)
+    figure.colorbar(image, ax=row, label=rf"$\hat{{{symbol(result)}}}(j)$", shrink=0.8)
     return figure
 
 
@@ -142,7 +142,7 @@ def iso_surfaces(result: Result) -> Figure:
     """
     if result.source.ndim != 3:
         raise InputError("iso-surfaces need a 3D result")
-    titles = [*([] if result.true_source is None else ["true source"]), method_label(result.metrics)]
+    titles = [*([] if result.true_source is None else [truth_label(result)]), method_label(result.metrics)]
     figure, (row,) = panels(1, len(titles), 4.2, 4.2, projection="3d")
     # The middle half of the grid holds the support.
     size = len(result.source)

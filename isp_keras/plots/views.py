@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from isp_keras.plots.canvas import ACCENT, COORDINATES, ColourScale, Figure, blank_figure, letter_panels, panels, plain
 from isp_keras.plots.fields import draw_image
-from isp_keras.result import Result, cropped_axes, display_window, parts_to_show, section_point
+from isp_keras.result import Result, cropped_axes, display_window, parts_to_show, section_point, symbol
 
 # A panel widens to match a wide box-shaped region, up to this ratio of width to height.
 _MAX_ASPECT_RATIO = 2.5
@@ -72,8 +72,8 @@ def _sum_series(result: Result, axes: Sequence[ndarray]) -> ndarray:
     return (values if np.iscomplexobj(result.source) else values.real) / period ** (n / 2)
 
 
-def side_by_side(shown: Mapping[str, View], result: Result, *, label: str = "$f$", projections: bool = False) -> Figure:
-    """Plot views of a result's grid in columns, titled by their keys, on one colour scale named `label`.
+def side_by_side(shown: Mapping[str, View], result: Result, *, label: str = "", projections: bool = False) -> Figure:
+    """Plot views of a result's grid in columns, titled by their keys, on one colour scale that `label` may name.
 
     In 3D there is a row for each of the three coordinate planes through `section_point`. With `projections`, each
     view gets a second column there, for its `maximum_intensity_projection` along the normals of those planes. If a
@@ -87,7 +87,7 @@ def side_by_side(shown: Mapping[str, View], result: Result, *, label: str = "$f$
     letter_panels(sorted(figure.axes, key=lambda ax: ax.get_subplotspec().num1))  # type: ignore[union-attr]
     # Without `panchor`, a colour bar pulls narrow panels toward itself, and then covers their titles.
     placing: dict[str, Any] = {"shrink": 0.85} if is_2d else {"shrink": 0.5, "panchor": False}
-    figure.colorbar(figure.axes[0].images[0], ax=figure.axes, label=label, **placing)
+    figure.colorbar(figure.axes[0].images[0], ax=figure.axes, label=label or f"${symbol(result)}$", **placing)
     return figure
 
 

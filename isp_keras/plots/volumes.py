@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from isp_keras.errors import InputError
 from isp_keras.physics.contours import zero_level_mesh
-from isp_keras.result import Result, cropped_axes, display_window
+from isp_keras.result import Result, cropped_axes, display_window, truth_label
 
 # Iso-surfaces are drawn where |f| is this fraction of its peak.
 ISO_LEVEL = 0.3
@@ -83,7 +83,7 @@ def rotatable(result: Result) -> Any:
     go = _plotly_for(result)
     figure = go.Figure()
     true, reconstructed = result_surfaces(result)
-    layers = (("reconstruction", reconstructed, "#E8836B", 1.0), ("true source", true, "#0072B2", 0.2))
+    layers = (("reconstruction", reconstructed, "#E8836B", 1.0), (truth_label(result), true, "#0072B2", 0.2))
     for name, surface, colour, opacity in layers:
         if surface:
             (x, y, z), (i, j, k) = surface.vertices.T, surface.faces.T

@@ -9,9 +9,11 @@ from pathlib import Path
 from isp_keras.inverse.problem import Training
 from isp_keras.io.exports import write_figure
 from isp_keras.methods.linear import IMAGING
+from isp_keras.methods.scattering import SCATTERING_METHODS
 from isp_keras.result import Result
 from isp_keras.runs.folder import write_error
 from isp_keras.runs.plan import Plan
+from isp_keras.runs.scattering_plan import ScatteringPlan
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +43,7 @@ def save_run_figures(result: Result, folder: Path, missing_only: bool = False, p
     return drawn == len(figures)
 
 
-def save_first_image(plan: Plan, path: Path) -> None:
+def save_first_image(plan: Plan | ScatteringPlan, path: Path) -> None:
     """Draw the back-projection of a run's data, unless the file exists, so that there is something to see early."""
     from isp_keras import plots
 
@@ -50,8 +52,11 @@ def save_first_image(plan: Plan, path: Path) -> None:
     # A full disk is reported when the result or its figures cannot be written.
     with optional_figure("the first image"), suppress(OSError):
         problem = plan.problem
-        image = IMAGING.solve(problem, plan.settings, Training())
-        sensors, metrics = plan.data.positions, {"method": IMAGING.name}
+        if isinstance(plan, ScatteringPlan):
+            imaging, sensors = SCATTERING_METHODS[IMAGING.name], None
+        else:
+            imaging, sensors = IMAGING, plan.data.positions
+        image, metrics = imaging.solve(problem, plan.settings, Training()), {"method": IMAGING.name}
         preview = Result(
             image.source, problem.grid.axes, problem.indices, image.coefficients, metrics, plan.record, sensors=sensors
         )

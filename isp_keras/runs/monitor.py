@@ -113,9 +113,9 @@ class Monitor:
         """Return the history, with its last entry taken from the final solution and its `errors`.
 
         The solution can differ from the last snapshot, because a callback may have restored earlier weights or changed
-        them. The history is empty for a solution that has no Keras model.
+        them. The history is empty for a solution that has no final loss.
         """
-        if solution.network is None:
+        if solution.loss is None:
             return {}
         last = {"step": solution.steps, "loss": solution.loss, **errors}
         earlier_count = sum(step < solution.steps for step in self.history.get("step", []))

@@ -13,33 +13,27 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
+from isp_keras.data.scattering import ScatteringData
 from isp_keras.diagnostics.goodness import MEANINGLESS
-from isp_keras.diagnostics.residuals import Diagnostics
 from isp_keras.diagnostics.solution import (
     UNCERTAINTY_DRAWS,
-    Solver,
     bootstrap_std,
-    disagreement_warnings,
-    fit_warnings,
 )
 from isp_keras.errors import InputError
-from isp_keras.inverse.data_term import pair_count
-from isp_keras.inverse.formulation import by_sensors, formulate
-from isp_keras.inverse.multipole import both_estimators_apply, is_well_sampled
-from isp_keras.inverse.noise import relative_residual
-from isp_keras.inverse.problem import Problem, Solution, Training
+from isp_keras.inverse.formulation import by_sensors
+from isp_keras.inverse.problem import Problem, Solution
 from isp_keras.io.storage import PathLike
 from isp_keras.messages import Option
 from isp_keras.methods.levelset.rendering import fine_grid
-from isp_keras.methods.registry import BASELINE, CROSS_CHECK
-from isp_keras.operators.radiation import STORED_PAIRS
 from isp_keras.physics.grid import Grid
 from isp_keras.result import NOISE_SENSITIVITY, POSTERIOR_DEVIATION, Result, method_label
 from isp_keras.runs.figures import save_first_image, save_run_figures
 from isp_keras.runs.folder import FIRST_IMAGE, RunFolder, stored_result
 from isp_keras.runs.monitor import Monitor
 from isp_keras.runs.plan import Plan, Request, prepare
-from isp_keras.settings import Settings, check_booleans
+from isp_keras.runs.review import review
+from isp_keras.runs.scattering_plan import ScatteringPlan, prepare_scattering
+from isp_keras.settings import check_booleans
 from isp_keras.sources.base import Source
 from isp_keras.sources.metrics import Truth, image_quality, true_outline
 from isp_keras.sources.phantoms import as_source
@@ -100,14 +94,15 @@ def _execute(request: Request, output: Output, truth: str | Source | None) -> Re
     true_source, dimension = None if truth is None else as_source(truth), request.data.dimension
     if true_source and true_source.dimension != dimension:
         raise InputError(f"the truth is {true_source.dimension}D but the data are {dimension}D")
+    make_plan = prepare_scattering if isinstance(request.data, ScatteringData) else prepare
     if output.out is None:
         if output.resume:
             raise InputError("resume needs `out`, the folder of the run to go on with")
-        return solve(prepare(request), true_source, None, output.progress)
+        return solve(make_plan(request), true_source, None, output.progress)
 
     folder = RunFolder(Path(output.out))
     folder.require_usable(output.resume)
-    plan = prepare(replace(request, stored_record=folder.stored_settings))
+    plan = make_plan(replace(request, stored_record=folder.stored_settings))
     with folder.claim(plan.record, output.resume):
         if folder.finished:
             logger.info("%s is already finished", folder.path)
@@ -131,13 +126,13 @@ def _execute(request: Request, output: Output, truth: str | Source | None) -> Re
     return result
 
 
-def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, progress: bool) -> Result:
+def solve(plan: Plan | ScatteringPlan, true_source: Source | None, folder: RunFolder | None, progress: bool) -> Result:
     """Run the planned method, check its solution, and assemble the result.
 
     Parameters
     ----------
-    plan : Plan
-        The result of `prepare`.
+    plan : Plan or ScatteringPlan
+        The result of `prepare` or `prepare_scattering`.
     true_source : Source or None
         The true source, if it is known, for scoring.
     folder : RunFolder or None
@@ -148,11 +143,11 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
     problem, settings, method = plan.problem, plan.settings, plan.method
     for note in plan.notes:
         # Python hides INFO messages by default, but the user must learn of any sensor that was left out.
-        logger.log(logging.WARNING if plan.preprocessed.left_out else logging.INFO, note)
+        logger.log(logging.WARNING if isinstance(plan, Plan) and plan.preprocessed.left_out else logging.INFO, note)
     for warning in plan.warnings:
         logger.warning(warning)
     truth = Truth.of(true_source, problem.grid, problem.indices) if true_source else None
-    if method.training:
+    if method.uses_keras:
         import_keras()  # The import is slow, and should not count toward the time of the solve.
     # The user's network is trained in place, and each bootstrap solve must start from the same weights as this one.
     initial_weights = plan.training.network.get_weights() if plan.training.network is not None else None
@@ -162,16 +157,13 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
 
     for note in solution.notes:
         logger.info(note)
-    if solution.predicted is None:
-        residual = problem.formulation.relative_residual(solution.source)
-    else:
-        residual = relative_residual(plan.data, solution.predicted, problem.noise.level)
-    warnings = _verdict_first(_solution_warnings(plan, solution, residual))
+    reviewed = review(plan, solution, truth, folder is not None)
+    warnings = _verdict_first(reviewed.warnings)
     # Simulated data skip the search for faults, which would have found this.
     if plan.request.is_simulated and truth and np.iscomplexobj(truth.source) and not problem.is_complex:
-        warnings.insert(
-            0, f"the simulated source is complex, but a real one was sought; add {Option('complex_valued')}"
-        )
+        unknown = "source" if isinstance(plan, Plan) else "contrast"
+        remedy = f"add {Option('complex_valued')}"
+        warnings.insert(0, f"the simulated {unknown} is complex, but a real one was sought; {remedy}")
     for warning in warnings:
         logger.warning(warning)
     errors = truth.errors(solution.source, solution.coefficients) if truth else {}
@@ -182,6 +174,7 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
     }
     uncertainty, uncertainty_kind = solution.posterior_std, POSTERIOR_DEVIATION
     if settings.uncertainty and uncertainty is None:
+        assert isinstance(plan, Plan)
         uncertainty, uncertainty_kind = _noise_sensitivity(plan, initial_weights, progress), NOISE_SENSITIVITY
     metrics = {
         "method": method.name,
@@ -190,20 +183,14 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
         "solve_seconds": seconds,
         **errors,
         **(image_quality(solution.source, truth.source) if truth and truth.source.any() else {}),
-        "noise_level": problem.noise.level,
-        **({} if plan.request.is_simulated else {"model_error": problem.noise.model_error}),
-        "coverage": plan.coverage,
-        "misfit": residual,
+        **reviewed.metrics,
         "weight": solution.weight,
         **solution.metrics,
-        **({"calibration": plan.preprocessed.calibration} if settings.calibrate else {}),
         **({"uncertainty": uncertainty_kind} if settings.uncertainty else {}),
-        "left_out": plan.preprocessed.left_out_numbers,
         "notes": [*plan.notes, *solution.notes, *plan.request.data.notes],
         # The data's own warnings were logged when they were read.
         "warnings": _verdict_first([*plan.warnings, *plan.request.data.warnings, *warnings]),
     }
-    has_baseline = method.inverts and not method.is_off_grid and method != BASELINE
     return Result(
         solution.source,
         problem.grid.axes,
@@ -214,32 +201,11 @@ def solve(plan: Plan, true_source: Source | None, folder: RunFolder | None, prog
         history=monitor.history_up_to(solution, errors),
         true_source=truth.source if truth else None,
         true_coefficients=truth.coefficients if truth else None,
-        baseline=_baseline(plan) if folder and has_baseline else None,
         uncertainty=uncertainty,
         network=solution.network,
-        sensors=plan.preprocessed.all_sensors.positions,
-        directions=plan.preprocessed.all_sensors.directions,
-        diagnostics={} if plan.request.is_simulated else _diagnostics(plan, solution),
         outline=_outlines(solution, true_source, problem.grid),
+        **reviewed.arrays,
     )
-
-
-def _solution_warnings(plan: Plan, solution: Solution, residual: float) -> list[str]:
-    problem, warnings = plan.problem, list(solution.warnings)
-    # A back-projection is not meant to fit the data.
-    if not plan.method.inverts:
-        return warnings
-    solver: Solver = None if plan.training.function is None else "own function"
-    if plan.method.is_off_grid:
-        solver = "point sources"
-    if plan.method.is_spectral_network:
-        solver = "built-in network" if plan.training.network is None else "own network"
-    warnings += fit_warnings(problem, solution.source, residual, plan.diagnosis, plan.settings.nonnegative, solver)
-    # The cross-check costs another solve, so it runs only if nothing else has raised a warning.
-    if plan.method.is_spectral_network and not (warnings or plan.warnings or plan.request.is_simulated):
-        cross_check = CROSS_CHECK.solve(problem, Settings(CROSS_CHECK.name), Training())
-        return disagreement_warnings(problem, solution, cross_check, CROSS_CHECK.name)
-    return warnings
 
 
 def _verdict_first(warnings: list[str]) -> list[str]:
@@ -251,26 +217,6 @@ def _outlines(solution: Solution, truth: Source | None, grid: Grid) -> dict[str,
     """Return the mesh of the edges that the method found, if any, together with that of the true source."""
     true_mesh = true_outline(truth, fine_grid(grid)) if truth and solution.outline else {}
     return {**solution.outline, **{f"true_{name}": values for name, values in true_mesh.items()}}
-
-
-def _diagnostics(plan: Plan, solution: Solution) -> Diagnostics:
-    source = solution.source if plan.method.inverts else None
-    return Diagnostics(
-        plan.preprocessed.all_sensors, plan.preprocessed.left_out, plan.problem.grid, source, solution.predicted
-    )
-
-
-def _baseline(plan: Plan) -> ndarray | None:
-    """Return the source that a separate run of the baseline method would give, or None if that is too costly."""
-    problem, data, grid = plan.problem, plan.data, plan.problem.grid
-    # The baseline is not bound to Green's formula, so it takes the more precise formulation where there is one.
-    if plan.method.by_green and (
-        not is_well_sampled(data, grid.region) or both_estimators_apply(data, np.array(grid.centre), grid.rho)
-    ):
-        problem = replace(problem, formulation=formulate(data, grid))
-    if not problem.formulation.is_closed_boundary and pair_count(data, grid) > STORED_PAIRS:
-        return None
-    return BASELINE.solve(problem, Settings(BASELINE.name), Training()).source
 
 
 def _noise_sensitivity(plan: Plan, initial_weights: list[ndarray] | None, progress: bool) -> ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 
 from isp_keras.data.instrument import Response
 from isp_keras.data.measurements import Measurements
+from isp_keras.data.scattering import ScatteringData
 from isp_keras.diagnostics.faults import Diagnosis, full_checks_advice
 from isp_keras.diagnostics.preprocessing import PreprocessedData, assess, preprocess
 from isp_keras.diagnostics.response_order import apply_response
@@ -43,7 +44,7 @@ class Request:
 
     Attributes
     ----------
-    data : Measurements
+    data : Measurements or ScatteringData
         The data as given.
     settings : Settings
         The user's settings, in which some choices may be left open.
@@ -57,7 +58,7 @@ class Request:
         The instrument's frequency response, if it is known.
     """
 
-    data: Measurements
+    data: Measurements | ScatteringData
     settings: Settings
     training: Training = Training()
     origin: Mapping[str, Any] = field(default_factory=dict)
@@ -127,11 +128,12 @@ class Plan:
 
 
 def prepare(request: Request) -> Plan:
-    """Validate a request, preprocess and check its data, and choose whatever its settings leave open.
+    """Validate a request on the data of a source, preprocess and check them, and choose what is left open.
 
     Raises `InputError` if the method, the options and the data do not fit together, or exceed a size limit.
     """
     data, requested, training = request.data, request.settings, request.training
+    assert isinstance(data, Measurements)
     check_method(requested, training)
     check_grid_size(requested.grid, requested.modes, data.dimension)
     if requested.spherical_waves and data.dimension == 2:
@@ -211,7 +213,7 @@ def prepare(request: Request) -> Plan:
         record |= describe_training(settings, training, data.dimension, modes)
     if training.function is not None:
         record["function"] = describe_function(training.function)
-    _log_plan(problem, method, settings, reason)
+    log_plan(problem, method, settings, reason)
     notes = notes + preprocessed.notes
     return Plan(
         request,
@@ -228,7 +230,8 @@ def prepare(request: Request) -> Plan:
     )
 
 
-def _log_plan(problem: Problem, method: Method, settings: Settings, reason: str | None) -> None:
+def log_plan(problem: Problem, method: Method, settings: Settings, reason: str | None) -> None:
+    """Log the choices that a plan made, and warn of the options that its method ignores."""
     grid, ignored = problem.grid, ignored_options(method, settings)
     if ignored:
         options = " and ".join(str(Option(name)) for name in ignored)

@@ -74,6 +74,11 @@ def relative_error(estimate: ndarray, true: ndarray) -> float:
     return float(np.linalg.norm(estimate - true) / np.linalg.norm(true))
 
 
+def permittivity_error(contrast: ndarray, true: ndarray) -> float:
+    """Return the RRMSE of the scattering literature: the root mean square of (ε̂ − ε)/ε over cells, with ε = 1 + q."""
+    return float(np.sqrt(np.mean(np.abs((contrast - true) / np.where(true == -1, 1, 1 + true)) ** 2)))
+
+
 def image_quality(image: ndarray, true: ndarray) -> dict[str, float]:
     """Return "psnr", in decibels, and "ssim" over the whole arrays, whose data range is that of the true one and zero.
 
@@ -95,6 +100,13 @@ def image_quality(image: ndarray, true: ndarray) -> dict[str, float]:
     }
 
 
+def bounding_box(source: Source) -> ndarray:
+    """Return the lower and the upper corner, shape (2, n), of a box that holds a source's support."""
+    nodes = source.quadrature(_BOUNDING_ORDER)[0]
+    margin = _BOUNDING_MARGIN * np.ptp(nodes, axis=0)
+    return np.array([nodes.min(axis=0) - margin, nodes.max(axis=0) + margin])
+
+
 def cell_means(source: Source, axes: Sequence[ndarray] | ndarray, count: int | None = None) -> ndarray:
     """Average a source over the cells about the points of evenly spaced axes, with `count` samples per axis.
 
@@ -102,9 +114,7 @@ def cell_means(source: Source, axes: Sequence[ndarray] | ndarray, count: int | N
     """
     n, spacings = len(axes), np.array([np.ptp(axis) / (len(axis) - 1) for axis in axes])
     # Only the cells in the source's bounding box are sampled.
-    nodes = source.quadrature(_BOUNDING_ORDER)[0]
-    margin = _BOUNDING_MARGIN * np.ptp(nodes, axis=0) + spacings
-    lower, upper = nodes.min(axis=0) - margin, nodes.max(axis=0) + margin
+    lower, upper = bounding_box(source) + np.outer([-1, 1], spacings)
     near = [np.flatnonzero((low <= axis) & (axis <= high)) for axis, low, high in zip(axes, lower, upper, strict=True)]
     points = lattice([axis[cells] for axis, cells in zip(axes, near, strict=True)])
     offsets = spacings * cell_offsets(1, count or _SAMPLES_PER_CELL[n], n)

@@ -4,20 +4,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from isp_keras.data.simulate import Sensors, Setup
+from isp_keras.data.measurements import Measurements
+from isp_keras.data.sensors import fit_ring
+from isp_keras.data.simulate import PAPER_WAVE_NUMBERS, Sensors, Setup
 from isp_keras.errors import InputError
 from isp_keras.inverse.problem import Penalty, Training
 from isp_keras.inverse.sizes import check_grid_size
 from isp_keras.io.storage import PathLike
-from isp_keras.methods.registry import check_method, name_and_function
+from isp_keras.methods.registry import check_method, check_scattering_method, name_and_function
 from isp_keras.methods.spectral_network import PAPER
 from isp_keras.methods.user_function import MethodFunction
 from isp_keras.result import Result
 from isp_keras.runs.pipeline import Output, execute
 from isp_keras.runs.plan import Request
-from isp_keras.settings import PAPER_MODES, PAPER_RHO, Settings, make_settings
+from isp_keras.runs.scattering_plan import given_region, plan_scattering_grid
+from isp_keras.settings import AUTO, PAPER_MODES, PAPER_RHO, Settings, make_settings
+from isp_keras.simulation import measure, true_contrast, wave_count, wave_numbers
 from isp_keras.sources.base import Source
 from isp_keras.sources.phantoms import as_source
 from isp_keras.utils.progress import showing_progress
@@ -51,8 +56,13 @@ PUBLISHED = {
     "sphere": PublishedResult(0.2417, 1638),
     "pyramid": PublishedResult(0.2638, 1540),
 }
-# The method that `run` uses unless it is given another.
+# The method that `run` uses on a source unless it is given another.
 DEFAULT_METHOD = PAPER.name
+
+
+def default_method(setup: Setup) -> str:
+    """Return the method that `run` uses unless it is given another. The paper has none for a scatterer."""
+    return AUTO if setup.is_scattering else DEFAULT_METHOD
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,40 +88,58 @@ class Experiment:
         if settings.spherical_waves:
             raise InputError("`spherical_waves` is for measured data; a simulated 2D source makes waves in 2D")
         if settings.region is None:
-            modes = settings.modes or (PAPER_MODES[n] if setup.k is None and rho == PAPER_RHO else None)
+            is_papers = setup.k is None and rho == PAPER_RHO and not setup.is_scattering
+            modes = settings.modes or (PAPER_MODES[n] if is_papers else None)
             settings = replace(settings, rho=rho, centre=settings.centre or (0.0,) * n, modes=modes)
         training = training or Training()
-        check_method(settings, training)
+        if setup.is_scattering:
+            check_scattering_method(settings, training)
+            region, sensors = given_region(settings, n), len(setup.sensors_around(as_source(shape)).points)
+            assert region is not None
+            plan_scattering_grid(wave_numbers(setup, n), wave_count(setup, n), sensors, region, settings)
+        else:
+            check_method(settings, training)
         check_grid_size(settings.grid, settings.modes, n)
         return cls(shape, setup, settings, training)
 
     def run(self, output: Output) -> Result:
         """Simulate the data, reconstruct the source, and score the result against the true source."""
         with showing_progress(output.progress):
-            data = self.setup.measure(as_source(self.shape), self.settings.seed)
-        # These entries record in settings.json how the data were simulated. JSON has no infinite numbers.
+            data = measure(self.setup, as_source(self.shape), self.settings.seed)
+        points = data.boundary.points if isinstance(data, Measurements) else data.points
+        # These entries record in settings.json how the data were simulated. JSON has no infinite or complex numbers.
         origin = {
             "shape": self.shape if isinstance(self.shape, str) else "custom",
             "noise": self.setup.noise,
-            "sensors": data.u.shape[1],
-            "ring_radius": "inf" if self.setup.is_far_field else float(f"{data.boundary.ring.radius:.6g}"),
+            "sensors": len(points),
+            "ring_radius": "inf" if self.setup.is_far_field else float(f"{fit_ring(points).radius:.6g}"),
         }
         if self.setup.arc is not None:
             origin["arc"] = self.setup.arc
-        if not self.setup.has_paper_band:
+        if self.setup.is_scattering:
+            origin["contrast"] = complex_label(self.setup.contrast or 1.0)
+        if not np.array_equal(data.k, PAPER_WAVE_NUMBERS):
             origin["k"] = f"{len(data.k)} in [{data.k[0]:g}, {data.k[-1]:g}]"
-        return execute(Request(data, self.settings, self.training, origin), output, self.shape)
+        truth = true_contrast(self.setup, as_source(self.shape))
+        return execute(Request(data, self.settings, self.training, origin), output, truth)
+
+
+def complex_label(value: complex) -> float | str:
+    """Return a real number as it is, and a complex one as text such as "1+0.5j"."""
+    return f"{value:.12g}" if value.imag else value.real
 
 
 def run(
     shape: str | Source,
-    method: str | MethodFunction = DEFAULT_METHOD,
+    method: str | MethodFunction | None = None,
     *,
     noise: float = Setup.noise,
     k: ArrayLike | None = None,
     sensors: Sensors = None,
     ring_radius: float = Setup.ring_radius,
     arc: float | None = None,
+    incident: int | None = None,
+    contrast: complex | None = None,
     out: PathLike | None = None,
     resume: bool = Output.resume,
     figures: bool = Output.figures,
@@ -131,9 +159,10 @@ def run(
     ----------
     shape : str or Source
         The true source: the name of a built-in shape, such as "kite" or "cube", or a `Source`.
-    method : str or callable, default "paper"
+    method : str or callable, optional
         The reconstruction method: "paper", "network", "neural-field", "lstsq", "tv", "imaging", "levelset", "smooth",
-        "best", "points", "auto", or a function of your own, as in `reconstruct`.
+        "best", "points", "auto", or a function of your own, as in `reconstruct`. The default is "paper" for a source,
+        and "auto" for a scatterer.
     noise : float, default 0.1
         The relative noise level ‖noise‖/‖data‖, from 0 to 1.
     k : array_like of shape (M,), optional
@@ -148,6 +177,10 @@ def run(
     arc : float, optional
         The aperture in degrees. It places the sensors on an arc that runs counter-clockwise from +x or, in 3D, on a cap
         about −z. By default they surround the source.
+    incident : int, optional
+        Make the shape a scatterer, and light it with this many plane waves, as in `simulate`.
+    contrast : float or complex, optional
+        The factor that turns the shape into that scatterer's contrast, as in `simulate`.
     out : path-like, optional
         A run folder for the result, figures, checkpoints and TensorBoard log. By default nothing is written.
     resume : bool, default False
@@ -189,9 +222,11 @@ def run(
     >>> result = isp.run("kite", "tv", noise=0.05)
     >>> errors = result.metrics["fourier_error"], result.metrics["l2_error"]
     """
-    setup = Setup(noise=noise, k=k, sensors=sensors, ring_radius=ring_radius, arc=arc)
+    setup = Setup(
+        noise=noise, k=k, sensors=sensors, ring_radius=ring_radius, arc=arc, incident=incident, contrast=contrast
+    )
     given = {name: value for name, value in settings.items() if value is not None}
-    name, function = name_and_function(method)
+    name, function = name_and_function(default_method(setup) if method is None else method)
     training = Training(
         callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty, function=function
     )

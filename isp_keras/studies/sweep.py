@@ -26,6 +26,7 @@ from isp_keras.runs.figures import optional_figure
 from isp_keras.runs.pipeline import Output
 from isp_keras.settings import Settings, boolean
 from isp_keras.sources.base import Source
+from isp_keras.studies.experiments import complex_label
 from isp_keras.studies.jobs import Label, make_job
 from isp_keras.studies.study import Row, Scheduling, run_study
 from isp_keras.studies.summary import write_summary
@@ -243,6 +244,8 @@ def _default_label(name: str, value: Any) -> Label:
         if name == "k":
             return f"{numbers.min():g}-{numbers.max():g}x{len(numbers)}"
         return ",".join(f"{x:g}" for x in numbers)
+    if isinstance(value, complex):
+        return complex_label(value)
     if isinstance(value, Label):
         return "inf" if value == math.inf else value  # Neither JSON nor the axis of a figure can hold infinity.
     if name == "method":

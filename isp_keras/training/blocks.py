@@ -29,6 +29,8 @@ _MAX_BLOCK_COST = 2e8
 PRODUCTS_PER_FFT_ENTRY = 128
 # Even a short run has this many blocks, so that its curves have as many points.
 _MIN_BLOCKS = 25
+# For this fraction of the steps, a network is too far from the solution for the nonlinearity at its image to matter.
+_LINEAR_FRACTION = 2 / 3
 # TensorFlow raises these for an operation that XLA lacks, and on a device or a build without XLA.
 _XLA_FAILURES = (
     tf.errors.InvalidArgumentError,
@@ -57,6 +59,9 @@ class BlockLoop(FullBatchModel):
     def snapshot(self, readings: list[ndarray], weights: dict[str, ndarray], state: list[ndarray]) -> Snapshot:
         """Describe the present state of training, from the values of `readings`."""
         raise NotImplementedError
+
+    def correct_data(self) -> None:
+        """Correct the linearised data of a nonlinear problem at the present weights. Others need nothing."""
 
     def make_train_function(self, force: bool = False) -> None:
         """Compile a whole block as one loop.
@@ -190,6 +195,8 @@ class Reporter(keras.callbacks.Callback):
         # `BackupAndRestore` may start at a later epoch.
         self.model.steps_taken = max(self.model.steps_taken, epoch * self._block_steps)
         self.model.block_end = min((epoch + 1) * self._block_steps, self._steps)
+        if self.model.steps_taken >= _LINEAR_FRACTION * self._steps:
+            self.model.correct_data()
 
     def on_epoch_end(self, epoch: int, logs: dict[str, float]) -> None:
         if self._training.observe is None and not self._training.callbacks:

@@ -18,12 +18,13 @@ import tensorflow as tf
 from keras import ops
 from numpy import ndarray
 
+from isp_keras.inverse.linearisation import Linearisation
 from isp_keras.inverse.low_rank import LowRankModel
 from isp_keras.inverse.problem import Problem, Snapshot
 from isp_keras.physics.quadrature import cell_offsets
 from isp_keras.training.blocks import BlockLoop
 from isp_keras.training.positions import region_constraints, unit_coordinates
-from isp_keras.utils.arrays import from_parts
+from isp_keras.utils.arrays import from_parts, to_parts
 from isp_keras.utils.slicing import slices
 
 # The total variation is smoothed below this slope, in units of the source's peak times k_max.
@@ -99,7 +100,8 @@ class FieldModel(BlockLoop):
         self._problem, self._data, self._peak, self._weight, self._steps = problem, data, peak, weight, steps
         self._priors, self._tv_weight = ensemble.priors, ensemble.tv_weight
         self._operator = tf.constant(peak * data.basis.T, tf.float32)
-        self._values = tf.constant(data.values[:, None], tf.float32)
+        values = tf.constant(data.values[:, None], tf.float32)
+        self._values = values if data.projection is None else tf.Variable(values, trainable=False)
         self._points = tf.constant(data.grid.unit_points, tf.float32)
         self._neighbours, self._parts = _neighbours(data.grid.mask), data.term.operator.parts
 
@@ -174,6 +176,12 @@ class FieldModel(BlockLoop):
     def readings(self) -> list[tf.Tensor]:
         values = self._members(self._points, training=False)
         return [tf.reshape(self._shares(values), [-1]), self._mean_loss(*self.loss_terms(values))]
+
+    def correct_data(self) -> None:
+        data = self._data
+        if isinstance(data.formulation, Linearisation) and data.projection is not None:
+            rhs = data.formulation.corrected_rhs(to_parts(self.values_at(data.grid.points)) / data.term.source_scale)
+            self._values.assign((rhs.astype(np.float32) @ data.projection)[:, None])
 
     def values_at(self, points: ndarray) -> ndarray:
         """Return the source (N,) at any number of points (N, n), in the user's units."""

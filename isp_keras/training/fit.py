@@ -106,6 +106,9 @@ class BlockModel(BlockLoop, SpectralModel):
             return tf.constant(0.0)
         return tf.cast(self.penalty(*self.objective.penalty_arguments(outputs)), tf.float32)
 
+    def correct_data(self) -> None:
+        self.objective.correct_data(lambda: self.raw_outputs(self.objective.indices, training=False).numpy())
+
     def readings(self) -> list[tf.Tensor]:
         outputs = self.raw_outputs(self.objective.indices, training=False)
         return [outputs, self.user_penalties(outputs)]

@@ -36,6 +36,9 @@ class Objective(Protocol):
     def precise_losses(self, outputs: ndarray) -> tuple[float, ndarray]:
         """Return the loss and each wave number's part of it for the log, to more digits than a step needs."""
 
+    def correct_data(self, outputs: Callable[[], ndarray]) -> None:
+        """Correct the linearised data of a nonlinear problem at the present outputs. Others need nothing."""
+
     def coefficients(self, outputs: ndarray) -> ndarray:
         """Return f̂ at the problem's indices, in the user's units and in double precision."""
 

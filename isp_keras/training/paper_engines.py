@@ -1,5 +1,6 @@
 """The two engines of ``--method paper``: the loss (4.1) as models.py writes it, and a fast twin with the same value."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import keras
@@ -26,6 +27,9 @@ class _PaperObjective:
     scale: float
     weight = None
     supports_xla = True
+
+    def correct_data(self, outputs: Callable[[], ndarray]) -> None:
+        """Do nothing, since the paper's problem is linear."""
 
     def coefficients(self, outputs: ndarray) -> ndarray:
         return self.scale * (outputs @ [1, 1j])

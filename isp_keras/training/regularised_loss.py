@@ -8,6 +8,7 @@ condition number, and has neither penalty. The constants were set once on many s
 """
 
 import math
+from collections.abc import Callable
 
 import keras
 import numpy as np
@@ -15,13 +16,14 @@ import tensorflow as tf
 from numpy import ndarray
 from scipy import fft
 
+from isp_keras.inverse.linearisation import Linearisation
 from isp_keras.inverse.problem import Problem
 from isp_keras.inverse.regularisation import noise_to_signal
 from isp_keras.operators.toeplitz import ToeplitzNormal
 from isp_keras.physics.grid import index_cube
 from isp_keras.training.objective import FFT, IFFT, times_real, to_complex, to_pairs, with_gradient
 from isp_keras.training.optimizers import cosine_adam
-from isp_keras.utils.arrays import from_parts, to_parts
+from isp_keras.utils.arrays import from_parts, positive_part, to_parts
 from isp_keras.utils.blas import serial_blas
 
 # β, in units of ‖A‖.
@@ -59,12 +61,15 @@ class RegularisedDataLoss:
         Whether f is summed on the smallest adequate grid, or on one at least as fine as the problem's.
     factor : float
         Multiplies α.
+    nonnegative : bool
+        Whether to treat the places where the sum is negative as lying outside the region.
     """
 
-    def __init__(self, problem: Problem, engine: str, factor: float) -> None:
+    def __init__(self, problem: Problem, engine: str, factor: float, nonnegative: bool = False) -> None:
         self.dimension = n = problem.grid.dimension
+        self._nonnegative = nonnegative
         self._is_complex = is_complex = problem.is_complex
-        band_edge = problem.k[-1] * problem.grid.half_width / np.pi
+        band_edge = problem.band_limit * problem.grid.half_width / np.pi
         highest = max(problem.modes, math.floor(band_edge + _INDEX_MARGIN))
         cube = index_cube(highest + 1, n)
         is_wanted = np.abs(cube).max(axis=1) <= problem.modes
@@ -98,6 +103,9 @@ class RegularisedDataLoss:
         self._problem_indices = tf.constant(problem.indices, tf.float32)
         self._positions = tf.constant(self.inputs % self.grid.size, tf.int32)
         self._rhs = _fixed_point(self._to_tensor_layout(self.term.to_image(rhs)))
+        self._formulation = problem.formulation
+        if isinstance(self._formulation, Linearisation):
+            self._rhs = tf.Variable(self._rhs, trainable=False)
         mask = fft.ifftshift(self.grid.mask)
         self._mask = tf.constant(mask[..., None] if is_complex else mask, tf.float32)
         self.supports_xla = isinstance(self.term.normal, ToeplitzNormal)
@@ -113,9 +121,13 @@ class RegularisedDataLoss:
         series = outputs * self._gain
         half = tf.scatter_nd(self._positions, series * multiplicity * self.fft_size, (*self.grid.shape, 2))
         source = (to_pairs if self._is_complex else tf.math.real)(IFFT[n](to_complex(half)))
-        inside = source * self._mask
-        residual = self._apply_normal(inside) * self._mask - self._rhs + _OUTSIDE_WEIGHT * (source - inside)
-        mean = tf.reduce_mean(source * (residual - self._rhs)) * self.term.operator.parts
+        mask, rhs = self._mask, self._rhs
+        if self._nonnegative:
+            mask *= tf.cast(source > 0, tf.float32)
+            rhs = rhs * mask
+        inside = source * mask
+        residual = self._apply_normal(inside) * mask - rhs + _OUTSIDE_WEIGHT * (source - inside)
+        mean = tf.reduce_mean(source * (residual - rhs)) * self.term.operator.parts
         loss = mean + tf.reduce_sum(prior * series**2)
         residual = to_complex(residual) if self._is_complex else tf.cast(residual, tf.complex64)
         transformed = tf.gather_nd(to_pairs(FFT[n](residual)), self._positions)
@@ -140,12 +152,25 @@ class RegularisedDataLoss:
         shifted = fft.ifftshift(image)
         return to_parts(shifted[..., None]) if self._is_complex else shifted
 
+    def _image(self, outputs: ndarray) -> ndarray:
+        """Return f on the grid, in the data term's units."""
+        source = self.grid.synthesize(self.inputs, self._multiplicity * (self._gain * (outputs @ [1, 1j])))
+        return (source if self._is_complex else source.real) * self.grid.basis_norm
+
+    def _inside(self, image: ndarray) -> ndarray:
+        """Return the part of f that the data term sees."""
+        return self.grid.mask * (positive_part(image) if self._nonnegative else image)
+
+    def correct_data(self, outputs: Callable[[], ndarray]) -> None:
+        if isinstance(self._formulation, Linearisation):
+            rhs = self._formulation.corrected_rhs(to_parts(self._inside(self._image(outputs()))[self.grid.mask]))
+            self._rhs.assign(_fixed_point(self._to_tensor_layout(self.term.to_image(rhs))))
+
     def precise_losses(self, outputs: ndarray) -> tuple[float, ndarray]:
-        series = self._gain * (outputs @ [1, 1j])
-        source = self.grid.synthesize(self.inputs, self._multiplicity * series)
-        source = (source if self._is_complex else source.real) * self.grid.basis_norm
-        losses = self.term.losses_by_wave_number(to_parts(source[self.grid.mask])) / self._zero_loss
-        penalty = _OUTSIDE_WEIGHT * np.mean(np.abs(source * ~self.grid.mask) ** 2) + self._prior @ np.abs(series) ** 2
+        series, source = self._gain * (outputs @ [1, 1j]), self._image(outputs)
+        inside = self._inside(source)
+        losses = self.term.losses_by_wave_number(to_parts(inside[self.grid.mask])) / self._zero_loss
+        penalty = _OUTSIDE_WEIGHT * np.mean(np.abs(source - inside) ** 2) + self._prior @ np.abs(series) ** 2
         return float(losses.sum() + penalty * self._normaliser), losses
 
     def coefficients(self, outputs: ndarray) -> ndarray:
@@ -181,6 +206,6 @@ def _fixed_point(values: ndarray) -> tf.Tensor:
 def _prior_weight(problem: Problem) -> float:
     """Return α. The prior measures |j| against k_max, so a band that ends in noise would weaken it unless α grew."""
     noise = noise_to_signal(problem.formulation)
-    extra_bandwidth = max(problem.k[-1] * problem.grid.rho / _PAPER_BANDWIDTH - 1, 0)
+    extra_bandwidth = max(problem.band_limit * problem.grid.rho / _PAPER_BANDWIDTH - 1, 0)
     growth = 1 + min(extra_bandwidth * noise / _NOISE_STEP, _MAX_PRIOR_GROWTH)
     return _PRIOR_FACTOR * growth * noise + _PRIOR_FLOOR

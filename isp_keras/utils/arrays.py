@@ -71,3 +71,8 @@ def from_parts(values: ndarray, parts: int) -> ndarray:
 def map_parts(function: Callable[[ndarray], ndarray], values: ndarray) -> ndarray:
     """Apply a function of real arrays to a real array, or to each part of a complex one."""
     return function(values.real) + 1j * function(values.imag) if np.iscomplexobj(values) else function(values)
+
+
+def positive_part(values: ndarray) -> ndarray:
+    """Clip a real array at zero, or each part of a complex one."""
+    return map_parts(lambda part: np.maximum(part, 0), values)

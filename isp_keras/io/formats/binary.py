@@ -196,7 +196,7 @@ SPREADSHEET = Format(".xlsx, .xls, .ods", (".xlsx", ".xlsm", ".xls", ".ods"), _i
 # Legacy VTK, for ParaView.
 
 # The attributes of a `Result` that are functions on its grid.
-_GRID_FUNCTIONS = ("source", "true_source", "baseline", "uncertainty")
+_GRID_FUNCTIONS = ("source", "contrast", "true_source", "baseline", "uncertainty")
 
 
 def _write_vtk(path: Path, result: Result) -> None:

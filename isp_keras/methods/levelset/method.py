@@ -82,9 +82,7 @@ def fit_and_assess(problem: Problem, settings: Settings, training: Training) -> 
     from isp_keras.methods.levelset.driver import run_search
 
     data = problem.low_rank
-    initial_problem = replace(problem, formulation=data.formulation)
-    initial = total_variation.solve(initial_problem, Settings(steps=_INITIAL_IMAGE_STEPS), Training())
-    initial_image = data.term.to_values(initial.source)
+    initial_image = data.term.to_values(total_variation.rough_image(problem, data.formulation, _INITIAL_IMAGE_STEPS))
     fitter = Fitter(data, float(np.abs(initial_image).max()) or 1.0)
     search = Search(fitter, initial_image, settings)
     snapshots = _Snapshots(problem, search, settings.nonnegative)

@@ -1,0 +1,235 @@
+"""What scattering data tell before any inversion: an image of the scatterer, a ball that holds it, and their noise.
+
+Each incident wave induces a source k² q u in the scatterer, whatever the contrast, and the scattered field is that
+source's field. So these three are inverse source problems, which are linear and have no local minima.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from scipy import linalg, optimize, special
+
+from isp_keras.data.illumination import Illumination
+from isp_keras.data.scattering import ScatteringData, illumination_of
+from isp_keras.data.sensors import aperture
+from isp_keras.errors import InputError
+from isp_keras.messages import Option
+from isp_keras.physics.grid import Region
+from isp_keras.utils.progress import task_bar, tracked
+from isp_keras.utils.slicing import blocks
+from isp_keras.utils.threads import parallel_map
+
+# The estimates use at most this many sensors, and this many of the different sets of them that the waves reach.
+_MAX_SENSORS = 400
+_MAX_SENSOR_SETS = 16
+# The search for the ball, which evaluates the likelihood about a hundred times, uses this many times fewer.
+_SEARCH_THINNING = 2
+# The ratios of the strongest mode's power to the noise's, among which the likelihood is maximised.
+_SIGNAL_TO_NOISE = np.geomspace(1e-1, 1e7, 161)
+# The noise shows only in modes that the ball radiates with under this fraction of the strongest one's power.
+_QUIET_MODE = 1e-3
+# It counts as known if the data hold this many samples in such modes.
+_MIN_QUIET_SAMPLES = 8
+# The probability that the noise's variance exceeds its upper limit.
+_FALSE_ALARM_RATE = 1e-3
+# The noise is also estimated for a region this many times as wide.
+_WIDENING = 1.5
+# The search covers a ball of up to this k_min ρ, by dimension.
+_SEARCH_BANDWIDTH = {2: 60, 3: 16}
+# The smallest ball has this k_max ρ.
+_MIN_BANDWIDTH = 1.0
+# The radii that are tried first differ by this factor.
+_RADIUS_STEP = 1.3
+# The most likely ball falls short of the scatterer's weaker parts, so it is widened by this factor and this over k_max.
+_MARGIN_FACTOR = 1.1
+_MARGIN_PHASE = 1.0
+# A ball reaches at most this fraction of the way to the nearest sensor or emitter.
+_MAX_REACH = 0.95
+
+
+def imaging_function(data: ScatteringData, nodes: ndarray, count: int | None = None) -> ndarray:
+    """Sum the squared imaging functions of all incident waves, at the lowest `count` wave numbers or at all.
+
+    For one wave, the imaging function is the back-propagated field I(z) = Σ_p conj Φ_k(x_p, z) u(x_p). For distant
+    sensors all round, it is a multiple of Im Φ_k ∗ (k² q u), as in the paper's Theorem 2.1. Dividing |I(z)|² by
+    Σ_p |Φ_k(x_p, z)|² takes out the nearness of the sensors, and each wave number is scaled by its data's power.
+
+    Parameters
+    ----------
+    data : ScatteringData
+        The data.
+    nodes : ndarray, shape (N, n)
+        The sampling points z.
+    count : int, optional
+        The number of wave numbers to use.
+
+    Returns
+    -------
+    ndarray, shape (N,)
+        An indicator of the scatterer with a peak of 1. Its values are no contrast.
+
+    References
+    ----------
+    K. Ito, B. Jin and J. Zou, A direct sampling method to an inverse medium scattering problem, Inverse Problems 28
+    (2012).
+    """
+    sensors = Illumination(data.points, is_plane=False)
+
+    def image(part: slice) -> ndarray:
+        total = np.zeros(len(nodes[part]))
+        for k, u in zip(data.k[:count], data.u, strict=False):
+            green, measured = sensors.fields(k, nodes[part], 1e-3 / k), np.nan_to_num(u)
+            powers = (measured != 0) @ np.abs(green) ** 2
+            ratios = np.abs(measured.conj() @ green) ** 2 / np.where(powers, powers, 1)
+            total += ratios.sum(axis=0) / np.sum(np.abs(measured) ** 2)
+        return total
+
+    values = np.concatenate(parallel_map(image, blocks(len(nodes), 4 * sum(data.u.shape[1:]))))
+    return values / values.max()
+
+
+class _Fit(NamedTuple):
+    """The best fit of random induced sources in a ball, plus white noise, to the data of one wave number."""
+
+    cost: float
+    variance: float
+    quiet_samples: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Samples:
+    """The data of one wave number, as groups of rows that were all measured by the same `receivers`."""
+
+    k: float
+    receivers: Illumination
+    groups: list[tuple[ndarray, ndarray]]
+
+    @classmethod
+    def of(cls, data: ScatteringData, m: int, thinning: int = 1) -> "_Samples":
+        receivers, u = Illumination(data.points, is_plane=False), data.u[m]
+        # By reciprocity the incident waves can play the sensors' part, and they do if there are more of them.
+        if len(u) > u.shape[1]:
+            receivers, u = illumination_of(data), u.T
+        kept = np.sort(np.random.default_rng(0).permutation(u.shape[1])[: _MAX_SENSORS // thinning])
+        u = u[:, kept][~np.isnan(u[:, kept]).all(axis=1)]
+        sets, numbers = np.unique(~np.isnan(u), axis=0, return_inverse=True)
+        chosen = np.random.default_rng(0).permutation(len(sets))[: _MAX_SENSOR_SETS // thinning]
+        groups = [(sets[number], u[numbers.ravel() == number][:, sets[number]]) for number in chosen]
+        return cls(float(data.k[m]), Illumination(receivers.vectors[kept], receivers.is_plane), groups)
+
+    def fit(self, nodes: ndarray) -> _Fit:
+        """Maximise the likelihood of u ~ CN(0, σ² (1 + t G Gᴴ)) over σ and t, for sources at these nodes."""
+        fields = self.receivers.fields(self.k, nodes, 1e-3 / self.k)
+        gram, modes = fields @ fields.conj().T, []
+        for is_used, rows in self.groups:
+            powers, vectors = linalg.eigh(gram[np.ix_(is_used, is_used)], driver="evd")
+            modes.append([powers.clip(0), np.sum(np.abs(rows @ vectors.conj()) ** 2, axis=0), 0 * powers + len(rows)])
+        powers, energies, counts = np.hstack(modes)
+        gains = 1 + np.outer(_SIGNAL_TO_NOISE, powers / powers.max())
+        variances = (1 / gains) @ energies / counts.sum()
+        costs = counts.sum() * np.log(variances) + np.log(gains) @ counts
+        return _Fit(costs.min(), variances[costs.argmin()], int(counts[powers < _QUIET_MODE * powers.max()].sum()))
+
+
+def _sampling_size(k_rho: float) -> int:
+    """Return the size of a region's grid that has three points to the wavelength, and at least five to ρ."""
+    return 4 * max(5, math.ceil(3 * k_rho / (2 * np.pi)))
+
+
+class NoiseBounds(NamedTuple):
+    """The noise's `variances` (M,), and `limits` that they hardly exceed. Both are NaN where the data do not tell."""
+
+    variances: ndarray
+    limits: ndarray
+
+
+def estimate_noise(data: ScatteringData, region: Region) -> NoiseBounds:
+    """Estimate the noise at each wave number, from what no source in the region could radiate.
+
+    If the sensors are so few that such a source could explain any data, the noise is unknown. The field of a part that
+    lies outside the region would pass for noise, so a wider region is tried too, and its estimate counts if it is less.
+    """
+    found = np.full((2, 2, len(data.k)), np.nan)
+    for m, k in enumerate(tracked(data.k, "estimating the noise", len(data.k), "wave")):
+        samples = _Samples.of(data, m)
+        for number, each in enumerate((region, region.widened(_WIDENING))):
+            fit = samples.fit(each.grid(_sampling_size(k * each.rho)).points)
+            if fit.quiet_samples >= _MIN_QUIET_SAMPLES:
+                dof = 2 * fit.quiet_samples
+                found[number, :, m] = fit.variance, fit.variance * dof / special.chdtri(dof, 1 - _FALSE_ALARM_RATE)
+    return NoiseBounds(*np.where(found[1, 1] < found[0, 1], found[1], found[0]))
+
+
+def clearance(data: ScatteringData, centre: ndarray | tuple[float, ...]) -> float:
+    """Return the distance from a point to the nearest sensor or emitter."""
+    places = data.points if data.emitters is None else np.vstack([data.points, data.emitters])
+    return float(np.linalg.norm(places - centre, axis=1).min())
+
+
+def find_ball(data: ScatteringData, centre: tuple[float, ...] | None, rho: float | None) -> Region:
+    """Estimate whichever of the centre and the radius of a ball round the scatterer is not given.
+
+    The search starts at the peak of the imaging function. It then seeks the ball in which random induced sources make
+    the data most likely. A ball that misses part of the scatterer must put that part's field down to noise, which costs
+    much more than a ball that is too wide.
+
+    Parameters
+    ----------
+    data : ScatteringData
+        The data.
+    centre, rho : optional
+        The user's values, which are kept.
+
+    Returns
+    -------
+    Region
+        The ball.
+
+    Raises
+    ------
+    InputError
+        If there is no centre and the sensors are in a line or plane, which cannot tell its two sides apart.
+    """
+    n, k_max = data.dimension, data.k[-1]
+    start = np.array(centre) if centre else _brightest_point(data)
+    samples = [_Samples.of(data, m, _SEARCH_THINNING) for m in {(len(data.k) - 1) // 2, len(data.k) - 1}]
+    with task_bar("finding the scatterer", unit="ball") as bar:
+
+        def cost(middle: ndarray, radius: float, size: int) -> float:
+            bar.update()
+            return sum(each.fit(Region(tuple(middle), radius).grid(size).points).cost for each in samples)
+
+        widest = min(_MAX_REACH * clearance(data, start), _SEARCH_BANDWIDTH[n] / k_max)
+        count = math.ceil(math.log(max(widest * k_max / _MIN_BANDWIDTH, 1), _RADIUS_STEP))
+        radius = min(
+            widest / _RADIUS_STEP ** np.arange(count + 1), key=lambda r: cost(start, r, _sampling_size(k_max * r))
+        )
+
+        def ball_of(x: ndarray) -> tuple[ndarray, float]:
+            return start + (0 if centre else radius * x[1:]), radius * math.exp(x[0])
+
+        size, unknowns = _sampling_size(k_max * radius), 1 if centre else n + 1
+        simplex = 0.2 * np.vstack([np.zeros(unknowns), -np.eye(unknowns)])
+        options = {"initial_simplex": simplex, "xatol": 0.02, "fatol": np.inf}
+        found = optimize.minimize(lambda x: cost(*ball_of(x), size), simplex[0], method="Nelder-Mead", options=options)
+    middle, radius = ball_of(found.x)
+    radius = min(_MARGIN_FACTOR * radius + _MARGIN_PHASE / k_max, _MAX_REACH * clearance(data, middle))
+    # Rounding keeps the numbers short, and the same on machines that differ in their last digits.
+    digits = 2 - math.floor(math.log10(radius))
+    return Region(centre or tuple((middle.round(digits) + 0.0).tolist()), rho or round(float(radius), digits))
+
+
+def _brightest_point(data: ScatteringData) -> ndarray:
+    """Return the centroid of the bright part of the imaging function at the lowest wave number."""
+    middle, radius, normal = aperture(data.points)
+    if normal is not None:
+        raise InputError(
+            f"a straight array of sensors does not show on which side the scatterer lies; give {Option('region')}, or "
+            f"{Option('centre')}"
+        )
+    radius = min(_MAX_REACH * radius, _SEARCH_BANDWIDTH[data.dimension] / data.k[0])
+    nodes = Region(tuple(middle), radius).grid(2 * _sampling_size(data.k[0] * radius)).points
+    return np.average(nodes, axis=0, weights=np.maximum(imaging_function(data, nodes, 1) - 0.7, 0))

@@ -1,0 +1,110 @@
+"""Recognising and reading scattering data among the variables of a file."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.data.illumination import Illumination
+from isp_keras.data.scattering import ScatteringData, checked_field
+from isp_keras.data.validation import checked_points, checked_wave_numbers, warn
+from isp_keras.errors import InputError
+from isp_keras.io.finder import format_list
+from isp_keras.io.variables import Variable
+from isp_keras.messages import Option
+
+_WAVES = ("incidence", "emitters")
+_FIELDS = ("u", "total", "total_abs")
+# The variables that scattering data may have. The `names` option can set each.
+SCATTERING_NAMES = ("k", "frequency", "sound_speed", "points", *_WAVES, *_FIELDS, "incident")
+# A stored incident field may differ from the model's by this fraction without a warning.
+_INCIDENT_TOLERANCE = 0.05
+
+
+def find_scattering(variables: Sequence[Variable], names: Mapping[str, str]) -> dict[str, Variable] | None:
+    """Return the variables of scattering data by our names, or None if these are not such data.
+
+    They are if they have incident waves and a field with an axis for those. A source's file may list its true
+    `emitters`, but its field has no more entries than there are wave numbers times sensors.
+    """
+    found = {}
+    for ours in SCATTERING_NAMES:
+        theirs = names.get(ours, ours)
+        matches = [x for x in variables if x.name == theirs] or [
+            x for x in variables if x.leaf.lower() == theirs.lower()
+        ]
+        if len(matches) == 1:
+            found[ours] = matches[0]
+    field, band = next((found[x] for x in _FIELDS if x in found), None), found.get("k") or found.get("frequency")
+    if field is None or not found.keys() & _WAVES:
+        return None
+    has_wave_axis = len(field.shape) == 3 or (band is not None and band.size == 1 and len(field.squeezed_shape) == 2)
+    waves = next(found[x] for x in _WAVES if x in found)
+    return found if has_wave_axis and (waves.size > 1 or "incidence" in found) else None
+
+
+def read_scattering(
+    path: Path, found: Mapping[str, Variable], sound_speed: float | None, conjugate: bool, notes: list[str]
+) -> ScatteringData:
+    """Build scattering data from the result of `find_scattering`, adding to the given notes."""
+
+    def read(name: str) -> ndarray:
+        if name not in found:
+            remedy = f"add it, or give the file's name for it in {Option('names')}"
+            raise InputError(f"{path} holds scattering data, but no single variable `{name}`; {remedy}")
+        return found[name].read()
+
+    if "k" in found or "frequency" not in found:
+        k = checked_wave_numbers(read("k"))
+    elif speed := sound_speed or ("sound_speed" in found and float(read("sound_speed").real.flat[0])):
+        k = checked_wave_numbers(2 * np.pi * read("frequency") / speed)
+        notes.append(f"took `frequency` in Hz, and the background's speed as {speed:g} in the points' unit a second")
+    else:
+        raise InputError(f"{path} has `frequency` but no `k`; give the background's speed as {Option('sound_speed')}")
+    points = checked_points("points", read("points"))
+    vectors = {name: _as_rows(read(name), points.shape[1]) for name in _WAVES if name in found}
+    waves = Illumination.checked(vectors.get("incidence"), vectors.get("emitters"), points.shape[1])
+
+    def field(name: str) -> ndarray:
+        values = checked_field(name, read(name), (len(k), len(waves.vectors), len(points)), waves.name, notes)
+        return values.conj() if conjugate else values
+
+    if "u" in found:
+        u = field("u")
+    elif "total" in found:
+        u = _scattered_part(k, points, waves, field, notes)
+    else:
+        raise InputError(f"{path} holds only `total_abs`, but the phase is needed; give `u`, or `total` and `incident`")
+    return ScatteringData(k, points, u, **vectors, notes=notes)
+
+
+def _as_rows(vectors: ndarray, dimension: int) -> ndarray:
+    """Accept one vector, or vectors in columns, in place of rows."""
+    vectors = np.atleast_2d(vectors.squeeze())
+    return vectors.T if vectors.shape[-1] != dimension == len(vectors) else vectors
+
+
+def _scattered_part(
+    k: ndarray, points: ndarray, waves: Illumination, field: Callable[[str], ndarray], notes: list[str]
+) -> ndarray:
+    """Subtract the stored incident field from the total one, and warn unless it is that of the model."""
+    total, incident = field("total"), field("incident")
+    with np.errstate(all="ignore"):  # The field is infinite at a sensor that is also the emitter.
+        expected = np.array([waves.fields(each, points) for each in k])
+        gap = np.nanmedian(np.abs(incident / expected - 1))
+    if gap > _INCIDENT_TOLERANCE:
+        model = "unit plane waves exp(ik d·x)" if waves.is_plane else "unit point sources Φ_k"
+        warn(
+            notes,
+            f"`incident` differs by {gap:.0%} from the field of {model}, which the inversion assumes, so the contrast "
+            f"will be wrong; scale both fields to that, and check whether they need {Option('conjugate')}",
+        )
+    return total - incident
+
+
+def unused_note(variables: Sequence[Variable], found: Mapping[str, Variable], known: Sequence[str]) -> list[str]:
+    """Return a note on the file's variables that are neither `found` nor `known` by name, if there are any."""
+    used = {*known, *(x.name for x in found.values())}
+    unused = [f"`{x.name}`" for x in variables if x.name not in used]
+    return [f"did not use {format_list(unused)}"] if unused else []
