@@ -115,12 +115,14 @@ def _solve_imaging(problem: Problem, settings: Settings, training: Training) -> 
 
 
 _GAUSS_NEWTON = TrainingLength(_MAX_STEPS, quick={2: _MAX_STEPS, 3: _MAX_STEPS}, step_seconds={2: 0.1, 3: 2.0})
+# The data see twice the band that they would of a source, so the network has more units, and needs more steps.
+_FIELD_TRAINING = TrainingLength(1200, quick={2: 600, 3: 600}, step_seconds={2: 8e-3, 3: 5e-2})
 
 # The methods that take scattering data, by name.
 SCATTERING_METHODS = {
     method.name: method
     for method in (
-        replace(NEURAL_FIELD, solve=partial(_solve_about_tv, NEURAL_FIELD)),
+        replace(NEURAL_FIELD, solve=partial(_solve_about_tv, NEURAL_FIELD), training=_FIELD_TRAINING),
         replace(TV, solve=_solve_tv, training=_GAUSS_NEWTON),
         replace(NETWORK, solve=partial(_solve_about_tv, NETWORK), options=NETWORK.options | {"nonnegative"}),
         replace(LSTSQ, solve=_solve_tikhonov, training=_GAUSS_NEWTON),

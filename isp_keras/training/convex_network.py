@@ -26,8 +26,10 @@ import numpy as np
 import tensorflow as tf
 from keras import ops
 from numpy import ndarray
+from scipy.spatial.distance import cdist
 from scipy.stats import special_ortho_group
 
+from isp_keras.inverse.linearisation import Linearisation
 from isp_keras.inverse.low_rank import LowRankModel
 from isp_keras.physics.grid import index_cube
 from isp_keras.training.field_model import Ensemble
@@ -48,6 +50,10 @@ _SHARPEST_EDGE = 0.22
 _FEATURE_SPACING = 3.0
 # The range of the units' initial radii. The lower end shrinks with the wavelength.
 _INITIAL_RADII = (0.3, 0.6)
+# Matching pursuit picks a member's balls from this many, with radii up to this, and compares them at this many points.
+_PURSUIT_CANDIDATES = 400
+_MAX_RADIUS = 0.9
+_PURSUIT_POINTS = 2000
 _LEARNING_RATE = 0.06
 _TV_WEIGHT = 1.5
 # Adam takes steps of about one size in every weight. A parameter is its weight times this factor, which sets its pace.
@@ -85,7 +91,11 @@ def convex_ensemble(data: LowRankModel, image: ndarray, seed: int) -> Ensemble:
     polytopes, ellipsoids = round(bands * _POLYTOPES), round(bands * _ELLIPSOIDS)
     count = int(np.clip(_MAX_WORK / ((polytopes + ellipsoids) * len(image)), _MIN_MEMBERS, _MAX_MEMBERS))
     generator, waves = np.random.default_rng([seed, 5]), _wave_vectors(n)
-    members = [_initial_member(grid.unit_points, image, polytopes, ellipsoids, bands, generator) for _ in range(count)]
+    # Neither start is the better for every scatterer, so the members take them in turn.
+    starts = [_scattered_balls, _pursued_balls] if isinstance(data.formulation, Linearisation) else [_scattered_balls]
+    units = polytopes + ellipsoids
+    balls = (starts[i % len(starts)](grid.unit_points, image, units, bands, generator) for i in range(count))
+    members = [_initial_member(*each, polytopes, bands, generator) for each in balls]
     initial = {name: np.stack([member[name] for member in members], axis=-1) for name in members[0]}
     initial["bends"] = np.zeros((2 * waves.shape[1], *initial["softness"].shape))
 
@@ -158,11 +168,11 @@ def _wave_vectors(n: int) -> ndarray:
     return _FEATURE_SPACING * indices[is_kept].T
 
 
-def _initial_member(
-    points: ndarray, image: ndarray, polytopes: int, ellipsoids: int, bands: float, generator: np.random.Generator
-) -> dict[str, ndarray]:
-    """Place the units one by one, each at random where those before it explain the image least."""
-    n, units = points.shape[1], polytopes + ellipsoids
+def _scattered_balls(
+    points: ndarray, image: ndarray, units: int, bands: float, generator: np.random.Generator
+) -> tuple[ndarray, ndarray, ndarray]:
+    """Return the units' first centres (n, K), radii and levels, each at random where the others explain the least."""
+    n = points.shape[1]
     radii = np.exp(generator.uniform(np.log(_INITIAL_RADII[0] / bands), np.log(_INITIAL_RADII[1]), units))
     residual = image.astype(np.result_type(image, float))
     centres, levels = np.zeros((n, units)), np.zeros(units, residual.dtype)
@@ -172,6 +182,40 @@ def _initial_member(
         covered = np.linalg.norm(points - centres[:, unit], axis=1) < radii[unit]
         levels[unit] = residual[covered].mean()
         residual[covered] -= levels[unit]
+    return centres, radii, levels
+
+
+def _pursued_balls(
+    points: ndarray, image: ndarray, units: int, bands: float, generator: np.random.Generator
+) -> tuple[ndarray, ndarray, ndarray]:
+    """Choose those balls from random candidates that add up to the image best, by orthogonal matching pursuit.
+
+    A scatterer is more wavelengths wide than a source is, so a unit cannot grow far from where it starts. Small balls
+    would tile a ring, where this takes a large ball and a negative one within it.
+    """
+    sample = generator.permutation(len(points))[:_PURSUIT_POINTS]
+    points, image = points[sample], image[sample]
+    centres = points[generator.integers(len(points), size=_PURSUIT_CANDIDATES)]
+    radii = np.exp(generator.uniform(np.log(_INITIAL_RADII[0] / bands), np.log(_MAX_RADIUS), len(centres)))
+    balls = (cdist(centres, points) < radii[:, None]).astype(np.float32)
+    chosen, overlaps = [], np.zeros((len(balls), 0))
+    gains, sizes = balls @ image, balls.sum(axis=1)
+    for _ in range(units):
+        # Each candidate counts with its part that is orthogonal to those chosen so far.
+        chosen.append(best := int(np.argmax(np.abs(gains) ** 2 / np.maximum(sizes, 1))))
+        length = math.sqrt(max(sizes[best], 1))
+        column = (balls @ balls[best] - overlaps @ overlaps[best]) / length
+        gains, sizes = gains - column * gains[best] / length, sizes - column**2
+        overlaps = np.column_stack([overlaps, column])
+    order = generator.permutation(chosen)
+    return centres[order].T, radii[order], np.linalg.lstsq(balls[order].T.astype(float), image, rcond=None)[0]
+
+
+def _initial_member(
+    centres: ndarray, radii: ndarray, levels: ndarray, polytopes: int, bands: float, generator: np.random.Generator
+) -> dict[str, ndarray]:
+    """Return the weights of a member whose units are about these balls, the polytopes first."""
+    (n, units), ellipsoids = centres.shape, len(radii) - polytopes
     if np.iscomplexobj(levels):
         levels = np.array([levels.real, levels.imag])
     normals = [special_ortho_group.rvs(n, random_state=generator) @ _spread_directions(n) for _ in range(polytopes)]
