@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import spatial
+from scipy import ndimage, spatial
 
 from isp_keras.data.scattering import illumination_of
 from isp_keras.diagnostics.goodness import SUSPECT_NOISE_LEVEL
@@ -17,7 +17,11 @@ _COVERAGE_PROBES = 2000
 # At most about this many samples of each wave number count toward it.
 _MAX_COVERAGE_SAMPLES = 50_000
 # A smaller coverage draws a warning.
-_MIN_COVERAGE = 0.9
+_MIN_COVERAGE = 0.95
+# So does a smaller k_max ρ than this, at which the region is only 1.3 wavelengths wide.
+_MIN_BANDWIDTH = 4
+# So does a contrast that exceeds this fraction of its peak in the region's outermost cells.
+_MAX_EDGE_LEVEL = 0.3
 
 
 def poor_fit_warnings(problem: MediumProblem, solution: TotalFields) -> list[str]:
@@ -44,7 +48,7 @@ def poor_fit_warnings(problem: MediumProblem, solution: TotalFields) -> list[str
 
 
 def solution_warnings(problem: MediumProblem, solution: TotalFields, has_warned: bool) -> list[str]:
-    """Warn if the grid is too coarse for the contrast found, or if that fits badly and no warning says so yet."""
+    """Warn if the grid or the region is too small for the contrast found, or of a poor fit unless it `has_warned`."""
     warnings, points = [], problem.model.points_per_wavelength(solution.q)
     if points < MIN_POINTS_PER_WAVELENGTH:
         size = 4 * math.ceil(problem.grid.size * 2 * MIN_POINTS_PER_WAVELENGTH / points / 4)
@@ -52,6 +56,10 @@ def solution_warnings(problem: MediumProblem, solution: TotalFields, has_warned:
             f"the grid has only {points:.2g} points to the shortest wavelength in the medium that was found, so its "
             f"field is inaccurate; raise {Option('grid')} to {size}"
         )
+    image = np.abs(problem.grid.scatter(solution.q))
+    if image[~ndimage.binary_erosion(problem.grid.mask)].max() > _MAX_EDGE_LEVEL * image.max():
+        option = Option("region" if problem.grid.half_sides else "rho")
+        warnings.append(f"the scatterer reaches the edge of the region, and may be cut off; give a larger {option}")
     powers = problem.residual_powers(solution)
     if not has_warned and problem.exceeds_noise(powers).any():
         warnings.append(
@@ -68,6 +76,11 @@ def data_warnings(problem: MediumProblem, coverage: float) -> list[str]:
         warnings.append(
             f"the data see only {coverage:.0%} of Fourier space within 2 k_max, weighed as a typical scatterer fills "
             "it, so a wrong image can fit them; add incident waves, sensors or lower frequencies, on all sides"
+        )
+    if (k_max := problem.data.k[-1]) * problem.grid.rho < _MIN_BANDWIDTH:
+        warnings.append(
+            f"the waves resolve nothing finer than about {np.pi / (2 * k_max):.2g}, in a region {2 * problem.grid.rho:.3g} "
+            "wide, so the image is blurred and its values are too low; add higher frequencies"
         )
     if (problem.noise_level or 0) > SUSPECT_NOISE_LEVEL:
         warnings.append(

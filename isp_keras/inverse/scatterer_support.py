@@ -44,8 +44,8 @@ _MIN_BANDWIDTH = 1.0
 # The radii that are tried first differ by this factor.
 _RADIUS_STEP = 1.3
 # The most likely ball falls short of the scatterer's weaker parts, so it is widened by this factor and this over k_max.
-_MARGIN_FACTOR = 1.1
-_MARGIN_PHASE = 1.0
+_MARGIN_FACTOR = 1.15
+_MARGIN_PHASE = 2.5
 # A ball reaches at most this fraction of the way to the nearest sensor or emitter.
 _MAX_REACH = 0.95
 
@@ -150,7 +150,7 @@ def estimate_noise(data: ScatteringData, region: Region) -> NoiseBounds:
     """Estimate the noise at each wave number, from what no source in the region could radiate.
 
     If the sensors are so few that such a source could explain any data, the noise is unknown. The field of a part that
-    lies outside the region would pass for noise, so a wider region is tried too, and its estimate counts if it is less.
+    lies outside the region would pass for noise, so a wider region is tried too, and counts if it leaves clearly less.
     """
     found = np.full((2, 2, len(data.k)), np.nan)
     for m, k in enumerate(tracked(data.k, "estimating the noise", len(data.k), "wave")):
@@ -160,7 +160,7 @@ def estimate_noise(data: ScatteringData, region: Region) -> NoiseBounds:
             if fit.quiet_samples >= _MIN_QUIET_SAMPLES:
                 dof = 2 * fit.quiet_samples
                 found[number, :, m] = fit.variance, fit.variance * dof / special.chdtri(dof, 1 - _FALSE_ALARM_RATE)
-    return NoiseBounds(*np.where(found[1, 1] < found[0, 1], found[1], found[0]))
+    return NoiseBounds(*np.where(found[1, 1] < found[0, 0], found[1], found[0]))
 
 
 def clearance(data: ScatteringData, centre: ndarray | tuple[float, ...]) -> float:
