@@ -8,7 +8,17 @@ from isp_keras.runs.folder import package_versions
 
 SPEED = ("step", "whole_run", "peer", "scaling", "large_tv", "bowl", "sweep_memory", "levelset_time", "big_text")
 ERRORS = ("accuracy", "network_size", "priors", "neural_field", "phantoms", "coverage", "layouts")
-OTHERS = ("limits", "neural_field_time", *ERRORS, "source_kinds", "point_sources", "trust", "stability", "calibration")
+OTHERS: tuple[str, ...] = (
+    "limits",
+    "neural_field_time",
+    *ERRORS,
+    "source_kinds",
+    "point_sources",
+    "trust",
+    "stability",
+    "calibration",
+)
+OTHERS += ("scattering", "scattering_time")
 
 parser = argparse.ArgumentParser(
     prog="python -m benchmarks", description="Prints Markdown tables. Keep the machine idle."

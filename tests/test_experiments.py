@@ -91,3 +91,10 @@ def test_the_supervised_network_learns_and_meets_other_sources(cli, monkeypatch,
     lstsq = isp.run("shepp-logan", "lstsq").metrics["l2_error"]
     assert names["results"]["U-Net"].metrics["l2_error"] == pytest.approx(lstsq, rel=0.1)
     assert len(list((tmp_path / "a").glob("*.png"))) == 5
+
+
+def test_the_script_of_the_austria_profile(script):
+    assert script(ROOT / "experiments/austria.py", "--method", "tv", "--grid", "48", "--no-figures") == 0
+    result = isp.load("runs/austria-scatterer-tv-seed0")
+    assert (result.settings["shape"], result.settings["contrast"]) == ("austria", 2)
+    assert result.metrics["l2_error"] < 0.15

@@ -81,6 +81,7 @@ class ScatteringData:
             raise InputError("`u` is zero everywhere; check that the right variable was saved")
         if not is_measured.all():
             notes.append(f"left out {np.count_nonzero(~is_measured)} wave number(s) at which nothing was measured")
+        field[np.isnan(field)] = complex(np.nan, np.nan)
         order = np.argsort(k)[is_measured[np.argsort(k)]]
         self.k, self.u, self.notes = k[order], field[order], tuple(notes)
 
@@ -88,6 +89,10 @@ class ScatteringData:
     def warnings(self) -> list[str]:
         """The notes on what could make a reconstruction wrong. They are saved with the data, and a run repeats them."""
         return [str(note) for note in self.notes if isinstance(note, WarningNote)]
+
+    def conjugated(self) -> "ScatteringData":
+        """Return the complex conjugate of the data, which converts them from the time factor exp(+iωt)."""
+        return ScatteringData(self.k, self.points, self.u.conj(), self.incidence, self.emitters, notes=self.notes)
 
     def __repr__(self) -> str:
         (count, waves, sensors), missing = self.u.shape, np.isnan(self.u).mean()

@@ -9,6 +9,7 @@ from isp_keras.data.scattering import illumination_of
 from isp_keras.diagnostics.goodness import SUSPECT_NOISE_LEVEL
 from isp_keras.inverse.coverage import SAMPLE_RADIUS, typical_energy
 from isp_keras.inverse.linearisation import MediumProblem
+from isp_keras.inverse.scatterer_support import brightest_outside
 from isp_keras.messages import Option
 from isp_keras.operators.scattering_model import MIN_POINTS_PER_WAVELENGTH, TotalFields
 
@@ -57,9 +58,12 @@ def solution_warnings(problem: MediumProblem, solution: TotalFields, has_warned:
             f"field is inaccurate; raise {Option('grid')} to {size}"
         )
     image = np.abs(problem.grid.scatter(solution.q))
+    widen = f"give a larger {Option('region' if problem.grid.half_sides else 'rho')}"
     if image[~ndimage.binary_erosion(problem.grid.mask)].max() > _MAX_EDGE_LEVEL * image.max():
-        option = Option("region" if problem.grid.half_sides else "rho")
-        warnings.append(f"the scatterer reaches the edge of the region, and may be cut off; give a larger {option}")
+        warnings.append(f"the scatterer reaches the edge of the region, and may be cut off; {widen}")
+    elif (place := brightest_outside(problem.data, problem.grid.region, problem.residual(solution))) is not None:
+        where = ", ".join(f"{x:.3g}" for x in place)
+        warnings.append(f"something seems to scatter near ({where}), outside the region; {widen} that holds it")
     powers = problem.residual_powers(solution)
     if not has_warned and problem.exceeds_noise(powers).any():
         warnings.append(
@@ -78,9 +82,10 @@ def data_warnings(problem: MediumProblem, coverage: float) -> list[str]:
             "it, so a wrong image can fit them; add incident waves, sensors or lower frequencies, on all sides"
         )
     if (k_max := problem.data.k[-1]) * problem.grid.rho < _MIN_BANDWIDTH:
+        detail, width = np.pi / (2 * k_max), 2 * problem.grid.rho
         warnings.append(
-            f"the waves resolve nothing finer than about {np.pi / (2 * k_max):.2g}, in a region {2 * problem.grid.rho:.3g} "
-            "wide, so the image is blurred and its values are too low; add higher frequencies"
+            f"the waves resolve nothing finer than about {detail:.2g}, in a region {width:.3g} wide, so the image is "
+            "blurred and its values are too low; add higher frequencies"
         )
     if (problem.noise_level or 0) > SUSPECT_NOISE_LEVEL:
         warnings.append(

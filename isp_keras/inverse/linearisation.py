@@ -85,7 +85,8 @@ class MediumProblem:
 
     def residual(self, solution: TotalFields) -> ndarray:
         """Return u − F(q) at the solution's wave numbers, with zero for what was not measured."""
-        return np.nan_to_num(self.data.u[: len(solution.data)] - solution.data)
+        count = len(solution.data)
+        return np.where(self.taken[:count], self.data.u[:count] - solution.data, 0)
 
     def residual_powers(self, solution: TotalFields) -> ndarray:
         """Return the mean of |u − F(q)|² at each of the solution's wave numbers."""

@@ -33,7 +33,7 @@ _SIGNAL_TO_NOISE = np.geomspace(1e-1, 1e7, 161)
 _QUIET_MODE = 1e-3
 # It counts as known if the data hold this many samples in such modes.
 _MIN_QUIET_SAMPLES = 8
-# The probability that the noise's variance exceeds its upper limit.
+# The probability that the noise's variance exceeds its upper limit, or that noise passes for a scatterer.
 _FALSE_ALARM_RATE = 1e-3
 # The noise is also estimated for a region this many times as wide.
 _WIDENING = 1.5
@@ -81,7 +81,7 @@ def imaging_function(data: ScatteringData, nodes: ndarray, count: int | None = N
     def image(part: slice) -> ndarray:
         total = np.zeros(len(nodes[part]))
         for k, u in zip(data.k[:count], data.u, strict=False):
-            green, measured = sensors.fields(k, nodes[part], 1e-3 / k), np.nan_to_num(u)
+            green, measured = sensors.fields(k, nodes[part], 1e-3 / k), np.where(np.isnan(u), 0, u)
             powers = (measured != 0) @ np.abs(green) ** 2
             ratios = np.abs(measured.conj() @ green) ** 2 / np.where(powers, powers, 1)
             total += ratios.sum(axis=0) / np.sum(np.abs(measured) ** 2)
@@ -89,6 +89,46 @@ def imaging_function(data: ScatteringData, nodes: ndarray, count: int | None = N
 
     values = np.concatenate(parallel_map(image, blocks(len(nodes), 4 * sum(data.u.shape[1:]))))
     return values / values.max()
+
+
+def brightest_outside(data: ScatteringData, region: Region, residual: ndarray) -> ndarray | None:
+    """Seek a weak scatterer that a region has missed, in the region three times as wide.
+
+    The residual is correlated with the Born field of a point at each place. Summing over the waves and wave numbers
+    with their phases shows parts that are too faint for `find_ball`.
+
+    Parameters
+    ----------
+    data : ScatteringData
+        The data, for their geometry.
+    region : Region
+        The region in which the contrast was sought.
+    residual : ndarray, shape (M, S, P)
+        What that contrast leaves of the data, with zero for what was not measured.
+
+    Returns
+    -------
+    ndarray of shape (n,), or None
+        The place where the correlation peaks, unless that is inside the region or noise could give such a peak.
+    """
+    wide, waves, sensors = region.widened(3), illumination_of(data), Illumination(data.points, is_plane=False)
+    nodes = wide.grid(_sampling_size(data.k[-1] * wide.rho)).points
+    nodes = nodes[np.linalg.norm(nodes - region.centre, axis=1) < _MAX_REACH * clearance(data, region.centre)]
+
+    def statistic(part: slice) -> ndarray:
+        sums, powers = np.zeros(len(nodes[part]), complex), np.zeros(len(nodes[part]))
+        for k, r in zip(data.k, residual, strict=True):
+            u, v = (k * each.fields(k, nodes[part], 1e-3 / k) for each in (waves, sensors))
+            weight = np.count_nonzero(r) / (np.sum(np.abs(r) ** 2) or 1)
+            sums += weight * np.sum(u * (r.conj() @ v), axis=0)
+            powers += weight * np.sum(np.abs(u) ** 2 * ((r != 0) @ np.abs(v) ** 2), axis=0)
+        return np.abs(sums) ** 2 / np.where(powers, powers, 1)
+
+    # On noise alone each value is exponentially distributed, with a mean of 1.
+    values = np.concatenate(parallel_map(statistic, blocks(len(nodes), 4 * sum(data.u.shape[1:]))))
+    place = nodes[np.argmax(values)]
+    is_found = values.max() > math.log(len(nodes) / _FALSE_ALARM_RATE) and not region.contains(place[None])[0]
+    return place if is_found else None
 
 
 class _Fit(NamedTuple):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from helpers import distance
 from scipy import integrate, special
-from series import scattered_by_ball
 
 import isp_keras as isp
+from benchmarks.series import scattered_by_ball
 from isp_keras.operators import Radiation, Scattering, lippmann_schwinger, scattering_model
 from isp_keras.physics.green import far_field_factor, green
 from isp_keras.physics.kernel import truncated_green_transform

@@ -1,22 +1,27 @@
 """The field that a homogeneous disc or ball scatters, by separation of variables."""
 
+from typing import Any
+
 import numpy as np
+from numpy import ndarray
 from scipy import special
 
 
-def _radial(order, x, n, outgoing=False):
-    """The regular or the outgoing wave of each order, and its derivative."""
+def _radial(order: ndarray, x: Any, n: int, outgoing: bool = False) -> list[ndarray]:
+    """Return the regular or the outgoing wave of each order, and its derivative."""
     if n == 2:
         value, slope = (special.hankel1, special.h1vp) if outgoing else (special.jv, special.jvp)
-        return value(order, x), slope(order, x)
+        return [value(order, x), slope(order, x)]
     return [
         special.spherical_jn(order, x, slope) + (1j * special.spherical_yn(order, x, slope) if outgoing else 0)
         for slope in (False, True)
     ]
 
 
-def scattered_by_ball(k, contrast, centre, radius, points, incidence=None, emitters=None):
-    """The field (S, P) for plane waves, or else for point sources."""
+def scattered_by_ball(
+    k: float, contrast: complex, centre: Any, radius: float, points: Any, incidence: Any = None, emitters: Any = None
+) -> ndarray:
+    """Return the field (S, P) for plane waves, or else for point sources."""
     n, inside = len(centre), k * np.sqrt(1 + contrast + 0j)
     order = np.arange(int(k * radius) + 20)[:, None, None]
     (j, dj), (h, dh) = _radial(order, k * radius, n), _radial(order, k * radius, n, outgoing=True)
