@@ -77,6 +77,16 @@ def test_the_examples_of_other_sources_run():
     assert names["point"]["position"] == pytest.approx([-0.4, 0.1], abs=0.01)
 
 
+def test_the_examples_of_scattering_run():
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/scattering.md").read_text(), re.DOTALL):
+        exec(example, names)
+    assert names["result"].warnings == []
+    operator, q, gradient = names["operator"], names["q"], names["gradient"]
+    lower = operator.forward(q - 0.01 * gradient / np.abs(gradient).max()) - names["data"].u
+    assert np.linalg.norm(lower) < np.linalg.norm(names["residual"])
+
+
 @pytest.mark.parametrize("module", [isp, isp.models, isp.operators, isp.plots, isp.sources], ids=lambda x: x.__name__)
 def test_every_public_parameter_is_in_a_docstring(module):
     for name in module.__all__:
