@@ -200,7 +200,11 @@ def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> N
     add("--region", type=float, nargs="+", metavar="X", help="a box in its place: XMIN XMAX YMIN YMAX [ZMIN ZMAX]")
     add("--grid", type=int, help=f"points an axis across 4ρ ({PAPER_GRID}, or more for short waves)")
     add("--modes", type=int, help="J: coefficients run over [−J+1, J] (just above k·2ρ/π, or the paper's in its setup)")
-    add("--nonnegative", action="store_true", help=f"the source is known to be ≥ 0 ({nonnegative} only)")
+    add(
+        "--nonnegative",
+        action="store_true",
+        help=f"the source is known to be ≥ 0 ({nonnegative}; for a scatterer, network too)",
+    )
     add("--complex-valued", action="store_true", help=f"the source has an imaginary part ({complex_valued} only)")
     add(
         "--uncertainty",
@@ -221,7 +225,10 @@ def _steps_help() -> str:
     lengths = {name: f"{name} {method.training.full}" for name, method in METHODS.items() if method.training}
     annealing = ", ".join(lengths.pop(method.name) for method in (LEVELSET, BEST))
     training = ", ".join(lengths.values())
-    return f"training steps ({training}), annealing moves ({annealing}), the most points, or else the iteration limit"
+    return (
+        f"training steps ({training}), annealing moves ({annealing}), the most points, or else the iteration limit; "
+        "scattering data have defaults of their own"
+    )
 
 
 def _add_study(parser: ArgumentParser, shapes: str, methods: str, seeds: str) -> None:

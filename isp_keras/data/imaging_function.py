@@ -41,6 +41,8 @@ def imaging_function(data: Measurements, points: ndarray) -> ndarray:
     InputError
         If ∂u/∂ν or some samples are missing, or the sensors form no closed boundary.
     """
+    if not isinstance(data, Measurements):
+        raise InputError('this takes the `Measurements` of a source; for scattering data, use the method "imaging"')
     if data.dudn is None and data.directions is None:
         raise InputError("the imaging function needs ∂u/∂ν; for distant sensors pass `data.far_field()`")
     if data.boundary.weights is None or data.missing is not None:

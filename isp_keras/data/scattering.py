@@ -11,6 +11,11 @@ from isp_keras.data.measurements import fingerprint
 from isp_keras.data.validation import WarningNote, checked_points, checked_wave_numbers, finite_numbers
 from isp_keras.errors import InputError
 
+_SQUARE_NOTE = (
+    "there are as many incident waves as sensors, so the last axis was taken for the sensors; in the other order, the "
+    "image may be turned through the origin with no warning"
+)
+
 
 class ScatteringData:
     """The field that an unknown medium scatters, for M wave numbers, S incident waves and P sensors.
@@ -109,6 +114,8 @@ def checked_field(name: str, given: ArrayLike, shape: tuple[int, int, int], wave
     if np.isrealobj(given):
         raise InputError(f"`{name}` is real; give the complex field, with its phase")
     expected = tuple(size for size in shape if size != 1)
+    if shape[1] == shape[2] and _SQUARE_NOTE not in notes:
+        notes.append(_SQUARE_NOTE)
     if values.shape != expected:
         if sorted(values.shape) != sorted(expected) or len(set(expected)) < len(expected):
             raise InputError(

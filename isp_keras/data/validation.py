@@ -188,8 +188,9 @@ def merge_repeated(per_sensor: dict[str, ndarray]) -> list[str]:
             notes,
             f"{np.count_nonzero(group_sizes > 1)} point(s) occur up to {group_sizes.max()} times at one wave number, "
             f"and were averaged although their data differ by {difference:.0%} of the signal; if these are different "
-            "experiments, as when `u` has an axis or a table has a column for the incident wave, keep only one; "
-            "otherwise check for a missing coordinate, and for points or frequencies saved with too few digits",
+            "experiments, as when `u` has an axis or a table has a column for the incident wave, keep only one, or "
+            "give scattering data their `incidence` or `emitters`; otherwise check for a missing coordinate, and for "
+            "points or frequencies saved with too few digits",
         )
     weights = per_sensor.pop("weights", None)
     for name, values in per_sensor.items():

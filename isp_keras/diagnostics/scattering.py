@@ -3,10 +3,12 @@
 import math
 
 import numpy as np
+from numpy import ndarray
 from scipy import ndimage, spatial
 
-from isp_keras.data.scattering import illumination_of
-from isp_keras.diagnostics.goodness import SUSPECT_NOISE_LEVEL
+from isp_keras.data.scattering import ScatteringData, illumination_of
+from isp_keras.diagnostics.goodness import MAX_MODEL_ERROR, SUSPECT_NOISE_LEVEL
+from isp_keras.errors import InputError
 from isp_keras.inverse.coverage import SAMPLE_RADIUS, typical_energy
 from isp_keras.inverse.linearisation import MediumProblem
 from isp_keras.inverse.scatterer_support import brightest_outside
@@ -23,47 +25,79 @@ _MIN_COVERAGE = 0.95
 _MIN_BANDWIDTH = 4
 # So does a contrast that exceeds this fraction of its peak in the region's outermost cells.
 _MAX_EDGE_LEVEL = 0.3
+# So does a mean of −Im q above this fraction of the mean of |q|.
+_MAX_GAIN = 0.1
+# A relative misfit up to this may be the grid's error, and is no sign of a part outside the region.
+_NEGLIGIBLE_MISFIT = 0.02
+# A residual is no noise if its phases have a singular value this many times as large as noise would give.
+_COHERENCE_FACTOR = 1.25
+# Data within the first fraction of the incident field are refused. Behind a lens, a scattered field may be within the
+# second, so that only draws a warning.
+_TOTAL_FIELD_GAPS = (0.4, 0.8)
 
 
 def poor_fit_warnings(problem: MediumProblem, solution: TotalFields) -> list[str]:
-    """Warn if the residual at which Gauss–Newton ended is more than noise, as in a local minimum."""
-    powers, k = problem.residual_powers(solution), problem.data.k
-    is_unexplained = problem.exceeds_noise(powers)
-    if not is_unexplained.any():
-        return []
-    m = int(np.argmax(is_unexplained))
-    misfit, noise = (np.sqrt(each[m] / problem.powers[m]) for each in (powers, problem.noise.variances))
-    beside = "the sensors are too few to tell whether that is noise" if np.isnan(noise) else f"the noise is {noise:.0%}"
-    remedy = f"lower frequencies are the remedy, so add wave numbers below {k[0] / 2:.3g}"
-    if m:
-        remedy = f"lower frequencies are the remedy, so add wave numbers below {k[m]:.3g}, in smaller steps"
-    others = [
-        *([] if problem.complex_valued else [f"a lossy medium, which needs {Option('complex_valued')}"]),
-        f"a scatterer that reaches past the region ({Option('rho')})",
-        f"the time factor exp(+iωt) ({Option('conjugate')})",
-    ]
-    return [
-        f"the inversion may have ended in a local minimum: its misfit at k = {k[m]:.3g} is {misfit:.0%}, and {beside}; "
-        f"{remedy}. Other causes are {', '.join(others)}, and data that are not scaled to the incident waves"
-    ]
+    """Warn if the residual at which Gauss–Newton ended is more than noise, or shows a scatterer outside the region."""
+    residual, powers, k = problem.residual(solution), problem.residual_powers(solution), problem.data.k
+    misfits, noise = (np.sqrt(each / problem.powers) for each in (powers, problem.noise.variances))
+    widen, warnings = f"give a larger {_region_option(problem)}", []
+    is_large = problem.exceeds_noise(powers)
+    if (is_unexplained := is_large | ((misfits > MAX_MODEL_ERROR) & list(map(_is_coherent, residual)))).any():
+        m = int(np.argmax(is_unexplained))
+        beside = f"the noise is {noise[m]:.0%}" if is_large[m] else "it is too regular to be noise"
+        if is_large[m] and np.isnan(noise[m]):
+            beside = "the sensors are too few to tell whether that is noise"
+        lower = f"{k[m]:.3g}, in smaller steps" if m else f"{k[0] / 2:.3g}"
+        loss = "" if problem.complex_valued else f"a lossy medium ({Option('complex_valued')}), "
+        warnings.append(
+            f"the inversion may have ended in a local minimum: its misfit at k = {k[m]:.3g} is {misfits[m]:.0%}, and "
+            f"{beside}; lower frequencies are the remedy, so add wave numbers below {lower}. If the medium should "
+            f"scatter only weakly there, suspect {loss}a part outside the region ({_region_option(problem)}), the time "
+            f"factor exp(+iωt) ({Option('conjugate')}), or the data's units, scale, directions or order of axes"
+        )
+    if (
+        place := brightest_outside(
+            problem.data, problem.grid.region, residual, np.maximum(powers, _NEGLIGIBLE_MISFIT**2 * problem.powers)
+        )
+    ) is not None:
+        where = ", ".join(f"{x:.3g}" for x in place)
+        warnings.append(f"something seems to scatter from outside the region, perhaps near ({where}); {widen}")
+    return warnings
+
+
+def _is_coherent(residual: ndarray) -> bool:
+    """Return whether a residual (S, P) is correlated from wave to wave, as the field of a missed part is.
+
+    The largest singular value of a matrix of independent random phases is about √S + √P. Taking the phases alone
+    allows noise whose level differs between samples.
+    """
+    phases = residual / np.where(residual, np.abs(residual), 1)
+    edge = sum(math.sqrt(np.count_nonzero(phases, axis).max()) for axis in (0, 1))
+    return bool(np.linalg.norm(phases, 2) > _COHERENCE_FACTOR * edge)
+
+
+def _region_option(problem: MediumProblem) -> Option:
+    return Option("region") if problem.grid.half_sides else Option("rho")
 
 
 def solution_warnings(problem: MediumProblem, solution: TotalFields, has_warned: bool) -> list[str]:
     """Warn if the grid or the region is too small for the contrast found, or of a poor fit unless it `has_warned`."""
-    warnings, points = [], problem.model.points_per_wavelength(solution.q)
+    q, warnings, points = solution.q, [], problem.model.points_per_wavelength(solution.q)
     if points < MIN_POINTS_PER_WAVELENGTH:
         size = 4 * math.ceil(problem.grid.size * 2 * MIN_POINTS_PER_WAVELENGTH / points / 4)
         warnings.append(
             f"the grid has only {points:.2g} points to the shortest wavelength in the medium that was found, so its "
             f"field is inaccurate; raise {Option('grid')} to {size}"
         )
-    image = np.abs(problem.grid.scatter(solution.q))
-    widen = f"give a larger {Option('region' if problem.grid.half_sides else 'rho')}"
+    image = np.abs(problem.grid.scatter(q))
     if image[~ndimage.binary_erosion(problem.grid.mask)].max() > _MAX_EDGE_LEVEL * image.max():
-        warnings.append(f"the scatterer reaches the edge of the region, and may be cut off; {widen}")
-    elif (place := brightest_outside(problem.data, problem.grid.region, problem.residual(solution))) is not None:
-        where = ", ".join(f"{x:.3g}" for x in place)
-        warnings.append(f"something seems to scatter near ({where}), outside the region; {widen} that holds it")
+        remedy = f"give a larger {_region_option(problem)}"
+        warnings.append(f"the scatterer reaches the edge of the region, and may be cut off; {remedy}")
+    if -q.imag.sum() > _MAX_GAIN * np.abs(q).sum():
+        warnings.append(
+            "the contrast has Im q < 0 on the whole, so the medium would amplify the waves; check the sign and the "
+            f"phase of the data, and whether they need {Option('conjugate')}"
+        )
     powers = problem.residual_powers(solution)
     if not has_warned and problem.exceeds_noise(powers).any():
         warnings.append(
@@ -71,6 +105,17 @@ def solution_warnings(problem: MediumProblem, solution: TotalFields, has_warned:
             f"another contrast fits; lower {Option('weight')}, raise {Option('steps')}, or use {Option('method', 'tv')}"
         )
     return warnings
+
+
+def total_field_warnings(data: ScatteringData) -> list[str]:
+    """Refuse data that are plainly the total field, and warn of those that may be."""
+    waves = illumination_of(data)
+    incident = np.array([waves.fields(k, data.points, 1 / k) for k in data.k])
+    gap = math.sqrt(np.nansum(np.abs(data.u - incident) ** 2) / np.nansum(np.abs(data.u) ** 2))
+    message = f"`u` is within {gap:.0%} of the incident field, as the total field would be; subtract the incident one"
+    if gap < _TOTAL_FIELD_GAPS[0]:
+        raise InputError(message)
+    return [message] if gap < _TOTAL_FIELD_GAPS[1] else []
 
 
 def data_warnings(problem: MediumProblem, coverage: float) -> list[str]:
@@ -84,8 +129,8 @@ def data_warnings(problem: MediumProblem, coverage: float) -> list[str]:
     if (k_max := problem.data.k[-1]) * problem.grid.rho < _MIN_BANDWIDTH:
         detail, width = np.pi / (2 * k_max), 2 * problem.grid.rho
         warnings.append(
-            f"the waves resolve nothing finer than about {detail:.2g}, in a region {width:.3g} wide, so the image is "
-            "blurred and its values are too low; add higher frequencies"
+            f"the waves resolve nothing finer than about {detail:.2g}, in a region only {width:.3g} wide, so edges are "
+            "blurred, and small parts may come out too wide and too weak; add higher frequencies"
         )
     if (problem.noise_level or 0) > SUSPECT_NOISE_LEVEL:
         warnings.append(

@@ -48,7 +48,13 @@ from isp_keras.io.formats.base import Contents
 from isp_keras.io.formats.registry import is_bare_table, notes_in, read_contents, read_folder, variables_in
 from isp_keras.io.names import name_pattern, plain_name
 from isp_keras.io.results import METRICS_FILE, SETTINGS_FILE
-from isp_keras.io.scattering import SCATTERING_NAMES, find_scattering, read_scattering, unused_note
+from isp_keras.io.scattering import (
+    SCATTERING_NAMES,
+    find_scattering,
+    read_scattering,
+    unused_notes,
+    warn_of_incident_waves,
+)
 from isp_keras.io.sensor_ids import has_piece_per_sensor, join_on_sensor_id, match_pieces_to_points
 from isp_keras.io.storage import check_version
 from isp_keras.io.units import unit_key
@@ -193,7 +199,7 @@ def _read_scattering(
         raise InputError(f"{path} holds scattering data, which have no source term; leave out {Option('plus_f')}")
     variables = variables_in(contents)
     metadata = {x.name: x.read() for x in variables if x.name in ("format_version", STORED_WARNINGS)}
-    notes = unused_note(variables, found, list(metadata))
+    notes = unused_notes(variables, found, list(metadata))
     if "format_version" in metadata:
         check_version(metadata["format_version"], path)
         _restore_warnings(notes, metadata)
@@ -215,6 +221,7 @@ def _read_source(
         check_version(metadata["format_version"], path)
     raw = _gather(finder, stack, reading.sound_speed)
     finder.mark_used(*(finder.variables[name] for name in metadata))
+    warn_of_incident_waves(finder.unused, finder.notes)
     _warn_of_lookalikes(finder, stack)
     _warn_of_corrections(finder, raw.arrays["u"].shape)
     # Column names such as `u @ freq=500` are typical of COMSOL.

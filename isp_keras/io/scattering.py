@@ -1,5 +1,6 @@
 """Recognising and reading scattering data among the variables of a file."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
@@ -15,9 +16,11 @@ from isp_keras.io.variables import Variable
 from isp_keras.messages import Option
 
 _WAVES = ("incidence", "emitters")
-_FIELDS = ("u", "total", "total_abs")
+_FIELDS = ("u", "u_re", "total", "total_abs")
 # The variables that scattering data may have. The `names` option can set each.
-SCATTERING_NAMES = ("k", "frequency", "sound_speed", "points", *_WAVES, *_FIELDS, "incident")
+SCATTERING_NAMES = ("k", "frequency", "sound_speed", "points", *_WAVES, *_FIELDS, "u_im", "incident")
+# A unit of length or frequency with a prefix.
+_PREFIXED_UNIT = re.compile(r"\b([cmµμun]m|[kMGT]Hz)\b")
 # A stored incident field may differ from the model's by this fraction without a warning.
 _INCIDENT_TOLERANCE = 0.05
 
@@ -50,8 +53,14 @@ def read_scattering(
     """Build scattering data from the result of `find_scattering`, adding to the given notes."""
 
     def read(name: str) -> ndarray:
+        if name == "u" and name not in found:
+            real, imaginary = read("u_re"), read("u_im")
+            if real.shape != imaginary.shape:
+                raise InputError(f"`u_re` and `u_im` in {path} differ in shape; save both parts of one array")
+            return real + 1j * imaginary
         if name not in found:
-            remedy = f"add it, or give the file's name for it in {Option('names')}"
+            wanted = "it or `frequency`" if name == "k" else "it"
+            remedy = f"add {wanted}, or give the file's name for that in {Option('names')}"
             raise InputError(f"{path} holds scattering data, but no single variable `{name}`; {remedy}")
         return found[name].read()
 
@@ -70,7 +79,7 @@ def read_scattering(
         values = checked_field(name, read(name), (len(k), len(waves.vectors), len(points)), waves.name, notes)
         return values.conj() if conjugate else values
 
-    if "u" in found:
+    if found.keys() & {"u", "u_re"}:
         u = field("u")
     elif "total" in found:
         u = _scattered_part(k, points, waves, field, notes)
@@ -103,8 +112,22 @@ def _scattered_part(
     return total - incident
 
 
-def unused_note(variables: Sequence[Variable], found: Mapping[str, Variable], known: Sequence[str]) -> list[str]:
-    """Return a note on the file's variables that are neither `found` nor `known` by name, if there are any."""
+def unused_notes(variables: Sequence[Variable], found: Mapping[str, Variable], known: Sequence[str]) -> list[str]:
+    """Return a note on the variables that are neither `found` nor `known` by name, and warn if one states a unit."""
     used = {*known, *(x.name for x in found.values())}
-    unused = [f"`{x.name}`" for x in variables if x.name not in used]
-    return [f"did not use {format_list(unused)}"] if unused else []
+    unused = [x for x in variables if x.name not in used]
+    notes = [f"did not use {format_list([f'`{x.name}`' for x in unused])}"] if unused else []
+    for x in unused:
+        if "unit" in x.leaf.lower() and _PREFIXED_UNIT.search(x.text):
+            warn(notes, f"`{x.name}` says {x.text}, but scattering data are not converted; use one unit throughout")
+    return notes
+
+
+def warn_of_incident_waves(unused: Sequence[Variable], notes: list[str]) -> None:
+    """Warn if a file that is read as the data of a source has plane waves, which only scattering data would have."""
+    if any(x.leaf.lower() == "incidence" for x in unused):
+        warn(
+            notes,
+            "the file has `incidence`, but was read as the field of a source, since `u` has no axis for the incident "
+            "waves; for a scatterer, give it the shape M × S × P, even if S = 1",
+        )

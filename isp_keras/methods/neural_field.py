@@ -48,7 +48,7 @@ def _underfit_warnings(data: LowRankModel, values: ndarray, image: ndarray, is_o
     own = ", change the learning rate or the `network`" if is_own else ""
     return [
         f"the network does not fit the data (χ² is {chi_squared:,.0f} for {len(data.values)} data, and "
-        f"{reference:,.0f} for tv), so its image misses part of the source; raise {Option('steps')}, lower "
+        f"{reference:,.0f} for tv), so its image is incomplete; raise {Option('steps')}, lower "
         f"{Option('weight')}{own}, or use {Option('method', 'tv')}"
     ]
 

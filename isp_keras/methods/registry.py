@@ -142,8 +142,8 @@ def check_scattering_method(settings: Settings, training: Training) -> None:
         raise InputError(
             f"{settings.method!r} is no method for scattering data; use {Option('method', *SCATTERING_METHODS)}{own}"
         )
-    if unusable := sorted(settings.given & _SOURCE_OPTIONS):
-        raise InputError(f"{Option(unusable[0])} is for the data of a source, and not of a scatterer; leave it out")
+    if name := min(settings.given & _SOURCE_OPTIONS, default=None):
+        raise InputError(f"{Option(name)} is for the data of a source, and not of a scatterer; leave it out")
     _check_replaced_settings(settings, training)
     if settings.method != AUTO:
         _check_options(SCATTERING_METHODS[settings.method], SCATTERING_METHODS.values(), settings, training)

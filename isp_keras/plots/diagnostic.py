@@ -9,6 +9,7 @@ from matplotlib.patches import Patch
 from numpy import ndarray
 
 from isp_keras.data.measurements import Measurements
+from isp_keras.data.scattering import ScatteringData
 from isp_keras.errors import InputError
 from isp_keras.plots.canvas import ACCENT, COORDINATES, MAGNITUDE, Figure, letter_panels, panels
 from isp_keras.plots.fields import field
@@ -30,14 +31,14 @@ _MAX_FACING_ARROWS = 12
 _TOP_PERCENTILE = 97
 
 
-def sensors(item: Result | Measurements) -> Figure:
+def sensors(item: Result | Measurements | ScatteringData) -> Figure:
     """Plot the sensors' positions and their order, so that a rotated or mirrored layout is easy to spot.
 
     The sensors are coloured by their number. A star marks the first, and an arrow points toward the second.
 
     Parameters
     ----------
-    item : Result or Measurements
+    item : Result, Measurements or ScatteringData
         For a result, the figure also shows the reconstruction in 2D (its modulus, if it is complex), or the edges of
         the imaged region in 3D. For measurements with normals, it shows which way the sensors face. For a far-field
         pattern, it shows the directions alone.
@@ -58,7 +59,9 @@ def sensors(item: Result | Measurements) -> Figure:
     return figure
 
 
-def _sensor_positions(item: Result | Measurements) -> ndarray:
+def _sensor_positions(item: Result | Measurements | ScatteringData) -> ndarray:
+    if isinstance(item, ScatteringData):
+        return item.points
     points = item.boundary.points if isinstance(item, Measurements) else item.sensors
     points = item.directions if points is None else points
     if points is None:
@@ -66,11 +69,11 @@ def _sensor_positions(item: Result | Measurements) -> ndarray:
     return points
 
 
-def _draw_sensors(ax: Any, item: Result | Measurements) -> None:
+def _draw_sensors(ax: Any, item: Result | Measurements | ScatteringData) -> None:
     points = _sensor_positions(item)
     is_2d = points.shape[1] == 2
     # Directions have no place in the source's space, so they are drawn alone.
-    is_far_field = item.directions is not None
+    is_far_field = not isinstance(item, ScatteringData) and item.directions is not None
     if isinstance(item, Result) and not is_far_field:
         if is_2d:
             shown = item.source[display_window(item)]
@@ -86,6 +89,8 @@ def _draw_sensors(ax: Any, item: Result | Measurements) -> None:
         subset = slice(None, None, math.ceil(len(points) / _MAX_FACING_ARROWS))
         inward = -length / 2 * item.boundary.normals[subset]
         _draw_arrows(ax, points[subset], inward, color=_REGION_COLOUR, label="facing")
+    if isinstance(item, ScatteringData) and item.emitters is not None:
+        ax.plot(*item.emitters.T, "^", color=_REGION_COLOUR, label="emitters")
     labels = [rf"$\hat{{x}}_{axis}$" for axis in (1, 2, 3)] if is_far_field else COORDINATES
     ax.set(xlabel=labels[0], ylabel=labels[1])
     if is_far_field:
@@ -138,6 +143,8 @@ def diagnostics(result: Result) -> Figure:
     InputError
         If the result has no diagnostics. Those of `run` have none, because they are scored against their truth.
     """
+    if result.contrast is not None:
+        raise InputError("this figure is for a source; judge a scatterer by its warnings, misfit and coverage")
     if not result.diagnostics:
         raise InputError("this result has no diagnostics; `reconstruct` gives them, and `run` has its truth instead")
     figure = Figure(figsize=(14.5, 4.9), dpi=110, layout="constrained")

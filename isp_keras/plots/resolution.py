@@ -138,7 +138,7 @@ def _checked(operator: object) -> LinearOperator:
     if not isinstance(operator, LinearOperator):
         raise InputError(
             f"this figure needs an operator, not {type(operator).__name__}; build one with "
-            "operators.Radiation(data.k, data.boundary.points, axes)"
+            "operators.Radiation(data.k, data.boundary.points, axes), or take `linearize(q)` of a Scattering"
         )
     return operator
 

@@ -189,7 +189,7 @@ def uncertainty(result: Result) -> Figure:
         If the result has no uncertainty map.
     """
     if result.uncertainty is None:
-        raise InputError("this result has no uncertainty map; reconstruct with uncertainty=True")
+        raise InputError("this result has no uncertainty map; reconstruct a source with uncertainty=True")
     shown, kind = View.of(result.uncertainty, result), result.metrics.get("uncertainty", NOISE_SENSITIVITY)
     figure = side_by_side({method_label(result.metrics): shown}, result, label="standard deviation of $f$")
     caveat = "\n(the method's bias is left out)" if kind == NOISE_SENSITIVITY else ""

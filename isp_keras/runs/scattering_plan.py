@@ -10,7 +10,7 @@ import numpy as np
 
 from isp_keras import limits
 from isp_keras.data.scattering import ScatteringData, scattering_fingerprint
-from isp_keras.diagnostics.scattering import data_warnings, fourier_coverage
+from isp_keras.diagnostics.scattering import data_warnings, fourier_coverage, total_field_warnings
 from isp_keras.errors import InputError
 from isp_keras.inverse.linearisation import MediumProblem
 from isp_keras.inverse.problem import Problem, Training
@@ -65,6 +65,7 @@ def prepare_scattering(request: Request) -> ScatteringPlan:
     if request.response is not None:
         raise InputError(f"scattering data take no {Option('response')}; divide `u` by it first")
     limits.require_at_most(len(data.points), limits.SCATTERING_SENSORS, "the number of sensors", "keep fewer")
+    warnings = total_field_warnings(data)
     digest, n = scattering_fingerprint(data), data.dimension
     stored = request.stored_record if request.stored_record and request.stored_record.get("data") == digest else {}
     region = _region(data, requested, stored)
@@ -79,7 +80,7 @@ def prepare_scattering(request: Request) -> ScatteringPlan:
     if method.is_spectral_network:
         check_network_memory(settings)
     coverage = fourier_coverage(medium)
-    warnings = data_warnings(medium, coverage) + method.warnings(problem)
+    warnings += data_warnings(medium, coverage) + method.warnings(problem)
 
     record = {**request.origin, **asdict(settings), **describe_region(region), "data": digest}
     record |= {"incident": data.u.shape[1], "misfit": problem.formulation.name}

@@ -36,6 +36,7 @@ def test_saved_data_load_as_themselves(suffix, kind, count, waves, tmp_path):
     [
         ({"u": U.T, "incidence": WAVES.T, "points": POINTS.T}, {}),
         ({"u": U[::-1], "k": K[::-1]}, {}),
+        ({"u": None, "u_re": U.real, "u_im": U.imag}, {}),
         ({"u": U.conj()}, {"conjugate": True}),
         ({"u": None, "Es": U, "incidence": None, "d": WAVES}, {"names": {"u": "Es", "incidence": "d"}}),
         ({"k": None, "frequency": K * 343 / (2 * np.pi)}, {"sound_speed": 343}),
@@ -57,6 +58,12 @@ def test_an_incident_field_that_is_not_the_models_is_warned_of_for_good(tmp_path
     assert loaded(tmp_path, fields | {"incident": line_source}).warnings == []
     isp.save(loaded(tmp_path, fields | {"incident": 3j * line_source}), tmp_path / "b.npz")
     assert "scale both fields" in isp.load(tmp_path / "b.npz").warnings[0]
+
+
+def test_what_may_have_been_misread_is_remarked_on(tmp_path):
+    assert "M × S × P" in loaded(tmp_path, {"u": U[:, 0], "incidence": WAVES[0]}).warnings[0]
+    assert "not converted" in loaded(tmp_path, {"points_unit": "mm"}).warnings[0]
+    assert "as many incident waves as sensors" in loaded(tmp_path, {"u": U[..., :5], "points": POINTS[:5]}).notes[0]
 
 
 def test_zeros_and_empty_wave_numbers_count_as_not_measured():

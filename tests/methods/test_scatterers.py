@@ -79,8 +79,24 @@ def test_emitters_missing_pairs_and_other_units():
 def test_a_part_outside_the_region_is_warned_of_even_if_it_is_fainter_than_the_noise():
     shape = Ball((-0.4, 0), 0.4) + 0.3 * Box((0.7, 0.4), (0.9, 0.6))
     data = isp.simulate(shape, k=[3, 8], sensors=48, incident=8, noise=0.05)
-    (warning,) = isp.reconstruct(data, "tv", rho=0.7, centre=(-0.4, 0), grid=32).warnings
-    assert re.search(r"near \(0\.[78]\d*, 0\.[45]\d*\), outside the region", warning)
+    warning = isp.reconstruct(data, "tv", rho=0.7, centre=(-0.4, 0), grid=32).warnings[-1]
+    assert re.search(r"outside the region, perhaps near \(0\.[78]\d*, 0\.[45]\d*\)", warning)
+
+
+def test_a_part_far_from_the_brightest_is_found_and_its_field_never_passes_for_noise():
+    shape = 0.6 * Ball((0.9, 0.8), 0.3) + 0.3 * Ball((-1, -0.9), 0.12)
+    data = isp.simulate(shape, k=[3, 6, 9], sensors=24, ring_radius=3, incident=8, noise=0.01)
+    assert find_ball(data, None, None).contains(np.array([(1.1, 1.0), (-1.1, -1.0)])).all()
+    assert "too regular" in isp.reconstruct(data, "tv", rho=0.6, centre=(0.9, 0.8), grid=32).warnings[0]
+
+
+def test_the_total_field_is_recognised_and_functions_for_sources_say_so():
+    data = measured(0.2)
+    with pytest.raises(isp.InputError, match="total field"):
+        isp.reconstruct(changed(data, u=data.u + np.exp(1j * data.k[:, None, None] * (data.incidence @ data.points.T))))
+    with pytest.raises(isp.InputError, match='method "imaging"'):
+        isp.plots.imaging(data)
+    assert "emitters" in [text.get_text() for text in isp.plots.sensors(measured(kind="emitters")).legends[0].texts]
 
 
 def test_the_ball_holds_separate_parts_and_the_noise_is_unknown_on_few_sensors():
@@ -165,6 +181,7 @@ def test_the_nonnegative_start_finds_the_austria_profile_from_one_wave_number():
     [
         (lambda: measured(1 + 0.6j), {}, "lossy medium"),
         (lambda: measured().conjugated(), {"steps": 12}, "exp(+iωt)"),
+        (lambda: changed(measured(0.03 + 0.03j), u=-measured(0.03 + 0.03j).u), {"complex_valued": True}, "amplify"),
         (measured, {"rho": 0.7}, "edge of the region"),
         (measured, {"steps": 2}, "did not converge in 2 steps"),
         (lambda: measured(3, (1.5, 3, 4.5, 6)), {"grid": 28}, "points to the shortest wavelength"),
