@@ -124,7 +124,12 @@ SCATTERING_METHODS = {
     for method in (
         replace(NEURAL_FIELD, solve=partial(_solve_about_tv, NEURAL_FIELD), training=_FIELD_TRAINING),
         replace(TV, solve=_solve_tv, training=_GAUSS_NEWTON),
-        replace(NETWORK, solve=partial(_solve_about_tv, NETWORK), options=NETWORK.options | {"nonnegative"}),
+        replace(
+            NETWORK,
+            solve=partial(_solve_about_tv, NETWORK),
+            options=NETWORK.options | {"nonnegative"},
+            warnings=TV.warnings,
+        ),
         replace(LSTSQ, solve=_solve_tikhonov, training=_GAUSS_NEWTON),
         replace(LEVELSET, solve=partial(_solve_about_tv, LEVELSET)),
         replace(IMAGING, solve=_solve_imaging),

@@ -31,6 +31,8 @@ from isp_keras.settings import Settings
 _POINTS_PER_WAVELENGTH = {2: 16, 3: 10}
 # It has at least this many along each axis, of which half cross the region.
 _MIN_GRID = {2: 96, 3: 64}
+# J covers the spatial frequencies up to this times k_max. Waves are shorter in the medium, so the data see beyond 2k.
+_MODES_BAND_FACTOR = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,11 +128,11 @@ def plan_scattering_grid(
         f"give a smaller {Option('rho')}, {Option('region')} or {Option('grid')}, or keep fewer or lower frequencies"
     )
     limits.require_at_most(k_rho, limits.SCATTERING_BANDWIDTH[n], "k_max times ρ", remedy)
-    # The data reach the spatial frequency 2k, and the grid is 4ρ wide.
-    modes, wavelengths = settings.modes or modes_for(2 * k[-1], 2 * region.rho), 4 * k_rho / (2 * np.pi)
-    size = settings.grid or 4 * math.ceil(max(_MIN_GRID[n], _POINTS_PER_WAVELENGTH[n] * wavelengths, 2 * modes) / 4)
+    wavelengths = 4 * k_rho / (2 * np.pi)  # The grid is 4ρ wide.
+    modes = settings.modes or modes_for(_MODES_BAND_FACTOR * k[-1], 2 * region.rho)
+    size = settings.grid or 4 * math.ceil(max(_MIN_GRID[n], _POINTS_PER_WAVELENGTH[n] * wavelengths, 2 * modes + 2) / 4)
     check_grid_size(size, modes, n)
-    # The network of Fourier coefficients trains four more indices than the data reach, on this grid.
+    # Whatever J is, the network of Fourier coefficients trains a few indices beyond 2k, on this grid.
     needed = 2 * math.ceil(max(MIN_POINTS_PER_WAVELENGTH * wavelengths / 2, modes + 1, 2 * wavelengths + 5))
     if size < needed:
         raise InputError(f"a grid of {size} cannot hold these waves; raise {Option('grid')} to {needed} or more")
