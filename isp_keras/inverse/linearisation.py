@@ -15,7 +15,7 @@ from numpy import ndarray
 from isp_keras.data.scattering import ScatteringData, illumination_of
 from isp_keras.inverse.data_term import WeightedLeastSquares
 from isp_keras.inverse.formulation import Formulation
-from isp_keras.inverse.scatterer_support import NoiseBounds, estimate_noise
+from isp_keras.inverse.scatterer_noise import NoiseBounds, estimate_noise
 from isp_keras.operators.base import ComplexSource
 from isp_keras.operators.scattering_model import ScatteringModel, StoredDerivative, TotalFields
 from isp_keras.physics.grid import Grid

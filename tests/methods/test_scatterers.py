@@ -13,7 +13,8 @@ from isp_keras.data.sensors import partial_ring
 from isp_keras.data.simulate import noisy_fields
 from isp_keras.inverse.gauss_newton import stages
 from isp_keras.inverse.linearisation import Linearisation, MediumProblem
-from isp_keras.inverse.scatterer_support import estimate_noise, find_ball
+from isp_keras.inverse.scatterer_noise import estimate_noise
+from isp_keras.inverse.scatterer_support import find_ball
 from isp_keras.physics.grid import Region
 from isp_keras.physics.quadrature import unit_circle
 from isp_keras.runs import monitor
