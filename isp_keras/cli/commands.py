@@ -52,9 +52,8 @@ def call(command: Callable[..., int], options: dict[str, Any]) -> int:
     """
     hints = get_type_hints(command)
     if command in (run, script):
-        options.setdefault(
-            "method", default_method(Setup(incident=options.get("incident"), contrast=options.get("contrast")))
-        )
+        medium = Setup(incident=options.get("incident"), contrast=options.get("contrast"))
+        options.setdefault("method", default_method(medium))
     if "sensors" in options:
         options["sensors"] = _read_sensor_files(options["sensors"])
     grouped = {

@@ -96,9 +96,8 @@ def find_ball(data: ScatteringData, centre: tuple[float, ...] | None, rho: float
             break
         distance = math.dist(place, middle)
         gap = distance + _MARGIN_PHASE / k_max - radius
-        middle, radius = (
-            (middle, radius + gap) if centre else (middle + (place - middle) * gap / (2 * distance), radius + gap / 2)
-        )
+        shift = 0 if centre else gap / 2
+        middle, radius = middle + (place - middle) * shift / distance, radius + gap - shift
     radius = min(radius, MAX_REACH * _clearance(data, middle))
     # Rounding keeps the numbers short, and the same on machines that differ in their last digits.
     digits = 2 - math.floor(math.log10(radius))

@@ -1,8 +1,8 @@
 """The methods for inverse medium scattering, which apply the priors of the source problem to linearised problems.
 
-`tv` and `lstsq` solve each step of a Gauss–Newton iteration. The others need many small steps of their own, and cannot
-find the right basin from a random start. They work on the problem linearised about the solution of `tv`, and the
-networks then correct its data by exact solves (see `Linearisation.corrected_rhs`).
+`tv` and `lstsq` solve each step of a Gauss–Newton iteration. The others take many small steps of their own, too many to
+solve the forward problem for each. They work on the problem linearised about the solution of `tv`, and the networks
+then correct its data by exact solves (see `Linearisation.corrected_rhs`).
 """
 
 import itertools
@@ -79,10 +79,8 @@ def _iterate(problem: Problem, prior: Prior, settings: Settings, training: Train
             training.observe(snapshot(steps, iterate, fields.q, medium.residual_powers(fields)))
 
     fields = medium.model.solve(iterate.q)
-    last, warnings = (
-        snapshot(steps, iterate, fields.q, medium.residual_powers(fields)),
-        poor_fit_warnings(medium, fields),
-    )
+    last = snapshot(steps, iterate, fields.q, medium.residual_powers(fields))
+    warnings = poor_fit_warnings(medium, fields)
     if not iterate.has_converged(medium):
         remedy = f"raise {Option('steps')}" if settings.steps else f"use {Option('method', 'tv')} with more steps"
         warnings.insert(0, f"the Gauss–Newton iteration did not converge in {steps} steps; {remedy}")
@@ -128,7 +126,7 @@ SCATTERING_METHODS = {
             NETWORK,
             solve=partial(_solve_about_tv, NETWORK),
             options=NETWORK.options | {"nonnegative"},
-            warnings=TV.warnings,
+            warnings=lambda problem: [],  # Its tested sizes are those of sources. The misfit shows if it fails.
         ),
         replace(LSTSQ, solve=_solve_tikhonov, training=_GAUSS_NEWTON),
         replace(LEVELSET, solve=partial(_solve_about_tv, LEVELSET)),
