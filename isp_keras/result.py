@@ -219,8 +219,10 @@ def truth_label(result: Result) -> str:
 
 
 def symbol(result: Result) -> str:
-    """Return the letter that stands for the unknown in figures."""
-    return "f" if result.contrast is None else "q"
+    """Return the letter that stands for the image in figures. A scatterer's imaging function is no contrast."""
+    if result.contrast is None:
+        return "f"
+    return "I" if result.metrics["method"] == "imaging" else "q"
 
 
 def method_label(metrics: Mapping[str, Any], detailed: bool = False) -> str:

@@ -77,7 +77,7 @@ class DenseOperator(LinearOperator):
 class DenseFormulation:
     """The data term of `DenseOperator`, for a known noise level."""
 
-    name, is_closed_boundary = "dense", False
+    name, is_closed_boundary, band_factor = "dense", False, 1
 
     def __init__(self, data, grid, level):
         self.measurements, self.grid, operator = data, grid, DenseOperator(data, grid)

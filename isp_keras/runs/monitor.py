@@ -177,5 +177,7 @@ class Monitor:
         return self
 
     def __exit__(self, *exception: Any) -> None:
+        if exception[0] is None:
+            self._bar.total = self._bar.n  # A solver that converges before its limit has finished.
         self._bar.close()
         self._save_checkpoint()

@@ -56,13 +56,19 @@ PUBLISHED = {
     "sphere": PublishedResult(0.2417, 1638),
     "pyramid": PublishedResult(0.2638, 1540),
 }
+
+
+class _Default(str):
+    """A default that can be told, by its identity, from the same name given as an argument."""
+
+
 # The method that `run` uses on a source unless it is given another.
-DEFAULT_METHOD = PAPER.name
+DEFAULT_METHOD: str = _Default(PAPER.name)
 
 
 def default_method(setup: Setup) -> str:
     """Return the method that `run` uses unless it is given another. The paper has none for a scatterer."""
-    return AUTO if setup.is_scattering else DEFAULT_METHOD
+    return AUTO if setup.is_scattering else PAPER.name
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +137,7 @@ def complex_label(value: complex) -> float | str:
 
 def run(
     shape: str | Source,
-    method: str | MethodFunction | None = None,
+    method: str | MethodFunction = DEFAULT_METHOD,
     *,
     noise: float = Setup.noise,
     k: ArrayLike | None = None,
@@ -226,7 +232,7 @@ def run(
         noise=noise, k=k, sensors=sensors, ring_radius=ring_radius, arc=arc, incident=incident, contrast=contrast
     )
     given = {name: value for name, value in settings.items() if value is not None}
-    name, function = name_and_function(default_method(setup) if method is None else method)
+    name, function = name_and_function(default_method(setup) if method is DEFAULT_METHOD else method)
     training = Training(
         callbacks=tuple(callbacks), optimizer=optimizer, network=network, penalty=penalty, function=function
     )

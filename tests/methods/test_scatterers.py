@@ -19,6 +19,7 @@ from isp_keras.physics.grid import Region
 from isp_keras.physics.quadrature import unit_circle
 from isp_keras.runs import monitor
 from isp_keras.sources import Ball, Box
+from isp_keras.studies.experiments import Experiment
 from isp_keras.utils.threads import one_thread
 
 CENTRE, RADIUS = (0.25, -0.1, 0.15), 0.5
@@ -135,6 +136,7 @@ def test_the_imaging_function_is_bright_on_the_scatterer():
     inside = result.true_source > 0.15
     assert result.contrast.max() == 1
     assert result.contrast[inside].mean() > 3 * result.contrast[~inside & (result.contrast > 0)].mean()
+    assert isp.plots.sources(result).axes[-1].get_ylabel() == "$I$"
 
 
 def test_a_ball_in_3d_with_its_figures(tmp_path):
@@ -229,11 +231,22 @@ def test_a_straight_array_needs_a_region():
         ("kite", {"contrast": 0}, "zero everywhere"),
         ("kite", {"ring_radius": np.inf}, "finite distance"),
         ("cube", {"k": [40]}, "past the limit"),
+        ("kite", {"method": "paper"}, "neural-field"),
     ],
 )
 def test_what_cannot_be_simulated(shape, options, message):
     with pytest.raises(isp.InputError, match=message):
         isp.run(shape, incident=4, **options)
+
+
+def test_the_default_method_of_run_suits_the_problem(monkeypatch):
+    monkeypatch.setattr(Experiment, "run", lambda self, output: self.settings.method)
+    assert (isp.run("kite"), isp.run("kite", incident=4)) == ("paper", "auto")
+
+
+def test_the_progress_bar_ends_full_when_the_iteration_converges(capsys):
+    steps = isp.reconstruct(measured(), "tv", progress=True, **SMALL).metrics["steps"]
+    assert f" {steps}/{steps} " in capsys.readouterr().err
 
 
 def test_the_result_does_not_depend_on_the_threads():
