@@ -44,6 +44,8 @@ _FACES = {2: 6, 3: 8}
 _MAX_MEMBERS = 40
 _MIN_MEMBERS = 4
 _MAX_WORK = 1e6
+# XLA vectorises over the members, so a step of 37 takes twice as long as one of 32.
+_VECTOR_WIDTH = 8
 # The smallest width of an edge, in cells. The sigmoid then approximates a cell's mean of a step.
 _SHARPEST_EDGE = 0.22
 # The wave vectors of the Fourier features lie on a lattice of this spacing, and are shorter than three spacings.
@@ -91,8 +93,11 @@ def convex_ensemble(data: LowRankModel, image: ndarray, seed: int) -> Ensemble:
     polytopes, ellipsoids = round(bands * _POLYTOPES), round(bands * _ELLIPSOIDS)
     count = int(np.clip(_MAX_WORK / ((polytopes + ellipsoids) * len(image)), _MIN_MEMBERS, _MAX_MEMBERS))
     generator, waves = np.random.default_rng([seed, 5]), _wave_vectors(n)
-    # Neither start is the better for every scatterer, so the members take them in turn.
-    starts = [_scattered_balls, _pursued_balls] if isinstance(data.formulation, Linearisation) else [_scattered_balls]
+    starts = [_scattered_balls]
+    if isinstance(data.formulation, Linearisation):
+        # Neither start is the better for every scatterer, so the members take them in turn.
+        starts.append(_pursued_balls)
+        count = count // _VECTOR_WIDTH * _VECTOR_WIDTH or count
     units = polytopes + ellipsoids
     balls = (starts[i % len(starts)](grid.unit_points, image, units, bands, generator) for i in range(count))
     members = [_initial_member(*each, polytopes, bands, generator) for each in balls]
