@@ -219,10 +219,10 @@ def truth_label(result: Result) -> str:
 
 
 def symbol(result: Result) -> str:
-    """Return the letter that stands for the image in figures. A scatterer's imaging function is no contrast."""
+    """Return the letter for the image in figures. A scatterer's imaging function is no contrast, and has no misfit."""
     if result.contrast is None:
         return "f"
-    return "I" if result.metrics["method"] == "imaging" else "q"
+    return "q" if "misfit" in result.metrics else "I"
 
 
 def method_label(metrics: Mapping[str, Any], detailed: bool = False) -> str:

@@ -14,7 +14,7 @@ def test_notebook_runs_in_its_short_form(path, tmp_path):
     notebook = nbformat.read(path, 4)
     for cell in notebook.cells:
         if "parameters" in cell.metadata.get("tags", []):
-            cell.source += "\nSTEPS = 100"
+            cell.source += "\nSTEPS, GRID = 100, 56"
     nbclient.execute(notebook, cwd=tmp_path, timeout=200)
     assert any("image/png" in output.get("data", {}) for output in outputs(notebook))
     assert any("E_Fourier" in str(output) or "misfit" in str(output) for output in outputs(notebook))

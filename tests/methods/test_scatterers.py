@@ -136,7 +136,7 @@ def test_the_imaging_function_is_bright_on_the_scatterer():
     inside = result.true_source > 0.15
     assert result.contrast.max() == 1
     assert result.contrast[inside].mean() > 3 * result.contrast[~inside & (result.contrast > 0)].mean()
-    assert isp.plots.sources(result).axes[-1].get_ylabel() == "$I$"
+    assert [isp.plots.sources(each).axes[-1].get_ylabel() for each in (result, solved())] == ["$I$", "$q$"]
 
 
 def test_a_ball_in_3d_with_its_figures(tmp_path):
