@@ -219,10 +219,8 @@ def truth_label(result: Result) -> str:
 
 
 def symbol(result: Result) -> str:
-    """Return the letter for the image in figures. A scatterer's imaging function is no contrast, and has no misfit."""
-    if result.contrast is None:
-        return "f"
-    return "q" if "misfit" in result.metrics else "I"
+    """Return the letter that stands for the unknown in figures."""
+    return "f" if result.contrast is None else "q"
 
 
 def method_label(metrics: Mapping[str, Any], detailed: bool = False) -> str:

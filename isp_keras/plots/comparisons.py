@@ -110,9 +110,8 @@ def errors(results: Result | Mapping[str, Result]) -> Figure:
             image = draw_image(ax, take(values), axes, scale, f"{prefix}error of {label}")
             ax.axhline(through[1], color="0.2", linestyle=":", linewidth=0.8)
         _draw_profile(row[-1], labelled, 0, through, prefix, take)
-    shown = symbol(labelled[0][1])
-    unknown = "f" if labelled[0][1].contrast is None else "q"
-    figure.colorbar(image, ax=grid[:, :-1], label=rf"${shown} - {unknown}_\mathrm{{true}}$", shrink=0.8)
+    unknown = symbol(labelled[0][1])
+    figure.colorbar(image, ax=grid[:, :-1], label=rf"${unknown} - {unknown}_\mathrm{{true}}$", shrink=0.8)
     widen_gaps(figure)
     letter_panels(grid.ravel())
     return figure

@@ -42,7 +42,9 @@ def sources(result: Result) -> Figure:
     truth = {} if result.true_source is None else {truth_label(result): View.of(result.true_source, result)}
     baseline = {} if result.baseline is None else {"least squares": View.of(result.baseline, result)}
     shown = {**truth, method_label(result.metrics): View.of_source(result), **baseline}
-    return side_by_side(shown, result, projections=True)
+    # A scatterer's imaging function is no contrast, so it alone has no misfit.
+    is_indicator = result.contrast is not None and "misfit" not in result.metrics
+    return side_by_side(shown, result, label="$I$" if is_indicator else "", projections=True)
 
 
 def coefficients(result: Result) -> Figure:
