@@ -32,7 +32,8 @@ class TrainingLength:
     step_seconds: Mapping[int, float]
 
 
-def _no_warnings(problem: Problem) -> list[str]:
+def no_warnings(problem: Problem) -> list[str]:
+    """Return no warnings, for a method that has none to give before it solves."""
     return []
 
 
@@ -94,7 +95,7 @@ class Method:
     inverts: bool = True
     reads_samples: bool = False
     is_off_grid: bool = False
-    warnings: Callable[[Problem], list[str]] = _no_warnings
+    warnings: Callable[[Problem], list[str]] = no_warnings
     departures: Callable[[Mapping[str, Any]], dict[str, Any]] = _no_departures
     training: TrainingLength | None = None
     trains_on: Callable[[Problem], bool] = _always

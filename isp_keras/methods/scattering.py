@@ -20,7 +20,7 @@ from isp_keras.inverse.problem import Problem, Snapshot, Solution, Training
 from isp_keras.inverse.scatterer_imaging import imaging_function
 from isp_keras.inverse.total_variation import total_variation
 from isp_keras.messages import Option
-from isp_keras.methods.base import Method, TrainingLength
+from isp_keras.methods.base import Method, TrainingLength, no_warnings
 from isp_keras.methods.levelset.method import LEVELSET
 from isp_keras.methods.linear import IMAGING, LSTSQ
 from isp_keras.methods.neural_field import NEURAL_FIELD
@@ -126,7 +126,7 @@ SCATTERING_METHODS = {
             NETWORK,
             solve=partial(_solve_about_tv, NETWORK),
             options=NETWORK.options | {"nonnegative"},
-            warnings=lambda problem: [],  # Its tested sizes are those of sources. The misfit shows if it fails.
+            warnings=no_warnings,  # The sizes that it warns of were tested on sources. Here the misfit shows a failure.
         ),
         replace(LSTSQ, solve=_solve_tikhonov, training=_GAUSS_NEWTON),
         replace(LEVELSET, solve=partial(_solve_about_tv, LEVELSET)),
