@@ -45,7 +45,7 @@ class Scattering:
         u = uⁱ + k² Φ_k ∗ (q u),
 
     and the data are the scattered field u − uⁱ at the sensors. Φ_k is as in `Radiation`. The equation is solved by FFTs
-    and GMRES, with the incident waves shared among all cores. The result does not depend on their number.
+    and a block Krylov method, on all cores. The result does not depend on their number.
 
     Parameters
     ----------

@@ -9,22 +9,24 @@ where v_p is the total field when row p of G is the incident one (reciprocity).
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import cached_property, reduce
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy import ndarray
-from scipy import linalg, ndimage, sparse
+from scipy import linalg
 
 from isp_keras import limits
 from isp_keras.data.illumination import Illumination
 from isp_keras.operators.base import LinearOperator
+from isp_keras.operators.field_grid import FieldGrid
 from isp_keras.operators.lippmann_schwinger import LippmannSchwinger, precision_for, symbol_entries
 from isp_keras.physics.green import point_fields
-from isp_keras.physics.quadrature import lattice
 from isp_keras.utils.slicing import blocks, slices
 from isp_keras.utils.threads import parallel_map
+
+_Result = TypeVar("_Result")
 
 # With fewer grid points than this to the wavelength inside the medium, the field may err by several percent.
 MIN_POINTS_PER_WAVELENGTH = 5
@@ -47,10 +49,6 @@ class TotalFields(NamedTuple):
 class ScatteringModel:
     """The map from a contrast at the N points of a mask to the scattered field. The arguments are not checked.
 
-    The contrast is given by its means over the cells. Averaging over a cell adds h²/24 times the second derivative
-    along each axis, so that term is taken off again before the solve. This lowers the error three- to fivefold where
-    the contrast jumps. It also spreads the contrast by one cell, over the N′ points at which the fields are kept.
-
     Parameters
     ----------
     k : ndarray, shape (M,)
@@ -65,6 +63,8 @@ class ScatteringModel:
         Where the contrast may be nonzero.
     tolerance : float
         The relative residual of each solve.
+    coarsening : ndarray of shape (M,), or float
+        The greatest ratio of the spacing of each wave number's `FieldGrid` to that of `axes`.
     """
 
     def __init__(
@@ -75,41 +75,52 @@ class ScatteringModel:
         illumination: Illumination,
         mask: ndarray,
         tolerance: float,
+        coarsening: ndarray | float = 1.0,
     ) -> None:
         self.k, self.points, self.illumination, self.tolerance = k, points, illumination, tolerance
-        self.spacings = [float(np.ptp(axis)) / (len(axis) - 1) for axis in axes]
-        support = ndimage.binary_dilation(mask)
-        self.nodes, self.sharpening = lattice(axes)[support], _sharpening(mask, support)
-        self.stores_sensors = len(k) * len(points) * len(self.nodes) <= _STORED_ENTRIES
-        self.waves = [_OneWaveNumber(self, float(each), support) for each in k]
+        factors = np.broadcast_to(coarsening, k.shape)
+        grids = {factor: FieldGrid(axes, mask, factor) for factor in set(factors)}
+        self.stores_sensors = len(points) * sum(len(grids[factor].nodes) for factor in factors) <= _STORED_ENTRIES
+        self.waves = [_OneWaveNumber(self, float(each), grids[factor]) for each, factor in zip(k, factors, strict=True)]
 
     def points_per_wavelength(self, q: ndarray) -> float:
-        """Return the least number of grid points to a wavelength, in the medium or around it."""
-        return 2 * math.pi / (self.k.max() * max(self.spacings) * math.sqrt(np.abs(1 + q).max(initial=1)))
+        """Return the least number of points of a field's grid to its wavelength, in the medium or around it."""
+        phase_step = max(wave.k * max(wave.grid.spacings) for wave in self.waves)
+        return 2 * math.pi / (phase_step * math.sqrt(np.abs(1 + q).max(initial=1)))
 
     def solve(self, q: ndarray, count: int | None = None) -> TotalFields:
         """Solve the forward problem at the first `count` wave numbers, or at all."""
-        values, waves = self.sharpening @ q, self.waves[:count]
-        fields = [wave.equation.total_fields(values, wave.incident(), self.tolerance) for wave in waves]
-        data = [wave.radiate(values.astype(u.dtype) * u) for wave, u in zip(waves, fields, strict=True)]
-        return TotalFields(q, fields, np.array(data))
+
+        def solve(m: int) -> tuple[ndarray, ndarray]:
+            wave, values = self.waves[m], self.waves[m].grid.take(q)
+            u = wave.equation.total_fields(values, wave.incident(), self.tolerance)
+            return u, wave.radiate(values.astype(u.dtype) * u)
+
+        fields, data = zip(*_for_each_wave_number(solve, len(self.waves[:count])), strict=True)
+        return TotalFields(q, list(fields), np.array(data))
 
     def tangent(self, solution: TotalFields, change: ndarray) -> ndarray:
         """Apply the derivative to a change (N,) in the contrast, by one solve for each incident wave."""
-        values, changes, data = self.sharpening @ solution.q, self.sharpening @ change, []
+        data = []
         for wave, u in zip(self.waves, solution.fields, strict=True):
+            values, changes = wave.grid.take(solution.q), wave.grid.take(change)
             changed_u = wave.equation.total_fields(values, wave.equation.potential(changes * u), self.tolerance)
             data.append(wave.radiate(changes * u + values * changed_u))
         return np.array(data)
 
     def adjoint_state(self, q: ndarray, fields: Sequence[ndarray], data: ndarray) -> ndarray:
         """Apply the derivative's Hermitian adjoint to data (M, S, P), by one solve for each incident wave."""
-        values, gradient = self.sharpening @ q, np.zeros(len(self.nodes), complex)
+        gradient = np.zeros(len(q), complex)
         for wave, u, residual in zip(self.waves, fields, data, strict=True):
             # The sensors emit the conjugated data into the medium.
-            adjoint = wave.equation.total_fields(values, wave.emit(residual.conj()), self.tolerance)
-            gradient += np.sum(u * adjoint, axis=0)
-        return self.sharpening.T @ gradient.conj()
+            adjoint = wave.equation.total_fields(wave.grid.take(q), wave.emit(residual.conj()), self.tolerance)
+            gradient += wave.grid.take_transposed(np.sum(u * adjoint, axis=0))
+        return gradient.conj()
+
+
+def _for_each_wave_number(work: Callable[[int], _Result], count: int) -> list[_Result]:
+    """Map over the numbers of the wave numbers in threads. The last come first, since they take longest."""
+    return parallel_map(work, range(count)[::-1])[::-1]
 
 
 def check_size(shape: Sequence[int], spacings: Sequence[float], fields: float, remedy: str) -> None:
@@ -124,19 +135,19 @@ def check_size(shape: Sequence[int], spacings: Sequence[float], fields: float, r
 class _OneWaveNumber:
     """The parts of a model that depend on the wave number. Each is built when it is first needed."""
 
-    def __init__(self, model: ScatteringModel, k: float, support: ndarray) -> None:
+    def __init__(self, model: ScatteringModel, k: float, grid: FieldGrid) -> None:
         # No reference to the model is kept, since a cycle would hold these large arrays until the next collection.
-        self._k, self._support, self._spacings, self._tolerance = k, support, model.spacings, model.tolerance
-        self._nodes, self._points, self._illumination = model.nodes, model.points, model.illumination
-        self._is_stored, self._min_distance = model.stores_sensors, _MIN_DISTANCE * min(model.spacings)
+        self.k, self.grid, self._tolerance = k, grid, model.tolerance
+        self._nodes, self._points, self._illumination = grid.nodes, model.points, model.illumination
+        self._is_stored, self._min_distance = model.stores_sensors, _MIN_DISTANCE * min(grid.spacings)
 
     @cached_property
     def equation(self) -> LippmannSchwinger:
-        return LippmannSchwinger(self._k, self._support, self._spacings)
+        return LippmannSchwinger(self.k, self.grid.support, self.grid.spacings)
 
     def incident(self) -> ndarray:
         """Return the incident fields (S, N′)."""
-        return self._illumination.fields(self._k, self._nodes, self._min_distance)
+        return self._illumination.fields(self.k, self._nodes, self._min_distance)
 
     def radiate(self, currents: ndarray) -> ndarray:
         """Return the field (S, P) at the sensors of the induced sources q u, shape (S, N′)."""
@@ -169,19 +180,8 @@ class _OneWaveNumber:
         return parallel_map(self._sensor_block, blocks(len(self._nodes), len(self._points)))
 
     def _sensor_block(self, columns: slice) -> tuple[slice, ndarray]:
-        fields = point_fields(self._k, self._points, self._nodes[columns], self._min_distance)
-        return columns, (self._k**2 * math.prod(self._spacings) * fields).astype(np.complex64)
-
-
-def _sharpening(mask: ndarray, support: ndarray) -> sparse.csr_array:
-    """Return 1 − (h²/24) Δ as a matrix from the mask to the support. The grid's ends reflect, which conserves ∫ q."""
-    identities = [sparse.identity(size) for size in mask.shape]
-    matrix = sparse.identity(mask.size)
-    for axis, size in enumerate(mask.shape):
-        differences = sparse.eye(size - 1, size, 1) - sparse.eye(size - 1, size)
-        factors = [*identities[:axis], differences.T @ differences / 24, *identities[axis + 1 :]]
-        matrix = matrix + reduce(lambda left, right: sparse.kron(left, right, "csr"), factors)
-    return sparse.csr_array(matrix)[np.flatnonzero(support)][:, np.flatnonzero(mask)]
+        fields = point_fields(self.k, self._points, self._nodes[columns], self._min_distance)
+        return columns, (self.k**2 * math.prod(self.grid.spacings) * fields).astype(np.complex64)
 
 
 class Derivative(LinearOperator):
@@ -223,38 +223,50 @@ class StoredDerivative(Derivative):
     """A `Derivative` that solves for the sensors' fields v once. Its products are then products of matrices."""
 
     @cached_property
-    def _factors(self) -> list[tuple[ndarray, ndarray, ndarray]]:
-        """For each wave number: u (S, N′), the fields of the sensors' modes (r, N′), and L (P, r)."""
-        model, values, factors = self._model, self._model.sharpening @ self._solution.q, []
-        for wave, u in zip(model.waves, self._solution.fields, strict=False):
+    def _factors(self) -> list["_Factors"]:
+        def factors(m: int) -> _Factors:
+            wave, u = self._model.waves[m], self._solution.fields[m]
             left, modes = wave.sensor_modes
-            factors.append((u, wave.equation.total_fields(values, modes, model.tolerance), left))
-        return factors
+            v = wave.equation.total_fields(wave.grid.take(self._solution.q), modes, self._model.tolerance)
+            return _Factors(wave.grid, u, v, left)
+
+        return _for_each_wave_number(factors, len(self._solution.fields))
 
     def _forward(self, image: ndarray) -> ndarray:
-        values = self._model.sharpening @ image.ravel()
-
-        def product(u: ndarray, v: ndarray, left: ndarray) -> ndarray:
-            currents = u * values.astype(u.dtype)
-            return sum(parallel_map(lambda part: currents[:, part] @ v[:, part].T, _parts(u, v))) @ left.T
-
-        return np.array([product(*factors) for factors in self._factors], complex).reshape(self.data_shape)
+        return np.array([each.forward(image.ravel()) for each in self._factors], complex).reshape(self.data_shape)
 
     def _adjoint(self, data: ndarray) -> ndarray:
-        def product(u: ndarray, v: ndarray, left: ndarray, residual: ndarray) -> ndarray:
-            amplitudes = residual.conj().astype(u.dtype) @ left
-            sums = parallel_map(lambda part: np.sum(u[:, part] * (amplitudes @ v[:, part]), axis=0), _parts(u, v))
-            return np.concatenate(sums)
+        return self.adjoints(data).sum(axis=0).reshape(self.image_shape)
 
-        residuals = data.reshape(self._solution.data.shape)
-        gradient = sum(product(*factors, residual) for factors, residual in zip(self._factors, residuals, strict=True))
-        return (self._model.sharpening.T @ np.conj(gradient)).reshape(self.image_shape)
+    def adjoints(self, data: ndarray) -> ndarray:
+        """Return each wave number's term of the adjoint, shape (M, N)."""
+        return np.array(list(map(_Factors.adjoint, self._factors, data.reshape(self._solution.data.shape))))
 
     def column_powers(self) -> ndarray:
         """Return the mean over the points of Σ_sp |∂F_sp/∂q|² at each wave number, shape (M,)."""
-        powers = (np.linalg.norm(u, axis=0).astype(float) * np.linalg.norm(v, axis=0) for u, v, _ in self._factors)
-        return np.array([np.mean(each**2) for each in powers])
+        return np.array([each.column_power() for each in self._factors])
 
 
-def _parts(u: ndarray, v: ndarray) -> list[slice]:
-    return slices(u.shape[1], _PRODUCTS_PER_TASK // (len(u) * len(v)))
+class _Factors(NamedTuple):
+    """One wave number's derivative: the fields u (S, N′), those v (r, N′) of the sensors' modes, and their L (P, r)."""
+
+    grid: FieldGrid
+    u: ndarray
+    v: ndarray
+    left: ndarray
+
+    def forward(self, change: ndarray) -> ndarray:
+        currents = self.u * self.grid.take(change).astype(self.u.dtype)
+        return sum(parallel_map(lambda part: currents[:, part] @ self.v[:, part].T, self._parts())) @ self.left.T
+
+    def adjoint(self, data: ndarray) -> ndarray:
+        amplitudes = data.conj().astype(self.u.dtype) @ self.left
+        sums = parallel_map(lambda part: np.sum(self.u[:, part] * (amplitudes @ self.v[:, part]), 0), self._parts())
+        return self.grid.take_transposed(np.concatenate(sums)).conj()
+
+    def column_power(self) -> float:
+        norms = np.linalg.norm(self.u, axis=0).astype(float) * np.linalg.norm(self.v, axis=0)
+        return float(np.mean(self.grid.take_transposed(norms) ** 2))
+
+    def _parts(self) -> list[slice]:
+        return slices(self.u.shape[1], _PRODUCTS_PER_TASK // (len(self.u) * len(self.v)))

@@ -9,7 +9,9 @@ from scipy import integrate, special
 
 import isp_keras as isp
 from benchmarks.series import scattered_by_ball
+from isp_keras.data.illumination import Illumination
 from isp_keras.operators import Radiation, Scattering, lippmann_schwinger, scattering_model
+from isp_keras.operators.krylov import block_gcr
 from isp_keras.physics.green import far_field_factor, green
 from isp_keras.physics.kernel import truncated_green_transform
 from isp_keras.physics.quadrature import directions
@@ -179,7 +181,7 @@ def test_a_coarse_grid_is_warned_of_and_a_hopeless_one_refused(caplog):
 
 
 def test_a_solve_that_stalls_is_an_error(monkeypatch):
-    monkeypatch.setattr(lippmann_schwinger, "_RESTART", 3)
+    monkeypatch.setattr(lippmann_schwinger, "_MAX_BASIS", 3)
     with pytest.raises(isp.DivergenceError, match="did not converge at k = 19"):
         series_error(unit_box(2, 48), 19, 2)
 
@@ -203,3 +205,32 @@ def test_refusals(changes, message):
     q = arguments.pop("q")
     with pytest.raises(isp.InputError, match=message):
         Scattering(**arguments).forward(q)
+
+
+@pytest.mark.parametrize(("n", "size", "k"), [(2, 80, 19), (3, 40, 9)])
+def test_fields_on_a_grid_half_as_fine_as_the_contrasts_keep_their_accuracy(n, size, k):
+    axes, points, waves = unit_box(n, size), 2 * unit_vectors(n, 24), unit_vectors(n, 2, 1)
+    q, mask = cell_means(Ball(CENTRE[:n], RADIUS), axes), cell_means(Ball((0,) * n, 0.5), axes) > 0
+    model = scattering_model.ScatteringModel(np.array([k]), points, axes, Illumination(waves, True), mask, 1e-4, 2.1)
+    solution = model.solve(q[mask])
+    assert solution.fields[0].shape[1] < 1.5 * mask.sum() / 2**n
+    assert distance(solution.data[0], scattered_by_ball(k, 1, CENTRE[:n], RADIUS, points, waves)) < 0.003
+
+    derivative = scattering_model.StoredDerivative(model, solution, solution.q.shape, solution.data.shape)
+    change, data = random_complex(solution.q.shape, 0), random_complex(solution.data.shape, 1)
+    assert distance(derivative.forward(change), model.tangent(solution, change)) < 5e-3
+    assert np.vdot(derivative.adjoint(data), change) == pytest.approx(np.vdot(data, derivative.forward(change)), 1e-4)
+
+
+def test_waves_share_their_search_space_and_dependent_ones_cost_nothing():
+    # A matrix with 30 outlying eigenvalues, for which GMRES needs 30 products for each right-hand side.
+    matrix = np.eye(300) + random_complex((300, 30), 0) @ random_complex((30, 300), 1) / 100
+    rhs = random_complex((10, 300), 2) / 25
+    rhs, products = np.vstack([rhs, rhs[:5] - rhs[5:], 0 * rhs[:1]]).astype(np.complex64), []
+
+    def apply(rows):
+        products.append(len(rows))
+        return (rows @ matrix.T).astype(np.complex64)
+
+    assert distance(block_gcr(apply, rhs, 1e-4, 300), np.linalg.solve(matrix, rhs.T).T) < 1e-3
+    assert sum(products) <= 50
