@@ -10,7 +10,7 @@ from isp_keras.data.scattering import ScatteringData, illumination_of
 from isp_keras.diagnostics.goodness import MAX_MODEL_ERROR, SUSPECT_NOISE_LEVEL
 from isp_keras.errors import InputError
 from isp_keras.inverse.coverage import SAMPLE_RADIUS, typical_energy
-from isp_keras.inverse.linearisation import MediumProblem
+from isp_keras.inverse.medium_problem import MediumProblem
 from isp_keras.inverse.scatterer_imaging import brightest_outside
 from isp_keras.messages import Option
 from isp_keras.operators.scattering_model import MIN_POINTS_PER_WAVELENGTH, TotalFields

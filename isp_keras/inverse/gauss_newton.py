@@ -8,7 +8,8 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.errors import DivergenceError
-from isp_keras.inverse.linearisation import Linearisation, MediumProblem
+from isp_keras.inverse.linearisation import Linearisation
+from isp_keras.inverse.medium_problem import MediumProblem
 from isp_keras.operators.scattering_model import TotalFields
 
 # From one stage to the next, the highest wave number grows by at most this factor, if the data have one in between.

@@ -15,7 +15,8 @@ from numpy import ndarray
 
 from isp_keras.diagnostics.scattering import poor_fit_warnings
 from isp_keras.inverse.gauss_newton import Iterate, Prior, Proposal, gauss_newton
-from isp_keras.inverse.linearisation import Linearisation, MediumProblem
+from isp_keras.inverse.linearisation import Linearisation
+from isp_keras.inverse.medium_problem import MediumProblem
 from isp_keras.inverse.problem import Problem, Snapshot, Solution, Training
 from isp_keras.inverse.scatterer_imaging import imaging_function
 from isp_keras.inverse.total_variation import total_variation

@@ -12,7 +12,8 @@ from isp_keras import limits
 from isp_keras.data.scattering import ScatteringData, scattering_fingerprint
 from isp_keras.diagnostics.scattering import data_warnings, fourier_coverage, total_field_warnings
 from isp_keras.errors import InputError
-from isp_keras.inverse.linearisation import MediumProblem
+from isp_keras.inverse.linearisation import Linearisation
+from isp_keras.inverse.medium_problem import MediumProblem
 from isp_keras.inverse.problem import Problem, Training
 from isp_keras.inverse.scatterer_support import find_ball
 from isp_keras.inverse.sizes import check_grid_size, require_detail
@@ -74,7 +75,7 @@ def prepare_scattering(request: Request) -> ScatteringPlan:
     grid, modes = plan_scattering_grid(data.k, data.u.shape[1], len(data.points), region, requested)
 
     medium = MediumProblem(data, grid, bool(requested.complex_valued))
-    problem = Problem(medium.born(), modes)
+    problem = Problem(Linearisation(medium, medium.model.solve(medium.zero())).for_priors(), modes)
     method, reason = choose_scattering_method(requested, training, problem)
     settings = replace(requested, method=method.name, grid=grid.size, modes=modes)
     if method.training:

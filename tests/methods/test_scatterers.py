@@ -12,7 +12,8 @@ from benchmarks.series import scattered_by_ball
 from isp_keras.data.sensors import partial_ring
 from isp_keras.data.simulate import noisy_fields
 from isp_keras.inverse.gauss_newton import stages
-from isp_keras.inverse.linearisation import Linearisation, MediumProblem
+from isp_keras.inverse.linearisation import Linearisation
+from isp_keras.inverse.medium_problem import MediumProblem
 from isp_keras.inverse.scatterer_noise import estimate_noise
 from isp_keras.inverse.scatterer_support import find_ball
 from isp_keras.physics.grid import Region
