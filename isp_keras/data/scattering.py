@@ -1,12 +1,14 @@
 """The measurements of a scattering experiment."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from isp_keras.data.illumination import Illumination
+from isp_keras.data.incident_field import calibrate, modelled_incident
 from isp_keras.data.measurements import fingerprint
 from isp_keras.data.validation import WarningNote, checked_points, checked_wave_numbers, finite_numbers
 from isp_keras.errors import InputError
@@ -30,20 +32,30 @@ class ScatteringData:
         The distinct wave numbers of the background, in radians per unit length.
     points : array_like, shape (P, n)
         The positions of at least four sensors, for n = 2 or 3.
-    u : array_like of complex, shape (M, S, P)
+    u : array_like of complex, shape (M, S, P), optional
         The scattered field, which is the total field less the incident one. NaN marks what was not measured. The first
         axis may be left out if M = 1. Another order of the axes is accepted if their lengths tell them apart.
     incidence : array_like, shape (S, n), optional
         The unit directions along which plane waves travel.
     emitters : array_like, shape (S, n), optional
         Instead of `incidence`, the places of point sources.
+    total : array_like of complex, shape (M, S, P), optional
+        Instead of `u`, the total field. It needs `incident`.
+    total_abs : array_like, shape (M, S, P), optional
+        Instead of `u`, the modulus of the total field, which makes the data phaseless.
+    incident : array_like of complex, shape (M, S, P), optional
+        The field that was measured without the scatterer, on the scale of the other field. It calibrates the data:
+        both are conjugated if it shows the time factor exp(+iωt), and divided by one complex factor for each wave
+        number. `notes` says what was done. Without it, the incident field is taken to be exactly the model's.
     notes : sequence of str, optional
         Remarks on how the data were obtained, which a run records.
 
     Attributes
     ----------
-    k, points, u, incidence, emitters, notes
+    k, points, incidence, emitters, notes
         As above. One of `incidence` and `emitters` is None.
+    u, total_abs, incident
+        As above, after any calibration. One of `u` and `total_abs` is None, and so is `incident` if it was not given.
     dimension : int
         n.
     warnings : list of str
@@ -52,7 +64,7 @@ class ScatteringData:
     Raises
     ------
     InputError
-        If the shapes disagree, or `u` is real, infinite or zero.
+        If the shapes disagree, or a field is infinite, zero, or real where it needs a phase.
 
     Examples
     --------
@@ -65,10 +77,13 @@ class ScatteringData:
         self,
         k: ArrayLike,
         points: ArrayLike,
-        u: ArrayLike,
+        u: ArrayLike | None = None,
         incidence: ArrayLike | None = None,
         emitters: ArrayLike | None = None,
         *,
+        total: ArrayLike | None = None,
+        total_abs: ArrayLike | None = None,
+        incident: ArrayLike | None = None,
         notes: Sequence[str] = (),
     ) -> None:
         k, self.points, notes = checked_wave_numbers(k), checked_points("points", points), list(notes)
@@ -76,19 +91,30 @@ class ScatteringData:
         waves = Illumination.checked(incidence, emitters, self.dimension)
         self.incidence = waves.vectors if waves.is_plane else None
         self.emitters = None if waves.is_plane else waves.vectors
-        field = checked_field("u", u, (len(k), len(waves.vectors), len(self.points)), waves.name, notes)
-        # An instrument, or a preallocated array, leaves exact zeros where nothing was measured. Noise never does.
-        if zeros := np.count_nonzero(field == 0):
-            field[field == 0] = np.nan
-            notes.append(f"{zeros} sample(s) of `u` are exactly zero, and count as not measured")
-        is_measured = ~np.isnan(field).all(axis=(1, 2))
+        given = {name: x for name, x in (("u", u), ("total", total), ("total_abs", total_abs)) if x is not None}
+        if len(given) != 1 or (total is not None and incident is None):
+            raise InputError("give exactly one of `u`, `total` with `incident`, and `total_abs`")
+        (name, values), shape = given.popitem(), (len(k), len(waves.vectors), len(self.points))
+        field = _checked_field(name, values, shape, waves.name, notes)
+        reference = None if incident is None else _checked_field("incident", incident, shape, waves.name, notes)
+        if reference is not None and name != "u":
+            field = field - reference if name == "total" else np.where(np.isnan(reference), np.nan, field)
+        elif name == "total_abs":
+            field[np.isnan(modelled_incident(k, self.points, waves))] = np.nan
+
+        is_measured = np.nan_to_num(field).any(axis=(1, 2))
         if not is_measured.any():
-            raise InputError("`u` is zero everywhere; check that the right variable was saved")
+            raise InputError(f"`{name}` differs nowhere from a measured incident field; check what was saved")
         if not is_measured.all():
             notes.append(f"left out {np.count_nonzero(~is_measured)} wave number(s) at which nothing was measured")
-        field[np.isnan(field)] = complex(np.nan, np.nan)
         order = np.argsort(k)[is_measured[np.argsort(k)]]
-        self.k, self.u, self.notes = k[order], field[order], tuple(notes)
+        self.k, field = k[order], field[order]
+        if reference is not None:
+            calibration = calibrate(self.k, self.points, waves, reference[order], notes)
+            field, reference = calibration.apply(field), calibration.apply(reference[order])
+        self.u: Any = None if name == "total_abs" else field
+        self.total_abs: Any = field if name == "total_abs" else None
+        self.incident, self.notes = reference, tuple(notes)
 
     @property
     def warnings(self) -> list[str]:
@@ -96,23 +122,38 @@ class ScatteringData:
         return [str(note) for note in self.notes if isinstance(note, WarningNote)]
 
     def conjugated(self) -> "ScatteringData":
-        """Return the complex conjugate of the data, which converts them from the time factor exp(+iωt)."""
-        return ScatteringData(self.k, self.points, self.u.conj(), self.incidence, self.emitters, notes=self.notes)
+        """Return the complex conjugate of the data, which converts them from the time factor exp(+iωt).
+
+        Data with an `incident` field need no such call, since that field decides their time convention.
+        """
+        return ScatteringData(**{name: x.conj() for name, x in scattering_arrays(self).items()}, notes=self.notes)
+
+    def phaseless(self) -> "ScatteringData":
+        """Return the data with only the modulus of the total field. The incident field keeps its phase."""
+        arrays = scattering_arrays(self)
+        if self.total_abs is None:
+            arrays["total_abs"] = np.abs(arrays.pop("u") + incident_at_sensors(self))
+        return ScatteringData(**arrays, notes=self.notes)
 
     def __repr__(self) -> str:
-        (count, waves, sensors), missing = self.u.shape, np.isnan(self.u).mean()
+        samples = samples_of(self)
+        (count, waves, sensors), missing = samples.shape, np.isnan(samples).mean()
         return (
             f"ScatteringData({self.dimension}D, {count} wave number(s) in [{self.k[0]:.4g}, {self.k[-1]:.4g}], {waves} "
             f"{'plane wave(s)' if self.emitters is None else 'emitter(s)'}, {sensors} sensors"
-            f"{f', {missing:.0%} not measured' if missing else ''})"
+            f"{', phaseless' if self.u is None else ''}{f', {missing:.0%} not measured' if missing else ''})"
         )
 
 
-def checked_field(name: str, given: ArrayLike, shape: tuple[int, int, int], waves: str, notes: list[str]) -> ndarray:
-    """Return a complex field in the `shape` (M, S, P). `waves` names the argument that sets S, for messages."""
-    values = finite_numbers(name, given, complex, allow_nan=True).squeeze()
-    if np.isrealobj(given):
-        raise InputError(f"`{name}` is real; give the complex field, with its phase")
+def _checked_field(name: str, given: ArrayLike, shape: tuple[int, int, int], waves: str, notes: list[str]) -> ndarray:
+    """Return a field, or its modulus, in the `shape` (M, S, P). `waves` names the argument that sets S."""
+    is_modulus = name == "total_abs"
+    values = finite_numbers(name, given, float if is_modulus else complex, allow_nan=True).squeeze()
+    if is_modulus and (values < 0).any():
+        raise InputError("`total_abs` has negative values; give the modulus itself, not in decibels")
+    if not is_modulus and np.isrealobj(given):
+        modulus = "" if name == "incident" else ", or name the total field's modulus `total_abs`"
+        raise InputError(f"`{name}` is real; give the complex field, with its phase{modulus}")
     expected = tuple(size for size in shape if size != 1)
     if shape[1] == shape[2] and _SQUARE_NOTE not in notes:
         notes.append(_SQUARE_NOTE)
@@ -124,7 +165,37 @@ def checked_field(name: str, given: ArrayLike, shape: tuple[int, int, int], wave
             )
         values = values.transpose([values.shape.index(size) for size in expected])
         notes.append(f"reordered the axes of `{name}` by their lengths, to wave numbers × incident waves × sensors")
-    return np.ascontiguousarray(values).reshape(shape)
+    values = np.ascontiguousarray(values).reshape(shape)
+    if not np.nan_to_num(values).any():
+        raise InputError(f"`{name}` is zero everywhere; check that the right variable was saved")
+    # An instrument, or a preallocated array, leaves exact zeros where nothing was measured. Noise never does.
+    if zeros := np.count_nonzero(values == 0):
+        notes.append(f"{zeros} sample(s) of `{name}` are exactly zero, and count as not measured")
+    values[np.isnan(values) | (values == 0)] = np.nan if is_modulus else complex(np.nan, np.nan)
+    return values
+
+
+def samples_of(data: ScatteringData) -> ndarray:
+    """Return whichever of `u` and `total_abs` the data have."""
+    return data.total_abs if data.u is None else data.u
+
+
+def incident_at_sensors(data: ScatteringData) -> ndarray:
+    """Return the incident field (M, S, P): the measured one if there is one, and otherwise the model's."""
+    return modelled_incident(data.k, data.points, illumination_of(data)) if data.incident is None else data.incident
+
+
+def with_scattered_field(data: ScatteringData) -> ScatteringData:
+    """Return the data, or for phaseless ones the estimate of the scattered field that in-line holography makes.
+
+    To first order, |uⁱ + u| − |uⁱ| times the phase of uⁱ is half of u plus a twin with the conjugate phase. That twin
+    does not seem to come from the scatterer, so to a search for the scatterer it is noise.
+    """
+    if data.u is not None:
+        return data
+    incident = incident_at_sensors(data)
+    u = 2 * (data.total_abs - np.abs(incident)) * np.exp(1j * np.angle(incident))
+    return ScatteringData(data.k, data.points, u, data.incidence, data.emitters)
 
 
 def illumination_of(data: ScatteringData) -> Illumination:
@@ -135,7 +206,9 @@ def illumination_of(data: ScatteringData) -> Illumination:
 def scattering_arrays(data: ScatteringData) -> dict[str, ndarray]:
     """Return the arrays of the data, under their names in a file."""
     waves = illumination_of(data)
-    return {"k": data.k, "points": data.points, waves.name: waves.vectors, "u": data.u}
+    fields = {"u": data.u, "total_abs": data.total_abs, "incident": data.incident}
+    arrays = {"k": data.k, "points": data.points, waves.name: waves.vectors}
+    return arrays | {name: field for name, field in fields.items() if field is not None}
 
 
 def scattering_fingerprint(data: ScatteringData) -> str:

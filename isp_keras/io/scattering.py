@@ -1,14 +1,13 @@
 """Recognising and reading scattering data among the variables of a file."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.data.illumination import Illumination
-from isp_keras.data.scattering import ScatteringData, checked_field
+from isp_keras.data.scattering import ScatteringData
 from isp_keras.data.validation import checked_points, checked_wave_numbers, warn
 from isp_keras.errors import InputError
 from isp_keras.io.finder import format_list
@@ -21,8 +20,6 @@ _FIELDS = ("u", "u_re", "total", "total_abs")
 SCATTERING_NAMES = ("k", "frequency", "sound_speed", "points", *_WAVES, *_FIELDS, "u_im", "incident")
 # A unit of length or frequency with a prefix.
 _PREFIXED_UNIT = re.compile(r"\b([cmµμun]m|[kMGT]Hz)\b")
-# A stored incident field may differ from the model's by this fraction without a warning.
-_INCIDENT_TOLERANCE = 0.05
 
 
 def find_scattering(variables: Sequence[Variable], names: Mapping[str, str]) -> dict[str, Variable] | None:
@@ -42,6 +39,8 @@ def find_scattering(variables: Sequence[Variable], names: Mapping[str, str]) -> 
     field, band = next((found[x] for x in _FIELDS if x in found), None), found.get("k") or found.get("frequency")
     if field is None or not found.keys() & _WAVES:
         return None
+    if "incident" in found and found["incident"].size == 1:
+        del found["incident"]  # This is the number of waves, as in the option of that name.
     has_wave_axis = len(field.shape) == 3 or (band is not None and band.size == 1 and len(field.squeezed_shape) == 2)
     waves = next(found[x] for x in _WAVES if x in found)
     return found if has_wave_axis and (waves.size > 1 or "incidence" in found) else None
@@ -73,43 +72,19 @@ def read_scattering(
         raise InputError(f"{path} has `frequency` but no `k`; give the background's speed as {Option('sound_speed')}")
     points = checked_points("points", read("points"))
     vectors = {name: _as_rows(read(name), points.shape[1]) for name in _WAVES if name in found}
-    waves = Illumination.checked(vectors.get("incidence"), vectors.get("emitters"), points.shape[1])
-
-    def field(name: str) -> ndarray:
-        values = checked_field(name, read(name), (len(k), len(waves.vectors), len(points)), waves.name, notes)
-        return values.conj() if conjugate else values
-
-    if found.keys() & {"u", "u_re"}:
-        u = field("u")
-    elif "total" in found:
-        u = _scattered_part(k, points, waves, field, notes)
-    else:
-        raise InputError(f"{path} holds only `total_abs`, but the phase is needed; give `u`, or `total` and `incident`")
-    return ScatteringData(k, points, u, **vectors, notes=notes)
+    name = "u" if "u_re" in found else next(x for x in _FIELDS if x in found)
+    fields = {name: read(name)}
+    if name == "total" or "incident" in found:
+        fields["incident"] = read("incident")
+    notes += [x.note for x in found.values() if x.note]
+    fields = {name: values.conj() if conjugate else values for name, values in fields.items()}
+    return ScatteringData(k, points, **vectors, **fields, notes=notes)
 
 
 def _as_rows(vectors: ndarray, dimension: int) -> ndarray:
     """Accept one vector, or vectors in columns, in place of rows."""
     vectors = np.atleast_2d(vectors.squeeze())
     return vectors.T if vectors.shape[-1] != dimension == len(vectors) else vectors
-
-
-def _scattered_part(
-    k: ndarray, points: ndarray, waves: Illumination, field: Callable[[str], ndarray], notes: list[str]
-) -> ndarray:
-    """Subtract the stored incident field from the total one, and warn unless it is that of the model."""
-    total, incident = field("total"), field("incident")
-    with np.errstate(all="ignore"):  # The field is infinite at a sensor that is also the emitter.
-        expected = np.array([waves.fields(each, points) for each in k])
-        gap = np.nanmedian(np.abs(incident / expected - 1))
-    if gap > _INCIDENT_TOLERANCE:
-        model = "unit plane waves exp(ik d·x)" if waves.is_plane else "unit point sources Φ_k"
-        warn(
-            notes,
-            f"`incident` differs by {gap:.0%} from the field of {model}, which the inversion assumes, so the contrast "
-            f"will be wrong; scale both fields to that, and check whether they need {Option('conjugate')}",
-        )
-    return total - incident
 
 
 def unused_notes(variables: Sequence[Variable], found: Mapping[str, Variable], known: Sequence[str]) -> list[str]:

@@ -64,6 +64,8 @@ class Variable:
         If it is a link, the name of the variable that it points to.
     locate : callable, optional
         For a column of a table, maps the index of an entry to its location in the file, for messages.
+    note : str
+        For the user, what the reader assumed in order to supply a variable that the file does not hold.
     """
 
     path: Path
@@ -78,6 +80,7 @@ class Variable:
     is_padded: bool = False
     link_target: str = ""
     locate: Callable[[int], str] | None = None
+    note: str = ""
 
     @classmethod
     def of(cls, path: Path, name: str, given: Any) -> "Variable":

@@ -41,6 +41,7 @@ def test_saved_data_load_as_themselves(suffix, kind, count, waves, tmp_path):
         ({"u": None, "Es": U, "incidence": None, "d": WAVES}, {"names": {"u": "Es", "incidence": "d"}}),
         ({"k": None, "frequency": K * 343 / (2 * np.pi)}, {"sound_speed": 343}),
         ({"u": None, "total": U + INCIDENT, "incident": INCIDENT}, {}),
+        ({"incident": 5}, {}),
         (dict.fromkeys(ARRAYS) | {"scan": ARRAYS}, {}),
     ],
 )
@@ -52,12 +53,46 @@ def test_forms(changes, options, tmp_path):
     assert data.warnings == []
 
 
-def test_an_incident_field_that_is_not_the_models_is_warned_of_for_good(tmp_path):
+@pytest.mark.parametrize("convention", [np.asarray, np.conj])
+@pytest.mark.parametrize("conjugate", [False, True])
+@pytest.mark.parametrize("kind", ["incidence", "emitters"])
+def test_the_incident_field_calibrates_the_data_in_either_time_convention(kind, conjugate, convention, tmp_path):
     line_source = 0.25j * special.hankel1(0, K[:, None, None] * np.linalg.norm(2 * WAVES[:, None] - POINTS, axis=2))
-    fields = {"u": None, "incidence": None, "emitters": 2 * WAVES, "total": U + line_source}
-    assert loaded(tmp_path, fields | {"incident": line_source}).warnings == []
-    isp.save(loaded(tmp_path, fields | {"incident": 3j * line_source}), tmp_path / "b.npz")
-    assert "scale both fields" in isp.load(tmp_path / "b.npz").warnings[0]
+    waves, incident = ({"incidence": WAVES}, INCIDENT) if kind == "incidence" else ({kind: 2 * WAVES}, line_source)
+    gains = np.array([3j, -0.2 + 0.1j])[:, None, None]
+    fields = {"total": convention(gains * (U + incident)), "incident": convention(gains * incident)}
+    data = loaded(tmp_path, {"u": None, "incidence": None} | waves | fields, conjugate=conjugate)
+    assert np.allclose(data.u, U)
+    assert ("exp(+iωt)" in data.notes[0]) == ((convention is np.conj) != conjugate)
+    assert "modulus 0.224 to 3," in data.notes[1]
+    assert data.warnings == []
+
+    moduli = isp.ScatteringData(K, POINTS, **waves, total_abs=np.abs(fields["total"]), incident=fields["incident"])
+    assert np.allclose([moduli.total_abs, data.phaseless().total_abs], np.abs(U + incident))
+
+
+def test_all_sensors_average_the_noise_of_an_ideal_incident_field():
+    points = 3 * unit_circle(400)[0]
+    incident = np.exp(1j * K[:, None, None] * (WAVES @ points.T))
+    noisy = 2 * incident + 0.2 * np.random.default_rng(0).standard_normal((*incident.shape, 2)) @ [1, 1j]
+    assert np.allclose(isp.ScatteringData(K, points, 2 * incident, WAVES, incident=noisy).u, incident, atol=0.01)
+
+
+def test_waves_that_no_common_factor_describes_are_warned_of_for_good(tmp_path):
+    incident = INCIDENT * np.array([1, 2, 1, 3, 1])[:, None]
+    isp.save(loaded(tmp_path, {"u": None, "total": U + incident, "incident": incident}), tmp_path / "b.npz")
+    assert "calibrate each wave" in isp.load(tmp_path / "b.npz").warnings[0]
+    assert "does not show its time convention" in loaded(tmp_path, {"incident": 0 * U + 2j}).warnings[0]
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
+def test_calibrated_and_phaseless_data_load_as_themselves(suffix, tmp_path):
+    calibrated = isp.ScatteringData(K, POINTS, None, WAVES, total=U + 3j * INCIDENT, incident=3j * INCIDENT + U / 50)
+    for number, data in enumerate([calibrated, calibrated.phaseless(), isp.ScatteringData(**ARRAYS).phaseless()]):
+        isp.save(data, tmp_path / f"{number}{suffix}")
+        again = isp.load(tmp_path / f"{number}{suffix}")
+        assert all(np.array_equal(getattr(again, x), getattr(data, x)) for x in ("u", "total_abs", "incident"))
+        assert ("phaseless" in repr(again)) == (number > 0)
 
 
 def test_what_may_have_been_misread_is_remarked_on(tmp_path):
@@ -89,7 +124,11 @@ def test_a_source_may_list_its_emitters(count, tmp_path):
         ({"emitters": WAVES}, "exactly one"),
         ({"points": None}, "no single variable `points`"),
         ({"u": None, "total": U}, "no single variable `incident`"),
-        ({"u": None, "total_abs": np.abs(U)}, "the phase is needed"),
+        ({"u": None, "total_abs": -np.abs(U)}, "decibels"),
+        ({"u": None, "total_abs": U}, "must be real"),
+        ({"u": None, "total_abs": np.abs(U), "incident": np.abs(U)}, "`incident` is real"),
+        ({"u": None, "total": INCIDENT, "incident": INCIDENT}, "differs nowhere"),
+        ({"incident": INCIDENT * [[[np.nan]], [[1]]]}, "missing at a wave number"),
         ({"k": None, "frequency": K}, "sound_speed"),
     ],
 )

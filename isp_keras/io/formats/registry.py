@@ -10,6 +10,7 @@ from isp_keras import limits
 from isp_keras.errors import InputError
 from isp_keras.io.formats.base import Contents, Format, MeasurementWriter, ResultWriter
 from isp_keras.io.formats.binary import HDF5, MATLAB, NPY, NPZ, SPREADSHEET, VTK
+from isp_keras.io.formats.fresnel import FRESNEL
 from isp_keras.io.formats.text import TEXT
 from isp_keras.io.storage import HOLDS_DAMAGE, damaged_file_error, opening
 from isp_keras.io.tables import Table
@@ -20,7 +21,7 @@ logger = logging.getLogger(__name__)
 
 # The first format that recognises a file reads it, so the order matters: an .xlsx file is a zip archive like an .npz.
 # `TEXT` is not listed, and is tried last, because nearly anything passes for text.
-FORMATS = [SPREADSHEET, NPZ, NPY, HDF5, MATLAB, VTK]
+FORMATS = [SPREADSHEET, NPZ, NPY, HDF5, MATLAB, VTK, FRESNEL]
 # Number of bytes at the start of a file from which its format is recognised.
 _HEAD_BYTES = 2048
 

@@ -71,11 +71,17 @@ def _wide_encoding(raw: bytes) -> str | None:
     return None
 
 
+def decoded_head(raw: bytes) -> str:
+    """Decode the first bytes of a text file, which may end within a character."""
+    return raw.decode(_wide_encoding(raw) or "utf-8", "replace").replace("\ufeff", "")
+
+
 def _is_text_file(path: Path, raw: bytes) -> bool:
     return _wide_encoding(raw) is not None or b"\0" not in raw.rstrip(b"\0")
 
 
-def _read_table(path: Path) -> Contents:
+def read_table(path: Path) -> Contents:
+    """Return the table in a text file."""
     batches, head = _line_batches(path), list[str]()
     for lines in batches:
         head += lines
@@ -172,4 +178,4 @@ def _split_rows(lines: list[str], first_line: int, delimiter: str, width: int) -
             yield Row(number, line, cells_of(line.rstrip("\n")))
 
 
-TEXT = Format("text", recognises=_is_text_file, read=_read_table)
+TEXT = Format("text", recognises=_is_text_file, read=read_table)

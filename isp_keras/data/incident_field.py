@@ -1,0 +1,136 @@
+"""Calibrating scattering data by their incident field, which was measured without the scatterer."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from isp_keras.data.illumination import Illumination
+from isp_keras.data.sensors import aperture
+from isp_keras.data.validation import warn
+from isp_keras.errors import InputError
+
+# One time convention is taken for certain if the incident field's phases agree this many times better with it.
+_DECISIVE_RATIO = 1.4
+# Two estimates of a factor agree if they are within this many standard errors.
+_STANDARD_ERRORS = 3.0
+# A warning is given if the waves' own factors differ from their common one by more than this fraction.
+_MAX_SPREAD = 0.25
+# Data whose factors are this close to 1 are calibrated already. They stay as they are, so a saved file loads as itself.
+_ROUNDING = 1e-9
+
+
+class Calibration(NamedTuple):
+    """Whether to conjugate measured fields, and the `factors` (M,) by which to divide them after that."""
+
+    conjugate: bool
+    factors: ndarray
+
+    def apply(self, field: ndarray) -> ndarray:
+        """Convert a field (M, S, P), or its modulus, to the model's incident waves and time factor."""
+        factors = self.factors if np.iscomplexobj(field) else np.abs(self.factors)
+        return (field.conj() if self.conjugate else field) / factors[:, None, None]
+
+
+def modelled_incident(k: ndarray, points: ndarray, waves: Illumination) -> ndarray:
+    """Return the model's incident field (M, S, P) at the sensors, with NaN where a sensor is also the emitter."""
+    with np.errstate(all="ignore"):
+        fields = np.array([waves.fields(each, points) for each in k])
+    return np.where(np.isfinite(fields), fields, np.nan)
+
+
+def calibrate(k: ndarray, points: ndarray, waves: Illumination, incident: ndarray, notes: list[str]) -> Calibration:
+    """Find the time convention of a measured incident field, and its factor on the model's at each wave number.
+
+    What matters is the field that reaches the scatterer. An antenna is directive, so only the sensor straight behind
+    the middle of the array sees that. The factor is the mean, over the waves, of the measured field over the model's
+    at that sensor. If the least-squares factor over all sensors agrees with it, that is taken, as it is less noisy.
+
+    The time convention shows in how the phase varies from sensor to sensor, which no factor changes.
+
+    Parameters
+    ----------
+    k : ndarray, shape (M,)
+        The wave numbers.
+    points : ndarray, shape (P, n)
+        The sensors.
+    waves : Illumination
+        The model's S incident waves.
+    incident : ndarray of complex, shape (M, S, P)
+        The measured incident field, with NaN where it is missing. Each wave number must have some samples.
+    notes : list of str
+        Receives what was found, and any warnings.
+
+    Returns
+    -------
+    Calibration
+        The conversion to the model's conventions.
+
+    References
+    ----------
+    J.-M. Geffrin, P. Sabouroux and C. Eyraud, Free space experimental scattering database continuation: experimental
+    set-up and measurement precision, Inverse Problems 21 (2005).
+    """
+    model = modelled_incident(k, points, waves)
+    if not np.isfinite(incident * model).any(axis=(1, 2)).all():
+        raise InputError("`incident` is missing at a wave number that has data; give it there too, or drop that one")
+    same, other = (_coherence(each, model) for each in (incident, incident.conj()))
+    conjugate = other > _DECISIVE_RATIO * same
+    measured, cosines = incident.conj() if conjugate else incident, _forward_cosines(points, waves)
+    factors, spreads, are_overall = zip(
+        *(_factor(*each, cosines) for each in zip(measured, model, strict=True)), strict=True
+    )
+    calibration = Calibration(conjugate, np.array(factors))
+    if not conjugate and np.allclose(factors, 1, 0, _ROUNDING):
+        return Calibration(False, np.ones(len(k)))
+
+    name = "unit plane waves exp(ik d·x)" if waves.is_plane else "unit point sources Φ_k"
+    if conjugate:
+        reversal = "; if instead the rows of `incidence` point toward the sources, negate them" * waves.is_plane
+        notes.append(f"time convention: the incident field shows exp(+iωt), so the data were conjugated{reversal}")
+    elif same > _DECISIVE_RATIO * other:
+        notes.append("time convention: the incident field shows exp(−iωt), as this package assumes")
+    else:
+        remedy = "check it, and the positions and the unit of the frequencies"
+        warn(notes, f"the incident field does not show its time convention, so exp(−iωt) is assumed; {remedy}")
+    where, moduli = "at all sensors" if all(are_overall) else "opposite each source", np.abs(factors)
+    notes.append(
+        f"calibration: the data were divided by one complex factor for each frequency, of modulus {moduli.min():.3g} "
+        f"to {moduli.max():.3g}, which makes the incident field {where} that of {name}"
+    )
+    if max(spreads) > _MAX_SPREAD:
+        warn(
+            notes,
+            f"the waves' incident fields differ by {max(spreads):.0%} from one multiple of {name}, so the contrast "
+            "will be wrong; check the positions and the unit of the frequencies, or calibrate each wave yourself",
+        )
+    return calibration
+
+
+def _coherence(measured: ndarray, model: ndarray) -> float:
+    """Return how constant the phase of their ratio is over the sensors, from 0 to 1, as a mean over the waves."""
+    products = np.nan_to_num(measured * model.conj())
+    return float(np.mean(np.abs(products.sum(axis=2)).sum(axis=1) / np.abs(products).sum(axis=(1, 2))))
+
+
+def _forward_cosines(points: ndarray, waves: Illumination) -> ndarray:
+    """Return the cosine (S, P) between each wave's way to the middle of the sensors, and the way on to each sensor."""
+    middle = aperture(points).centre
+    incoming, outgoing = waves.vectors if waves.is_plane else middle - waves.vectors, points - middle
+    lengths = np.outer(np.linalg.norm(incoming, axis=1), np.linalg.norm(outgoing, axis=1))
+    return incoming @ outgoing.T / np.where(lengths, lengths, 1)
+
+
+def _factor(measured: ndarray, model: ndarray, cosines: ndarray) -> tuple[complex, float, bool]:
+    """Return one wave number's factor, the waves' relative spread about it, and whether all sensors gave it."""
+    is_known = np.isfinite(measured * model)
+    rows = np.flatnonzero(is_known.any(axis=1))
+    behind = rows, np.argmax(np.where(is_known, cosines, -np.inf), axis=1)[rows]
+    ratios = measured[behind] / model[behind]
+    overall = np.vdot(model[is_known], measured[is_known]) / np.vdot(model[is_known], model[is_known])
+    is_overall = abs(overall - ratios.mean()) <= max(
+        _STANDARD_ERRORS * ratios.std() / math.sqrt(len(ratios)), _ROUNDING * abs(overall)
+    )
+    factor = overall if is_overall else ratios.mean()
+    return factor, float(ratios.std() / abs(factor)), bool(is_overall)
