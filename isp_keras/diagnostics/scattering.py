@@ -6,8 +6,9 @@ import numpy as np
 from numpy import ndarray
 from scipy import ndimage, spatial
 
-from isp_keras.data.scattering import ScatteringData, illumination_of
-from isp_keras.diagnostics.goodness import MAX_MODEL_ERROR, SUSPECT_NOISE_LEVEL
+from isp_keras.data.incident_field import modelled_incident
+from isp_keras.data.scattering import ScatteringData, illumination_of, incident_at_sensors
+from isp_keras.diagnostics.goodness import SUSPECT_NOISE_LEVEL
 from isp_keras.errors import InputError
 from isp_keras.inverse.coverage import SAMPLE_RADIUS, typical_energy
 from isp_keras.inverse.medium_problem import MediumProblem
@@ -29,65 +30,106 @@ _MAX_EDGE_LEVEL = 0.3
 _MAX_GAIN = 0.1
 # A relative misfit up to this may be the grid's error, and is no sign of a part outside the region.
 _NEGLIGIBLE_MISFIT = 0.02
-# A residual is no noise if its phases have a singular value this many times as large as noise would give.
-_COHERENCE_FACTOR = 1.25
+# A contrast has one sign if its values of the other stay within this fraction of its peak.
+_MAX_OTHER_SIGN = 0.15
+# An incident field is not that of ideal sources if it typically differs from theirs by more than this fraction.
+_MAX_IDEAL_GAP = 0.25
 # Data within the first fraction of the incident field are refused. Behind a lens, a scattered field may be within the
 # second, so that only draws a warning.
 _TOTAL_FIELD_GAPS = (0.4, 0.8)
+# Most sensors lie outside the shadow, so the total field's median modulus is within this factor of the incident one's.
+_MAX_MODULUS_RATIO = 1.25
 
 
-def poor_fit_warnings(problem: MediumProblem, solution: TotalFields) -> list[str]:
-    """Warn if the residual at which Gauss–Newton ended is more than noise, or shows a scatterer outside the region."""
-    residual, powers, k = problem.residual(solution), problem.residual_powers(solution), problem.data.k
-    misfits, noise = (np.sqrt(each / problem.powers) for each in (powers, problem.noise.variances))
-    widen, warnings = f"give a larger {_region_option(problem)}", []
-    is_large = problem.exceeds_noise(powers)
-    if (is_unexplained := is_large | ((misfits > MAX_MODEL_ERROR) & list(map(_is_coherent, residual)))).any():
-        m = int(np.argmax(is_unexplained))
-        beside = f"the noise is {noise[m]:.0%}" if is_large[m] else "it is too regular to be noise"
-        if is_large[m] and np.isnan(noise[m]):
-            beside = "the sensors are too few to tell whether that is noise"
-        lower = f"{k[m]:.3g}, in smaller steps" if m else f"{k[0] / 2:.3g}"
-        loss = "" if problem.complex_valued else f"a lossy medium ({Option('complex_valued')}), "
-        warnings.append(
-            f"the inversion may have ended in a local minimum: its misfit at k = {k[m]:.3g} is {misfits[m]:.0%}, and "
-            f"{beside}; lower frequencies are the remedy, so add wave numbers below {lower}. If the medium should "
-            f"scatter only weakly there, suspect {loss}a part outside the region ({_region_option(problem)}), the time "
-            f"factor exp(+iωt) ({Option('conjugate')}), or the data's units, scale, directions or order of axes"
-        )
-    if (
-        place := brightest_outside(
-            problem.data, problem.grid.region, residual, np.maximum(powers, _NEGLIGIBLE_MISFIT**2 * problem.powers)
-        )
-    ) is not None:
-        where = ", ".join(f"{x:.3g}" for x in place)
-        warnings.append(f"something seems to scatter from outside the region, perhaps near ({where}); {widen}")
-    return warnings
+def review_fit(problem: MediumProblem, solution: TotalFields, unconstrained: ndarray) -> tuple[list[str], list[str]]:
+    """Judge the residual at which Gauss–Newton ended. Return the warnings, and the notes.
 
-
-def _is_coherent(residual: ndarray) -> bool:
-    """Return whether a residual (S, P) is correlated from wave to wave, as the field of a missed part is.
-
-    The largest singular value of a matrix of independent random phases is about √S + √P. Taking the phases alone
-    allows noise whose level differs between samples.
+    A residual that is more than noise draws a warning, unless the experiment is known to depart from the model. The
+    size of the residual then cannot tell a local minimum from the solution, but the contrast can: a local minimum has
+    the phase of the wave through some part wrong by a whole turn, which shows as a contrast of the other sign. So does
+    a metal. The constraint q ≥ 0 would hide that, so the sign is read from an `unconstrained` contrast (N,) nearby.
     """
-    phases = residual / np.where(residual, np.abs(residual), 1)
-    edge = sum(math.sqrt(np.count_nonzero(phases, axis).max()) for axis in (0, 1))
-    return bool(np.linalg.norm(phases, 2) > _COHERENCE_FACTOR * edge)
+    q, powers, warnings, notes = unconstrained.real, problem.residual_powers(solution), [], []
+    has_one_sign = min(q.max(), -q.min()) <= _MAX_OTHER_SIGN * np.abs(q).max()
+    if (lowest := solution.q.real.min()) < -1:
+        warnings.append(
+            f"no real contrast of a dielectric or a fluid fits the data: the image needs ε_r = {1 + lowest:.2g}. A "
+            "metal or another impenetrable body shows as ε_r < 0, and the image is then an outline at best. "
+            "Otherwise this may be a local minimum, for which lower frequencies are the remedy"
+        )
+    elif has_one_sign and _departs_from_model(problem.data) and problem.may_be_model_error(solution):
+        misfits = np.sqrt(powers / problem.powers)
+        notes.append(
+            f"the misfits of the frequencies are {misfits.min():.0%} to {misfits.max():.0%}, which is put down to the "
+            "model, as the incident field is not that of ideal sources; each frequency was weighted by its own error"
+        )
+    elif (is_unexplained := problem.is_unexplained(solution)).any():
+        warnings.append(_local_minimum_warning(problem, powers, int(np.argmax(is_unexplained))))
+
+    residual = problem.phases(solution) * problem.residual(solution)
+    variances = np.maximum(powers, _NEGLIGIBLE_MISFIT**2 * problem.powers)
+    if (place := brightest_outside(problem.data, problem.grid.region, residual, variances)) is not None:
+        where, remedy = ", ".join(f"{x:.3g}" for x in place), f"give a larger {_region_option(problem)}"
+        warnings.append(f"something seems to scatter from outside the region, perhaps near ({where}); {remedy}")
+    return warnings, notes
+
+
+def _departs_from_model(data: ScatteringData) -> bool:
+    """Return whether a measured incident field shows that the sources or the sensors are not the model's ideal ones."""
+    if data.incident is None:
+        return False
+    model = modelled_incident(data.k, data.points, illumination_of(data))
+    return bool(np.nanmedian(np.abs(data.incident - model) / np.abs(model)) > _MAX_IDEAL_GAP)
+
+
+def _local_minimum_warning(problem: MediumProblem, powers: ndarray, m: int) -> str:
+    k, misfit, noise = problem.data.k, *(np.sqrt(x[m] / problem.powers[m]) for x in (powers, problem.noise.variances))
+    if not problem.exceeds_noise(powers)[m]:
+        beside = "it is too regular to be noise"
+    elif problem.is_phaseless:
+        beside = "phaseless data do not tell whether that is noise"
+    else:
+        beside = (
+            "the sensors are too few to tell whether that is noise" if np.isnan(noise) else f"the noise is {noise:.0%}"
+        )
+    lower = f"{k[m]:.3g}, in smaller steps" if m else f"{k[0] / 2:.3g}"
+    suspects = ["a metal, which no real contrast fits"]
+    if not problem.complex_valued:
+        suspects.append(f"a lossy medium ({Option('complex_valued')})")
+    suspects.append(f"a part outside the region ({_region_option(problem)})")
+    if problem.data.incident is None:
+        suspects.append("uncalibrated data (give `incident`)")
+        suspects += [] if problem.is_phaseless else [f"the time factor exp(+iωt) ({Option('conjugate')})"]
+    return (
+        f"the inversion may have ended in a local minimum: its misfit at k = {k[m]:.3g} is {misfit:.0%}, and {beside}; "
+        f"lower frequencies are the remedy, so add wave numbers below {lower}. If the medium should scatter only "
+        f"weakly there, suspect {', '.join(suspects)}, or the data's units, directions or order of axes"
+    )
+
+
+def underfit_warnings(problem: MediumProblem, q: ndarray, reference: TotalFields) -> list[str]:
+    """Warn if a contrast (N,) fits the data much less well than both the noise and a `reference` solution allow."""
+    powers = problem.residual_powers(problem.model.solve(q))
+    if not problem.exceeds_noise(powers, problem.residual_powers(reference)).any():
+        return []
+    return [
+        f"the image leaves a misfit of {problem.relative_size(powers):.0%}, which is more than the noise, although "
+        f"another contrast fits; lower {Option('weight')}, raise {Option('steps')}, or use {Option('method', 'tv')}"
+    ]
 
 
 def _region_option(problem: MediumProblem) -> Option:
     return Option("region") if problem.grid.half_sides else Option("rho")
 
 
-def solution_warnings(problem: MediumProblem, solution: TotalFields, has_warned: bool) -> list[str]:
-    """Warn if the grid or the region is too small for the contrast found, or of a poor fit unless it `has_warned`."""
-    q, warnings, points = solution.q, [], problem.model.points_per_wavelength(solution.q)
+def solution_warnings(problem: MediumProblem, q: ndarray) -> list[str]:
+    """Warn if the grid or the region is too small for the contrast (N,) that was found, or if that has a gain."""
+    warnings, points = [], problem.model.points_per_wavelength(q)
     if points < MIN_POINTS_PER_WAVELENGTH:
         size = 4 * math.ceil(problem.grid.size * 2 * MIN_POINTS_PER_WAVELENGTH / points / 4)
         warnings.append(
-            f"the grid has only {points:.2g} points to the shortest wavelength in the medium that was found, so its "
-            f"field is inaccurate; raise {Option('grid')} to {size}"
+            f"the grid has only {math.floor(10 * points) / 10} points to the shortest wavelength in the medium that "
+            f"was found, so its field is inaccurate; raise {Option('grid')} to {size}"
         )
     image = np.abs(problem.grid.scatter(q))
     if image[~ndimage.binary_erosion(problem.grid.mask)].max() > _MAX_EDGE_LEVEL * image.max():
@@ -98,17 +140,18 @@ def solution_warnings(problem: MediumProblem, solution: TotalFields, has_warned:
             "the contrast has Im q < 0 on the whole, so the medium would amplify the waves; check the sign and the "
             f"phase of the data, and whether they need {Option('conjugate')}"
         )
-    powers = problem.residual_powers(solution)
-    if not has_warned and problem.exceeds_noise(powers).any():
-        warnings.append(
-            f"the image leaves a misfit of {problem.relative_size(powers):.0%}, which is more than the noise, although "
-            f"another contrast fits; lower {Option('weight')}, raise {Option('steps')}, or use {Option('method', 'tv')}"
-        )
     return warnings
 
 
 def total_field_warnings(data: ScatteringData) -> list[str]:
-    """Refuse data that are plainly the total field, and warn of those that may be."""
+    """Refuse data that are plainly the total field, and warn of those that may be, or whose modulus is off scale."""
+    if data.u is None:
+        ratio = np.nanmedian(data.total_abs / np.abs(incident_at_sensors(data)))
+        message = (
+            f"`total_abs` is typically {ratio:.2g} times the incident field, so the contrast will be wrong; check that "
+            "it is the modulus of the total field, not its square, and give `incident` if the sources are not ideal"
+        )
+        return [message] if data.incident is None and not 1 / _MAX_MODULUS_RATIO < ratio < _MAX_MODULUS_RATIO else []
     waves = illumination_of(data)
     incident = np.array([waves.fields(k, data.points, 1 / k) for k in data.k])
     gap = math.sqrt(np.nansum(np.abs(data.u - incident) ** 2) / np.nansum(np.abs(data.u) ** 2))

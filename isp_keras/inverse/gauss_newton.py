@@ -16,9 +16,11 @@ from isp_keras.operators.scattering_model import TotalFields
 _STAGE_RATIO = 1.5
 # The last stage has converged once a step changes the contrast by less than this fraction.
 _TOLERANCE = 0.01
-# An earlier stage only provides a start, so it ends at this change, once it fits the data, or after this many steps.
+# An earlier stage only provides a start, so it ends at this change, at a good fit, or after so many steps.
 _STAGE_TOLERANCE = 0.03
 _MAX_STAGE_STEPS = 15
+# The fit has stalled if a step leaves this fraction of the residual's power at every wave number.
+_STALLED = 0.9
 # The line search halves a step up to this many times.
 _HALVINGS = 4
 
@@ -65,11 +67,11 @@ class Iterate(NamedTuple):
 
 
 def stages(k: ndarray) -> list[int]:
-    """Return how many of the rising wave numbers `k` each stage fits: the two starts, and then the continuation."""
+    """Return how many of the rising wave numbers `k` each stage fits: two starts, the continuation, and a polish."""
     counts = [1, 1]
     while counts[-1] < len(k):
         counts.append(max(counts[-1] + 1, int(np.searchsorted(k, _STAGE_RATIO * k[counts[-1] - 1], "right"))))
-    return counts if len(k) > 1 else [*counts, 1]
+    return [*counts, len(k)] if len(k) > 1 else [*counts, 1, 1]
 
 
 def gauss_newton(
@@ -84,6 +86,9 @@ def gauss_newton(
     If even the lowest frequency is too high, the constraint q ≥ 0 widens the basin of the usual, denser scatterers. So
     the first start imposes it. Unless that fits the data, a second start does without, and the better fit goes on. The
     later stages are not constrained in either case.
+
+    Measured data leave a residual that is no white noise. In that case a last stage weighs each wave number by the harm
+    that its residual does to the image, which calls for several times more regularisation.
 
     Parameters
     ----------
@@ -110,19 +115,25 @@ def gauss_newton(
     linearization, SIAM J. Imaging Sci. 10 (2017).
     """
     counts, model, (q, rival, stage, steps) = stages(problem.data.k), problem.model, start
+    polish = len(counts) - 1
     while stage < len(counts):
-        solution, is_last, is_over = model.solve(q, counts[stage]), stage == len(counts) - 1, False
+        solution, is_over = model.solve(q, counts[stage]), False
         while not is_over:
-            linearisation = Linearisation(problem, solution)
+            linearisation = Linearisation(problem, solution, is_model_error=stage == polish)
             solution = _line_search(linearisation, prior(linearisation, stage == 0))
             change, q, steps = np.linalg.norm(solution.q - q), solution.q, steps + 1
             powers = problem.residual_powers(solution)
             fits = not problem.exceeds_noise(powers).any()
-            is_over = change <= (_TOLERANCE if is_last else _STAGE_TOLERANCE) * np.linalg.norm(q) or (
-                not is_last and (fits or steps >= _MAX_STAGE_STEPS)
-            )
+            is_over = change <= (_STAGE_TOLERANCE if stage < polish - 1 else _TOLERANCE) * np.linalg.norm(q)
+            if stage == polish:
+                is_over = is_over or not problem.needs_reweighting(solution)
+            else:
+                is_over = is_over or _has_stalled(problem, linearisation.solution, solution)
+                is_over = is_over or (stage < polish - 1 and (fits or steps >= _MAX_STAGE_STEPS))
             if is_over:
-                if stage == 0 and (fits or nonnegative):
+                if (stage == 0 and (fits or nonnegative)) or (
+                    stage == polish - 1 and not problem.needs_reweighting(solution)
+                ):
                     stage += 1
                 elif stage == 0:
                     q, rival = rival, q
@@ -130,6 +141,12 @@ def gauss_newton(
                     q, solution = rival, other
                 stage, steps = stage + 1, 0
             yield Iterate(q, rival, stage, steps), solution
+
+
+def _has_stalled(problem: MediumProblem, before: TotalFields, after: TotalFields) -> bool:
+    """Return whether a fit has levelled off at a model error. A poorer one may stall for long and then recover."""
+    is_level = np.all(problem.residual_powers(after) > _STALLED * problem.residual_powers(before))
+    return bool(is_level) and problem.may_be_model_error(after)
 
 
 def _line_search(linearisation: Linearisation, proposal: Proposal) -> TotalFields:

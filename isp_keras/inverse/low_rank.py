@@ -17,6 +17,7 @@ from isp_keras.inverse.data_term import WeightedLeastSquares
 from isp_keras.inverse.formulation import Formulation, spatial_band
 from isp_keras.inverse.linearisation import Linearisation
 from isp_keras.messages import Option
+from isp_keras.operators.base import ComplexSource
 from isp_keras.physics.grid import Grid
 from isp_keras.utils.arrays import from_parts, to_parts
 from isp_keras.utils.progress import tracked
@@ -161,14 +162,17 @@ class LowRankModel:
 
 def _sketch(term: WeightedLeastSquares, probes: ndarray) -> tuple[ndarray, ndarray]:
     """Return real probes as rows of `values`, and their products with A. A complex source also gets i times each."""
-    is_complex = term.operator.parts == 2
-    probes = to_parts(probes.astype(complex)) if is_complex else probes
+
+    def with_imaginary(rows: ndarray) -> ndarray:
+        return np.vstack([rows, to_parts(1j * from_parts(rows, 2))])
+
+    # If A is complex-linear, the imaginary probes need no products of their own.
+    is_complex_linear = isinstance(term.operator, ComplexSource)
+    if term.operator.parts == 2:
+        probes = to_parts(probes.astype(complex))
+        probes = probes if is_complex_linear else with_imaginary(probes)
     products = np.array([term.normal(probe) for probe in tracked(probes, "reducing the data", len(probes))])
-    if not is_complex:
-        return probes, products
-    # A is complex-linear, so the imaginary probes need no products of their own.
-    probes, products = (np.vstack([rows, to_parts(1j * from_parts(rows, 2))]) for rows in (probes, products))
-    return probes, products
+    return (with_imaginary(probes), with_imaginary(products)) if is_complex_linear else (probes, products)
 
 
 def count_kept_wave_numbers(formulation: Formulation) -> int:

@@ -7,13 +7,17 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.data.scattering import ScatteringData, illumination_of
+from isp_keras.data.scattering import ScatteringData, illumination_of, incident_at_sensors, samples_of
 from isp_keras.inverse.scatterer_noise import NoiseBounds, estimate_noise
 from isp_keras.operators.scattering_model import ScatteringModel, TotalFields
 from isp_keras.physics.grid import Grid
 
 # The relative residual of the solves. It adds far less to the field's error than the grid does.
 _TOLERANCE = 1e-3
+# The fields' grids are up to this factor coarser than the contrast's, as long as they keep the next number of points to
+# the background's wavelength. Their error then stays under 0.5% up to ε_r = 3.
+_MAX_COARSENING = 1.5
+_FIELD_POINTS_PER_WAVELENGTH = 10
 # The grid's relative error in the field, below which no data are trusted.
 DISCRETISATION_ERROR = 0.01
 # A regularised solution may leave this multiple of the noise, and this fraction of the field, added in squares.
@@ -21,6 +25,11 @@ _BIAS_FACTOR = 1.25
 _BIAS_FLOOR = 0.05
 # Where the data do not show their noise, a relative residual up to this passes for noise.
 _ASSUMED_NOISE = 0.2
+# A residual is no noise if its phases have a singular value this many times as large as noise would give.
+_COHERENCE_FACTOR = 1.25
+# The relative misfits that an experiment's departures from the model may leave, at its best and at its worst frequency.
+# Good microwave data reach 55%.
+_MODEL_ERRORS = (0.4, 0.6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +55,40 @@ class MediumProblem:
         """The forward model, on the smallest block of the grid that holds the region."""
         data, block = self.data, tuple(slice(min(found), max(found) + 1) for found in np.nonzero(self.grid.mask))
         axes = [axis[part] for axis, part in zip(self.grid.axes, block, strict=True)]
-        return ScatteringModel(data.k, data.points, axes, illumination_of(data), self.grid.mask[block], _TOLERANCE)
+        points_per_wavelength = 2 * np.pi / (data.k[-1] * self.grid.spacing)
+        coarsening = np.clip(points_per_wavelength / _FIELD_POINTS_PER_WAVELENGTH, 1, _MAX_COARSENING)
+        waves, mask = illumination_of(data), self.grid.mask[block]
+        return ScatteringModel(data.k, data.points, axes, waves, mask, _TOLERANCE, coarsening * data.k[-1] / data.k)
+
+    @property
+    def is_phaseless(self) -> bool:
+        """Whether only the modulus of the total field was measured."""
+        return self.data.u is None
+
+    @cached_property
+    def _incident(self) -> ndarray:
+        return np.nan_to_num(incident_at_sensors(self.data))
+
+    @cached_property
+    def signal(self) -> ndarray:
+        """What the scatterer adds to the measurements (M, S, P): u, or |uⁱ + u| − |uⁱ| for phaseless data."""
+        return self.data.total_abs - np.abs(self._incident) if self.is_phaseless else self.data.u
 
     @cached_property
     def taken(self) -> ndarray:
         """Whether each sample was measured, shape (M, S, P)."""
-        return ~np.isnan(self.data.u)
+        return ~np.isnan(samples_of(self.data))
 
     @cached_property
     def powers(self) -> ndarray:
-        """The mean of |u|² at each wave number, shape (M,)."""
-        return np.nanmean(np.abs(self.data.u) ** 2, axis=(1, 2))
+        """The mean square of the `signal` at each wave number, shape (M,)."""
+        return np.nanmean(np.abs(self.signal) ** 2, axis=(1, 2))
 
     @cached_property
     def noise(self) -> NoiseBounds:
-        """The estimate of the noise at each wave number."""
+        """The estimate of the noise at each wave number. Without the phase, it is unknown."""
+        if self.is_phaseless:
+            return NoiseBounds(*np.full((2, len(self.data.k)), np.nan))
         return estimate_noise(self.data, self.grid.region)
 
     @property
@@ -69,18 +97,45 @@ class MediumProblem:
         is_known = ~np.isnan(variances := self.noise.variances)
         return self.relative_size(np.where(is_known, variances, variances[is_known].mean())) if is_known.any() else None
 
-    def exceeds_noise(self, powers: ndarray) -> ndarray:
-        """Return whether the residual `powers` at the first wave numbers are more than noise and a prior's bias."""
+    def exceeds_noise(self, powers: ndarray, model_error: ndarray | float = 0.0) -> ndarray:
+        """Return whether the residual `powers` at the first wave numbers are more than noise and a prior's bias.
+
+        If the power (M,) of a `model_error` is given, the noise counts as at least that.
+        """
         limits = np.where(np.isnan(self.noise.limits), _ASSUMED_NOISE**2 * self.powers, self.noise.limits)
+        limits = np.maximum(limits, model_error)
         return powers > (_BIAS_FACTOR**2 * limits + _BIAS_FLOOR**2 * self.powers)[: len(powers)]
 
+    def is_unexplained(self, solution: TotalFields) -> ndarray:
+        """Return whether the residual at each of a solution's wave numbers is too large or too regular to be noise."""
+        residual, powers = self.phases(solution) * self.residual(solution), self.residual_powers(solution)
+        is_notable = powers > _BIAS_FLOOR**2 * self.powers[: len(powers)]
+        return self.exceeds_noise(powers) | (is_notable & list(map(_is_coherent, residual)))
+
+    def may_be_model_error(self, solution: TotalFields) -> bool:
+        """Return whether a solution's residual is more than noise, but no more than a real experiment may leave."""
+        misfits = np.sqrt(self.residual_powers(solution) / self.powers[: len(solution.data)])
+        is_moderate = misfits.min() <= _MODEL_ERRORS[0] and misfits.max() <= _MODEL_ERRORS[1]
+        return is_moderate and bool(self.is_unexplained(solution).any())
+
+    def needs_reweighting(self, solution: TotalFields) -> bool:
+        """Return whether a solution's residual may be a model error, and it has no ε_r < 0, as a metal's would."""
+        return bool(solution.q.real.min() > -1) and self.may_be_model_error(solution)
+
     def residual(self, solution: TotalFields) -> ndarray:
-        """Return u − F(q) at the solution's wave numbers, with zero for what was not measured."""
+        """Return the measured less the predicted data at the solution's wave numbers, and 0 where not measured."""
         count = len(solution.data)
-        return np.where(self.taken[:count], self.data.u[:count] - solution.data, 0)
+        predicted = np.abs(self._incident[:count] + solution.data) if self.is_phaseless else solution.data
+        return np.where(self.taken[:count], samples_of(self.data)[:count] - predicted, 0)
+
+    def phases(self, solution: TotalFields) -> ndarray:
+        """Return the factors that turn a residual into a field: the predicted total field's phases, or 1 if complex."""
+        if not self.is_phaseless:
+            return np.ones(solution.data.shape)
+        return np.exp(1j * np.angle(self._incident[: len(solution.data)] + solution.data))
 
     def residual_powers(self, solution: TotalFields) -> ndarray:
-        """Return the mean of |u − F(q)|² at each of the solution's wave numbers."""
+        """Return the residual's mean square at each of the solution's wave numbers."""
         squares = np.sum(np.abs(self.residual(solution)) ** 2, axis=(1, 2))
         return squares / self.taken[: len(squares)].sum(axis=(1, 2))
 
@@ -93,3 +148,14 @@ class MediumProblem:
     def zero(self) -> ndarray:
         """Return q = 0."""
         return np.zeros(np.count_nonzero(self.grid.mask), complex if self.complex_valued else float)
+
+
+def _is_coherent(residual: ndarray) -> bool:
+    """Return whether a residual (S, P) is correlated from wave to wave, as the field of a missed part is.
+
+    The largest singular value of a matrix of independent random phases is about √S + √P. Taking the phases alone
+    allows noise whose level differs between samples.
+    """
+    phases = residual / np.where(residual, np.abs(residual), 1)
+    edge = sum(math.sqrt(np.count_nonzero(phases, axis).max()) for axis in (0, 1))
+    return bool(np.linalg.norm(phases, 2) > _COHERENCE_FACTOR * edge)

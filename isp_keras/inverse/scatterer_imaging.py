@@ -106,8 +106,10 @@ def brightest_outside(data: ScatteringData, region: Region, residual: ndarray, v
                 powers += np.sum(np.abs(u) ** 2 * ((r != 0) @ np.abs(v) ** 2), axis=0) / variance
         return np.abs(sums) ** 2 / np.where(powers, powers, 1)
 
-    # On noise alone each value is exponentially distributed, with a mean of 1.
-    values = np.concatenate(parallel_map(statistic, blocks(len(nodes), 4 * sum(data.u.shape[1:]))))
+    # On white noise each value is exponentially distributed, with a mean of 1. The echoes of a room raise them all
+    # alike, which their median shows.
+    values = np.concatenate(parallel_map(statistic, blocks(len(nodes), 4 * sum(residual.shape[1:]))))
     place = nodes[np.argmax(values)]
-    is_found = values.max() > math.log(len(nodes) / _FALSE_ALARM_RATE) and not region.contains(place[None])[0]
+    level = max(1, np.median(values) / math.log(2))
+    is_found = values.max() > level * math.log(len(nodes) / _FALSE_ALARM_RATE) and not region.contains(place[None])[0]
     return place if is_found else None

@@ -4,24 +4,25 @@ That part is known without the contrast, so it can tell whether an inversion has
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
-from scipy import linalg, special
+from scipy import special
 
 from isp_keras.data.illumination import Illumination
 from isp_keras.data.scattering import ScatteringData, illumination_of
 from isp_keras.inverse.scatterer_imaging import sampling_size
 from isp_keras.physics.grid import Region
-from isp_keras.utils.progress import tracked
+from isp_keras.utils.threads import parallel_map
 
 # The estimates use at most this many sensors, and this many of the different sets of them that the waves reach.
 _MAX_SENSORS = 400
 _MAX_SENSOR_SETS = 16
 # The ratios of the strongest mode's power to the noise's, among which the likelihood is maximised.
 _SIGNAL_TO_NOISE = np.geomspace(1e-1, 1e7, 161)
+# So a mode with under this fraction of the strongest one's power holds nothing but noise.
+_NEGLIGIBLE_MODE = 1e-10
 # The noise shows only in modes that the ball radiates with under this fraction of the strongest one's power.
 _QUIET_MODE = 1e-3
 # It counts as known if the data hold this many samples in such modes.
@@ -67,20 +68,23 @@ class InducedSources:
         chosen = np.random.default_rng(0).permutation(np.flatnonzero(sets.any(axis=1)))[: _MAX_SENSOR_SETS // thinning]
         self._groups = [(numbers.ravel() == number, sets[number]) for number in chosen]
 
-    def _modes(self, nodes: ndarray) -> Iterator[tuple[tuple[ndarray, ...], ndarray, ndarray]]:
-        """Yield each group's index into the data, and the eigenvalues and eigenvectors of its G Gᴴ for these nodes."""
+    def _gram(self, nodes: ndarray) -> ndarray:
+        """Return G Gᴴ, for the matrix G from sources at these nodes to the receivers."""
         fields = self._receivers.fields(self.k, nodes, 1e-3 / self.k)
-        gram = fields @ fields.conj().T
-        for rows, is_used in self._groups:
-            powers, vectors = linalg.eigh(gram[np.ix_(is_used, is_used)], driver="evd")
-            yield np.ix_(rows, self._kept[is_used]), powers.clip(0), vectors
+        return fields @ fields.conj().T
 
     def fit(self, nodes: ndarray) -> _Fit:
         """Maximise the likelihood of u ~ CN(0, σ² (1 + t G Gᴴ)) over σ and t, for sources at these nodes."""
-        modes = []
-        for index, powers, vectors in self._modes(nodes):
-            rows = self._u[index]
-            modes.append([powers, np.sum(np.abs(rows @ vectors.conj()) ** 2, axis=0), np.full(len(powers), len(rows))])
+        # G has few independent columns, so each group's modes come from a small matrix. The rest have no power.
+        powers, vectors = np.linalg.eigh(self._gram(nodes))
+        is_radiated, modes = powers > _NEGLIGIBLE_MODE * powers[-1], []
+        factor = vectors[:, is_radiated] * np.sqrt(powers[is_radiated])
+        for is_wave, is_used in self._groups:
+            rows = self._u[np.ix_(is_wave, self._kept[is_used])]
+            vectors, values, _ = np.linalg.svd(factor[is_used], full_matrices=False)
+            amplitudes = rows @ vectors.conj()
+            modes.append([values**2, np.sum(np.abs(amplitudes) ** 2, axis=0), np.full(len(values), len(rows))])
+            modes.append([[0], [np.sum(np.abs(rows - amplitudes @ vectors.T) ** 2)], [rows.size - amplitudes.size]])
         powers, energies, counts = np.hstack(modes)
         gains = 1 + np.outer(_SIGNAL_TO_NOISE, powers / powers.max())
         variances = (1 / gains) @ energies / counts.sum()
@@ -89,8 +93,10 @@ class InducedSources:
 
     def quiet_part(self, nodes: ndarray) -> tuple[ndarray, float]:
         """Return the part (S, P) of the data that sources at these nodes hardly radiate, and its power in each mode."""
-        part, count = np.zeros_like(self._u), 0
-        for index, powers, vectors in self._modes(nodes):
+        part, count, gram = np.zeros_like(self._u), 0, self._gram(nodes)
+        for is_wave, is_used in self._groups:
+            index = np.ix_(is_wave, self._kept[is_used])
+            powers, vectors = np.linalg.eigh(gram[np.ix_(is_used, is_used)])
             quiet = vectors[:, powers < _QUIET_MODE * powers.max()]
             part[index] = (amplitudes := self._u[index] @ quiet.conj()) @ quiet.T
             count += amplitudes.size
@@ -112,10 +118,13 @@ def estimate_noise(data: ScatteringData, region: Region) -> NoiseBounds:
     lies outside the region would pass for noise, so a wider region is tried too, and counts if it leaves clearly less.
     """
     found = np.full((2, 2, len(data.k)), np.nan)
-    for m, k in enumerate(tracked(data.k, "estimating the noise", len(data.k), "wave")):
+
+    def estimate(m: int) -> None:
         samples = InducedSources(data, m)
         for number, each in enumerate((region, region.widened(_WIDENING))):
-            fit = samples.fit(each.grid(sampling_size(k * each.rho)).points)
+            fit = samples.fit(each.grid(sampling_size(samples.k * each.rho)).points)
             if not math.isnan(fit.limit):
                 found[number, :, m] = fit.variance, fit.limit
+
+    parallel_map(estimate, range(len(data.k)), "estimating the noise")
     return NoiseBounds(*np.where(found[1, 1] < found[0, 0], found[1], found[0]))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import optimize
 
-from isp_keras.data.scattering import ScatteringData
+from isp_keras.data.scattering import ScatteringData, with_scattered_field
 from isp_keras.data.sensors import aperture
 from isp_keras.errors import InputError
 from isp_keras.inverse.scatterer_imaging import (
@@ -20,6 +20,7 @@ from isp_keras.inverse.scatterer_noise import InducedSources
 from isp_keras.messages import Option
 from isp_keras.physics.grid import Region
 from isp_keras.utils.progress import task_bar
+from isp_keras.utils.threads import parallel_map
 
 # The search evaluates the likelihood about a hundred times, so it uses this many times fewer data than the noise does.
 _SEARCH_THINNING = 2
@@ -30,6 +31,8 @@ _RADIUS_STEP = 1.3
 # The most likely ball falls short of the scatterer's weaker parts, so it is widened by this factor and this over k_max.
 _MARGIN_FACTOR = 1.15
 _MARGIN_PHASE = 2.5
+# The twin in phaseless data is as strong as the field and hides more of those parts, so this factor applies instead.
+_PHASELESS_MARGIN_FACTOR = 1.4
 # It is extended to at most this many parts that it has missed.
 _MAX_EXTENSIONS = 3
 # The bright part of the imaging function is above this fraction of its peak.
@@ -61,6 +64,7 @@ def find_ball(data: ScatteringData, centre: tuple[float, ...] | None, rho: float
     InputError
         If there is no centre and the sensors are in a line or plane, which cannot tell its two sides apart.
     """
+    margin, data = _PHASELESS_MARGIN_FACTOR if data.u is None else _MARGIN_FACTOR, with_scattered_field(data)
     n, k_max = data.dimension, data.k[-1]
     # A ball about the brightest part may meet the sensors before it holds the others, so their middle is tried too.
     starts = [np.array(centre)] if centre else [_brightest_point(data), aperture(data.points).centre]
@@ -76,7 +80,7 @@ def find_ball(data: ScatteringData, centre: tuple[float, ...] | None, rho: float
         def cost(middle: ndarray, radius: float, size: int | None = None) -> float:
             bar.update()
             nodes = Region(tuple(middle), radius).grid(size or sampling_size(k_max * radius)).points
-            return sum(each.fit(nodes).cost for each in samples.values())
+            return sum(parallel_map(lambda each: each.fit(nodes).cost, list(samples.values())))
 
         if not (balls := [ball for middle in starts for ball in balls_about(middle)]):
             raise InputError(f"the centre {centre} lies on a sensor or an emitter; give another {Option('centre')}")
@@ -90,7 +94,7 @@ def find_ball(data: ScatteringData, centre: tuple[float, ...] | None, rho: float
         options = {"initial_simplex": simplex, "xatol": 0.02, "fatol": np.inf}
         found = optimize.minimize(lambda x: cost(*ball_of(x), size), simplex[0], method="Nelder-Mead", options=options)
     middle, radius = ball_of(found.x)
-    radius = _MARGIN_FACTOR * radius + _MARGIN_PHASE / k_max
+    radius = margin * radius + _MARGIN_PHASE / k_max
     for _ in range(_MAX_EXTENSIONS):
         if (place := _missed_part(data, Region(tuple(middle), radius), samples)) is None:
             break

@@ -13,7 +13,8 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
-from isp_keras.diagnostics.scattering import poor_fit_warnings
+from isp_keras.data.scattering import with_scattered_field
+from isp_keras.diagnostics.scattering import review_fit, underfit_warnings
 from isp_keras.inverse.gauss_newton import Iterate, Prior, Proposal, gauss_newton
 from isp_keras.inverse.linearisation import Linearisation
 from isp_keras.inverse.medium_problem import MediumProblem
@@ -35,6 +36,8 @@ from isp_keras.utils.progress import tracked
 _MAX_STEPS = 80
 # The limit on FISTA's iterations within one of them. The next step goes on from there.
 _FISTA_ITERATIONS = 150
+# The same while higher wave numbers are still to come, when a rough solution suffices.
+_EARLY_FISTA_ITERATIONS = 50
 
 
 def _medium(problem: Problem) -> MediumProblem:
@@ -44,7 +47,9 @@ def _medium(problem: Problem) -> MediumProblem:
 
 def _tv_prior(settings: Settings, linearisation: Linearisation, nonnegative: bool) -> Proposal:
     grid, start = linearisation.grid, linearisation.grid.scatter(linearisation.solution.q)
-    settings = replace(settings, nonnegative=settings.nonnegative or nonnegative, steps=_FISTA_ITERATIONS)
+    has_whole_band = len(linearisation.solution.data) == len(linearisation.problem.data.k)
+    steps = _FISTA_ITERATIONS if has_whole_band else _EARLY_FISTA_ITERATIONS
+    settings = replace(settings, nonnegative=settings.nonnegative or nonnegative, steps=steps)
     image, weight = descend_from(start, linearisation.for_priors(), settings)
     scale = weight * linearisation.data_term.rhs_scale
     return Proposal(image[grid.mask], lambda q: scale * total_variation(grid.mask[grid.box], q))
@@ -81,12 +86,16 @@ def _iterate(problem: Problem, prior: Prior, settings: Settings, training: Train
 
     fields = medium.model.solve(iterate.q)
     last = snapshot(steps, iterate, fields.q, medium.residual_powers(fields))
-    warnings = poor_fit_warnings(medium, fields)
+    unconstrained = fields.q
+    if settings.nonnegative and medium.may_be_model_error(fields):
+        unconstrained = _tv_prior(Settings(), Linearisation(medium, fields, is_model_error=True), False).q
+    warnings, notes = review_fit(medium, fields, unconstrained)
     if not iterate.has_converged(medium):
         remedy = f"raise {Option('steps')}" if settings.steps else f"use {Option('method', 'tv')} with more steps"
         warnings.insert(0, f"the Gauss–Newton iteration did not converge in {steps} steps; {remedy}")
     assert last.source is not None
-    return Solution(last.source, last.coefficients, steps, settings.weight, warnings, loss=last.loss), fields
+    solution = Solution(last.source, last.coefficients, steps, settings.weight, warnings, notes=notes, loss=last.loss)
+    return solution, fields
 
 
 def _solve_tv(problem: Problem, settings: Settings, training: Training) -> Solution:
@@ -101,14 +110,16 @@ def _solve_about_tv(method: Method, problem: Problem, settings: Settings, traini
     """Apply a method to the problem linearised about `tv`'s solution. A resumed run finds that solution again."""
     plain = Settings(nonnegative=settings.nonnegative)
     start, fields = _iterate(problem, partial(_tv_prior, plain), plain, Training())
-    linearised = replace(problem, formulation=Linearisation(_medium(problem), fields).for_priors())
-    solution = method.solve(linearised, settings, training)
-    return replace(solution, warnings=[*start.warnings, *solution.warnings])
+    linearisation = Linearisation(medium := _medium(problem), fields, medium.needs_reweighting(fields))
+    solution = method.solve(replace(problem, formulation=linearisation.for_priors()), settings, training)
+    warnings = [*start.warnings, *solution.warnings]
+    warnings = warnings or underfit_warnings(medium, solution.source[problem.grid.mask], fields)
+    return replace(solution, warnings=warnings, notes=[*start.notes, *solution.notes])
 
 
 def _solve_imaging(problem: Problem, settings: Settings, training: Training) -> Solution:
     grid = problem.grid
-    image = grid.scatter(imaging_function(_medium(problem).data, grid.points))
+    image = grid.scatter(imaging_function(with_scattered_field(_medium(problem).data), grid.points))
     notes = ["the imaging function shows where the scatterer is; its values, with a peak of 1, are no contrast"]
     return Solution(image, grid.analyze(problem.indices, image), steps=1, notes=notes)
 

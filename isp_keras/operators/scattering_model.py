@@ -30,7 +30,7 @@ _Result = TypeVar("_Result")
 
 # With fewer grid points than this to the wavelength inside the medium, the field may err by several percent.
 MIN_POINTS_PER_WAVELENGTH = 5
-# The matrices G are stored if they have at most this many entries in all, which is 512 MiB.
+# The matrices G and the incident fields are stored if they have at most this many entries in all.
 _STORED_ENTRIES = 2**26
 # At this fraction of a cell from its pole, Green's function is about its mean over that cell.
 _MIN_DISTANCE = 0.4
@@ -80,7 +80,8 @@ class ScatteringModel:
         self.k, self.points, self.illumination, self.tolerance = k, points, illumination, tolerance
         factors = np.broadcast_to(coarsening, k.shape)
         grids = {factor: FieldGrid(axes, mask, factor) for factor in set(factors)}
-        self.stores_sensors = len(points) * sum(len(grids[factor].nodes) for factor in factors) <= _STORED_ENTRIES
+        nodes = sum(len(grids[factor].nodes) for factor in factors)
+        self.stores_sensors = (len(points) + len(illumination.vectors)) * nodes <= _STORED_ENTRIES
         self.waves = [_OneWaveNumber(self, float(each), grids[factor]) for each, factor in zip(k, factors, strict=True)]
 
     def points_per_wavelength(self, q: ndarray) -> float:
@@ -147,7 +148,14 @@ class _OneWaveNumber:
 
     def incident(self) -> ndarray:
         """Return the incident fields (S, N′)."""
+        return self._stored_incident if self._is_stored else self._incident()
+
+    def _incident(self) -> ndarray:
         return self._illumination.fields(self.k, self._nodes, self._min_distance)
+
+    @cached_property
+    def _stored_incident(self) -> ndarray:
+        return self._incident()
 
     def radiate(self, currents: ndarray) -> ndarray:
         """Return the field (S, P) at the sensors of the induced sources q u, shape (S, N′)."""
@@ -235,12 +243,16 @@ class StoredDerivative(Derivative):
     def _forward(self, image: ndarray) -> ndarray:
         return np.array([each.forward(image.ravel()) for each in self._factors], complex).reshape(self.data_shape)
 
+    def real_adjoint(self, data: ndarray) -> ndarray:
+        return self.adjoints(data, np.real).sum(axis=0).reshape(self.image_shape)
+
     def _adjoint(self, data: ndarray) -> ndarray:
         return self.adjoints(data).sum(axis=0).reshape(self.image_shape)
 
-    def adjoints(self, data: ndarray) -> ndarray:
-        """Return each wave number's term of the adjoint, shape (M, N)."""
-        return np.array(list(map(_Factors.adjoint, self._factors, data.reshape(self._solution.data.shape))))
+    def adjoints(self, data: ndarray, part: Callable[[ndarray], ndarray] = np.asarray) -> ndarray:
+        """Return each wave number's term of the adjoint, or a real-linear `part` of it, shape (M, N)."""
+        pairs = zip(self._factors, data.reshape(self._solution.data.shape), strict=True)
+        return np.array([each.grid.take_transposed(part(each.adjoint(residual))) for each, residual in pairs])
 
     def column_powers(self) -> ndarray:
         """Return the mean over the points of Σ_sp |∂F_sp/∂q|² at each wave number, shape (M,)."""
@@ -260,9 +272,10 @@ class _Factors(NamedTuple):
         return sum(parallel_map(lambda part: currents[:, part] @ self.v[:, part].T, self._parts())) @ self.left.T
 
     def adjoint(self, data: ndarray) -> ndarray:
+        """Return the adjoint's values (N′,) on the field's grid."""
         amplitudes = data.conj().astype(self.u.dtype) @ self.left
         sums = parallel_map(lambda part: np.sum(self.u[:, part] * (amplitudes @ self.v[:, part]), 0), self._parts())
-        return self.grid.take_transposed(np.concatenate(sums)).conj()
+        return np.concatenate(sums).conj()
 
     def column_power(self) -> float:
         norms = np.linalg.norm(self.u, axis=0).astype(float) * np.linalg.norm(self.v, axis=0)

@@ -25,19 +25,18 @@ def green(k: ndarray | float, r: ndarray, dimension: int) -> tuple[ndarray, ndar
     value, derivative : ndarray of complex
         Φ_k and dΦ_k/dr, each with the shape of ``k * r``.
     """
+    value, kr = _green_value(k, r, dimension), k * r
+    return value, (special.y1(kr) - 1j * special.j1(kr)) * (k / 4) if dimension == 2 else value * (1j * k - 1 / r)
+
+
+def _green_value(k: ndarray | float, r: ndarray, dimension: int) -> ndarray:
     kr = k * r
-    if dimension == 2:
-        return (
-            (1j * special.j0(kr) - special.y0(kr)) / 4,
-            (special.y1(kr) - 1j * special.j1(kr)) * (k / 4),
-        )
-    value = np.exp(1j * kr) / (4 * np.pi * r)
-    return value, value * (1j * k - 1 / r)
+    return (1j * special.j0(kr) - special.y0(kr)) / 4 if dimension == 2 else np.exp(1j * kr) / (4 * np.pi * r)
 
 
 def point_fields(k: float, positions: ndarray, nodes: ndarray, min_distance: float = 0.0) -> ndarray:
     """Return Φ_k between positions (K, n) and nodes (N, n), shape (K, N), with no distance under `min_distance`."""
-    return green(k, np.maximum(cdist(positions, nodes), min_distance), nodes.shape[1])[0]
+    return _green_value(k, np.maximum(cdist(positions, nodes), min_distance), nodes.shape[1])
 
 
 def far_field_factor(k: ndarray | float, dimension: int) -> ndarray:

@@ -62,7 +62,7 @@ def _review_scatterer(plan: ScatteringPlan, solution: Solution, truth: Truth | N
     if plan.method.inverts:
         fields = medium.model.solve(solution.source[grid.mask])
         metrics["misfit"] = medium.relative_size(medium.residual_powers(fields))
-        warnings += solution_warnings(medium, fields, has_warned=bool(warnings))
+        warnings += solution_warnings(medium, fields.q)
     return Review(warnings, metrics | {"left_out": []}, {"sensors": medium.data.points})
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from isp_keras import limits
-from isp_keras.data.scattering import ScatteringData, scattering_fingerprint
+from isp_keras.data.scattering import ScatteringData, samples_of, scattering_fingerprint
 from isp_keras.diagnostics.scattering import data_warnings, fourier_coverage, total_field_warnings
 from isp_keras.errors import InputError
 from isp_keras.inverse.linearisation import Linearisation
@@ -72,7 +72,8 @@ def prepare_scattering(request: Request) -> ScatteringPlan:
     digest, n = scattering_fingerprint(data), data.dimension
     stored = request.stored_record if request.stored_record and request.stored_record.get("data") == digest else {}
     region = _region(data, requested, stored)
-    grid, modes = plan_scattering_grid(data.k, data.u.shape[1], len(data.points), region, requested)
+    waves = samples_of(data).shape[1]
+    grid, modes = plan_scattering_grid(data.k, waves, len(data.points), region, requested)
 
     medium = MediumProblem(data, grid, bool(requested.complex_valued))
     problem = Problem(Linearisation(medium, medium.model.solve(medium.zero())).for_priors(), modes)
@@ -86,7 +87,7 @@ def prepare_scattering(request: Request) -> ScatteringPlan:
     warnings += data_warnings(medium, coverage) + method.warnings(problem)
 
     record = {**request.origin, **asdict(settings), **describe_region(region), "data": digest}
-    record |= {"incident": data.u.shape[1], "misfit": problem.formulation.name}
+    record |= {"incident": waves, "misfit": problem.formulation.name}
     if method.is_network:
         record |= describe_training(settings, training, n, modes)
     log_plan(problem, method, settings, reason)

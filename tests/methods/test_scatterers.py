@@ -21,6 +21,7 @@ from isp_keras.physics.quadrature import unit_circle
 from isp_keras.runs import monitor
 from isp_keras.sources import Ball, Box
 from isp_keras.studies.experiments import Experiment
+from isp_keras.utils.arrays import to_parts
 from isp_keras.utils.threads import one_thread
 
 CENTRE, RADIUS = (0.25, -0.1, 0.15), 0.5
@@ -160,9 +161,35 @@ def test_the_corrected_data_give_the_gradient_of_the_exact_residual():
     assert distance(term.rhs - term.normal(values), exact) > 0.1
 
 
+@pytest.mark.parametrize(
+    ("method", "contrast", "options"),
+    [("tv", 1, {}), ("neural-field", 1 + 0.5j, {"complex_valued": True, "steps": 150, **SMALL})],
+)
+def test_phaseless_data(method, contrast, options):
+    result = isp.reconstruct(measured(contrast).phaseless(), method, truth=ball(contrast), **options)
+    assert result.metrics["l2_error"] < 0.12
+    assert result.settings["misfit"] == "total field's modulus"
+    assert result.warnings == []
+
+
+@pytest.mark.parametrize("complex_valued", [False, True])
+def test_the_phaseless_data_term_has_the_gradient_of_the_misfit(complex_valued):
+    medium = MediumProblem(measured().phaseless(), Region((0, 0), 1).grid(40), complex_valued)
+    x, y = medium.grid.points.T
+    q, change = (0.5 + 0.2j * complex_valued) * (1 - x**2 - y**2), (1 + x) * (1 + 1j * y * complex_valued)
+    q, change = (each if complex_valued else each.real for each in (q, change))
+    linearisation = Linearisation(medium, medium.model.solve(q))
+    term, misfits = (
+        linearisation.data_term,
+        [linearisation.misfit(medium.model.solve(q + t * change)) for t in (0.01, -0.01)],
+    )
+    gradient = term.normal.unscaled(to_parts(q)) - term.rhs_scale * term.rhs
+    assert gradient @ to_parts(change) == pytest.approx((misfits[0] - misfits[1]) / 0.02, rel=0.01)
+
+
 def test_stages_raise_the_frequency_by_at_most_half():
-    assert stages(np.linspace(2, 10, 10)) == [1, 1, 2, 3, 5, 8, 10]
-    assert stages(np.array([5.0])) == [1, 1, 1]
+    assert stages(np.linspace(2, 10, 10)) == [1, 1, 2, 3, 5, 8, 10, 10]
+    assert stages(np.array([5.0])) == [1, 1, 1, 1]
 
 
 def test_a_local_minimum_is_warned_of_and_lower_frequencies_are_the_remedy():
@@ -192,6 +219,12 @@ def test_the_nonnegative_start_finds_the_austria_profile_from_one_wave_number():
         (lambda: measured(0.2, (6,), waves=1), {}, "of Fourier space"),
         (lambda: measured(k=(1, 2)), {}, "blurred"),
         (lambda: measured(noise=0.6), {}, "noise seems to be"),
+        (lambda: measured(2, (6,)).phaseless(), {"steps": 12}, "local minimum"),
+        (
+            lambda: changed(measured(), u=None, total_abs=2 * measured().phaseless().total_abs),
+            {"steps": 1},
+            "typically",
+        ),
         (measured, {"method": "network", "steps": 5}, "more than the noise"),
     ],
 )

@@ -1,0 +1,133 @@
+"""Files in the Institut Fresnel's layouts, written from the series for a rod with the flaws of a real experiment."""
+
+import functools
+
+import numpy as np
+import pytest
+from helpers import distance
+from scipy import special
+
+import isp_keras as isp
+from benchmarks.series import scattered_by_ball
+
+# The emitters' number and radius, and the receivers'.
+LAYOUTS = {"2001": (36, 0.72, 72, 0.76), "2005": (8, 1.67, 360, 1.67), "2005, 18 views": (18, 1.67, 360, 1.67)}
+CENTRE, RADIUS = (0.012, -0.02), 0.02
+HEADER = "# Institut Fresnel\n# Object : a rod\n# Polarization : {}\n# Number of views : 8\n" + "#\n" * 6
+SMALL = {"rho": 0.04, "centre": CENTRE, "grid": 48}
+
+
+def circle(count, radius):
+    angles = 2 * np.pi * np.arange(count) / count
+    return radius * np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+@functools.cache
+def experiment(layout="2001", gigahertz=(2, 4), contrast=2, flaw=0.0):
+    """Return a file's lines, and the rod's true field (M, S, P) with NaN where there is no receiver."""
+    emitters, receivers = circle(*LAYOUTS[layout][:2]), circle(*LAYOUTS[layout][2:])
+    degrees = (
+        360 // len(receivers) * np.arange(len(receivers)) - 360 // len(emitters) * np.arange(len(emitters))[:, None]
+    ) % 360
+    off_axis, is_heard = np.radians(degrees - 180), abs(degrees - 180) <= 120
+    distances = np.where(is_heard, np.linalg.norm(emitters[:, None] - receivers, axis=2), 1)
+    generator, fields, rows = np.random.default_rng(0), [], []
+    for f in gigahertz:
+        k = 2e9 * np.pi * f / 299792458
+        fields.append(scattered_by_ball(k, contrast, CENTRE, RADIUS, receivers, emitters=emitters))
+        # A horn is directive, and its phase centre is not at its nominal place.
+        incident = 0.25j * special.hankel1(0, k * distances) * np.exp(-(1 + 2j) * off_axis**2)
+        noise = np.abs(fields[-1]).mean() / 4 * generator.standard_normal((*degrees.shape, 2)) @ [1, 1j]
+        total = incident + fields[-1] + flaw * (fields[-1] * np.exp(1j * (f + 2 * off_axis)) + noise)
+        total, incident = (np.conj(20 / f * np.exp(1j * f) * each[is_heard]) for each in (total, incident))
+        numbers = np.argwhere(is_heard).T + 1
+        rows += zip(*numbers, [f] * len(total), total.real, total.imag, incident.real, incident.imag, strict=True)
+    lines = ["{:3d} {:4d} {:6.1f} {:15.6e} {:15.6e} {:15.6e} {:15.6e}".format(*row) for row in sorted(rows)]
+    return lines, np.where(is_heard, fields, np.nan)
+
+
+def written(folder, lines, header="", name="rod.exp", newline="\n"):
+    (folder / name).write_bytes((header + "\n".join(lines)).replace("\n", newline).encode())
+    return folder / name
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(("header", "newline"), [(HEADER.format("TM (E //)"), "\n"), ("", "\r\n")])
+def test_each_layout_gives_the_field_of_unit_line_sources(layout, header, newline, tmp_path):
+    lines, true = experiment(layout)
+    data = isp.load(written(tmp_path, lines, header, newline=newline))
+    assert np.array_equal(np.isnan(data.u), np.isnan(true))
+    assert distance(np.nan_to_num(data.u), np.nan_to_num(true)) < 1e-5
+    assert np.allclose(data.emitters, circle(*LAYOUTS[layout][:2]))
+    assert [note.split(":")[0] for note in data.notes] == ["geometry", "polarisation", "time convention", "calibration"]
+    assert ("assumed" in data.notes[1]) == (not header)
+    assert data.warnings == []
+
+
+@pytest.mark.parametrize(("header", "name"), [(HEADER.format("TE (H //)"), "rodTM.exp"), ("", "rectTE_8f.txt")])
+def test_the_other_polarisation_is_refused(header, name, refused, tmp_path):
+    assert "polarisation is TE" in refused("reconstruct", written(tmp_path, experiment()[0], header, name))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("1 5 2 0.1 0.1 0.1 0.1", "line 51 has an emitter and a receiver that the 2001 set-up does not pair"),
+        ("1.5 30 2 0.1 0.1 0.1 0.1", "does not pair"),
+        ("1 13 2 0.1 0.1 0.1 0.1", "line 51 repeats"),
+        ("1 13 0 0.1 0.1 0.1 0.1", "positive frequency"),
+        ("1 13 3 inf 0.1 0.1 0.1", "infinite"),
+        ("1 13 3 0.1 oops 0.1 0.1", "not a number"),
+        ("1 13 3 0.1", "4 cells"),
+    ],
+)
+def test_a_bad_row_is_named(line, message, tmp_path):
+    lines = experiment()[0]
+    with pytest.raises(isp.InputError, match=message):
+        isp.load(written(tmp_path, [*lines[:50], line, *lines[50:]]))
+
+
+def test_a_file_that_was_cut_short_says_so_and_another_table_is_not_taken_for_one(tmp_path):
+    assert "100 of the set-up's rows are missing" in isp.load(written(tmp_path, experiment()[0][:-100])).notes[0]
+    rows = [f"1 13 2 {x} {y} {x + 1} {y}" for x, y in circle(8, 3)]
+    assert isinstance(isp.load(written(tmp_path, rows, "# run day k x y u_re u_im\n")), isp.Measurements)
+
+
+def inside_the_rod(result):
+    x, y = np.meshgrid(*result.axes, indexing="ij")
+    return 1 + result.contrast[np.hypot(x - CENTRE[0], y - CENTRE[1]) < 0.7 * RADIUS]
+
+
+def test_one_command_images_a_flawed_experiment_without_ringing_or_a_warning(cli, tmp_path):
+    path = written(tmp_path, experiment("2001", (2, 4, 6), flaw=0.2)[0])
+    status, output, errors = cli("reconstruct", path, "--method", "tv", "--grid", 48, "--no-figures")
+    result = isp.load("runs/rod-tv")
+    assert (status, result.warnings) == (0, [])
+    assert all(words in output + errors for words in ("0.72 m", "exp(+iωt)", "calibration", "put down to the model"))
+    assert result.settings["centre"] == pytest.approx(CENTRE, abs=0.002)
+    # The field's gain is 20% off, which biases the level but must not ripple it.
+    assert inside_the_rod(result).mean() == pytest.approx(3, abs=0.3)
+    assert np.ptp(inside_the_rod(result)) < 0.1
+    assert result.contrast.min() > -0.05
+
+
+def test_its_modulus_suffices(tmp_path):
+    data = isp.load(written(tmp_path, experiment("2001", (2, 4, 6), flaw=0.2)[0])).phaseless()
+    result = isp.reconstruct(data, "tv", **SMALL)
+    assert inside_the_rod(result) == pytest.approx(3, abs=0.3)
+    assert result.warnings == []
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_a_metal_is_warned_of(nonnegative, tmp_path):
+    data = isp.load(written(tmp_path, experiment(contrast=3000j, flaw=0.1)[0]))
+    warnings = " ".join(isp.reconstruct(data, "tv", nonnegative=nonnegative, steps=20, **SMALL).warnings)
+    assert "metal" in warnings
+    assert "no real contrast" in warnings
+
+
+def test_a_local_minimum_is_not_put_down_to_the_model(tmp_path):
+    data = isp.load(written(tmp_path, experiment("2005", (8,), flaw=0.1)[0]))
+    result = isp.reconstruct(data, "tv", **SMALL)
+    assert inside_the_rod(result).mean() < 2
+    assert "local minimum" in " ".join(result.warnings)
