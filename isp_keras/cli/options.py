@@ -67,7 +67,8 @@ def simulate(parser: ArgumentParser) -> None:
 def reconstruct(parser: ArgumentParser) -> None:
     """Add the arguments of `isp-keras reconstruct`."""
     _add_out(parser, "run folder (runs/FILE-METHOD)")
-    parser.add_argument("file", type=Path, help=f"{readable_names()}; or a folder with a file for each frequency")
+    files = f"{readable_names()}, with the Institut Fresnel's tables; or a folder with a file for each frequency"
+    parser.add_argument("file", type=Path, help=files)
     _add_solver(parser, Settings.method, rho=_FROM_THE_DATA, centre=_FROM_THE_DATA)
     add = parser.add_argument_group("reading the file").add_argument
     add("--names", type=_parse_names, metavar="OURS=THEIRS,…", help="the file's variable names, such as u=pressure")

@@ -93,6 +93,10 @@ def test_a_file_that_was_cut_short_says_so_and_another_table_is_not_taken_for_on
     assert isinstance(isp.load(written(tmp_path, rows, "# run day k x y u_re u_im\n")), isp.Measurements)
 
 
+def test_convert_says_that_it_is_not_needed(refused, tmp_path):
+    assert "need no conversion" in refused("convert", written(tmp_path, experiment()[0]))
+
+
 def inside_the_rod(result):
     x, y = np.meshgrid(*result.axes, indexing="ij")
     return 1 + result.contrast[np.hypot(x - CENTRE[0], y - CENTRE[1]) < 0.7 * RADIUS]

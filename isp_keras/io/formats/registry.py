@@ -43,8 +43,8 @@ _IGNORED_PREFIXES = (".", "~$", "Thumbs.db", "desktop.ini")
 
 
 def readable_names() -> str:
-    """List the readable formats in a phrase, for messages and help texts."""
-    return ", ".join(candidate.name for candidate in FORMATS if candidate.read) + f" or {TEXT.name}"
+    """List the readable formats in a phrase, for messages and help texts. Those with no extension count as text."""
+    return ", ".join(x.name for x in FORMATS if x.read and x.suffixes) + f" or {TEXT.name}"
 
 
 def measurement_writers() -> dict[str, MeasurementWriter]:

@@ -87,6 +87,10 @@ def _load_recording(
     path = Path(signals) if isinstance(signals, str | os.PathLike) else Path("the signals")
     read = read_folder if path.is_dir() else read_contents
     contents = read(path) if is_file else [Variable.of(path, "signals", numeric_array("signals", signals))]
+    if {"k", "total", "incident"} <= {x.name for x in contents}:
+        raise InputError(
+            f"{path} holds scattering data by frequency, which need no conversion; reconstruct it as it is"
+        )
     notes = notes_in(contents)
     # A table that is large enough to hold signals competes as one matrix, through a placeholder with its shape.
     tables = {table_name(x): x for x in contents if isinstance(x, Table) and min(x.shape) >= MIN_AXIS_LENGTH}
