@@ -6,7 +6,6 @@ import numpy as np
 from numpy import ndarray
 from scipy import ndimage, spatial
 
-from isp_keras.data.incident_field import modelled_incident
 from isp_keras.data.scattering import ScatteringData, illumination_of, incident_at_sensors
 from isp_keras.diagnostics.goodness import SUSPECT_NOISE_LEVEL
 from isp_keras.errors import InputError
@@ -32,8 +31,6 @@ _MAX_GAIN = 0.1
 _NEGLIGIBLE_MISFIT = 0.02
 # A contrast has one sign if its values of the other stay within this fraction of its peak.
 _MAX_OTHER_SIGN = 0.15
-# An incident field is not that of ideal sources if it typically differs from theirs by more than this fraction.
-_MAX_IDEAL_GAP = 0.25
 # Data within the first fraction of the incident field are refused. Behind a lens, a scattered field may be within the
 # second, so that only draws a warning.
 _TOTAL_FIELD_GAPS = (0.4, 0.8)
@@ -57,7 +54,7 @@ def review_fit(problem: MediumProblem, solution: TotalFields, unconstrained: nda
             "metal or another impenetrable body shows as ε_r < 0, and the image is then an outline at best. "
             "Otherwise this may be a local minimum, for which lower frequencies are the remedy"
         )
-    elif has_one_sign and _departs_from_model(problem.data) and problem.may_be_model_error(solution):
+    elif has_one_sign and problem.departs_from_model and problem.may_be_model_error(solution):
         misfits = np.sqrt(powers / problem.powers)
         notes.append(
             f"the misfits of the frequencies are {misfits.min():.0%} to {misfits.max():.0%}, which is put down to the "
@@ -72,14 +69,6 @@ def review_fit(problem: MediumProblem, solution: TotalFields, unconstrained: nda
         where, remedy = ", ".join(f"{x:.3g}" for x in place), f"give a larger {_region_option(problem)}"
         warnings.append(f"something seems to scatter from outside the region, perhaps near ({where}); {remedy}")
     return warnings, notes
-
-
-def _departs_from_model(data: ScatteringData) -> bool:
-    """Return whether a measured incident field shows that the sources or the sensors are not the model's ideal ones."""
-    if data.incident is None:
-        return False
-    model = modelled_incident(data.k, data.points, illumination_of(data))
-    return bool(np.nanmedian(np.abs(data.incident - model) / np.abs(model)) > _MAX_IDEAL_GAP)
 
 
 def _local_minimum_warning(problem: MediumProblem, powers: ndarray, m: int) -> str:

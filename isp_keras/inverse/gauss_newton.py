@@ -14,7 +14,7 @@ from isp_keras.operators.scattering_model import TotalFields
 
 # From one stage to the next, the highest wave number grows by at most this factor, if the data have one in between.
 _STAGE_RATIO = 1.5
-# The last stage has converged once a step changes the contrast by less than this fraction.
+# A stage that fits all wave numbers has converged once a step changes the contrast by less than this fraction.
 _TOLERANCE = 0.01
 # An earlier stage only provides a start, so it ends at this change, at a good fit, or after so many steps.
 _STAGE_TOLERANCE = 0.03
@@ -67,7 +67,10 @@ class Iterate(NamedTuple):
 
 
 def stages(k: ndarray) -> list[int]:
-    """Return how many of the rising wave numbers `k` each stage fits: two starts, the continuation, and a polish."""
+    """Return how many of the rising wave numbers `k` each stage fits.
+
+    The stages are the two starts, the continuation up to the main stage that fits them all, and a reweighting.
+    """
     counts = [1, 1]
     while counts[-1] < len(k):
         counts.append(max(counts[-1] + 1, int(np.searchsorted(k, _STAGE_RATIO * k[counts[-1] - 1], "right"))))
@@ -115,24 +118,26 @@ def gauss_newton(
     linearization, SIAM J. Imaging Sci. 10 (2017).
     """
     counts, model, (q, rival, stage, steps) = stages(problem.data.k), problem.model, start
-    polish = len(counts) - 1
+    main = len(counts) - 2
     while stage < len(counts):
         solution, is_over = model.solve(q, counts[stage]), False
         while not is_over:
-            linearisation = Linearisation(problem, solution, is_model_error=stage == polish)
+            linearisation = Linearisation(problem, solution, is_model_error=stage > main)
             solution = _line_search(linearisation, prior(linearisation, stage == 0))
             change, q, steps = np.linalg.norm(solution.q - q), solution.q, steps + 1
             powers = problem.residual_powers(solution)
-            fits = not problem.exceeds_noise(powers).any()
-            is_over = change <= (_STAGE_TOLERANCE if stage < polish - 1 else _TOLERANCE) * np.linalg.norm(q)
-            if stage == polish:
-                is_over = is_over or not problem.needs_reweighting(solution)
+            fits, has_stalled = not problem.exceeds_noise(powers).any(), _has_stalled(linearisation, solution)
+            if stage < main:
+                is_over = fits or has_stalled or steps >= _MAX_STAGE_STEPS
+            elif stage == main:
+                is_over = has_stalled and problem.departs_from_model
             else:
-                is_over = is_over or _has_stalled(problem, linearisation.solution, solution)
-                is_over = is_over or (stage < polish - 1 and (fits or steps >= _MAX_STAGE_STEPS))
+                is_over = not problem.needs_reweighting(solution)
+            is_over = is_over or change <= (_STAGE_TOLERANCE if stage < main else _TOLERANCE) * np.linalg.norm(q)
             if is_over:
+                # The second start and the reweighting are skipped if they are not needed.
                 if (stage == 0 and (fits or nonnegative)) or (
-                    stage == polish - 1 and not problem.needs_reweighting(solution)
+                    stage == main and not problem.needs_reweighting(solution)
                 ):
                     stage += 1
                 elif stage == 0:
@@ -143,9 +148,10 @@ def gauss_newton(
             yield Iterate(q, rival, stage, steps), solution
 
 
-def _has_stalled(problem: MediumProblem, before: TotalFields, after: TotalFields) -> bool:
+def _has_stalled(before: Linearisation, after: TotalFields) -> bool:
     """Return whether a fit has levelled off at a model error. A poorer one may stall for long and then recover."""
-    is_level = np.all(problem.residual_powers(after) > _STALLED * problem.residual_powers(before))
+    problem = before.problem
+    is_level = np.all(problem.residual_powers(after) > _STALLED * problem.residual_powers(before.solution))
     return bool(is_level) and problem.may_be_model_error(after)
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
+from isp_keras.data.incident_field import modelled_incident
 from isp_keras.data.scattering import ScatteringData, illumination_of, incident_at_sensors, samples_of
 from isp_keras.inverse.scatterer_noise import NoiseBounds, estimate_noise
 from isp_keras.operators.scattering_model import ScatteringModel, TotalFields
@@ -30,6 +31,8 @@ _COHERENCE_FACTOR = 1.25
 # The relative misfits that an experiment's departures from the model may leave, at its best and at its worst frequency.
 # Good microwave data reach 55%.
 _MODEL_ERRORS = (0.4, 0.6)
+# An incident field is not that of ideal sources if it typically differs from theirs by more than this fraction.
+_MAX_IDEAL_GAP = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +67,14 @@ class MediumProblem:
     def is_phaseless(self) -> bool:
         """Whether only the modulus of the total field was measured."""
         return self.data.u is None
+
+    @cached_property
+    def departs_from_model(self) -> bool:
+        """Whether a measured incident field shows that the sources or the sensors are not the model's ideal ones."""
+        if (data := self.data).incident is None:
+            return False
+        model = modelled_incident(data.k, data.points, illumination_of(data))
+        return bool(np.nanmedian(np.abs(data.incident - model) / np.abs(model)) > _MAX_IDEAL_GAP)
 
     @cached_property
     def _incident(self) -> ndarray:
@@ -102,7 +113,9 @@ class MediumProblem:
 
         If the power (M,) of a `model_error` is given, the noise counts as at least that.
         """
-        limits = np.where(np.isnan(self.noise.limits), _ASSUMED_NOISE**2 * self.powers, self.noise.limits)
+        # A modulus has the noise of the whole field, which does not fall where the scattering is weak.
+        scales = np.maximum(self.powers, self.powers.mean()) if self.is_phaseless else self.powers
+        limits = np.where(np.isnan(self.noise.limits), _ASSUMED_NOISE**2 * scales, self.noise.limits)
         limits = np.maximum(limits, model_error)
         return powers > (_BIAS_FACTOR**2 * limits + _BIAS_FLOOR**2 * self.powers)[: len(powers)]
 

@@ -34,6 +34,8 @@ MIN_POINTS_PER_WAVELENGTH = 5
 _STORED_ENTRIES = 2**26
 # At this fraction of a cell from its pole, Green's function is about its mean over that cell.
 _MIN_DISTANCE = 0.4
+# On a grid of up to this many points, a solve gains more from a thread of its own than from sharing all.
+_MAX_SERIAL_NODES = 5000
 # One thread's part of a product with the derivative has about this many multiplications.
 _PRODUCTS_PER_TASK = 2**23
 
@@ -97,7 +99,7 @@ class ScatteringModel:
             u = wave.equation.total_fields(values, wave.incident(), self.tolerance)
             return u, wave.radiate(values.astype(u.dtype) * u)
 
-        fields, data = zip(*_for_each_wave_number(solve, len(self.waves[:count])), strict=True)
+        fields, data = zip(*self.for_each_wave_number(solve, len(self.waves[:count])), strict=True)
         return TotalFields(q, list(fields), np.array(data))
 
     def tangent(self, solution: TotalFields, change: ndarray) -> ndarray:
@@ -118,10 +120,11 @@ class ScatteringModel:
             gradient += wave.grid.take_transposed(np.sum(u * adjoint, axis=0))
         return gradient.conj()
 
-
-def _for_each_wave_number(work: Callable[[int], _Result], count: int) -> list[_Result]:
-    """Map over the numbers of the wave numbers in threads. The last come first, since they take longest."""
-    return parallel_map(work, range(count)[::-1])[::-1]
+    def for_each_wave_number(self, work: Callable[[int], _Result], count: int) -> list[_Result]:
+        """Map over the indices of the first `count` wave numbers, in threads unless each solve can use them well."""
+        if len(self.waves[count - 1].grid.nodes) > _MAX_SERIAL_NODES:
+            return list(map(work, range(count)))
+        return parallel_map(work, range(count)[::-1])[::-1]  # The highest take longest, so they start first.
 
 
 def check_size(shape: Sequence[int], spacings: Sequence[float], fields: float, remedy: str) -> None:
@@ -238,7 +241,7 @@ class StoredDerivative(Derivative):
             v = wave.equation.total_fields(wave.grid.take(self._solution.q), modes, self._model.tolerance)
             return _Factors(wave.grid, u, v, left)
 
-        return _for_each_wave_number(factors, len(self._solution.fields))
+        return self._model.for_each_wave_number(factors, len(self._solution.fields))
 
     def _forward(self, image: ndarray) -> ndarray:
         return np.array([each.forward(image.ravel()) for each in self._factors], complex).reshape(self.data_shape)
