@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
+DEEPINV ?= .venv-deepinv
 
-.PHONY: demo test test-oldest lint notebooks refresh-notebooks benchmark
+.PHONY: demo test test-oldest lint notebooks refresh-notebooks benchmark benchmark-deepinv
 
 demo: $(VENV)/.with-base
 	$(BIN)/isp-keras run kite --resume
@@ -28,6 +29,15 @@ refresh-notebooks: $(VENV)/.with-dev
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python -m benchmarks $(PARTS)
+
+# deepinv brings PyTorch, so it gets an environment of its own.
+benchmark-deepinv: $(VENV)/.with-base $(DEEPINV)/.installed
+	$(BIN)/python -m benchmarks.scattering_peer $(DEEPINV)/bin/python
+
+$(DEEPINV)/.installed:
+	$(PYTHON) -m venv $(DEEPINV)
+	$(DEEPINV)/bin/pip install --quiet deepinv==0.5.0 scipy
+	@touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -23,6 +23,8 @@ AUSTRIA: dict[str, dict[str, Any]] = {
     "ε_r = 3, four wave numbers, 10% noise": {"contrast": 2, "k": BAND, "noise": 0.1},
 }
 RANDOM: dict[str, Any] = {"contrast": 1, "k": BAND, "noise": 0.1}
+# For phaseless data, the noise is a fraction of the total field's modulus.
+PHASELESS: dict[str, Any] = {"contrast": 1, "k": K_MAX * np.array([0.5, 0.75, 1]), "noise": 0.02}
 # The constants were set on the random scatterers below 1000.
 RANDOM_SEEDS = {"20 piecewise constant": range(7000, 7040, 2), "10 smooth": range(7001, 7040, 4)}
 BORN = "Born approximation, with tv"
@@ -39,15 +41,26 @@ class Case(NamedTuple):
     seed: int
     method: str
     options: dict[str, Any]
+    is_phaseless: bool = False
+
+
+def phaseless_data(shape: isp.sources.Source, setup: dict[str, Any], seed: int) -> isp.ScatteringData:
+    data = isp.simulate(shape, **LAYOUT, **setup | {"noise": 0}).phaseless()
+    noise = np.random.default_rng(seed).standard_normal(data.total_abs.shape)
+    noisy = data.total_abs + setup["noise"] * np.linalg.norm(data.total_abs) / np.linalg.norm(noise) * noise
+    return isp.ScatteringData(data.k, data.points, incidence=data.incidence, total_abs=np.abs(noisy))
 
 
 def scores(case: Case) -> dict[str, Any]:
     """Return the L² error, the RRMSE and SSIM over the square of side 2ρ, and whether the run warned."""
     logging.getLogger("isp_keras").setLevel(logging.ERROR)
     shape = isp.sources.random(2, case.shape) if isinstance(case.shape, int) else as_source(case.shape)
-    data = isp.simulate(shape, seed=case.seed, **LAYOUT, **case.setup)
     method, scale = ("tv", _WEAK) if case.method == BORN else (case.method, 1)
-    data = isp.ScatteringData(data.k, data.points, scale * data.u, data.incidence)
+    if case.is_phaseless:
+        data = phaseless_data(shape, case.setup, case.seed)
+    else:
+        data = isp.simulate(shape, seed=case.seed, **LAYOUT, **case.setup)
+        data = isp.ScatteringData(data.k, data.points, scale * data.u, data.incidence)
     result = isp.reconstruct(data, method, seed=case.seed, **case.options)
     true, size = cell_means(case.setup["contrast"] * shape, result.axes), len(result.source)
     image, box = result.source / scale, slice(size // 4, 3 * size // 4 + 1)
@@ -83,6 +96,21 @@ def random_rows() -> Iterator[list[object]]:
             yield [name, method, *cells(found), spread(ratios, ".2f"), silent]
 
 
+def phaseless_rows() -> Iterator[list[object]]:
+    random_seeds, one_k = next(iter(RANDOM_SEEDS.values())), PHASELESS | {"k": [K_MAX]}
+    groups = {
+        "Austria, in the unit disc": ([("austria", PHASELESS, seed, UNIT_DISC) for seed in SEEDS], METHODS[:2]),
+        "Austria": ([("austria", PHASELESS, seed, {}) for seed in SEEDS], METHODS[:2]),
+        "20 piecewise constant": ([(seed, PHASELESS, seed, {}) for seed in random_seeds], METHODS[:2]),
+        "the same, one wave number": ([(seed, one_k, seed, {}) for seed in random_seeds], ["tv"]),
+    }
+    for name, (cases, methods) in groups.items():
+        for method in methods:
+            runs = in_workers(scores, [Case(*case, method, options, True) for *case, options in cases])
+            wrong = [run for run in runs if run["l2_error"] > WRONG]
+            yield [name, method, *cells(runs), len(wrong), sum(not run["warned"] for run in wrong)]
+
+
 def series_row(n: int, k: float, contrast: complex, sizes: tuple[int, ...]) -> list[object]:
     """Compare the field of a ball of radius 0.35, a little off the centre of a unit box, with its series."""
     centre, (outgoing, _), errors = np.array([0.03, -0.02, 0.01])[:n], directions(31 if n == 2 else 9, n), []
@@ -111,3 +139,4 @@ def main() -> None:
     print("The Austria profile in the unit disc; the last two columns are for the region that a run finds.\n")
     table(["case", "method", *measures, "L² error, %", "warned"], austria_rows())
     table(["scatterers", "method", *measures, "over tv's error", f"over {WRONG:.0%} and silent"], random_rows())
+    table(["phaseless data", "method", *measures, f"over {WRONG:.0%}", "of them silent"], phaseless_rows())
