@@ -21,7 +21,7 @@ _MAX_BLOCK = 64
 # That space has room for this many vectors, or fewer if they would have more than `_BASIS_ENTRIES` entries in all.
 _MAX_BASIS = 1600
 _BASIS_ENTRIES = 2**25
-# A block has so few waves that the space has room for this many steps. It always has that room for one wave.
+# A block has so few waves that the space has room for this many steps. It always has that room for two waves.
 _MIN_STEPS = 25
 # A solve is given up once a whole cycle leaves more than this fraction of the residual.
 _STALLED = 0.7
@@ -119,8 +119,8 @@ class LippmannSchwinger:
             If the iteration stalls above the tolerance.
         """
         # With rows of unit length, single precision serves any units.
-        norms = np.linalg.norm(incident.astype(complex), axis=1, keepdims=True)
-        fields = (incident / np.where(norms, norms, 1)).astype(precision_for(tolerance))
+        norms = np.array([np.linalg.norm(row.astype(complex), axis=0, keepdims=True) for row in incident])
+        fields = np.divide(incident, np.where(norms, norms, 1), out=np.empty(incident.shape, precision_for(tolerance)))
         if (is_medium := q != 0).all():
             self._solve(self.potential, q, fields, tolerance)
         elif is_medium.any():
@@ -138,31 +138,35 @@ class LippmannSchwinger:
     def _solve(self, potential: Callable[[ndarray], ndarray], q: ndarray, fields: ndarray, tolerance: float) -> None:
         """Replace incident `fields` by total ones, restarting the Krylov method until the true residual is small."""
         contrasts = {np.dtype(kind): q.astype(kind) for kind in (np.complex64, complex)}
-        max_basis = min(_MAX_BASIS, max(_MIN_STEPS, _BASIS_ENTRIES // len(q)))
+        max_basis = min(_MAX_BASIS, max(2 * _MIN_STEPS, _BASIS_ENTRIES // len(q)))
 
         def apply(rows: ndarray) -> ndarray:
             return rows - potential(contrasts[rows.dtype] * rows)
 
-        def solve(block: slice) -> None:
-            solution, previous = fields[block], math.inf
-            rhs = solution.copy()
-            scales = np.linalg.norm(rhs, axis=1, keepdims=True).clip(np.finfo(np.float32).tiny)
-            while (
-                not (worst := np.linalg.norm(residual := (rhs - apply(solution)) / scales, axis=1).max()) <= tolerance
-            ):
+        def solve(solution: ndarray, rhs: ndarray) -> None:
+            scales, previous = np.linalg.norm(rhs, axis=1, keepdims=True).clip(np.finfo(np.float32).tiny), math.inf
+            while True:
+                residual = (rhs - apply(solution)) / scales
+                if (worst := np.linalg.norm(residual, axis=1).max()) <= tolerance:
+                    return
                 if not worst < _STALLED * previous:
-                    raise DivergenceError(
-                        f"the Lippmann–Schwinger equation did not converge at k = {self.k:.4g}: its residual stays at "
-                        f"{worst:.1g}, above the tolerance {tolerance:g}. The medium scatters too strongly or holds a "
-                        "resonance; lower the contrast or the wave number"
-                    )
+                    break
                 # The cycle's own residual is a little optimistic in single precision, so it aims lower.
                 reduction, previous = max(0.8 * tolerance / worst, _CYCLE_REDUCTION), worst
-                solution += (
-                    worst * scales * block_gcr(apply, (residual / worst).astype(np.complex64), reduction, max_basis)
+                step = block_gcr(apply, (residual / worst).astype(np.complex64), reduction, max_basis)
+                solution += worst * scales * step
+            if len(rhs) == 1:
+                raise DivergenceError(
+                    f"the Lippmann–Schwinger equation did not converge at k = {self.k:.4g}: its residual stays at "
+                    f"{worst:.1g}, above the tolerance {tolerance:g}. The medium scatters too strongly or holds a "
+                    "resonance; lower the contrast or the wave number"
                 )
+            # Fewer waves can take more steps before the space is full.
+            for half in slices(len(rhs), (len(rhs) + 1) // 2):
+                solve(solution[half], rhs[half])
 
-        parallel_map(solve, slices(len(fields), min(_MAX_BLOCK, max_basis // _MIN_STEPS)))
+        blocks = slices(len(fields), min(_MAX_BLOCK, max_basis // _MIN_STEPS))
+        parallel_map(lambda block: solve(fields[block], fields[block].copy()), blocks)
 
 
 def symbol_entries(shape: Sequence[int], spacings: Sequence[float]) -> int:

@@ -180,6 +180,14 @@ def test_a_coarse_grid_is_warned_of_and_a_hopeless_one_refused(caplog):
         operator.forward(np.full((12, 12), 24))
 
 
+def test_waves_that_stall_in_one_space_are_solved_apart(monkeypatch):
+    monkeypatch.setattr(lippmann_schwinger, "_MAX_BASIS", 48)
+    monkeypatch.setattr(lippmann_schwinger, "_MIN_STEPS", 3)
+    axes, points, waves = unit_box(2, 32), 2 * unit_vectors(2, 24), unit_vectors(2, 16, 1)
+    field = Scattering(19, points, axes, waves, tolerance=1e-3).forward(cell_means(Ball(CENTRE[:2], RADIUS), axes))
+    assert distance(field[0], scattered_by_ball(19, 1, CENTRE[:2], RADIUS, points, waves)) < 0.015
+
+
 def test_a_solve_that_stalls_is_an_error(monkeypatch):
     monkeypatch.setattr(lippmann_schwinger, "_MAX_BASIS", 3)
     with pytest.raises(isp.DivergenceError, match="did not converge at k = 19"):
