@@ -10,6 +10,7 @@ from isp_keras.data.illumination import Illumination
 from isp_keras.data.sensors import aperture
 from isp_keras.data.validation import warn
 from isp_keras.errors import InputError
+from isp_keras.messages import Option
 
 # One time convention is taken for certain if the incident field's phases agree this many times better with it.
 _DECISIVE_RATIO = 1.4
@@ -17,6 +18,10 @@ _DECISIVE_RATIO = 1.4
 _STANDARD_ERRORS = 3.0
 # A warning is given if the waves' own factors differ from their common one by more than this fraction.
 _MAX_SPREAD = 0.25
+# A sensor further than this from a wave's axis, in degrees, does not see the field that reaches the scatterer.
+_MAX_OFF_AXIS = 15
+# That matters if the incident field differs by more than this fraction from a multiple of the model's.
+_MAX_NONUNIFORMITY = 0.15
 # Data whose factors are this close to 1 are calibrated already. They stay as they are, so a saved file loads as itself.
 _ROUNDING = 1e-9
 
@@ -31,6 +36,20 @@ class Calibration(NamedTuple):
         """Convert a field (M, S, P), or its modulus, to the model's incident waves and time factor."""
         factors = self.factors if np.iscomplexobj(field) else np.abs(self.factors)
         return (field.conj() if self.conjugate else field) / factors[:, None, None]
+
+
+class _FactorFit(NamedTuple):
+    """One wave number's `factor`, and whether all sensors gave it.
+
+    `spread` is that of the waves' own factors, and `off_axis` is the angle at which those were taken. `nonuniformity`
+    is the part of the incident field that is no multiple of the model's.
+    """
+
+    factor: complex
+    is_overall: bool
+    spread: float
+    off_axis: float
+    nonuniformity: float
 
 
 def modelled_incident(k: ndarray, points: ndarray, waves: Illumination) -> ndarray:
@@ -78,10 +97,8 @@ def calibrate(k: ndarray, points: ndarray, waves: Illumination, incident: ndarra
     same, other = (_coherence(each, model) for each in (incident, incident.conj()))
     conjugate = other > _DECISIVE_RATIO * same
     measured, cosines = incident.conj() if conjugate else incident, _forward_cosines(points, waves)
-    factors, spreads, are_overall = zip(
-        *(_factor(*each, cosines) for each in zip(measured, model, strict=True)), strict=True
-    )
-    calibration = Calibration(conjugate, np.array(factors))
+    fits = [_fit_factor(*each, cosines) for each in zip(measured, model, strict=True)]
+    factors = np.array([fit.factor for fit in fits])
     if not conjugate and np.allclose(factors, 1, 0, _ROUNDING):
         return Calibration(False, np.ones(len(k)))
 
@@ -92,20 +109,27 @@ def calibrate(k: ndarray, points: ndarray, waves: Illumination, incident: ndarra
     elif same > _DECISIVE_RATIO * other:
         notes.append("time convention: the incident field shows exp(−iωt), as this package assumes")
     else:
-        remedy = "check it, and the positions and the unit of the frequencies"
-        warn(notes, f"the incident field does not show its time convention, so exp(−iωt) is assumed; {remedy}")
-    where, moduli = "at all sensors" if all(are_overall) else "opposite each source", np.abs(factors)
+        remedy = f"data in exp(+iωt) then need {Option('conjugate')}. Check the positions and the frequencies' unit too"
+        warn(notes, f"the incident field does not show its time convention, so that was not corrected; {remedy}")
+    where, moduli = "at all sensors" if all(fit.is_overall for fit in fits) else "opposite each source", np.abs(factors)
+    span = " to ".join(dict.fromkeys(f"{x:.3g}" for x in (moduli.min(), moduli.max())))
     notes.append(
-        f"calibration: the data were divided by one complex factor for each frequency, of modulus {moduli.min():.3g} "
-        f"to {moduli.max():.3g}, which makes the incident field {where} that of {name}"
+        f"calibration: the data were divided by one complex factor for each frequency, of modulus {span}, "
+        f"which makes the incident field {where} that of {name}"
     )
-    if max(spreads) > _MAX_SPREAD:
+    if (spread := max(fit.spread for fit in fits)) > _MAX_SPREAD:
         warn(
             notes,
-            f"the waves' incident fields differ by {max(spreads):.0%} from one multiple of {name}, so the contrast "
+            f"the waves' incident fields differ by {spread:.0%} from one multiple of {name}, so the contrast "
             "will be wrong; check the positions and the unit of the frequencies, or calibrate each wave yourself",
         )
-    return calibration
+    if any(fit.off_axis > _MAX_OFF_AXIS and fit.nonuniformity > _MAX_NONUNIFORMITY for fit in fits):
+        warn(
+            notes,
+            "the sources are directive, and no sensor stands opposite them to measure the field that reaches the "
+            "scatterer, so the calibration and the contrast may be far off; keep `incident` at such a sensor",
+        )
+    return Calibration(conjugate, factors)
 
 
 def _coherence(measured: ndarray, model: ndarray) -> float:
@@ -122,15 +146,14 @@ def _forward_cosines(points: ndarray, waves: Illumination) -> ndarray:
     return incoming @ outgoing.T / np.where(lengths, lengths, 1)
 
 
-def _factor(measured: ndarray, model: ndarray, cosines: ndarray) -> tuple[complex, float, bool]:
-    """Return one wave number's factor, the waves' relative spread about it, and whether all sensors gave it."""
+def _fit_factor(measured: ndarray, model: ndarray, cosines: ndarray) -> _FactorFit:
     is_known = np.isfinite(measured * model)
     rows = np.flatnonzero(is_known.any(axis=1))
     behind = rows, np.argmax(np.where(is_known, cosines, -np.inf), axis=1)[rows]
-    ratios = measured[behind] / model[behind]
-    overall = np.vdot(model[is_known], measured[is_known]) / np.vdot(model[is_known], model[is_known])
-    is_overall = abs(overall - ratios.mean()) <= max(
-        _STANDARD_ERRORS * ratios.std() / math.sqrt(len(ratios)), _ROUNDING * abs(overall)
-    )
+    ratios, measured, model = measured[behind] / model[behind], measured[is_known], model[is_known]
+    overall, error = np.vdot(model, measured) / np.vdot(model, model), ratios.std() / math.sqrt(len(ratios))
+    is_overall = bool(abs(overall - ratios.mean()) <= max(_STANDARD_ERRORS * error, _ROUNDING * abs(overall)))
     factor = overall if is_overall else ratios.mean()
-    return factor, float(ratios.std() / abs(factor)), bool(is_overall)
+    off_axis = math.degrees(math.acos(np.clip(cosines[behind].mean(), -1, 1)))
+    nonuniformity = float(np.linalg.norm(measured - overall * model) / np.linalg.norm(measured))
+    return _FactorFit(factor, is_overall, float(ratios.std() / abs(factor)), off_axis, nonuniformity)

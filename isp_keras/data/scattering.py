@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 from isp_keras.data.illumination import Illumination
 from isp_keras.data.incident_field import calibrate, modelled_incident
 from isp_keras.data.measurements import fingerprint
-from isp_keras.data.validation import WarningNote, checked_points, checked_wave_numbers, finite_numbers
+from isp_keras.data.validation import WarningNote, checked_points, checked_wave_numbers, finite_numbers, warn
 from isp_keras.errors import InputError
 
+# A scatterer mostly redistributes energy, so the total field's norm is within this factor of the incident one's.
+_MAX_MODULUS_RATIO = 1.25
 _SQUARE_NOTE = (
     "there are as many incident waves as sensors, so the last axis was taken for the sensors; in the other order, the "
     "image may be turned through the origin with no warning"
@@ -114,7 +116,10 @@ class ScatteringData:
             field, reference = calibration.apply(field), calibration.apply(reference[order])
         self.u: Any = None if name == "total_abs" else field
         self.total_abs: Any = field if name == "total_abs" else None
-        self.incident, self.notes = reference, tuple(notes)
+        self.incident = reference
+        if name == "total_abs":
+            _check_scale(field, incident_at_sensors(self), notes)
+        self.notes = tuple(notes)
 
     @property
     def warnings(self) -> list[str]:
@@ -173,6 +178,16 @@ def _checked_field(name: str, given: ArrayLike, shape: tuple[int, int, int], wav
         notes.append(f"{zeros} sample(s) of `{name}` are exactly zero, and count as not measured")
     values[np.isnan(values) | (values == 0)] = np.nan if is_modulus else complex(np.nan, np.nan)
     return values
+
+
+def _check_scale(total_abs: ndarray, incident: ndarray, notes: list[str]) -> None:
+    ratio = np.linalg.norm(total_abs[is_measured := ~np.isnan(total_abs)]) / np.linalg.norm(incident[is_measured])
+    message = (
+        f"`total_abs` is {ratio:.2g} times as large as the incident field. Unless the medium shades or focuses on most "
+        "sensors, check that it is the modulus of the total field, on the scale of `incident` or else of unit waves"
+    )
+    if not 1 / _MAX_MODULUS_RATIO < ratio < _MAX_MODULUS_RATIO and not any(message in note for note in notes):
+        warn(notes, message)
 
 
 def samples_of(data: ScatteringData) -> ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import ndimage, spatial
 
-from isp_keras.data.scattering import ScatteringData, illumination_of, incident_at_sensors
+from isp_keras.data.scattering import ScatteringData, illumination_of
 from isp_keras.diagnostics.goodness import SUSPECT_NOISE_LEVEL
 from isp_keras.errors import InputError
 from isp_keras.inverse.coverage import SAMPLE_RADIUS, typical_energy
@@ -34,8 +34,6 @@ _MAX_OTHER_SIGN = 0.15
 # Data within the first fraction of the incident field are refused. Behind a lens, a scattered field may be within the
 # second, so that only draws a warning.
 _TOTAL_FIELD_GAPS = (0.4, 0.8)
-# Most sensors lie outside the shadow, so the total field's median modulus is within this factor of the incident one's.
-_MAX_MODULUS_RATIO = 1.25
 
 
 def review_fit(problem: MediumProblem, solution: TotalFields, unconstrained: ndarray) -> tuple[list[str], list[str]]:
@@ -52,7 +50,7 @@ def review_fit(problem: MediumProblem, solution: TotalFields, unconstrained: nda
         warnings.append(
             f"no real contrast of a dielectric or a fluid fits the data: the image needs ε_r = {1 + lowest:.2g}. A "
             "metal or another impenetrable body shows as ε_r < 0, and the image is then an outline at best. "
-            "Otherwise this may be a local minimum, for which lower frequencies are the remedy"
+            "Otherwise the data may be of TE waves, or this may be a local minimum, which lower frequencies remedy"
         )
     elif has_one_sign and problem.departs_from_model and problem.may_be_model_error(solution):
         misfits = np.sqrt(powers / problem.powers)
@@ -88,7 +86,12 @@ def _local_minimum_warning(problem: MediumProblem, powers: ndarray, m: int) -> s
     suspects.append(f"a part outside the region ({_region_option(problem)})")
     if problem.data.incident is None:
         suspects.append("uncalibrated data (give `incident`)")
-        suspects += [] if problem.is_phaseless else [f"the time factor exp(+iωt) ({Option('conjugate')})"]
+    if problem.is_phaseless:
+        suspects.append("an intensity in place of the modulus")
+    elif problem.data.incident is None:
+        suspects.append(f"the time factor exp(+iωt) ({Option('conjugate')})")
+    else:
+        suspects.append("`total` and `incident` exchanged")
     return (
         f"the inversion may have ended in a local minimum: its misfit at k = {k[m]:.3g} is {misfit:.0%}, and {beside}; "
         f"lower frequencies are the remedy, so add wave numbers below {lower}. If the medium should scatter only "
@@ -133,14 +136,9 @@ def solution_warnings(problem: MediumProblem, q: ndarray) -> list[str]:
 
 
 def total_field_warnings(data: ScatteringData) -> list[str]:
-    """Refuse data that are plainly the total field, and warn of those that may be, or whose modulus is off scale."""
+    """Refuse data that are plainly the total field, and warn of those that may be."""
     if data.u is None:
-        ratio = np.nanmedian(data.total_abs / np.abs(incident_at_sensors(data)))
-        message = (
-            f"`total_abs` is typically {ratio:.2g} times the incident field, so the contrast will be wrong; check that "
-            "it is the modulus of the total field, not its square, and give `incident` if the sources are not ideal"
-        )
-        return [message] if data.incident is None and not 1 / _MAX_MODULUS_RATIO < ratio < _MAX_MODULUS_RATIO else []
+        return []
     waves = illumination_of(data)
     incident = np.array([waves.fields(k, data.points, 1 / k) for k in data.k])
     gap = math.sqrt(np.nansum(np.abs(data.u - incident) ** 2) / np.nansum(np.abs(data.u) ** 2))

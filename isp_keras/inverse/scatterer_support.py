@@ -96,6 +96,9 @@ def find_ball(data: ScatteringData, centre: tuple[float, ...] | None, rho: float
     middle, radius = ball_of(found.x)
     radius = margin * radius + _MARGIN_PHASE / k_max
     for _ in range(_MAX_EXTENSIONS):
+        # Data that no scatterer explains make the ball grow without bound, and its grid would fill the memory.
+        if radius > min(_clearance(data, middle), SEARCH_BANDWIDTH[n] / k_max):
+            break
         if (place := _missed_part(data, Region(tuple(middle), radius), samples)) is None:
             break
         distance = math.dist(place, middle)

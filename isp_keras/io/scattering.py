@@ -39,8 +39,8 @@ def find_scattering(variables: Sequence[Variable], names: Mapping[str, str]) -> 
     field, band = next((found[x] for x in _FIELDS if x in found), None), found.get("k") or found.get("frequency")
     if field is None or not found.keys() & _WAVES:
         return None
-    if "incident" in found and found["incident"].size == 1:
-        del found["incident"]  # This is the number of waves, as in the option of that name.
+    if "incident" in found and found["incident"].size != field.size and found.keys() & {"u", "u_re"}:
+        del found["incident"]  # It is no field, but perhaps the number of waves, as in the option of that name.
     has_wave_axis = len(field.shape) == 3 or (band is not None and band.size == 1 and len(field.squeezed_shape) == 2)
     waves = next(found[x] for x in _WAVES if x in found)
     return found if has_wave_axis and (waves.size > 1 or "incidence" in found) else None
@@ -77,6 +77,8 @@ def read_scattering(
     if name == "total" or "incident" in found:
         fields["incident"] = read("incident")
     notes += [x.note for x in found.values() if x.note]
+    if conjugate and "incident" in fields:
+        notes.append("the fields were first conjugated, as was asked")
     fields = {name: values.conj() if conjugate else values for name, values in fields.items()}
     return ScatteringData(k, points, **vectors, **fields, notes=notes)
 

@@ -64,7 +64,9 @@ def test_each_layout_gives_the_field_of_unit_line_sources(layout, header, newlin
     assert data.warnings == []
 
 
-@pytest.mark.parametrize(("header", "name"), [(HEADER.format("TE (H //)"), "rodTM.exp"), ("", "rectTE_8f.txt")])
+@pytest.mark.parametrize(
+    ("header", "name"), [(HEADER.format("TE (H //)"), "rodTM.exp"), ("", "rectTE_8f.txt"), ("", "foam_te.csv")]
+)
 def test_the_other_polarisation_is_refused(header, name, refused, tmp_path):
     assert "polarisation is TE" in refused("reconstruct", written(tmp_path, experiment()[0], header, name))
 
@@ -76,6 +78,7 @@ def test_the_other_polarisation_is_refused(header, name, refused, tmp_path):
         ("1.5 30 2 0.1 0.1 0.1 0.1", "does not pair"),
         ("1 13 2 0.1 0.1 0.1 0.1", "line 51 repeats"),
         ("1 13 0 0.1 0.1 0.1 0.1", "positive frequency"),
+        ("1 13 2e9 0.1 0.1 0.1 0.1", "in GHz"),
         ("1 13 3 inf 0.1 0.1 0.1", "infinite"),
         ("1 13 3 0.1 oops 0.1 0.1", "not a number"),
         ("1 13 3 0.1", "4 cells"),
@@ -91,6 +94,21 @@ def test_a_file_that_was_cut_short_says_so_and_another_table_is_not_taken_for_on
     assert "100 of the set-up's rows are missing" in isp.load(written(tmp_path, experiment()[0][:-100])).notes[0]
     rows = [f"1 13 2 {x} {y} {x + 1} {y}" for x, y in circle(8, 3)]
     assert isinstance(isp.load(written(tmp_path, rows, "# run day k x y u_re u_im\n")), isp.Measurements)
+
+
+def test_an_edited_file_is_still_read(tmp_path):
+    lines, true = experiment()
+    rows = [",".join(line.split()) for line in np.random.default_rng(0).permutation(lines) if line.split()[0] != "1"]
+    data = isp.load(written(tmp_path, rows, "% my composite rod\n", "composite.csv"))
+    assert distance(np.nan_to_num(data.u[:, 1:]), np.nan_to_num(true[:, 1:])) < 1e-5
+
+
+def test_a_horn_cannot_be_calibrated_without_the_receivers_opposite_it(tmp_path):
+    def is_aside(emitter, receiver, *rest):
+        return (5 * (int(receiver) - 1) - 10 * (int(emitter) - 1)) % 360 < 150
+
+    data = isp.load(written(tmp_path, [line for line in experiment()[0] if is_aside(*line.split())]))
+    assert "no sensor stands opposite" in " ".join(data.warnings)
 
 
 def test_convert_says_that_it_is_not_needed(refused, tmp_path):

@@ -41,7 +41,7 @@ def test_saved_data_load_as_themselves(suffix, kind, count, waves, tmp_path):
         ({"u": None, "Es": U, "incidence": None, "d": WAVES}, {"names": {"u": "Es", "incidence": "d"}}),
         ({"k": None, "frequency": K * 343 / (2 * np.pi)}, {"sound_speed": 343}),
         ({"u": None, "total": U + INCIDENT, "incident": INCIDENT}, {}),
-        ({"incident": 5}, {}),
+        ({"incident": WAVES}, {}),
         (dict.fromkeys(ARRAYS) | {"scan": ARRAYS}, {}),
     ],
 )
@@ -63,8 +63,9 @@ def test_the_incident_field_calibrates_the_data_in_either_time_convention(kind, 
     fields = {"total": convention(gains * (U + incident)), "incident": convention(gains * incident)}
     data = loaded(tmp_path, {"u": None, "incidence": None} | waves | fields, conjugate=conjugate)
     assert np.allclose(data.u, U)
-    assert ("exp(+iωt)" in data.notes[0]) == ((convention is np.conj) != conjugate)
-    assert "modulus 0.224 to 3," in data.notes[1]
+    assert ("first conjugated" in data.notes[0]) == conjugate
+    assert ("exp(+iωt)" in data.notes[-2]) == ((convention is np.conj) != conjugate)
+    assert "modulus 0.224 to 3," in data.notes[-1]
     assert data.warnings == []
 
     moduli = isp.ScatteringData(K, POINTS, **waves, total_abs=np.abs(fields["total"]), incident=fields["incident"])

@@ -187,6 +187,12 @@ def test_the_phaseless_data_term_has_the_gradient_of_the_misfit(complex_valued):
     assert gradient @ to_parts(change) == pytest.approx((misfits[0] - misfits[1]) / 0.02, rel=0.01)
 
 
+def test_a_modulus_on_the_wrong_scale_is_warned_of_and_the_search_stays_bounded():
+    data = changed(measured(), u=None, total_abs=2 * measured().phaseless().total_abs)
+    assert "2 times as large as the incident field" in data.warnings[0]
+    assert find_ball(data, None, None).rho < 100
+
+
 def test_stages_raise_the_frequency_by_at_most_half():
     assert stages(np.linspace(2, 10, 10)) == [1, 1, 2, 3, 5, 8, 10, 10]
     assert stages(np.array([5.0])) == [1, 1, 1, 1]
@@ -220,11 +226,6 @@ def test_the_nonnegative_start_finds_the_austria_profile_from_one_wave_number():
         (lambda: measured(k=(1, 2)), {}, "blurred"),
         (lambda: measured(noise=0.6), {}, "noise seems to be"),
         (lambda: measured(2, (6,)).phaseless(), {"steps": 12}, "local minimum"),
-        (
-            lambda: changed(measured(), u=None, total_abs=2 * measured().phaseless().total_abs),
-            {"steps": 1},
-            "typically",
-        ),
         (measured, {"method": "network", "steps": 5}, "more than the noise"),
     ],
 )

@@ -27,7 +27,7 @@ from isp_keras.errors import InputError
 from isp_keras.io.formats.base import Contents, Format
 from isp_keras.io.formats.text import decoded_head, read_table
 from isp_keras.io.storage import opening
-from isp_keras.io.tables import Table, format_location, is_number
+from isp_keras.io.tables import Table, format_location, is_number, is_text, parse_number
 from isp_keras.io.variables import Variable
 from isp_keras.physics.quadrature import unit_circle
 
@@ -37,7 +37,10 @@ _ARC = (60, 300)
 # The header lies within this many bytes.
 _HEADER_BYTES = 2048
 # The database names its files like FoamDielExtTE.exp and rectTE_8f.exp.
-_TE_IN_NAME = re.compile(r"(?<![A-Z])TE(?![A-Za-z])")
+_TE_IN_NAME = re.compile(r"((?<![A-Z])TE|(?i:(^|[^a-z]|ext|int|diel|rect)te))(?![A-Za-z])")
+_SEPARATOR = re.compile(r"[\s,;]+")
+# The set-ups reach 18 GHz, so a number above this is in another unit.
+_MAX_GIGAHERTZ = 100
 
 
 class _Layout(NamedTuple):
@@ -51,8 +54,9 @@ class _Layout(NamedTuple):
 
     def holds(self, emitter: ndarray, receiver: ndarray) -> ndarray:
         """Return whether each pair of numbers, which count from 1, is one that this layout measures."""
-        angle = (360 // self.receivers * (receiver - 1) - 360 // self.emitters * (emitter - 1)) % 360
         exists = np.isin(emitter - 1, range(self.emitters)) & np.isin(receiver - 1, range(self.receivers))
+        emitter, receiver = np.where(exists, [emitter - 1, receiver - 1], 0)
+        angle = (360 // self.receivers * receiver - 360 // self.emitters * emitter) % 360
         return exists & (_ARC[0] <= angle) & (angle <= _ARC[1])
 
     @property
@@ -64,26 +68,29 @@ class _Layout(NamedTuple):
 _LAYOUTS = (_Layout(2001, 36, 0.72, 72, 0.76), _Layout(2005, 8, 1.67, 360, 1.67), _Layout(2005, 18, 1.67, 360, 1.67))
 
 
-def _header_and_first_row(head: bytes) -> tuple[list[str], list[str]]:
+def _header_and_rows(head: bytes) -> tuple[list[str], list[list[str]]]:
     lines = [line.strip() for line in decoded_head(head).splitlines() if line.strip()]
-    header = list(itertools.takewhile(lambda line: line.startswith("#"), lines))
-    return header, "".join(lines[len(header) :][:1]).split()
+    header = list(itertools.takewhile(lambda line: line.startswith(("#", "%")), lines))
+    return header, [_SEPARATOR.split(line) for line in lines[len(header) :]]
 
 
 def _recognises(path: Path, head: bytes) -> bool:
-    header, row = _header_and_first_row(head)
-    if len(row) != _COLUMNS or not all(map(is_number, row)):
+    """Return whether no line names the columns, and most of the first rows are of a pair that some layout measures."""
+    header, rows = _header_and_rows(head)
+    comments = (_SEPARATOR.split(line.lstrip("#% ")) for line in header if ":" not in line)
+    if any(len(cells) >= _COLUMNS and all(map(is_text, cells)) for cells in comments):
         return False
-    if any(len(line.lstrip("#").split()) == _COLUMNS and {"x", "y"} <= set(line.split()) for line in header):
-        return False  # A table that names the columns of its own positions.
-    first_pairs = [[1, 1 + _ARC[0] * layout.receivers // 360] for layout in _LAYOUTS]
-    pair = [complex(cell) for cell in row[:2] if re.fullmatch(r"\d+(\.\d*)?([eE][-+]?\d+)?", cell)]
-    return pair in first_pairs or (len(pair) == 2 and any("Institut Fresnel" in line for line in header))
+    numeric = [row for row in rows if len(row) == _COLUMNS and all(map(is_number, row))]
+    # A digitiser's counts are integers in every column.
+    if not numeric or numeric[0] is not rows[0] or "." not in "".join(rows[0][3:]):
+        return False
+    pairs = np.nan_to_num(np.array([list(map(parse_number, row[:2])) for row in numeric], complex).real).T
+    return any(np.count_nonzero(layout.holds(*pairs)) > len(rows) / 2 for layout in _LAYOUTS)
 
 
 def _read(path: Path) -> Contents:
     with opening(path), path.open("rb") as file:
-        polarisation = _polarisation(path, _header_and_first_row(file.read(_HEADER_BYTES))[0])
+        polarisation = _polarisation(path, _header_and_rows(file.read(_HEADER_BYTES))[0])
     table = next(item for item in read_table(path) if isinstance(item, Table))
     if table.shape[1] != _COLUMNS:
         raise InputError(
@@ -91,17 +98,22 @@ def _read(path: Path) -> Contents:
         )
     rows = table.matrix(range(_COLUMNS))
 
-    def refuse(is_bad: ndarray, fault: str) -> None:
+    def refuse(is_bad: ndarray, fault: str, remedy: str = "correct or remove that row") -> None:
         if is_bad.any():
             where = format_location(path, "", int(table.lines[np.argmax(is_bad)]))
-            raise InputError(f"{where} {fault}; correct or remove that row")
+            raise InputError(f"{where} {fault}; {remedy}")
 
     refuse(rows.imag.any(axis=1) | np.isinf(rows).any(axis=1), "has a complex or infinite number")
     emitter, receiver, gigahertz, *parts = rows.real.astype(float).T
     refuse(~(gigahertz > 0) | np.isnan(emitter + receiver), "lacks an emitter, a receiver or a positive frequency")
+    refuse(
+        gigahertz > _MAX_GIGAHERTZ, "has a frequency far above the Institut Fresnel's", "give the third column in GHz"
+    )
     layout = max(_LAYOUTS, key=lambda each: np.count_nonzero(each.holds(emitter, receiver)))
     refuse(
-        ~layout.holds(emitter, receiver), f"has an emitter and a receiver that the {layout.year} set-up does not pair"
+        ~layout.holds(emitter, receiver),
+        f"has an emitter and a receiver that the {layout.year} set-up does not pair",
+        "keep the database's own numbers, which give the positions",
     )
     frequencies, band = np.unique(gigahertz, return_inverse=True)
     shape = len(frequencies), layout.emitters, layout.receivers
@@ -111,10 +123,11 @@ def _read(path: Path) -> Contents:
     total, incident = np.full((2, *shape), np.nan, complex)
     total.flat[index], incident.flat[index] = parts[0] + 1j * parts[1], parts[2] + 1j * parts[3]
 
+    span = " to ".join(dict.fromkeys(f"{x:g}" for x in frequencies[[0, -1]]))
     geometry = (
         f"geometry: the Institut Fresnel's set-up of {layout.year}, with {layout.emitters} emitters at a radius of "
         f"{layout.emitter_radius:g} m and {layout.receivers} receivers at {layout.receiver_radius:g} m, "
-        f"counter-clockwise from +x; {frequencies[0]:g} to {frequencies[-1]:g} GHz in air; lengths are in metres"
+        f"counter-clockwise from +x; {span} GHz in air; lengths are in metres"
     )
     if missing := len(frequencies) * layout.pairs - len(index):
         geometry += f"; {missing} of the set-up's rows are missing, so check that the file is whole"
