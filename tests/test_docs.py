@@ -87,6 +87,14 @@ def test_the_examples_of_scattering_run():
     assert np.linalg.norm(lower) < np.linalg.norm(names["residual"])
 
 
+def test_the_examples_of_measured_scattering_run():
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/measured-scattering.md").read_text(), re.DOTALL):
+        exec(example, names)
+    assert np.allclose(names["data"].u, names["ideal"].u)
+    assert names["result"].warnings == []
+
+
 @pytest.mark.parametrize("module", [isp, isp.models, isp.operators, isp.plots, isp.sources], ids=lambda x: x.__name__)
 def test_every_public_parameter_is_in_a_docstring(module):
     for name in module.__all__:
