@@ -16,7 +16,7 @@ from isp_keras.physics.grid import Grid
 # The relative residual of the solves. It adds far less to the field's error than the grid does.
 _TOLERANCE = 1e-3
 # The fields' grids are up to this factor coarser than the contrast's, as long as they keep the next number of points to
-# the background's wavelength. Their error then stays under 0.5% up to ε_r = 3.
+# the background's wavelength. Their error then stays within about 0.5% up to ε_r = 3.
 _MAX_COARSENING = 1.5
 _FIELD_POINTS_PER_WAVELENGTH = 10
 # The grid's relative error in the field, below which no data are trusted.
