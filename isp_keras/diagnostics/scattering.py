@@ -61,7 +61,7 @@ def review_fit(problem: MediumProblem, solution: TotalFields, unconstrained: nda
     elif (is_unexplained := problem.is_unexplained(solution)).any():
         warnings.append(_local_minimum_warning(problem, powers, int(np.argmax(is_unexplained))))
 
-    residual = problem.phases(solution) * problem.residual(solution)
+    residual = problem.residual_field(solution)
     variances = np.maximum(powers, _NEGLIGIBLE_MISFIT**2 * problem.powers)
     if (place := brightest_outside(problem.data, problem.grid.region, residual, variances)) is not None:
         where, remedy = ", ".join(f"{x:.3g}" for x in place), f"give a larger {_region_option(problem)}"

@@ -135,11 +135,10 @@ def gauss_newton(
                 is_over = not problem.needs_reweighting(solution)
             is_over = is_over or change <= (_STAGE_TOLERANCE if stage < main else _TOLERANCE) * np.linalg.norm(q)
             if is_over:
-                # The second start and the reweighting are skipped if they are not needed.
-                if (stage == 0 and (fits or nonnegative)) or (
-                    stage == main and not problem.needs_reweighting(solution)
-                ):
-                    stage += 1
+                if stage == main and not problem.needs_reweighting(solution):
+                    stage += 1  # This skips the reweighting.
+                elif stage == 0 and (fits or nonnegative):
+                    stage += 1  # This skips the second start.
                 elif stage == 0:
                     q, rival = rival, q
                 elif stage == 1 and problem.residual_powers(other := model.solve(rival, 1)) < powers:

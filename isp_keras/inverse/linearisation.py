@@ -88,7 +88,7 @@ class Linearisation:
         variances = np.maximum(problem.residual_powers(solution), floor)
         if not self._is_model_error:
             return variances
-        images = self._derivative.adjoints(self._phases * problem.residual(solution))
+        images = self._derivative.adjoints(problem.residual_field(solution))
         return np.maximum(variances, np.mean(np.abs(images) ** 2, axis=1) / self._column_powers)
 
     @cached_property

@@ -121,7 +121,7 @@ class MediumProblem:
 
     def is_unexplained(self, solution: TotalFields) -> ndarray:
         """Return whether the residual at each of a solution's wave numbers is too large or too regular to be noise."""
-        residual, powers = self.phases(solution) * self.residual(solution), self.residual_powers(solution)
+        residual, powers = self.residual_field(solution), self.residual_powers(solution)
         is_notable = powers > _BIAS_FLOOR**2 * self.powers[: len(powers)]
         return self.exceeds_noise(powers) | (is_notable & list(map(_is_coherent, residual)))
 
@@ -146,6 +146,10 @@ class MediumProblem:
         if not self.is_phaseless:
             return np.ones(solution.data.shape)
         return np.exp(1j * np.angle(self._incident[: len(solution.data)] + solution.data))
+
+    def residual_field(self, solution: TotalFields) -> ndarray:
+        """Return the residual as a complex field, which can be back-projected even if the data have no phase."""
+        return self.phases(solution) * self.residual(solution)
 
     def residual_powers(self, solution: TotalFields) -> ndarray:
         """Return the residual's mean square at each of the solution's wave numbers."""

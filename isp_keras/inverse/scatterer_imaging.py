@@ -106,7 +106,7 @@ def brightest_outside(data: ScatteringData, region: Region, residual: ndarray, v
                 powers += np.sum(np.abs(u) ** 2 * ((r != 0) @ np.abs(v) ** 2), axis=0) / variance
         return np.abs(sums) ** 2 / np.where(powers, powers, 1)
 
-    # On white noise each value is exponentially distributed, with a mean of 1. The echoes of a room raise them all
+    # On white noise each value is exponentially distributed, with a mean of 1. Correlated errors raise them all
     # alike, which their median shows.
     values = np.concatenate(parallel_map(statistic, blocks(len(nodes), 4 * sum(residual.shape[1:]))))
     place = nodes[np.argmax(values)]

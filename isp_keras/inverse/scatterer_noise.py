@@ -21,7 +21,7 @@ _MAX_SENSORS = 400
 _MAX_SENSOR_SETS = 16
 # The ratios of the strongest mode's power to the noise's, among which the likelihood is maximised.
 _SIGNAL_TO_NOISE = np.geomspace(1e-1, 1e7, 161)
-# So a mode with under this fraction of the strongest one's power holds nothing but noise.
+# At any of those ratios, a mode with under this fraction of the strongest one's power holds only noise.
 _NEGLIGIBLE_MODE = 1e-10
 # The noise shows only in modes that the ball radiates with under this fraction of the strongest one's power.
 _QUIET_MODE = 1e-3

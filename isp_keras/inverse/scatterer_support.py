@@ -31,7 +31,7 @@ _RADIUS_STEP = 1.3
 # The most likely ball falls short of the scatterer's weaker parts, so it is widened by this factor and this over k_max.
 _MARGIN_FACTOR = 1.15
 _MARGIN_PHASE = 2.5
-# The twin in phaseless data is as strong as the field and hides more of those parts, so this factor applies instead.
+# In phaseless data the holographic twin image hides more of those parts, so this factor applies instead.
 _PHASELESS_MARGIN_FACTOR = 1.4
 # It is extended to at most this many parts that it has missed.
 _MAX_EXTENSIONS = 3

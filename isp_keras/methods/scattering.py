@@ -87,7 +87,8 @@ def _iterate(problem: Problem, prior: Prior, settings: Settings, training: Train
     fields = medium.model.solve(iterate.q)
     last = snapshot(steps, iterate, fields.q, medium.residual_powers(fields))
     unconstrained = fields.q
-    if settings.nonnegative and medium.may_be_model_error(fields):
+    # The sign of the contrast is consulted only for data that are known to depart from the model.
+    if settings.nonnegative and medium.departs_from_model and medium.may_be_model_error(fields):
         unconstrained = _tv_prior(Settings(), Linearisation(medium, fields, is_model_error=True), False).q
     warnings, notes = review_fit(medium, fields, unconstrained)
     if not iterate.has_converged(medium):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray
-from scipy import interpolate, ndimage, sparse
+from scipy import ndimage, sparse
 
 from isp_keras.physics.quadrature import lattice
 
@@ -70,7 +70,9 @@ def _transfer_matrix(size: int, own_size: int) -> Any:
     sharpening = sparse.csr_array(sparse.identity(size) + differences.T @ differences / 24)
     if own_size == size:
         return sharpening
-    splines = interpolate.make_interp_spline(np.linspace(0, 1, own_size), np.eye(own_size), _SPLINE_DEGREE)
+    from scipy.interpolate import make_interp_spline  # Every command loads this module, but few need the splines.
+
+    splines = make_interp_spline(np.linspace(0, 1, own_size), np.eye(own_size), _SPLINE_DEGREE)
     return (own_size - 1) / (size - 1) * splines(np.linspace(0, 1, size)).T @ sharpening
 
 

@@ -10,6 +10,9 @@ from isp_keras.io.tables import Table
 from isp_keras.io.variables import Variable
 from isp_keras.result import Result
 
+# Number of bytes at the start of a file from which its format is recognised.
+HEAD_BYTES = 2048
+
 # What a reader returns: the named arrays and the tables of a file.
 Contents = Sequence[Variable | Table]
 MeasurementWriter = Callable[[Path, Mapping[str, ndarray]], None]

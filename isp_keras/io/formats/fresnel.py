@@ -24,7 +24,7 @@ from scipy.constants import speed_of_light
 
 from isp_keras import limits
 from isp_keras.errors import InputError
-from isp_keras.io.formats.base import Contents, Format
+from isp_keras.io.formats.base import HEAD_BYTES, Contents, Format
 from isp_keras.io.formats.text import decoded_head, read_table
 from isp_keras.io.storage import opening
 from isp_keras.io.tables import Table, format_location, is_number, is_text, parse_number
@@ -34,8 +34,6 @@ from isp_keras.physics.quadrature import unit_circle
 _COLUMNS = 7
 # Each emitter is heard by the receivers from the first to the second of these angles from it, in degrees.
 _ARC = (60, 300)
-# The header lies within this many bytes.
-_HEADER_BYTES = 2048
 # The database names its files like FoamDielExtTE.exp and rectTE_8f.exp.
 _TE_IN_NAME = re.compile(r"((?<![A-Z])TE|(?i:(^|[^a-z]|ext|int|diel|rect)te))(?![A-Za-z])")
 _SEPARATOR = re.compile(r"[\s,;]+")
@@ -90,7 +88,7 @@ def _recognises(path: Path, head: bytes) -> bool:
 
 def _read(path: Path) -> Contents:
     with opening(path), path.open("rb") as file:
-        polarisation = _polarisation(path, _header_and_rows(file.read(_HEADER_BYTES))[0])
+        polarisation = _polarisation(path, _header_and_rows(file.read(HEAD_BYTES))[0])
     table = next(item for item in read_table(path) if isinstance(item, Table))
     if table.shape[1] != _COLUMNS:
         raise InputError(

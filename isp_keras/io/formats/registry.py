@@ -8,7 +8,7 @@ from pathlib import Path
 
 from isp_keras import limits
 from isp_keras.errors import InputError
-from isp_keras.io.formats.base import Contents, Format, MeasurementWriter, ResultWriter
+from isp_keras.io.formats.base import HEAD_BYTES, Contents, Format, MeasurementWriter, ResultWriter
 from isp_keras.io.formats.binary import HDF5, MATLAB, NPY, NPZ, SPREADSHEET, VTK
 from isp_keras.io.formats.fresnel import FRESNEL
 from isp_keras.io.formats.text import TEXT
@@ -22,8 +22,6 @@ logger = logging.getLogger(__name__)
 # The first format that recognises a file reads it, so the order matters: an .xlsx file is a zip archive like an .npz.
 # `TEXT` is not listed, and is tried last, because nearly anything passes for text.
 FORMATS = [SPREADSHEET, NPZ, NPY, HDF5, MATLAB, VTK, FRESNEL]
-# Number of bytes at the start of a file from which its format is recognised.
-_HEAD_BYTES = 2048
 
 _UNPACK = "unpack it, and name what it holds"
 _RESAVE = "save its arrays as .npz, .mat or CSV"
@@ -84,7 +82,7 @@ def _read_head(path: Path) -> bytes:
             raise InputError(f"{path} is empty; save or copy it again")
         limits.require_at_most(size, limits.FILE_BYTES, f"the size of {path} in bytes", "save only what is needed")
         with path.open("rb") as file:
-            return file.read(_HEAD_BYTES)
+            return file.read(HEAD_BYTES)
 
 
 def _recognise(path: Path, head: bytes) -> Format:
