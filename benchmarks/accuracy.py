@@ -1,4 +1,4 @@
-"""The accuracy figures of docs/accuracy.md, from sweeps kept under runs/accuracy."""
+"""The accuracy figures of docs/results/sources.md, from sweeps kept under runs/accuracy."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The Institut Fresnel's measured targets, with and without their phase. See docs/measured-scattering.md.
+"""The Institut Fresnel's measured targets, with and without their phase. See docs/results/scattering.md.
 
 python -m benchmarks.fresnel FOLDER [PICTURE], where FOLDER holds the files at any depth. Keep the machine idle.
 """

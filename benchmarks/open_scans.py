@@ -1,4 +1,6 @@
-"""Three public scans with an open aperture, scored and drawn beside plain delay-and-sum. See docs/signals.md.
+"""Three public scans with an open aperture, scored and drawn beside plain delay-and-sum.
+
+See docs/results/sources.md.
 
 python -m benchmarks.open_scans FOLDER [PICTURES], where FOLDER holds the files at any depth. Keep the machine idle.
 """

@@ -1,4 +1,4 @@
-"""Every method on the literature's phantoms, in the paper's setup, with the picture of docs/accuracy.md."""
+"""Every method on the literature's phantoms, in the paper's setup, with the picture of docs/results/sources.md."""
 
 from pathlib import Path
 

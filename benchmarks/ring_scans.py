@@ -1,4 +1,4 @@
-"""Three public photoacoustic data sets, scored. docs/signals.md says where to get them.
+"""Three public photoacoustic data sets, scored. docs/results/sources.md says where to get them.
 
 python -m benchmarks.ring_scans FOLDER [PICTURES], where FOLDER holds the files at any depth.
 """

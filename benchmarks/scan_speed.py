@@ -1,6 +1,7 @@
 """The time of a scan's frames on public data, and of `imaging` beside PATATO's back-projection.
 
-python -m benchmarks.scan_speed FOLDER [PICTURES], where FOLDER holds the files of docs/signals.md at any depth.
+python -m benchmarks.scan_speed FOLDER [PICTURES]
+FOLDER holds the files of docs/results/sources.md at any depth.
 Keep the machine idle. Both sides have every core, and start from signals in memory.
 """
 

@@ -131,14 +131,14 @@ def reconstruct(
     dimension (2 or 3), and M is the number of wave numbers.
 
     Scattering data take the methods "neural-field", "tv", "network", "lstsq", "levelset" and "imaging", and "auto" then
-    prefers the first. docs/scattering.md says how the options and their defaults differ.
+    prefers the first. docs/how-to/scattering.md says how the options and their defaults differ.
 
     Parameters
     ----------
     data : Measurements, ScatteringData or path
         The measurements, or a file that holds them. If the file needs any option of `load`, call that first.
     method : str or callable, default "auto"
-        One of the following; docs/choosing.md compares them.
+        One of the following; docs/how-to/choose-a-method.md compares them.
 
         - "lstsq": Tikhonov-regularised least squares, solved by conjugate gradients.
         - "tv": least squares with total-variation regularisation, solved by FISTA.
@@ -160,7 +160,7 @@ def reconstruct(
           and for your own `network` or `penalty`; "tv" for larger problems, other data and `nonnegative`.
         - a function of your own, from a problem to an image of shape `problem.mask.shape`. The problem has the
           grid's `axes`, the region's `mask` on that grid, the field `u` of shape (M, P) with its `operator` and its
-          `noise_std`, and the whole `data`; see docs/extending.md.
+          `noise_std`, and the whole `data`; see docs/how-to/own-method.md.
     truth : str or Source, optional
         The true source, as `simulate` takes it, or the true contrast, such as ``0.5 * sources.Ball((0, 0), 1)``. It
         only scores the result and never influences the solution.
@@ -190,7 +190,7 @@ def reconstruct(
         A known transfer function that multiplies the field, such as the probe's response or the source's spectrum.
         It is one complex factor per wave number, shape (M,), or, for data from `convert`, a real impulse response at
         the signals' sample rate. If the wave numbers were not given in increasing order, the factors may follow either
-        order, and the one that fits the data is taken. docs/trust.md lists the forms that a file may take.
+        order, and the one that fits the data is taken. docs/formats.md lists the forms that a file may take.
     **settings
         Any of the options under Other Parameters.
 
@@ -378,7 +378,7 @@ def convert(
 
     Each detector's pressure p(t) becomes u(k) = (i/k) ∫ p(t) exp(ikct) c dt, where c is the sound speed. The
     detectors' positions, the sample rate and the sound speed are needed, but may be left out if the file holds them.
-    docs/signals.md describes how each default is chosen.
+    docs/how-to/time-signals.md describes how each default is chosen.
 
     Parameters
     ----------

@@ -125,7 +125,7 @@ class Result:
     - "points", from "points": the "position" and "strength" of each point source, the strongest first, with their
       standard errors "position_std" and "strength_std". A complex strength is the pair [real, imaginary].
     - "chosen", from "best": each method's share of the result. That is one method if the data clearly favour its
-      prior, and otherwise a fixed blend of three. "margin" measures the evidence; see docs/priors.md.
+      prior, and otherwise a fixed blend of three. "margin" measures the evidence; see docs/theory.md.
     - "warnings", "notes": lists of messages.
     """
 
@@ -154,7 +154,7 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
-        """The run's warnings as a new list of strings, each a reason to distrust the result (see docs/trust.md)."""
+        """The run's warnings as a new list of strings, each a reason to distrust the result."""
         return list(self.metrics["warnings"])
 
     @property

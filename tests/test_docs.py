@@ -13,7 +13,7 @@ from isp_keras.io.formats import registry as formats
 from isp_keras.methods.registry import METHODS
 from isp_keras.sources.phantoms import SHAPES
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_documented_commands_parse_and_links_resolve():
@@ -61,7 +61,7 @@ def test_the_examples_of_a_new_method_and_format_work(tmp_path, monkeypatch):
 
 def test_the_examples_of_own_training_run():
     names = {}
-    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.DOTALL):
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/how-to/own-method.md").read_text(), re.DOTALL):
         exec(example.replace("2000", "20").replace("500", "100").replace("epochs=4", "epochs=1"), names)
     assert names["source"].shape == (64, 64)
     assert int(names["clipped"].optimizer.iterations) == 100
@@ -71,7 +71,7 @@ def test_the_examples_of_own_training_run():
 
 def test_the_examples_of_other_sources_run():
     names = {}
-    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/source-kinds.md").read_text(), re.DOTALL):
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/how-to/other-sources.md").read_text(), re.DOTALL):
         exec(example, names)
         assert names["result"].warnings == []
     assert names["point"]["position"] == pytest.approx([-0.4, 0.1], abs=0.01)
@@ -79,7 +79,7 @@ def test_the_examples_of_other_sources_run():
 
 def test_the_examples_of_scattering_run():
     names = {}
-    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/scattering.md").read_text(), re.DOTALL):
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/how-to/scattering.md").read_text(), re.DOTALL):
         exec(example, names)
     assert names["result"].warnings == []
     operator, q, gradient = names["operator"], names["q"], names["gradient"]
@@ -89,7 +89,9 @@ def test_the_examples_of_scattering_run():
 
 def test_the_examples_of_measured_scattering_run():
     names = {}
-    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/measured-scattering.md").read_text(), re.DOTALL):
+    for example in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/how-to/measured-scattering.md").read_text(), re.DOTALL
+    ):
         exec(example, names)
     assert np.allclose(names["data"].u, names["ideal"].u)
     assert names["result"].warnings == []

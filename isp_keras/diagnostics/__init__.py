@@ -1,5 +1,6 @@
 """Checks of the data and of a solution, none of which uses the true source.
 
 Before the solve, `preprocessing` runs the checks in `sensors`, `faults`, `coverage` and `consistency`. After it,
-`solution` judges the fit, and `residuals` supplies the diagnostic figure. docs/trust.md lists the warnings.
+`solution` judges the fit, and `residuals` supplies the diagnostic figure.
+docs/how-to/check-a-result.md lists the warnings.
 """

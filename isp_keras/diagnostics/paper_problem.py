@@ -12,7 +12,7 @@ from isp_keras.inverse.sizes import check_grid_size, check_training_size, plan_g
 from isp_keras.messages import Option
 from isp_keras.settings import Settings
 
-# The largest J at which the paper's error on the kite has not yet begun to grow; see docs/accuracy.md.
+# The largest J at which the paper's error on the kite has not yet begun to grow; see docs/results/sources.md.
 _MAX_MODES = 8
 
 

@@ -4,7 +4,7 @@ With the regular waves B_l and the real harmonics Y of `physics.harmonics`, the 
 
     a = ∫ f(y) B_l(k|y|) Y(ŷ) dy,
 
-one for each harmonic and wave number; docs/method.md calls them moments. The field outside the source depends on f only
+one for each harmonic and wave number; docs/theory.md calls them moments. The field outside the source depends on f only
 through them. There are two estimators, between which `estimate_multipoles` chooses: Green's formula, and a
 least-squares fit on a ring (a circle or sphere of sensors).
 

@@ -1,6 +1,6 @@
 """The choice of regularisation parameters from the noise in the data. Nothing here sees the true source.
 
-The constants were set on random sources; docs/method.md describes how.
+The constants were set on random sources; docs/theory.md describes how.
 """
 
 import numpy as np

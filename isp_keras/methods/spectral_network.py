@@ -27,7 +27,7 @@ from isp_keras.settings import (
 )
 from isp_keras.utils.arrays import positive_part
 
-# The largest J, by dimension, at which `network` was measured to keep up with least squares; see docs/accuracy.md.
+# The largest J, by dimension, at which `network` was measured to keep up with least squares.
 TESTED_MODES = {2: 14, 3: 10}
 # The time of one step on one core, by dimension, from which studies estimate their length.
 _STEP_SECONDS = {2: 0.45e-3, 3: 4.8e-3}

@@ -49,7 +49,7 @@ _FFT_NOTE = (
     f"E_Fourier is measured against the exact coefficients, and “{_BY_FFT}” against the FFT of the sampled source, "
     "as in the paper."
 )
-# Shown with any level-set result on the paper's shapes, which favour that method; see docs/priors.md.
+# Shown with any level-set result on the paper's shapes, which favour that method; see docs/theory.md.
 _LEVELSET_CAVEAT = (
     f"“{LEVELSET.name}” is a parametric level-set fit, and its steps are annealing moves. All seven of the paper's "
     "shapes lie exactly in its model class, and two of its penalties were tuned on the kite and the square with a "

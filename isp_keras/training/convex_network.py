@@ -11,7 +11,7 @@ with constant values, and edges that are sharp and unbent. For a complex source,
 share the units' shapes.
 
 The network uses only Keras's own layers and operations, so that it loads without this package. Its constants were set
-on random sources; docs/priors.md says how.
+on random sources; docs/theory.md says how.
 
 References
 ----------

@@ -4,7 +4,7 @@
 
 Here f is the trigonometric sum of the coefficients c, A and b are the data term's normal equations, and
 j₀ = k_max R/π is the index of the highest wave number. The paper's loss is of the form ‖Af − b‖², which squares the
-condition number, and has neither penalty. The constants were set once on many sources; docs/method.md says how.
+condition number, and has neither penalty. The constants were set once on many sources; docs/theory.md says how.
 """
 
 import math
