@@ -27,7 +27,7 @@ CAUSES = {
     "reversed sensor": "left out sensor",
 }
 # What a warning says if it doubts only the reach of the measurement or the method, and not the instrument.
-LIMITS = ("Fourier space", "directions unseen", "drowns the shorter", "too few to tell", "differ by", "not converge")
+LIMITS = ("Fourier space", "directions unseen", "masks the high", "too few to estimate", "differ by", "not converge")
 
 
 class Outcome(NamedTuple):

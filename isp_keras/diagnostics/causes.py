@@ -137,7 +137,7 @@ class CauseSearch:
 
         # The factor that many papers leave out of a pattern has the same phase as that between 2D and 3D waves.
         if _suggests_spherical_waves(data, best) and self._fits_with_gamma(data):
-            return Finding(f"the pattern would fit if it were the bare Fourier transform; multiply it by {_GAMMA}")
+            return Finding(f"the pattern seems to be the bare Fourier transform; multiply it by {_GAMMA}")
         corrected, values = self._reformulated(best.correction.apply(data)), _describe_choice(data, choice)
         if self._fits(corrected):
             prefers_complex = may_be_complex(data) and search.is_much_simpler(self._complex_fit, best)
@@ -153,7 +153,7 @@ class CauseSearch:
     def complex_source(self) -> Finding | None:
         """Try whether a source with an imaginary part fits the data or, if a real one does too, is much simpler.
 
-        On an aperture of half a turn or less, a real source with long tails can mimic any complex one.
+        On an aperture of 180° or less, a real source with long tails can mimic any complex one.
         """
         if not may_be_complex(self._data) or not is_coarse_problem_cheap(self._data, self._region):
             return None
@@ -220,7 +220,7 @@ class CauseSearch:
         )
 
     def _improves(self, fit: CalibrationFit, uncorrected: CalibrationFit) -> bool:
-        """Return whether a correction lowers the cost beyond doubt, and also lowers the residual significantly.
+        """Return whether a correction lowers the cost by the strict margin, and the residual significantly.
 
         The cost alone is not enough. A delay that moves a layer toward a linear array lowers the total variation that
         it needs, with no better fit. The residual is no evidence either if the corrected source touches the sensors,
@@ -286,12 +286,12 @@ class CauseSearch:
         names = ",".join(name for name in CALIBRATION_NAMES if name in (*fit.names, *self._calibrated))
         remedy = f"add {Option('calibrate', names)}"
         if _suggests_spherical_waves(self._data, fit):
-            remedy += f", or {Option('spherical_waves')} if the waves spread in 3D, which gives just this phase"
+            remedy += f", or {Option('spherical_waves')} if the waves spread in 3D, which causes this very phase"
         if "phase" in fit.names and may_be_complex(self._data):
-            remedy += f", or {Option('complex_valued')} if the phase is the source's own"
+            remedy += f", or {Option('complex_valued')} if the source itself has this phase"
         # A probe's response can mimic a phase with a delay, but it also has a magnitude, which no fit recovers.
         if len(fit.names) > 1 or corrected.noise.level > SUSPECT_NOISE_LEVEL:
-            remedy += f", or {Option('response')} if a probe may be behind that"
+            remedy += f", or {Option('response')} if the probe's frequency response may be the cause"
         return remedy
 
 
@@ -332,5 +332,5 @@ def _describe_choice(data: Measurements, choice: CalibrationChoice) -> str:
         return " and ".join(correction.describe(name, data) for name in fit.names)
 
     if choice.alternative:
-        return f"{describe(choice.best)} (or as well with {describe(choice.alternative)})"
+        return f"{describe(choice.best)} (or equally well with {describe(choice.alternative)})"
     return describe(choice.best)

@@ -14,6 +14,7 @@ from isp_keras.inverse.formulation import Formulation
 from isp_keras.inverse.multipole import is_well_sampled, radiates_inward
 from isp_keras.inverse.noise import ASSUMED_LEVEL, NoiseEstimate
 from isp_keras.inverse.sensor_data import SensorFormulation
+from isp_keras.inverse.support import in_plane_advice
 from isp_keras.messages import Option
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Grid, Region
@@ -106,8 +107,8 @@ def _aliasing_warning(formulation: ClosedBoundaryFormulation) -> str | None:
     if k_max * reach <= first_aliased or is_well_sampled(data, formulation.grid.region):
         return None
     return (
-        f"{count} sensors are too few for k = {k_max:.4g}: they resolve this ball up to "
-        f"k = {first_aliased / reach:.4g}, and finer detail far from its centre may alias; use {Option('method', 'tv')}"
+        f"{count} sensors are too few for k = {k_max:.4g}: above k = {first_aliased / reach:.4g}, detail far from the "
+        f"region's centre may be aliased; use {Option('method', 'tv')}"
     )
 
 
@@ -119,10 +120,9 @@ def _mirror_warning(data: Measurements, grid: Grid) -> str | None:
     for axis in flat_axes(points):
         heights = (grid.points - points[0]) @ axis
         if min(heights.max(), -heights.min()) > _MAX_CROSSING_CELLS * grid.spacing:
-            hint = "" if data.dimension == 2 else ", or two coordinates a sensor if the source lies in their plane"
             return (
-                "the data cannot tell one side of these flat sensors from the other, so the picture has a mirror "
-                f"image; give a {Option('region')} on one side{hint}"
+                "the data cannot tell the two sides of this flat array apart, so the source has a mirror image in "
+                f"the reconstruction; give a {Option('region')} on one side{in_plane_advice(data)}"
             )
     return None
 
@@ -131,6 +131,6 @@ def _assumed_noise_warning(noise: NoiseEstimate) -> str | None:
     if not noise.is_assumed:
         return None
     return (
-        f"these data are too few to tell their noise, so it is taken to be {ASSUMED_LEVEL:.0%}; "
-        f"if it is stronger, raise {Option('weight')} in proportion"
+        f"the data are too few to estimate their noise level, so {ASSUMED_LEVEL:.0%} is assumed; "
+        f"if it is higher, raise {Option('weight')} in proportion"
     )

@@ -23,8 +23,8 @@ from isp_keras.inverse.multipole import radiates_inward
 from isp_keras.messages import Option
 from isp_keras.settings import Settings
 
-# By chance, the score of sound data exceeds this once in a hundred times. Faults that a search could confirm on random
-# set-ups scored twice as much or more.
+# By chance, the score of fault-free data exceeds this once in a hundred times. Faults that a search could confirm on
+# random set-ups scored twice as much or more.
 _SUGGESTIVE_SCORE = 9.2
 
 
@@ -36,7 +36,7 @@ class Diagnosis(NamedTuple):
     warnings : tuple of str
         Empty if the data fit the forward model.
     has_cause : bool
-        Whether the warnings name a cause that the data confirm, and not only the usual suspects.
+        Whether the warnings name a cause that the data confirm, and not only the likely ones.
     is_meaningless : bool
         Whether no source in the region explains much of the data. The first warning then says so.
     """
@@ -47,7 +47,7 @@ class Diagnosis(NamedTuple):
 
     def qualify(self, warnings: list[str]) -> list[str]:
         """Add a caveat to warnings that depend on the source's extent, if there is a fault that smears the source."""
-        return [f"{text} (but the fault above may be behind this too)" if self.warnings else text for text in warnings]
+        return [f"{text} (but the fault above may also cause this)" if self.warnings else text for text in warnings]
 
 
 def diagnose(formulation: Formulation, settings: Settings, searches: bool, image: CoarseImage | None) -> Diagnosis:
@@ -101,15 +101,16 @@ def full_checks_advice() -> str:
 def likely_causes(formulation: Formulation, is_meaningless: bool) -> str:
     """Return the usual reasons for a misfit that no trial solve explains, the likeliest first."""
     data, noise = formulation.measurements, formulation.noise
-    response = f"the response of the probe or the spectrum of the source, which {Option('response')} removes"
+    response = f"the probe's frequency response or the source's spectrum, which {Option('response')} removes"
     positions = "wrong positions or order of the sensors"
-    causes = ["wrong units", positions, response] if is_meaningless else [response, positions, "an uneven medium"]
+    medium = "an inhomogeneous medium"
+    causes = ["wrong units", positions, response] if is_meaningless else [response, positions, medium]
     # One pulse excites all frequencies of a time signal, whereas separate frequencies can come from anything.
     if data.noise_floor is None:
         varying = "a source that differs between frequencies (the model needs the same one at all of them)"
         causes.insert(0 if is_meaningless else 1, varying)
     elif is_meaningless:
-        causes.insert(1, f"an artefact in the time signals, which {Option('gate')} removes as they are converted")
+        causes.insert(1, f"an artefact in the time signals, which {Option('gate')} removes during conversion")
     if may_be_complex(data):
         causes.insert(2, f"a complex source, which needs {Option('complex_valued')}")
     if data.dimension == 2 and not lie_along_a_curve(data.boundary.points):
@@ -126,7 +127,7 @@ def _model_error_symptom(formulation: Formulation) -> str | None:
     kind = "source" if formulation.measurements.complex_valued else "real source"
     symptom = f"{min(model_error, 1):.0%} of the signal fits no {kind} in the region, and is not noise"
     has_response = formulation.measurements.gain is not None
-    return symptom + (" (so first check the response's order, unit and time factor)" if has_response else "")
+    return symptom + (" (so first check the response's order, unit and time convention)" if has_response else "")
 
 
 def _find_cause(
@@ -173,5 +174,5 @@ def _jump_warning(data: Measurements, jumps: list[int]) -> str:
         )
     return (
         f"the data jump between the neighbouring sensors {first} and {second} (counting from 0); "
-        "check that the columns of `u` are in the order of the points, and have one gain and sign"
+        "check that the columns of `u` are in the order of the points, and have the same gain and sign"
     )

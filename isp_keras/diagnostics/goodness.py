@@ -1,4 +1,4 @@
-"""Measures of how well a source fits the data, and the test of whether its image means anything at all."""
+"""Measures of how well a source fits the data, and the test of whether the fit is too poor to use."""
 
 import itertools
 import math
@@ -8,7 +8,7 @@ from isp_keras.inverse.regularisation import noise_to_signal
 from isp_keras.inverse.solvers import conjugate_gradients
 
 # The words that open the warning about a fit that explains little.
-MEANINGLESS = "the image means nothing"
+MEANINGLESS = "the reconstruction is unusable"
 # A relative model error up to this is tolerated, because it changes the image less than typical noise does.
 MAX_MODEL_ERROR = 0.05
 # A noise level above this may hide a fault, because with few sensors a model error is mistaken for noise.
@@ -60,4 +60,4 @@ def explains_little(formulation: Formulation, residual: float) -> bool:
 
 def meaningless_verdict(formulation: Formulation, residual: float) -> str:
     """Return the opening of the warning for a fit that `explains_little`."""
-    return f"{MEANINGLESS}, since it explains only {explained_fraction(formulation, residual):.0%} of the data"
+    return f"{MEANINGLESS}: it explains only {explained_fraction(formulation, residual):.0%} of the data's power"

@@ -12,7 +12,8 @@ from isp_keras.inverse.sizes import check_grid_size, check_training_size, plan_g
 from isp_keras.messages import Option
 from isp_keras.settings import Settings
 
-# The largest J at which the paper's error on the kite has not yet begun to grow; see docs/results/sources.md.
+# The largest J at which the paper's error on the kite has not yet begun to grow. It grows although the loss falls,
+# because nothing confines f to B_ρ or damps the high indices.
 _MAX_MODES = 8
 
 
@@ -32,9 +33,8 @@ def checked_paper_problem(
     check_training_size(len(data.k), grid, modes, settings)
     problem = Problem(formulate(checked.data, grid, by_green=True), modes)
     # With nothing to calibrate, the only notes are of sensors that were left out.
-    return problem, checked.notes + assess(checked, problem.formulation, settings).warnings + truncation_warnings(
-        problem
-    )
+    warnings = checked.notes + assess(checked, problem.formulation, settings).warnings
+    return problem, warnings + truncation_warnings(problem)
 
 
 def truncation_warnings(problem: Problem) -> list[str]:

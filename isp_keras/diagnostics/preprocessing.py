@@ -141,8 +141,8 @@ def preprocess(
 
     if not checks_sensors:
         return without([])
-    # A loud sensor would bias the region and the calibration, so the first pass omits it. It may only be close to the
-    # source, however, so the residuals of all sensors decide which are faulty.
+    # A sensor with unusually high power would bias the region and the calibration, so the first pass omits it. It may
+    # only be close to the source, however, so the residuals of all sensors decide which are faulty.
     result = without(_removable(data, loud_sensors(data), by_green))
     faulty, suspect = outlying_sensors(result.all_sensors, result.region, confirms_outliers)
     removed = _removable(data, faulty, by_green)
@@ -151,15 +151,15 @@ def preprocess(
     if removed != result.left_out:
         result = without(removed)
     if suspect:
-        remedy = "check their places, their order in `u` and their gains, or leave them out"
+        remedy = "check their positions, their order in `u` and their gains, or leave them out"
         warning = f"{_describe_sensors(data, suspect)} fit far worse than the others; {remedy}"
         result = replace(result, sensor_warning=warning)
     if removed:
-        note = f"left out {_describe_sensors(data, removed)}, at odds with all others"
+        note = f"left out {_describe_sensors(data, removed)}, whose data are inconsistent with the rest"
         return replace(result, notes=[note, *result.notes])
     if faulty:
-        remedy = f"{settings.method} cannot bridge the gap that they would leave: use {Option('method', 'tv')}"
-        warning = f"{_describe_sensors(data, faulty)} seem faulty, but {remedy}"
+        remedy = f"{settings.method} needs them to close the boundary; use {Option('method', 'tv')} to leave them out"
+        warning = f"the data of {_describe_sensors(data, faulty)} seem faulty, but {remedy}"
         return replace(result, warnings=[*result.warnings, warning])
     return result
 
@@ -193,12 +193,11 @@ def assess(
     data = preprocessed.data
     diagnosis = diagnose(formulation, settings, searches, preprocessed.image) if seeks_faults else Diagnosis()
     if preprocessed.sensor_warning and not (diagnosis.has_cause or diagnosis.is_meaningless):
-        # Sensors that fit badly are a more specific cause than the usual suspects of a model error.
+        # Sensors that fit badly are a more specific cause than the `likely_causes` of a model error.
         diagnosis = diagnosis._replace(warnings=(preprocessed.sensor_warning, *diagnosis.warnings))
     coverage = Coverage(data, preprocessed.region)
-    gaps = diagnosis.qualify(coverage_warnings(data, coverage, settings.nonnegative)) + aperture_warnings(
-        data, coverage
-    )
+    gaps = diagnosis.qualify(coverage_warnings(data, coverage, settings.nonnegative))
+    gaps += aperture_warnings(data, coverage)
     warnings = [
         *diagnosis.warnings,
         *(point_source_warnings(data, coverage) if seeks_points else gaps),
@@ -229,17 +228,17 @@ def _apply_calibration(
     note = "calibrated to " + " and ".join(correction.describe(name, data) for name in best.names)
     unneeded = [name for name in names if name not in best.names]
     if unneeded:
-        note += f"; the data call for no change of {' or '.join(unneeded)} besides"
+        note += f"; the data need no correction of the {' or '.join(unneeded)}"
     # A delay and a wrong speed can fit equally well, but only the speed rescales the image.
     scale = abs(np.log(alternative.correction.speed / correction.speed)) if alternative else 0
     if alternative and scale > _MAX_SCALE_AMBIGUITY:
         other = " and ".join(alternative.correction.describe(name, data) for name in alternative.names)
-        remedy = f"name only the one that you doubt in {Option('calibrate')}"
-        warnings = [*warnings, f"{other} fits as well, and would scale the picture by {scale:.1%}; {remedy}"]
+        remedy = f"if you know either the delay or the speed, leave it out of {Option('calibrate')}"
+        warnings.append(f"{other} fits equally well, and would rescale the image by {scale:.1%}; {remedy}")
     # A phase of π only negates the source, so the data cannot determine its sign.
     if "phase" in best.names and best.is_negative:
         remedy = f"if the source is positive, add {Option('nonnegative')}"
-        warnings = [*warnings, f"the picture is mostly negative, and half a turn more of phase fits as well; {remedy}"]
+        warnings.append(f"the image is mostly negative, and the phase is determined only up to 180°; {remedy}")
 
     values = {name: value for name, value in correction.values(data).items() if name in names}
     all_sensors, left_out = correction.apply(uncalibrated.all_sensors), uncalibrated.left_out

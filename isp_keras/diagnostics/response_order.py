@@ -48,9 +48,9 @@ def apply_response(
     if ascending_residual < _DECISIVE_RATIO * given_residual:
         return ascending, notes, []
     warning = (
-        f"the response may run {_RISING_ORDER} or follow {_GIVEN_ORDER}, and the data do not tell which, so the "
-        f"{'latter' if is_longer else 'former'} is taken; give {Option('response')} as a file that also holds its `k` "
-        "or `frequency`, or sort both it and the data by wave number"
+        f"the response may run {_RISING_ORDER} or follow {_GIVEN_ORDER}, and the fit does not decide which, so the "
+        f"{'latter' if is_longer else 'former'} is assumed; give {Option('response')} as a file that also holds its "
+        "`k` or `frequency`, or sort both it and the data by wave number"
     )
     return (as_given, given_notes, [warning]) if is_longer else (ascending, notes, [warning])
 

@@ -1,4 +1,4 @@
-"""Warnings about scattering data and their inversion: a local minimum, a coarse grid, and data that see too little."""
+"""Warnings about scattering data and their inversion: a local minimum, a coarse grid, and poor coverage."""
 
 import math
 
@@ -19,44 +19,50 @@ from isp_keras.operators.scattering_model import MIN_POINTS_PER_WAVELENGTH, Tota
 _COVERAGE_PROBES = 2000
 # At most about this many samples of each wave number count toward it.
 _MAX_COVERAGE_SAMPLES = 50_000
-# A smaller coverage draws a warning.
+# A smaller coverage triggers a warning.
 _MIN_COVERAGE = 0.95
-# So does a smaller k_max ρ than this, at which the region is only 1.3 wavelengths wide.
+# A smaller k_max ρ triggers a warning of low resolution. At this value the region is only 1.3 wavelengths wide.
 _MIN_BANDWIDTH = 4
-# So does a contrast that exceeds this fraction of its peak in the region's outermost cells.
+# The scatterer reaches the region's edge if the contrast in the outermost cells exceeds this fraction of its peak.
 _MAX_EDGE_LEVEL = 0.3
-# So does a mean of −Im q above this fraction of the mean of |q|.
+# The medium has a gain if the mean of −Im q is above this fraction of the mean of |q|.
 _MAX_GAIN = 0.1
 # A relative misfit up to this may be the grid's error, and is no sign of a part outside the region.
 _NEGLIGIBLE_MISFIT = 0.02
 # A contrast has one sign if its values of the other stay within this fraction of its peak.
 _MAX_OTHER_SIGN = 0.15
-# Data within the first fraction of the incident field are refused. Behind a lens, a scattered field may be within the
-# second, so that only draws a warning.
-_TOTAL_FIELD_GAPS = (0.4, 0.8)
+# Data within this relative distance of the incident field are refused, as they must be the total field.
+_TOTAL_FIELD_REFUSAL = 0.4
+# Data within this one only trigger a warning, because the scattered field behind a lens can be as close.
+_TOTAL_FIELD_WARNING = 0.8
 
 
 def review_fit(problem: MediumProblem, solution: TotalFields, unconstrained: ndarray) -> tuple[list[str], list[str]]:
     """Judge the residual at which Gauss–Newton ended. Return the warnings, and the notes.
 
-    A residual that is more than noise draws a warning, unless the experiment is known to depart from the model. The
-    size of the residual then cannot tell a local minimum from the solution, but the contrast can: a local minimum has
-    the phase of the wave through some part wrong by a whole turn, which shows as a contrast of the other sign. So does
-    a metal. The constraint q ≥ 0 would hide that, so the sign is read from an `unconstrained` contrast (N,) nearby.
+    A residual that is more than noise triggers a warning, unless the experiment is known to depart from the model. The
+    size of the residual then cannot distinguish a local minimum from the solution, but the contrast can. In a local
+    minimum, the phase of the wave through some part is wrong by 2π (cycle skipping), which shows as a contrast of the
+    other sign. So does a metal. The constraint q ≥ 0 would hide that, so the sign is read from an `unconstrained`
+    contrast (N,) nearby.
+
+    This rule is a heuristic, drawn from subsets of the frequencies of the Institut Fresnel's measurements. A measured
+    medium that really has both signs gets the warning too.
     """
     q, powers, warnings, notes = unconstrained.real, problem.residual_powers(solution), [], []
     has_one_sign = min(q.max(), -q.min()) <= _MAX_OTHER_SIGN * np.abs(q).max()
     if (lowest := solution.q.real.min()) < -1:
         warnings.append(
             f"no real contrast of a dielectric or a fluid fits the data: the image needs ε_r = {1 + lowest:.2g}. A "
-            "metal or another impenetrable body shows as ε_r < 0, and the image is then an outline at best. "
-            "Otherwise the data may be of TE waves, or this may be a local minimum, which lower frequencies remedy"
+            "metal or another impenetrable body shows as ε_r < 0, and the image then gives only its outline at best. "
+            "Otherwise the data may be TE-polarised, or this may be a local minimum, which needs lower frequencies"
         )
     elif has_one_sign and problem.departs_from_model and problem.may_be_model_error(solution):
         misfits = np.sqrt(powers / problem.powers)
         notes.append(
-            f"the misfits of the frequencies are {misfits.min():.0%} to {misfits.max():.0%}, which is put down to the "
-            "model, as the incident field is not that of ideal sources; each frequency was weighted by its own error"
+            f"the misfit is {misfits.min():.0%} to {misfits.max():.0%} across the frequencies, which is attributed to "
+            "model error, as the incident field is not that of ideal sources; each frequency was weighted by its own "
+            "error"
         )
     elif (is_unexplained := problem.is_unexplained(solution)).any():
         warnings.append(_local_minimum_warning(problem, powers, int(np.argmax(is_unexplained))))
@@ -72,13 +78,13 @@ def review_fit(problem: MediumProblem, solution: TotalFields, unconstrained: nda
 def _local_minimum_warning(problem: MediumProblem, powers: ndarray, m: int) -> str:
     k, misfit, noise = problem.data.k, *(np.sqrt(x[m] / problem.powers[m]) for x in (powers, problem.noise.variances))
     if not problem.exceeds_noise(powers)[m]:
-        beside = "it is too regular to be noise"
+        comparison = "the residual is too regular to be noise"
     elif problem.is_phaseless:
-        beside = "phaseless data do not tell whether that is noise"
+        comparison = "the noise level cannot be estimated from phaseless data"
+    elif np.isnan(noise):
+        comparison = "the sensors are too few to estimate the noise level"
     else:
-        beside = (
-            "the sensors are too few to tell whether that is noise" if np.isnan(noise) else f"the noise is {noise:.0%}"
-        )
+        comparison = f"the noise is {noise:.0%}"
     lower = f"{k[m]:.3g}, in smaller steps" if m else f"{k[0] / 2:.3g}"
     suspects = ["a metal, which no real contrast fits"]
     if not problem.complex_valued:
@@ -93,9 +99,9 @@ def _local_minimum_warning(problem: MediumProblem, powers: ndarray, m: int) -> s
     else:
         suspects.append("`total` and `incident` exchanged")
     return (
-        f"the inversion may have ended in a local minimum: its misfit at k = {k[m]:.3g} is {misfit:.0%}, and {beside}; "
-        f"lower frequencies are the remedy, so add wave numbers below {lower}. If the medium should scatter only "
-        f"weakly there, suspect {', '.join(suspects)}, or the data's units, directions or order of axes"
+        f"the inversion may have ended in a local minimum: its misfit at k = {k[m]:.3g} is {misfit:.0%}, and "
+        f"{comparison}; lower frequencies are the remedy, so add wave numbers below {lower}. If the medium should "
+        f"scatter only weakly there, suspect {', '.join(suspects)}, or the data's units, directions or order of axes"
     )
 
 
@@ -120,8 +126,8 @@ def solution_warnings(problem: MediumProblem, q: ndarray) -> list[str]:
     if points < MIN_POINTS_PER_WAVELENGTH:
         size = 4 * math.ceil(problem.grid.size * 2 * MIN_POINTS_PER_WAVELENGTH / points / 4)
         warnings.append(
-            f"the grid has only {math.floor(10 * points) / 10} points to the shortest wavelength in the medium that "
-            f"was found, so its field is inaccurate; raise {Option('grid')} to {size}"
+            f"the grid has only {math.floor(10 * points) / 10} points to the shortest wavelength in the "
+            f"reconstructed medium, so the computed field is inaccurate; raise {Option('grid')} to {size}"
         )
     image = np.abs(problem.grid.scatter(q))
     if image[~ndimage.binary_erosion(problem.grid.mask)].max() > _MAX_EDGE_LEVEL * image.max():
@@ -129,7 +135,7 @@ def solution_warnings(problem: MediumProblem, q: ndarray) -> list[str]:
         warnings.append(f"the scatterer reaches the edge of the region, and may be cut off; {remedy}")
     if -q.imag.sum() > _MAX_GAIN * np.abs(q).sum():
         warnings.append(
-            "the contrast has Im q < 0 on the whole, so the medium would amplify the waves; check the sign and the "
+            "the contrast has Im q < 0 on average, so the medium would amplify the waves; check the sign and the "
             f"phase of the data, and whether they need {Option('conjugate')}"
         )
     return warnings
@@ -142,10 +148,10 @@ def total_field_warnings(data: ScatteringData) -> list[str]:
     waves = illumination_of(data)
     incident = np.array([waves.fields(k, data.points, 1 / k) for k in data.k])
     gap = math.sqrt(np.nansum(np.abs(data.u - incident) ** 2) / np.nansum(np.abs(data.u) ** 2))
-    message = f"`u` is within {gap:.0%} of the incident field, as the total field would be; subtract the incident one"
-    if gap < _TOTAL_FIELD_GAPS[0]:
+    message = f"`u` is within {gap:.0%} of the incident field, so it may be the total field; subtract the incident one"
+    if gap < _TOTAL_FIELD_REFUSAL:
         raise InputError(message)
-    return [message] if gap < _TOTAL_FIELD_GAPS[1] else []
+    return [message] if gap < _TOTAL_FIELD_WARNING else []
 
 
 def data_warnings(problem: MediumProblem, coverage: float) -> list[str]:
@@ -153,13 +159,13 @@ def data_warnings(problem: MediumProblem, coverage: float) -> list[str]:
     warnings = []
     if coverage < _MIN_COVERAGE:
         warnings.append(
-            f"the data see only {coverage:.0%} of Fourier space within 2 k_max, weighed as a typical scatterer fills "
-            "it, so a wrong image can fit them; add incident waves, sensors or lower frequencies, on all sides"
+            f"the data cover only {coverage:.0%} of Fourier space within 2 k_max (weighted by a typical scatterer's "
+            "spectrum), so a wrong image can fit them; add lower frequencies, or incident waves or sensors on all sides"
         )
     if (k_max := problem.data.k[-1]) * problem.grid.rho < _MIN_BANDWIDTH:
         detail, width = np.pi / (2 * k_max), 2 * problem.grid.rho
         warnings.append(
-            f"the waves resolve nothing finer than about {detail:.2g}, in a region only {width:.3g} wide, so edges are "
+            f"the resolution limit is about {detail:.2g}, in a region only {width:.3g} wide, so edges are "
             "blurred, and small parts may come out too wide and too weak; add higher frequencies"
         )
     if (problem.noise_level or 0) > SUSPECT_NOISE_LEVEL:

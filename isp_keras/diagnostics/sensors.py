@@ -1,7 +1,8 @@
 """Tests for sensors whose data disagree with those of the others.
 
-`outlying_sensors` judges each sensor by its residual, since a working sensor may well be loud or quiet. `loud_sensors`
-is only a cheap screen before it. `find_jumps` finds discontinuities along a row of sensors, such as swapped channels.
+`outlying_sensors` judges each sensor by its residual, since a working sensor may well have unusually high or low power.
+`loud_sensors` is only a cheap screen before it. `find_jumps` finds discontinuities along a row of sensors, such as
+swapped channels.
 
 Both tests compare a mean of ν squared moduli with its typical value. For complex Gaussian noise that ratio is
 distributed as χ²(2ν)/2ν, and q(ν, α) denotes the level that it exceeds with probability α. The thresholds are multiples
@@ -27,7 +28,7 @@ from isp_keras.physics.grid import Region
 
 # A sensor is compared with this number of its nearest neighbours.
 _NEIGHBOUR_COUNT = 6
-# With fewer sensors in all, there is no reliable majority, and none is called loud or faulty.
+# With fewer sensors in all, there is no reliable majority, and none is flagged.
 _MIN_SENSORS_TO_COMPARE = 10
 # A sensor with over this multiple of the typical power would draw the estimate of the region toward itself.
 _LOUD_POWER_RATIO = 6

@@ -61,7 +61,7 @@ def fit_warnings(
     formulation, is_image = problem.formulation, solver != "point sources"
     at_edge = _edge_warnings(problem.grid, source) if is_image else []
     warnings = diagnosis.qualify(at_edge)
-    # The verdict that the image means nothing reports both the misfit and the noise.
+    # The warning of an unusable reconstruction reports both the misfit and the noise.
     if diagnosis.is_meaningless:
         return warnings
     is_excessive = exceeds_data_error(formulation, residual)
@@ -83,9 +83,9 @@ def _edge_warnings(grid: Grid, source: ndarray) -> list[str]:
     if not (rim.any() and np.mean(power[rim]) > _MAX_RIM_POWER * np.mean(power[grid.mask])):
         return []
     if grid.half_sides:
-        return [f"the source presses against the sides of its box; give a wider {Option('region')}"]
+        return [f"the source reaches the edge of the region, and may be cut off; give a wider {Option('region')}"]
     remedy = f"raise {Option('rho')} or move {Option('centre')}"
-    return [f"the source presses against the ball of radius {grid.rho:g}; {remedy}"]
+    return [f"the source reaches the edge of the region (a ball of radius {grid.rho:g}), and may be cut off; {remedy}"]
 
 
 def _likely_cause_of_residual(nonnegative: bool, solver: Solver, reaches_edge: bool) -> str:
@@ -98,15 +98,15 @@ def _likely_cause_of_residual(nonnegative: bool, solver: Solver, reaches_edge: b
         remedy = f"drop {Option('nonnegative')}, or try {Option('plus_f')}"
         return f"the source has negative parts or the opposite sign: {remedy}"
     if reaches_edge:
-        return f"the region cuts the source off, or the gain differs between wave numbers, which {response} mends"
+        return f"the region cuts the source off, or the gain differs between wave numbers, which {response} corrects"
     if solver == "own network":
         return (
-            "your network cannot reach the coefficients: its outputs are rescaled, so they must be unbounded and of "
-            f"either sign; if they are, raise {steps} or change the learning rate"
+            "your network cannot represent the coefficients: its outputs are rescaled, so they must be unbounded and "
+            f"of either sign; if they are, raise {steps} or change the learning rate"
         )
     if solver:
-        return f"{steps} or J is too low, the learning rate is too high, or the region, k or the points are off"
-    return f"part of the source lies outside the region, J or {steps} is too low, or k or the points are off"
+        return f"{steps} or J is too low, the learning rate is too high, or the region, k or the points are wrong"
+    return f"part of the source lies outside the region, J or {steps} is too low, or k or the points are wrong"
 
 
 def _noise_warnings(problem: Problem, has_fault: bool) -> list[str]:
@@ -114,8 +114,8 @@ def _noise_warnings(problem: Problem, has_fault: bool) -> list[str]:
     if (random_noise_to_signal if has_fault else scaled_noise_to_signal)(problem.formulation) <= _MAX_NOISE_TO_SIGNAL:
         return []
     return [
-        f"noise of {problem.noise.level:.0%} drowns the shorter waves, so the picture is blurred and may be far off; "
-        "average more measurements or, if they are less noisy than that, check the sensors' places and the units"
+        f"noise of {problem.noise.level:.0%} masks the high frequencies, so the image is blurred and may be far off; "
+        "average more measurements or, if they are less noisy than that, check the sensors' positions and the units"
     ]
 
 
@@ -131,8 +131,8 @@ def disagreement_warnings(problem: Problem, solution: Solution, cross_check: Sol
     squared_error = difference**2 + _CROSS_CHECK_ERROR_FACTOR * scaled_noise_to_signal(problem.formulation)
     if squared_error <= _MAX_ESTIMATED_ERROR**2:
         return []
-    remedy = f"use {Option('method', name)}"
-    return [f"the coefficients differ by {difference:.0%} from those of {name}, which errs less; {remedy}"]
+    symptom = f"the coefficients differ by {difference:.0%} from those of {name}, which is usually more accurate"
+    return [f"{symptom}; use {Option('method', name)}"]
 
 
 def bootstrap_std(problem: Problem, solve: Callable[[Problem], Solution], seed: int) -> ndarray:

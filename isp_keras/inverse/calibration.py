@@ -267,7 +267,7 @@ class CalibrationSearch:
         objective.reset(phase_error, [self._basis[name] for name in names])
         iterates = tracked(
             tv_iterates(objective.gradient_step, self._grid, self._weight, parts=objective.parts),
-            "trying a calibration",
+            "fitting a calibration",
             self._steps,
         )
         values = next(itertools.islice(iterates, self._steps, None)).astype(float)

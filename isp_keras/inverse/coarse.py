@@ -130,7 +130,7 @@ def fit_least_squares(
     iterates = conjugate_gradients(operator.real_forward, fields, operator.real_adjoint, weights)
     data_square = float(np.sum(weights * np.abs(fields) ** 2))
     fit, steps = LeastSquaresFit(*next(iterates), data_square, data_square, False), 0
-    for source, residual in tracked(itertools.islice(iterates, _MAX_STEPS), "trying the model", _MAX_STEPS):
+    for source, residual in tracked(itertools.islice(iterates, _MAX_STEPS), "fitting a coarse image", _MAX_STEPS):
         residual_square = float(np.sum(weights * np.abs(residual) ** 2))
         stalled = residual_square > _STALL_RATIO * fit.residual_square
         fit, steps = LeastSquaresFit(source, residual, residual_square, data_square, stalled), steps + 1

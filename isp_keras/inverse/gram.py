@@ -45,7 +45,7 @@ class Gram:
     def __init__(self, degree: int, offsets: ndarray) -> None:
         size = len(harmonics.degrees(degree, offsets.shape[1]))
         gram, parts = np.zeros((size, size)), blocks(len(offsets), size)
-        for rows in tracked(parts, "relating the sensors", len(parts), "block"):
+        for rows in tracked(parts, "building the Gram matrix", len(parts), "block"):
             y = harmonics.harmonics(degree, offsets[rows])
             gram += parallel_matmul(y.T, y)
         # Rounding errors would hide the blocks, and their products would be subnormal numbers, which are very slow.

@@ -122,7 +122,7 @@ class LowRankModel:
         if not count:
             limit = MAX_MODEL_BANDWIDTH[n] / (rho * formulation.band_factor)
             raise InputError(
-                f"this method needs wave numbers under {limit:.3g}, for a region so wide; "
+                f"this method needs wave numbers under {limit:.3g} in a region of this size; "
                 f"use {Option('method', 'tv')}, or give a smaller {Option('rho')}"
             )
         low_pass = formulation.low_pass(count, _grid_size(formulation.grid, spatial_band(formulation)[count - 1]))
@@ -177,9 +177,8 @@ def _sketch(term: WeightedLeastSquares, probes: ndarray) -> tuple[ndarray, ndarr
 
 def count_kept_wave_numbers(formulation: Formulation) -> int:
     """Count the wave numbers that are low enough for a `LowRankModel` to keep."""
-    return int(
-        np.sum(spatial_band(formulation) * formulation.grid.rho <= MAX_MODEL_BANDWIDTH[formulation.grid.dimension])
-    )
+    grid = formulation.grid
+    return int(np.sum(spatial_band(formulation) * grid.rho <= MAX_MODEL_BANDWIDTH[grid.dimension]))
 
 
 def _grid_size(grid: Grid, k_max: float) -> int:

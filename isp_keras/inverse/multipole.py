@@ -4,7 +4,7 @@ With the regular waves B_l and the real harmonics Y of `physics.harmonics`, the 
 
     a = ∫ f(y) B_l(k|y|) Y(ŷ) dy,
 
-one for each harmonic and wave number; docs/theory.md calls them moments. The field outside the source depends on f only
+one for each harmonic and wave number. They are also called moments. The field outside the source depends on f only
 through them. There are two estimators, between which `estimate_multipoles` chooses: Green's formula, and a
 least-squares fit on a ring (a circle or sphere of sensors).
 
@@ -124,7 +124,7 @@ def closed_boundary_unmet_reason(data: Measurements) -> str | None:
     if not data.boundary.is_closed:
         return "a closed boundary"
     if data.dudn is None and data.boundary.ring.layout(data.k[-1]) is Layout.OTHER:
-        return "`dudn` on a boundary that is no exact circle or sphere"
+        return "`dudn` on a boundary that is not an exact circle or sphere"
     if data.missing is not None:
         return "every sample"
     if data.complex_valued:
@@ -222,7 +222,7 @@ def _green_integrals(data: Measurements, centre: ndarray, radius: float, degree:
     unit_variance = np.zeros(values.shape)
     u_power, dudn_power = mean_square(data.u), mean_square(data.dudn)
     parts = blocks(len(boundary.points), len(ell))
-    for rows in tracked(parts, "taking harmonics", len(parts), "block"):
+    for rows in tracked(parts, "projecting on harmonics", len(parts), "block"):
         x, normals, weights = boundary.points[rows] - centre, all_normals[rows], all_weights[rows]
         r = np.linalg.norm(x, axis=1, keepdims=True)
         y = harmonics.harmonics(degree, x)

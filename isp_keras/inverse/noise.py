@@ -25,7 +25,7 @@ from isp_keras.physics.grid import Region
 from isp_keras.utils.cache import memoize
 from isp_keras.utils.threads import parallel_map
 
-# The noise level that is assumed if the data have too little redundancy to show their own.
+# The noise level that is assumed if the data have too little redundancy to estimate their own.
 ASSUMED_LEVEL = 0.05
 # The floor on the noise level of exact data, which is about the error of the forward map itself.
 _MIN_LEVEL = 1e-4
@@ -186,7 +186,7 @@ def _field_variance(data: Measurements, field: int, region: Region, middles: nda
         sensors = int(min(max(wanted_sensors, samples / len(data.k)), max_sensors))
         blocks = list(_blocks(data, middles, sensors, samples // sensors))
         blocks = [block for block in blocks if data.taken[np.ix_(*block)].any()]
-        residuals = parallel_map(partial(_project_block, data, field, source_region), blocks, "weighing the noise")
+        residuals = parallel_map(partial(_project_block, data, field, source_region), blocks, "estimating the noise")
         if sum(block.dof.sum() for block in residuals) >= _MIN_DOF:
             return _fit_noise_spectrum(data.k, residuals)
     return None

@@ -101,7 +101,7 @@ class RingFit:
         # The fits need the data only through their power and their products with the harmonics (fields × M × H).
         self._projections = np.zeros((*fields.shape[:2], len(self._ell)), complex)
         parts = blocks(len(offsets), len(self._ell))
-        for rows in tracked(parts, "taking harmonics", len(parts), "block"):
+        for rows in tracked(parts, "projecting on harmonics", len(parts), "block"):
             self._projections += matmul_by_real(fields[..., rows], harmonics.harmonics(self.degree, offsets[rows]))
 
     def real_residual(self) -> ndarray:
@@ -112,7 +112,7 @@ class RingFit:
         ndarray, shape (2, fields, M)
             The mean square of a sample's error (noise and model error together), and its degrees of freedom.
         """
-        return self._map_over_band(self._real_residual, "weighing the noise").swapaxes(1, 2)
+        return self._map_over_band(self._real_residual, "estimating the noise").swapaxes(1, 2)
 
     def complex_residual(self) -> ndarray:
         """Estimate the noise in u from the residual of a least-squares fit of complex coefficients.
@@ -122,7 +122,7 @@ class RingFit:
         ndarray, shape (2, M)
             The mean square of a sample's noise, and its degrees of freedom.
         """
-        return self._map_over_band(self._complex_residual, "weighing the noise")
+        return self._map_over_band(self._complex_residual, "estimating the noise")
 
     def coefficients(self, noise_power: ndarray) -> ndarray:
         """Estimate real coefficients from all fields together, as the posterior mean under a weak Gaussian prior.

@@ -129,8 +129,8 @@ def _brightest_point(data: ScatteringData) -> ndarray:
     middle, radius, normal = aperture(data.points)
     if normal is not None:
         raise InputError(
-            f"a straight array of sensors does not show on which side the scatterer lies; give {Option('region')}, or "
-            f"{Option('centre')}"
+            "a straight array of sensors does not show on which side the scatterer lies; "
+            f"give {Option('region')} or {Option('centre')}"
         )
     radius = min(MAX_REACH * radius, SEARCH_BANDWIDTH[data.dimension] / data.k[0])
     nodes = Region(tuple(middle), radius).grid(2 * sampling_size(data.k[0] * radius)).points

@@ -70,7 +70,7 @@ def plan_grid(
     check_grid_size(size, modes, n)
     if size < needed:
         raise InputError(
-            f"a grid of {size} cannot hold these wave numbers and modes; raise {Option('grid')} to {needed} or more"
+            f"a grid of {size} cannot resolve these wave numbers and modes; raise {Option('grid')} to {needed} or more"
         )
     return region.grid(size), modes
 
@@ -138,7 +138,7 @@ def require_bandwidth(bandwidth: float, dimension: int, maximum: Mapping[int, in
 def require_detail(bandwidth: float) -> None:
     """Raise an `InputError` if k_max times a ball's radius is too small, which suggests mixed units."""
     if bandwidth < _MIN_BANDWIDTH:
-        raise InputError(f"k_max times ρ is only {bandwidth:.1g}, so the waves see no detail; {_CHECK_UNITS}")
+        raise InputError(f"k_max times ρ is only {bandwidth:.1g}, so the data resolve no detail; {_CHECK_UNITS}")
 
 
 def _require_inside(data: Measurements, ball: Region) -> None:

@@ -121,8 +121,8 @@ def given_region(data: Measurements, asked: Settings) -> Region | None:
     centre, rho, n = asked.centre, asked.rho, data.dimension
     if data.directions is None and len(flat_axes(data.boundary.points)) > 1:
         raise InputError(
-            "sensors on one line cannot place a source in 3D; to image a plane through them, give each two "
-            f"coordinates, and add {Option('spherical_waves')}"
+            "sensors on one line cannot locate a source in 3D; to image a plane through them, give each two "
+            f"coordinates in that plane, and add {Option('spherical_waves')}"
         )
     if centre is not None and len(centre) != n:
         raise InputError(f"the centre has {len(centre)} coordinates but the data are {n}D")
@@ -211,7 +211,7 @@ def _widen_field_of_view(data: Measurements) -> Region:
         trials = [axes | {axis} for axis in sorted(every_axis - axes)]
         axes = min(trials, key=lambda trial: CoarseImage(wider.band, box(trial)).relative_residual)
     if axes:
-        logger.info("sound comes from beyond the file's field of view, so the region is wider than that")
+        logger.info("part of the signal comes from outside the file's field of view, so the region was widened")
     return box(axes)
 
 
@@ -248,13 +248,17 @@ def _choose_side(
     if facing:
         return sides[facing], ()
     front = sides[side_of(np.zeros(data.dimension)) or 1]
-    remedy_3d = "" if data.dimension == 2 else ", or two coordinates a sensor if the source lies in their plane"
     direction = ", ".join(f"{round(x, 2) + 0.0:g}" for x in front[0])
     return front, (
-        f"the data cannot tell on which side of these straight sensors the source lies; it is drawn toward "
-        f"({direction}) and may be the mirror image; give {Option('centre')} or {Option('region')} on its side"
-        f"{remedy_3d}",
+        f"the data cannot tell on which side of this flat array the source lies; the side toward ({direction}) was "
+        f"assumed, so the image may be mirrored; give {Option('centre')} or {Option('region')} on the source's side"
+        f"{in_plane_advice(data)}",
     )
+
+
+def in_plane_advice(data: Measurements) -> str:
+    """Return the end of the advice about a flat array in 3D, whose source may lie in the sensors' own plane."""
+    return "" if data.dimension == 2 else ", or give 2D positions if the source lies in the sensors' plane"
 
 
 def _enclose(points: ndarray, noise: float, centre: tuple[float, ...] | None, data: Measurements) -> Region:

@@ -13,13 +13,13 @@ from scipy import special
 import isp_keras as isp
 from isp_keras.data.simulate import add_noise, volume_potential
 from isp_keras.diagnostics.causes import _bounding_box
+from isp_keras.diagnostics.goodness import MEANINGLESS
 from isp_keras.physics.grid import Region
 from isp_keras.sources import Ball, Box
 
 K = np.arange(0.5, 12, 0.7)
 RING = ring(0, 352.5, 48)
 BEADS = [((0.2, 0.1), 1), ((-0.2, 0.25), 0.5)]
-MEANINGLESS = "the image means nothing"
 
 
 def point_fields(sensors, places):

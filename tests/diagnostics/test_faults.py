@@ -85,7 +85,7 @@ def test_delay_and_speed_are_told_apart_by_near_sensors_and_said_to_be_one_fault
     assert both == {"phase": 0, "delay": pytest.approx(0.4 / 0.97, rel=0.03), "speed": speed}
     far = tv(slow(alone(isp.simulate(SOURCE, sensors=48, ring_radius=60))), calibrate=["delay", "speed"])
     assert far.metrics["calibration"] == {"delay": 0, "speed": speed}
-    assert "fits as well, and would scale the picture by 3." in far.warnings[0]
+    assert "fits equally well, and would rescale the image by 3." in far.warnings[0]
 
 
 def test_the_phase_is_the_least_one_unless_the_sources_sign_is_known():

@@ -18,7 +18,7 @@ TRUTHS = {"far ring": "kite", "sphere": LOPSIDED[3], "u alone": "islands", "elli
 @pytest.mark.parametrize(
     ("data", "options", "words"),
     [
-        (lambda: noisy("kite"), {"rho": 0.6}, "presses against"),
+        (lambda: noisy("kite"), {"rho": 0.6}, "reaches the edge of the region"),
         (lambda: noisy(Ball((0, 0), 0.3) + Ball((2.2, 0), 0.3)), {}, "misfit"),
         (lambda: isp.simulate("kite", sensors=16), {"method": "paper", "steps": 1}, "16 sensors are too few"),
         (lambda: noisy("kite").conjugated(), {}, "conjugated"),
@@ -45,7 +45,7 @@ def test_a_wrong_phase_is_not_called_conjugation():
 @pytest.mark.parametrize(("setup", "truth"), TRUTHS.items())
 def test_sound_data_raise_no_warning_unless_noise_spoils_the_picture(setup, truth, level):
     result = solve(add_noise(SETUPS[setup](), level, 0), "lstsq", truth)
-    assert ["drowns the shorter waves" in text for text in result.warnings] == [True] * (error(result) > 0.15)
+    assert ["masks the high frequencies" in text for text in result.warnings] == [True] * (error(result) > 0.15)
     assert result.metrics["model_error"] < 0.01
     assert result.metrics["left_out"] == []
 
@@ -62,10 +62,14 @@ def test_uncertainty_matches_the_spread_over_independent_noise(method, setup):
 @pytest.mark.parametrize(
     ("k", "options", "words"),
     [
-        ([5], {}, "one wave number cannot tell"),
-        ([2], {"rho": None, "centre": None}, "one wave number cannot tell"),
-        (np.linspace(7, 14, 8), {"nonnegative": True}, "no long waves.*nonnegative=True may raise.*down to k = 1.6"),
-        ([3, 6], {"rho": 0.75}, "so few wave numbers cannot tell"),
+        ([5], {}, "one wave number cannot determine"),
+        ([2], {"rho": None, "centre": None}, "one wave number cannot determine"),
+        (
+            np.linspace(7, 14, 8),
+            {"nonnegative": True},
+            "without low frequencies.*nonnegative=True may add.*down to k = 1.6",
+        ),
+        ([3, 6], {"rho": 0.75}, "so few wave numbers cannot determine"),
         ([1, 2, 10], {}, "gaps between the wave numbers.*at most 2.5 apart"),
     ],
 )

@@ -63,4 +63,4 @@ def test_on_a_full_ring_both_formulations_give_the_same_picture(method, monkeypa
 
 def test_noise_that_the_data_cannot_tell_is_said_to_be_assumed():
     data = isp.simulate(LOPSIDED[2], k=[6], sensors=RING[:40:8])
-    assert any("too few to tell their noise" in warning for warning in solve(data, "lstsq").warnings)
+    assert any("too few to estimate their noise" in warning for warning in solve(data, "lstsq").warnings)
