@@ -80,14 +80,14 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     image = problem.coarse_image or CoarseImage(model.data.with_fields([model.data.u]), grid.region)
     path = search.add_points(np.empty((0, grid.dimension)))
     second_path = search.add_points(_peaks(np.abs(image.smoothed), image.grid, _MIN_START_LEVEL)[:limit])
-    fit, rival = sorted((search.remove_points(each[-1]) for each in (path, second_path)), key=search.cost)
+    fit, runner_up = sorted((search.remove_points(each[-1]) for each in (path, second_path)), key=search.cost)
     # A faint or distant point can escape the estimate of the region.
     if _is_cheap(model.data, region := grid.region.widened(_WIDENING)):
         wider = _Search(model, region, _threshold(problem, region, settings.weight), limit)
         if len(fit.positions) == limit or wider.with_another_point(fit):
             wider_path = wider.add_points(np.empty((0, grid.dimension)))
             if wider.cost(other := wider.remove_points(wider_path[-1])) < wider.cost(fit) - wider.threshold:
-                fit, rival, path = other, fit, wider_path
+                fit, runner_up, path = other, fit, wider_path
 
     wave_vectors = np.pi * problem.indices / grid.half_width
     coefficients = np.exp(-1j * wave_vectors @ (fit.positions - grid.centre).T) @ fit.strengths / grid.basis_norm
@@ -96,7 +96,7 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
         coefficients,
         steps=len(path) - 1,
         weight=threshold,
-        warnings=_warnings(search, fit, rival, path),
+        warnings=_warnings(search, fit, runner_up, path),
         metrics={"points": _describe(fit, search.variance_ratio(fit))},
         predicted=model.predict(fit),
     )
@@ -118,7 +118,7 @@ class _Search:
         """Return χ², plus the threshold for each point."""
         return fit.chi_squared + self.threshold * self.variance_ratio(fit) * len(fit.positions)
 
-    def is_rival(self, other: PointFit, fit: PointFit) -> bool:
+    def fits_as_well(self, other: PointFit, fit: PointFit) -> bool:
         """Return whether another fit costs hardly more, although it has no point within 1/k_max of one of these."""
         gaps = cdist(fit.positions, other.positions).min(axis=1, initial=np.inf)
         is_close = self.cost(other) - self.cost(fit) < self.threshold * self.variance_ratio(fit) / 2
@@ -137,7 +137,7 @@ class _Search:
         """Return a fit with one more point that passes the test, or None if there is none."""
         # Sources that are still missing inflate the residual, and must not pass for noise.
         required = fit.chi_squared - self.threshold * min(self.variance_ratio(fit), 1)
-        trials = (self.model.refine(np.vstack([fit.positions, place])) for place in self._candidates(fit))
+        trials = (self.model.refine(np.vstack([fit.positions, position])) for position in self._candidates(fit))
         return next((trial for trial in trials if trial.chi_squared < required), None)
 
     def remove_points(self, fit: PointFit) -> PointFit:
@@ -218,7 +218,7 @@ def _describe(fit: PointFit, variance_ratio: float) -> list[dict[str, Any]]:
     return points
 
 
-def _warnings(search: _Search, fit: PointFit, rival: PointFit, path: Sequence[PointFit]) -> list[str]:
+def _warnings(search: _Search, fit: PointFit, runner_up: PointFit, path: Sequence[PointFit]) -> list[str]:
     grid, count, ratio = search.grid, len(fit.positions), search.variance_ratio(fit)
     use_tv = f"for an extended source, use {Option('method', 'tv')}"
     widen = f"give a larger {Option('region' if grid.half_sides else 'rho')}"
@@ -236,9 +236,9 @@ def _warnings(search: _Search, fit: PointFit, rival: PointFit, path: Sequence[Po
             f"the source looks extended: blobs of some width explain the data as well as these {count} point(s) do, so "
             f"the points may only approximate its shape or, on sparse data, stand in for fewer; {use_tv}"
         )
-    elif search.is_rival(rival, fit):
+    elif search.fits_as_well(runner_up, fit):
         warnings.append(
-            f"{len(rival.positions)} point(s) in other places fit about as well, so the data do not determine the "
+            f"{len(runner_up.positions)} point(s) in other places fit about as well, so the data do not determine the "
             "source; add sensors or frequencies"
         )
     elif ratio > _MAX_VARIANCE_RATIO:
@@ -246,11 +246,11 @@ def _warnings(search: _Search, fit: PointFit, rival: PointFit, path: Sequence[Po
             f"the points leave {math.sqrt(ratio):.1f} times the estimated noise, so some may be missing; {widen}"
         )
     errors = fit.standard_errors() * math.sqrt(ratio)
-    is_loose = errors[:, -grid.dimension :].max(axis=1) * search.model.data.k[-1] > 1
-    if loose := np.count_nonzero(is_loose | (errors[:, 0] > np.abs(fit.strengths))):
+    is_uncertain = errors[:, -grid.dimension :].max(axis=1) * search.model.data.k[-1] > 1
+    if unresolved := np.count_nonzero(is_uncertain | (errors[:, 0] > np.abs(fit.strengths))):
         warnings.append(
-            f"the data do not resolve {loose} of the {count} point(s), whose standard errors exceed their strengths or "
-            "a sixth of the shortest wavelength; a close pair of opposite signs may be a dipole"
+            f"the data do not resolve {unresolved} of the {count} point(s), whose standard errors exceed their "
+            "strengths or a sixth of the shortest wavelength; a close pair of opposite signs may be a dipole"
         )
     if outside := np.count_nonzero(~grid.region.widened(_REGION_SLACK).contains(fit.positions)):
         warnings.append(

@@ -59,7 +59,7 @@ _PURSUIT_POINTS = 2000
 _LEARNING_RATE = 0.06
 _TV_WEIGHT = 1.5
 # Adam takes steps of about one size in every weight. A parameter is its weight times this factor, which sets its pace.
-_PACE = {"normals": 0.6, "slopes": 0.6, "softness": 3.0, "roundness": 3.0, "bends": 0.2}
+_STEP_SCALES = {"normals": 0.6, "slopes": 0.6, "softness": 3.0, "roundness": 3.0, "bends": 0.2}
 # The prior on a unit's parameter θ is c · log(1 + ‖θ‖/ε). These are c and ε.
 _SPARSITY = {
     "levels": (5.0, 0.1),
@@ -92,29 +92,31 @@ def convex_ensemble(data: LowRankModel, image: ndarray, seed: int) -> Ensemble:
     bands = max(1.0, data.k_max * grid.rho / _UNIT_BANDWIDTH)
     polytopes, ellipsoids = round(bands * _POLYTOPES), round(bands * _ELLIPSOIDS)
     count = int(np.clip(_MAX_WORK / ((polytopes + ellipsoids) * len(image)), _MIN_MEMBERS, _MAX_MEMBERS))
-    generator, waves = np.random.default_rng([seed, 5]), _wave_vectors(n)
-    starts = [_scattered_balls]
+    generator, wave_vectors = np.random.default_rng([seed, 5]), _wave_vectors(n)
+    starts = [_random_balls]
     if isinstance(data.formulation, Linearisation):
         # Neither start is the better for every scatterer, so the members take them in turn.
-        starts.append(_pursued_balls)
+        starts.append(_greedy_balls)
         count = count // _VECTOR_WIDTH * _VECTOR_WIDTH or count
     units = polytopes + ellipsoids
     balls = (starts[i % len(starts)](grid.unit_points, image, units, bands, generator) for i in range(count))
     members = [_initial_member(*each, polytopes, bands, generator) for each in balls]
     initial = {name: np.stack([member[name] for member in members], axis=-1) for name in members[0]}
-    initial["bends"] = np.zeros((2 * waves.shape[1], *initial["softness"].shape))
+    initial["bends"] = np.zeros((2 * wave_vectors.shape[1], *initial["softness"].shape))
 
     x = keras.Input((n,), dtype="float32")
     # Keras has no layer that only holds weights, but a Dense layer returns its kernel if its input is 1.
     layers, one = {name: _weights_layer(name, values) for name, values in initial.items()}, ops.ones_like(x[:1, :1])
-    parameters = {name: ops.reshape(layers[name](one), initial[name].shape) * _PACE.get(name, 1) for name in initial}
-    features = _weights_layer("wave_vectors", waves, trainable=False)(x)
+    parameters = {
+        name: ops.reshape(layers[name](one), initial[name].shape) * _STEP_SCALES.get(name, 1) for name in initial
+    }
+    features = _weights_layer("wave_vectors", wave_vectors, trainable=False)(x)
     values = _member_values(x, features, parameters, _SHARPEST_EDGE * grid.spacing / grid.rho)
 
     def priors() -> tf.Tensor:
         total = tf.zeros(count)
         for name, (strength, scale) in _SPARSITY.items():
-            theta = tf.reshape(layers[name].kernel, (-1, *initial[name].shape[-2:])) * _PACE.get(name, 1)
+            theta = tf.reshape(layers[name].kernel, (-1, *initial[name].shape[-2:])) * _STEP_SCALES.get(name, 1)
             norms = tf.sqrt(tf.reduce_sum(theta**2, axis=0) + _SMOOTHING**2)
             total += strength * tf.reduce_sum(tf.math.log1p(norms / scale), axis=0)
         return total
@@ -157,7 +159,7 @@ def _member_values(
 
 
 def _weights_layer(name: str, values: ndarray, trainable: bool = True) -> keras.layers.Dense:
-    kernel = values.reshape(1, -1) / _PACE.get(name, 1) if trainable else values
+    kernel = values.reshape(1, -1) / _STEP_SCALES.get(name, 1) if trainable else values
     layer = keras.layers.Dense(
         kernel.shape[1], use_bias=False, kernel_initializer="zeros", trainable=trainable, name=name, dtype="float32"
     )
@@ -173,7 +175,7 @@ def _wave_vectors(n: int) -> ndarray:
     return _FEATURE_SPACING * indices[is_kept].T
 
 
-def _scattered_balls(
+def _random_balls(
     points: ndarray, image: ndarray, units: int, bands: float, generator: np.random.Generator
 ) -> tuple[ndarray, ndarray, ndarray]:
     """Return the units' first centres (n, K), radii and levels, each at random where the others explain the least."""
@@ -190,7 +192,7 @@ def _scattered_balls(
     return centres, radii, levels
 
 
-def _pursued_balls(
+def _greedy_balls(
     points: ndarray, image: ndarray, units: int, bands: float, generator: np.random.Generator
 ) -> tuple[ndarray, ndarray, ndarray]:
     """Choose those balls from random candidates that add up to the image best, by orthogonal matching pursuit.

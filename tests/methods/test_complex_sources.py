@@ -132,9 +132,9 @@ def test_an_own_network_of_position_needs_two_outputs():
 
 
 @pytest.mark.parametrize(("method", "factor"), [("lstsq", np.exp(2j)), ("tv", 1j)])
-def test_a_common_phase_turns_the_image(method, factor):
-    turned = solve(measured().times(factor), method, complex_valued=True)
-    assert distance(turned.source, factor * solved(method).source) < 0.02
+def test_a_common_phase_of_the_data_multiplies_the_image(method, factor):
+    shifted = solve(measured().times(factor), method, complex_valued=True)
+    assert distance(shifted.source, factor * solved(method).source) < 0.02
 
 
 def test_defaults_find_a_complex_source_in_3d():
@@ -192,7 +192,7 @@ def test_a_simulated_run_without_the_option_names_it_too():
     assert "add complex_valued=True" in isp.run("complex-kite", "lstsq").warnings[0]
 
 
-def test_half_a_turn_covers_a_real_source_but_not_a_complex_one():
+def test_a_180_degree_aperture_covers_a_real_source_but_not_a_complex_one():
     data, region = measured(arc=180), unit_grid(2).region
     real, both = (Coverage(replace(data, complex_valued=flag), region) for flag in (False, True))
     assert (real.fraction, both.blind_angle) == pytest.approx((1, 180), rel=0.01)

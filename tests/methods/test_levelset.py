@@ -47,7 +47,7 @@ def test_it_finds_a_hole_and_a_part_of_the_other_sign_in_the_users_units():
     assert error(result) < 0.01
 
 
-def test_on_half_a_turn_in_a_box():
+def test_on_a_180_degree_aperture_in_a_box():
     data = add_noise(alone(on_arc(180)), 0.03, 0)
     ours, theirs = (
         isp.reconstruct(data, method, truth=LOPSIDED[2], region=(-0.9, 1, -0.8, 0.9), steps=STEPS, nonnegative=True)
@@ -81,8 +81,8 @@ def test_a_smooth_source_is_warned_of_and_the_advice_works(name):
 
 
 def test_a_source_of_too_many_constant_pieces_is_not_declared_smooth():
-    turns = np.arange(20)
-    centres = 0.18 * np.sqrt(turns + 0.5) * np.exp(2.4j * turns)
+    numbers = np.arange(20)
+    centres = 0.18 * np.sqrt(numbers + 0.5) * np.exp(2.4j * numbers)
     first, *others = (Ball((centre.real, centre.imag), 0.1) for centre in centres)
     data = isp.simulate(sum(others, first), noise=0.02, k=np.linspace(2, 10, 5), sensors=32)
     warning = solve(data, "levelset", steps=20).warnings[0]
@@ -117,14 +117,14 @@ def test_a_run_resumes_to_the_last_bit_and_stores_all_of_itself(tmp_path):
     assert np.ravel(values) == pytest.approx([whole.source[24, 37], 0], abs=1e-6)
 
 
-def test_nonnegativity_allows_a_dimmer_inclusion_but_no_negative_source():
+def test_nonnegativity_allows_a_weaker_inclusion_but_no_negative_source():
     source = Ball((0, 0.1), 0.75) - 0.5 * Ball((0.1, 0.1), 0.35)
     result = solve(noisy(source), "levelset", nonnegative=True, steps=STEPS)
     assert [level for level, _ in parts(result)] == pytest.approx([1, -0.5], abs=0.06)
     assert solve(noisy(source).negated(), "levelset", nonnegative=True, steps=20).source.min() == 0
 
 
-def test_a_part_that_the_waves_cannot_resolve_is_warned_of():
+def test_a_part_below_the_resolution_limit_is_warned_of():
     source = Ball((-0.3, 0), 0.4) + 8 * Ball((0.5, 0.1), 0.06)
     (warning,) = solve(noisy(source), "best", steps=200).warnings
     assert warning.startswith("part 2 is narrower than the waves resolve (0.31)")
@@ -135,7 +135,7 @@ def test_its_label_calls_it_a_fit_and_not_a_network():
     assert "network" not in LEVELSET.label
 
 
-def test_a_learning_rates_callback_is_refused():
+def test_a_callback_that_sets_the_learning_rate_is_refused():
     with pytest.raises(isp.InputError, match=r"trains no network.*no learning rate; leave out ReduceLROnPlateau"):
         solve(noisy("kite"), "levelset", callbacks=[keras.callbacks.ReduceLROnPlateau("loss")])
 
@@ -206,7 +206,7 @@ def test_kerass_loggers_and_backups_work(tmp_path):
     assert all(map(np.array_equal, result.network.get_weights(), weights))
 
 
-def test_fresh_noise_reaches_the_reduced_data():
+def test_a_bootstrap_sample_adds_unit_noise_to_the_low_rank_data():
     first = problem(noisy("kite"), 7)
     second = first.bootstrap_sample(np.random.default_rng(0))
     assert np.std(second.low_rank.values - first.low_rank.values) == pytest.approx(1, abs=0.3)

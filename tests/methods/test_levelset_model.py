@@ -73,15 +73,15 @@ def test_the_papers_shapes_lie_exactly_in_the_model_class(name):
 
 
 @pytest.mark.parametrize("n", [2, 3])
-def test_slopes_are_those_of_the_terms(n):
+def test_the_basis_derivatives_match_finite_differences(n):
     points, step = np.random.default_rng(0).uniform(-1, 1, (5, n)), 1e-6
-    for axis, slopes in zip(np.eye(n), Basis.at(points).derivatives, strict=True):
+    for axis, derivatives in zip(np.eye(n), Basis.at(points).derivatives, strict=True):
         ahead, behind = (Basis.at(points + side * step * axis).values for side in (1, -1))
-        assert np.allclose((ahead - behind) / (2 * step), slopes, atol=1e-8)
+        assert np.allclose((ahead - behind) / (2 * step), derivatives, atol=1e-8)
     assert term_counts(n) == {2: (3, 4, 6, 10, 15), 3: (4, 5, 10, 20)}[n]
 
 
-def test_the_soft_step_has_its_slope_and_no_low_moments():
+def test_the_soft_step_integrates_its_derivative_whose_low_moments_vanish():
     assert soft_step(np.array(0.7))[0] == pytest.approx(integrate.quad(lambda t: soft_step(t)[1], -12, 0.7)[0])
     moments = [integrate.quad(lambda t, p=p: t**p * soft_step(t)[1], -12, 12)[0] for p in range(6)]
     assert moments == pytest.approx([1, 0, 0, 0, 0, 0], abs=1e-8)
@@ -119,15 +119,15 @@ def test_the_export_is_zero_outside_a_box_and_behind_sensors():
     assert network(np.array([[2.9, 0.9], [3.1, 0], [1, 1.1], [1, -0.6]])).numpy()[:, 0].tolist() == [0.5, 0, 0, 0]
 
 
-def test_the_jacobian_is_that_of_differences():
+def test_the_jacobian_matches_finite_differences():
     fitter = Fitter(problem(noisy("kite"), 7).low_rank, 1.0)
     parts = [*scene(2)[0], solid(1.0, [ball([0, 0.2], 0.6)])._replace(envelope=np.array([0.1, 1.0, -2.0]))]
     fit, generator = fitter.fit_levels(parts), np.random.default_rng(0)
-    mixtures, jacobian = fitter.jacobian(fit)
-    amounts = [generator.standard_normal(mixture.shape[1]) for mixture in mixtures]
+    directions, jacobian = fitter.jacobian(fit)
+    amounts = [generator.standard_normal(direction.shape[1]) for direction in directions]
 
     def prediction(step):
-        moves = iter(step * mixture @ amount for mixture, amount in zip(mixtures, amounts, strict=True))
+        moves = iter(step * direction @ amount for direction, amount in zip(directions, amounts, strict=True))
         moved = fitter.fit_levels(
             [part.with_polynomials([x + next(moves) for x in part.polynomials]) for part in parts]
         )
@@ -138,7 +138,7 @@ def test_the_jacobian_is_that_of_differences():
 
 
 @pytest.mark.parametrize("exact", [lambda: clean(LOPSIDED[2]), lambda: alone(on_arc(180))], ids=["ring", "arc"])
-def test_reduced_data_are_the_sources_plus_noise_of_variance_one(exact):
+def test_low_rank_data_are_the_prediction_plus_noise_of_variance_one(exact):
     squares = []
     for seed in range(4):
         data = problem(add_noise(exact(), 0.2, seed), 7, by_green=False).low_rank

@@ -61,7 +61,7 @@ def difference_matrix(inside):
 
 
 @pytest.mark.parametrize("n", [2, 3])
-def test_differences_measure_a_variation_without_favouring_a_side(n):
+def test_the_discrete_total_variation_is_symmetric_under_reflection(n):
     inside = np.ones((5,) * n, bool)
     matrix, values = difference_matrix(inside), np.random.default_rng(0).normal(size=inside.shape)
     found = total_variation(inside, values.ravel())
@@ -73,7 +73,7 @@ def test_differences_measure_a_variation_without_favouring_a_side(n):
 @pytest.mark.parametrize("shape", [(9, 7), (5, 4, 6)])
 @pytest.mark.parametrize("nonnegative", [False, True])
 @pytest.mark.parametrize("cells_a_task", [17, 10_000])
-def test_the_denoiser_takes_projected_steps_on_the_dual(monkeypatch, shape, nonnegative, cells_a_task):
+def test_the_tv_prox_takes_projected_steps_on_the_dual(monkeypatch, shape, nonnegative, cells_a_task):
     monkeypatch.setattr("isp_keras.inverse.total_variation._CELLS_PER_TASK", cells_a_task)
     generator, n, weight = np.random.default_rng(0), len(shape), 0.3
     inside = generator.random(shape) < 0.8
@@ -152,7 +152,7 @@ def test_nonnegativity_is_an_option_and_never_assumed():
 
 
 @pytest.mark.parametrize("method", ["tv", "lstsq"])
-def test_stopping_short_is_reported(method):
+def test_reaching_the_step_limit_is_warned_of(method):
     assert "did not converge in 7 steps" in solve(clean("kite"), method, steps=7).warnings[0]
 
 
@@ -180,7 +180,7 @@ def test_soft_edges_get_no_staircase_and_sharp_ones_gain_from_a_finer_grid():
     assert fine.metrics["l2_error"] < 0.7 * distance(interpolated, fine.true_source)
 
 
-def test_an_error_of_the_model_in_the_long_waves_costs_no_thin_detail():
+def test_model_error_at_low_frequencies_does_not_blur_fine_detail():
     """A broad part outside the region, as in tissue, fits no source within it."""
     k, sensors = np.linspace(1, 60, 36), partial_ring(3, 70, 270, 2).points
 

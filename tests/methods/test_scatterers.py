@@ -34,9 +34,9 @@ def around(n, count):
 
 @functools.cache
 def measured(contrast=1.5, k=(2, 4, 6), waves=8, sensors=32, n=2, kind="incidence", noise=0.05):
-    points, lights = 3 * around(n, sensors), {kind: around(n, waves) * (1 if kind == "incidence" else 2.5)}
-    u = np.array([scattered_by_ball(each, contrast, CENTRE[:n], RADIUS, points, **lights) for each in k])
-    return isp.ScatteringData(k, points, noisy_fields([u], noise, 0)[0], **lights)
+    points, illumination = 3 * around(n, sensors), {kind: around(n, waves) * (1 if kind == "incidence" else 2.5)}
+    u = np.array([scattered_by_ball(each, contrast, CENTRE[:n], RADIUS, points, **illumination) for each in k])
+    return isp.ScatteringData(k, points, noisy_fields([u], noise, 0)[0], **illumination)
 
 
 def ball(contrast=1.5, n=2):

@@ -17,22 +17,21 @@ from isp_keras.sources import Ball, Box, Function
 
 def test_the_posterior_is_that_of_the_covariance_written_out():
     data = problem(noisy("dipole"), 7).low_rank
-    grid, patterns = data.grid, data.basis.astype(float)
+    grid, basis = data.grid, data.basis.astype(float)
     envelope = grid.mask * np.exp(-np.add.outer((grid.axes[0] - 0.2) ** 2, grid.axes[1] ** 2))
     found = gaussian_process._posterior_for_envelope(data, envelope, 1, with_deviation=True)
     spectrum = (1 + (grid.wave_numbers * found.length) ** 2 / 5) ** -5.0 * (grid.wave_numbers < 20)
     lags = (np.argwhere(grid.mask)[:, None] - np.argwhere(grid.mask)).transpose(2, 0, 1)
     prior = np.fft.irfftn(spectrum, axes=(0, 1))[tuple(lags)] * np.outer(*[envelope[grid.mask]] * 2)
-    seen, one = patterns.T @ prior @ patterns, np.eye(len(data.values))
+    seen, one = basis.T @ prior @ basis, np.eye(len(data.values))
     sizes = np.geomspace(1e-2, 1e2, 400) * (data.values @ data.values) / np.trace(seen)
     costs = [-stats.multivariate_normal.logpdf(data.values, cov=size * seen + one) for size in sizes]
     assert found.neg_log_marginal_likelihood == pytest.approx(min(costs) - len(one) / 2 * np.log(2 * np.pi), abs=0.02)
     size = sizes[np.argmin(costs)]
     assert (
-        distance(found.mean[grid.mask], size * prior @ patterns @ np.linalg.solve(size * seen + one, data.values))
-        < 2e-3
+        distance(found.mean[grid.mask], size * prior @ basis @ np.linalg.solve(size * seen + one, data.values)) < 2e-3
     )
-    cross = size * prior @ patterns
+    cross = size * prior @ basis
     variance = np.diag(size * prior - cross @ np.linalg.solve(size * seen + one, cross.T))
     assert distance(found.deviation[grid.mask], np.sqrt(variance)) < 0.01
 

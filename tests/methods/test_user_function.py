@@ -55,13 +55,13 @@ def test_the_operator_as_a_layer_is_the_same_map():
 
 
 def test_a_function_cannot_spoil_the_data_and_is_cut_off_at_the_region():
-    def vandal(problem):
+    def overwriting(problem):
         image = damped(problem) + ~problem.mask
         problem.data.u[:] = problem.u[:] = problem.mask[:] = problem.axes[:] = 0
         return image
 
     data = noisy("kite")
-    result, tidy = solve(data, vandal), solve(noisy("kite"), damped)
+    result, tidy = solve(data, overwriting), solve(noisy("kite"), damped)
     assert np.array_equal(data.u, noisy("kite").u)
     assert np.array_equal(result.source, tidy.source)
     assert result.metrics["misfit"] == tidy.metrics["misfit"]

@@ -179,7 +179,7 @@ def test_a_subclassed_network_resumes_and_keeps_its_regulariser(tmp_path, caplog
     assert distance(values(result.network, result), result.coefficients) < 1e-5
 
 
-def test_noise_draws_leave_the_own_network_as_the_run_did(monkeypatch):
+def test_the_bootstrap_leaves_the_users_network_with_the_runs_weights(monkeypatch):
     monkeypatch.setattr("isp_keras.diagnostics.solution.UNCERTAINTY_DRAWS", 2)
     result = train(network=own_network(), uncertainty=True)
     assert distance(values(result.network, result), result.coefficients) < 1e-5
@@ -188,11 +188,13 @@ def test_noise_draws_leave_the_own_network_as_the_run_did(monkeypatch):
 
 @pytest.mark.parametrize(("method", "engine"), [("paper", "fft"), ("paper", "full"), ("network", "fft")])
 def test_a_penalty_gets_the_users_coefficients_and_is_minimised(method, engine):
-    def pull(indices, coefficients):
+    def distance_to_target(indices, coefficients):
         wanted = 100 + 20j * np.asarray(indices)[:, 0]
         return tf.reduce_sum(tf.abs(coefficients - wanted) ** 2)
 
-    result = train(method, 400, engine=engine, activation="linear", penalty=pull, learning_rate=0.03, grid=24)
+    result = train(
+        method, 400, engine=engine, activation="linear", penalty=distance_to_target, learning_rate=0.03, grid=24
+    )
     wanted = 100 + 20j * result.indices[:, 0]
     assert distance(result.coefficients, wanted) < 0.02
     assert result.history["loss"][0] > 1e6
