@@ -196,7 +196,7 @@ def spectral_tensors(problem: Problem) -> SpectralTensors:
     imaging_unit, scale = units(problem)
     index_norms = np.linalg.norm(indices, axis=1)
     kernel, imaging = np.zeros((2, len(problem.k), *grid.shape), np.complex64)
-    for m, k in enumerate(tracked(problem.k, "taking imaging functions", len(problem.k), "wave")):
+    for m, k in enumerate(tracked(problem.k, "computing imaging functions", len(problem.k), "wave")):
         # Negative indices count from the end of each axis, which is FFT order.
         kernel[m][tuple(indices.T)] = kernel_coefficients(k * grid.rho, index_norms, HALF_WIDTH, grid.dimension)
         imaging[m][grid.mask] = _imaging_in_ball(problem, m) / imaging_unit

@@ -46,7 +46,7 @@ def _choose_or_blend(problem: Problem, settings: Settings, training: Training) -
     n = problem.grid.dimension
     evidence = f"the margin of constant parts over a smooth source is {margin:.2f}"
     if not warning:
-        note = f"chose {LEVELSET.name}: {evidence}, past {CLEAR_MARGIN[n]}"
+        note = f"chose {LEVELSET.name}: {evidence}, above {CLEAR_MARGIN[n]}"
         return _with_choice(levelset, {LEVELSET.name: 1.0}, margin, note)
 
     caveat = f"; a search of under {STEPS:,} steps may have missed the parts" if levelset.steps < STEPS else ""
@@ -101,8 +101,8 @@ def _choose_by_sure(problem: Problem, settings: Settings) -> Solution:
     lead = float(risk_difference / (standard_error or 1))
     name, solution, margin = (LSTSQ.name, lstsq, lead) if lead > _MIN_LSTSQ_LEAD else (TV.name, tv, -lead)
     note = (
-        f"chose {name}: between {TV.name} and {LSTSQ.name}, its margin in risk is {margin:.1f} standard errors; "
-        f"the problem is too large for {LEVELSET.name} and {SMOOTH.name}"
+        f"chose {name}: between {TV.name} and {LSTSQ.name}, its margin in estimated risk (SURE) is {margin:.1f} "
+        f"standard errors; the problem is too large for {LEVELSET.name} and {SMOOTH.name}"
     )
     return _with_choice(solution, {name: 1.0}, margin, note)
 

@@ -95,7 +95,7 @@ def posterior(data: LowRankModel, weight: float = 1, with_deviation: bool = Fals
         The candidate with the highest marginal likelihood.
     """
     grid, taper = data.grid, _taper(data.grid)
-    with task_bar("weighing priors", 2 + len(_ENVELOPE_THRESHOLDS), "prior") as bar:
+    with task_bar("comparing priors", 2 + len(_ENVELOPE_THRESHOLDS), "prior") as bar:
 
         def evaluate(envelope: ndarray) -> Posterior:
             bar.update()
@@ -195,7 +195,7 @@ def _posterior_deviation(
 
 SMOOTH = Method(
     name="smooth",
-    label="a Gaussian prior, for smooth sources",
+    label="a Gaussian-process prior, for smooth sources",
     colour="#882255",
     solve=solve,
     options=frozenset({"weight"}),

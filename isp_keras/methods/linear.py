@@ -110,7 +110,7 @@ LSTSQ = Method(
 )
 IMAGING = Method(
     name="imaging",
-    label="the adjoint picture",
+    label="back-projection by the weighted adjoint",
     colour="#56B4E9",
     solve=solve_back_projection,
     options=frozenset({"complex_valued"}),

@@ -243,7 +243,7 @@ def _warnings(search: _Search, fit: PointFit, runner_up: PointFit, path: Sequenc
         )
     elif ratio > _MAX_VARIANCE_RATIO:
         warnings.append(
-            f"the points leave {math.sqrt(ratio):.1f} times the estimated noise, so some may be missing; {widen}"
+            f"the residual is {math.sqrt(ratio):.1f} times the estimated noise, so points may be missing; {widen}"
         )
     errors = fit.standard_errors() * math.sqrt(ratio)
     is_uncertain = errors[:, -grid.dimension :].max(axis=1) * search.model.data.k[-1] > 1

@@ -98,7 +98,7 @@ def _preferred_method(data: Measurements, modes: int) -> tuple[Method, str]:
     if data.complex_valued:
         return TV, "it is quick and accurate on a complex source"
     if closed_boundary_unmet_reason(data):
-        return TV, "it best fills in what such sensors do not see"
+        return TV, "it copes best with incomplete data, such as a limited aperture"
     if modes <= tested:
         hint = f"{Option('method', TV.name)} is usually more accurate"
         return NETWORK, f"J = {modes}, and it is shown to work up to J = {tested}; {hint}"
@@ -139,9 +139,8 @@ def check_scattering_method(settings: Settings, training: Training) -> None:
     """Raise `InputError` if the method or an option does not apply to scattering data."""
     if settings.method != AUTO and (training.function or settings.method not in SCATTERING_METHODS):
         own = "; to write your own, start from `operators.Scattering`" if training.function else ""
-        raise InputError(
-            f"{settings.method!r} is no method for scattering data; use {Option('method', *SCATTERING_METHODS)}{own}"
-        )
+        remedy = f"use {Option('method', *SCATTERING_METHODS)}{own}"
+        raise InputError(f"{settings.method!r} does not apply to scattering data; {remedy}")
     if name := min(settings.given & _SOURCE_OPTIONS, default=None):
         raise InputError(f"{Option(name)} is for the data of a source, and not of a scatterer; leave it out")
     _check_replaced_settings(settings, training)
@@ -156,7 +155,8 @@ def choose_scattering_method(settings: Settings, training: Training, problem: Pr
     if training.given & {"network", "penalty"}:
         return SCATTERING_METHODS[NETWORK.name], "it takes your own `network` or `penalty`"
     if training.given or count_kept_wave_numbers(problem.formulation) == len(problem.k):
-        return SCATTERING_METHODS[NEURAL_FIELD.name], f"it errs least on random scatterers; {TV.name} is faster"
+        reason = f"it has the smallest worst-case error on random scatterers; {TV.name} is faster"
+        return SCATTERING_METHODS[NEURAL_FIELD.name], reason
     return SCATTERING_METHODS[TV.name], f"the region is too many wavelengths wide for {NEURAL_FIELD.name}"
 
 

@@ -121,7 +121,7 @@ def _solve_about_tv(method: Method, problem: Problem, settings: Settings, traini
 def _solve_imaging(problem: Problem, settings: Settings, training: Training) -> Solution:
     grid = problem.grid
     image = grid.scatter(imaging_function(with_scattered_field(_medium(problem).data), grid.points))
-    notes = ["the imaging function shows where the scatterer is; its values, with a peak of 1, are no contrast"]
+    notes = ["the imaging function only locates the scatterer: it is scaled to a peak of 1, and is not the contrast"]
     return Solution(image, grid.analyze(problem.indices, image), steps=1, notes=notes)
 
 

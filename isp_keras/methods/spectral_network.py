@@ -74,7 +74,8 @@ def _untested_size_warnings(problem: Problem) -> list[str]:
     needed, tested = problem.modes_needed, TESTED_MODES[problem.grid.dimension]
     if needed <= tested:
         return []
-    return [f"these data need J = {needed}, past the network's tested {tested}; use {Option('method', 'tv')}"]
+    remedy = f"use {Option('method', 'tv')}"
+    return [f"these data need J = {needed}, but the network is tested only up to J = {tested}; {remedy}"]
 
 
 PAPER = Method(
@@ -91,7 +92,7 @@ PAPER = Method(
 
 NETWORK = Method(
     name="network",
-    label="the paper's network on a better loss",
+    label="the paper's network on a regularised loss",
     colour="#0072B2",
     solve=solve_network,
     options=NETWORK_OPTIONS | {"weight", "complex_valued"},

@@ -117,7 +117,7 @@ def _solve(problem: Problem, settings: Settings, training: Training) -> Solution
         )
     source, notes = np.where(grid.mask, image, 0.0), []
     if image[~grid.mask].any():
-        notes.append(f"{subject} returned values outside the region, where the operator is blind; they are set to 0")
+        notes.append(f"{subject} returned values outside the region, which the operator ignores; they are set to 0")
     return Solution(source, grid.analyze(problem.indices, source), steps=1, notes=notes)
 
 

@@ -96,7 +96,7 @@ class BlockLoop(FullBatchModel):
             self.jit_compile = False
             self._loop = self._trace()
             loss = self._loop(*arguments)
-            logger.warning("XLA cannot compile this training (%s); it runs without, more slowly", _cause(error))
+            logger.warning("XLA cannot compile this training (%s); it runs more slowly without XLA", _cause(error))
         self._may_fail_to_compile, self.steps_taken = False, self.block_end
         return {"loss": loss}
 

@@ -85,7 +85,7 @@ class ReducedGridLoss(_PaperObjective):
         # The coefficients d_k, and the constant term.
         mask_mean = grid.mask.mean()
         imaging, self._constants = np.empty(kernel.shape, complex), np.empty(len(kernel))
-        for m in tracked(range(len(kernel)), "taking imaging functions", len(kernel), "wave"):
+        for m in tracked(range(len(kernel)), "computing imaging functions", len(kernel), "wave"):
             image = problem.formulation.imaging_function(m) / imaging_unit
             imaging[m] = grid.analyze(indices, image) / (grid.basis_norm * mask_mean)
             self._constants[m] = np.mean(np.abs(image) ** 2) / mask_mean

@@ -25,7 +25,7 @@ def restore_variables(variables: Sequence[keras.Variable], state: Sequence[np.nd
     """Assign a checkpoint's arrays to the variables, unless their shapes differ."""
     if [tuple(variable.shape) for variable in variables] != [values.shape for values in state]:
         raise InputError(
-            f"the checkpoint does not fit this network and optimizer; start again in a new {Option('out')}"
+            f"the checkpoint does not match this network and optimizer; start again in a new {Option('out')}"
         )
     for variable, values in zip(variables, state, strict=True):
         variable.assign(values)
@@ -76,7 +76,7 @@ def describe_penalty(penalty: Penalty, dimension: int, modes: int) -> str:
     if tape.gradient(value, parts) is None:
         raise InputError(f"the penalty has no gradient in the coefficients; {remedy}")
     if not np.isfinite(value):
-        raise InputError("the penalty is not finite; mind the index j = 0")
+        raise InputError("the penalty is not finite; check for a division by zero at the index j = 0")
     return f"{getattr(penalty, '__name__', type(penalty).__name__)}, {float(value):.4g} on trial coefficients"
 
 

@@ -127,7 +127,7 @@ def test_nonnegativity_allows_a_weaker_inclusion_but_no_negative_source():
 def test_a_part_below_the_resolution_limit_is_warned_of():
     source = Ball((-0.3, 0), 0.4) + 8 * Ball((0.5, 0.1), 0.06)
     (warning,) = solve(noisy(source), "best", steps=200).warnings
-    assert warning.startswith("part 2 is narrower than the waves resolve (0.31)")
+    assert warning.startswith("part 2 is narrower than the resolution limit (0.31,")
 
 
 def test_its_label_calls_it_a_fit_and_not_a_network():

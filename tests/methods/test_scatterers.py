@@ -236,7 +236,7 @@ def test_warnings(data, options, warning):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "paper"}, "no method for scattering data"),
+        ({"method": "paper"}, "does not apply to scattering data"),
         ({"method": lambda problem: 0}, "operators.Scattering"),
         ({"method": "lstsq", "nonnegative": True}, "can take `nonnegative`"),
         ({"calibrate": "phase"}, "data of a source"),

@@ -86,7 +86,7 @@ def test_best_takes_levelset_for_a_box_and_says_so():
     box = Box((-0.6, -0.3), (0.4, 0.5))
     result = solve(noisy(box), "best", box, steps=300)
     assert result.metrics["chosen"] == {"levelset": 1}
-    assert f"{result.metrics['margin']:.2f}, past" in result.metrics["notes"][0]
+    assert f"{result.metrics['margin']:.2f}, above" in result.metrics["notes"][0]
     assert "chose levelset, margin" in str(result)
     assert result.metrics["l2_error"] < solve(noisy(box), "tv", box).metrics["l2_error"] / 2
 

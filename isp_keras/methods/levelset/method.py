@@ -140,8 +140,8 @@ def _resolution_warnings(components: list[dict[str, Any]], half_wavelength: floa
         return []
     which = f"part {numbers[0]} is" if len(numbers) == 1 else f"parts {', '.join(numbers)} are"
     return [
-        f"{which} narrower than the waves resolve ({half_wavelength:.2g}); trust level times size, but neither alone "
-        "nor the shape, until you measure higher wave numbers"
+        f"{which} narrower than the resolution limit ({half_wavelength:.2g}, half the shortest wavelength), so only "
+        "the product of level and size is reliable; measure higher wave numbers to resolve the shape"
     ]
 
 
@@ -156,11 +156,12 @@ def assess_adequacy(fitter: Fitter, fit: ShapeFit, smooth_cost: float) -> Adequa
         return Adequacy(0.0, "no part stands out from the noise")
     margin = max(0.0, (smooth_cost - fit.loss) / (COMPLEXITY_PENALTY * complexity(fit.parts)))
     if any(part.envelope is not None for part in fit.parts):
-        return Adequacy(margin, f"the best fit found has a part that fades: {_CAUSES}")
+        return Adequacy(margin, f"the best fit found has a part whose level varies smoothly: {_CAUSES}")
     if any(_count_treads(fitter, fit, width) >= count for count, width in _STAIRCASES):
-        return Adequacy(margin, f"the fitted parts stack up as steps on a slope do: {_CAUSES}")
+        return Adequacy(margin, f"the fitted parts form a staircase, as on a smooth slope: {_CAUSES}")
     if margin < CLEAR_MARGIN[fitter.data.grid.dimension]:
-        return Adequacy(margin, f"the fitted parts do not clearly beat a smooth source at this noise level: {_CAUSES}")
+        finding = "at this noise level, the fitted parts do not explain the data clearly better than a smooth source"
+        return Adequacy(margin, f"{finding}: {_CAUSES}")
     return Adequacy(margin, None)
 
 
