@@ -16,5 +16,5 @@ def process_id(path):
     return os.getpid()
 
 
-def slip(path):
+def raise_key_error(path):
     return {}["our bug"]

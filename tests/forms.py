@@ -44,11 +44,11 @@ class Form:
         return name, np.r_[values, [0, -values[0]] * self.has_zero]
 
     @property
-    def places(self):
+    def positions(self):
         points = np.vstack([POINTS[list(self.order)], *[[0.5, 1.9]] * self.has_dead]) / _METRES[self.length]
         if self.is_polar:
-            turn = np.degrees(np.arctan2(points[:, 1], points[:, 0]))
-            return {self.named("r", self.length): np.hypot(*points.T), self.named("theta", "deg"): turn}
+            theta = np.degrees(np.arctan2(points[:, 1], points[:, 0]))
+            return {self.named("r", self.length): np.hypot(*points.T), self.named("theta", "deg"): theta}
         return {self.named(axis, self.length): values for axis, values in zip("xy", points.T, strict=True)}
 
     @property
@@ -62,11 +62,11 @@ class Form:
             return {self.stem or "p": u}
         if self.field == "parts":
             return {f"{start}re": u.real, f"{start}im": u.imag}
-        size = (
+        magnitude = (
             {self.named(f"{start}mag", "dB"): 20 * np.log10(abs(u))} if self.field == "dB" else {f"{start}abs": abs(u)}
         )
         unit = "deg" if self.field == "dB" else "rad"
-        return size | {self.named(f"{start}phase", unit): np.angle(u, deg=unit == "deg")}
+        return magnitude | {self.named(f"{start}phase", unit): np.angle(u, deg=unit == "deg")}
 
     @property
     def extra(self):
@@ -81,13 +81,13 @@ class Form:
         return [unit.format(value) for value in self.waves[1].tolist()]
 
     def long(self):
-        return pd.concat([pd.DataFrame(piece | self.places | self.extra) for piece in self.pieces()])
+        return pd.concat([pd.DataFrame(piece | self.positions | self.extra) for piece in self.pieces()])
 
     def wide(self, pattern="{} {}"):
         columns = {
             pattern.format(name, tag): x[m] for m, tag in enumerate(self.tags()) for name, x in self.parts.items()
         }
-        return pd.DataFrame(self.places | columns | self.extra)
+        return pd.DataFrame(self.positions | columns | self.extra)
 
 
 FORMS = st.builds(
@@ -117,7 +117,7 @@ def _struct_array(form):
 
 
 def _arrays(form):
-    return dict([form.waves]) | form.places | form.extra
+    return dict([form.waves]) | form.positions | form.extra
 
 
 def _version_73(path, variables):
@@ -126,14 +126,14 @@ def _version_73(path, variables):
 
 def _sheets(path, form):
     with pd.ExcelWriter(path, engine="openpyxl") as book:
-        pd.DataFrame(form.places | form.extra).to_excel(book, sheet_name="sensors", index=False)
+        pd.DataFrame(form.positions | form.extra).to_excel(book, sheet_name="sensors", index=False)
         for m, piece in enumerate(form.pieces()):
             pd.DataFrame(piece).to_excel(book, sheet_name=f"Sheet{m + 1}", index=False, startrow=2, startcol=1)
 
 
 def _groups(path, form):
     with h5py.File(path, "w") as file:
-        file.update(form.places | form.extra)
+        file.update(form.positions | form.extra)
         for m, piece in enumerate(form.pieces()):
             group = file.create_group(f"scan/step{m}")
             group.attrs[form.waves[0]] = piece.pop(form.waves[0])
@@ -144,14 +144,14 @@ def _files(path, form):
     path.mkdir()
     for tag, piece in zip(form.tags(), form.pieces(), strict=True):
         del piece[form.waves[0]]
-        pd.DataFrame(form.places | piece | form.extra).to_csv(path / f"scan_{tag}.csv", index=False)
+        pd.DataFrame(form.positions | piece | form.extra).to_csv(path / f"scan_{tag}.csv", index=False)
 
 
 def _blocks(path, form):
     blocks = []
     for piece in form.pieces():
         title = f"# {form.waves[0]} = {float(piece.pop(form.waves[0]))!r}\n"
-        blocks.append(title + pd.DataFrame(form.places | piece | form.extra).to_csv(sep="\t", index=False))
+        blocks.append(title + pd.DataFrame(form.positions | piece | form.extra).to_csv(sep="\t", index=False))
     path.write_text("\n".join(blocks))
 
 
@@ -169,6 +169,6 @@ LAYOUTS = {
     "groups.h5": _groups,
     "cells.mat": lambda path, form: savemat(path, _arrays(form) | {a: _cells(x) for a, x in form.parts.items()}),
     "cells73.mat": lambda path, form: _version_73(path, _arrays(form) | {a: _cells(x) for a, x in form.parts.items()}),
-    "structs.mat": lambda path, form: savemat(path, form.places | form.extra | {"scan": _struct_array(form)}),
-    "structs73.mat": lambda path, form: _version_73(path, form.places | form.extra | {"scan": _struct_array(form)}),
+    "structs.mat": lambda path, form: savemat(path, form.positions | form.extra | {"scan": _struct_array(form)}),
+    "structs73.mat": lambda path, form: _version_73(path, form.positions | form.extra | {"scan": _struct_array(form)}),
 }

@@ -14,7 +14,8 @@ depend on the format::
 4. Measurements. `fields`, `coordinates` and `wavenumbers` extract the complex field, the sensor positions and the wave
    numbers. `measurements` assembles them into a `Measurements` object, and is the place to start reading.
 
-`signals` (time signals) and `responses` (a probe's response) share the first three stages.
+`signals` (time signals) and `responses` (a probe's response) share the first three stages. `scattering` shares the
+first two, and takes exact names only.
 
 For output, `results` stores a result in its run folder, and `exports` writes files for other programs. Both rest on
 `storage`, which provides atomic writes and one-line errors for unreadable files.

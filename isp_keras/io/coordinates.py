@@ -179,7 +179,7 @@ def stack_components(variables: Sequence[Found], columns: Sequence[ndarray]) -> 
     columns = [column.squeeze() for column in columns]
     if len({column.size for column in columns} - {1}) > 1:
         names = ", ".join(f"`{found.name}`" for found in variables)
-        raise InputError(f"{names} in {variables[0].variable.path} differ in length; give one value a sensor")
+        raise InputError(f"{names} in {variables[0].variable.path} differ in length; give one value per sensor")
     if len({column.shape for column in columns} - {()}) > 1:
         columns = [column.ravel() for column in columns]
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
@@ -295,7 +295,7 @@ def _azimuth_and_elevation(
     if len(interpretations) != 1:
         first, second = (found[term].name for term in angles)
         raise InputError(
-            f"the ranges of `{first}` and `{second}` in {finder.path} do not show what each is; rename the one round "
+            f"the ranges of `{first}` and `{second}` in {finder.path} do not show what each is; rename the one about "
             "the z axis `azimuth`, and the other `inclination` if it starts from +z, or else `elevation`"
         )
     ((vertical, convention),) = interpretations
@@ -318,7 +318,7 @@ def _read_in_common_unit(finder: Finder, lengths: Sequence[Found]) -> tuple[list
     for found, x in zip(lengths, values, strict=True):
         # Next to `x_mm`, a plain `y` could be in millimetres or in metres. A constant coordinate is let through.
         if reference.is_scaled and not (reference.may_keep_unit or found.factor) and (x != x.flat[0]).any():
-            remedy = f"rename it with its own, as in `{found.variable.leaf}_{reference.unit}`"
+            remedy = f"add its unit to its name, as in `{found.variable.leaf}_{reference.unit}`"
             raise InputError(
                 f"`{reference.name}` in {finder.path} is in {reference.unit}, but `{found.name}` has no unit; {remedy}"
             )
@@ -372,8 +372,8 @@ def read_numbers(variable: Variable) -> ndarray:
 def warn_about_row_order(positions: Positions, notes: list[str]) -> None:
     """Warn if positions are about to be used in another order than that of their own numbers."""
     if positions.numbers is not None and (np.diff(read_numbers(positions.numbers)) < 0).any():
-        remedy = "sort them as the signals are, if they are not"
-        warn(notes, f"the positions are not in the order of `{positions.numbers.name}`, but are used so; {remedy}")
+        remedy = "they are used as stored, so check that this is the order of the signals"
+        warn(notes, f"the positions are not in the order of `{positions.numbers.name}`; {remedy}")
 
 
 def find_positions(finder: Finder, accepts_count: CountFilter) -> Positions | None:

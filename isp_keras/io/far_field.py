@@ -38,10 +38,14 @@ def find_directions(finder: Finder, accepts_count: CountFilter, may_be_one: bool
 
 
 def pattern_scales(finder: Finder, frequencies: FrequencyAxis) -> UnitScales:
-    """Return the factor on the wave numbers, which alone set a pattern's unit of length, and note the convention."""
+    """Return the factor on the wave numbers, which alone set a pattern's unit of length, and note the convention.
+
+    The image has the unit of length of `k`, or of the sound speed, which is converted to m/s if it states its unit. The
+    pattern's values are never converted.
+    """
     finder.notes.append(
         "the data are taken as a far-field pattern u∞, with u(x) ≈ exp(ik|x|) |x|^((1−n)/2) u∞(x̂) far from the origin; "
-        f"a pattern with exp(−ik|x|) gives the image turned through the origin, unless you add {Option('conjugate')}"
+        f"a pattern with exp(−ik|x|) gives an image reflected through the origin, unless you add {Option('conjugate')}"
     )
     spectral, speed = frequencies.found, frequencies.speed_variable
     if frequencies.is_k:

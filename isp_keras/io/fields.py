@@ -117,7 +117,7 @@ def find_field(finder: Finder, term: Term, fits: VariableFilter, may_be_real: bo
         imaginary, phase = (Option("names", {f"{term.name}_{part}": "NAME"}) for part in ("im", "phase"))
         raise InputError(
             f"`{unpaired.found.name}` in {finder.path} has no imaginary part, and no phase; save the field complex, or "
-            f"name the other half with {imaginary} or {phase}{CONVERT_HINT}"
+            f"name the other part with {imaginary} or {phase}{CONVERT_HINT}"
         )
     return None
 
@@ -211,7 +211,7 @@ def _from_magnitude_and_phase(finder: Finder, magnitude: Found, phase: Found) ->
     magnitudes = _to_linear_scale(finder, magnitude, stored_magnitudes)
     if np.iscomplexobj(magnitudes) or (magnitudes < 0).any():
         raise InputError(
-            f"`{magnitude.name}` in {finder.path} is no magnitude, as it is negative or complex; "
+            f"`{magnitude.name}` in {finder.path} cannot be a magnitude, as it is negative or complex; "
             f"if it is in decibels, rename it `{magnitude.variable.leaf}_dB`"
         )
     finder.notes.append(f"took `{magnitude.name}` · exp(i · `{phase.name}`)")
@@ -307,7 +307,11 @@ def _has_running_numbers(arrays: Sequence[Variable]) -> bool:
 def _stack_by_tag(
     variables: Sequence[Variable], arrays: Sequence[Variable], stems: Collection[str], respell: Callable[[str], str]
 ) -> StackedVariables:
-    """Stack numbered variables such as `re_2, im_2, re_3, im_3`, where those with the same number form a piece."""
+    """Stack numbered variables such as `re_2, im_2, re_3, im_3`, where those with the same number form a piece.
+
+    An underscore between digits is read as a decimal point, as in MATLAB's `f_200_5`. If it could equally separate an
+    index from a frequency, as in `u_1_200, u_2_400`, an `InputError` asks for `200p5` instead.
+    """
 
     def is_field(tag: Tag | None) -> bool:
         return tag is not None and any(label.stem in stems for label in labels(_name_without_tag(tag)))
@@ -322,7 +326,7 @@ def _stack_by_tag(
     if len(series) > 1 and not fields and respell is str:
         raise InputError(
             f"the underscore in `{series[0]}` and `{series[1]}` of {vectors[0].path} may be a decimal mark, or may "
-            "part two numbers; give each name one number, with a `p` for its decimal point, as in `u_1p5kHz`"
+            "separate two numbers; give each name one number, with a `p` for its decimal point, as in `u_1p5kHz`"
         )
     if len({x.group for x, _ in fields}) != 1:
         return StackedVariables(variables)

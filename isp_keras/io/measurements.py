@@ -143,7 +143,7 @@ def read_measurements(path: Path, reading: LoadOptions) -> Measurements | Scatte
     Parameters
     ----------
     path : Path
-        A measurement file, or a folder with one file for each frequency. See docs/formats.md for the accepted layouts.
+        A measurement file, or a folder with one file for each frequency.
     reading : LoadOptions
         The user's variable names, sound speed and sign conventions.
 
@@ -184,7 +184,7 @@ def is_run_folder(path: Path) -> bool:
 
 def _load_contents(path: Path) -> Contents:
     if is_run_folder(path):
-        raise InputError(f"{path} is a folder of a run; name the measurement file")
+        raise InputError(f"{path} is a run folder; give the measurement file")
     contents = read_folder(path) if path.is_dir() else read_contents(path)
     if is_bare_table(contents):
         remedy = f"add a line such as k,x,y,u_re,u_im{CONVERT_HINT}"
@@ -260,7 +260,7 @@ def _warn_of_lookalikes(finder: Finder, stack: StackedVariables) -> None:
         return False
 
     if alike := [f"`{x.name}`" for x in finder.unused if x.name not in stack.sources and is_alike(x)]:
-        remedy = "if they hold measurements, name and fill them just as the others, and otherwise remove them"
+        remedy = "if they hold measurements, make their names and sizes match the others, or else remove them"
         warn(finder.notes, f"left out {format_list(alike)}, which look like the data that were used; {remedy}")
 
 
@@ -445,7 +445,7 @@ def _dudn_factor(finder: Finder, dudn: Field, lengths: Found, scales: UnitScales
     if found.factor is not None and "/" in unit_key(found.unit):
         factor = 1 if found.may_keep_unit and lengths.factor is None else scales.unit_in_metres / found.factor
         if factor != 1:
-            finder.notes.append(f"converted `{found.name}` to the picture's unit of length")
+            finder.notes.append(f"converted `{found.name}` to the image's unit of length")
         return factor
     if scales.length == 1:
         return 1
@@ -458,7 +458,7 @@ def _dudn_factor(finder: Finder, dudn: Field, lengths: Found, scales: UnitScales
         name = found.variable.leaf
         remedy = f"rename it `{name}_Pa_per_m` or `{name}_Pa_per_{lengths.unit}`"
         raise InputError(f"`{lengths.name}` in {finder.path} is in {lengths.unit}, but `{name}` has no unit; {remedy}")
-    finder.notes.append(f"`{found.name}` has no unit; by its size, it is the slope per {plausible[0]}")
+    finder.notes.append(f"`{found.name}` has no unit; by its magnitude, it is taken to be per {plausible[0]}")
     return factors[plausible[0]]
 
 
@@ -486,7 +486,7 @@ def _normals_and_weights(finder: Finder, coordinates: Coordinates, scales: UnitS
 # Step 3: arranging the samples
 
 
-def _arrange(arrays: dict[str, ndarray], piece_names: Sequence[str] = ()) -> dict[str, ndarray]:
+def _arrange(arrays: dict[str, ndarray], piece_names: Sequence[str]) -> dict[str, ndarray]:
     """Arrange the arguments of `Measurements.from_arrays` as wave numbers by sensors.
 
     Arrays that are already in matrix form are returned unchanged. Any other layout is flattened to one row for each
@@ -549,7 +549,7 @@ def _pivot(
         occurrence * (point_id.max() + 1) + point_id, return_index=True, return_inverse=True
     )
     del point_id, occurrence
-    remedy = "write each sensor's place, and each wave number, with the same digits in every row"
+    remedy = "write each sensor's position, and each wave number, with the same digits in every row"
     limits.require_at_most(len(k) * len(first_rows), limits.ARRAY_ENTRIES, "wave numbers times sensors", remedy)
     # Number the sensors in the order in which they first appear in the file.
     sensor_index = np.argsort(np.argsort(first_rows))[sensor_index]
@@ -602,7 +602,7 @@ def _reduce_to_plane(arrays: dict[str, ndarray], axes: str) -> list[str]:
         notes.append(f"the sensors follow a curve at z = {points[0, 2]:g}, and are taken as a problem in that plane")
         points = points[:, :2]
     elif axes == "xz":
-        notes.append("the picture's y is the file's z")
+        notes.append("the image's y is the file's z")
     if normals is not None and normals.shape == (len(points), 3) and np.ptp(normals[:, 2]) == 0:
         arrays["normals"] = normals[:, : points.shape[1]]
     arrays["points"] = points

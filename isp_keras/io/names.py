@@ -252,7 +252,7 @@ def with_decimal_points(name: str) -> str:
 
 
 def has_mangled_decimals(names: Sequence[str]) -> bool:
-    """Return whether underscores between digits are decimal marks in a series of names, and do not part two numbers.
+    """Return whether underscores between digits are decimal marks in a series of names, not separators of numbers.
 
     An index would be in every name, or would repeat the other number, and would advance in steps of 1.
     """

@@ -178,7 +178,7 @@ def run_sandboxed(function: str, path: Path, *arguments: Any) -> Any:
         started = time.monotonic()
         response = _worker.exchange((function, (path, *arguments), folder, timeout))
     if response is None and time.monotonic() - started > timeout:
-        raise InputError(f"reading {path} did not end in {timeout:.0f} s; copy it again, to a local disk")
+        raise InputError(f"reading {path} did not finish in {timeout:.0f} s; copy it again, to a local disk")
     if response is None:
         raise damaged_file_error(path, "its parser crashed")
     value, error = response

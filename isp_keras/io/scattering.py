@@ -1,4 +1,8 @@
-"""Recognising and reading scattering data among the variables of a file."""
+"""Recognising and reading scattering data among the variables of a file.
+
+Unlike the names of a source's data, these must be exact, apart from their case and any group, or be set by the `names`
+option. No units are converted.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -40,7 +44,7 @@ def find_scattering(variables: Sequence[Variable], names: Mapping[str, str]) -> 
     if field is None or not found.keys() & _WAVES:
         return None
     if "incident" in found and found["incident"].size != field.size and found.keys() & {"u", "u_re"}:
-        del found["incident"]  # It is no field, but perhaps the number of waves, as in the option of that name.
+        del found["incident"]  # It is not a field, but perhaps the number of waves, as in the option of that name.
     has_wave_axis = len(field.shape) == 3 or (band is not None and band.size == 1 and len(field.squeezed_shape) == 2)
     waves = next(found[x] for x in _WAVES if x in found)
     return found if has_wave_axis and (waves.size > 1 or "incidence" in found) else None
@@ -67,9 +71,9 @@ def read_scattering(
         k = checked_wave_numbers(read("k"))
     elif speed := sound_speed or ("sound_speed" in found and float(read("sound_speed").real.flat[0])):
         k = checked_wave_numbers(2 * np.pi * read("frequency") / speed)
-        notes.append(f"took `frequency` in Hz, and the background's speed as {speed:g} in the points' unit a second")
+        notes.append(f"took `frequency` in Hz, and the background speed as {speed:g} (the points' unit per second)")
     else:
-        raise InputError(f"{path} has `frequency` but no `k`; give the background's speed as {Option('sound_speed')}")
+        raise InputError(f"{path} has `frequency` but no `k`; give the background speed as {Option('sound_speed')}")
     points = checked_points("points", read("points"))
     vectors = {name: _as_rows(read(name), points.shape[1]) for name in _WAVES if name in found}
     name = "u" if "u_re" in found else next(x for x in _FIELDS if x in found)
@@ -78,7 +82,7 @@ def read_scattering(
         fields["incident"] = read("incident")
     notes += [x.note for x in found.values() if x.note]
     if conjugate and "incident" in fields:
-        notes.append("the fields were first conjugated, as was asked")
+        notes.append("the fields were first conjugated, as requested")
     fields = {name: values.conj() if conjugate else values for name, values in fields.items()}
     return ScatteringData(k, points, **vectors, **fields, notes=notes)
 

@@ -27,16 +27,20 @@ def has_piece_per_sensor(
 
 
 def match_pieces_to_points(finder: Finder, stack: StackedVariables, coordinates: Coordinates) -> ndarray | None:
-    """Return the row of the points for each numbered sensor, or None to take the points in the order of the numbers."""
+    """Return the row of the points for each numbered sensor, or None to take the points in the order of the numbers.
+
+    The match needs a column such as `id` beside the points. Without one, the lowest number takes the first point, with
+    a warning if the sensors or the points are listed in another order.
+    """
     if coordinates.variable.name in stack.sources:
         return None  # Each piece has its own point.
     numbers, ids = np.array([tag.number for tag in stack.tags]), _sensor_ids(finder, coordinates)
     if ids and np.array_equal(np.sort(ids.variable.read().ravel()), numbers):
         finder.mark_used(ids)
         return np.argsort(ids.variable.read().ravel())
-    # A mere row number is no sure match, but it does show that the points have been reordered.
+    # A row number is not a reliable match, but it does show that the points have been reordered.
     ids = ids or _sensor_ids(finder, coordinates, NUMBERING)
-    if (np.diff(stack.table_order) < 0).any() or (ids and not _is_rising(ids)):
+    if (np.diff(stack.table_order) < 0).any() or (ids and not _is_ascending(ids)):
         warn(
             finder.notes,
             f"the sensors are not listed in the order of their numbers; `{stack.piece_names[0]}` was given the first "
@@ -69,13 +73,13 @@ def join_on_sensor_id(finder: Finder, u: Field, coordinates: Coordinates) -> nda
             raise InputError(f"`{of_sensors.name}` in {finder.path} must list each of `{of_samples[0].name}` once")
     remedy = "if that is wrong, give both the points and the field a column `id` with the same numbers"
     for found in filter(None, (of_sensors or _sensor_ids(finder, coordinates, NUMBERING), *of_samples)):
-        if found.variable.squeezed_shape == shapes[1] and not _is_rising(found):
-            warn(finder.notes, f"`{found.name}` is not rising, and the points were matched row by row; {remedy}")
+        if found.variable.squeezed_shape == shapes[1] and not _is_ascending(found):
+            warn(finder.notes, f"`{found.name}` is not sorted, and the points were matched row by row; {remedy}")
     named = [x for x in finder.unused if x.holds == HOLDS_TEXT and plain_name(x.leaf) in SENSOR_NUMBER.spellings]
     if {finder.home, coordinates.variable.group} <= {x.group for x in named}:
         warn(finder.notes, f"`{named[0].name}` holds no numbers, so the points were matched row by row; {remedy}")
     return None
 
 
-def _is_rising(ids: Found) -> bool:
+def _is_ascending(ids: Found) -> bool:
     return not (np.diff(ids.variable.read().real.ravel()) < 0).any()

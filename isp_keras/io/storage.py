@@ -142,7 +142,7 @@ def opening(path: Path) -> Iterator[None]:
     except FileNotFoundError as error:
         raise InputError(f"{path} does not exist; check the path") from error
     except PermissionError as error:
-        raise InputError(f"{path} may not be read; close it in other programs, or check its permissions") from error
+        raise InputError(f"{path} cannot be opened; close it in other programs, or check its permissions") from error
     except OSError as error:
         raise InputError(f"cannot read {path} ({error.strerror or error}); check the path and its disk") from error
 
@@ -160,7 +160,7 @@ def parsing(path: Path) -> Iterator[None]:
         except InputError:
             raise
         except MemoryError as error:
-            raise InputError(f"{path} asks for more memory than there is; save less, or copy it again") from error
+            raise InputError(f"{path} needs more memory than is available; save less, or copy it again") from error
         except (NotImplementedError, ImportError) as error:
             remedy = "save it again with the usual settings"
             raise InputError(f"{path} uses a feature that we cannot read ({one_line(error)}); {remedy}") from error

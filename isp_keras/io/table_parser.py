@@ -341,7 +341,7 @@ class TableBuilder:
         return [replace(table, sensor_numbers={column: x for column, x in numbers.items() if x is not None})]
 
     def _names_enough_columns(self, names: Sequence[str]) -> bool:
-        """Tell a header from a title that a spreadsheet has padded to the full width with empty cells."""
+        """Distinguish a header from a title that a spreadsheet has padded to the full width with empty cells."""
         return sum(map(bool, names)) > self.width / 2 or filled_length(names) == self.width
 
     def _consume_heading(self, rows: Iterator[Row]) -> Iterator[Row]:
@@ -417,7 +417,7 @@ class TableBuilder:
             heading.record_metadata(row.line, row.text, only_known=True)
             return False
         if cells[0][:1].isalpha() and _SUMMARY.fullmatch(cells[0]):
-            self._notes.append(f"line {row.line}, “{cells[0]}”, sums up the others and was left out")
+            self._notes.append(f"line {row.line}, “{cells[0]}”, is a summary row and was left out")
             return False
         if len(cells) < self.width or (len(cells) > self.width and filled_length(cells) > self.width):
             if heading.record_metadata(row.line, row.text, only_known=True):

@@ -28,7 +28,8 @@ _MISSING_VALUE = re.compile(r"|na|#?n/a|null|none|<na>|\(?[+-]?nan[\s\d.ij*+-]*(
 def parse_number(cell: str) -> complex | None:
     """Parse a cell as a real or complex number. A missing value gives NaN, and any other text gives None.
 
-    The accepted forms include "1.5", "1,5", "1.5D-3", "1+2i", "1 + 2j" and "(1+2j)".
+    The accepted forms include "1.5", "1,5", "1.5D-3", "1+2i", "1 + 2j" and "(1+2j)". A comma is always a decimal mark,
+    never a thousands separator.
     """
     try:
         return float(cell.replace(",", "."))

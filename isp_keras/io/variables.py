@@ -22,7 +22,7 @@ HOLDS_PICKLE = "pickled Python objects, which are never loaded"
 HOLDS_TEXT = "text"
 HOLDS_NOTHING = "nothing"
 HOLDS_OBJECT = "an object"
-HOLDS_BOOLEANS = "truth values"
+HOLDS_BOOLEANS = "Boolean values"
 
 # Strings of up to this length are read at once, because they may name a unit.
 MAX_TEXT_LENGTH = 64
@@ -88,7 +88,7 @@ class Variable:
         values = np.asarray(given)
         text = str(values.item()).strip() if values.dtype.kind in "UT" and values.size == 1 else ""
         holds = _describe_contents(values.dtype, values.shape)
-        # Booleans are no signal, but they may be a mask of sensors.
+        # Booleans are not signals, but they may be a mask of sensors.
         fetch = partial(np.asarray, values if holds in ("", HOLDS_BOOLEANS) else None)
         return cls(path, name, values.shape, fetch, holds, text, is_loaded=True)
 
@@ -195,7 +195,7 @@ def apply_dtype(variable: Variable, dtype: np.dtype) -> list[Variable]:
         return [replace(variable, holds=holds)]
     # Reading one field loads all the records, so the size limit applies to them as a whole.
     if variable.size * dtype.itemsize > limits.ARRAY_ENTRIES * _MAX_NUMBER_BYTES:
-        return [replace(variable, holds="more records than are ever loaded")]
+        return [replace(variable, holds="more records than the size limit allows")]
     fields = []
     for name in dtype.names:
         fetch = partial(_fetch_field, variable, name)
@@ -220,7 +220,7 @@ def stacked(name: str, pieces: Sequence[Variable]) -> Variable:
     if holds or len({len(shape) for shape in shapes}) > 1:
         # Keep a string that all the pieces share, since it may be their unit.
         texts = {piece.text for piece in nonempty}
-        placeholder = Variable.unreadable(path, name, holds or "arrays of unlike shapes")
+        placeholder = Variable.unreadable(path, name, holds or "arrays of different shapes")
         return replace(placeholder, text=texts.pop() if len(texts) == 1 else "")
     shape = (len(pieces), *map(max, zip(*shapes, strict=True)))
     is_metadata = all(piece.is_metadata for piece in pieces)

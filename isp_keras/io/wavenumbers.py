@@ -119,6 +119,7 @@ def find_frequency_axis(
 
 
 def _from_variable(finder: Finder, fits: VariableFilter, given_speed: float | None) -> FrequencyAxis | None:
+    """Read `k` or else `frequency`, or the reverse if the user gives a sound speed or names the frequencies."""
     prefers_frequency = given_speed is not None or FREQUENCY.name in finder.renamed
     terms = (FREQUENCY, K) if prefers_frequency else (K, FREQUENCY)
     # A column or a variable takes precedence over a value in a title line or an attribute.
@@ -151,7 +152,10 @@ def _match_to_pieces(
 
 
 def _from_piece_names(finder: Finder, stack: StackedVariables, given_speed: float | None) -> FrequencyAxis:
-    """Read the numbers in the pieces' names. Unmarked ones are frequencies in Hz if a sound speed is known, else k."""
+    """Read the numbers in the pieces' names. Unmarked ones are frequencies in Hz if a sound speed is known, else k.
+
+    A series 0, 1, 2, … or 1, 2, 3, … only numbers the pieces, and raises an `InputError` that asks for the values.
+    """
     first, values = stack.tags[0], np.array([tag.value for tag in stack.tags])
     if first.factor is None and first.word in FREQUENCY.implied:
         values = values / (2 * np.pi)
@@ -161,7 +165,7 @@ def _from_piece_names(finder: Finder, stack: StackedVariables, given_speed: floa
     # Steps of exactly 1 Hz are implausible, so such numbers are indices wherever they start.
     if _tags_are_indices(stack) or (is_guessed and has_speed and (np.diff(values) == 1).all()):
         raise InputError(
-            f"the numbers in {format_list(stack.piece_names)} of {finder.path} may only count; "
+            f"the numbers in {format_list(stack.piece_names)} of {finder.path} may be only indices; "
             "add their `k` or `frequency`, or put its values in the names, as in `k=1` or `100Hz`"
         )
     is_k = not (is_frequency or (is_guessed and has_speed))
@@ -187,10 +191,8 @@ def _check_against_frequencies(finder: Finder, axis: FrequencyAxis) -> None:
     frequencies = finder.find_all(FREQUENCY, lambda variable: variable.squeezed_shape == axis.values.shape != ())
     if frequencies and not _are_proportional(axis.values, frequencies[0].variable.read().squeeze()):
         k, frequency = axis.found.name, frequencies[0].name
-        warn(
-            finder.notes,
-            f"`{k}` is used, but is not in proportion to `{frequency}`; for that, give {Option('sound_speed')}",
-        )
+        remedy = f"to use `{frequency}` instead, give {Option('sound_speed')}"
+        warn(finder.notes, f"`{k}` is used, but is not proportional to `{frequency}`; {remedy}")
 
 
 def _are_proportional(values: ndarray, others: ndarray) -> bool:
@@ -207,9 +209,7 @@ def _choose_sound_speed(finder: Finder, given: float | None) -> tuple[float, Fou
     stored = min(speeds, key=lambda x: not (x.factor or is_typical_speed(speeds[x])), default=None)
     if given is not None:
         if stored is not None and not np.isclose(given, speeds[stored] * (stored.factor or 1)):
-            finder.notes.append(
-                f"{Option('sound_speed', float(given))} takes the place of `{stored.name}`, {speeds[stored]:g}"
-            )
+            finder.notes.append(f"{Option('sound_speed', float(given))} overrides `{stored.name}` = {speeds[stored]:g}")
         return given, None
     if stored is None:
         reasons = [f"`{x.name}` is not one positive number" for x in finder.named("c") + finder.named("sound_speed")]
@@ -292,7 +292,7 @@ def reconcile_units(finder: Finder, evidence: UnitEvidence) -> UnitScales:
     factor, length_unit = _wave_number_factor(finder, evidence, may_keep_unit), lengths.factor or 1
     if may_keep_unit and math.isclose(factor, 1):
         names = " and ".join(f"`{found.name}` in {found.unit}" for found in non_si)
-        finder.notes.append(f"kept {names}; the picture is in the unit of `{lengths.name}`")
+        finder.notes.append(f"kept {names}; the image is in the unit of `{lengths.name}`")
         return UnitScales(1, 1, length_unit)
     finder.note_conversion([spectral], "rad/m" if evidence.speed is None else "Hz")
     finder.note_conversion([speed_variable], "m/s")
@@ -357,7 +357,7 @@ def _ambiguous_unit_error(
 ) -> InputError:
     lengths = evidence.lengths
     if partner is not None and not partner_lacks_unit:
-        remedy = f"rename it and its like with theirs, as in `{lengths.variable.leaf} (mm)`"
+        remedy = f"add the unit to the name of each coordinate, as in `{lengths.variable.leaf} (mm)`"
         return InputError(
             f"`{partner.name}` in {finder.path} is in {partner.unit}, but `{lengths.name}` has no unit; {remedy}"
         )
@@ -365,10 +365,10 @@ def _ambiguous_unit_error(
     if evidence.speed is None:
         name = evidence.spectral.variable.leaf
         if evidence.spectral.name not in finder.variables:
-            remedy = "save the lengths in the unit that those go with, and leave it out of their names"
+            remedy = "save the lengths in the wave numbers' unit of length, and leave it out of their names"
             return InputError(f"{start} the wave numbers in the names have no unit; {remedy}")
         return InputError(f"{start} `{name}` has no unit; rename it `{name}_per_m` or `{name}_per_{lengths.unit}`")
     return InputError(
-        f"{start} a sound speed of {evidence.speed:g} suits its frequencies neither in m/s nor in {lengths.unit}/s; "
+        f"{start} a sound speed of {evidence.speed:g} is implausible both in m/s and in {lengths.unit}/s; "
         f"give {Option('sound_speed')} in m/s"
     )

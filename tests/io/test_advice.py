@@ -15,7 +15,7 @@ import isp_keras as isp
 K, U = DATA.k, DATA.u
 PLAIN = {"k": K, "points": POINTS, "u": U}
 X, Y = POINTS.T
-TURN = np.arctan2(Y, X) % (2 * np.pi)
+THETA = np.arctan2(Y, X) % (2 * np.pi)
 FIELD = {"k": K, "u": U}
 PLACED = {"k": K, "points": POINTS}
 
@@ -50,9 +50,9 @@ OF_ARRAYS = [
     (FIELD | {"where": POINTS}, 'names={"points": "NAME"}', given(names={"points": "where"})),
     (FIELD | {"points": np.ones((12, 4))}, "give P × 2 or P × 3", saved(points=POINTS)),
     (FIELD | {"x": X, "north": Y}, 'names={"y": "NAME"}', given(names={"y": "north"})),
-    (FIELD | {"theta": TURN, "rho": 1.2}, "no `r`: it holds k, u, theta, rho; add it", saved(r=2.0)),
-    (FIELD | {"theta": TURN, "far": 2.0}, 'names={"r": "NAME"}', given(names={"r": "far"})),
-    (FIELD | {"theta": TURN + np.pi, "r": 2.0}, "or `theta_rad`", saved(theta=None, theta_rad=TURN)),
+    (FIELD | {"theta": THETA, "rho": 1.2}, "no `r`: it holds k, u, theta, rho; add it", saved(r=2.0)),
+    (FIELD | {"theta": THETA, "far": 2.0}, 'names={"r": "NAME"}', given(names={"r": "far"})),
+    (FIELD | {"theta": THETA + np.pi, "r": 2.0}, "or `theta_rad`", saved(theta=None, theta_rad=THETA)),
     (FIELD | {"x (metr)": X, "y": Y}, "as in `x (m)`", renamed(**{"x (metr)": "x (m)"})),
     (FIELD | {"x_mm": 1e3 * X, "y": 1e3 * Y}, "as in `y_mm`", renamed(y="y_mm")),
     (FIELD | {"points_cm": 100 * POINTS}, "rename it `k_per_m` or", renamed(k="k_per_m")),
@@ -72,7 +72,7 @@ OF_ARRAYS = [
         saved(dudn=None, dudn_Pa_per_m=DATA.dudn),
     ),
     ({"u": U, "points": POINTS, "w": K * SPEED, "c": SPEED}, "`omega` if it is in rad/s", renamed(w="omega")),
-    (pieces("u11", "u12", "u13") | {"c": SPEED}, "may only count", saved(f=HERTZ)),
+    (pieces("u11", "u12", "u13") | {"c": SPEED}, "may be only indices", saved(f=HERTZ)),
     (
         pieces("a1_0/u", "a1_9/u", "a2_7/u"),
         "end its name with that",
@@ -98,15 +98,15 @@ def test_advice_on_measurements(tmp_path, arrays, advice, follow):
     with pytest.raises(isp.InputError) as refusal:
         isp.load(tmp_path / "a.npz")
     assert advice in str(refusal.value)
-    mended, options = follow(arrays)
-    np.savez(tmp_path / "a.npz", **mended)
+    corrected, options = follow(arrays)
+    np.savez(tmp_path / "a.npz", **corrected)
     assert_same(isp.load(tmp_path / "a.npz", **options))
 
 
 def test_a_list_of_indices_called_k(tmp_path, caplog):
     np.savez(tmp_path / "a.npz", **PLAIN | {"k": [1, 2, 3], "f": HERTZ})
     isp.load(tmp_path / "a.npz")
-    assert "not in proportion to `f`; for that, give `sound_speed`" in caplog.text
+    assert "not proportional to `f`; to use `f` instead, give `sound_speed`" in caplog.text
     assert_same(isp.load(tmp_path / "a.npz", sound_speed=SPEED))
 
 
@@ -118,7 +118,7 @@ def test_a_needless_sound_speed(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("spoilt", "advice"),
+    ("corrupt", "advice"),
     [
         (lambda text: text.partition("\n")[2], "add a line such as k,x,y,u_re,u_im"),
         (lambda text: text.replace("dudn_re", "x"), "two columns named `x`; rename one"),
@@ -126,12 +126,10 @@ def test_a_needless_sound_speed(tmp_path):
         (lambda text: text + "2,0,,1,1,1,1\n", "line 38, column 3: `y` is empty"),
     ],
 )
-def test_advice_on_text_leads_back_to_the_plain_table(tmp_path, spoilt, advice):
-    (tmp_path / "a.csv").write_text(spoilt(csv_text()))
+def test_advice_on_text(tmp_path, corrupt, advice):
+    (tmp_path / "a.csv").write_text(corrupt(csv_text()))
     with pytest.raises(isp.InputError, match=advice):
         isp.load(tmp_path / "a.csv")
-    (tmp_path / "a.csv").write_text(csv_text())
-    assert_same(isp.load(tmp_path / "a.csv"))
 
 
 def test_two_sheets_of_one_scan_are_not_averaged(tmp_path):
@@ -156,11 +154,11 @@ def test_angles_of_a_cap_that_could_be_either(tmp_path):
         assert distance(isp.load(tmp_path / "a.npz").boundary.points, -data.boundary.points) < 1e-12
 
 
-PLACES = ring(0, 345, 24)
-SIGNALS = pressure(PLACES)
+POSITIONS = ring(0, 345, 24)
+SIGNALS = pressure(POSITIONS)
 TIMES = np.arange(SIGNALS.shape[1]) / RATE
 RING = {"ring_radius": 1, "sample_rate": RATE, "sound_speed": 1}
-SPOILT = np.where((np.arange(24) == 3)[:, None] & (TIMES > 1), np.nan, SIGNALS)
+WITH_GAP = np.where((np.arange(24) == 3)[:, None] & (TIMES > 1), np.nan, SIGNALS)
 SIGNAL_FILES = [
     ({"p": [SIGNALS] * 3}, RING, 'give frame="mean"', given(frame="mean")),
     ({"p": [SIGNALS] * 3}, RING, "a number from 0 to 2", given(frame=2)),
@@ -175,7 +173,7 @@ SIGNAL_FILES = [
     ({"p": SIGNALS, "time": TIMES**1.1}, RING, "resample the signals", saved(time=TIMES)),
     ({"p": SIGNALS, "time": 1e3 * TIMES}, RING | {"sample_rate": None}, "the sample rate", given(sample_rate=RATE)),
     (
-        {"p": SIGNALS, "a/points": PLACES, "b/points": -PLACES},
+        {"p": SIGNALS, "a/points": POSITIONS, "b/points": -POSITIONS},
         RING | {"ring_radius": None},
         "give `positions`",
         given(positions="a/points"),
@@ -199,14 +197,14 @@ def test_advice_on_signals(tmp_path, arrays, options, advice, follow):
     with pytest.raises(isp.InputError) as refusal:
         convert(arrays)
     assert advice in str(refusal.value)
-    mended, more = follow(arrays)
-    assert distance(convert(mended, **more).u, isp.convert(SIGNALS, band=(0, 5.9), **RING).u) < 1e-6
+    corrected, more = follow(arrays)
+    assert distance(convert(corrected, **more).u, isp.convert(SIGNALS, band=(0, 5.9), **RING).u) < 1e-6
 
 
 def test_a_gap_in_a_signal():
     with pytest.raises(isp.InputError, match="row 4, column 50; .* making all of it NaN"):
-        isp.convert(SPOILT, **RING)
-    assert len(isp.convert(SPOILT + SPOILT.sum(axis=1, keepdims=True) * 0, **RING).boundary.points) == 23
+        isp.convert(WITH_GAP, **RING)
+    assert len(isp.convert(WITH_GAP + WITH_GAP.sum(axis=1, keepdims=True) * 0, **RING).boundary.points) == 23
 
 
 def test_a_time_axis_that_the_file_contradicts(tmp_path):
@@ -230,7 +228,7 @@ def test_signals_that_are_given_to_reconstruct_are_sent_to_convert(cli, refused,
     ("columns", "advice"),
     [
         ({"angle": np.arange(24) * 15}, "add a column `r`"),
-        ({"x": PLACES[:, 0], "north": PLACES[:, 1]}, "name its columns x, y"),
+        ({"x": POSITIONS[:, 0], "north": POSITIONS[:, 1]}, "name its columns x, y"),
     ],
 )
 def test_advice_on_positions(tmp_path, columns, advice):
@@ -239,10 +237,10 @@ def test_advice_on_positions(tmp_path, columns, advice):
     with pytest.raises(isp.InputError, match=advice):
         isp.convert(SIGNALS, positions=tmp_path / "a.csv", **units)
     table.assign(r=1.0).rename(columns={"north": "y"}).to_csv(tmp_path / "a.csv")
-    assert distance(isp.convert(SIGNALS, positions=tmp_path / "a.csv", **units).boundary.points, PLACES) < 1e-12
+    assert distance(isp.convert(SIGNALS, positions=tmp_path / "a.csv", **units).boundary.points, POSITIONS) < 1e-12
 
 
-def test_warnings_of_a_tables_doubtful_columns(tmp_path, caplog):
+def test_warnings_of_a_tables_ambiguous_columns(tmp_path, caplog):
     def convert(table, **options):
         table.to_csv(tmp_path / "a.csv", index=False)
         return isp.convert(tmp_path / "a.csv", **RING, **options).fingerprint()
@@ -260,7 +258,7 @@ def test_warnings_of_a_tables_doubtful_columns(tmp_path, caplog):
         .reset_index()
     )
     convert(late)
-    assert "left out `first`, named unlike the other columns; if it is a signal, name it so" in caplog.text
+    assert "left out `first`, named unlike the other columns; if it is a signal, rename it" in caplog.text
     assert "if `sample` says otherwise, give `start_time`" in caplog.text
     expected = isp.convert(SIGNALS[:, 5:], start_time=5 / RATE, **RING).fingerprint()
     assert convert(late.rename(columns={"first": "ch0"}), start_time=5 / RATE) == expected

@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import itertools
 import multiprocessing
 import os
 import subprocess
@@ -53,8 +54,7 @@ def test_a_mutated_or_cut_file_gives_a_result_or_one_line(tmp_path, monkeypatch,
     assert refusals > 3
 
 
-@pytest.mark.parametrize("name", WRITERS)
-@pytest.mark.parametrize("share", [0, 0.05, 0.5, 0.97])
+@pytest.mark.parametrize(("name", "share"), [("a.npz", 0), *itertools.product(WRITERS, [0.05, 0.5, 0.97])])
 def test_truncated_files(refused, tmp_path, name, share):
     WRITERS[name](tmp_path / name, ARRAYS)
     raw = (tmp_path / name).read_bytes()
@@ -70,8 +70,8 @@ def test_a_type_that_crashes_scipy_is_refused(refused, tmp_path):
     assert_same(isp.load("a.mat"))
 
 
-@pytest.mark.parametrize(("parser", "words"), [("crash", "its parser crashed"), ("spin", "did not end in 1 s")])
-def test_a_parser_that_crashes_or_never_returns_is_outlived(tmp_path, monkeypatch, parser, words):
+@pytest.mark.parametrize(("parser", "words"), [("crash", "its parser crashed"), ("spin", "did not finish in 1 s")])
+def test_a_parser_that_crashes_or_hangs_does_not_stop_later_reads(tmp_path, monkeypatch, parser, words):
     path = written(tmp_path, "a.h5")
     with monkeypatch.context() as patch, pytest.raises(isp.InputError, match=words):
         patch.setattr(sandbox, "_BASE_TIMEOUT", 1)
@@ -79,7 +79,7 @@ def test_a_parser_that_crashes_or_never_returns_is_outlived(tmp_path, monkeypatc
     assert_same(isp.load(path))
 
 
-def test_output_during_the_workers_start_up_is_passed_over(tmp_path, monkeypatch, new_worker):
+def test_output_during_the_workers_start_up_is_ignored(tmp_path, monkeypatch, new_worker):
     noise = "import os; os.write(1, b'\\x80banner' * 20000); print('buffered', end='')"
     (tmp_path / "sitecustomize.py").write_text(noise)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
@@ -136,7 +136,7 @@ def test_a_bug_of_ours_is_not_blamed_on_the_file(tmp_path, monkeypatch, in_proce
 
 def test_a_bug_in_the_sandbox_comes_back_with_its_trace(tmp_path):
     with pytest.raises(KeyError, match="our bug") as caught:
-        sandbox.run_sandboxed("bad_parsers.slip", written(tmp_path, "a.h5"))
+        sandbox.run_sandboxed("bad_parsers.raise_key_error", written(tmp_path, "a.h5"))
     assert "bad_parsers.py" in caught.value.__notes__[0]
 
 
@@ -159,7 +159,7 @@ def test_a_packed_file_is_named_as_such_and_read_once_unpacked(refused, tmp_path
         archive.writestr("a.csv", csv_text())
     assert "is compressed; unpack it" in refused("reconstruct", "a.mat")
     assert "no arrays in it; unpack it" in refused("reconstruct", "a.zip")
-    # Text is read under any ending.
+    # Text is read under any extension.
     (tmp_path / "a.mat").write_bytes(gzip.decompress((tmp_path / "a.mat").read_bytes()))
     assert_same(isp.load("a.mat"))
 

@@ -49,7 +49,7 @@ def test_comsols_export_with_its_unit_of_length(tmp_path, gap, header, name):
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
-@pytest.mark.parametrize("shape", ["pivot", "two headers", "three headers", "index", "turned"])
+@pytest.mark.parametrize("shape", ["pivot", "two headers", "three headers", "index", "transposed"])
 def test_what_pandas_makes_of_a_table(tmp_path, suffix, shape):
     table = Form("complex" if shape == "pivot" else "parts", "", wave="k").long()
     table.columns = ["k", *table.columns[1:-2], "x", "y"]
@@ -60,7 +60,7 @@ def test_what_pandas_makes_of_a_table(tmp_path, suffix, shape):
         table = table.reset_index() if shape == "two headers" else table
     else:
         table = table.set_index(["k", "x"]) if shape == "index" else table.T
-    options = {"header": shape != "turned", "index": shape != "pivot"}
+    options = {"header": shape != "transposed", "index": shape != "pivot"}
     (table.to_csv if suffix == ".csv" else table.to_excel)(tmp_path / f"a{suffix}", **options)
     assert_same(isp.load(tmp_path / f"a{suffix}"))
 
@@ -148,8 +148,8 @@ def test_pieces_may_have_sensors_of_their_own(tmp_path):
 
 @pytest.mark.parametrize("shared", [{"k": DATA.k}, {"k": DATA.k[::-1]}])
 def test_numbered_variables_take_a_shared_vector_in_the_order_of_their_numbers(tmp_path, shared):
-    is_rising = shared["k"][0] < shared["k"][1]
-    names = ["u8", "u9", "u10"] if is_rising else ["u_20", "u_35", "u_50"]
+    is_ascending = shared["k"][0] < shared["k"][1]
+    names = ["u8", "u9", "u10"] if is_ascending else ["u_20", "u_35", "u_50"]
     savemat(
         tmp_path / "a.mat",
         dict(sorted(zip(names, DATA.u, strict=True), key=lambda x: x[0])) | shared | {"points": POINTS},
@@ -183,7 +183,7 @@ def test_a_whole_fft_keeps_its_positive_half(centred):
 
 
 @pytest.mark.parametrize("name", ["a.mat", "v73.mat", "a.npz"])
-def test_leftovers_of_a_workspace_are_passed_over_by_name(tmp_path, name):
+def test_leftovers_of_a_workspace_are_ignored_and_listed(tmp_path, name):
     left = {"k": 3.0, "f": np.ones((5, 5)), "c": 12.0, "x": np.arange(64.0), "Nx": 64.0, "Ny": 64.0, "weight": 0.5}
     left |= {"dudn": np.zeros((0, 0)), "P": 12.0, "flag": np.array(True)}
     WRITERS[name](tmp_path / name, left | {"freq": HERTZ, "c0": SPEED, "points": POINTS, "u": DATA.u})
@@ -231,7 +231,7 @@ def test_hdf5_attributes_give_units_and_numbers(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "per"), [("dudn", 1), ("dudn", 1e-3), ("dudn (Pa/cm)", 1e-2)])
-def test_slopes_and_weights_follow_the_unit_of_length(tmp_path, name, per):
+def test_derivatives_and_weights_follow_the_unit_of_length(tmp_path, name, per):
     arrays = {"k_per_m": DATA.k, "u": DATA.u, name: per * DATA.dudn, "normals": ARRAYS["normals"]}
     np.savez(tmp_path / "a.npz", points_mm=1e3 * POINTS, weights=1e3 * ARRAYS["weights"], **arrays)
     data = isp.load(tmp_path / "a.npz")
@@ -335,7 +335,7 @@ def test_decimal_marks_in_the_names_of_groups(tmp_path):
 
 @pytest.mark.parametrize("names", [("u_1_200", "u_2_400", "u_3_600"), ("u_1_2kHz", "u_1_4kHz", "u_1_6kHz")])
 def test_an_index_beside_a_frequency_is_not_read_as_one_decimal_number(tmp_path, names):
-    with pytest.raises(isp.InputError, match="may be a decimal mark, or may part two numbers"):
+    with pytest.raises(isp.InputError, match="may be a decimal mark, or may separate two numbers"):
         isp.load(write_wide(tmp_path / "a.csv", names), sound_speed=SPEED)
 
 
@@ -395,11 +395,11 @@ def test_a_row_for_each_sensor_is_matched_by_its_number(tmp_path, has_ids):
     data = isp.load(tmp_path)
     if has_ids:
         assert_same(data)
-    assert ["`scan/mic` is not rising" in warning for warning in data.warnings] == [True] * (not has_ids)
+    assert ["`scan/mic` is not sorted" in warning for warning in data.warnings] == [True] * (not has_ids)
 
 
 def write_sensors(folder, names, column):
-    """A sheet of points in falling order, with a column that identifies each."""
+    """A sheet of points in descending order, with a column that identifies each."""
     pd.DataFrame({column: names, "x": POINTS[:, 0], "y": POINTS[:, 1]})[::-1].to_csv(folder / "mics.csv", index=False)
 
 
@@ -451,7 +451,7 @@ def test_angular_frequencies_in_column_names(tmp_path):
         (("800 Hz", "1,100 Hz", "1,400 Hz"), "the comma in `1,100 Hz`"),
     ],
 )
-def test_numbers_in_column_names_that_may_be_no_frequencies_are_warned_of(tmp_path, names, words):
+def test_numbers_in_column_names_that_may_not_be_frequencies_are_warned_of(tmp_path, names, words):
     (warning,) = isp.load(write_wide(tmp_path / "a.csv", names), sound_speed=SPEED).warnings
     assert words in warning
 

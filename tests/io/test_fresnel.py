@@ -29,8 +29,8 @@ def experiment(layout="2001", gigahertz=(2, 4), contrast=2, flaw=0.0):
     degrees = (
         360 // len(receivers) * np.arange(len(receivers)) - 360 // len(emitters) * np.arange(len(emitters))[:, None]
     ) % 360
-    off_axis, is_heard = np.radians(degrees - 180), abs(degrees - 180) <= 120
-    distances = np.where(is_heard, np.linalg.norm(emitters[:, None] - receivers, axis=2), 1)
+    off_axis, is_measured = np.radians(degrees - 180), abs(degrees - 180) <= 120
+    distances = np.where(is_measured, np.linalg.norm(emitters[:, None] - receivers, axis=2), 1)
     generator, fields, rows = np.random.default_rng(0), [], []
     for f in gigahertz:
         k = 2e9 * np.pi * f / 299792458
@@ -39,11 +39,11 @@ def experiment(layout="2001", gigahertz=(2, 4), contrast=2, flaw=0.0):
         incident = 0.25j * special.hankel1(0, k * distances) * np.exp(-(1 + 2j) * off_axis**2)
         noise = np.abs(fields[-1]).mean() / 4 * generator.standard_normal((*degrees.shape, 2)) @ [1, 1j]
         total = incident + fields[-1] + flaw * (fields[-1] * np.exp(1j * (f + 2 * off_axis)) + noise)
-        total, incident = (np.conj(20 / f * np.exp(1j * f) * each[is_heard]) for each in (total, incident))
-        numbers = np.argwhere(is_heard).T + 1
+        total, incident = (np.conj(20 / f * np.exp(1j * f) * each[is_measured]) for each in (total, incident))
+        numbers = np.argwhere(is_measured).T + 1
         rows += zip(*numbers, [f] * len(total), total.real, total.imag, incident.real, incident.imag, strict=True)
     lines = ["{:3d} {:4d} {:6.1f} {:15.6e} {:15.6e} {:15.6e} {:15.6e}".format(*row) for row in sorted(rows)]
-    return lines, np.where(is_heard, fields, np.nan)
+    return lines, np.where(is_measured, fields, np.nan)
 
 
 def written(folder, lines, header="", name="rod.exp", newline="\n"):

@@ -48,7 +48,7 @@ from isp_keras.io.names import labels, point_in, tag_of
         ("kRadPerMm", "k", units.WAVE_NUMBER, 1e3),
     ],
 )
-def test_a_unit_is_parted_from_its_name(name, stem, table, factor):
+def test_a_unit_is_split_from_its_name(name, stem, table, factor):
     factors = [units.factor_of(label.unit, table) for label in labels(name) if label.stem == stem]
     assert factors == [pytest.approx(factor)]
 
@@ -59,7 +59,7 @@ def test_a_unit_is_neither_cut_short_nor_extended_into_the_name(name, unit):
 
 
 @pytest.mark.parametrize("name", ["x_in", "xm", "x_old", "x2"])
-def test_other_endings_are_no_unit(name):
+def test_other_endings_are_not_units(name):
     assert all(label.stem != "x" for label in labels(name))
 
 

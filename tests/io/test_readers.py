@@ -100,7 +100,7 @@ def test_open_sensors_with_gaps_are_saved_whole(tmp_path, suffix):
     assert np.array_equal(found.missing, np.isnan(holed))
 
 
-def test_a_silent_wave_number_is_left_out():
+def test_an_all_zero_wave_number_is_left_out():
     found = isp.Measurements.from_arrays(DATA.k, ARRAYS["points"], DATA.u * [[1], [0], [1]])
     assert found.k.tolist() == [2, 5]
     assert "1 wave number(s)" in found.notes[0]

@@ -79,7 +79,7 @@ def test_all_sensors_average_the_noise_of_an_ideal_incident_field():
     assert np.allclose(isp.ScatteringData(K, points, 2 * incident, WAVES, incident=noisy).u, incident, atol=0.01)
 
 
-def test_waves_that_no_common_factor_describes_are_warned_of_for_good(tmp_path):
+def test_waves_that_no_common_factor_describes_are_warned_of_even_after_saving(tmp_path):
     incident = INCIDENT * np.array([1, 2, 1, 3, 1])[:, None]
     isp.save(loaded(tmp_path, {"u": None, "total": U + incident, "incident": incident}), tmp_path / "b.npz")
     assert "calibrate each wave" in isp.load(tmp_path / "b.npz").warnings[0]

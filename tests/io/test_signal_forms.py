@@ -1,5 +1,8 @@
 """Times, angles and labels beside the signals, in random mixes of forms."""
 
+import functools
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,10 +23,14 @@ RING = {"ring_radius": RADIUS, "sample_rate": HERTZ, **BAND}
 SECONDS = {"s": 1, "ms": 1e-3, "µs": 1e-6}
 
 
-def assert_expected(data, late=0, dead=None):
+@functools.cache
+def converted_matrix(late, dead):
     signals = SIGNALS * (np.arange(COUNT) != dead)[:, None]
-    expected = isp.convert(signals[:, late:], start_time=late / HERTZ, **RING)
-    points = data.boundary.points
+    return isp.convert(signals[:, late:], start_time=late / HERTZ, **RING)
+
+
+def assert_expected(data, late=0, dead=None):
+    expected, points = converted_matrix(late, dead), data.boundary.points
     order = [np.argmin(np.linalg.norm(points - point, axis=1)) for point in expected.boundary.points]
     assert len(points) == len(order)
     assert distance(points[order], expected.boundary.points) < 1e-6
@@ -47,8 +54,8 @@ def save(table, path, **options):
 @example("a.csv", "time ({})", "ms", 0, None, "ch{}", [True, False, False, True])
 @example("a.csv", "time ({})", "s", 0, 0, "ch{}", [False, True, False, True])
 @example("a.csv", None, "s", 0, COUNT - 1, "ch{}", [True, False, False, False])
-def test_a_column_a_detector(tmp_path_factory, name, time, unit, late, dead, channel, flags):
-    has_index, is_last, has_rate, is_turned = flags
+def test_a_column_per_detector(tmp_path_factory, name, time, unit, late, dead, channel, flags):
+    has_index, is_last, has_rate, is_transposed = flags
     late *= time is not None
     order = np.roll(np.arange(COUNT), 9 * (channel == "degrees"))
     names = [f"{ANGLES[i]}°" if channel == "degrees" else channel.format(i) for i in order]
@@ -58,9 +65,9 @@ def test_a_column_a_detector(tmp_path_factory, name, time, unit, late, dead, cha
         table.index, has_index = times, True
     elif time:
         table.insert(COUNT * is_last, time.format(unit), times)
-    is_turned = is_turned and channel == "ch{}" and time != "index"
+    is_transposed = is_transposed and channel == "ch{}" and time != "index"
     path = tmp_path_factory.mktemp("file") / name
-    save(table.T, path, header=has_index) if is_turned else save(table, path, index=has_index)
+    save(table.T, path, header=has_index) if is_transposed else save(table, path, index=has_index)
     needs_rate = has_rate or time is None or ("{}" not in time and unit != "s")
     assert_expected(isp.convert(path, **RING | {"sample_rate": HERTZ if needs_rate else None}), late, dead)
 
@@ -72,22 +79,22 @@ def test_a_column_a_detector(tmp_path_factory, name, time, unit, late, dead, cha
     st.sampled_from([0, 5]),
     st.booleans(),
 )
-def test_a_row_a_detector_with_its_place(tmp_path_factory, name, form, order, late, in_millimetres):
-    turns, times = np.radians(ANGLES[order]), np.arange(late, SIGNALS.shape[1]) / HERTZ
+def test_a_row_per_detector_with_its_position(tmp_path_factory, name, form, order, late, in_millimetres):
+    theta, times = np.radians(ANGLES[order]), np.arange(late, SIGNALS.shape[1]) / HERTZ
     unit, r = ("mm", 1e3 * RADIUS) if in_millimetres else ("m", RADIUS)
-    places = {
+    positions = {
         "angle_deg": {"angle_deg": ANGLES[order] - 360},
-        "theta": {"theta": turns},
-        "xy": {f"x_{unit}": r * np.cos(turns), f"y_{unit}": r * np.sin(turns)},
+        "theta": {"theta": theta},
+        "xy": {f"x_{unit}": r * np.cos(theta), f"y_{unit}": r * np.sin(theta)},
         "polar": {f"r_{unit}": np.full(COUNT, r), "phi": ANGLES[order]},
     }[form]
     path, signals = tmp_path_factory.mktemp("file") / name, SIGNALS[order, late:]
     if name in ("a.csv", "a.xlsx"):
-        save(pd.DataFrame(places | dict(zip(times, signals.T, strict=True))), path, index=False)
+        save(pd.DataFrame(positions | dict(zip(times, signals.T, strict=True))), path, index=False)
     else:
-        arrays = places | {"p": signals.T, "t_us": 1e6 * times}
+        arrays = positions | {"p": signals.T, "t_us": 1e6 * times}
         savemat(path, arrays) if name == "a.mat" else np.savez(path, **arrays)
-    assert_expected(isp.convert(path, ring_radius=RADIUS if len(places) == 1 else None, **BAND), late)
+    assert_expected(isp.convert(path, ring_radius=RADIUS if len(positions) == 1 else None, **BAND), late)
 
 
 @pytest.mark.parametrize("unit", [1, 1e6])
@@ -100,7 +107,7 @@ def test_times_and_angles_with_no_name_at_a_matrixs_edges(unit, place):
         assert_expected(isp.convert(signals, **RING), 3)
 
 
-def test_offsets_that_rise_from_detector_to_detector_are_no_labels():
+def test_offsets_that_rise_from_detector_to_detector_are_not_labels():
     assert "24 detectors × 120 samples" in isp.convert(SIGNALS + np.arange(COUNT)[:, None], **RING).notes[0]
 
 
@@ -129,7 +136,7 @@ def timed(late=0, **more):
     return pd.DataFrame({"time (µs)": 1e6 * np.arange(late, SIGNALS.shape[1]) / HERTZ, **columns, **more})
 
 
-def test_titles_state_the_rate_and_speed_and_a_column_unlike_the_rest_is_no_detector(tmp_path, caplog):
+def test_titles_state_the_rate_and_speed_and_a_column_unlike_the_rest_is_not_a_detector(tmp_path, caplog):
     text = timed(trigger=1.0).iloc[:, 1:].to_csv(index=False)
     (tmp_path / "a.csv").write_text(f"Sample rate: 4.8 MHz\nc = 1.5 mm/us, operator: 7\n{text}")
     assert_expected(isp.convert(tmp_path / "a.csv", ring_radius=RADIUS, band=BAND["band"]))
@@ -139,7 +146,7 @@ def test_titles_state_the_rate_and_speed_and_a_column_unlike_the_rest_is_no_dete
 @pytest.mark.parametrize(
     ("option", "words"),
     [
-        ({"sample_rate": 4e6}, "have a sample rate of 4.8e+06, but 4e+06 is taken"),
+        ({"sample_rate": 4e6}, "imply a sample rate of 4.8e+06, but 4e+06 is used"),
         ({"start_time": 0.0}, "takes the place of the file's 1.04167e-06"),
         ({"angles": (345, 0)}, "takes the place of the file's angles"),
     ],
@@ -166,13 +173,13 @@ def test_a_clocks_times_do_not_count_from_the_pulse(tmp_path, caplog):
     table = timed()
     table["time (µs)"] += 3e7
     assert_expected(isp.convert(save(table, tmp_path / "a.csv"), **RING))
-    assert "too late to count from the pulse" in caplog.text
+    assert "too late to be measured from the pulse" in caplog.text
 
 
 def test_channels_sorted_as_text_are_sorted_again_and_a_gap_is_warned_of(tmp_path, caplog):
     assert_expected(isp.convert(save(timed().sort_index(axis=1), tmp_path / "a.csv"), **RING))
     isp.convert(save(timed().drop(columns="ch5"), tmp_path / "a.csv"), **RING)
-    assert "numbers skip" in caplog.text
+    assert "numbers have gaps" in caplog.text
 
 
 @pytest.mark.parametrize("speed", [SPEED, 1e3 * SPEED])
@@ -183,7 +190,7 @@ def test_a_file_of_positions_in_millimetres_with_a_total_below(tmp_path, speed):
         SIGNALS, positions=save(table, tmp_path / "a.csv"), sample_rate=HERTZ, **BAND | {"sound_speed": speed}
     )
     assert_expected(data)
-    assert "“Total”, sums up the others" in " ".join(data.notes)
+    assert "“Total”, is a summary row" in " ".join(data.notes)
 
 
 @pytest.mark.parametrize("name", ["X", "Time (a.u.)", "t [samples]", "Zeit (µs)"])
@@ -193,7 +200,7 @@ def test_times_under_a_vague_name_go_by_the_sample_rate(tmp_path, name):
     assert_expected(isp.convert(save(table, tmp_path / "a.csv", index=False), **RING), 5)
 
 
-def test_an_x_alone_places_a_line_of_detectors(tmp_path):
+def test_an_x_alone_gives_a_line_of_detectors(tmp_path):
     x = np.linspace(-2, 2, COUNT)
     np.savez(tmp_path / "a.npz", p=pressure(np.c_[x, np.ones(COUNT)]), x_cm=100 * x, fs=RATE, c=1)
     assert distance(isp.convert(tmp_path / "a.npz").boundary.points, np.outer(x, [1, 0])) < 1e-12
@@ -215,22 +222,22 @@ def test_times_with_too_few_digits_to_differ(tmp_path):
 
 
 @pytest.mark.parametrize("form", ["wrapped", "xy", "header"])
-def test_places_out_of_order_with_no_name_or_unit(tmp_path, form):
+def test_positions_out_of_order_with_no_name_or_unit(tmp_path, form):
     order = np.roll(np.arange(COUNT), 7)[::-1]
-    places = {"wrapped": ANGLES[order], "xy": RADIUS * ring(0, 345, COUNT)[order]}
+    positions = {"wrapped": ANGLES[order], "xy": RADIUS * ring(0, 345, COUNT)[order]}
     if form == "header":
         signals = save(
             pd.DataFrame(SIGNALS[order].T, columns=[f"angle_{x}" for x in ANGLES[order]]), tmp_path / "a.csv"
         )
     else:
-        signals = np.column_stack([places[form], SIGNALS[order]])
+        signals = np.column_stack([positions[form], SIGNALS[order]])
     assert_expected(isp.convert(signals, **RING))
 
 
 @pytest.mark.parametrize(
-    ("left", "words", "cure"),
+    ("left", "words", "remedy"),
     [
-        ({"T": np.linspace(20, 21, 120)}, "is taken in its place", {}),
+        ({"T": np.linspace(20, 21, 120)}, "is used instead", {}),
         ({"t0": 2e-6}, "if `t0` says otherwise, give start_time=2e-06", {"start_time": 0}),
         (
             {"where": RADIUS * ring(0, 345, COUNT)},
@@ -240,11 +247,11 @@ def test_places_out_of_order_with_no_name_or_unit(tmp_path, form):
         ({"theta": np.linspace(0, 3, COUNT)}, "give angles=(0, 345) for an even ring", {"angles": (0, 345)}),
     ],
 )
-def test_a_variable_that_may_be_a_leftover_is_warned_of(tmp_path, caplog, left, words, cure):
+def test_a_variable_that_may_be_a_leftover_is_warned_of(tmp_path, caplog, left, words, remedy):
     savemat(tmp_path / "a.mat", {"p": SIGNALS, **left})
     isp.convert(tmp_path / "a.mat", **RING)
     assert words in caplog.text
-    assert_expected(isp.convert(tmp_path / "a.mat", **RING | cure))
+    assert_expected(isp.convert(tmp_path / "a.mat", **RING | remedy))
 
 
 @pytest.mark.parametrize("form", ["plain", "indexed", "numbered last"])
@@ -382,9 +389,15 @@ def test_names_that_end_in_a_unit(tmp_path, stored):
     assert_expected(convert_arrays(tmp_path, {"p": SIGNALS[:, 12:], **stored}, sample_rate=None, sound_speed=None), 12)
 
 
-@pytest.mark.parametrize("form", ["columns", "rows", "bare", "column of numbers", "vector", "variables", "files"])
-@pytest.mark.parametrize("suffix", ["", "_800nm", " (800 nm)", "_run2"])
-def test_channels_in_falling_order_give_no_mirror_image(tmp_path, caplog, form, suffix):
+@pytest.mark.parametrize(
+    ("form", "suffix"),
+    [
+        *itertools.product(["columns", "rows", "variables", "files"], ["", "_800nm", " (800 nm)", "_run2"]),
+        # These forms store only the channels' numbers, and not their names.
+        *itertools.product(["bare", "column of numbers", "vector"], [""]),
+    ],
+)
+def test_channels_in_descending_order_give_no_mirror_image(tmp_path, caplog, form, suffix):
     table, path = timed().iloc[:, :0:-1].add_suffix(suffix), tmp_path / "a.csv"
     numbers = np.arange(COUNT, dtype=np.uint8)[::-1]
     if form in ("vector", "variables"):
@@ -404,13 +417,13 @@ def test_channels_in_falling_order_give_no_mirror_image(tmp_path, caplog, form, 
 
 def test_channels_find_their_positions_by_number_or_else_are_sorted_with_a_warning(tmp_path, caplog):
     path, options = save(timed().iloc[:, ::-1], tmp_path / "a.csv", index=False), {"sample_rate": HERTZ, **BAND}
-    places = pd.DataFrame(RADIUS * ring(0, 345, COUNT), columns=["x", "y"]).rename_axis("channel")
-    shuffled = save(places.sample(frac=1, random_state=0), tmp_path / "b.csv")
+    positions = pd.DataFrame(RADIUS * ring(0, 345, COUNT), columns=["x", "y"]).rename_axis("channel")
+    shuffled = save(positions.sample(frac=1, random_state=0), tmp_path / "b.csv")
     assert_expected(isp.convert(path, positions=shuffled, **options))
-    arrays = {"p": SIGNALS[::-1], "where": places[::-1], "id": places.index[::-1]}
+    arrays = {"p": SIGNALS[::-1], "where": positions[::-1], "id": positions.index[::-1]}
     assert_expected(convert_arrays(tmp_path, arrays, positions="where", ring_radius=None))
     assert "WARNING" not in caplog.text
-    assert_expected(isp.convert(path, positions=places.to_numpy(), **options))
+    assert_expected(isp.convert(path, positions=positions.to_numpy(), **options))
     assert "stored as 23, 22, 21, …, and were sorted by number" in caplog.text
 
 
@@ -444,13 +457,13 @@ def test_named_coordinates_in_a_header_may_come_in_any_order(tmp_path, name, poi
     assert distance(data.u, expected.u) < 1e-6
 
 
-def test_the_indices_of_a_raster_are_no_coordinates(tmp_path):
+def test_the_indices_of_a_raster_are_not_coordinates(tmp_path):
     path = save_shuffled(tmp_path / "a.csv", [f"x{i}_y{j}" for i in range(6) for j in range(4)])
     with pytest.raises(isp.InputError, match="does not say where the detectors are"):
         isp.convert(path, **BAND)
 
 
-def test_places_in_an_unknown_notation_are_not_replaced_by_a_ring_silently(tmp_path):
+def test_positions_in_an_unknown_notation_are_not_replaced_by_a_ring_silently(tmp_path):
     path = save_shuffled(tmp_path / "a.csv", [f"{x:.4f}/{y:.4f}" for x, y in RADIUS * ring(0, 345, COUNT)])
     (warning,) = isp.convert(path, **RING).warnings
-    assert "if they are places" in warning
+    assert "if they are positions" in warning

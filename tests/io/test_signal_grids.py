@@ -56,7 +56,7 @@ def test_a_cube_equals_the_list_of_its_signals(tmp_path, caplog, beside, axes):
     assert "WARNING" not in caplog.text
 
 
-def test_a_raster_with_frames_a_falling_axis_and_depths(tmp_path):
+def test_a_raster_with_frames_a_descending_axis_and_depths(tmp_path):
     frames = np.stack([CUBE[::-1], 2 * CUBE[::-1]], axis=1)
     data = convert(tmp_path, {"p": frames, "x": Y[::-1], "y": Z, "z": np.arange(CUBE.shape[2]) / RATE}, frame=1)
     assert_same(data, POINTS[:, [1, 2, 0]], 2 * CUBE)
@@ -90,7 +90,7 @@ def test_a_frame_of_a_cube_is_one_line_and_their_mean_is_warned_of(tmp_path, cap
     assert "frames that differ in `y`" in caplog.text
 
 
-def test_frames_of_a_ring_are_no_raster_and_nor_are_shuffled_points(tmp_path):
+def test_frames_of_a_ring_are_not_a_raster_and_nor_are_shuffled_points(tmp_path):
     angles = np.linspace(0, 5, 8)
     with pytest.raises(isp.InputError, match="which axis has the detectors"):
         convert(tmp_path, {"p": CUBE[:8], "x": np.cos(angles), "y": np.sin(angles)})
@@ -141,7 +141,7 @@ def test_the_steps_are_read_from_a_k_wave_grid_object(tmp_path, version):
     assert_same(isp.convert(tmp_path / "a.mat", sound_speed=1, band=UNITS["band"]), points, signals)
 
 
-def test_a_mask_under_another_name_needs_its_step_and_is_never_passed_over(tmp_path, caplog):
+def test_a_mask_under_another_name_needs_its_step_and_is_never_ignored_silently(tmp_path, caplog):
     mask, points, signals = masked((16, 13), 0.1)
     arrays = {"p": signals, "where": mask, "h_mm": 100}
     with pytest.raises(isp.InputError, match="its grid step `dx`"):

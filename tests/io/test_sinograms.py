@@ -135,7 +135,7 @@ def test_what_an_ipasc_file_leaves_open_is_asked_for(tmp_path, acquisition, fram
 
 
 @pytest.mark.parametrize(("facing", "thickness"), [((0, 0, 0), 0.1), ((180, 90, 90), 2), ((0, 1, 0), 0.1)])
-def test_a_thin_field_of_view_sets_the_plane_and_angles_are_no_direction(tmp_path, facing, thickness):
+def test_a_thin_field_of_view_sets_the_plane_and_angles_are_not_directions(tmp_path, facing, thickness):
     data = isp.convert(write_ipasc(tmp_path / "a.hdf5", facing, thickness=thickness), frame=0, band=(0, 2))
     assert np.array_equal(data.boundary.points, LINE)
     assert data.field_of_view == (-0.8, 0.8, -0.7, 0.8)

@@ -15,7 +15,7 @@ def test_a_warning_survives_saving_and_loading(tmp_path, caplog, suffix):
     np.savez(tmp_path / "given.npz", **{"k": [1, 2, 3], "f (kHz)": HERTZ, "points": POINTS, "u": DATA.u, "other": 1})
     data = isp.load(tmp_path / "given.npz")
     (warning,) = data.warnings
-    assert "not in proportion" in warning
+    assert "not proportional" in warning
     for name in ("once", "twice"):
         caplog.clear()
         isp.save(data.conjugated(), tmp_path / f"{name}{suffix}")

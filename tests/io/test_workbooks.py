@@ -27,7 +27,7 @@ def test_stray_cells_are_left_out_with_a_note(tmp_path, strays):
     header, *rows = (line.split(",") for line in csv_text().splitlines())
     data = isp.load(save(tmp_path / "a.xlsx", [header, *(list(map(float, row)) for row in rows)], strays))
     assert_same(data)
-    assert f"{len(strays)} cell(s) apart from the table were left out" in " ".join(data.notes)
+    assert f"{len(strays)} cell(s) outside the table were left out" in " ".join(data.notes)
 
 
 @pytest.mark.parametrize("stray", ["XFD3", "EE3", "C9"])

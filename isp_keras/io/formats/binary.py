@@ -21,7 +21,6 @@ from numpy.lib import format as npy
 from scipy.io import matlab
 
 from isp_keras.errors import InputError
-from isp_keras.io import storage
 from isp_keras.io.formats.base import Format
 from isp_keras.io.results import result_arrays
 from isp_keras.io.sandbox import run_sandboxed
@@ -73,10 +72,10 @@ def _read_npz(path: Path) -> list[Variable]:
         archive = zipfile.ZipFile(path)
     with archive:
         if any(member.flag_bits & _ZIP_ENCRYPTED_BIT for member in archive.infolist()):
-            raise InputError(f"{path} is a zip archive with a password; unpack it, and name what it holds")
+            raise InputError(f"{path} is a zip archive with a password; unpack it, and give the file inside")
         variables = [item for member in archive.namelist() if member.endswith(".npy") for item in describe(member)]
     if not variables:
-        raise InputError(f"{path} is a zip archive with no arrays in it; unpack it, and name what it holds")
+        raise InputError(f"{path} is a zip archive with no arrays in it; unpack it, and give the file inside")
     return variables
 
 
@@ -208,7 +207,7 @@ def _write_vtk(path: Path, result: Result) -> None:
     spacing = float(result.axes[0, 1] - result.axes[0, 0])
     header = [
         "# vtk DataFile Version 3.0",
-        f"isp_keras result, format version {storage.FORMAT_VERSION}",
+        f"isp_keras result, format version {FORMAT_VERSION}",
         "BINARY",
         "DATASET STRUCTURED_POINTS",
         "DIMENSIONS " + " ".join(map(str, result.source.shape + (1,) * missing_axes)),

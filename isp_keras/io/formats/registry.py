@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 # `TEXT` is not listed, and is tried last, because nearly anything passes for text.
 FORMATS = [SPREADSHEET, NPZ, NPY, HDF5, MATLAB, VTK, FRESNEL]
 
-_UNPACK = "unpack it, and name what it holds"
+_UNPACK = "unpack it, and give the file inside"
 _RESAVE = "save its arrays as .npz, .mat or CSV"
 # The signatures of files that we recognise but never read, with the explanation and remedy for the message.
 _UNSUPPORTED = {

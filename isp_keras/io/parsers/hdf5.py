@@ -130,7 +130,7 @@ def _inspect(item: Any) -> _Node:
     filters = (properties.get_filter(number) for number in range(properties.get_nfilters()))
     unavailable = [code for code, *_ in filters if not h5py.h5z.filter_avail(code)]
     if unavailable:
-        return _Node((), None, attributes, holds=f"data behind filter {unavailable[0]}, a compression that h5py lacks")
+        return _Node((), None, attributes, holds=f"data compressed with filter {unavailable[0]}, which h5py lacks")
     try:
         dtype = item.dtype
     except TypeError:

@@ -38,13 +38,16 @@ _FILE_HEADER_BYTES = 128
 _VARIABLE_HEADER_BYTES = 4096
 # The code of a data element that is compressed with zlib.
 _COMPRESSED = 15
-# The dtypes of numeric data elements, and the encodings of text, by the element's code.
+# The dtypes of numeric data elements, by the element's code.
 _DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+# The encodings of text elements, by their code. The braces take the byte order.
 _ENCODINGS = {1: "latin-1", 2: "latin-1", 4: "utf-16-{}e", 16: "utf-8", 17: "utf-16-{}e", 18: "utf-32-{}e"}
 # The classes of arrays, by their code. The next code stands for an object that names its own class.
 _CLASSES = ("", "cell", "struct", "object", "char", "sparse", *NUMERIC_CLASSES, "function_handle")
-# The bits of an array's flags that mark it as complex, and as logical.
-_COMPLEX_BIT, _LOGICAL_BIT = 0x800, 0x200
+# The bit of an array's flags that marks it as complex.
+_COMPLEX_BIT = 0x800
+# The bit that marks it as logical.
+_LOGICAL_BIT = 0x200
 # The class of the object that wraps the subsystem.
 _SUBSYSTEM_CLASS = "FileWrapper__"
 

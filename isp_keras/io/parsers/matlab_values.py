@@ -176,7 +176,7 @@ def flatten(path: Path, name: str, value: Any) -> list[Variable]:
 def _stack_entries(pieces: list[Variable], container_shape: tuple[int, ...]) -> Variable:
     """Combine one array from each entry of a container into a variable whose leading axes are the container's."""
     if len(pieces) != math.prod(container_shape):
-        return Variable.unreadable(pieces[0].path, pieces[0].name, "a part of only some entries")
+        return Variable.unreadable(pieces[0].path, pieces[0].name, "a field that only some entries have")
     stack = stacked(pieces[0].name, pieces) if len(pieces) > 1 else pieces[0]
     if len(pieces) == 1 or stack.holds or stack.size > limits.ARRAY_ENTRIES:
         return stack

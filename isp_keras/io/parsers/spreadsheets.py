@@ -25,11 +25,13 @@ from isp_keras.io.table_parser import HEAD_LINES, SAMPLE_LINES, Row, TableBuilde
 from isp_keras.io.tables import Table
 from isp_keras.io.variables import HOLDS_TEXT, Variable
 
-# A few values beyond this many empty rows or columns, which is several screens, are no part of the table.
+# A few values beyond this many empty rows or columns, which is several screens, are not part of the table.
 _MAX_GAP = 100
-# In the XML of an .xlsx sheet: the bottom right of its used range, the start of a cell, and that with its address.
+# The bottom right of the used range, in the XML of an .xlsx sheet.
 _LAST_CELL = re.compile(rb'<(?:\w+:)?dimension ref="\w+:([A-Z]+)(\d+)"')
+# The start of a cell in that XML.
 _CELL = re.compile(rb"<(?:\w+:)?c[\s>/]")
+# The start of a cell, up to the end of its address.
 _ADDRESSED_CELL = re.compile(rb'(<(?:\w+:)?c\s(?:[^<>]*?\s)?r=")([A-Z]+)(\d+)"')
 # Number of bytes at the start of that XML in which the used range is sought.
 _XML_HEAD_BYTES = 4096
@@ -188,4 +190,4 @@ def _sheet_rows(cells: _Cells, merged_ranges: list[Any]) -> tuple[list[Row], lis
     if not strays:
         return rows, []
     row, column = strays[0]
-    return rows, [f"{len(strays)} cell(s) apart from the table were left out, from line {row + 1}, column {column + 1}"]
+    return rows, [f"{len(strays)} cell(s) outside the table were left out, from line {row + 1}, column {column + 1}"]

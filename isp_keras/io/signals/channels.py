@@ -71,10 +71,8 @@ def order_channels(
         return pressure, positions
     order = np.argsort(numbers)
     if positions is None and options.angles is None and len(np.unique(np.diff(numbers[order]))) > 1:
-        warn(
-            notes,
-            f"the detectors' numbers skip, but they are placed evenly; if some are missing, give {Option('positions')}",
-        )
+        remedy = f"if some are missing, give {Option('positions')}"
+        warn(notes, f"the detectors' numbers have gaps, but even spacing is assumed; {remedy}")
     is_matched = False
     if positions is not None and positions.numbers is not None:
         listed = read_numbers(positions.numbers)
@@ -90,5 +88,5 @@ def order_channels(
     if is_matched or as_text == sorted(as_text):
         notes.append(note)
     else:
-        warn(notes, f"{note}; if the stored order is that of their places, give {Option('positions')} sorted by number")
+        warn(notes, f"{note}; if the stored order is their spatial order, give {Option('positions')} sorted by number")
     return pressure[order], positions

@@ -141,7 +141,7 @@ def describe_frame(
             values = found.in_si().real.ravel()
             if is_mean and np.ptp(values):
                 warn(finder.notes, f"the mean mixes frames that differ in `{found.name}`; to keep them apart, {remedy}")
-            # Of two axes with that length, the wavelengths' is unknown, except in the IPASC format.
+            # If two axes have that length, only the IPASC format says which runs over the wavelengths.
             elif not is_mean and (sizes.count(len(values)) == 1 or found.variable.group == "meta_data"):
                 index = np.unravel_index(int(frame or 0), sizes, order)
                 step = 1 if order == "C" else -1

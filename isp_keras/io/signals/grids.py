@@ -30,6 +30,7 @@ def find_raster(finder: Finder, sizes: Sequence[int], time_axis: int | None) -> 
 
     Each coordinate is a vector along one scan axis, a matrix over both (a meshgrid), or a constant. One that is missing
     is 0. `sizes` are the lengths of the signals' axes that are longer than 1, and `time_axis` counts among those.
+    On a square raster only meshgrids show which scan axis is which, so vectors cause a warning.
     """
     # The shortest axes are tried first, so that a vector of depths along the time axis is not taken for a scan axis.
     lengths = sorted(size for axis, size in enumerate(sizes) if axis != time_axis)
@@ -97,7 +98,7 @@ def find_raster_from_steps(finder: Finder, signals: Variable, time_axis: int | N
     limits.require_at_most(grid[0] * grid[1], limits.SENSORS, "the number of detectors", "keep fewer")
     lengths = dict(zip(axes, grid, strict=True))
     vectors = [(np.arange(n := lengths.get(axis, 1)) - (n - 1) / 2) * steps.get(axis, 0) for axis in range(3)]
-    finder.notes.append("the file has only the scan's steps, so its centre is taken for the origin")
+    finder.notes.append("the file has only the scan's steps, so its centre is taken as the origin")
     points = np.stack(np.meshgrid(*vectors, indexing="ij"), axis=-1).squeeze()
     return Positions(points.reshape(-1, 3), grid=points.shape[:2])
 
@@ -175,12 +176,12 @@ def positions_from_mask(finder: Finder, mask: Variable, signals: Variable) -> Po
         if step is None and (steps[0] is None or finder.find_all(term)):
             raise InputError(
                 f"`{mask.name}` is a binary mask, but {finder.path} has no single value of its grid step "
-                f"`{term.name}`; add it, name it with {Option('names', {term.name: 'NAME'})}"
+                f"`{term.name}`; add it, or name it with {Option('names', {term.name: 'NAME'})}"
             )
         if step is None:
             finder.notes.append(f"the file has no `{term.name}`, so it is taken to equal `dx`")
     finder.mark_used(mask)
-    finder.notes.append(f"`{mask.name}` is read as a mask of k-Wave: in column-major order, about the grid's middle")
+    finder.notes.append(f"`{mask.name}` is read as a k-Wave mask: in column-major order, centred on the origin")
     if "order" in signals.leaf.lower():
         remedy = f"choose the signals as k-Wave returned them with {Option('variable')}, or give {Option('positions')}"
         warn(finder.notes, f"`{signals.name}` may no longer be in the order of `{mask.name}`; {remedy}")

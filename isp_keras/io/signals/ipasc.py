@@ -1,6 +1,8 @@
 """Read the format of the International Photoacoustic Standardisation Consortium (IPASC).
 
-An IPASC file is an HDF5 file whose variables have fixed names and are in SI units.
+An IPASC file is an HDF5 file whose variables have fixed names and are in SI units. The signals, the detectors'
+positions and orientations, the field of view, the sample rate and a single sound speed are used. Optical wavelengths
+and measurements are frames.
 """
 
 import re
@@ -179,4 +181,4 @@ def _check_poses(variables: Mapping[str, Variable], options: ConversionOptions) 
         raise InputError(
             f"the device moves between these frames, so their mean would blur; give {Option('frame')} a number"
         )
-    return ["the device moves between frames; the picture is of this frame alone, in the device's own coordinates"]
+    return ["the device moves between frames; the image is of this frame alone, in the device's own coordinates"]

@@ -128,7 +128,7 @@ def _split_columns(table: Table, named: set[str], notes: list[str]) -> LabelledS
             continue
         variables.append((0, column))
         if i in outliers:
-            warn(notes, f"left out `{column.name}`, named unlike the other columns; if it is a signal, name it so")
+            warn(notes, f"left out `{column.name}`, named unlike the other columns; if it is a signal, rename it")
 
     columns = sorted(set(columns) - {*known, *outliers})
     header = [names[i] for i in columns] if names else []
@@ -150,7 +150,7 @@ def _find_label_columns(names: Sequence[str], columns: Sequence[int], named: set
     tags = {i: tag_of(names[i], units.TIME) for i in columns}
     families = {i: _name_family(tag) if tag else names[i] for i, tag in tags.items()}
     family_sizes = Counter(family for i, family in families.items() if tags[i])
-    # A channel can have a recognised name by accident: `c0` among `c1`, `c2`, … is no sound speed, and if the channels
+    # A channel can have a recognised name by accident: `c0` among `c1`, `c2`, … is not a sound speed, and if channels
     # are lettered, `x`, `y` and `t` are just three more of them.
     is_lettered = sum(len(name) == 1 and name.isalpha() for name in names) > MIN_AXIS_LENGTH
     is_channel = {
@@ -178,7 +178,7 @@ def _unit_factors(header: Sequence[str], notes: list[str]) -> ndarray | None:
         return None
     # The prefix is whatever precedes "Pa" or "V".
     factors = np.array([_SI_PREFIXES.get(unit[: -2 if unit.lower().endswith("pa") else -1], 1) for unit in stated])
-    notes.append(f"the columns are in {' and '.join(dict.fromkeys(stated))}, and were all brought to {stated[0]}")
+    notes.append(f"the columns are in {' and '.join(dict.fromkeys(stated))}, and were all converted to {stated[0]}")
     return factors / factors[0]
 
 
@@ -189,7 +189,7 @@ def _read_columns(table: Table, columns: Sequence[int], factors: ndarray | None)
 def _numbers_in_names(names: Sequence[str]) -> ndarray:
     """Return the numbers in names such as `ch0`, `ch1`, …, or an empty array unless they all follow one pattern.
 
-    Numbers with a unit or a fraction are places or times instead. So are bare ones, unless they mostly step by 1.
+    Numbers with a unit or a fraction are positions or times. So are bare ones, unless they mostly step by 1.
     """
     parsed = [tag_of(name, {**units.LENGTH, **units.ANGLE, **units.TIME}) for name in names]
     # A number that all the names share, such as the laser's wavelength, may hide the one that counts the channels.

@@ -28,7 +28,7 @@ from isp_keras.io.signals.channels import stack_channels
 from isp_keras.io.signals.grids import find_binary_mask
 from isp_keras.io.signals.labels import LabelledSignals, split_table, strip_edge_labels, table_name
 from isp_keras.io.signals.recording import read_recording
-from isp_keras.io.signals.unused import warn_about_places_in_names
+from isp_keras.io.signals.unused import warn_about_positions_in_names
 from isp_keras.io.storage import PathLike
 from isp_keras.io.tables import Table
 from isp_keras.io.variables import Variable
@@ -89,7 +89,7 @@ def _load_recording(
     contents = read(path) if is_file else [Variable.of(path, "signals", numeric_array("signals", signals))]
     if {"k", "total", "incident"} <= {x.name for x in contents}:
         raise InputError(
-            f"{path} holds scattering data by frequency, which need no conversion; reconstruct it as it is"
+            f"{path} holds frequency-domain scattering data, which need no conversion; reconstruct it directly"
         )
     notes = notes_in(contents)
     # A table that is large enough to hold signals competes as one matrix, through a placeholder with its shape.
@@ -114,7 +114,7 @@ def _load_recording(
         _require_named_variables(finder)
         recording, positions = read_recording(finder, labelled, given_positions, options)
         if name in tables and positions is None and options.angles is None:
-            warn_about_places_in_names(finder, tables[name], len(recording.pressure))
+            warn_about_positions_in_names(finder, tables[name], len(recording.pressure))
         notes += finder.usage_notes() if is_file else finder.notes
     unused = {variable.name for variable in finder.unused}
     for key, name in names.items():
@@ -144,7 +144,7 @@ def _read_positions_option(finder: Finder, options: ConversionOptions, notes: li
     if len(matches) == 1:
         if len(matches[0].squeezed_shape) > 1 and min(matches[0].squeezed_shape) >= MIN_AXIS_LENGTH:
             remedy = Option("names", {MASK.name: matches[0].name})
-            raise InputError(f"`{matches[0].name}` is no list of points; if it is a binary mask, give {remedy} instead")
+            raise InputError(f"`{matches[0].name}` is not a list of points; if it is a binary mask, give {remedy}")
         return with_numbers(finder, positions_from_variable(finder, matches[0]))
     if not Path(positions).exists():
         raise InputError(
@@ -163,7 +163,7 @@ def _attach_positions(
     """
     if len(positions.points) != len(recording.pressure):
         raise InputError(
-            f"there are {len(positions.points)} positions for {len(recording.pressure)} detectors; give one each"
+            f"there are {len(positions.points)} positions for {len(recording.pressure)} detectors; give one for each"
         )
     recording = replace(recording, detectors=Detectors(positions.points, are_directions=positions.are_directions))
     speed, unit = options.sound_speed or recording.sound_speed, positions.file_unit

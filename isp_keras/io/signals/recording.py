@@ -122,7 +122,7 @@ def read_recording(
     start = find_start_time(finder, groups, sampling, pressure.shape[1])
     speed = find_scalar(finder, SOUND_SPEED, groups)
     notes += [
-        f"{vector.origin} was left out as labels"
+        f"{vector.origin} was taken for labels, and left out"
         for vector in labelled.vectors
         if is_index_sequence(vector.values) or vector in detector_labels + time_labels
     ]
@@ -134,17 +134,18 @@ def read_recording(
         numbers = _take_numbers(finder, labelled, axes[0], detector_labels)
         positions = given_positions or (positions and with_numbers(finder, positions))
         pressure, positions = order_channels(pressure, numbers, positions, options, notes)
-    passed_over = unused.read_unused(finder, pressure.shape)
+    ignored = unused.read_unused(finder, pressure.shape)
     if positions is not None:
         warn_about_row_order(positions, notes)
     elif options.angles is None:
-        unused.warn_about_assumed_ring(finder, passed_over, detector_labels, pressure.shape)
+        unused.warn_about_assumed_ring(finder, ignored, detector_labels, pressure.shape)
+    # An explicit start time, even 0, settles the matter.
     if isinstance(options.start_time, DefaultFloat) and sampling.rate:
-        unused.warn_about_start(finder, passed_over, start or 0, sampling.rate, pressure.shape)
+        unused.warn_about_start(finder, ignored, start or 0, sampling.rate, pressure.shape)
         for vector in [] if start else time_labels:
             remedy = f"if {vector.origin} says otherwise, give {Option('start_time')}"
-            warn(notes, f"the first sample is taken at the pulse; {remedy}")
-    unused.warn_about_signals(finder, passed_over, len(pressure), is_rate_stored=not (times or options.sample_rate))
+            warn(notes, f"the first sample is assumed to be at the pulse; {remedy}")
+    unused.warn_about_signals(finder, ignored, len(pressure), is_rate_stored=not (times or options.sample_rate))
     stored_rate = stored_rate if options.sample_rate else sampling.rate
     return Recording(pressure, None, stored_rate, speed, tuple(frame_notes), start), positions
 
@@ -319,7 +320,7 @@ def _find_stored_positions(
         last_angle = 360 - 360 / len(positions.points)
         if not match_up_to_scale(positions.points, Boundary.circle(1, len(positions.points)).points):
             remedy = f"if they are something else, give {Option('angles', (0, last_angle))} for an even ring"
-            warn(finder.notes, f"the file's angles place the detectors, and not evenly from +x; {remedy}")
+            warn(finder.notes, f"the detectors are at the file's angles, not on an even ring from +x; {remedy}")
     return positions
 
 
@@ -350,7 +351,7 @@ def _take_angles(vectors: list[LabelVector], notes: list[str]) -> Positions | No
         step = span / (len(vector.values) - 1)
         for unit, full_circle in (("degrees", 360), ("radians", 2 * np.pi)):
             if min(abs(span - full_circle), abs(span + step - full_circle)) < _FULL_CIRCLE_TOLERANCE * step:
-                notes.append(f"{vector.origin} goes once round, and is taken for the detectors' angles in {unit}")
+                notes.append(f"{vector.origin} spans a full circle, and is taken for the detectors' angles in {unit}")
                 vectors.remove(vector)
                 angles = vector.values * 2 * np.pi / full_circle
                 return Positions(np.column_stack([np.cos(angles), np.sin(angles)]), are_directions=True)

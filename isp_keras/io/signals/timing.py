@@ -24,7 +24,7 @@ _START_TOLERANCE = 0.02
 _RATE_DIGITS = 9
 # Values of this magnitude or more are not times, and no line is fitted to them.
 _MAX_TIME = np.float64(1e100)
-# Latest start that is believed, in lengths of the record. Later times are a clock's, and do not count from the pulse.
+# Latest plausible start, in lengths of the record. Later times are a clock's, and do not count from the pulse.
 _MAX_START_IN_RECORDS = 100
 # The same for a number whose unit has to be guessed.
 _MAX_GUESSED_START = 10
@@ -114,11 +114,12 @@ def infer_sampling(times: TimeVector, rate: float | None, notes: list[str]) -> S
 
     `rate` is a sample rate that is already known, from an option or from the file. It takes precedence, with a warning
     if the times contradict it. Times without a unit that advance in steps of 1 are sample numbers, and give no rate.
+    Other times without a unit are in whichever of s, ms, µs and ns agrees with `rate`, or in seconds if it is None.
     """
     if not times.is_uniform:
         has_repeats = len(set(times.values)) < len(times.values)
         remedy = "if a row is a sample, give each detector a column" if has_repeats else "resample the signals"
-        raise InputError(f"the times in {times.origin} do not rise in even steps; {remedy}")
+        raise InputError(f"the times in {times.origin} do not increase in equal steps; {remedy}")
     step, first = times.linear_fit
     implied_rate = float(f"{1 / (step * (times.unit_in_seconds or 1)):.{_RATE_DIGITS}g}")
     unit = None if rate is None else times.unit_matching(rate)
@@ -126,10 +127,10 @@ def infer_sampling(times: TimeVector, rate: float | None, notes: list[str]) -> S
     if rate is not None and unit is None and not counts_samples:
         warn(
             notes,
-            f"the times in {times.origin} have a sample rate of {implied_rate:g}, but {rate:g} is taken in its place",
+            f"the times in {times.origin} imply a sample rate of {implied_rate:g}, but {rate:g} is used instead",
         )
     elif counts_samples and unit is None:
-        notes.append(f"the times in {times.origin} are taken to count samples")
+        notes.append(f"the times in {times.origin} are taken as sample numbers")
     else:
         assumed = "" if times.unit_in_seconds else f", taken to be in {unit or 's'}"
         notes.append(f"the times are in {times.origin}{assumed}")
@@ -200,7 +201,7 @@ def find_start_time(finder: Finder, groups: Collection[str], sampling: Sampling,
     if matches and not matches[0].factor:
         readings = start_time_readings(matches[0], float(matches[0].in_si().flat[0]), sampling.rate, count)
         if readings and "s" not in readings:
-            # A number whose unit is in doubt stays unused, and is warned about as such.
+            # A number whose unit is ambiguous stays unused, and is warned about as such.
             if not is_named or len(readings) > 1:
                 return None
             ((unit, time),) = readings.items()
@@ -211,10 +212,8 @@ def find_start_time(finder: Finder, groups: Collection[str], sampling: Sampling,
     if start is None and sampling.start_in_samples is not None:
         start = sampling.start_in_samples / sampling.rate
     if start is not None and start * sampling.rate > _MAX_START_IN_RECORDS * count:
-        warn(
-            finder.notes,
-            f"the file's times start too late to count from the pulse; give {Option('start_time')} if it is not 0",
-        )
+        remedy = f"the start is assumed to be 0, so give {Option('start_time')} if it is not"
+        warn(finder.notes, f"the file's times start too late to be measured from the pulse; {remedy}")
         return None
     return start
 

@@ -1,4 +1,4 @@
-"""Warn about variables that were passed over, but would change the image if they mean what they seem to.
+"""Warn about variables that were ignored, but would change the image if they mean what they seem to.
 
 Such a variable cannot simply be used. A `delay` may be that of the record or of the pulse, which have opposite signs,
 and a channel map may run in either direction. It is judged by the words in its name and by its value.
@@ -96,7 +96,7 @@ def warn_about_start(finder: Finder, unused: UnusedValues, start: float, rate: f
     A number could do so unless its name, its unit or its size rules that out. If the file states a start after the
     pulse, only a name that means a delay counts. `rate` is the sample rate, and `shape` is (detectors, times).
     """
-    taken = f"the first sample is taken at {f'{start:g} s' if start else 'the pulse'}"
+    taken = f"the first sample is assumed to be at {f'{start:g} s' if start else 'the pulse'}"
     starts = {found.name for found in finder.find_all(START_TIME)}
     # The advice for each number, in two groups: those that look like a start, and those that merely could be one.
     likely, possible = dict[str, str](), dict[str, str]()
@@ -166,14 +166,14 @@ def warn_about_assumed_ring(
     """Warn about everything in the file that suggests that the detectors do not fill a ring evenly from +x."""
     along_time = [x for term in POSITION_TERMS for x in finder.find_all(term, lambda x: x.squeezed_shape == shape[1:])]
     if along_time:
-        remedy = f"if it places the detectors, give {Option('time_axis')}"
+        remedy = f"if it holds the detectors' positions, give {Option('time_axis')}"
         warn(finder.notes, f"`{along_time[0].name}` runs along the longest axis, which was taken for time; {remedy}")
     for vector in vectors:
         warn(finder.notes, f"if {vector.origin} holds the detectors' angles, give {Option('angles')}")
     for variable in filter(vector_array_filter(lambda count: count == shape[0]), finder.unused):
         warn(
             finder.notes,
-            f"`{variable.name}` has a point for each detector; if those are their places, give {Option('positions')}",
+            f"`{variable.name}` has a point for each detector; if those are the positions, give {Option('positions')}",
         )
     # The start, step, last angle, extent and count of the assumed ring, in degrees and in radians.
     expected = [shape[0], *np.outer([360, 2 * np.pi], [0, 1 / shape[0], 1 - 1 / shape[0], 1]).ravel()]
@@ -181,11 +181,11 @@ def warn_about_assumed_ring(
         words = _words(variable)
         is_layout = len(values) == 1 and _RING_LAYOUT.search(words) and not _OTHER_ANGLE.search(words)
         if is_layout and not _is_among(values, expected):
-            remedy = f"if it says how they are placed, give {Option('angles')}"
+            remedy = f"if it describes their layout, give {Option('angles')}"
             warn(finder.notes, f"the detectors are taken to fill a ring, and `{variable.name}` was not used; {remedy}")
 
 
-def warn_about_places_in_names(finder: Finder, table: Table, count: int) -> None:
+def warn_about_positions_in_names(finder: Finder, table: Table, count: int) -> None:
     """Warn if the names of `count` detectors on an assumed ring differ in fractions, which a numbering would not."""
     for names in (table.header, table.row_names):
         fractions = {tuple(found): name for name in names if is_text(name) and (found := _FRACTION.findall(name))}
@@ -193,5 +193,5 @@ def warn_about_places_in_names(finder: Finder, table: Table, count: int) -> None
             warn(
                 finder.notes,
                 f"the detectors are taken to fill a ring, and the numbers in names like `{min(fractions.values())}` "
-                f"were not used; if they are places, write them as `x=0.5, y=0.2`, or give {Option('positions')}",
+                f"were not used; if they are positions, write them as `x=0.5, y=0.2`, or give {Option('positions')}",
             )
