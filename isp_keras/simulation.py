@@ -9,7 +9,7 @@ from isp_keras import limits
 from isp_keras.data.illumination import Illumination
 from isp_keras.data.measurements import Measurements
 from isp_keras.data.scattering import ScatteringData
-from isp_keras.data.sensors import partial_ring
+from isp_keras.data.sensors import FULL_CIRCLE_DEGREES, partial_ring
 from isp_keras.data.simulate import Setup, noisy_fields
 from isp_keras.errors import InputError
 from isp_keras.messages import Option
@@ -22,7 +22,7 @@ from isp_keras.utils.blas import serial_blas
 from isp_keras.utils.progress import tracked
 
 # The grid has at least this many cells along the scatterer's longest side, by dimension. That is at least 1.5 times as
-# fine as a reconstruction's default grid.
+# fine as a reconstruction's default grid, which avoids the inverse crime.
 _MIN_CELLS = {2: 101, 3: 53}
 # It has at least this many points to the shortest wavelength inside the medium.
 _POINTS_PER_WAVELENGTH = {2: 30, 3: 14}
@@ -30,6 +30,7 @@ _POINTS_PER_WAVELENGTH = {2: 30, 3: 14}
 DEFAULT_WAVES = {2: 16, 3: 24}
 # The default wave numbers in 3D, where the paper's ten would take a long time.
 _DEFAULT_3D_BAND = (2.0, 4.0, 6.0)
+# Relative residual of each Lippmann–Schwinger solve.
 _TOLERANCE = 1e-4
 
 
@@ -39,10 +40,11 @@ def measure(setup: Setup, shape: Source, seed: int) -> Measurements | Scattering
         return setup.measure(shape, seed)
     seed, n, contrast = checked_seed(seed), shape.dimension, true_contrast(setup, shape)
     if len(shape.point_masses()[0]):
-        raise InputError(f"a point source is no medium; leave out {Option('incident')} and {Option('contrast')}")
+        raise InputError(f"a point source cannot scatter; leave out {Option('incident')} and {Option('contrast')}")
     k, count, points = wave_numbers(setup, n), wave_count(setup, n), setup.sensors_around(shape).points
-    limits.require_at_most(len(k) * count * len(points), limits.ARRAY_ENTRIES, "the data's size", "simulate less")
-    incidence = unit_circle(count)[0] if n == 2 else partial_ring(1, count, 360, n).points
+    remedy = "use fewer wave numbers, incident waves or sensors"
+    limits.require_at_most(len(k) * count * len(points), limits.ARRAY_ENTRIES, "the data's size", remedy)
+    incidence = unit_circle(count)[0] if n == 2 else partial_ring(1, count, FULL_CIRCLE_DEGREES, n).points
     with serial_blas:
         clean = scattered_field(contrast, k, points, Illumination(incidence, is_plane=True))
     return ScatteringData(k, points, noisy_fields([clean], setup.noise, seed)[0], incidence)
@@ -64,7 +66,7 @@ def true_contrast(setup: Setup, shape: Source) -> Source:
 
 
 def scattered_field(contrast: Source, k: ndarray, points: ndarray, illumination: Illumination) -> ndarray:
-    """Compute the scattered field (M, S, P) on a fine grid that is fitted to the scatterer, and to nothing else."""
+    """Compute the scattered field (M, S, P) on a fine grid that is fitted to the scatterer."""
     n, (lower, upper) = contrast.dimension, bounding_box(contrast)
 
     def axes_for(spacing: float) -> list[ndarray]:

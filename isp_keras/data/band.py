@@ -55,7 +55,7 @@ _TIME_SEGMENTS = 8
 # Number of standard deviations by which power must exceed the noise's to count as signal. For the mean power of P
 # detectors, one is 1/√P of the noise's power.
 _SIGNIFICANCE = 4
-# A band should hold this fraction of the signal's energy.
+# A band that holds less than this fraction of the signal's energy draws a warning, or a note if the user chose it.
 _MOST_ENERGY = 0.5
 # A band that holds less than this fraction has missed the signal, even if the user meant to keep only a part of it.
 _MIN_ENERGY = 0.01
@@ -150,7 +150,7 @@ def wave_numbers(sinogram: Sinogram, band: Sequence[float]) -> ndarray:
         raise InputError(f"the band needs 0 ≤ FMIN < FMAX ≤ {sinogram.sample_rate / 2:g} Hz, half the sample rate")
     low, high = 2 * np.pi * np.array(band) / sinogram.sound_speed
     if high * sinogram.radius < 1:
-        raise InputError(f"at {band[1]:g} Hz a wave is far longer than the detectors are wide; give the band in Hz")
+        raise InputError(f"at {band[1]:g} Hz the wavelength is far larger than the array; give the band in Hz")
     count = max(MIN_AXIS_LENGTH, int(np.ceil((high - low) * 2 * _max_radius(sinogram) / np.pi)))
     remedy = f"narrow {Option('band')} or {Option('gate')}"
     limits.require_at_most(count, limits.WAVE_NUMBERS, "the number of wave numbers", remedy)
@@ -199,8 +199,8 @@ def check_band(
     )
     first, last = _energy_limits(signal, _ADVISED_TAIL)
     low, high = round_down(edges[first]), min(round_up(edges[last + 1]), round_down(sinogram.sample_rate / 2))
-    holds_most, lowest_heard = share(band) >= _MOST_ENERGY, max(band[0], low)
-    if holds_most and lowest_heard * sinogram.radius <= search_limit:
+    holds_most, lowest_signal = share(band) >= _MOST_ENERGY, max(band[0], low)
+    if holds_most and lowest_signal * sinogram.radius <= search_limit:
         return
 
     box = _source_box(sinogram, detectors, (low <= frequencies) & (frequencies <= high))
@@ -226,12 +226,12 @@ def check_band(
     if share(band) < _MIN_ENERGY:
         warn(notes, f"{held}, so the image may be only noise; {remedy(high)}")
     elif not (holds_most or is_given):
-        warn(notes, f"{held}, so the image will lack detail; if you accept streaks and a larger grid, {remedy(high)}")
+        warn(notes, f"{held}, so the image will lack detail; if you accept aliasing and a larger grid, {remedy(high)}")
     else:
         notes += [] if holds_most else [held]
-        if lowest_heard * rho > search_limit:
+        if lowest_signal * rho > search_limit:
             advice = region if band[1] <= highest else remedy(band[1])
-            needs_region = "the band holds no sound low enough to find the source by, so every run needs a region"
+            needs_region = "the band lacks the low frequencies that locate the source, so every run needs a region"
             warn(notes, f"{needs_region}; if you have none, {advice}")
 
 
@@ -245,7 +245,7 @@ def _signal_power(sinogram: Sinogram, spectrum: Spectrum) -> ndarray:
 
     def fraction_above(noise: ndarray | float, power: ndarray) -> ndarray:
         excess, deviation = power - noise, noise / np.sqrt(count)
-        # A significant peak counts down to its foot.
+        # Hysteresis thresholding: a significant peak extends to where it falls below one standard deviation.
         is_signal = ndimage.binary_propagation(excess > _SIGNIFICANCE * deviation, mask=excess > deviation)
         return np.divide(excess, power, out=np.zeros(len(power)), where=is_signal)
 
@@ -260,7 +260,7 @@ def _signal_power(sinogram: Sinogram, spectrum: Spectrum) -> ndarray:
     fraction = fraction_above(np.percentile(power, _QUIET_PERCENTILE, axis=0), power.mean(axis=0))
     coarse = fft.rfftfreq(length, 1 / sinogram.sample_rate)
     transient = spectrum.power * np.interp(spectrum.frequencies, coarse, fraction)
-    # If next to nothing is transient, then the sound fills the record and no segment is quiet.
+    # If almost nothing is transient, then the sound fills the record and no segment is quiet.
     return transient if transient.sum() > _MIN_ENERGY * above_white.sum() else above_white
 
 

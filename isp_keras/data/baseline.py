@@ -10,7 +10,7 @@ from isp_keras.messages import Option
 from isp_keras.utils.slicing import blocks
 
 # Number of samples at the start of the gate whose median is a channel's starting value.
-_STARTING_SAMPLES = 3
+STARTING_SAMPLES = 3
 # A channel's onset is where its departure from the starting value first reaches this fraction of the largest one.
 _ONSET_THRESHOLD = 0.2
 # For Gaussian noise, the standard error of the median of n samples is this factor times median(|p_{i+1} − p_i|)/√n.
@@ -19,7 +19,7 @@ _MEDIAN_ERROR_FACTOR = 1.3
 _SIGNIFICANCE = 3
 # An error in the baseline below this fraction of the signals' standard deviation does less harm than correcting it.
 _NEGLIGIBLE_ERROR = 0.02
-# An uncertainty above this fraction draws a warning.
+# An uncertainty above this fraction of that standard deviation draws a warning.
 _HARMFUL_ERROR = 0.1
 # The final level of a signal is its mean over the last 1/_END_SEGMENTS of its length.
 _END_SEGMENTS = 20
@@ -49,6 +49,9 @@ def estimate_baselines(sinogram: Sinogram, gate: slice, notes: list[str]) -> nda
     since the signal then starts at the initial pressure there. An offset lasts, however, so the early level is
     rejected where it differs significantly from the level to which the signal settles. That level is used instead, or
     zero if it is consistent with zero.
+
+    That check needs a record that outlasts the sound: about four travel times, for a source that covers a ring. In a
+    shorter one, a smooth background whose start looks steady is taken for an offset with no warning.
 
     Parameters
     ----------
@@ -89,8 +92,8 @@ def estimate_baselines(sinogram: Sinogram, gate: slice, notes: list[str]) -> nda
     if not has_quiet_start and min(abs(uncertain_level), errors.min()) > _HARMFUL_ERROR * signal_std:
         warn(
             notes,
-            "the signals have no quiet start, and end too soon to confirm the offset, which was taken as "
-            f"{shared:.3g}; they start at {starting_level:.3g}, which may be sound from a source at the detectors, so "
+            "the signals have no steady baseline at the start, and end too soon to confirm the offset, which was taken "
+            f"as {shared:.3g}; their initial level, {starting_level:.3g}, may come from a source at the detectors, so "
             f"give {Option('offset', 0)} if they have no offset, or else the true one",
         )
 
@@ -110,7 +113,7 @@ def _early_levels(signals: ndarray, first: int) -> tuple[ndarray, float]:
     significantly.
     """
     gated = signals[:, first:]
-    starts = medians(gated[:, :_STARTING_SAMPLES])
+    starts = medians(gated[:, :STARTING_SAMPLES])
     departures = (np.abs(signal - start) for signal, start in zip(gated, starts, strict=True))
     onsets = np.array([np.argmax(departure >= _ONSET_THRESHOLD * departure.max()) for departure in departures])
     # Stop halfway to the onset, since a pulse rises for some time before it crosses the threshold.

@@ -74,8 +74,8 @@ def checked_directions(given: Any, count: int, notes: list[str]) -> ndarray:
         warn(
             notes,
             f"the directions have lengths from {lengths.min():.3g} to {lengths.max():.3g}, and were scaled to 1; if "
-            "they are the positions of sensors, the data are no far-field pattern, so give them as `points` and `u`; "
-            "if they are pairs of angles, name them `theta` and `phi` in a file, or turn them into unit vectors",
+            "they are the positions of sensors, the data are not a far-field pattern, so give them as `points` and "
+            "`u`; if they are pairs of angles, name them `theta` and `phi` in a file, or turn them into unit vectors",
         )
     return _normalised(vectors)
 

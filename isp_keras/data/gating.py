@@ -77,7 +77,7 @@ def find_burst(sinogram: Sinogram) -> Burst | None:
     earliest_complete = 2 * travel_time - times[-1]
     end = float(np.clip(earliest_complete, _EARLIEST_GATE * travel_time, _LATEST_GATE * travel_time))
     # An amplifier drifts long after the trigger. A closed ring can tell that drift from sound, but an open aperture
-    # would image it as a source, so its gate stays shut until just before the first arrival.
+    # would image it as a source, so its gate opens only just before the first arrival.
     return Burst(origin, times[peak], end, max(end, _before_first_arrival(sinogram, end)) if sinogram.is_open else end)
 
 
@@ -86,7 +86,8 @@ def _origin(sinogram: Sinogram, common_mode: ndarray, power: ndarray, end: float
 
     A layer sends a plane wave, which is a positive pulse in the shape of its depth profile, whereas a trigger rings or
     is a spike. A straight array often lies on skin, so such a pulse is a layer there; anything else may still be one,
-    seen through a band-pass probe. A curved array seldom has a concentric layer, and hears it again from the far side.
+    seen through a band-pass probe. A curved array seldom has a concentric layer, and would record it a second time from
+    the far side.
     """
     times, peak = sinogram.times, int(np.argmax(power))
     # Sound from before the laser pulse is impossible.

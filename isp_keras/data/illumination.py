@@ -6,17 +6,15 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
+from isp_keras.data.directions import are_unit_vectors
 from isp_keras.data.validation import finite_numbers
 from isp_keras.errors import InputError
 from isp_keras.physics.green import point_fields
 
-# A direction's length may differ from 1 by this much, as in a file with three digits.
-_LENGTH_TOLERANCE = 1e-2
-
 
 @dataclass(frozen=True, eq=False)
 class Illumination:
-    """S incident waves, whose `vectors` (S, n) are the directions d of exp(ik d·x), or the places y of Φ_k(x, y)."""
+    """S incident waves, whose `vectors` (S, n) are the directions d of exp(ik d·x), or the points y of Φ_k(x, y)."""
 
     vectors: ndarray
     is_plane: bool
@@ -26,8 +24,8 @@ class Illumination:
         """Validate whichever of the two arguments is given."""
         if (incidence is None) == (emitters is None):
             raise InputError(
-                "give exactly one of `incidence`, the directions of plane waves, and `emitters`, the places of point "
-                "sources"
+                "give exactly one of `incidence`, the directions of plane waves, and `emitters`, the positions of "
+                "point sources"
             )
         name, given = ("emitters", emitters) if incidence is None else ("incidence", incidence)
         vectors = finite_numbers(name, given, float)
@@ -39,10 +37,10 @@ class Illumination:
         if incidence is None:
             return cls(vectors, is_plane=False)
         lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-        if np.abs(lengths - 1).max() > _LENGTH_TOLERANCE:
+        if not are_unit_vectors(vectors):
             raise InputError(
                 f"the rows of `incidence` have lengths from {lengths.min():.3g} to {lengths.max():.3g}; give the unit "
-                "vectors along which the waves travel or, if these are the places of sources, name them `emitters`"
+                "vectors along which the waves travel or, if these are the positions of sources, name them `emitters`"
             )
         # Vectors that are normalised already stay as they are, so that saving and loading changes nothing.
         return cls(np.where(np.isclose(lengths, 1, 0, 1e-12), vectors, vectors / lengths), is_plane=True)

@@ -18,6 +18,8 @@ _PAIRS_PER_TASK = 2**15
 def imaging_function(data: Measurements, points: ndarray) -> ndarray:
     """Evaluate the paper's imaging function, by the boundary's quadrature rule.
 
+    It is defined by::
+
         I_k(z) = ∫ (∂ Im Φ_k(x, z)/∂ν(x) · u(x, k) − Im Φ_k(x, z) · ∂u(x, k)/∂ν(x)) dS(x)
 
     For exact data this equals Im Φ_k ∗ f (Theorem 2.1), a blurred image of the source.
@@ -46,7 +48,7 @@ def imaging_function(data: Measurements, points: ndarray) -> ndarray:
     if data.dudn is None and data.directions is None:
         raise InputError("the imaging function needs ∂u/∂ν; for distant sensors pass `data.far_field()`")
     if data.boundary.weights is None or data.missing is not None:
-        raise InputError('the imaging function needs whole data on a closed boundary; use the method "imaging"')
+        raise InputError('the imaging function needs complete data on a closed boundary; use the method "imaging"')
     x, (normals, weights), n = data.boundary.points, data.boundary.rule, data.dimension
     z = real_array("`points`", points).reshape(-1, n)
     image = np.empty((len(data.k), len(z)), complex)

@@ -120,14 +120,14 @@ def calibrate(k: ndarray, points: ndarray, waves: Illumination, incident: ndarra
     if (spread := max(fit.spread for fit in fits)) > _MAX_SPREAD:
         warn(
             notes,
-            f"the waves' incident fields differ by {spread:.0%} from one multiple of {name}, so the contrast "
+            f"the waves' incident fields differ by {spread:.0%} from a common multiple of {name}, so the contrast "
             "will be wrong; check the positions and the unit of the frequencies, or calibrate each wave yourself",
         )
     if any(fit.off_axis > _MAX_OFF_AXIS and fit.nonuniformity > _MAX_NONUNIFORMITY for fit in fits):
         warn(
             notes,
             "the sources are directive, and no sensor stands opposite them to measure the field that reaches the "
-            "scatterer, so the calibration and the contrast may be far off; keep `incident` at such a sensor",
+            "scatterer, so the calibration and the contrast may be inaccurate; include `incident` at such a sensor",
         )
     return Calibration(conjugate, factors)
 
@@ -139,7 +139,7 @@ def _coherence(measured: ndarray, model: ndarray) -> float:
 
 
 def _forward_cosines(points: ndarray, waves: Illumination) -> ndarray:
-    """Return the cosine (S, P) between each wave's way to the middle of the sensors, and the way on to each sensor."""
+    """Return the cosine (S, P) of the scattering angle at the array's centre, for each wave and each sensor."""
     middle = aperture(points).centre
     incoming, outgoing = waves.vectors if waves.is_plane else middle - waves.vectors, points - middle
     lengths = np.outer(np.linalg.norm(incoming, axis=1), np.linalg.norm(outgoing, axis=1))

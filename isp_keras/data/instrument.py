@@ -101,7 +101,7 @@ class Response:
         ):
             raise InputError(f"the response's {self.axis} must hold real numbers, each once")
         if self.axis != "time" and np.isrealobj(self.values) and self.values.max() <= 0 < np.ptp(self.values):
-            raise InputError("the response is nowhere positive, as in decibels; give the factors, 10^(dB/20)")
+            raise InputError("the response has no positive value, as in decibels; give the linear factors, 10^(dB/20)")
         if self.axis == "time" and np.iscomplexobj(self.values):
             raise InputError("an impulse response is real; give complex factors against `frequency` or `k`")
 
@@ -123,7 +123,7 @@ def with_response(data: Measurements, response: Response) -> tuple[Measurements,
     data = replace(data.times(np.exp(-1j * np.angle(factors))[:, None] / peak), gain=gain, noise_floor=floor)
     notes = [f"the response is taken as {interpretation}"]
     if not usable.all():
-        notes.append(f"left out {np.count_nonzero(~usable)} wave number(s) at which it is next to zero")
+        notes.append(f"left out {np.count_nonzero(~usable)} wave number(s) at which the response is negligible")
     return data.at(usable), [*notes, *response.notes]
 
 
@@ -183,7 +183,7 @@ def _interpolated(wanted: ndarray, coordinates: ndarray, values: ndarray, axis: 
         raise InputError(
             f"the response's {axis} runs from {coordinates[0]:.4g} to {coordinates[-1]:.4g}, "
             f"but the data's from {wanted[0]:.4g} to {wanted[-1]:.4g}; "
-            "check its unit, or extend it, with zeros where the probe hears nothing"
+            "check its unit, or extend it with zeros outside the probe's bandwidth"
         )
     # Interpolate magnitude and phase separately, since a delay makes the real and imaginary parts oscillate quickly.
     magnitude = np.interp(wanted, coordinates, np.abs(values))

@@ -217,8 +217,8 @@ class Measurements:
 
         boundary = complete_boundary(per_sensor["points"], per_sensor.get("normals"), per_sensor.get("weights"))
         if dudn is not None and boundary.normals is None:
-            hint = "; a source in their plane takes two coordinates a sensor" if dimension == 3 else ""
-            raise InputError(f"these points do not tell the direction of `dudn`; add `normals`, or leave it out{hint}")
+            hint = "; for a source in their plane, give two coordinates per sensor" if dimension == 3 else ""
+            raise InputError(f"these points do not determine the normals; add `normals`, or leave `dudn` out{hint}")
         if len(wave_numbers) == count and not spectrum_notes:
             notes.append(_SQUARE_NOTE)
         if _normals_point_inward(boundary):
@@ -233,7 +233,7 @@ class Measurements:
     def from_far_field(cls, k: ArrayLike, directions: ArrayLike, pattern: ArrayLike) -> "Measurements":
         """Build measurements from a far-field pattern u∞.
 
-        The normalisation is that of Colton and Kress, with the time factor exp(−iωt):
+        The normalisation is that of Colton and Kress, with the time factor exp(−iωt)::
 
             u(x) = exp(ik|x|) |x|^((1−n)/2) (u∞(x̂) + O(1/|x|)),    u∞(x̂) = γ ∫ f(y) exp(−ik x̂·y) dy,
 
@@ -332,7 +332,7 @@ class Measurements:
 
     @property
     def power_weights(self) -> ndarray:
-        """The weight of each wave number's |u|² in the power of the signal as it was measured, shape (M,).
+        """The weight of each wave number's ``|u|²`` in the power of the signal as it was measured, shape (M,).
 
         The weights are 1 if u was measured directly. They are (k/k_max)² for data converted from time signals, whose
         spectrum is proportional to k·u.
@@ -441,7 +441,7 @@ class Measurements:
             )
         if self.boundary.normals is None:
             raise InputError(
-                f"these sensors have no normals, and u alone serves them at any distance; drop {Option('far_field')}"
+                f"these sensors have no normals, and u alone suffices at any distance; drop {Option('far_field')}"
             )
         return replace(self, dudn=1j * self.k[:, None] * self.u)
 
@@ -485,7 +485,7 @@ class Measurements:
             return f"Measurements({band}, a far-field pattern in {self.u.shape[1]} direction(s))"
         return (
             f"Measurements({band}, "
-            f"{self.u.shape[1]} sensors{'' if self.boundary.is_closed else ' on no closed boundary'}, "
+            f"{self.u.shape[1]} sensors{'' if self.boundary.is_closed else ' (not a closed boundary)'}, "
             f"{'u alone' if self.dudn is None else 'u and ∂u/∂ν'})"
         )
 

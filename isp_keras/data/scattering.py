@@ -17,7 +17,7 @@ from isp_keras.errors import InputError
 _MAX_MODULUS_RATIO = 1.25
 _SQUARE_NOTE = (
     "there are as many incident waves as sensors, so the last axis was taken for the sensors; in the other order, the "
-    "image may be turned through the origin with no warning"
+    "image may be reflected through the origin with no warning"
 )
 
 
@@ -38,13 +38,15 @@ class ScatteringData:
         The scattered field, which is the total field less the incident one. NaN marks what was not measured. The first
         axis may be left out if M = 1. Another order of the axes is accepted if their lengths tell them apart.
     incidence : array_like, shape (S, n), optional
-        The unit directions along which plane waves travel.
+        The unit directions along which plane waves travel. Directions that point toward the source instead look like
+        the other time convention.
     emitters : array_like, shape (S, n), optional
-        Instead of `incidence`, the places of point sources.
+        Instead of `incidence`, the positions of point sources.
     total : array_like of complex, shape (M, S, P), optional
         Instead of `u`, the total field. It needs `incident`.
     total_abs : array_like, shape (M, S, P), optional
-        Instead of `u`, the modulus of the total field, which makes the data phaseless.
+        Instead of `u`, the modulus of the total field, which makes the data phaseless. Without `incident`, it must be
+        on the scale of the model's unit waves.
     incident : array_like of complex, shape (M, S, P), optional
         The field that was measured without the scatterer, on the scale of the other field. It calibrates the data:
         both are conjugated if it shows the time factor exp(+iωt), and divided by one complex factor for each wave
@@ -59,7 +61,7 @@ class ScatteringData:
     u, total_abs, incident
         As above, after any calibration. One of `u` and `total_abs` is None, and so is `incident` if it was not given.
     dimension : int
-        n.
+        The number n of coordinates.
     warnings : list of str
         The notes on what could make a reconstruction wrong. A run repeats them.
 
@@ -183,8 +185,8 @@ def _checked_field(name: str, given: ArrayLike, shape: tuple[int, int, int], wav
 def _check_scale(total_abs: ndarray, incident: ndarray, notes: list[str]) -> None:
     ratio = np.linalg.norm(total_abs[is_measured := ~np.isnan(total_abs)]) / np.linalg.norm(incident[is_measured])
     message = (
-        f"`total_abs` is {ratio:.2g} times as large as the incident field. Unless the medium shades or focuses on most "
-        "sensors, check that it is the modulus of the total field, on the scale of `incident` or else of unit waves"
+        f"`total_abs` is {ratio:.2g} times as large as the incident field. Unless most sensors lie in a shadow or a "
+        "focus, check that it is the modulus of the total field, on the scale of `incident` or else of unit waves"
     )
     if not 1 / _MAX_MODULUS_RATIO < ratio < _MAX_MODULUS_RATIO and not any(message in note for note in notes):
         warn(notes, message)

@@ -21,10 +21,13 @@ from isp_keras.utils.arrays import real_array, real_number
 
 # Radius of the paper's measurement circle and sphere (Section 5).
 PAPER_RADIUS = 100.0
-# Number of azimuths on the paper's sphere, and also of polar angles.
+# Number of azimuths on the paper's sphere, and also of polar angles. They slightly alias the corners of the cube and
+# the pyramid, which 26 do not.
 _PAPER_AZIMUTHS = 24
 # The paper's number of sensors, by dimension.
 PAPER_SENSORS = {2: 96, 3: _PAPER_AZIMUTHS**2}
+# An arc of this angle is the full ring.
+FULL_CIRCLE_DEGREES = 360
 
 # A coordinate of a fitted centre below this fraction of the sensors' extent is round-off, and is set to zero.
 _CENTRE_ROUND_OFF = 1e-7
@@ -298,7 +301,8 @@ class Boundary:
         Returns
         -------
         Boundary
-            A closed boundary with the weights of Fejér's first rule in cos θ and the trapezoid rule in azimuth.
+            A closed boundary with the weights of Fejér's first rule in cos θ and the trapezoid rule in azimuth. The
+            paper does not state its rule.
         """
         _require_size(radius, count)
         normals, weights = quadrature.unit_sphere(quadrature.fejer(count), count)
@@ -404,5 +408,5 @@ def partial_ring(radius: float, count: int, degrees: float, dimension: int) -> B
 def _require_size(radius: float, count: int) -> None:
     if real_number("`radius`", radius) <= 0 or not isinstance(count, Integral) or count < limits.MIN_SENSORS:
         raise InputError(
-            f"sensors need a positive radius and a whole count from {limits.MIN_SENSORS} up, not {radius} and {count}"
+            f"give a positive radius and an integer count of at least {limits.MIN_SENSORS}, not {radius} and {count}"
         )

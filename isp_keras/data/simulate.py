@@ -13,7 +13,7 @@ from isp_keras import limits
 from isp_keras.data.boundary_quadrature import check_weights
 from isp_keras.data.directions import Directions, checked_directions
 from isp_keras.data.measurements import Measurements
-from isp_keras.data.sensors import PAPER_RADIUS, PAPER_SENSORS, Boundary, partial_ring
+from isp_keras.data.sensors import FULL_CIRCLE_DEGREES, PAPER_RADIUS, PAPER_SENSORS, Boundary, partial_ring
 from isp_keras.data.validation import checked_points, checked_wave_numbers, finite_numbers
 from isp_keras.errors import InputError
 from isp_keras.messages import Option
@@ -40,8 +40,6 @@ _SPREAD_PROBES = 11
 _ENCLOSURE_CHECK_ORDER = 4
 # Approximate number of those nodes that are checked.
 _ENCLOSURE_CHECK_NODES = 200
-# An arc of this angle is the full ring.
-_FULL_CIRCLE_DEGREES = 360
 
 # Sensors are given as their number on a ring, as a boundary, or as bare positions. None means the paper's number.
 Sensors = int | Boundary | ArrayLike | None
@@ -84,7 +82,8 @@ def volume_potential(rule: Rule, k: ndarray, points: ndarray, normals: ndarray) 
 def radiate(source: Source, k: ndarray, boundary: Boundary) -> Measurements:
     """Compute the noise-free u of a source, and ∂u/∂ν if the sensors have normals. `Directions` get the pattern u∞.
 
-    The source's quadrature rule is refined until the fields at a few probe sensors converge. `k` must be increasing.
+    The source's quadrature rule is refined until the fields at a few probe sensors converge. No grid is involved,
+    which avoids the inverse crime. `k` must be increasing.
     """
     points, n = boundary.points, boundary.dimension
     if isinstance(boundary, Directions):
@@ -103,8 +102,8 @@ def add_noise(data: Measurements, level: float, seed: int) -> Measurements:
     """Add the paper's relative noise (Section 5) to the measurements.
 
     The noisy field is u_δ = u + δ ‖u‖_F 𝒩/‖𝒩‖_F, where ‖·‖_F is the Frobenius norm over all wave numbers and sensors,
-    and the real and imaginary parts of the entries of 𝒩 are uniform in (−1, 1). ∂u/∂ν gets independent noise in the
-    same way.
+    and the real and imaginary parts of the entries of 𝒩 are uniform in (−1, 1). ∂u/∂ν gets noise in the same way.
+    It is drawn independently of that on u, which the paper leaves open.
 
     Parameters
     ----------
@@ -150,7 +149,7 @@ class Setup:
     arc : float, optional
         The angle, in degrees, of the arc or cap that the sensors cover. The default is the full ring.
     incident : int, optional
-        The number of plane waves that light the shape, which is then a scatterer.
+        The number of plane waves that illuminate the shape, which is then a scatterer.
     contrast : complex, optional
         The factor that turns the shape into a scatterer's contrast.
     """
@@ -185,9 +184,9 @@ class Setup:
             return
         if self.arc is not None:
             arc = positive_number("arc", self.arc)
-            if arc > _FULL_CIRCLE_DEGREES:
-                raise InputError(f"arc is in degrees, up to {_FULL_CIRCLE_DEGREES}, not {arc:g}")
-            object.__setattr__(self, "arc", None if arc == _FULL_CIRCLE_DEGREES else arc)
+            if arc > FULL_CIRCLE_DEGREES:
+                raise InputError(f"arc is in degrees, up to {FULL_CIRCLE_DEGREES}, not {arc:g}")
+            object.__setattr__(self, "arc", None if arc == FULL_CIRCLE_DEGREES else arc)
         if not self.is_far_field:
             object.__setattr__(self, "ring_radius", positive_number("ring_radius", self.ring_radius))
         if self.sensors is not None:
@@ -217,7 +216,8 @@ class Setup:
         """Simulate noisy measurements of a source, with `seed` for the noise."""
         seed, k = checked_seed(seed), self.wave_numbers
         boundary = self.sensors_around(source)
-        limits.require_at_most(len(k) * len(boundary.points), limits.ARRAY_ENTRIES, "the data's size", "simulate less")
+        remedy = "use fewer wave numbers or sensors"
+        limits.require_at_most(len(k) * len(boundary.points), limits.ARRAY_ENTRIES, "the data's size", remedy)
         clean = radiate(source, k, boundary)
         if not clean.u.any():
             raise InputError("the source is zero everywhere")

@@ -14,7 +14,7 @@ from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from isp_keras import limits
-from isp_keras.data.sensors import Boundary, Layout, fit_ring, flat_axes, lie_along_a_curve
+from isp_keras.data.sensors import FULL_CIRCLE_DEGREES, Boundary, Layout, fit_ring, flat_axes, lie_along_a_curve
 from isp_keras.data.validation import checked_shape, warn
 from isp_keras.errors import InputError
 from isp_keras.messages import Option
@@ -27,8 +27,6 @@ MIN_AXIS_LENGTH = 8
 MEAN_FRAME = "mean"
 # Largest index that the option `time_axis` accepts.
 _MAX_TIME_AXIS = 31
-# Largest difference between the angles of the first and the last detector.
-_FULL_CIRCLE_DEGREES = 360
 
 # Stored positions agree with a ring if they deviate from it by less than this fraction of its radius.
 _RING_TOLERANCE = 0.05
@@ -88,8 +86,8 @@ class ConversionOptions:
         if self.ring_radius is None:
             raise InputError(f"{Option('angles')} needs {Option('ring_radius')}")
         first, last = checked_shape("angles", self.angles, (2,), float).tolist()
-        if not 0 < abs(last - first) <= _FULL_CIRCLE_DEGREES:
-            raise InputError(f"the first and last angle must differ, by at most {_FULL_CIRCLE_DEGREES} degrees")
+        if not 0 < abs(last - first) <= FULL_CIRCLE_DEGREES:
+            raise InputError(f"the first and last angle must differ, by at most {FULL_CIRCLE_DEGREES} degrees")
         return first, last
 
 
@@ -281,14 +279,12 @@ def _project_to_imaging_plane(detectors: Detectors) -> tuple[Detectors, list[str
     notes = []
     if normal is not None:
         if len(flat_axes(points)) > 1 and orientations is None and view is None:
-            notes.append(
-                "nothing says which way this line looks; the picture would be the same in any plane through it"
-            )
+            notes.append("the linear array's orientation is unknown; the image is the same in any plane through it")
         dropped_axis = int(np.argmax(np.abs(normal)))
         is_aligned, axes = abs(normal[dropped_axis]) > _PARALLEL_COSINE, np.delete(np.eye(3), dropped_axis, axis=0)
         if is_aligned:
             first, second = np.delete(list("xyz"), dropped_axis)
-            mapping = f": the picture's x is the file's {first}, and its y the file's {second}"
+            mapping = f": the image's x is the file's {first}, and its y the file's {second}"
             names = "" if dropped_axis == 2 else mapping
             notes.append(f"the detectors are imaged in their {first}–{second} plane{names}")
         else:
@@ -302,7 +298,7 @@ def _project_to_imaging_plane(detectors: Detectors) -> tuple[Detectors, list[str
     if view is not None and not (view[:, 0] < view[:, 1]).all():
         view = None
     if view is None and detectors.field_of_view is not None:
-        notes.append("the file's field of view is no box in the space that is imaged, and was not used")
+        notes.append("the file's field of view is not a box in the imaged space, and was not used")
     return _orient_towards_view(Detectors(points, orientations, view), notes)
 
 

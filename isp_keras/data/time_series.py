@@ -19,7 +19,7 @@ from scipy import spatial
 
 from isp_keras import limits
 from isp_keras.data.band import check_band, choose_band, noise_floor, power_spectrum, wave_numbers
-from isp_keras.data.baseline import estimate_baselines, has_baseline_drift
+from isp_keras.data.baseline import STARTING_SAMPLES, estimate_baselines, has_baseline_drift
 from isp_keras.data.boundary_quadrature import complete_boundary
 from isp_keras.data.gating import Burst, Origin, find_burst, medians
 from isp_keras.data.measurements import Measurements
@@ -41,8 +41,8 @@ from isp_keras.utils.cache import memoize
 from isp_keras.utils.progress import task_bar
 from isp_keras.utils.slicing import blocks
 
-# The last wavefront passes at twice the travel time from the centre. A recording outside the following limits has seen
-# next to nothing, which means that a unit is wrong.
+# The last wavefront passes at twice the travel time from the centre. A recording outside the following limits holds
+# almost no sound, which means that a unit is wrong.
 
 # Earliest time at which a recording may end, in travel times.
 _EARLIEST_END = 0.5
@@ -60,9 +60,9 @@ _START_TOLERANCE = 0.1
 # The last detector duplicates the first if their signals differ by less than this fraction of the difference between
 # neighbours. Distinct detectors at the two ends differ about as much as neighbours do.
 _DUPLICATE_THRESHOLD = 0.4
-# A signal starts within the source if its first samples exceed this fraction of the peak of all signals,
+# A signal starts within the source only if its first samples exceed this fraction of the peak of all signals.
 _MIN_INITIAL_PRESSURE = 0.05
-# and also this multiple of its median change per sample, which is about the standard deviation of white noise.
+# They must also exceed this multiple of its median change per sample, which is about the noise's standard deviation.
 _INITIAL_SIGNIFICANCE = 5
 
 # The tail of a 2D pulse is fitted only if the recording lasts longer than this number of travel times.
@@ -222,7 +222,7 @@ def _gate_and_remove_baseline(
         slopes, levels = np.polyfit(times - times.mean(), pressure.T, 1)
         pressure -= levels[:, None] + np.outer(slopes, times - times.mean())
         sinogram = replace(sinogram, lowest_frequency=1 / np.ptp(times))
-        notes.append("the signals drift before any sound comes; a line was taken off each, with the longest waves")
+        notes.append("the baselines drift, so the signals were detrended, which removes the lowest frequencies")
     if not pressure.any():
         raise InputError(f"the signals are constant within the gate; check the variable and {Option('gate')}")
     notes.append(f"gate {times[0]:.4g} to {times[-1]:.4g} s, offset {np.median(offsets):.3g}")
@@ -239,7 +239,7 @@ def _default_gate(sinogram: Sinogram, burst: Burst | None, notes: list[str]) -> 
     found = f"an early burst on all detectors at once, at {burst.peak:.3g} s,"
     if burst.origin is Origin.LAYER:
         kept = f"{found} was kept as the sound of a layer next to them; if it is the trigger, give {later}"
-        # Only a curved array confirms a layer, by hearing it again from the far side.
+        # Only a curved array confirms a layer, by recording it again from the far side.
         if sinogram.is_straight:
             warn(notes, kept)
         else:
@@ -275,7 +275,7 @@ def _end_correction(sinogram: Sinogram, k: ndarray) -> ndarray | float:
     """
     pressure, start = sinogram.pressure, sinogram.times[0]
     excess_weight = 0.5 - start * sinogram.sample_rate
-    levels = np.abs(medians(pressure[:, :3]))
+    levels = np.abs(medians(pressure[:, :STARTING_SAMPLES]))
     noise = medians(np.abs(np.diff(pressure[np.argmax(levels)])))
     threshold = max(_MIN_INITIAL_PRESSURE * max(pressure.max(), -pressure.min()), _INITIAL_SIGNIFICANCE * noise)
     if excess_weight <= -0.5 or levels.max() < threshold:

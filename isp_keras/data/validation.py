@@ -35,14 +35,12 @@ _NEGLIGIBLE_DIFFERENCE = 0.05
 _FALSE_ALARM_RATE = 1e-3
 # Phases are coherent only if their mean resultant length exceeds this, which it does where signal exceeds noise.
 _MIN_COHERENCE = 0.5
+# An axis is evenly spaced if no point deviates from the even grid by this fraction of a cell.
+_SPACING_TOLERANCE = 1e-2
 
 
 class WarningNote(str):
     """A note on something that could make the reconstruction wrong. `Measurements.warnings` lists these."""
-
-
-# An axis is evenly spaced if no point is further than this fraction of a cell from its place.
-_SPACING_TOLERANCE = 1e-2
 
 
 def warn(notes: list[str], note: str) -> None:

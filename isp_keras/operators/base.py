@@ -21,7 +21,9 @@ from isp_keras.utils.runtime import import_keras
 
 # Estimates of a norm approach it from below, so they are enlarged by this factor.
 NORM_SAFETY_FACTOR = 1.05
+# The number of steps of power iteration.
 _POWER_ITERATIONS = 12
+# The default dimension of the Krylov space in Lanczos's method.
 _LANCZOS_VECTORS = 10
 # A norm that only sets FISTA's step may be a quarter too small. This many vectors fall at most a tenth short.
 _JACOBI_LANCZOS_VECTORS = 6
@@ -63,13 +65,13 @@ class LinearOperator(ABC):
 
         Parameters
         ----------
-        f : array_like, shape (..., *image_shape)
+        f : array_like, shape ``(..., *image_shape)``
             Real or complex values, indexed [x, y] or [x, y, z]. Leading axes are batch axes.
 
         Returns
         -------
-        ndarray, complex, shape (..., *data_shape)
-            G f.
+        ndarray of complex
+            G f, with shape ``(..., *data_shape)``.
         """
         return map_over_batch(self._forward, "f", f, self.image_shape, self.data_shape)
 
@@ -78,13 +80,13 @@ class LinearOperator(ABC):
 
         Parameters
         ----------
-        u : array_like, shape (..., *data_shape)
+        u : array_like, shape ``(..., *data_shape)``
             Real or complex data. Leading axes are batch axes.
 
         Returns
         -------
-        ndarray, complex, shape (..., *image_shape)
-            Gᴴ u. For a source that is known to be real, the adjoint is the real part of this.
+        ndarray of complex
+            Gᴴ u, with shape ``(..., *image_shape)``. For a real source, the adjoint is the real part of this.
         """
         return map_over_batch(self._adjoint, "u", u, self.data_shape, self.image_shape)
 
@@ -95,6 +97,12 @@ class LinearOperator(ABC):
         -------
         scipy.sparse.linalg.LinearOperator
             A complex operator on images and data that are flattened in C order, as by `ravel`.
+
+        Notes
+        -----
+        A solver such as LSQR then finds a complex image. On a full ring that is nearly real, but on a limited aperture
+        its real part fits the data badly. To solve for a real image, stack the real and imaginary parts of the data,
+        and take the real part of `adjoint`.
         """
         return sparse_linalg.LinearOperator(
             (math.prod(self.data_shape), math.prod(self.image_shape)),
@@ -109,17 +117,23 @@ class LinearOperator(ABC):
         Returns
         -------
         keras.layers.Layer
-            A layer with no weights, from real or complex images (batch, *image_shape) to complex data
-            (batch, *data_shape), in the precision of Keras's dtype policy. If the operator's matrix has at most 2²⁴
-            entries, the layer stores it and can be compiled by XLA. A larger operator calls back to NumPy, which XLA
-            cannot compile; the layer's `supports_jit` says which holds.
+            A layer with no weights, from real or complex images ``(batch, *image_shape)`` to complex data
+            ``(batch, *data_shape)``, in the precision of Keras's dtype policy. Images have no channel axis.
 
         Notes
         -----
-        The losses of `keras.Model.fit` discard imaginary parts. To use them, end the model with
+        **The losses of** `keras.Model.fit` **discard imaginary parts.** To use them, end the model with
         ``keras.ops.stack([keras.ops.real(u), keras.ops.imag(u)], axis=-1)``, and stack the data likewise.
 
-        To load a saved model in another process, first call `as_layer` on any operator, which registers the class.
+        An operator with at most 2²⁴ entries (data times grid points) is stored as a matrix, which XLA can compile. A
+        larger one calls back to NumPy, and XLA then fails on the operation ``PyFunc``. So compile with
+        ``jit_compile=layer.supports_jit``.
+
+        The operator is not normalised, and its norm is often far below 1, so plain gradient descent needs a large
+        learning rate.
+
+        A model that holds the layer can be saved. To load it in another process, first call `as_layer` on any
+        operator, which registers the layer's class.
         """
         import_keras()
         from isp_keras.operators.layer import OperatorLayer
@@ -138,6 +152,9 @@ class LinearOperator(ABC):
     def sensitivity(self) -> ndarray:
         """Return a positive image that is roughly proportional to the diagonal of GᴴG."""
         return np.ones(self.image_shape)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(from images {self.image_shape} to data {self.data_shape})"
 
     def _forward(self, image: ndarray) -> ndarray:
         return map_parts(self.real_forward, image)
@@ -291,7 +308,7 @@ def estimate_norm(
     float
         The estimate of the 2-norm.
     """
-    with task_bar("scaling the problem") as bar:
+    with task_bar("estimating the norm") as bar:
 
         def counted(values: ndarray) -> ndarray:
             bar.update()

@@ -164,7 +164,7 @@ def table_values(k: ndarray, r: ndarray, dimension: int, derivative: bool) -> nd
         exact = green(k[columns], r[:, None], dimension)[order]
         values[:, columns] = exact / (r[:, None] ** order * np.sinc(k[columns] / (2 * np.pi)) ** 2)
 
-    parallel_map(fill, slices(len(k), _VALUES_PER_TASK // len(r)), "tabulating waves")
+    parallel_map(fill, slices(len(k), _VALUES_PER_TASK // len(r)), "tabulating Green's function")
     return values
 
 
@@ -184,7 +184,7 @@ def _distance_ranges(points: ndarray, region: Region, step: float) -> list[tuple
         corners = (np.maximum(offsets + side * np.array(region.half_sides), 0) for side in (-1, 1))
         near, far = (np.linalg.norm(corner, axis=1) for corner in corners)
     if far.max() + np.abs(region.centre).max() > _MAX_DISTANCE * step:
-        raise InputError("the sensors are too far off for their phases to be known; check the units of the points")
+        raise InputError("the sensors are so distant that round-off destroys the phase; check the units of the points")
     shell = np.floor((near - near.min()) / max(2 * region.radius, step))
     for number in np.unique(shell):
         members = np.flatnonzero(shell == number)

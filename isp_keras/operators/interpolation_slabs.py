@@ -63,7 +63,7 @@ class SlabSpreading:
             starts = members[is_new_line]
             slab_x, slab_y, slab_z = map(as_geometry, (x[starts], y[starts], heights[first : first + _LANES]))
             slabs.append(_Slab(slab_x, slab_y, slab_z, members, cells))
-        # Next to a sensor, Green's function bends within a cell however long the waves are.
+        # Next to a sensor, Green's function varies within a cell at any wavelength.
         return slabs, min(MAX_BIN_WIDTH, spacing / 2)
 
     def __init__(self, sensors: ndarray, points: tuple[list[_Slab], float], start: float, length: int) -> None:

@@ -18,8 +18,9 @@ from isp_keras.utils.threads import parallel_map
 _ENTRIES_PER_BATCH = 2**16
 # At most this many waves share a Krylov space. With more, orthogonalisation costs more than the FFTs that it saves.
 _MAX_BLOCK = 64
-# That space has room for this many vectors, or fewer if they would have more than `_BASIS_ENTRIES` entries in all.
+# That space has room for at most this many vectors.
 _MAX_BASIS = 1600
+# It has fewer if they would have more than this many entries in all.
 _BASIS_ENTRIES = 2**25
 # A block has so few waves that the space has room for this many steps. It always has that room for two waves.
 _MIN_STEPS = 25
@@ -98,6 +99,8 @@ class LippmannSchwinger:
 
     def total_fields(self, q: ndarray, incident: ndarray, tolerance: float) -> ndarray:
         """Solve the equation for several incident fields, on all cores.
+
+        Each solve starts from the incident field, never from an earlier solution, so that a resumed run is exact.
 
         Parameters
         ----------

@@ -35,6 +35,3 @@ class MaskedRadiation(LinearOperator):
         matrix = np.zeros((self._taken.size, self._mask.size), complex)
         matrix[:, self._mask.ravel()] = self._taken.reshape(-1, 1) * self._radiation.matrix()
         return matrix
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(from images {self.image_shape} to data {self.data_shape})"

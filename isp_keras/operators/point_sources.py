@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from isp_keras.physics.green import far_field_factor, green
 
-# A source that lands on a sensor is held off by this many radians of the shortest wave, so that its field is finite.
+# A source that lands on a sensor counts as this far from it, in units of 1/k_max, so that its field is finite.
 _MIN_DISTANCE = 1e-6
 
 
@@ -25,6 +25,8 @@ class PointRadiation:
         If given, the fields are u and then ∂u/∂ν. Otherwise there is one field, u.
     wave_dimension : int
         The dimension of Green's function.
+    is_far_field : bool
+        Whether the data are a far-field pattern.
     """
 
     k: ndarray

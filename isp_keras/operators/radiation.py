@@ -24,7 +24,7 @@ from isp_keras.operators.green_table import (
     table_values,
     tabulate,
 )
-from isp_keras.physics.green import green
+from isp_keras.physics.green import CELL_MEAN_DISTANCE, green
 from isp_keras.physics.grid import Grid, Region
 from isp_keras.physics.quadrature import lattice
 from isp_keras.utils.cache import memoize
@@ -34,9 +34,9 @@ STORED_PAIRS = 1_500_000
 # For a few passes, storing is always faster. The limit is then this much higher: about the memory that Numba takes.
 _FEW_PASSES_FACTOR = 4
 
-# With s tabulated distances to the shortest wavelength, no entry of the matrix errs by more than 13/s².
+# With s tabulated distances to the shortest wavelength, no entry of the matrix errs by more than about 3.3/s².
 _STEPS_PER_WAVELENGTH = 96
-# Within this many steps of its pole, Green's function bends too much to interpolate, and is evaluated exactly.
+# Within this many steps of its pole, Green's function varies too fast to interpolate, and is evaluated exactly.
 _NEAR_FIELD_STEPS = 128
 # The table is refined for near sensors up to this many steps a cell, which keeps the near field to four cells.
 _MAX_STEPS_PER_CELL = 32
@@ -45,10 +45,8 @@ _COINCIDENCE_TOLERANCE = 1e-5
 
 # The solvers' table is coarser. It errs by √2/s² = 6e-4 in the root mean square, at the highest wave number.
 _REGION_STEPS_PER_WAVELENGTH = 48
-# Near a sensor, Green's function bends within a cell however long the waves are.
+# Near a sensor, Green's function varies within a cell at any wavelength.
 _REGION_STEPS_PER_CELL = 4
-# At this fraction of a cell from its pole, Green's function is about its mean over that cell.
-_REGION_MIN_DISTANCE = 0.4
 # A 3D region with at least this many grid points along each axis is spread faster by slabs than by points.
 _MIN_SLAB_WIDTH = 12
 
@@ -56,24 +54,29 @@ _MIN_SLAB_WIDTH = 12
 class Radiation(LinearOperator):
     """The field that a source on a grid radiates to a set of sensors, at several wave numbers.
 
-    This is the midpoint rule for the volume potential (2.1) of the paper,
+    This is the midpoint rule for the volume potential (2.1) of the paper::
 
-        u(x_p, k_m) = Σ_j Φ_{k_m}(x_p, y_j) f(y_j) ΔV,
+        u(x_p, k_m) = Σ_j Φ_{k_m}(x_p, y_j) f(y_j) ΔV
 
-    with Φ_k = (i/4) H₀⁽¹⁾(k|x − y|) in 2D and exp(ik|x − y|)/(4π|x − y|) in 3D. So u solves Δu + k²u = −f, with the
-    time factor exp(−iωt). Green's function is interpolated from a table, and the result is within 1e-3 of that sum. A
+    At the distance r, Φ_k is (i/4) H₀⁽¹⁾(kr) in 2D and exp(ikr)/(4πr) in 3D. So u solves Δu + k²u = −f, with the time
+    factor exp(−iωt). Green's function is interpolated from a table, and each term of that sum is accurate to 1e-3. A
     pass costs sensors × grid points, almost regardless of the number of wave numbers.
+
+    Images are indexed [x, y] or [x, y, z], so build them with ``np.meshgrid(x, y, indexing="ij")``. They have no
+    channel axis.
 
     Parameters
     ----------
     k : array_like, shape (M,)
         Positive wave numbers, in any order.
     points : array_like, shape (P, n)
-        The sensors' positions, for n = 2 or 3. They may lie anywhere but on a grid point, to 1e-5 of a cell.
+        The sensors' positions, for n = 2 or 3. They may lie among the grid points, but not on one, to 1e-5 of a cell.
+        Within about a cell of the source, the sum approximates the integral poorly.
     axes : sequence of n array_like
         The grid's evenly spaced coordinates along each axis, such as `Result.axes`. They may differ in length and
         spacing, and ΔV is the product of the spacings. An axis of one point contributes a factor of 1: the grid is
-        then a sheet, and f is a density on it.
+        then a sheet, and f is a density on it. So ``[x, y, [0]]`` with 3D points gives a planar source of spherical
+        waves, whose images keep that axis of length 1.
     normals : array_like, shape (P, n), optional
         If given, the operator returns ∂u/∂ν along these directions instead of u. Their lengths are ignored.
 
@@ -165,9 +168,6 @@ class Radiation(LinearOperator):
             "normals": None if self._normals is None else self._normals.tolist(),
         }
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(from images {self.image_shape} to data {self.data_shape})"
-
     def _radiate(self, values: ndarray) -> ndarray:
         """Return the tabulated potential (fields × M × P) of real values at the nodes."""
         wave_numbers, sensors = self.data_shape[-2:]
@@ -253,7 +253,7 @@ class RegionRadiation(Radiation):
         self._batches = []
         for each in fields:
             kind: SpreadingKind = "stored" if is_stored else "slabs" if is_thick and each is None else "points"
-            tabulation = Tabulation(step, _REGION_MIN_DISTANCE * grid.spacing / step, wave_dimension, kind)
+            tabulation = Tabulation(step, CELL_MEAN_DISTANCE * grid.spacing / step, wave_dimension, kind)
             self._batches.append(_tabulate_region(k, points, each, grid.region, grid.size, tabulation))
         self._cell, self._wave_dimension = grid.spacing / step, wave_dimension
         powers = 2 - wave_dimension - np.arange(len(fields))[:, None, None]

@@ -40,12 +40,16 @@ class Scattering:
 
     The contrast is q = ε_r − 1 for TM electromagnetic waves in 2D, or (c₀/c)² − 1 for sound at constant density. With
     the time factor exp(−iωt), a lossy medium has Im q > 0. The total field solves Δu + k²(1 + q) u = 0, which is the
-    Lippmann–Schwinger equation
+    Lippmann–Schwinger equation::
 
         u = uⁱ + k² Φ_k ∗ (q u),
 
     and the data are the scattered field u − uⁱ at the sensors. Φ_k is as in `Radiation`. The equation is solved by FFTs
-    and a block Krylov method, on all cores. The result does not depend on their number.
+    and a block Krylov method, on all cores. The result does not depend on their number. The medium must be scalar and
+    penetrable, and the background uniform.
+
+    Images are indexed [x, y] or [x, y, z], so build them with ``np.meshgrid(x, y, indexing="ij")``. They have no
+    channel axis.
 
     Parameters
     ----------
@@ -59,7 +63,7 @@ class Scattering:
     incidence : array_like, shape (S, n), optional
         The unit directions d along which plane waves uⁱ = exp(ik d·x) travel.
     emitters : array_like, shape (S, n), optional
-        Instead of `incidence`, the places y of point sources uⁱ = Φ_k(x, y).
+        Instead of `incidence`, the positions y of point sources uⁱ = Φ_k(x, y).
     tolerance : float, default 1e-6
         The relative residual of each solve, from 1e-12 to 0.1. From 1e-4 up, all work is done in single precision.
 
@@ -79,7 +83,7 @@ class Scattering:
     --------
     >>> x = np.linspace(-1, 1, 48)
     >>> operator = Scattering([5.0], [(3, 0), (0, 3), (-3, 0)], [x, x], incidence=[(1, 0), (0, 1)])
-    >>> operator.forward(0.5 * (np.hypot(*np.meshgrid(x, x)) < 0.6)).shape
+    >>> operator.forward(0.5 * (np.hypot(*np.meshgrid(x, x, indexing="ij")) < 0.6)).shape
     (1, 2, 3)
     """
 
@@ -114,7 +118,7 @@ class Scattering:
 
         Parameters
         ----------
-        q : array_like, shape (..., *image_shape)
+        q : array_like, shape ``(..., *image_shape)``
             Real or complex values, indexed [x, y] or [x, y, z]. Leading axes are batch axes.
 
         Returns
@@ -145,9 +149,9 @@ class Scattering:
 
         Returns
         -------
-        LinearOperator
+        linear operator
             A map from changes in q to changes in the data (M, S, P). Like `Radiation`, it has `forward`, `adjoint`,
-            `as_scipy` and `as_layer`.
+            `as_scipy` and `as_layer`, but its layer cannot be saved.
         """
         image = finite_array("`q`", q)
         if image.shape != self.image_shape:
@@ -162,9 +166,18 @@ class Scattering:
         Returns
         -------
         keras.layers.Layer
-            A layer with no weights, from real or complex contrasts (batch, *image_shape) to complex data
-            (batch, M, S, P). Its gradient takes one adjoint solve for each incident wave. It calls back to NumPy, so
-            XLA cannot compile it. The notes of `Radiation.as_layer` apply here too.
+            A layer with no weights, from real or complex contrasts ``(batch, *image_shape)`` to complex data
+            ``(batch, M, S, P)``. Its gradient takes one adjoint solve for each incident wave.
+
+        Notes
+        -----
+        **The losses of** `keras.Model.fit` **discard imaginary parts.** To use them, end the model with
+        ``keras.ops.stack([keras.ops.real(u), keras.ops.imag(u)], axis=-1)``, and stack the data likewise.
+
+        The layer calls back to NumPy, so compile with ``jit_compile=False``. XLA fails on the operation ``PyFunc``.
+
+        A model that holds the layer can be saved. To load it in another process, first call `as_layer` on any
+        operator, which registers the layer's class.
         """
         import_keras()
         from isp_keras.operators.layer import ScatteringLayer
@@ -193,7 +206,7 @@ class Scattering:
         if points < _NYQUIST_POINTS:
             raise InputError(f"{cause}; refine it, or check that `k` and `axes` use one unit of length")
         if points < MIN_POINTS_PER_WAVELENGTH and not self._has_warned:
-            logger.warning("%s, so the field may be far off; refine it to 10 or more", cause)
+            logger.warning("%s, so the field may be inaccurate; refine it to 10 or more", cause)
             self._has_warned = True
         with serial_blas:
             return self._model.solve(q)

@@ -22,7 +22,7 @@ from isp_keras.data.illumination import Illumination
 from isp_keras.operators.base import LinearOperator
 from isp_keras.operators.field_grid import FieldGrid
 from isp_keras.operators.lippmann_schwinger import LippmannSchwinger, precision_for, symbol_entries
-from isp_keras.physics.green import point_fields
+from isp_keras.physics.green import CELL_MEAN_DISTANCE, point_fields
 from isp_keras.utils.slicing import blocks, slices
 from isp_keras.utils.threads import parallel_map
 
@@ -32,8 +32,6 @@ _Result = TypeVar("_Result")
 MIN_POINTS_PER_WAVELENGTH = 5
 # The matrices G and the incident fields are stored if they have at most this many entries in all.
 _STORED_ENTRIES = 2**26
-# At this fraction of a cell from its pole, Green's function is about its mean over that cell.
-_MIN_DISTANCE = 0.4
 # On a grid of up to this many points, a solve gains more from a thread of its own than from sharing all.
 _MAX_SERIAL_NODES = 5000
 # One thread's part of a product with the derivative has about this many multiplications.
@@ -133,7 +131,7 @@ def check_size(shape: Sequence[int], spacings: Sequence[float], fields: float, r
     limits.require_at_most(points, limits.SCATTERING_POINTS, "the number of grid points in the medium", remedy)
     limits.require_at_most(fields * points, limits.FIELD_ENTRIES, "the number of fields times grid points", remedy)
     entries = symbol_entries(shape, spacings)
-    limits.require_at_most(entries, limits.ARRAY_ENTRIES, "the number of cells in the cube round the grid", remedy)
+    limits.require_at_most(entries, limits.ARRAY_ENTRIES, "the number of cells in the cube around the grid", remedy)
 
 
 class _OneWaveNumber:
@@ -143,7 +141,7 @@ class _OneWaveNumber:
         # No reference to the model is kept, since a cycle would hold these large arrays until the next collection.
         self.k, self.grid, self._tolerance = k, grid, model.tolerance
         self._nodes, self._points, self._illumination = grid.nodes, model.points, model.illumination
-        self._is_stored, self._min_distance = model.stores_sensors, _MIN_DISTANCE * min(grid.spacings)
+        self._is_stored, self._min_distance = model.stores_sensors, CELL_MEAN_DISTANCE * min(grid.spacings)
 
     @cached_property
     def equation(self) -> LippmannSchwinger:
@@ -225,9 +223,6 @@ class Derivative(LinearOperator):
     def _adjoint(self, data: ndarray) -> ndarray:
         q, fields, own_data = self._solution
         return self._model.adjoint_state(q, fields, data.reshape(own_data.shape)).reshape(self.image_shape)
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(from images {self.image_shape} to data {self.data_shape})"
 
 
 class StoredDerivative(Derivative):

@@ -22,7 +22,7 @@ from isp_keras.utils.cache import memoize
 from isp_keras.utils.slicing import blocks, slices
 from isp_keras.utils.threads import parallel_map, parallel_matmul
 
-# The kernel's radial profile is interpolated piecewise. This is the length of a piece, in radians of the shortest wave.
+# The kernel's radial profile is interpolated piecewise. This is k_max times the length of a piece.
 _PIECE_RADIANS = 4.0
 # The degree of the Chebyshev series on each piece, which is accurate to rounding error.
 _CHEBYSHEV_DEGREE = 17
@@ -31,7 +31,7 @@ _CHEBYSHEV_NODES = chebyshev.chebpts1(_CHEBYSHEV_DEGREE + 1)
 # The matrix from values at the nodes to the coefficients of the series.
 _VALUES_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_CHEBYSHEV_NODES, _CHEBYSHEV_DEGREE))
 
-# In 2D, a cosine expansion is faster than FFTs for images up to this width, in radians of the shortest wave.
+# In 2D, a cosine expansion is faster than FFTs up to this k_max times the image's width: about 50 wavelengths.
 _MAX_COSINE_RADIANS = 300
 # The expansion's frequencies are chosen among candidates, of which there are this many for each radian of that width.
 _CANDIDATES_PER_RADIAN = 1.3
@@ -94,7 +94,7 @@ class ToeplitzNormal(NormalOperator):
 
     @cached_property
     def _unit_norm(self) -> float:
-        """An estimate of the norm of `_convolve`. In single precision, its last digit would hang on round-off."""
+        """An estimate of the norm of `_convolve`. In single precision, its last digit would depend on round-off."""
         return estimate_norm(self._convolve, int(self._inside.sum()), "power")
 
     def _convolve(self, values: ndarray) -> ndarray:

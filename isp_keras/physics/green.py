@@ -5,6 +5,9 @@ from numpy import ndarray
 from scipy import special
 from scipy.spatial.distance import cdist
 
+# At this fraction of a cell from its pole, Green's function is about its mean over that cell.
+CELL_MEAN_DISTANCE = 0.4
+
 
 def green(k: ndarray | float, r: ndarray, dimension: int) -> tuple[ndarray, ndarray]:
     """Evaluate the Green's function of the volume potential (2.1), and its radial derivative.

@@ -118,8 +118,8 @@ class Region:
 class Grid:
     """A uniform periodic grid on the cube G_R = centre + [−R, R)ⁿ around a region, where R = 2ρ.
 
-    The paper periodises the kernel on this cube (Section 3). With R = 2ρ, the periodic convolution equals the true one
-    inside B_ρ. The orthonormal Fourier basis of the cube is
+    The paper periodises the kernel on this cube (Section 3), but gives no value of R. With R = 2ρ, the periodic
+    convolution equals the true one inside B_ρ. The orthonormal Fourier basis of the cube is
 
         φ_j(x) = (2R)^(−n/2) exp(iπ j·(x − centre)/R),    j ∈ ℤⁿ.
 

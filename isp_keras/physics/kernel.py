@@ -130,7 +130,8 @@ def truncated_green_transform(k: float, frequency: ndarray, radius: float, dimen
 def modes_for(k_max: float, half_width: float) -> int:
     """Return J as the first integer beyond the ring |j| = kR/π, where |K̂_k| starts to decay (Theorem 3.2).
 
-    The paper asks only for a J a little above kR/π. It uses this value in 2D, but 6 in 3D, where this gives 7.
+    The paper asks only for a J a little above kR/π. It uses this value in 2D, but 6 in 3D, where this gives 7:
+    with R = 2, kR/π is 6.37. The paper gives no R, and its 6 would suffice for any R under 1.88.
     """
     # k_max is often a multiple of π, and round-off must not decide J then.
     return math.floor(round(k_max * half_width / np.pi, 9)) + 1

@@ -42,7 +42,7 @@ class Point(Source):
     Parameters
     ----------
     position : array_like, shape (n,)
-        Its place. The length n is 2 or 3.
+        Its coordinates. The length n is 2 or 3.
     strength : float or complex, default 1
         The integral of the source.
 
@@ -115,7 +115,7 @@ class Box(Source):
 class Ball(Source):
     """A disc or ball that is either constant or a smooth radial bump.
 
-    f(y) = (1 − |y − centre|²/radius²)^smoothness inside the ball, and 0 outside.
+    It is ``f(y) = (1 − |y − centre|²/radius²)^smoothness`` inside the ball, and 0 outside.
 
     Parameters
     ----------
@@ -155,7 +155,7 @@ class Ball(Source):
     def transform(self, wave_vectors: ndarray) -> ndarray:
         """Compute the ball's Fourier transform in closed form.
 
-        It is exp(−iξ·centre) ₀F₁(; b; −|ξ|² radius²/4) ∫ f, where b = n/2 + smoothness + 1.
+        It is ``exp(−iξ·centre) ₀F₁(; b; −|ξ|² radius²/4) ∫ f``, where b = n/2 + smoothness + 1.
 
         Parameters
         ----------
@@ -192,7 +192,7 @@ class Pyramid(Box):
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         super().__init__(lower, upper)
         if self.dimension != 3:
-            raise InputError("a pyramid needs three coordinates a corner")
+            raise InputError("a pyramid's corners need three coordinates each")
         self._axis = (self.lower + self.upper)[:2] / 2
         # Growth of the cross-section's half-width, in x and in y, per unit of distance below the apex.
         self._slopes = (self.upper - self.lower)[:2] / (2 * (self.upper - self.lower)[2])
@@ -370,7 +370,7 @@ class Polygon(Source):
         return points_in_poly(points.reshape(-1, 2), self.vertices).reshape(points.shape[:-1]).astype(float)
 
     def quadrature(self, order: int) -> Rule:
-        """Return the nodes and weights of a rule with `order`² nodes on each triangle from the centre to an edge."""
+        """Return the nodes and weights of a rule with ``order²`` nodes on each triangle from the centre to an edge."""
         t, weights = gauss(order, 0, 1)
         edges = np.roll(self.vertices, -1, axis=0) - self.vertices
         curve = (self.vertices + t[:, None, None] * edges).reshape(-1, 2)
@@ -407,11 +407,11 @@ class Curve(Polygon):
     def _points(self, t: ndarray) -> ndarray:
         points = real_array("the x and y of a curve's function", self.function(t))
         if points.shape != (2, len(t)):
-            raise InputError("a curve's function must return x and y, each shaped as its argument")
+            raise InputError("a curve's function must return x and y, each with the shape of its argument")
         return points.T
 
     def quadrature(self, order: int) -> Rule:
-        """Return the nodes and weights of a rule with `order` Gauss nodes on each of 4·`order` rays to the curve."""
+        """Return the nodes and weights of a rule with `order` Gauss nodes on each of ``4·order`` rays to the curve."""
         count = 4 * order
         curve = self._points(np.linspace(0, 2 * np.pi, count, endpoint=False))
         # Spectral differentiation gives tangents that converge as fast as the trapezoid rule does.

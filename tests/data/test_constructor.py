@@ -72,5 +72,5 @@ def test_a_boundary_scales_its_normals_and_checks_its_shapes():
     for arrays in [(BOUNDARY.points.T,), (BOUNDARY.points, BOUNDARY.normals[1:]), (BOUNDARY.points, None, [1, 2])]:
         with pytest.raises(isp.InputError, match="has shape"):
             isp.Boundary(*arrays)
-    with pytest.raises(isp.InputError, match="a whole count"):
+    with pytest.raises(isp.InputError, match="an integer count"):
         isp.Boundary.circle(1, 10.5)
