@@ -10,6 +10,7 @@ import isp_keras as isp
 SPOTS = [((0.3, -0.2, 0.1), 0.08, 1.0), ((-0.25, 0.1, -0.15), 0.12, 0.5)]
 RATE = 48.0
 UNITS = {"sample_rate": RATE, "sound_speed": 1.0}
+_GAUSS_RULE = special.roots_legendre(700)
 
 
 def ring(first, last, count):
@@ -20,7 +21,7 @@ def ring(first, last, count):
 def pressure(points, duration=4.0, spots=SPOTS):
     """The wave equation's solution: a Hankel integral in 2D, and d'Alembert's in 3D."""
     times, n = np.arange(0, duration, 1 / RATE), points.shape[1]
-    k, weights = special.roots_legendre(700)
+    k, weights = _GAUSS_RULE
     k, weights, total = 45 * (k + 1), 45 * weights, 0
     for centre, width, height in spots:
         r = np.linalg.norm(points - centre[:n], axis=1, keepdims=True)
@@ -33,7 +34,7 @@ def pressure(points, duration=4.0, spots=SPOTS):
 
 
 def band_pass(points, beads, frequency, rate, duration=2.0):
-    """Point sources heard through a probe with a Gaussian response of relative width 0.2, scaled to an RMS of 1."""
+    """Point sources recorded through a probe with a Gaussian response of relative width 0.2, scaled to an RMS of 1."""
     count = round(duration * rate)
     k = 2 * np.pi * np.fft.rfftfreq(2 * count, 1 / rate)[1:]
     kr = k * np.linalg.norm(points[:, None] - beads, axis=-1)[..., None]
@@ -50,5 +51,5 @@ def picture_error(result, unit=1.0, spots=SPOTS):
     return distance(result.source, truth)
 
 
-def image_error(data, unit=1.0, method="tv"):
-    return picture_error(isp.reconstruct(data, method, rho=0.8 * unit, centre=(0,) * data.dimension), unit)
+def image_error(data, unit=1.0):
+    return picture_error(isp.reconstruct(data, "tv", rho=0.8 * unit, centre=(0,) * data.dimension), unit)

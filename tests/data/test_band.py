@@ -82,7 +82,7 @@ def test_a_given_band_may_keep_a_part_of_the_signal(caplog):
 
 
 @pytest.mark.parametrize("kind", ["white", "filtered", "tone"])
-def test_noise_outside_the_band_is_no_signal(kind):
+def test_noise_outside_the_band_does_not_count_as_signal(kind):
     points = ring(0, 354.375, 64)
     exact = band_pass(points, BEADS[:, :2], 8, RATE)
     added = noise(exact.shape)

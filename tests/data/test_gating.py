@@ -36,7 +36,7 @@ def advised_gate(text):
     ],
     ids=["over a ring", "with an offset", "on a few detectors", "on a few, with an offset", "over a bowl"],
 )
-def test_a_source_at_the_detectors_is_no_offset(caplog, points, spot, offset):
+def test_a_source_at_the_detectors_is_not_taken_for_an_offset(caplog, points, spot, offset):
     signals = pressure(points, 6, [*SPOTS, spot])
     assert distance(convert(signals + offset, points).u, convert(signals, points, offset=0).u) < 0.03
     assert "offset" not in caplog.text

@@ -4,13 +4,13 @@ from helpers import LOPSIDED, K, clean, curve, distance, ellipse, error, noisy, 
 
 import isp_keras as isp
 from isp_keras.data.boundary_quadrature import complete_boundary
+from isp_keras.data.sensors import partial_ring
 
 from_arrays = isp.Measurements.from_arrays
 
 
 def fibonacci_sphere(count):
-    z, turn = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - 5**0.5) * np.arange(count)
-    return np.c_[np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z]
+    return partial_ring(1, count, 360, 3).points
 
 
 def on_ring(points):
@@ -61,9 +61,9 @@ def square_boundary():
 
 
 def ellipsoid():
-    rays, radii = fibonacci_sphere(1200), np.array([1.8, 1.5, 1.3])
+    rays, radii = fibonacci_sphere(600), np.array([1.8, 1.5, 1.3])
     stretch = np.linalg.norm(rays / radii, axis=1)
-    return isp.Boundary(rays * radii, rays / radii / stretch[:, None], 4 * np.pi / 1200 * radii.prod() * stretch)
+    return isp.Boundary(rays * radii, rays / radii / stretch[:, None], 4 * np.pi / len(rays) * radii.prod() * stretch)
 
 
 @pytest.mark.parametrize("boundary", [ellipse, lambda: crescent(300), square_boundary, ellipsoid])
@@ -74,7 +74,7 @@ def test_cauchy_data_on_bare_points_of_any_closed_boundary(boundary):
     assert error(solve(from_arrays(K, sensors.points, data.u, data.dudn), "tv", source)) < 0.08
 
 
-def test_inward_normals_are_turned():
+def test_inward_normals_are_reversed():
     data = noisy("kite")
     turned = from_arrays(K, data.boundary.points, data.u, -data.dudn, -data.boundary.normals)
     assert np.allclose(turned.dudn, data.dudn)
@@ -85,7 +85,7 @@ def test_inward_normals_are_turned():
     ("boundary", "kept"), [(isp.Boundary.circle(), 72), (ellipse(), 60), (isp.Boundary.sphere(), 288)]
 )
 @pytest.mark.parametrize("given", [False, True])
-def test_open_boundaries_are_known_as_such(boundary, kept, given):
+def test_open_boundaries_are_recognised(boundary, kept, given):
     extras = (boundary.normals[:kept], boundary.weights[:kept]) if given else (None, None)
     assert boundary.is_closed
     assert not complete_boundary(boundary.points[:kept], *extras).is_closed

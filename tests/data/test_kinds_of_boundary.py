@@ -20,10 +20,10 @@ from isp_keras.data.sensors import Layout, fit_ring
         (0.03, 0, Layout.OTHER),
     ],
 )
-def test_a_ring_is_judged_by_its_radius_and_by_the_shortest_wave(ring, unit, off, k_max, layout):
+def test_a_ring_is_judged_by_its_radius_and_by_the_shortest_wavelength(ring, unit, off, k_max, layout):
     points = ring.points + off * (-1) ** np.arange(len(ring.points))[:, None] * ring.normals
     assert fit_ring(unit * (points + 7)).layout(k_max / unit) is layout
 
 
-def test_an_ellipse_is_no_ring():
+def test_an_ellipse_is_not_a_ring():
     assert ellipse().ring.layout() is Layout.OTHER

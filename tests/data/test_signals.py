@@ -62,7 +62,7 @@ def test_a_tilted_arc_keeps_its_shape_and_its_sense():
 
 
 @pytest.mark.parametrize("drift", [0, 0.03])
-def test_drift_after_a_trigger_is_taken_off_an_open_aperture_only_where_it_shows(drift):
+def test_drift_after_a_trigger_is_removed_from_an_open_aperture_only_if_significant(drift):
     points, generator = 2 * ring(0, 270, 60), np.random.default_rng(0)
     recorded = pressure(points, 5) + 1e-4 * generator.normal(size=(60, 240))
     recorded += drift * generator.uniform(0.5, 1.5, (60, 1)) * np.arange(240) / 48
@@ -72,7 +72,7 @@ def test_drift_after_a_trigger_is_taken_off_an_open_aperture_only_where_it_shows
     assert image_error(data) < 0.2
 
 
-def test_laboratory_habits():
+def test_a_recording_with_typical_laboratory_artefacts_is_imaged():
     """Metres, a late start, an offset, noise, a trigger burst and a dead detector."""
     recorded = signals()[:, 2:] + 0.3 + 2e-4 * np.random.default_rng(0).normal(size=(90, 190))
     recorded[:, 1] += 5
@@ -137,12 +137,12 @@ def test_every_container_gives_the_same_measurements(cli, tmp_path):
         (np.ones((3, 20, 200)), {}, 'give frame="mean", or a number from 0 to 2'),
     ],
 )
-def test_bad_signals(values, options, words):
+def test_bad_signals_are_refused(values, options, words):
     with pytest.raises(isp.InputError, match=words):
         isp.convert(signals() if values is None else values, **GEOMETRY | options)
 
 
-def test_the_band_goes_on_into_the_noise():
+def test_the_band_extends_past_where_the_signal_meets_the_noise():
     noisy = signals() + 0.3 * np.sqrt(np.mean(signals() ** 2)) * np.random.default_rng(0).normal(size=signals().shape)
     # The narrower spot's spectrum is down to a hundredth by k = 38.
     assert 38 < isp.convert(noisy, **GEOMETRY).k[-1] < 90

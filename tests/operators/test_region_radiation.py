@@ -1,3 +1,4 @@
+import functools
 import sys
 from dataclasses import replace
 
@@ -21,7 +22,7 @@ DISC, BALL = Region((0.1, -0.2), 1.0), Region((0.1, -0.2, 0.0), 1.0)
 
 
 def sensing(boundary, k=K, **changes):
-    """Only the places and the wave numbers of these data count."""
+    """Only the positions and the wave numbers of these data count."""
     ones = np.ones((len(k), len(boundary.points)), complex)
     return replace(
         isp.Measurements(np.asarray(k), boundary, ones, None if boundary.normals is None else ones), **changes
@@ -39,7 +40,7 @@ def scattered():
 CASES = {
     "near arc": lambda: (sensing(partial_ring(1.5, 20, 200, 2)), DISC.grid(48)),
     "near and far, facing anywhere": lambda: (sensing(scattered()), DISC.grid(48)),
-    "short waves": lambda: (sensing(partial_ring(2, 12, 90, 2), np.linspace(40, 70, 30)), DISC.grid(160)),
+    "high frequencies": lambda: (sensing(partial_ring(2, 12, 90, 2), np.linspace(40, 70, 30)), DISC.grid(160)),
     "line and box": lambda: (sensing(isp.Boundary(line(20))), Region.from_bounds((-2, 2, -1, 0.5)).grid(64)),
     "spherical waves": lambda: (sensing(partial_ring(2, 20, 270, 2), spherical_waves=True), DISC.grid(48)),
     "bowl": lambda: (sensing(partial_ring(2, 20, 150, 3)), BALL.grid(24)),
@@ -69,15 +70,22 @@ def direct_sum(data, grid, values):
     return [wave * slant @ values * grid.spacing**grid.dimension for wave, slant in zip(waves, slants, strict=False)]
 
 
+@functools.cache
+def random_problem(case):
+    """A case with a random image, that image's exact fields, and random fields for the adjoint."""
+    (data, grid), generator = CASES[case](), np.random.default_rng(0)
+    values = generator.normal(size=len(grid.points)) * (generator.random(len(grid.points)) < 0.7)
+    fields = generator.normal(size=(len(data.fields), *data.u.shape, 2)).view(complex)[..., 0]
+    return data, grid, values, direct_sum(data, grid, values), fields
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_the_map_is_the_direct_sum_and_has_an_exact_adjoint(case, spreading):
-    data, grid = CASES[case]()
-    operator, generator = sensor_operator(data, grid), np.random.default_rng(0)
-    values = generator.normal(size=operator.image_shape) * (generator.random(operator.image_shape) < 0.7)
+    data, grid, values, exact_fields, fields = random_problem(case)
+    operator = sensor_operator(data, grid)
     found = operator.forward(values)
-    for field, exact in zip(found, direct_sum(data, grid, values), strict=True):
+    for field, exact in zip(found, exact_fields, strict=True):
         assert distance(field, exact) < 1e-3
-    fields = generator.normal(size=(*operator.data_shape, 2)).view(complex)[..., 0]
     # Slabs of a volume are summed in single precision.
     tolerance = 1e-5 if (spreading, grid.dimension) == ("compiled", 3) else 1e-11
     assert values @ operator.real_adjoint(fields) == pytest.approx(np.vdot(fields, found).real, rel=tolerance)
@@ -106,7 +114,8 @@ def test_the_sensitivity_follows_the_diagonal_of_the_normal_operator(case, sprea
     data, grid = CASES[case]()
     data = data.with_fields([data.u])
     chosen = np.random.default_rng(0).permutation(len(grid.points))[:8]
-    diagonal = [np.sum(np.abs(direct_sum(data, grid, np.arange(len(grid.points)) == j)[0][-1]) ** 2) for j in chosen]
+    impulses = np.arange(len(grid.points))[:, None] == chosen
+    diagonal = np.sum(np.abs(direct_sum(data.at([-1]), grid, impulses)[0][0]) ** 2, axis=0)
     ratios = sensor_operator(data, grid).sensitivity()[chosen] / diagonal
     assert ratios == pytest.approx(ratios[0], rel=0.01)
 

@@ -72,7 +72,7 @@ def test_the_field_of_a_ball_converges_to_its_series(n, size, limit, contrast, k
 
 
 @pytest.mark.parametrize(("n", "size", "limit"), [(2, 64, 0.003), (3, 32, 0.01)])
-def test_a_wave_number_on_the_kernels_lattice_is_no_special_case(n, size, limit):
+def test_a_wave_number_on_the_kernels_lattice_is_as_accurate(n, size, limit):
     half_period = lippmann_schwinger._half_periods((size,) * n, [1 / size] * n)[1][0] / size
     assert series_error(unit_box(n, size), 5 * np.pi / half_period, 1) < limit
 
@@ -82,7 +82,7 @@ def test_axes_may_differ_in_length_spacing_and_direction():
 
 
 @pytest.mark.parametrize("n", [2, 3])
-def test_emitter_and_sensor_can_change_places(n):
+def test_reciprocity_holds_between_emitters_and_sensors(n):
     axes, places = unit_box(n, 16), 1.2 * unit_vectors(n, 5)
     field = Scattering([3, 9], places, axes, emitters=places).forward(lopsided(axes, loss=0.3))
     assert distance(field, field.transpose(0, 2, 1)) < 1e-5
@@ -169,7 +169,7 @@ def test_the_layer_has_the_gradient_of_its_value_and_can_be_saved(is_complex, tm
     assert distance(loaded(q.real[None]).numpy()[0], operator.forward(q.real)) < 1e-5
 
 
-def test_a_coarse_grid_is_warned_of_and_a_hopeless_one_refused(caplog):
+def test_a_coarse_grid_is_warned_of_and_one_below_nyquist_refused(caplog):
     operator = Scattering(10, [(2, 0)], unit_box(2, 12), incidence=[(1, 0)])
     with caplog.at_level(logging.WARNING):
         operator.forward(np.ones((12, 12)))

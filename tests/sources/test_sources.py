@@ -30,6 +30,7 @@ def test_shapes_have_their_stated_size(name, size):
 def test_values_and_quadrature_describe_one_source_within_the_unit_ball(name):
     source = SHAPES[name]
     n, count = source.dimension, {2: 500, 3: 100}[source.dimension]
+    count = 200 if isinstance(source, Curve) else count  # Its polygon is slow to evaluate.
     points = lattice([np.linspace(-1, 1, count, endpoint=False) + 1 / count] * n).reshape(-1, n)
     values, waves = source(points), np.array([[0, 0, 0], [3, -2, 1], [-1, 4, 2]])[:, :n]
     assert not values[np.linalg.norm(points, axis=1) > 1].any()
@@ -91,7 +92,7 @@ def test_a_pyramid_has_its_volume_centroid_and_values():
         (lambda: Pyramid((0, 0), (1, 1)), "three coordinates"),
     ],
 )
-def test_senseless_sources(make, words):
+def test_invalid_shapes_are_refused(make, words):
     with pytest.raises(isp.InputError, match=words):
         make()
 
@@ -181,7 +182,7 @@ def test_sources_are_negated_and_summed():
 
 
 def test_the_standard_phantoms_have_their_published_values():
-    # scikit-image ships the same head as a picture of 400 × 400 pixels.
+    # scikit-image ships the same head as an image of 400 × 400 pixels.
     x = np.linspace(-1, 1, 400)
     assert np.mean(np.abs(SHAPES["shepp-logan"](lattice([x, x])) - shepp_logan_phantom()[::-1].T) > 0.01) < 0.01
     # These are the extrema of MATLAB's peaks.
