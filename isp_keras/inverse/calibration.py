@@ -9,7 +9,8 @@ a change in the scale of the image.
 
 Sensors that surround the source see every edge from both sides, and the two views agree only for the right values. A
 180° aperture sees each edge once, so a wrong value merely smears the image and hardly raises the residual. Candidates
-are therefore compared by the whole cost of a short total-variation (TV) reconstruction, penalty included.
+are therefore compared by the whole cost of a short total-variation (TV) reconstruction, penalty included. A separate
+phase for each wave number is never fitted, because a round source then has false optima.
 
 - `SelfCalibrationObjective` fits the source and the parameters together, by variable projection.
 - `CalibrationSearch` fits one set of parameters. The problem has local minima, so it scans for starting values.
@@ -205,7 +206,7 @@ class CalibrationSearch:
         self._data, self._grid, self._steps = data, coarse_grid(data, region), steps
         self._weight = weight / (data.k[-1] * self._grid.spacing)
         self._objective = SelfCalibrationObjective(data, self._grid)
-        # The phase of a far-field pattern leaves out the way to the sensors.
+        # The phase of a far-field pattern leaves out the path to the sensors.
         self._distances = (
             data.boundary.distances(region.centre) if data.directions is None else np.zeros(data.u.shape[1])
         )

@@ -28,8 +28,9 @@ from isp_keras.physics.grid import Region
 from isp_keras.utils.arrays import from_parts
 from isp_keras.utils.progress import tracked
 
-# A coarse image uses the wave numbers up to this value of kρ, on at least this many grid points per axis.
+# A coarse image uses the wave numbers up to this value of kρ.
 _BANDWIDTH = {2: 60, 3: 16}
+# Its minimum number of grid points per axis.
 _MIN_GRID_SIZE = {2: 48, 3: 32}
 # It uses at most this many sensors, which resolve those frequencies.
 _MAX_SENSORS = 256
@@ -60,8 +61,8 @@ class CoarseImage:
         n = data.dimension
         sample = data.among(sample_sensors(data.boundary.points, _MAX_SENSORS))
         # A filter may have set the lowest frequencies to zero.
-        heard = np.flatnonzero(sample.u.any(axis=1))
-        band = low_band(sample.at(heard) if len(heard) else sample, _BANDWIDTH[n] / region.rho)
+        nonzero = np.flatnonzero(sample.u.any(axis=1))
+        band = low_band(sample.at(nonzero) if len(nonzero) else sample, _BANDWIDTH[n] / region.rho)
         # The statistics take fourth powers of the data, so these are scaled to about 1, by an exact power of two.
         self._unit = 2.0 ** math.frexp(np.abs(band.u).max())[1]
         self.band = band.with_fields([field / self._unit for field in band.fields])
@@ -109,8 +110,8 @@ class CoarseImage:
         a and b give, once the source has absorbed what it can of both terms. Without an error it is about χ²(2).
         """
         residual, roots = self._fit.residual, np.sqrt(self._weights)
-        turned = 1j * (np.array(self.band.fields) - residual)
-        terms = turned, turned * self.band.k[:, None] / self.band.k[-1]
+        rotated = 1j * (np.array(self.band.fields) - residual)
+        terms = rotated, rotated * self.band.k[:, None] / self.band.k[-1]
         unabsorbed = [fit_least_squares(self._operator, self._weights, term).residual for term in terms]
         *columns, target = (np.ravel(roots * values).view(float) for values in (*unabsorbed, residual))
         explained = np.linalg.lstsq(np.transpose(columns), target)[0] @ columns

@@ -16,8 +16,9 @@ from isp_keras.operators.scattering_model import TotalFields
 _STAGE_RATIO = 1.5
 # A stage that fits all wave numbers has converged once a step changes the contrast by less than this fraction.
 _TOLERANCE = 0.01
-# An earlier stage only provides a start, so it ends at this change, at a good fit, or after so many steps.
+# An earlier stage only provides a starting point, so it ends at this larger change, or once it fits the data.
 _STAGE_TOLERANCE = 0.03
+# The maximum number of steps in such a stage.
 _MAX_STAGE_STEPS = 15
 # The fit has stalled if a step leaves this fraction of the residual's power at every wave number.
 _STALLED = 0.9
@@ -46,7 +47,7 @@ class Iterate(NamedTuple):
     rival : ndarray, shape (N,)
         During the second start, the result of the first.
     stage : int
-        The stage in which the next step falls. The first two are the two starts.
+        The stage in which the next step falls. Stages 0 and 1 are the two starts, with and without q ≥ 0.
     stage_steps : int
         The number of steps that have been taken in that stage.
     """
@@ -90,8 +91,9 @@ def gauss_newton(
     the first start imposes it. Unless that fits the data, a second start does without, and the better fit goes on. The
     later stages are not constrained in either case.
 
-    Measured data leave a residual that is no white noise. In that case a last stage weighs each wave number by the harm
-    that its residual does to the image, which calls for several times more regularisation.
+    Measured data leave a residual that is not white, and that would draw rings in the image if it were treated as
+    white. In that case a last stage weights each wave number by the size of its back-projected residual, which raises
+    the regularisation several times.
 
     Parameters
     ----------

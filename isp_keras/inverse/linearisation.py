@@ -40,7 +40,7 @@ class _WhiteNoise:
         return self.back_projected_std / term.rhs_scale
 
 
-class _AlongPhases(LinearOperator):
+class _ModulusDerivative(LinearOperator):
     """The derivative of |z|, which is Re(z̄ dz)/|z|, from that of z and the `phases` of z. It takes real images only."""
 
     def __init__(self, derivative: LinearOperator, phases: ndarray) -> None:
@@ -59,12 +59,12 @@ class Linearisation:
 
     Each wave number is weighted by the inverse power of its residual, or of its noise if that is more. So the
     regularisation, which follows the weights, is strong while the fit is poor, and a wave number that cannot be fitted
-    yet has little say. Iterating on this maximises the likelihood with an unknown variance for each wave number.
+    yet has little effect. Iterating on this maximises the likelihood with an unknown variance for each wave number.
 
     A model error is smooth from sensor to sensor, so it does not average out in the image as white noise does. If the
     residual r `is_model_error`, it counts as the white noise that would have an equally strong back-projection Jᴴr.
-    Each wave number then weighs as much as it has independent samples. That must wait until the data are fitted, or the
-    signal itself would pass for such an error.
+    A wave number's weight then follows its effective number of independent samples. That must wait until the data are
+    fitted, or the signal itself would be mistaken for such an error.
     """
 
     is_closed_boundary = False
@@ -102,9 +102,9 @@ class Linearisation:
     @cached_property
     def _operator(self) -> LinearOperator:
         operator = ComplexSource(self._derivative) if self.problem.complex_valued else self._derivative
-        return (
-            _AlongPhases(operator, self._phases.reshape(self._taken.shape)) if self.problem.is_phaseless else operator
-        )
+        if self.problem.is_phaseless:
+            return _ModulusDerivative(operator, self._phases.reshape(self._taken.shape))
+        return operator
 
     @cached_property
     def data_term(self) -> WeightedLeastSquares:

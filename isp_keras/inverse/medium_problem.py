@@ -15,22 +15,25 @@ from isp_keras.physics.grid import Grid
 
 # The relative residual of the solves. It adds far less to the field's error than the grid does.
 _TOLERANCE = 1e-3
-# The fields' grids are up to this factor coarser than the contrast's, as long as they keep the next number of points to
-# the background's wavelength. Their error then stays within about 0.5% up to ε_r = 3.
+# At the highest wave number, the field's grid is up to this factor coarser than the contrast's. At lower ones it is
+# coarser in proportion to the wavelength.
 _MAX_COARSENING = 1.5
+# Coarsening keeps this many points to the background's wavelength, so the error stays within about 0.5% up to ε_r = 3.
 _FIELD_POINTS_PER_WAVELENGTH = 10
 # The grid's relative error in the field, below which no data are trusted.
 DISCRETISATION_ERROR = 0.01
-# A regularised solution may leave this multiple of the noise, and this fraction of the field, added in squares.
+# The factor τ of the discrepancy principle: a regularised solution may leave this multiple of the noise.
 _BIAS_FACTOR = 1.25
+# It may also leave this fraction of the field, added in quadrature.
 _BIAS_FLOOR = 0.05
-# Where the data do not show their noise, a relative residual up to this passes for noise.
+# The relative noise that is assumed where it cannot be estimated, as for phaseless data.
 _ASSUMED_NOISE = 0.2
-# A residual is no noise if its phases have a singular value this many times as large as noise would give.
+# A residual is not noise if its phases have a singular value this many times as large as noise would give.
 _COHERENCE_FACTOR = 1.25
-# The relative misfits that an experiment's departures from the model may leave, at its best and at its worst frequency.
-# Good microwave data reach 55%.
-_MODEL_ERRORS = (0.4, 0.6)
+# The relative misfit that an experiment's departures from the model may leave at its best frequency.
+_MAX_BEST_MISFIT = 0.4
+# The same at its worst frequency. Good microwave data reach 55%.
+_MAX_WORST_MISFIT = 0.6
 # An incident field is not that of ideal sources if it typically differs from theirs by more than this fraction.
 _MAX_IDEAL_GAP = 0.25
 
@@ -128,7 +131,7 @@ class MediumProblem:
     def may_be_model_error(self, solution: TotalFields) -> bool:
         """Return whether a solution's residual is more than noise, but no more than a real experiment may leave."""
         misfits = np.sqrt(self.residual_powers(solution) / self.powers[: len(solution.data)])
-        is_moderate = misfits.min() <= _MODEL_ERRORS[0] and misfits.max() <= _MODEL_ERRORS[1]
+        is_moderate = misfits.min() <= _MAX_BEST_MISFIT and misfits.max() <= _MAX_WORST_MISFIT
         return is_moderate and bool(self.is_unexplained(solution).any())
 
     def needs_reweighting(self, solution: TotalFields) -> bool:

@@ -12,7 +12,7 @@ from isp_keras.inverse.formulation import Formulation
 from isp_keras.physics.grid import Grid
 
 # The coarse level has this fraction of the grid points per axis, and so 42% of the unknowns. With half of them, its
-# solution differs too much from the fine one to save many steps.
+# solution differs too much from the fine one to save many steps. The value was tuned on the benchmark of small volumes.
 _COARSENING = 0.75
 # It keeps the wave numbers up to this over its spacing, which is about three points to the wavelength.
 _MAX_PHASE_PER_CELL = 2

@@ -26,6 +26,7 @@ WIDTH_TERMS = 2
 _INITIAL_DAMPING = 1e-3
 # The damping is divided by this after an accepted step, and multiplied by it after a rejected one.
 _DAMPING_FACTOR = 8
+# The maximum number of Levenberg–Marquardt steps, accepted or not.
 _MAX_ITERATIONS = 60
 # A fit has converged once a step would lower χ² by less than this, which is a tenth of a standard error.
 _TOLERANCE = 0.01
@@ -125,9 +126,8 @@ class PointModel:
         is_position = np.tile(np.arange(len(self._units) + n) >= len(self._units), count)
         for _ in range(_MAX_ITERATIONS if count else 0):
             step = _solve(fit.information + np.diag(damping * is_position * fit.information.diagonal()), fit.descent)
-            if step @ (2 * fit.descent - fit.information @ step) < max(
-                _TOLERANCE, _RELATIVE_TOLERANCE * fit.chi_squared
-            ):
+            predicted_reduction = step @ (2 * fit.descent - fit.information @ step)
+            if predicted_reduction < max(_TOLERANCE, _RELATIVE_TOLERANCE * fit.chi_squared):
                 break
             # The linear model holds for about a radian of the shortest wave.
             moves = step[is_position].reshape(count, n)
@@ -170,7 +170,7 @@ class PointModel:
 
 
 def _solve(matrix: ndarray, rhs: ndarray) -> ndarray:
-    """Solve a Hermitian positive semi-definite system whose unknowns have unlike units."""
+    """Solve a Hermitian positive semi-definite system whose unknowns have different units."""
     scales = np.sqrt(matrix.diagonal().real)
     scales[scales == 0] = 1
     balanced = matrix / np.outer(scales, scales) + _RIDGE * np.eye(len(scales))

@@ -136,7 +136,7 @@ class Solution:
     posterior_std : ndarray or None
         The pointwise posterior standard deviation, if the method is Bayesian and the settings ask for `uncertainty`.
     predicted : ndarray of shape (fields, M, P), or None
-        The fields of the solution at the sensors, if it lies off the grid, so that `source` only pictures it.
+        The fields of the solution at the sensors, if it lies off the grid, so that `source` only approximates it.
     """
 
     source: ndarray

@@ -1,6 +1,7 @@
 """The choice of regularisation parameters from the noise in the data. Nothing here sees the true source.
 
-The constants were set on random sources; docs/theory.md describes how.
+The constants were set by scanning E_Fourier on random sums of balls, bumps, boxes and polygons and on some of the named
+shapes, with noise seeds that no benchmark uses.
 """
 
 import numpy as np
@@ -20,7 +21,8 @@ _HIGH_NOISE = 0.015
 # That growth stops at this factor.
 _MAX_HIGH_NOISE_FACTOR = 2.5
 # A model error does not average out as noise does, so its high frequencies count this many times over. On random
-# discs seen through a resonant probe, smaller values gave less accurate shapes.
+# discs seen through a resonant probe, smaller values gave less accurate shapes. The form of the rule, and the need for
+# so large a value, come from the two measured photoacoustic scans of the benchmarks.
 _MODEL_ERROR_FACTOR = 6.6
 # Frequencies count as high from this fraction of k_max on.
 _HIGH_FREQUENCY = 0.25
@@ -55,7 +57,13 @@ def tv_weight(formulation: Formulation, noise_factor: float = 1) -> float:
 
 
 def tv_noise_factor(formulation: Formulation) -> float:
-    """Return the factor by which λ grows for a large image, for strong noise, and for a model error."""
+    """Return the factor by which λ grows for a large image, for strong noise, and for a model error.
+
+    Let L be `relative_bandwidth`, q `random_noise_to_signal`, s the fraction of σ that is random noise, e the model
+    error up to 1, and h the fraction of b's norm above k_max/4. The factor is
+
+        max(1, L s clip(√(q/0.015), 1, 2.5), 6.6 L e h).
+    """
     noise = formulation.noise
     growth = np.clip(np.sqrt(random_noise_to_signal(formulation) / _HIGH_NOISE), 1, _MAX_HIGH_NOISE_FACTOR)
     for_noise, for_model = noise.random_fraction * growth, 0.0

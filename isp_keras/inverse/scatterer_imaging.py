@@ -16,11 +16,13 @@ from isp_keras.physics.grid import Region
 from isp_keras.utils.slicing import blocks
 from isp_keras.utils.threads import parallel_map
 
-# A search covers a ball of up to this k_min ρ, by dimension.
+# A search covers a ball of up to this kρ, by dimension, at the highest wave number that it uses.
 SEARCH_BANDWIDTH = {2: 60, 3: 16}
 # It reaches at most this fraction of the way to the sensors.
 MAX_REACH = 0.95
-# The probability that noise passes for a scatterer.
+# A point's distance r from a sensor counts as at least this value of kr, so that the Green's function stays finite.
+MIN_KR = 1e-3
+# The probability that noise is mistaken for a scatterer.
 _FALSE_ALARM_RATE = 1e-3
 
 
@@ -48,7 +50,7 @@ def imaging_function(data: ScatteringData, nodes: ndarray, count: int | None = N
     Returns
     -------
     ndarray, shape (N,)
-        An indicator of the scatterer with a peak of 1. Its values are no contrast.
+        An indicator of the scatterer with a peak of 1. Its values are not the contrast.
 
     References
     ----------
@@ -60,7 +62,7 @@ def imaging_function(data: ScatteringData, nodes: ndarray, count: int | None = N
     def image(part: slice) -> ndarray:
         total = np.zeros(len(nodes[part]))
         for k, u in zip(data.k[:count], data.u, strict=False):
-            green, measured = sensors.fields(k, nodes[part], 1e-3 / k), np.where(np.isnan(u), 0, u)
+            green, measured = sensors.fields(k, nodes[part], MIN_KR / k), np.where(np.isnan(u), 0, u)
             powers = (measured != 0) @ np.abs(green) ** 2
             ratios = np.abs(measured.conj() @ green) ** 2 / np.where(powers, powers, 1)
             total += ratios.sum(axis=0) / np.sum(np.abs(measured) ** 2)
@@ -101,7 +103,7 @@ def brightest_outside(data: ScatteringData, region: Region, residual: ndarray, v
         sums, powers = np.zeros(len(nodes[part]), complex), np.zeros(len(nodes[part]))
         for k, r, variance in zip(data.k, residual, variances, strict=True):
             if r.any():
-                u, v = (k * each.fields(k, nodes[part], 1e-3 / k) for each in (waves, sensors))
+                u, v = (k * each.fields(k, nodes[part], MIN_KR / k) for each in (waves, sensors))
                 sums += np.sum(u * (r.conj() @ v), axis=0) / variance
                 powers += np.sum(np.abs(u) ** 2 * ((r != 0) @ np.abs(v) ** 2), axis=0) / variance
         return np.abs(sums) ** 2 / np.where(powers, powers, 1)

@@ -1,6 +1,7 @@
 """The noise in scattering data, as the part of them that no induced source in the region could radiate.
 
-That part is known without the contrast, so it can tell whether an inversion has ended in a local minimum.
+That part is known without the contrast, so it shows whether an inversion has ended in a local minimum. It exists only
+if the sensors, or the incident waves, outnumber the region's independent fields: about 2kρ + 6 in 2D.
 """
 
 import math
@@ -12,12 +13,13 @@ from scipy import special
 
 from isp_keras.data.illumination import Illumination
 from isp_keras.data.scattering import ScatteringData, illumination_of
-from isp_keras.inverse.scatterer_imaging import sampling_size
+from isp_keras.inverse.scatterer_imaging import MIN_KR, sampling_size
 from isp_keras.physics.grid import Region
 from isp_keras.utils.threads import parallel_map
 
-# The estimates use at most this many sensors, and this many of the different sets of them that the waves reach.
+# The estimates use at most this many sensors.
 _MAX_SENSORS = 400
+# If different waves were measured by different sets of sensors, they use at most this many of the sets.
 _MAX_SENSOR_SETS = 16
 # The ratios of the strongest mode's power to the noise's, among which the likelihood is maximised.
 _SIGNAL_TO_NOISE = np.geomspace(1e-1, 1e7, 161)
@@ -70,7 +72,7 @@ class InducedSources:
 
     def _gram(self, nodes: ndarray) -> ndarray:
         """Return G Gᴴ, for the matrix G from sources at these nodes to the receivers."""
-        fields = self._receivers.fields(self.k, nodes, 1e-3 / self.k)
+        fields = self._receivers.fields(self.k, nodes, MIN_KR / self.k)
         return fields @ fields.conj().T
 
     def fit(self, nodes: ndarray) -> _Fit:
@@ -105,7 +107,7 @@ class InducedSources:
 
 
 class NoiseBounds(NamedTuple):
-    """The noise's `variances` (M,), and `limits` that they hardly exceed. Both are NaN where the data do not tell."""
+    """The noise's `variances` (M,), and `limits` that they hardly exceed. Both are NaN where unknown."""
 
     variances: ndarray
     limits: ndarray

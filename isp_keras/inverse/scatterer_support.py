@@ -28,12 +28,13 @@ _SEARCH_THINNING = 2
 _MIN_BANDWIDTH = 1.0
 # The radii that are tried first differ by this factor.
 _RADIUS_STEP = 1.3
-# The most likely ball falls short of the scatterer's weaker parts, so it is widened by this factor and this over k_max.
+# The most likely ball falls short of the scatterer's weaker parts, so it is widened by this factor.
 _MARGIN_FACTOR = 1.15
-_MARGIN_PHASE = 2.5
 # In phaseless data the holographic twin image hides more of those parts, so this factor applies instead.
 _PHASELESS_MARGIN_FACTOR = 1.4
-# It is extended to at most this many parts that it has missed.
+# A further margin on the radius, in units of 1/k_max.
+_MARGIN_PHASE = 2.5
+# The ball is extended to at most this many parts that it has missed.
 _MAX_EXTENSIONS = 3
 # The bright part of the imaging function is above this fraction of its peak.
 _BRIGHT = 0.7

@@ -23,6 +23,7 @@ from isp_keras.physics.grid import Grid
 
 # The noise in b is measured by back-projecting enough random draws to give this many values.
 _NOISE_SAMPLE_SIZE = 20_000
+# The maximum number of those draws.
 _MAX_NOISE_DRAWS = 16
 # The noise's variance is itself uncertain, so only a residual of this many times its power shows a model error.
 _MODEL_ERROR_THRESHOLD = 1.5
@@ -69,11 +70,9 @@ class SensorNoise:
         """The power of what no source explains, in units of the noise's power."""
         term = self._term
         fit = fit_least_squares(term.operator, term.weights, term.data)
-        return (
-            max(1.0, fit.residual_square / np.sum(term.weights * self.estimate.variance[..., None]))
-            if fit.stalled
-            else 1.0
-        )
+        if not fit.stalled:
+            return 1.0
+        return max(1.0, fit.residual_square / np.sum(term.weights * self.estimate.variance[..., None]))
 
 
 class SensorFormulation:

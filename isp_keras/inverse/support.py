@@ -8,6 +8,9 @@ One loop serves all layouts of sensors. It starts from the space that they obser
 
 A smaller region admits higher wave numbers at the same cost, so the loop goes on until the radius settles. The images
 sample the sensors by position, and not by the order in which they are listed.
+
+The search can cut off a faint part that is below the noise, a source far from the middle of very few sensors, or one
+that is seen at a single frequency. Its constants were set on random set-ups that no benchmark reports.
 """
 
 import logging
@@ -59,7 +62,7 @@ _TAIL_MARGIN = 2
 _DIGITS = 3
 # A point counts as being on one side of a straight array if it is over this many half widths away from it.
 _MIN_SIDE_DISTANCE = 0.02
-# The data tell the two sides apart if one leaves less than this fraction of the other's residual.
+# The data distinguish the two sides if one leaves less than this fraction of the other's residual.
 _DECISIVE_RATIO = 0.7
 # This many steps bring the enclosing radius within about 0.1% of the smallest.
 _LAWSON_STEPS = 300
@@ -108,6 +111,7 @@ def choose_region(data: Measurements, asked: Settings, allow_undersampling: bool
         noise = 0 if has_regrown else min(image.relative_noise, 1)
         ball = _grow_until_fit(replace(_enclose(points, noise, centre, data), front=front), image)
         # A ball that grows again had been shrunk too far. The next round looks at what its margin for noise holds.
+        # Measured laboratory scans need this.
         has_regrown = _GROWTH * image.grid.rho < ball.rho < start.rho / ROUNDING_SLACK
         if not (has_regrown or ball.rho <= _SHRINKAGE * image.grid.rho):
             break
