@@ -10,9 +10,13 @@ from benchmarks.setups import Setup, draw, is_well_covered
 from benchmarks.trust import SEEDS
 from isp_keras.settings import CALIBRATION_NAMES
 
-# The first so many set-ups of `trust` that are well covered. Each takes the faults in turn.
+# The number of set-ups, which are the first well-covered ones of `trust`. They get a wrong phase, delay or speed in
+# turn. One of them prompted the rule for when a delay and a speed are fitted together.
 COUNT = 30
-MOST_RATIO, MOST_SPEED_ERROR = 1.2, 0.002
+# A calibration misses if its E_Fourier is over this multiple of that with no fault.
+MAX_RATIO = 1.2
+# It also misses if the relative error of the speed is over this.
+MAX_SPEED_ERROR = 0.002
 
 
 class Outcome(NamedTuple):
@@ -27,14 +31,14 @@ class Outcome(NamedTuple):
 
 
 def judge(setup: Setup) -> list[Outcome]:
-    """With the fault's name alone, and with all three."""
+    """Calibrate the faulty parameter alone, and then all three parameters."""
     logging.getLogger("isp_keras").setLevel(logging.ERROR)
     fault, outcomes = setup.fault or "", []
-    sound = isp.reconstruct(setup.sound, "tv", truth=setup.source).metrics
+    fault_free = isp.reconstruct(setup.fault_free, "tv", truth=setup.source).metrics
     for names in ([fault], CALIBRATION_NAMES):
         result = isp.reconstruct(setup.data, "tv", truth=setup.source, calibrate=names)
         speed = result.metrics["calibration"].get("speed", 1) / (setup.size if fault == "speed" else 1)
-        ratios = (result.metrics[name] / sound[name] for name in ("fourier_error", "l2_error"))
+        ratios = (result.metrics[name] / fault_free[name] for name in ("fourier_error", "l2_error"))
         found = *ratios, abs(speed - 1), bool(result.warnings)
         outcomes.append(Outcome(setup.seed, fault, setup.data.boundary.is_closed, len(names) > 1, *found))
     return outcomes
@@ -46,7 +50,7 @@ def judge_seed(numbered: tuple[int, int]) -> list[Outcome]:
 
 
 def row(outcomes: list[Outcome]) -> list[object]:
-    missed = [each for each in outcomes if each.ratio > MOST_RATIO or each.speed_error > MOST_SPEED_ERROR]
+    missed = [each for each in outcomes if each.ratio > MAX_RATIO or each.speed_error > MAX_SPEED_ERROR]
     misses = ", ".join(f"{each.seed} ({each.fault}{', warned' if each.is_warned else ''})" for each in missed)
     speeds = [100 * each.speed_error for each in outcomes if each.fits_all or each.fault == "speed"]
     ratios = (spread([getattr(each, name) for each in outcomes], ".2f") for name in ("ratio", "l2_ratio"))

@@ -17,18 +17,20 @@ from isp_keras.sources import Ball, Box, Polygon, Source
 
 SHARE_IN_3D = 0.2
 NOISE = (0.0, 0.01, 0.03, 0.1, 0.1, 0.2)
-BANDS = {"full": 0.84, "no long waves": 0.08, "one or two wave numbers": 0.08}
+# The kinds of band and of aperture, with their probabilities.
+BANDS = {"full": 0.84, "no low frequencies": 0.08, "one or two wave numbers": 0.08}
 APERTURES = {"ring": 0.5, "ellipse": 0.08, "wide arc": 0.22, "narrow arc": 0.08, "line": 0.06, "few": 0.06}
+# The apertures of 180° or more, with enough sensors.
 WELL_COVERED = {"ring", "ellipse", "wide arc"}
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """`data` are `sound` but for the `fault`, whose `size` is in the unit that `calibrate` reports."""
+    """One set-up. Its `data` are the `fault_free` ones with the `fault`, whose `size` is as `calibrate` reports it."""
 
     seed: int
     source: Source
-    sound: Measurements
+    fault_free: Measurements
     data: Measurements
     aperture: str
     band: str
@@ -41,11 +43,11 @@ class Setup:
         return self.band == "full" and self.aperture in WELL_COVERED
 
     @property
-    def is_audible(self) -> bool:
+    def has_high_frequencies(self) -> bool:
         """Whether the signal in the band's top octave is at least half as strong as the noise."""
-        power = np.mean(np.abs(self.sound.u) ** 2, axis=1)
+        power = np.mean(np.abs(self.fault_free.u) ** 2, axis=1)
         noise = power.mean() * self.noise**2 / (1 + self.noise**2)
-        return bool(power[self.sound.k > self.sound.k[-1] / 2].mean() - noise >= noise / 4)
+        return bool(power[self.fault_free.k > self.fault_free.k[-1] / 2].mean() - noise >= noise / 4)
 
 
 def _kind(rng: Generator) -> tuple[int, str, str]:
@@ -53,17 +55,18 @@ def _kind(rng: Generator) -> tuple[int, str, str]:
 
 
 def _generator(seed: int) -> Generator:
-    """Apart from the one that draws the noise."""
+    """Return the generator of a set-up, which is independent of the one that draws its noise."""
     return np.random.default_rng([seed, 12])
 
 
 def is_well_covered(seed: int) -> bool:
-    """As the set-up would say, without simulating it."""
+    """Return whether a seed's set-up has a full band and a wide aperture, without simulating it."""
     _, band, aperture = _kind(_generator(seed))
     return band == "full" and aperture in WELL_COVERED
 
 
 def draw(seed: int, fault: str | None = None) -> Setup:
+    """Draw and simulate a seed's set-up. A given `fault` replaces the random choice."""
     rng = _generator(seed)
     (n, band, aperture), noise = _kind(rng), float(rng.choice(NOISE))
     fault = fault or (str(rng.choice(list(FAULTS))) if seed % 2 else None)
@@ -78,14 +81,14 @@ def draw(seed: int, fault: str | None = None) -> Setup:
     source = _source(rng, lambda point: origin + unit * (place + point), unit, n, is_centred)
     weights = None if sensors.weights is None else unit ** (n - 1) * sensors.weights
     boundary = Boundary(origin + unit * sensors.points, sensors.normals, weights)
-    has_slopes = aperture == "ellipse" or (sensors.normals is not None and rng.random() < 0.35)
+    has_dudn = aperture == "ellipse" or (sensors.normals is not None and rng.random() < 0.35)
 
     def measure(boundary: Boundary) -> Measurements:
-        return add_noise(_radiate(source, k / unit, boundary, has_slopes), noise, seed)
+        return add_noise(_radiate(source, k / unit, boundary, has_dudn), noise, seed)
 
-    sound = measure(boundary)
-    data, size = FAULTS[fault](rng, sound, measure) if fault else (sound, 0.0)
-    return Setup(seed, source, sound, data, aperture, band, noise, fault, size)
+    fault_free = measure(boundary)
+    data, size = FAULTS[fault](rng, fault_free, measure) if fault else (fault_free, 0.0)
+    return Setup(seed, source, fault_free, data, aperture, band, noise, fault, size)
 
 
 def _pick(rng: Generator, chances: dict[str, float]) -> str:
@@ -106,10 +109,10 @@ def _wave_numbers(rng: Generator, band: str, n: int) -> ndarray:
 
 
 def _sensors(rng: Generator, aperture: str, n: int, k_max: float) -> tuple[Boundary, float]:
-    """The sensors, and how far from the origin the source's ball may lie."""
+    """Return the sensors, and how far from the origin the source's ball may lie."""
     radius = rng.uniform(1.4, 5) if rng.random() < 0.8 else rng.uniform(20, 100)
     room = (radius - 1.3) * rng.random() / 2
-    # Enough for a source anywhere that it may lie, up to twice over.
+    # The sensors resolve a source wherever it lies, with an oversampling of up to 2.
     degree = (k_max * (1 + min(room, 1.5)) + 4) * rng.uniform(1, 2 if n == 2 else 1.2)
     count = round(2 * degree if n == 2 else 2 * degree**2)
     if aperture == "ring":
@@ -154,13 +157,13 @@ def _source(rng: Generator, placed: Callable[[ndarray], ndarray], unit: float, n
     return scale * sum(parts[1:], parts[0])
 
 
-def _radiate(source: Source, k: ndarray, boundary: Boundary, has_slopes: bool) -> Measurements:
-    """As the package's own, but to five digits, which is many times quicker."""
+def _radiate(source: Source, k: ndarray, boundary: Boundary, has_dudn: bool) -> Measurements:
+    """Compute the field as `simulate` does, but to five digits only, which is many times quicker."""
     points, normals = boundary.points, 0 * boundary.points if boundary.normals is None else boundary.normals
     some = slice(None, None, 1 + len(points) // 16)
     rule = source.converged_rule(lambda rule: volume_potential(rule, k[-1:], points[some], normals[some])[0], 1e-5)
     u, dudn = volume_potential(rule, k, points, normals)
-    return Measurements(k, boundary, u, dudn if has_slopes else None)
+    return Measurements(k, boundary, u, dudn if has_dudn else None)
 
 
 Faulty = tuple[Measurements, float]
@@ -201,7 +204,7 @@ def _arc_as_ring(rng: Generator, data: Measurements, measure: Measure) -> Faulty
     return replace(measure(Boundary(centre + offsets, offsets / data.boundary.ring.radius)), boundary=data.boundary), 0
 
 
-def _one_sensor(rng: Generator, data: Measurements, gain: ndarray | float) -> Faulty:
+def _one_sensor(rng: Generator, data: Measurements, gain: float) -> Faulty:
     number = rng.integers(data.u.shape[1])
     return data.times(np.where(np.arange(data.u.shape[1]) == number, gain, 1)), float(number)
 

@@ -13,8 +13,11 @@ import isp_keras as isp
 from benchmarks.harness import in_workers, table
 from benchmarks.setups import draw
 
+# The first set-ups of `trust`. They also served to find ties in the search for the region, so they are no blind test.
 SEEDS = range(100, 130)
+# The relative size of the perturbations.
 ROUNDING = 1e-15
+# A result counts as stable if it changes by less than this fraction.
 TOLERANCE = 1e-3
 
 
@@ -41,7 +44,7 @@ CHANGES: dict[str, Callable[[isp.Measurements, Generator], isp.Measurements]] = 
 
 
 def movements(data: isp.Measurements, method: str = "auto") -> list[float]:
-    """The relative change of the source's array under each of `CHANGES`. It is infinite if the grid changes."""
+    """Return the relative change of the image under each of `CHANGES`. It is infinite if the grid changes."""
     generator = np.random.default_rng(0)
     versions = [data, *(change(data, generator) for change in CHANGES.values())]
     first, *others = (isp.reconstruct(version, method) for version in versions)

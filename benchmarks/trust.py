@@ -1,4 +1,4 @@
-"""How often a wrong picture comes with no warning, and a sound one with an alarm, over random set-ups and defaults."""
+"""The rates of missed errors and of false alarms, over random set-ups that run with the default settings."""
 
 import logging
 from collections import Counter
@@ -11,8 +11,10 @@ from isp_keras.runs.pipeline import solve
 from isp_keras.runs.plan import Request, prepare
 from isp_keras.settings import AUTO, Settings
 
-# The product was developed on the seeds below 100 and from 1000 up.
+# The checks were developed on the seeds below 100 and from 1000 up. These seeds prompted three rules, however: those
+# for two wave numbers, for the side of a plane, and for a wrong phase in the search for the region.
 SEEDS = range(100, 400)
+# A reconstruction counts as wrong above this E_Fourier.
 WRONG = 0.15
 # What a message says if it names the fault.
 CAUSES = {
@@ -26,18 +28,21 @@ CAUSES = {
     "loud sensor": "left out sensor",
     "reversed sensor": "left out sensor",
 }
-# What a warning says if it doubts only the reach of the measurement or the method, and not the instrument.
+# Phrases of the warnings that concern only the limits of the data or the method, and report no fault of the instrument.
 LIMITS = ("Fourier space", "directions unseen", "masks the high", "too few to estimate", "differ by", "not converge")
 
 
 class Outcome(NamedTuple):
-    """`error` is E_Fourier. The errors are None if a fault was warned of before the solve, which is then skipped."""
+    """The result of one set-up.
+
+    `error` is E_Fourier. The errors are None if a fault was reported before the solve, which is then skipped.
+    """
 
     seed: int
     dimension: int
     fault: str | None
     is_well_covered: bool
-    is_audible: bool
+    has_high_frequencies: bool
     error: float | None
     l2_error: float | None
     warnings: list[str]
@@ -49,7 +54,7 @@ class Outcome(NamedTuple):
 
     @property
     def is_false_alarm(self) -> bool:
-        """Sound data are blamed for a fault or, though well covered and pictured well, for anything at all."""
+        """Whether fault-free data are reported as faulty, or get any warning although well covered and imaged well."""
         blames = self.notes or any(not any(words in text for words in LIMITS) for text in self.warnings)
         is_needless = self.warnings and self.is_well_covered and (self.error or 0) <= WRONG
         return not self.fault and bool(blames or is_needless)
@@ -61,7 +66,7 @@ def judge(setup: Setup, method: str = AUTO) -> Outcome:
     if not (setup.fault and warnings):
         result = solve(plan, setup.source, None, progress=False)
         error, l2_error, warnings = result.metrics["fourier_error"], result.metrics["l2_error"], result.warnings
-    kind = setup.data.dimension, setup.fault, setup.is_well_covered, setup.is_audible
+    kind = setup.data.dimension, setup.fault, setup.is_well_covered, setup.has_high_frequencies
     return Outcome(setup.seed, *kind, error, l2_error, warnings, plan.notes)
 
 
@@ -76,13 +81,14 @@ def counted(name: str, chosen: Iterable[Outcome], among: Sequence[Outcome]) -> l
 
 
 def summary(outcomes: Sequence[Outcome]) -> Iterator[list[str]]:
-    sound = [outcome for outcome in outcomes if not outcome.fault]
-    covered = [outcome for outcome in sound if outcome.is_well_covered]
-    audible = [outcome for outcome in covered if outcome.is_audible]
+    fault_free = [outcome for outcome in outcomes if not outcome.fault]
+    covered = [outcome for outcome in fault_free if outcome.is_well_covered]
+    broadband = [outcome for outcome in covered if outcome.has_high_frequencies]
     yield counted("wrong with no warning", (each for each in outcomes if each.is_silently_wrong), outcomes)
-    yield counted("sound, with a false alarm", (each for each in sound if each.is_false_alarm), sound)
-    yield counted("sound, with any warning", (each for each in sound if each.warnings), sound)
-    for name, among in {"sound and well covered": covered, "of those, with audible short waves": audible}.items():
+    yield counted("fault-free, with a false alarm", (each for each in fault_free if each.is_false_alarm), fault_free)
+    yield counted("fault-free, with any warning", (each for each in fault_free if each.warnings), fault_free)
+    subsets = {"fault-free and well covered": covered, "of those, with high frequencies above the noise": broadband}
+    for name, among in subsets.items():
         yield counted(f"{name}: wrong", (each for each in among if (each.error or 0) > WRONG), among)
 
 
@@ -104,7 +110,7 @@ def report(outcomes: Sequence[Outcome]) -> None:
     table(["", "count", "share", "seeds"], summary(outcomes))
     table(["fault", "set-ups", "named", "warned otherwise", "harmless", "wrong and silent"], by_fault(outcomes))
     errors = [100 * (each.error or 0) for each in outcomes if not each.fault and each.is_well_covered]
-    print(f"E_Fourier of the sound, well-covered ones in percent: {spread(errors)}")
+    print(f"E_Fourier of the fault-free, well-covered set-ups in percent: {spread(errors)}")
     unwarned = [each for each in outcomes if not each.warnings]
     fourier, l2 = (spread([100 * getattr(each, name) for each in unwarned]) for name in ("error", "l2_error"))
     print(f"Of the {len(unwarned)} with no warning, in percent: E_Fourier {fourier}, L² error {l2}")
