@@ -44,7 +44,7 @@ def assert_blames_no_instrument(result):
 
 @pytest.mark.parametrize("make", [moving_source, random_numbers])
 @pytest.mark.parametrize("sensors", [RING, ring(0, 200, 48)], ids=["ring", "arc"])
-def test_a_fit_that_explains_little_is_called_meaningless_first(sensors, make):
+def test_a_fit_that_explains_little_is_called_unusable_first(sensors, make):
     result = isp.reconstruct(make(sensors), "lstsq", rho=0.7, centre=(0, 0))
     assert result.warnings[0].startswith(MEANINGLESS)
     assert "a source that differs between frequencies" in result.warnings[0]
@@ -68,7 +68,7 @@ def test_calibration_is_advised_only_if_the_calibrated_run_fits():
         assert isp.reconstruct(data, "lstsq", calibrate=names).metrics["misfit"] < 0.25
 
 
-def test_strong_noise_on_many_samples_is_not_called_meaningless():
+def test_strong_noise_on_many_samples_is_not_called_unusable():
     data = add_noise(alone(isp.simulate("kite", noise=0, k=K, sensors=800, ring_radius=2)), 1.6, 0)
     result = solve(data, "tv", "kite")
     assert result.metrics["fourier_error"] < 0.3
@@ -83,10 +83,10 @@ def test_sensors_that_cover_an_area_are_asked_for_their_height():
 
 def test_a_fault_hides_no_other_warning():
     data = add_noise(alone(on_arc(120)), 0.02, 0)
-    conjugated, aperture = solve(data.conjugated(), "lstsq").warnings[0], solve(data, "lstsq").warnings[-1]
-    assert "conjugate" in conjugated
+    conjugated, aperture = solve(data.conjugated(), "lstsq").warnings, solve(data, "lstsq").warnings[-1]
+    assert "conjugate" in conjugated[0]
     assert "directions unseen" in aperture
-    assert aperture in solve(data.conjugated(), "lstsq").warnings
+    assert aperture in conjugated
 
 
 def test_a_source_that_reaches_the_sensors_is_named_and_the_advised_region_holds_it():
@@ -106,7 +106,7 @@ def test_the_sensors_next_to_a_source_are_kept():
     assert_blames_no_instrument(isp.reconstruct(data, "lstsq"))
 
 
-def test_a_layer_in_front_of_a_linear_array_is_no_delay():
+def test_a_layer_in_front_of_a_linear_array_is_not_taken_for_a_delay():
     sensors, k = np.linspace((-1, -0.6), (1, -0.6), 40), np.arange(0.4, 20, 0.5)
     source = Box((-1.2, -0.45), (1.2, -0.35)) + 0.5 * Ball((0.2, 0.1), 0.15)
 
@@ -119,7 +119,7 @@ def test_a_layer_in_front_of_a_linear_array_is_no_delay():
     )
 
 
-def test_a_layer_whose_tail_the_record_cuts_off_is_no_phase_error():
+def test_a_layer_whose_tail_the_record_cuts_off_is_not_taken_for_a_phase_error():
     sensors = np.linspace((-1, 0), (1, 0), 48)
     spots = [((x, 0.3), 0.05, 0.4) for x in np.arange(-1, 1, 0.05)] + [((0.2, 0.9), 0.07, 0.6)]
     signals = pressure(sensors, 2, spots) + 0.01 * np.random.default_rng(0).normal(size=(48, 96))

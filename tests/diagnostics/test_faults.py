@@ -1,4 +1,4 @@
-"""Instruments that are not as described: each fault is named, and following the advice mends the picture."""
+"""Instruments that are not as described: each fault is named, and following the advice corrects the image."""
 
 import functools
 import json
@@ -30,7 +30,7 @@ FAULTS = {
 
 
 @functools.cache
-def sound(layout="ring"):
+def fault_free(layout="ring"):
     return add_noise(LAYOUTS[layout](), 0.05, 0)
 
 
@@ -40,26 +40,26 @@ def tv(data, **options):
 
 @functools.cache
 def least_error(layout="ring"):
-    return error(tv(sound(layout)))
+    return error(tv(fault_free(layout)))
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_a_fault_is_warned_of_and_calibration_mends_it(layout, fault):
+def test_a_fault_is_warned_of_and_calibration_corrects_it(layout, fault):
     spoil, value = FAULTS[fault]
-    plain, mended = tv(spoil(sound(layout)), steps=200), tv(spoil(sound(layout)), calibrate=fault)
+    plain, calibrated = tv(spoil(fault_free(layout)), steps=200), tv(spoil(fault_free(layout)), calibrate=fault)
     assert error(plain) > 2 * least_error(layout)
     assert "calibration" not in plain.metrics
     assert {"phase": "a phase of", "delay": "a delay of", "speed": "the sound speed"}[fault] in plain.warnings[0]
-    assert mended.metrics["calibration"] == {fault: value}
-    assert error(mended) < 1.2 * least_error(layout)
-    assert mended.warnings == []
+    assert calibrated.metrics["calibration"] == {fault: value}
+    assert error(calibrated) < 1.2 * least_error(layout)
+    assert calibrated.warnings == []
 
 
-@pytest.mark.parametrize("slopes", [False, True], ids=["ring's fit", "Green's formula"])
-def test_noise_and_model_error_are_told_apart(slopes):
+@pytest.mark.parametrize("by_green", [False, True], ids=["ring fit", "Green's formula"])
+def test_noise_and_model_error_are_told_apart(by_green):
     data = isp.simulate(SOURCE, noise=0.1).times(np.exp(1j * np.radians(20)))
-    metrics = (solve(data, "paper", steps=1, width=2) if slopes else solve(alone(data), "lstsq")).metrics
+    metrics = (solve(data, "paper", steps=1, width=2) if by_green else solve(alone(data), "lstsq")).metrics
     assert metrics["noise_level"] == pytest.approx(0.1, rel=0.2)
     assert metrics["model_error"] == pytest.approx(np.sin(np.radians(20)), rel=0.05)
 
@@ -71,15 +71,15 @@ def test_a_wrong_speed_in_time_signals_is_given_in_their_units_and_the_advice_wo
     line = ["reconstruct", "a.npz", "--method", "tv", "--no-figures", "--out"]
     warning = cli(*line, "plain")[2]
     assert float(re.search(r"a sound speed of ([\d.]+), not 1540", warning)[1]) == pytest.approx(1500, rel=0.002)
-    assert cli(*line, "mended", *re.search("--calibrate [a-z,]+", warning)[0].split())[::2] == (0, "")
-    stored = json.loads((tmp_path / "mended/metrics.json").read_text())
+    assert cli(*line, "calibrated", *re.search("--calibrate [a-z,]+", warning)[0].split())[::2] == (0, "")
+    stored = json.loads((tmp_path / "calibrated/metrics.json").read_text())
     assert stored["calibration"]["speed"] == pytest.approx(1500, rel=0.002)
     right = isp.convert("a.npy", ring_radius=0.02, sample_rate=48 * 1500 / 0.02, sound_speed=1500, band=(0, 4e5))
     least = picture_error(isp.reconstruct(right, "tv"), 0.02)
-    assert picture_error(isp.load("mended"), 0.02) < 1.2 * least < picture_error(isp.load("plain"), 0.02) / 2
+    assert picture_error(isp.load("calibrated"), 0.02) < 1.2 * least < picture_error(isp.load("plain"), 0.02) / 2
 
 
-def test_delay_and_speed_are_told_apart_by_near_sensors_and_said_to_be_one_fault_by_far_ones():
+def test_near_sensors_separate_delay_from_speed_and_far_ones_get_a_warning():
     names, (late, _), (slow, speed) = "phase,delay,speed", FAULTS["delay"], FAULTS["speed"]
     both = tv(slow(late(add_noise(LAYOUTS["ring"](), 0.005, 0))), calibrate=names).metrics["calibration"]
     assert both == {"phase": 0, "delay": pytest.approx(0.4 / 0.97, rel=0.03), "speed": speed}
@@ -88,8 +88,8 @@ def test_delay_and_speed_are_told_apart_by_near_sensors_and_said_to_be_one_fault
     assert "fits equally well, and would rescale the image by 3." in far.warnings[0]
 
 
-def test_the_phase_is_the_least_one_unless_the_sources_sign_is_known():
-    data = sound().times(np.exp(1j * np.radians(150)))
+def test_the_phase_is_the_smaller_one_unless_the_sources_sign_is_known():
+    data = fault_free().times(np.exp(1j * np.radians(150)))
     least, known = (tv(data, calibrate="phase", nonnegative=known) for known in (False, True))
     assert [result.metrics["calibration"]["phase"] for result in (least, known)] == pytest.approx([-30, 150], abs=2)
     assert "mostly negative" in least.warnings[0]
@@ -97,7 +97,7 @@ def test_the_phase_is_the_least_one_unless_the_sources_sign_is_known():
 
 
 def test_a_speed_that_is_far_off_is_not_called_a_delay():
-    (warning,) = solve(replace(sound(), k=1.15 * sound().k), "imaging").warnings
+    (warning,) = solve(replace(fault_free(), k=1.15 * fault_free().k), "imaging").warnings
     assert re.search(r"1\.1[45]\d* times the sound speed", warning)
 
 
@@ -109,7 +109,9 @@ def test_a_path_of_several_periods_of_the_bands_spacing_is_found():
 
 def test_sensors_keep_their_numbers_when_a_dead_one_goes():
     gains = np.select([np.arange(48) == 3, np.arange(48) == 10], [0, 10], 1)
-    result = solve(isp.Measurements.from_arrays(sound().k, sound().boundary.points, gains * sound().u), "lstsq")
+    result = solve(
+        isp.Measurements.from_arrays(fault_free().k, fault_free().boundary.points, gains * fault_free().u), "lstsq"
+    )
     assert result.metrics["left_out"] == [10]
     assert result.metrics["notes"][0].startswith("left out sensor 10 ")
     assert result.diagnostics["sensors"][result.diagnostics["residual"].mean(axis=0).argmax()] == 10
@@ -124,13 +126,13 @@ def test_calibration_in_3d():
 @pytest.mark.parametrize("names", ["gain", "", True, ["phase", 1]])
 def test_calibrate_takes_only_its_names(names):
     with pytest.raises(isp.InputError, match="one or more of phase, delay, speed"):
-        isp.reconstruct(sound(), calibrate=names)
+        isp.reconstruct(fault_free(), calibrate=names)
 
 
 @pytest.mark.parametrize("gain", [10, -1])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_faulty_sensor_is_left_out_with_a_note(layout, gain):
-    result = tv(sound(layout).times(np.where(np.arange(48) == 17, gain, 1)))
+    result = tv(fault_free(layout).times(np.where(np.arange(48) == 17, gain, 1)))
     assert result.metrics["left_out"] == [17]
     assert result.metrics["notes"][0].startswith("left out sensor 17 at (")
     assert error(result) < 1.2 * least_error(layout)
@@ -138,7 +140,7 @@ def test_a_faulty_sensor_is_left_out_with_a_note(layout, gain):
     assert result.diagnostics["residual"].mean(axis=0).argmax() == 17
 
 
-def test_a_sensor_that_is_loud_because_the_source_is_near_it_stays():
+def test_a_sensor_with_a_strong_signal_from_a_nearby_source_is_kept():
     points = isp.Boundary.sphere(1, 6).points
     data = isp.simulate(Ball(0.85 * points[14], 0.08), sensors=points, noise=0.01)
     assert np.abs(data.u[:, 14]).mean() > 4 * np.median(np.abs(data.u))
@@ -154,12 +156,12 @@ def test_a_part_outside_the_ball_does_not_make_the_sensors_near_it_faulty():
 
 def test_data_past_the_limits_of_the_checks_are_still_solved(tmp_path, monkeypatch):
     monkeypatch.setattr("isp_keras.limits.TABLE_ENTRIES", 10)
-    solve(FAULTS["phase"][0](sound()), "lstsq", out=tmp_path, figures=False)
+    solve(FAULTS["phase"][0](fault_free()), "lstsq", out=tmp_path, figures=False)
     assert "fits no real source" in isp.load(tmp_path).warnings[0]
 
 
 def test_a_calibrated_run_exports(tmp_path):
-    isp.save(solve(FAULTS["phase"][0](sound()), "imaging", calibrate="phase"), tmp_path / "a.mat")
+    isp.save(solve(FAULTS["phase"][0](fault_free()), "imaging", calibrate="phase"), tmp_path / "a.mat")
     assert loadmat(tmp_path / "a.mat", simplify_cells=True)["metrics"]["calibration"]["phase"] == FAULTS["phase"][1]
 
 
@@ -173,7 +175,7 @@ def test_an_arc_that_is_passed_as_a_ring_is_named():
 
 def test_sensors_out_of_order_are_named():
     order = np.r_[:10, 30:36, 16:30, 10:16, 36:48]
-    data = replace(sound(), u=sound().u[:, order])
+    data = replace(fault_free(), u=fault_free().u[:, order])
     assert "between the neighbouring sensors 9 and 10" in solve(data, "imaging").warnings[0]
 
 
@@ -184,7 +186,7 @@ def test_a_region_that_cuts_the_source_off_is_not_blamed_on_the_instrument():
 
 
 def test_a_run_of_the_first_release_keeps_its_ball_and_its_sensors(tmp_path, monkeypatch):
-    data, options = sound().times(np.where(np.arange(48) == 17, 10, 1)), {"out": tmp_path, "figures": False}
+    data, options = fault_free().times(np.where(np.arange(48) == 17, 10, 1)), {"out": tmp_path, "figures": False}
     with monkeypatch.context() as then:
         then.setattr("isp_keras.runs.plan.Request.is_simulated", True)
         before = isp.reconstruct(data, "lstsq", rho=0.93, centre=(0.1, 0), **options)
@@ -195,13 +197,13 @@ def test_a_run_of_the_first_release_keeps_its_ball_and_its_sensors(tmp_path, mon
     assert np.array_equal(isp.reconstruct(data, "lstsq", resume=True, **options).source, before.source)
 
 
-def test_a_first_look_at_a_large_scan_warns_but_leaves_the_diagnosis(monkeypatch):
+def test_imaging_of_a_large_scan_warns_but_skips_the_search_for_a_cause(monkeypatch):
     monkeypatch.setattr(plan, "_MAX_PREVIEW_SEARCH_BANDWIDTH", 0)
-    turned = FAULTS["phase"][0](sound())
-    (warning,) = solve(turned, "imaging").warnings
+    shifted = FAULTS["phase"][0](fault_free())
+    (warning,) = solve(shifted, "imaging").warnings
     assert "fits no real source" in warning
     assert warning.endswith('method="tv" looks for a wrong phase, delay or sound speed')
-    assert 'calibrate="phase"' in solve(turned, "tv").warnings[0]
-    result = solve(sound(), "imaging")
+    assert 'calibrate="phase"' in solve(shifted, "tv").warnings[0]
+    result = solve(fault_free(), "imaging")
     assert result.warnings == []
     assert "only the quick checks" in result.metrics["notes"][0]

@@ -1,3 +1,5 @@
+"""Warnings about a solution and about the coverage of the data, and the bootstrap estimate of uncertainty."""
+
 import re
 from dataclasses import replace
 
@@ -43,7 +45,7 @@ def test_a_wrong_phase_is_not_called_conjugation():
 
 @pytest.mark.parametrize("level", [0, 0.5])
 @pytest.mark.parametrize(("setup", "truth"), TRUTHS.items())
-def test_sound_data_raise_no_warning_unless_noise_spoils_the_picture(setup, truth, level):
+def test_fault_free_data_raise_no_warning_unless_noise_spoils_the_image(setup, truth, level):
     result = solve(add_noise(SETUPS[setup](), level, 0), "lstsq", truth)
     assert ["masks the high frequencies" in text for text in result.warnings] == [True] * (error(result) > 0.15)
     assert result.metrics["model_error"] < 0.01
@@ -73,7 +75,7 @@ def test_uncertainty_matches_the_spread_over_independent_noise(method, setup):
         ([1, 2, 10], {}, "gaps between the wave numbers.*at most 2.5 apart"),
     ],
 )
-def test_data_that_fit_well_but_see_too_little_are_warned_of(k, options, words):
+def test_data_that_fit_well_but_cover_too_little_are_warned_of(k, options, words):
     result = solve(isp.simulate("square", k=k, noise=0.02), "tv", steps=100, **options)
     assert re.search(words, result.warnings[0])
     assert result.metrics["coverage"] < 0.9

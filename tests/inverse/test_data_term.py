@@ -54,9 +54,9 @@ def test_the_normal_equations_are_those_of_the_operator_data_and_weights(formula
 def test_the_losses_leave_out_what_no_real_source_can_produce():
     # Without noise, the weights would come from round-off, which differs between processors.
     data = add_noise(SETUPS["ellipse"](), 0.01, 0)
-    own, turned = (problem(each, 2, 24).data_term for each in (data, data.times(1 + 1j)))
+    own, shifted = (problem(each, 2, 24).data_term for each in (data, data.times(1 + 1j)))
     zero = np.zeros(len(own.rhs))
-    assert turned.losses_by_wave_number(zero).sum() == pytest.approx(own.losses_by_wave_number(zero).sum(), rel=0.1)
+    assert shifted.losses_by_wave_number(zero).sum() == pytest.approx(own.losses_by_wave_number(zero).sum(), rel=0.1)
 
 
 def test_fresh_noise_is_as_strong_as_stated_and_leaves_the_operator(formulation):
@@ -67,12 +67,14 @@ def test_fresh_noise_is_as_strong_as_stated_and_leaves_the_operator(formulation)
     assert np.array_equal(draws[0].normal(term.rhs), term.normal(term.rhs))
 
 
-def test_no_source_leaves_all_of_the_field(formulation):
+def test_a_zero_source_has_a_relative_residual_of_one(formulation):
     assert formulation.relative_residual(np.zeros(formulation.grid.shape)) == pytest.approx(1, abs=0.02)
 
 
-@pytest.mark.parametrize("setup", SETUPS)
-@pytest.mark.parametrize("by_green", [False, True])
+# The other set-ups allow only one estimator, whatever `by_green` is.
+@pytest.mark.parametrize(
+    ("setup", "by_green"), [*((setup, False) for setup in SETUPS), ("far ring", True), ("sphere", True)]
+)
 def test_noise_level_is_found(setup, by_green):
     exact = SETUPS[setup]()
     for seed, level in enumerate((0.01, 0.1, 0.5)):

@@ -29,7 +29,7 @@ OPEN = {
 
 
 @pytest.mark.parametrize("layout", OPEN)
-def test_open_or_sparse_sensors_count_one_by_one_and_tell_their_noise(layout):
+def test_open_or_sparse_sensors_are_fitted_one_by_one_and_their_noise_is_estimated(layout):
     exact = OPEN[layout]()
     ball = unit_grid(exact.dimension).region
     assert not uses_boundary(exact, ball)
@@ -51,7 +51,7 @@ def test_a_box_that_crosses_a_ring_and_spherical_waves_leave_the_fast_formulatio
 
 
 @pytest.mark.parametrize("method", ["imaging", "lstsq", "tv"])
-def test_on_a_full_ring_both_formulations_give_the_same_picture(method, monkeypatch):
+def test_on_a_full_ring_both_formulations_give_the_same_image(method, monkeypatch):
     data = noisy(LOPSIDED[2])
     fast = solve(data, method)
     monkeypatch.setattr("isp_keras.runs.plan.formulate", lambda data, grid, **_: SensorFormulation(data, grid))
@@ -61,6 +61,6 @@ def test_on_a_full_ring_both_formulations_give_the_same_picture(method, monkeypa
     assert general.metrics["misfit"] == pytest.approx(fast.metrics["misfit"], rel=0.15)
 
 
-def test_noise_that_the_data_cannot_tell_is_said_to_be_assumed():
+def test_noise_that_cannot_be_estimated_is_said_to_be_assumed():
     data = isp.simulate(LOPSIDED[2], k=[6], sensors=RING[:40:8])
     assert any("too few to estimate their noise" in warning for warning in solve(data, "lstsq").warnings)

@@ -15,30 +15,34 @@ from isp_keras.sources import Ball, Box
 from isp_keras.sources.phantoms import SHAPES
 
 
-def choose_ball(data, centre, rho):
-    region = choose_region(data, Settings(centre=centre, rho=rho), allow_undersampling=False)[0]
+def choose_ball(data, rho=None):
+    region = choose_region(data, Settings(rho=rho)).region
     return region.centre, region.rho
+
+
+def reach_of(source, centre):
+    return np.linalg.norm(source.quadrature(20)[0] - centre, axis=1).max()
 
 
 @pytest.mark.parametrize(
     ("source", "level"),
     [
-        *[(SHAPES[name], level) for name in ("kite", "square-with-hole", "islands", "bar") for level in (0, 0.5)],
-        (SHAPES["pyramid"], 0.1),
+        *[(name, level) for name in ("kite", "square-with-hole", "islands", "bar") for level in (0, 0.5)],
+        ("pyramid", 0.1),
         (Ball((-0.5, 0), 0.3) + 0.15 * Ball((0.7, 0.5), 0.2), 0.1),
         (Ball((5, 3), 0.4) + Box((4.3, 2.5), (4.6, 3.2)), 0.1),
     ],
 )
-def test_the_support_is_found_and_is_snug(source, level):
-    centre, rho = choose_ball(noisy(source, level), None, None)
-    reach = np.linalg.norm(source.quadrature(20)[0] - centre, axis=1).max()
+def test_the_support_is_found_and_is_tight(source, level):
+    centre, rho = choose_ball(noisy(source, level))
+    reach = reach_of(SHAPES.get(source, source), centre)
     assert reach < rho < 1.3 * reach + 0.35
     assert rho < 1.45
 
 
 def test_a_given_rho_keeps_the_origin_unless_the_source_is_elsewhere():
-    assert choose_ball(noisy("kite"), None, 1.0) == ((0, 0), 1.0)
-    assert choose_ball(noisy(Ball((2, -1), 0.4)), None, 1.0)[0] == pytest.approx((2, -1), abs=0.05)
+    assert choose_ball(noisy("kite"), rho=1.0) == ((0, 0), 1.0)
+    assert choose_ball(noisy(Ball((2, -1), 0.4)), rho=1.0)[0] == pytest.approx((2, -1), abs=0.05)
 
 
 @pytest.mark.parametrize("source", [Ball((0, 0), 0.2), Ball((0, 0), 0.6) - Ball((0, 0), 0.4), Ball((0, 0, 0), 0.6)])
@@ -48,8 +52,8 @@ def test_a_round_source_in_the_middle_is_not_cut_off(source):
     # The field is the same all round, so a few sensors give that of many.
     many = isp.Boundary.circle(1, 200) if source.dimension == 2 else isp.Boundary.sphere(1, 18)
     data = isp.Measurements(band, many, data.u[:, :1] * np.ones(len(many.points)))
-    centre, rho = choose_ball(data, None, None)
-    reach = np.linalg.norm(source.quadrature(20)[0] - centre, axis=1).max()
+    centre, rho = choose_ball(data)
+    reach = reach_of(source, centre)
     assert reach < rho < 1.7 * reach
 
 
@@ -61,11 +65,11 @@ def test_a_support_that_touches_the_sensors_gets_their_ball_however_it_rounds(ro
     assert _enclose(points, 0, None, data) == observed
 
 
-def test_without_long_waves_the_ball_holds_the_source_and_little_more():
+def test_without_low_frequencies_the_ball_holds_the_source_and_little_more():
     source = Box((-0.5, -0.3), (0.2, 0.4))
     data = isp.simulate(source, noise=0.02, k=np.linspace(2 * np.pi, 8 * np.pi, 13), sensors=80, ring_radius=3)
-    centre, rho = choose_ball(data, None, None)
-    reach = np.linalg.norm(source.quadrature(20)[0] - centre, axis=1).max()
+    centre, rho = choose_ball(data)
+    reach = reach_of(source, centre)
     assert reach < rho < 2 * reach
 
 
@@ -78,7 +82,7 @@ def test_a_source_beyond_the_range_that_the_wave_numbers_resolve_is_found(sensor
     # Wave numbers 0.5 apart repeat the image every 12.6, and the search begins within a radius of 5.
     place, options = (9, -5), sensors if np.ndim(sensors["sensors"]) else {"ring_radius": 20, **sensors}
     data = alone(isp.simulate(Ball(place, 0.6), noise=0.05, k=np.arange(1, 10, 0.5), **options))
-    centre, rho = choose_ball(data, None, None)
+    centre, rho = choose_ball(data)
     assert np.linalg.norm(np.subtract(centre, place)) + 0.6 < rho < 1.5
 
 
@@ -95,7 +99,7 @@ def test_the_enclosing_centre_is_that_of_the_smallest_ball():
     assert enclosing_centre(np.vstack([inner, corners]) + (4, 5, 6)) == pytest.approx((4, 5, 6), abs=0.01)
 
 
-def test_the_score_is_chi_square_for_sound_data_and_large_for_a_wrong_phase_or_delay():
+def test_the_score_is_chi_square_for_fault_free_data_and_large_for_a_wrong_phase_or_delay():
     def score(seed, phase=0, path=0):
         data = alone(isp.simulate(LOPSIDED[2], noise=0.05, seed=seed, arc=200, sensors=48, ring_radius=3))
         shifted = data.times(np.exp(1j * (phase + path * data.k[:, None])))
@@ -105,14 +109,14 @@ def test_the_score_is_chi_square_for_sound_data_and_large_for_a_wrong_phase_or_d
     assert min(score(0, phase=0.4), score(0, path=0.1)) > 30
 
 
-def test_the_search_needs_no_particular_unit_and_passes_over_silent_frequencies():
+def test_the_search_needs_no_particular_unit_and_ignores_frequencies_that_are_zero():
     data = alone(isp.simulate(LOPSIDED[2], k=np.linspace(1, 16, 31), noise=0.02, sensors=line(48)))
-    assert choose_ball(data.times(1e-150), None, None) == choose_ball(data, None, None)
-    centre, rho = choose_ball(data.times(data.k[:, None] > 4), None, None)
-    assert np.linalg.norm(LOPSIDED[2].quadrature(20)[0] - centre, axis=1).max() < rho < 1.5
+    assert choose_ball(data.times(1e-150)) == choose_ball(data)
+    centre, rho = choose_ball(data.times(data.k[:, None] > 4))
+    assert reach_of(LOPSIDED[2], centre) < rho < 1.5
 
 
-def test_the_normal_derivative_tells_the_side_of_a_plane_that_is_close_to_the_source():
+def test_the_normal_derivative_determines_the_side_of_a_plane_that_is_close_to_the_source():
     points = lattice([np.linspace(-3, 3, 15)] * 2 + [[-1.6]]).reshape(-1, 3)
     # These normals face the source, against the convention, so only the data can tell its side.
     plane = isp.Boundary(points, np.tile([0.0, 0, 1], (len(points), 1)))
@@ -125,4 +129,4 @@ def test_the_normal_derivative_tells_the_side_of_a_plane_that_is_close_to_the_so
 
 def test_a_wrong_phase_does_not_inflate_the_ball():
     data = alone(isp.simulate(Ball((0.1, 0), 0.5), noise=0, k=np.linspace(0.5, 10, 20), sensors=line(64)))
-    assert choose_ball(data.times(np.exp(1.3j)), None, None)[1] < 2
+    assert choose_ball(data.times(np.exp(1.3j)))[1] < 2
