@@ -5,7 +5,7 @@ from numpy import ndarray
 
 from isp_keras.data.validation import warn
 from isp_keras.errors import InputError
-from isp_keras.io.coordinates import Coordinates
+from isp_keras.io.coordinates import Coordinates, read_numbers
 from isp_keras.io.fields import Field, StackedVariables
 from isp_keras.io.finder import Finder, Found
 from isp_keras.io.names import plain_name
@@ -82,4 +82,4 @@ def join_on_sensor_id(finder: Finder, u: Field, coordinates: Coordinates) -> nda
 
 
 def _is_ascending(ids: Found) -> bool:
-    return not (np.diff(ids.variable.read().real.ravel()) < 0).any()
+    return not (np.diff(read_numbers(ids.variable)) < 0).any()

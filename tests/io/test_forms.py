@@ -398,6 +398,13 @@ def test_a_row_for_each_sensor_is_matched_by_its_number(tmp_path, has_ids):
     assert ["`scan/mic` is not sorted" in warning for warning in data.warnings] == [True] * (not has_ids)
 
 
+def test_unsigned_sensor_numbers_out_of_order_are_warned_of(tmp_path):
+    sensors = {"mics/points": POINTS, "mics/id": np.arange(12, dtype=np.uint8)[::-1]}
+    np.savez(tmp_path / "a.npz", **sensors, **{"scan/k": DATA.k, "scan/u": DATA.u})
+    (warning,) = isp.load(tmp_path / "a.npz").warnings
+    assert "`mics/id` is not sorted" in warning
+
+
 def write_sensors(folder, names, column):
     """A sheet of points in descending order, with a column that identifies each."""
     pd.DataFrame({column: names, "x": POINTS[:, 0], "y": POINTS[:, 1]})[::-1].to_csv(folder / "mics.csv", index=False)
