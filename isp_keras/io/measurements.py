@@ -45,6 +45,7 @@ from isp_keras.io.fields import (
 )
 from isp_keras.io.finder import Finder, Found, check_names, format_list, labels_of
 from isp_keras.io.formats.base import Contents
+from isp_keras.io.formats.fresnel import near_miss_advice
 from isp_keras.io.formats.registry import is_bare_table, notes_in, read_contents, read_folder, variables_in
 from isp_keras.io.names import name_pattern, plain_name
 from isp_keras.io.results import METRICS_FILE, SETTINGS_FILE
@@ -160,7 +161,12 @@ def read_measurements(path: Path, reading: LoadOptions) -> Measurements | Scatte
     if found := find_scattering(variables_in(contents), reading.names or {}):
         return _read_scattering(path, contents, found, reading)
     check_names(reading.names or {})
-    raw, metadata, notes = _read_source(path, contents, reading)
+    try:
+        raw, metadata, notes = _read_source(path, contents, reading)
+    except InputError as error:
+        if advice := near_miss_advice(path):
+            raise InputError(f"{error}{advice}") from error
+        raise
     del contents  # This releases the rest of the file from memory.
     arrays = _arrange(raw.arrays, raw.piece_names)
     if raw.is_far_field:
@@ -187,7 +193,7 @@ def _load_contents(path: Path) -> Contents:
         raise InputError(f"{path} is a run folder; give the measurement file")
     contents = read_folder(path) if path.is_dir() else read_contents(path)
     if is_bare_table(contents):
-        remedy = f"add a line such as k,x,y,u_re,u_im{CONVERT_HINT}"
+        remedy = f"add a line such as k,x,y,u_re,u_im{CONVERT_HINT}{near_miss_advice(path)}"
         raise InputError(f"{path} has no header that names each column; {remedy}")
     return contents
 

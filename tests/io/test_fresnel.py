@@ -90,10 +90,64 @@ def test_a_bad_row_is_named(line, message, tmp_path):
         isp.load(written(tmp_path, [*lines[:50], line, *lines[50:]]))
 
 
-def test_a_file_that_was_cut_short_says_so_and_another_table_is_not_taken_for_one(tmp_path):
+def test_a_file_that_was_cut_short_says_so(tmp_path):
     assert "100 of the set-up's rows are missing" in isp.load(written(tmp_path, experiment()[0][:-100])).notes[0]
-    rows = [f"1 13 2 {x} {y} {x + 1} {y}" for x, y in circle(8, 3)]
-    assert isinstance(isp.load(written(tmp_path, rows, "# run day k x y u_re u_im\n")), isp.Measurements)
+
+
+@pytest.mark.parametrize(
+    ("header", "delimiter", "decimal_mark"),
+    [
+        ("emitter,receiver,frequency (GHz),total_re,total_im,incident_re,incident_im", ",", "."),
+        ("Rod, second run\nTx;Rx;f;Re(Etot);Im(Etot);Re(Einc);Im(Einc)", ";", ","),
+        ("# view receiver freq ReEt ImEt ReEi ImEi", " ", "."),
+        ('"V1","V2","V3","V4","V5","V6","V7"', ",", "."),
+        ("0,1,2,3,4,5,6", ",", "."),
+    ],
+)
+def test_column_names_above_the_table_change_nothing(header, delimiter, decimal_mark, tmp_path):
+    lines = experiment()[0]
+    rows = [delimiter.join(line.replace(".", decimal_mark).split()) for line in lines]
+    named, plain = isp.load(written(tmp_path, [header, *rows])), isp.load(written(tmp_path, lines))
+    assert np.array_equal(named.u, plain.u, equal_nan=True)
+    assert named.notes[0].startswith("columns: taken as emitter")
+    assert named.notes[1:] == plain.notes
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["tx rx f inc_re inc_im tot_re tot_im", "tx rx f tot_abs tot_phase inc_abs inc_phase", "tx rx k a b c d"],
+)
+def test_names_that_contradict_the_columns_are_refused_with_the_right_order(header, tmp_path):
+    with pytest.raises(isp.InputError, match="if it is an Institut Fresnel table, .* emitter, receiver"):
+        isp.load(written(tmp_path, [header, *experiment()[0]]))
+
+
+def test_a_named_table_with_a_bad_cell_or_an_extra_column_gets_specific_advice(tmp_path):
+    lines = ["tx rx f tot_re tot_im inc_re inc_im", *experiment()[0]]
+    with pytest.raises(isp.InputError, match="line 51, column 1: '#REF!' is not a number"):
+        isp.load(written(tmp_path, [*lines[:50], "#REF! 13 3 0.1 0.1 0.1 0.1", *lines[50:]]))
+    with pytest.raises(isp.InputError, match="if it is an Institut Fresnel table"):
+        isp.load(written(tmp_path, [f"{line} remark" for line in lines]))
+
+
+@pytest.mark.parametrize(
+    ("header", "names"),
+    [
+        ("run mic k x y u_re u_im", None),
+        ("# run mic k x y u_re u_im", None),
+        ("run mic q a b c d", {"k": "q", "x": "a", "y": "b", "u_re": "c", "u_im": "d"}),
+    ],
+)
+def test_an_ordinary_table_whose_numbers_fit_a_layout_is_not_taken_for_one(header, names, tmp_path):
+    # Every row's run and sensor are a pair of the 2001 layout, in which emitters 1 and 2 share receivers 15 to 61.
+    sensors = list(enumerate(circle(47, 3), 15))
+    rows = [f"{run} {number} {run + 1} {x} {y} {x + 1} {y}" for run in (1, 2) for number, (x, y) in sensors]
+    assert isp.load(written(tmp_path, [header, *rows]), names=names).u.shape == (2, 47)
+
+
+def test_a_table_with_coordinates_is_not_taken_for_one_whatever_its_numbers(tmp_path):
+    rows = [f"{line[:8]} 2 {x} {y} {x + 1} {y}" for line, (x, y) in zip(experiment()[0], circle(200, 3), strict=False)]
+    assert isinstance(isp.load(written(tmp_path, ["tx rx f x y re im", *rows]), sound_speed=1), isp.Measurements)
 
 
 def test_an_edited_file_is_still_read(tmp_path):
@@ -125,7 +179,7 @@ def test_one_command_images_a_flawed_experiment_without_ringing_or_a_warning(cli
     status, output, errors = cli("reconstruct", path, "--method", "tv", "--grid", 48, "--no-figures")
     result = isp.load("runs/rod-tv")
     assert (status, result.warnings) == (0, [])
-    assert all(words in output + errors for words in ("0.72 m", "exp(+iωt)", "calibration", "put down to the model"))
+    assert all(words in output + errors for words in ("0.72 m", "exp(+iωt)", "calibration", "to model error"))
     assert result.settings["centre"] == pytest.approx(CENTRE, abs=0.002)
     # The field's gain is 20% off, which biases the level but must not ripple it.
     assert inside_the_rod(result).mean() == pytest.approx(3, abs=0.3)
@@ -148,7 +202,7 @@ def test_a_metal_is_warned_of(nonnegative, tmp_path):
     assert "no real contrast" in warnings
 
 
-def test_a_local_minimum_is_not_put_down_to_the_model(tmp_path):
+def test_a_local_minimum_is_not_attributed_to_model_error(tmp_path):
     data = isp.load(written(tmp_path, experiment("2005", (8,), flaw=0.1)[0]))
     result = isp.reconstruct(data, "tv", **SMALL)
     assert inside_the_rod(result).mean() < 2
