@@ -2,7 +2,7 @@
 
 The paper is Nguyen, Nguyen and Ravi, *A Spectral Model-Informed Neural Network for Inverse Source Problems*, and all
 numbers of equations are its own. A source f in the ball B_ρ radiates u = ∫ Φ_k f (2.1). A boundary integral of u and
-∂u/∂ν gives the imaging function I_k = Im Φ_k ∗ f (2.2). With the kernel made 2R-periodic, that is the model equation
+∂u/∂ν gives the imaging function I_k = Im Φ_k ∗ f (2.2). With the kernel made 2R-periodic, that is the model equation::
 
     I_k(z) = (2R)^(n/2) F⁻¹[K̂_k(j) f̂(j)](z),    z in B_ρ.                                                    (3.3)
 
@@ -14,8 +14,8 @@ A network from the index j to the Fourier coefficient f̂(j) is trained on this 
     model.fit(epochs=100, steps_per_epoch=500)
     source = tensors.source(model(tensors.indices))
 
-``--method paper --engine full`` runs this code. The default engine minimises the same loss on a smaller grid; see
-training/paper_engines.py. In shapes, n is the dimension, M counts wave numbers, Q indices and N grid points an axis
+``--method paper --engine full`` runs this code. The default engine minimises the same loss on a smaller grid. In
+array shapes, n is the dimension, M the number of wave numbers, Q that of indices, and N that of grid points per axis
 (Algorithm 1's N counts the points of B_ρ).
 """
 
@@ -55,7 +55,10 @@ __all__ = ["SpectralModel", "SpectralTensors", "dense_network", "paper_loss", "p
 #     network     4 hidden layers of 64 tanh units, Glorot-normal weights, 2 linear outputs
 #     training    Adam at a learning rate of 0.001, for 50,000 full-batch steps
 #     indices     j in [−J+1, J]ⁿ, with J = 7 in 2D and 6 in 3D
-#     grid        64 points an axis on [−2, 2]ⁿ; ours leave out the upper end, so that the grid is periodic
+#     grid        64 points per axis on [−2, 2]ⁿ; ours leave out the upper end, so that the grid is periodic
+#
+# Algorithm 1 shows plain gradient descent, but we follow the text and use Adam. The paper leaves its other constants
+# open, and they are Keras's defaults, in single precision. The result is the last iterate.
 
 # R, in units of ρ. The periodisation (3.1) needs R ≥ 2ρ, and the paper's grid is the cube G_R for ρ = 1.
 HALF_WIDTH = 2.0
@@ -82,7 +85,7 @@ def dense_network(
     activation : str
         The hidden layers' activation, by its name in Keras.
     seed : int
-        Seeds the Glorot-normal weights.
+        The seed of the Glorot-normal weights.
 
     Returns
     -------
@@ -163,7 +166,7 @@ def precompute(
 ) -> SpectralTensors:
     """Compute the imaging function I_k and the kernel's Fourier coefficients K̂_k for some measurements.
 
-    What is left open is chosen from the data as `reconstruct` does, and the same warnings are logged.
+    Omitted arguments are chosen from the data as in `reconstruct`, and the same warnings are logged.
 
     Parameters
     ----------
@@ -225,6 +228,8 @@ def _imaging_in_ball(problem: Problem, m: int) -> ndarray:
 
 def paper_loss(coefficients: tf.Tensor, tensors: SpectralTensors) -> tf.Tensor:
     """Evaluate the paper's loss (4.1): the mean squared residual of the model equation (3.3).
+
+    ::
 
         L = (1/M) Σ_m mean over z in B_ρ of |I_{k_m}(z) − (2R)^(n/2) F⁻¹[K̂_{k_m}(j) f̂(j)](z)|²
 
@@ -293,7 +298,7 @@ class SpectralModel(FullBatchModel):
         return paper_loss(self(indices, training=training), self.tensors)
 
     def train_step(self, indices: tf.Tensor) -> dict[str, tf.Tensor]:
-        """Take one pass of Algorithm 1's loop: compute MSE(f̂_Θ), and update Θ along its gradient."""
+        """Take one step of Algorithm 1: compute MSE(f̂_Θ), and update Θ along its gradient."""
         with tf.GradientTape() as tape:
             loss = self._with_regularisers(self.spectral_loss(indices, training=True))
             scaled_loss = self.optimizer.scale_loss(loss)  # This changes nothing except in mixed precision.

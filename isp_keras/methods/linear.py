@@ -14,7 +14,8 @@ from isp_keras.methods.base import Method
 from isp_keras.settings import Settings
 from isp_keras.utils.progress import forecasting_bar
 
-# α is this multiple of the noise-to-signal ratio of b, by dimension. The same value serves every source.
+# α is this multiple of the noise-to-signal ratio of b, by dimension. It was set by scanning E_Fourier on random sums
+# of balls, bumps, boxes and polygons and some of the named shapes, and it serves every source.
 _ALPHA_FACTOR = {2: 0.35, 3: 1.7}
 # This is added to α, so that the discretisation error is not fitted when the data are exact.
 _MIN_ALPHA = 1e-5

@@ -18,7 +18,7 @@ from isp_keras.settings import Settings
 
 # Iterations of `tv` for the rough image, which need not converge.
 _ROUGH_IMAGE_STEPS = 200
-# The cap on ‖y‖ over the root of the number of data. No small network fits a real source more closely than this.
+# The cap on ‖y‖/√n_data, the signal-to-noise ratio. No small network fits a real source more closely than this.
 _MAX_SIGNAL_TO_NOISE = 150
 # The level of the χ² test that compares the network's fit with that of the rough image.
 _FALSE_ALARM_RATE = 1e-3
@@ -27,8 +27,8 @@ _FALSE_ALARM_RATE = 1e-3
 def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
     """Train a neural field, and warn if it cannot fit the data.
 
-    A short `tv` solve gives the scale of the source, and the places where the default network's units start. It is no
-    part of the result.
+    A short `tv` solve gives the scale of the source, and the initial positions of the default network's units. It is
+    not part of the result.
     """
     # Imported here because it loads TensorFlow.
     from isp_keras.training.field_fit import train_field

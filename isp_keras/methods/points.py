@@ -27,7 +27,7 @@ from isp_keras.utils.progress import task_bar
 _MAX_POINTS = 30
 # The probability that noise alone adds a point, anywhere in the region.
 _FALSE_ALARM_RATE = 1e-3
-# Before the search gives up, it tries this many places for a new point, or this many points to remove.
+# Before the search gives up, it tries this many positions for a new point, or this many points to remove.
 _TRIALS = 3
 # The second search starts from the peaks of the ℓ¹ image that reach this fraction of the highest.
 _MIN_START_LEVEL = 0.15
@@ -37,7 +37,7 @@ _REGION_SLACK = 1.1
 _WIDENING = 4
 # That is done only if it has at most about this many pairs of a sensor and a grid point.
 _MAX_WIDER_PAIRS = 20_000_000
-# A residual with over this multiple of the noise's variance draws a warning. That estimate is seldom off by as much.
+# A residual with over this multiple of the noise variance gives a warning. Its estimate is seldom off by as much.
 _MAX_VARIANCE_RATIO = 2.5
 # Exact data have no noise to test against, so the variance counts as at least this fraction of its first estimate.
 _MIN_VARIANCE_RATIO = 0.01
@@ -48,9 +48,14 @@ def solve(problem: Problem, settings: Settings, training: Training) -> Solution:
 
     A new point starts at the highest peak of the adjoint of the residual. It is kept if it lowers χ² by more than
     noise could anywhere in the region: a likelihood-ratio test, with a Bonferroni correction for the (k_max ρ)ⁿ
-    resolution cells. Points that no longer pass that test are removed again. On sparse data a greedy start can end in a
-    local minimum, so the search runs again from the peaks of an ℓ¹ reconstruction, and the better result is kept. The
-    standard errors are those of the inverse Fisher information, for the noise that the residual shows.
+    resolution cells. That is more sensitive than the discrepancy principle, since a weak point changes χ² by less than
+    the uncertainty of the noise level does. Points that no longer pass the test are removed again.
+
+    On sparse data a greedy start can end in a local minimum, so the search runs again from the peaks of an ℓ¹
+    reconstruction, and the better result is kept. Unless the problem is large, a wider region is then searched too.
+
+    The standard errors are those of the inverse Fisher information, for the noise level that the residual gives. They
+    hold if the number of points and the forward model are right.
 
     Parameters
     ----------
@@ -155,8 +160,8 @@ class _Search:
         """Test whether small round blobs describe the data better than the points of `fit` do.
 
         They do if giving those points a width lowers χ² significantly. But enough points can mimic any source, as the
-        nodes of a quadrature rule do. So the fewer points of each earlier fit on the `path` are given widths too. Such
-        a model pays `threshold` for each point, as `fit` does, and Akaike's 2 for each number that describes a width.
+        nodes of a quadrature rule do. So the fewer points of each earlier fit on the `path` are given widths too. The
+        penalty of such a model is `threshold` for each point, as for `fit`, and Akaike's 2 for each width parameter.
         """
         count, scale = len(fit.positions), self.variance_ratio(fit)
         per_point = WIDTH_TERMS * (2 if self.model.data.complex_valued else 1)
@@ -194,7 +199,7 @@ def _is_cheap(data: Measurements, region: Region) -> bool:
 
 
 def _peaks(image: ndarray, grid: Grid, level: float = 0) -> ndarray:
-    """Return the places (K, n) of an image's local maxima above a fraction `level` of its peak, the highest first."""
+    """Return the positions (K, n) of an image's local maxima above `level` times its peak, the highest first."""
     values = image[grid.mask]
     peaks = np.flatnonzero((values == ndimage.maximum_filter(image, 3)[grid.mask]) & (values > level * values.max()))
     return grid.points[peaks[np.argsort(-values[peaks], kind="stable")]]

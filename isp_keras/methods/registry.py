@@ -1,6 +1,6 @@
 """The registry of methods: looking one up, checking it against the options and the data, and resolving `auto`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from isp_keras.data.measurements import Measurements
 from isp_keras.errors import InputError
@@ -51,7 +51,7 @@ def name_and_function(method: str | MethodFunction) -> tuple[str, MethodFunction
     if not callable(method):
         return method, None
     name = function_name(method)
-    # A result must never pass for that of a built-in method.
+    # A result must never be mistaken for that of a built-in method.
     return (f"own-{name}" if name in method_names() else name), method
 
 
@@ -166,7 +166,7 @@ def check_data(settings: Settings, data: Measurements) -> None:
         return
     unmet = closed_boundary_unmet_reason(data) or (f"a ball, not {Option('region')}" if settings.region else None)
     if unmet:
-        capable = _names_where(lambda method: not method.by_green)
+        capable = [name for name, method in METHODS.items() if not method.by_green]
         raise InputError(f"{settings.method} needs {unmet}; use {Option('method', *capable)}, which do not")
 
 
@@ -200,7 +200,3 @@ def _refused_options(method: Method, settings: Settings, training: Training) -> 
 
 def _listed(options: Iterable[str]) -> str:
     return " and ".join(f"`{name}`" for name in sorted(options))
-
-
-def _names_where(condition: Callable[[Method], bool]) -> list[str]:
-    return [name for name, method in METHODS.items() if condition(method)]

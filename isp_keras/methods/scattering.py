@@ -1,8 +1,9 @@
 """The methods for inverse medium scattering, which apply the priors of the source problem to linearised problems.
 
 `tv` and `lstsq` solve each step of a Gauss–Newton iteration. The others take many small steps of their own, too many to
-solve the forward problem for each. They work on the problem linearised about the solution of `tv`, and the networks
-then correct its data by exact solves (see `Linearisation.corrected_rhs`).
+solve the forward problem for each. They work on the problem linearised about the solution of `tv`, and so share its
+local minima. Late in training, the networks correct its data by exact solves and keep its derivative, which is the
+frozen Gauss–Newton method (see `Linearisation.corrected_rhs`). `levelset` makes no such correction.
 """
 
 import itertools
@@ -56,7 +57,7 @@ def _tv_prior(settings: Settings, linearisation: Linearisation, nonnegative: boo
 
 
 def _tikhonov_prior(settings: Settings, linearisation: Linearisation, nonnegative: bool) -> Proposal:
-    if nonnegative:
+    if nonnegative:  # Conjugate gradients cannot impose q ≥ 0, which the first stage asks for.
         return _tv_prior(Settings(), linearisation, nonnegative)
     solution = LSTSQ.solve(Problem(linearisation.for_priors(), modes=1), replace(settings, steps=None), Training())
     scale = (solution.weight or 0) * linearisation.data_term.normal.norm / 2
@@ -126,7 +127,7 @@ def _solve_imaging(problem: Problem, settings: Settings, training: Training) -> 
 
 
 _GAUSS_NEWTON = TrainingLength(_MAX_STEPS, quick={2: _MAX_STEPS, 3: _MAX_STEPS}, step_seconds={2: 0.1, 3: 2.0})
-# The data see twice the band that they would of a source, so the network has more units, and needs more steps.
+# Scattering data reach spatial frequencies up to 2 k_max, so the network has more units, and needs more steps.
 _FIELD_TRAINING = TrainingLength(1200, quick={2: 600, 3: 600}, step_seconds={2: 8e-3, 3: 5e-2})
 
 # The methods that take scattering data, by name.

@@ -1,7 +1,7 @@
 """The two methods that train a network from indices to Fourier coefficients.
 
 `paper` is the published method to the letter: see models.py. Improvements take other names. `network` is the same
-network on a better loss: see training/regularised_loss.py. TensorFlow is imported only once one of them solves.
+network on a regularised loss: see training/regularised_loss.py. TensorFlow is imported only once one of them solves.
 """
 
 from collections.abc import Mapping
@@ -27,7 +27,8 @@ from isp_keras.settings import (
 )
 from isp_keras.utils.arrays import positive_part
 
-# The largest J, by dimension, at which `network` was measured to keep up with least squares.
+# The largest J, by dimension, at which `network` was measured to keep up with least squares. In 2D it falls behind
+# beyond this; in 3D nothing larger was measured.
 TESTED_MODES = {2: 14, 3: 10}
 # The time of one step on one core, by dimension, from which studies estimate their length.
 _STEP_SECONDS = {2: 0.45e-3, 3: 4.8e-3}

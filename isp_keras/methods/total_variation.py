@@ -28,20 +28,23 @@ _MAX_ITERATIONS = 3000
 _WINDOW = 20
 # The iteration has converged once the relative change in f over that window is at most this.
 _TOLERANCE = 2e-3
-# A coarse level stops at this change. Further steps would lead away from the solution on the fine grid.
+# A coarse level stops at this change. Further steps would lead away from the solution on the fine grid. This and the
+# next constant were tuned on the scans of benchmarks/volumes.py.
 _COARSE_TOLERANCE = 1e-2
 # The fine level takes at least this share of the coarse level's steps. Until FISTA has regained its momentum, a small
 # change is no sign of convergence.
 _MIN_FINE_SHARE = 1 / 3
 # Noisy data do not warrant that precision, so a second rule applies above this `random_noise_to_signal`. On random
-# sources it saves over half of the iterations, at the same median error.
+# sources it saves over half of the iterations, at the same median error. On a smooth source the error can be a third
+# higher.
 _NEGLIGIBLE_NOISE = 0.002
 # The second rule's tolerance, over half of the window, is this multiple of the excess over `_NEGLIGIBLE_NOISE`.
 _NOISE_TOLERANCE_FACTOR = 3
 # The upper limit of that tolerance.
 _MAX_NOISE_TOLERANCE = 0.03
-# The progress bar expects this many windows at first. It then assumes that the change falls like this power of 1/steps.
+# The progress bar expects this many windows at first.
 _FIRST_GUESS_WINDOWS = 4
+# It then assumes that the change falls like this power of 1/steps.
 _CONVERGENCE_ORDER = 2.5
 
 # FISTA is damped if k_max times the grid's spacing is below this, so that the grid is far finer than the data resolve.
@@ -188,7 +191,10 @@ class _Descent:
 
 
 def _solve_on_grid(problem: Problem, settings: Settings) -> Solution:
-    """Solve the problem on its own grid, starting from its solution on a coarser one if there is such a level."""
+    """Solve the problem on its own grid, starting from its solution on a coarser one if there is such a level.
+
+    A closed boundary has none. There it would halve the time at 2% noise and save none at 10%, for 5% more error.
+    """
     formulation, grid, name = problem.formulation, problem.grid, str(settings.method)
     weight = settings.weight * tv_weight(formulation, tv_noise_factor(formulation))
     excess_noise = random_noise_to_signal(formulation) - _NEGLIGIBLE_NOISE

@@ -22,6 +22,7 @@ from isp_keras.utils.keras_models import FullBatchModel
 
 logger = logging.getLogger(__name__)
 
+# A block has at most this many steps.
 _MAX_BLOCK_STEPS = 500
 # A block holds at most this much work, counted in entries of FFTs: about two seconds.
 _MAX_BLOCK_COST = 2e8
@@ -29,7 +30,8 @@ _MAX_BLOCK_COST = 2e8
 PRODUCTS_PER_FFT_ENTRY = 128
 # Even a short run has this many blocks, so that its curves have as many points.
 _MIN_BLOCKS = 25
-# For this fraction of the steps, a network is too far from the solution for the nonlinearity at its image to matter.
+# Linearised scattering data are corrected only after this fraction of the steps. Until then, the network is too far
+# from the solution for the nonlinearity to matter.
 _LINEAR_FRACTION = 2 / 3
 # TensorFlow raises these for an operation that XLA lacks, and on a device or a build without XLA.
 _XLA_FAILURES = (
@@ -67,7 +69,7 @@ class BlockLoop(FullBatchModel):
         """Compile a whole block as one loop.
 
         Keras's `steps_per_execution` compiles single steps and feeds each from an iterator, which costs as much as the
-        step itself at this size.
+        step itself at this size. Other layouts of the layers, split batches and XLA's CPU flags gain nothing more.
         """
         if self.train_function is None or force:  # type: ignore[has-type]
             self._loop, self._may_fail_to_compile = self._trace(), self.jit_compile  # type: ignore[has-type]

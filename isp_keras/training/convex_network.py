@@ -4,14 +4,19 @@ One member maps a position x to
 
     f(x) = Σ_k (a_k + s_k·(x − c_k)) · sigmoid((d_k(x) + b_k·γ(x)) / w_k).
 
-d_k is about the signed distance to the edge of a convex set round c_k. For a polytope it is a smooth minimum over a
+d_k is about the signed distance to the edge of a convex set around c_k. For a polytope it is a smooth minimum over a
 layer of linear faces, as in CvxNet, and for an ellipsoid it is a radius minus the norm of a linear layer. The Fourier
 features γ(x) bend that edge, and a large width w_k turns the unit into a smooth bump. Sparsity priors prefer few units
 with constant values, and edges that are sharp and unbent. For a complex source, a_k and s_k are complex, so both parts
 share the units' shapes.
 
-The network uses only Keras's own layers and operations, so that it loads without this package. Its constants were set
-on random sources; docs/theory.md says how.
+The network uses only Keras's own layers and operations, so that it loads without this package. Its layers are named
+after the parameters: "levels" a, "slopes" s, "centres" c, "bends" b, "softness" for w, and "roundness" for the
+smoothing of a polytope's corners.
+
+The constants were set on random sources, whose boxes, discs and polygons the units resemble. The gain over `tv` comes
+from this architecture together with the ensemble's mean: on those sources one member alone had 0.94 times the L² error
+of `tv`, and an ensemble of perceptrons on Fourier features only matched `tv`.
 
 References
 ----------
@@ -36,15 +41,22 @@ from isp_keras.training.field_model import Ensemble
 
 # Lengths are in units of ρ, and values in units of the source's peak. A dictionary keyed by 2 and 3 is by dimension.
 
-# A member has this many polytopes and ellipsoids for each `_UNIT_BANDWIDTH` of k_max ρ.
-_POLYTOPES, _ELLIPSOIDS = 3, 2
+# A member's size grows in proportion to k_max ρ above this value.
 _UNIT_BANDWIDTH = 10
+# Polytopes in a member, at that bandwidth.
+_POLYTOPES = 3
+# Ellipsoids in a member, at that bandwidth.
+_ELLIPSOIDS = 2
+# Faces of a polytope.
 _FACES = {2: 6, 3: 8}
-# The ensemble has this many members, or fewer if the product of members, units and points would exceed `_MAX_WORK`.
+# The ensemble has this many members, or fewer if it would exceed `_MAX_WORK`.
 _MAX_MEMBERS = 40
+# It has at least this many, whatever the work.
 _MIN_MEMBERS = 4
+# The limit on the product of members, units and grid points.
 _MAX_WORK = 1e6
-# XLA vectorises over the members, so a step of 37 takes twice as long as one of 32.
+# For scattering data, the number of members is rounded down to a multiple of this. XLA vectorises over the members, so
+# a step of 37 takes twice as long as one of 32.
 _VECTOR_WIDTH = 8
 # The smallest width of an edge, in cells. The sigmoid then approximates a cell's mean of a step.
 _SHARPEST_EDGE = 0.22
@@ -52,13 +64,17 @@ _SHARPEST_EDGE = 0.22
 _FEATURE_SPACING = 3.0
 # The range of the units' initial radii. The lower end shrinks with the wavelength.
 _INITIAL_RADII = (0.3, 0.6)
-# Matching pursuit picks a member's balls from this many, with radii up to this, and compares them at this many points.
+# Matching pursuit picks a member's initial balls from this many random candidates.
 _PURSUIT_CANDIDATES = 400
+# The largest radius of such a candidate.
 _MAX_RADIUS = 0.9
+# The candidates are compared with the image at this many random points.
 _PURSUIT_POINTS = 2000
+# The default peak of Adam's learning rate.
 _LEARNING_RATE = 0.06
+# The factor μ on the total variation.
 _TV_WEIGHT = 1.5
-# Adam takes steps of about one size in every weight. A parameter is its weight times this factor, which sets its pace.
+# Adam's steps are about equal in all weights. A parameter is its weight times this factor, which scales its steps.
 _STEP_SCALES = {"normals": 0.6, "slopes": 0.6, "softness": 3.0, "roundness": 3.0, "bends": 0.2}
 # The prior on a unit's parameter θ is c · log(1 + ‖θ‖/ε). These are c and ε.
 _SPARSITY = {
@@ -178,7 +194,7 @@ def _wave_vectors(n: int) -> ndarray:
 def _random_balls(
     points: ndarray, image: ndarray, units: int, bands: float, generator: np.random.Generator
 ) -> tuple[ndarray, ndarray, ndarray]:
-    """Return the units' first centres (n, K), radii and levels, each at random where the others explain the least."""
+    """Return the units' initial centres (n, K), radii and levels, each drawn where the others explain the least."""
     n = points.shape[1]
     radii = np.exp(generator.uniform(np.log(_INITIAL_RADII[0] / bands), np.log(_INITIAL_RADII[1]), units))
     residual = image.astype(np.result_type(image, float))
@@ -230,7 +246,7 @@ def _initial_member(
         "centres": centres,
         "normals": np.stack(normals, axis=-1),
         "offsets": np.tile(radii[:polytopes], (_FACES[n], 1)),
-        # Edges and corners start several cells wide, so that the data can pull them from afar.
+        # Edges and corners start several cells wide, so that distant features still give them a gradient.
         "roundness": np.full(polytopes, 1 + math.log(bands)),
         "softness": np.full(units, 1.6 + math.log(bands)),
         "stretches": np.zeros((n, n, ellipsoids)),

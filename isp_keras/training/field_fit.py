@@ -17,8 +17,9 @@ from isp_keras.utils.keras_models import require_one_device
 
 # A user's network has no prior but total variation, so that has more weight.
 _OWN_TV_WEIGHT = 4.0
-# This suits most multilayer perceptrons, sinusoidal ones included.
+# The peak learning rate for a user's network. It suits most multilayer perceptrons, sinusoidal ones included.
 _OWN_LEARNING_RATE = 3e-3
+# The decay rate of Adam's second moments. The default, 0.999, would average over more steps than a run has.
 _ADAM_BETA_2 = 0.95
 # A forward and a backward pass take about this many multiplications for each weight and point.
 _PRODUCTS_PER_WEIGHT = 3

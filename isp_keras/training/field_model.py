@@ -6,7 +6,7 @@ The network is an ensemble of E members, and a user's own network is an ensemble
 
 where y = B f + unit noise is the whitened low-rank model of the data. The image is the mean of the members, with shares
 proportional to exp(−L_e/T). The data leave much of a source undetermined, and members that start from different weights
-fill that in differently, so their mean errs less than any one of them.
+fill that in differently, so their mean is usually more accurate than a single member.
 """
 
 from collections.abc import Callable
@@ -33,7 +33,7 @@ _TV_SMOOTHING = 0.01
 _FIRST_DATA_WEIGHT = 0.01
 # That rise takes this fraction of the steps.
 _RISE_FRACTION = 2 / 3
-# T, for each datum.
+# The temperature T of the members' shares, divided by the number of data.
 _TEMPERATURE = 0.2
 # Grid points on the region's boundary must stay inside it despite rounding.
 _BOUNDARY_TOLERANCE = 1e-9
@@ -151,7 +151,7 @@ class FieldModel(BlockLoop):
         return {"loss": self._mean_loss(misfits, penalties)}
 
     def loss_terms(self, values: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Return the misfit and the regularisation of each member, for each datum, from the members' values."""
+        """Return the misfit and the regularisation of each member, both divided by the number of data."""
         unknowns = tf.reshape(values, (-1, values.shape[-1]))
         misfits = tf.reduce_sum((self._operator @ unknowns - self._values) ** 2, axis=0) / 2
         regularisers = sum(tf.cast(term, tf.float32) for term in self._members.losses)
@@ -200,7 +200,7 @@ class FieldModel(BlockLoop):
 
 
 def _neighbours(mask: ndarray) -> tuple[tf.Tensor, tuple[int, ...]]:
-    """Return the row of each cell of a box that has a margin round the mask, and the box's shape.
+    """Return the row of each cell of a box that has a margin around the mask, and the box's shape.
 
     Cells outside the mask get the row after the last.
     """

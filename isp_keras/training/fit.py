@@ -40,7 +40,7 @@ def _fit(objective: Objective, problem: Problem, settings: Settings, training: T
     last, grid = outcome.last, problem.grid
     source = problem.synthesize(last.coefficients)
     return Solution(
-        # Round a ball the whole series is shown, as in the paper. Beyond a box, or behind sensors, it is cut off.
+        # For a ball the whole series is shown, as in the paper. Beyond a box, or behind sensors, it is cut off.
         source=source * grid.mask if grid.half_sides or grid.front else source,
         coefficients=last.coefficients,
         steps=outcome.steps,

@@ -1,4 +1,4 @@
-"""The two engines of ``--method paper``: the loss (4.1) as models.py writes it, and a fast twin with the same value."""
+"""The two engines of ``--method paper``: the loss (4.1) as models.py writes it, and a faster equivalent."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -68,9 +68,12 @@ class ReducedGridLoss(_PaperObjective):
 
         MSE_k = mean(w |p_k|²) − 2 Re Σ_j conj(c_k(j)) d_k(j) + mean(w |I_k|²),
 
-    where d_k are the Fourier coefficients of w I_k. Only the first term needs a grid. As p_k has 2J terms an axis, that
-    term depends only on the coefficients of w up to order 2J − 1, and any grid of at least 4J − 1 points gives it
+    where d_k are the Fourier coefficients of w I_k. Only the first term needs a grid. As p_k has 2J terms per axis,
+    that term depends only on the coefficients of w up to order 2J − 1, and any grid of at least 4J − 1 points gives it
     exactly. The gradient takes one more FFT, and is computed by hand.
+
+    Pruned FFTs along single axes would save a tenth of a 3D step, but would give up `tf.signal.ifft3d`. Other paddings
+    gain nothing.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -112,7 +115,7 @@ class ReducedGridLoss(_PaperObjective):
     def _value_and_gradient(self, outputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         n, count = self.dimension, len(self._kernel)
         model = times_real(tf.reshape(to_complex(outputs), (self.side,) * n), self.kernel)
-        # Padding at the end shifts every index by J − 1. That multiplies p by a phase, which |p|² does not see.
+        # Padding at the end shifts every index by J − 1. That multiplies p by a phase, which leaves |p|² unchanged.
         field = IFFT[n](tf.pad(model, [(0, 0)] + [(0, self.size - self.side)] * n))
         masked = tf.slice(FFT[n](times_real(field, self.window)), [0] * (n + 1), model.shape)
         residual = masked - self.imaging

@@ -4,7 +4,10 @@
 
 Here f is the trigonometric sum of the coefficients c, A and b are the data term's normal equations, and
 j₀ = k_max R/π is the index of the highest wave number. The paper's loss is of the form ‖Af − b‖², which squares the
-condition number, and has neither penalty. The constants were set once on many sources; docs/theory.md says how.
+condition number, and has neither penalty.
+
+The constants were set once, by scanning E_Fourier on random sums of balls, bumps, boxes and polygons and on some of the
+named shapes. L-BFGS in place of Adam is less accurate here, and a decaying envelope on the outputs gains nothing.
 """
 
 import math
@@ -36,11 +39,13 @@ _PRIOR_FLOOR = 2e-5
 _PAPER_BANDWIDTH = 10
 # In a wider band, α grows in proportion to the ratio of noise to signal over this value; see `_prior_weight`.
 _NOISE_STEP = 0.004
+# The factor by which α grows is at most 1 plus this.
 _MAX_PRIOR_GROWTH = 9
 # The data at k depend on coefficients up to this far beyond |j| = kR/π, so those are trained whatever J is.
 _INDEX_MARGIN = 3.5
-# The grid has this many points an axis for each unit of the highest index: 1.5 times the Nyquist rate.
+# The grid has this many points per axis for each unit of the highest index: 1.5 times the Nyquist rate.
 _POINTS_PER_INDEX = 3
+# The learning rate after the warm-up, from which it decays along a cosine.
 _PEAK_LEARNING_RATE = 0.01
 # The gradients shrink by orders of magnitude, so Adam must forget them sooner than by default.
 _ADAM_BETA_2 = 0.99

@@ -24,7 +24,8 @@ _EXTRA_PER_PART = 1
 _EXTRA_PER_ENVELOPE = 4
 # Extra parameters counted for each face, because some of the many faces that might be added would fit the noise.
 _EXTRA_PER_FACE = 1.0
-# Further extra parameters counted for each curved face, for the same reason.
+# Further extra parameters counted for each curved face, for the same reason. Both counts were tuned partly on the kite
+# and the square with a hole, and the other constants on random sources.
 _EXTRA_PER_CURVED_FACE = 0.7
 # Number of rounds that start from the empty source. One final round starts from the best of their results.
 _FRESH_ROUNDS = 3
