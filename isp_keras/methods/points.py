@@ -268,7 +268,7 @@ def _warnings(search: _Search, fit: PointFit, runner_up: PointFit, path: Sequenc
 POINTS = Method(
     name="points",
     label="point sources, fitted off the grid",
-    colour="#882255",
+    colour="#AA4499",
     solve=solve,
     options=frozenset({"weight", "complex_valued"}),
     reads_samples=True,

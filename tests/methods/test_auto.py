@@ -6,7 +6,7 @@ from helpers import alone, noisy, on_arc, solve
 
 import isp_keras as isp
 from isp_keras.inverse.problem import Training
-from isp_keras.methods.registry import check_method, choose_method
+from isp_keras.methods.registry import check_method, choose_method, colours
 from isp_keras.settings import Settings
 
 
@@ -14,6 +14,12 @@ def test_auto_leaves_large_problems_to_tv(caplog):
     caplog.set_level("INFO", "isp_keras")
     assert solve(noisy("kite"), "auto", modes=15).metrics["method"] == "tv"
     assert "J = 15, and the network is shown to work only up to J = 14" in caplog.text
+
+
+def test_auto_mentions_tv_where_it_takes_the_network():
+    method, reason = choose_method(Settings(), Training(), noisy("kite"), 7)
+    assert method.name == "network"
+    assert 'method="tv" is usually more accurate' in reason
 
 
 def test_auto_calls_the_callbacks_of_a_large_problem(caplog):
@@ -44,3 +50,7 @@ def test_auto_takes_every_set_of_options_that_some_method_takes(is_closed, modes
             expected = "network" if given or (is_closed and modes == 7) else "tv"
         check_method(settings, training)
         assert choose_method(settings, training, data, modes)[0].name == expected
+
+
+def test_each_method_has_its_own_colour():
+    assert len(set(colours().values())) == len(colours())
