@@ -1,10 +1,10 @@
-import json
+import zipfile
 from functools import partial
 
 import keras
 import numpy as np
 import pytest
-from helpers import LOPSIDED, alone, error, interrupt_at, logged, noisy, on_arc, problem, python, solve
+from helpers import LOPSIDED, alone, error, interrupt_at, logged, noisy, on_arc, problem, solve
 from scipy.io import loadmat
 
 import isp_keras as isp
@@ -68,18 +68,6 @@ def test_in_3d_its_surface_is_finer_than_the_grid(tmp_path):
     assert len(isp.plots.rotatable(result).data[0].x) == len(result.outline["vertices"])
 
 
-@pytest.mark.parametrize("name", ["bump", "dipole"])
-def test_a_smooth_source_is_warned_of_and_the_advice_works(name):
-    warned = solve(noisy(name), "levelset", name, steps=200)
-    (warning,) = warned.warnings
-    assert "piecewise constant" in warning
-    assert 'method="tv" or "smooth"' in warning
-    better = solve(noisy(name), "smooth", name)
-    assert better.warnings == []
-    assert better.metrics["l2_error"] < warned.metrics["l2_error"]
-    assert error(solve(noisy(name), "best", name, steps=200)) < error(solve(noisy(name), "lstsq", name))
-
-
 def test_a_source_of_too_many_constant_pieces_is_not_declared_smooth():
     numbers = np.arange(20)
     centres = 0.18 * np.sqrt(numbers + 0.5) * np.exp(2.4j * numbers)
@@ -96,7 +84,7 @@ def test_a_run_resumes_to_the_last_bit_and_stores_all_of_itself(tmp_path):
 
     whole = run("whole")
     with pytest.raises(KeyboardInterrupt):
-        run("broken", callbacks=[interrupt_at(24)])
+        run("broken", figures=False, callbacks=[interrupt_at(24)])
     seen = []
     counter = keras.callbacks.LambdaCallback(on_epoch_end=lambda epoch, logs: seen.append(logs["loss"]))
     resumed = run("broken", resume=True, figures=False, callbacks=[counter])
@@ -111,9 +99,9 @@ def test_a_run_resumes_to_the_last_bit_and_stores_all_of_itself(tmp_path):
     assert all(np.array_equal(stored.outline[name], whole.outline[name]) for name in whole.outline)
     isp.save(stored, tmp_path / "a.mat")
     assert loadmat(tmp_path / "a.mat", simplify_cells=True)["metrics"]["parts"][0]["level"] == parts(whole)[0][0]
-    code = "import sys, keras, numpy as np; model = keras.saving.load_model(sys.argv[1])\n"
-    code += "print(model(np.array([[-0.5, 0.3125], [0, 0]])).numpy().tolist())"
-    values = json.loads(python(code, tmp_path / "whole/network.keras").stdout)
+    with zipfile.ZipFile(tmp_path / "whole/network.keras") as archive:
+        assert "isp_keras" not in archive.read("config.json").decode()
+    values = keras.saving.load_model(tmp_path / "whole/network.keras")(np.array([[-0.5, 0.3125], [0, 0]]))
     assert np.ravel(values) == pytest.approx([whole.source[24, 37], 0], abs=1e-6)
 
 

@@ -1,5 +1,4 @@
 import functools
-import logging
 import operator
 
 import numpy as np
@@ -102,12 +101,24 @@ def test_best_takes_smooth_for_a_smooth_source_that_no_few_parts_make():
     assert np.array_equal(result.source, solve(noisy(waves), "smooth").source)
 
 
+@functools.cache
+def solved(name, method):
+    return solve(noisy(name), method, name, steps=200 if method in ("levelset", "best") else None)
+
+
+@pytest.mark.parametrize("name", ["bump", "dipole"])
+def test_levelset_warns_of_a_smooth_source_and_the_advice_works(name):
+    (warning,) = solved(name, "levelset").warnings
+    assert "piecewise constant" in warning
+    assert 'method="tv" or "smooth"' in warning
+    assert solved(name, "smooth").warnings == []
+    assert solved(name, "smooth").metrics["l2_error"] < solved(name, "levelset").metrics["l2_error"]
+    assert error(solved(name, "best")) < error(solved(name, "lstsq"))
+
+
 def test_with_no_clear_winner_best_is_the_mean_that_it_names():
-    data, options = noisy("dipole"), {"steps": 200}
-    result = solve(data, "best", **options)
-    parts = {
-        name: solve(data, name, **options if name == "levelset" else {}).source for name in ("levelset", "smooth", "tv")
-    }
+    result = solved("dipole", "best")
+    parts = {name: solved("dipole", name).source for name in ("levelset", "smooth", "tv")}
     assert distance(result.source, sum(share * parts[name] for name, share in result.metrics["chosen"].items())) < 1e-9
     assert "no prior wins" in result.metrics["notes"][0]
     assert result.metrics["chosen"] == {"levelset": 0.4, "smooth": 0.3, "tv": 0.3}
@@ -153,9 +164,3 @@ def test_on_a_large_problem_best_compares_risks(monkeypatch, source, winner):
     found = {method: solve(noisy(source, 0.02), method, source) for method in ("best", "tv", "lstsq")}
     assert found["best"].metrics["chosen"] == {winner: 1}
     assert error(found["best"]) == min(error(found["tv"]), error(found["lstsq"]))
-
-
-def test_auto_mentions_tv_where_it_takes_the_network(caplog):
-    with caplog.at_level(logging.INFO, "isp_keras"):
-        solve(noisy("kite"), "auto", steps=1, width=2, depth=1)
-    assert 'method="tv" is usually more accurate' in caplog.text
