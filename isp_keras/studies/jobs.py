@@ -77,17 +77,16 @@ def make_job(values: Mapping[str, Any], labels: Mapping[str, Label], unused: Col
     Parameters
     ----------
     values : mapping
-        One value for each argument of `run` that is given, including "shape" and "method".
+        One value for each argument of `run` that is given, including "shape" and "method". None is the default.
     labels : mapping
         The label of each of those values.
     unused : collection of str
         The arguments to leave out, because they are meant for the study's other methods.
     """
-    arguments = {name: value for name, value in values.items() if name not in unused}
-    shape, setup = arguments.pop("shape"), pop_options(Setup, arguments)
-    function = arguments["method"] if callable(arguments["method"]) else None
-    if function is not None:
-        arguments["method"] = labels["method"]
+    arguments = {name: value for name, value in values.items() if name not in unused and value is not None}
+    shape, setup = arguments.pop("shape", None), pop_options(Setup, arguments)
+    function = values["method"] if callable(values["method"]) else None
+    arguments["method"] = values["method"] if function is None else labels["method"]
     training = Training(
         network=arguments.pop("network", None), penalty=arguments.pop("penalty", None), function=function
     )

@@ -82,17 +82,16 @@ def sweep(
 ) -> list[Row]:
     """Call `run` for every combination of the given values, in parallel, and tabulate the results.
 
-    A run that fails is recorded in the table, and the others continue. The results do not depend on the number of
-    workers.
+    A run that fails, or whose worker dies, is recorded in the table, and the others continue. Each worker uses one
+    thread, so the results do not depend on the number of workers. A sweep may have up to 100,000 runs.
 
     Parameters
     ----------
     out : path-like
-        The folder for the sweep. It receives the table results.csv, its summary over the seeds as LaTeX and CSV in
-        tables/, the figures as PNG and PDF in figures/, and an ordinary run folder for each combination in runs/. It
-        must be new or empty, unless `resume` is set.
+        The folder for the sweep; Notes lists what it receives. It must be new or empty, unless `resume` is set.
     shapes : str, Source, or a sequence or dict of them, default "kite"
-        The true sources. The keys of a dict label them in folder names, tables and figures.
+        The true sources. The keys of a dict are their labels. Tables and figures keep the sources apart, so take any
+        median across them from the returned rows.
     methods : str, callable, or a sequence or dict of them, default "tv"
         The reconstruction methods, by name or as functions of your own; see `reconstruct`. A function is labelled by
         its name, or by its key in a dict.
@@ -103,20 +102,24 @@ def sweep(
     workers : int, optional
         The number of local worker processes. The default is one per physical core.
     scheduler : str, optional
-        The address of a Dask scheduler to run on instead. It cannot be combined with `workers`.
+        The address of a Dask scheduler to run on instead. It cannot be combined with `workers`, and needs the `cluster`
+        extra on every machine. Each of Dask's worker threads does one run at a time in a temporary folder, and sends
+        the finished folder back, so no file system need be shared. If a worker dies, Dask starts its run again
+        elsewhere. Allow 2 GB a core for 3D networks. Dask runs any code that a client sends, so open a scheduler only
+        to a network that you trust.
     resume : bool, default False
-        Continue the sweep in `out`, doing only the runs that are missing or failed. Values may be added, such as more
-        seeds, but none may be dropped, and no label may change its meaning.
+        Continue the sweep in `out`, doing only the runs that are missing or failed. Local workers continue a run from
+        its checkpoint. Values may be added, such as more seeds, but none may be dropped, and no label may change its
+        meaning.
     figures : bool, default True
-        Plot the median and range of the errors over the seeds against each other setting that varies. E_Fourier is
-        left out if `k`, `modes`, `rho` or `region` varies, since it then covers different frequencies in each run.
+        Plot the median and range of the errors over the seeds against each other setting that varies.
     progress : bool, default False
         Show a progress bar over the runs.
     **settings
         Any other option of `run` that affects the result, except `optimizer` and `callbacks`. Each takes one value or
         a list of values, such as ``modes=[7, 10]`` or ``penalty=[None, sparse]``, where None stands for the default.
-        Like `shapes`, the options `sensors`, `network`, `penalty`, `k`, `centre` and `region` also take a dict whose
-        keys label the values. Every run starts from a copy of your `network`, which is itself left untouched.
+        For `k`, `centre` and `region`, a list of numbers is one value, and so is an array of points for `sensors`.
+        Like `shapes`, these four options, `network` and `penalty` also take a dict whose keys are the labels.
 
     Returns
     -------
@@ -137,6 +140,30 @@ def sweep(
     ------
     InputError
         If an argument is invalid, or if `out` cannot be used.
+
+    Notes
+    -----
+    A label stands for a value in folder names, tables and figures. A name or a number is its own label. A dict's key
+    may have up to 40 letters, digits or the characters ``.+-_``, and must begin with a letter or a digit. Other values
+    get a generated label, such as "own".
+
+    Your own sources, boundaries, methods, networks and penalties are copied to the workers. Every run starts from the
+    weights that your `network` has, whatever its seed, and leaves that network untouched. A method that takes no
+    `network` or `penalty`, such as "tv", ignores them if another method of the sweep takes them, and so serves as a
+    baseline.
+
+    The folder receives:
+
+    - ``results.csv``, with the returned rows;
+    - ``tables/summary.tex`` and ``summary.csv``, with the median and range of each score over the seeds, and the number
+      of runs that finished. The LaTeX needs no package;
+    - ``figures/``, with the figures as PNG and PDF;
+    - ``runs/``, with an ordinary run folder for each combination, but without figures. ``isp-keras plot`` draws those,
+      and TensorBoard compares the runs in its HParams tab;
+    - ``sweep.json``, the list of runs against which a resume is checked.
+
+    If `k`, `modes`, `rho` or `region` varies, the summary and the figures leave out E_Fourier, since it then covers
+    different frequencies in each run.
 
     Examples
     --------
@@ -186,7 +213,7 @@ def _plot_errors(
 
 
 def _band_axis(bands: Mapping[Label, Any]) -> tuple[str, dict[Label, float]] | None:
-    """Return the label of a quantity that tells sets of wave numbers apart, and its value for each, if there is one."""
+    """Return the label of a quantity in which all sets of wave numbers differ, and its values, if there is one."""
     wave_numbers = {label: Setup(k=band).wave_numbers for label, band in bands.items()}
     quantities: dict[str, Callable[[Any], Any]] = {
         r"highest wave number $k_\mathrm{max}$": max,
@@ -210,7 +237,7 @@ def _labelled_values(name: str, given: Any) -> dict[Label, Any]:
     else:
         for value in _as_list(name, given):
             label = _default_label(name, value)
-            # A repeated string or number counts once. Other values that share a label are told apart by a number.
+            # A repeated string or number counts once. Other values that share a label get a number appended.
             is_taken = label in labelled and not isinstance(value, Label)
             labelled[f"{label}-{len(labelled) + 1}" if is_taken else label] = value
     if not labelled:
@@ -238,7 +265,7 @@ def _is_matrix(given: Any) -> bool:
 
 
 def _default_label(name: str, value: Any) -> Label:
-    """Make up a label for a value that the user did not label."""
+    """Generate a label for a value that the user did not label."""
     if name in _VECTOR_ARGUMENTS and value is not None:
         numbers = finite_numbers(name, value, float).ravel()
         if name == "k":
@@ -252,10 +279,13 @@ def _default_label(name: str, value: Any) -> Label:
         if not callable(value):
             raise InputError(f"a method is a name or a function, not {type(value).__name__}")
         return name_and_function(value)[0]
+    # Every run's name holds its noise level and its seed, so these two need a number.
+    if value is None and name not in ("noise", "seed"):
+        return "none"
     if name not in _VECTOR_ARGUMENTS + _OBJECT_ARGUMENTS:
         raise InputError(f"a sweep cannot vary `{name}` like that; give names or single numbers")
     own_name = getattr(value, "__name__", "")
-    return "none" if value is None else own_name if _LABEL_PATTERN.fullmatch(own_name) else "own"
+    return own_name if _LABEL_PATTERN.fullmatch(own_name) else "own"
 
 
 def _checked_label(label: Any) -> str:

@@ -20,14 +20,22 @@ def test_flags_reach_the_runs(cli, tmp_path):
     assert float(rows[1]["fourier_error"]) == error(isp.run("kite", "tv", k=[3, 4, 5, 6], weight=2))
 
 
+def test_none_in_a_list_stands_for_the_default(tmp_path):
+    rows = isp.sweep(tmp_path, methods="lstsq", arc=[None, 270], weight=[None, 2], workers=1, figures=False)
+    assert [(row["arc"], row["weight"]) for row in rows] == [("none", "none"), ("none", 2), (270, "none"), (270, 2)]
+    assert len({row["fourier_error"] for row in rows}) == 4
+    assert rows[0]["fourier_error"] == error(isp.run("kite", "lstsq"))
+
+
 def test_own_sources_and_sensors_are_swept_and_must_stay_the_same(tmp_path):
     ramp = Function(lambda x, y: 1 + x, (-0.5, -0.5), (0.5, 0.5))
     options = {"methods": "lstsq", "sensors": ellipse(), "centre": (0.05, 0), "workers": 1, "resume": True}
+    options["figures"] = False
     rows = isp.sweep(tmp_path, {"ramp": ramp, "lopsided": LOPSIDED[2]}, **options)
     assert [row["shape"] for row in rows] == ["ramp", "lopsided"]
     assert rows[0]["fourier_error"] == error(isp.run(ramp, "lstsq", sensors=ellipse(), centre=(0.05, 0)))
     before = contents(tmp_path / rows[0]["folder"])
-    assert isp.sweep(tmp_path, {"ramp": ramp, "lopsided": LOPSIDED[2]}, figures=False, **options) == rows
+    assert isp.sweep(tmp_path, {"ramp": ramp, "lopsided": LOPSIDED[2]}, **options) == rows
     assert contents(tmp_path / rows[0]["folder"]) == before
     with pytest.raises(isp.InputError, match="now stands for something else"):
         isp.sweep(tmp_path, {"ramp": 1.01 * ramp, "lopsided": LOPSIDED[2]}, **options)
@@ -55,7 +63,8 @@ def small(indices, coefficients):
 
 layers = keras.layers
 network = keras.Sequential([layers.Dense(8, wave), Twice(), layers.Lambda(halve), layers.Dense(2)])
-rows = isp.sweep("s", "kite", ["paper", "lstsq"], network=network, penalty=[None, small], steps=20, workers=1)
+options = {"network": network, "penalty": [None, small], "steps": 20, "workers": 1, "figures": False}
+rows = isp.sweep("s", "kite", ["paper", "lstsq"], **options)
 assert [(row["penalty"], row["departures"]) for row in rows] == [
     ("none", "steps network"), ("small", "steps network penalty"), ("none", ""), ("small", "")
 ], rows
@@ -83,6 +92,7 @@ class Uncopyable(keras.Model):
         (lambda: {"optimizer": "sgd"}, "loop over `run`"),
         (lambda: {"width": [[1, 2]]}, "names or single numbers"),
         (lambda: {"methods": ["tv", "lstsq"], "penalty": sum}, "only paper or network can take `penalty`"),
+        (lambda: {"noise": [None, 0.1]}, "names or single numbers"),
         (lambda: {"seeds": []}, "at least one"),
         (lambda: {"k": ["a"]}, "holds no numbers"),
         (lambda: {"methods": "paper", "network": Uncopyable(np.eye(2, dtype="f4"))}, "cannot copy this network"),
