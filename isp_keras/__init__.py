@@ -3,6 +3,10 @@
 It also recovers a medium from the waves that it scatters.
 `models` is the paper's method, `operators` has the forward maps, and `reconstruct` runs any method on any data.
 The names in `__all__` are the public interface; all other modules are internal and may change.
+
+Runs may start in any Python thread, and may overlap. A large solve uses every core, or as many as the environment
+variable NUMBA_NUM_THREADS gives, and its result is the same to the last bit on any number. To that end BLAS is limited
+to one thread while a run is under way. If threads of your own import TensorFlow, import it once before you start them.
 """
 
 import importlib

@@ -1,6 +1,6 @@
 """Limits on a problem's size, which are checked before anything large is allocated.
 
-A limit that depends on the dimension is a dict with the keys 2 and 3. docs/formats.md lists the limits for users.
+A limit that depends on the dimension is a dict with the keys 2 and 3.
 """
 
 from isp_keras.errors import InputError
@@ -27,17 +27,18 @@ BANDWIDTH = {2: 3000, 3: 64}
 SENSOR_GRID = {2: 4096, 3: 448}
 # Maximum k_max ρ for other layouts. They need no harmonics, so the bound is what a grid of size `GRID` resolves.
 SENSOR_BANDWIDTH = {2: 3000, 3: 128}
-# Maximum number of sensors times unknowns for other layouts, which sets the time of one iteration.
+# Maximum number of sensors times unknowns for other layouts, which sets the time of one iteration. ∂u/∂ν doubles it.
 PAIRS = 25_000_000_000
-# Maximum number of entries (wave numbers times distances) in their table of the Green's function.
+# Maximum number of entries (wave numbers times distances) in their table of the Green's function. ∂u/∂ν doubles it.
 TABLE_ENTRIES = 60_000_000
 
 # Maximum number of grid points on which a scattering problem is solved.
 SCATTERING_POINTS = 2**21
-# Maximum k_max ρ and number of sensors for its inversion.
+# Maximum k_max ρ for its inversion.
 SCATTERING_BANDWIDTH = {2: 60, 3: 16}
+# Maximum number of sensors for its inversion.
 SCATTERING_SENSORS = 2048
-# Maximum number of values that it holds of the fields: wave numbers times waves times grid points, at 8 bytes each.
+# Maximum number of field values that its inversion holds: wave numbers times waves times grid points, at 8 bytes each.
 FIELD_ENTRIES = 200_000_000
 
 # The search for the source covers a ball of up to this k_min ρ, which bounds its cost.

@@ -63,7 +63,8 @@ class Result:
         Errors, estimates and messages; see Notes.
     settings : dict
         Every option with the value that was finally used, including those chosen from the data. Its entry "misfit"
-        names the kind of data term.
+        names the kind of data term, "data" is a hash of the data, and "front" gives the normal and the offset of the
+        half-space to which a linear or planar array restricts the support.
     history : dict of str to ndarray
         Equally long arrays "step", "loss" and, if the truth is known, "fourier_error" and "l2_error", recorded during
         a network's training, the search of "levelset" or a Gauss–Newton iteration. It is empty for other methods.
@@ -81,9 +82,11 @@ class Result:
         leaves out the method's bias.
     network : keras.Model or None
         For "paper" and "network", the trained network from indices, shape (Q, n), to the real and imaginary parts of
-        the coefficients, shape (Q, 2). For "levelset", which trains no network, it is only a Keras export of the
-        fitted shapes, from positions to values of f. A run folder stores the model as `network.keras`; `load` leaves
-        this attribute None, so as not to import TensorFlow.
+        the coefficients, shape (Q, 2). For "neural-field", the trained network from positions to values of f. For
+        "levelset", which trains no network, a Keras export of the fitted shapes, also from positions to values of f.
+        A run folder stores the model as ``network.keras``, which ``keras.saving.load_model`` opens without this
+        package, in the Keras that wrote it or a newer one. `load` leaves this attribute None, so as not to import
+        TensorFlow.
     sensors : ndarray of shape (P, n), or None
         The positions of the P sensors, in the order of the data. It is None for a far-field pattern.
     directions : ndarray of shape (P, n), or None
@@ -101,32 +104,55 @@ class Result:
     -----
     If "best" chooses "levelset", its result has everything that is described here for that method.
 
-    Errors and levels in `metrics` are fractions, not percentages. These are its main keys, and docs/formats.md lists
-    the rest.
+    Errors and levels in `metrics` are fractions, not percentages. Every result has these keys:
 
-    - "fourier_error", if the truth is known: E_Fourier = ‖f̂ − f̂_true‖ / ‖f̂_true‖ over `indices`, the paper's
-      equation (5.1). It sees only the lowest modes, so it can be small for a poor image; read it with "l2_error".
-    - "l2_error", if the truth is known: the relative L² error, ‖source − true_source‖ / ‖true_source‖ on the grid.
-    - "psnr", "ssim", if the truth is known: the peak signal-to-noise ratio in decibels and the structural similarity,
-      over the whole grid; see `score`.
-    - "rrmse", if a scatterer's truth is known: the root mean square of (ε̂ − ε)/ε for ε = 1 + q, over the square or
-      cube of side 2ρ.
-    - "misfit": the relative residual of the field. A good fit has about √(noise_level² + model_error²).
+    - "method": the method's name.
+    - "steps": its number of iterations.
+    - "solve_seconds": the time from the data to the solution. It includes the checks of the data and compiling a
+      network, and leaves out importing TensorFlow, the figures and `uncertainty`.
+    - "weight": the regularisation parameter that was used, or None if there is none. For "levelset" it is the
+      complexity penalty, and for "points" the detection threshold. The option `weight` is a factor on it. "smooth",
+      "neural-field" and a Gauss–Newton iteration record only that factor.
+    - "coverage": the fraction of Fourier space within the band limit that the data determine, weighted by a typical
+      source's spectrum.
+    - "left_out": the indices, from 0, of the sensors that were excluded as faulty.
+    - "departures": for "paper", the settings that differ from the published recipe, with their values. It is empty for
+      other methods.
+    - "warnings", "notes": lists of messages. A note says what was assumed or done to the data.
+
+    These describe the fit to the data:
+
+    - "misfit": the relative residual of the field. A good fit has about √(noise_level² + model_error²). It is absent
+      for "imaging" of a scatterer.
     - "noise_level": the relative level of random noise, estimated from the data. Scattering data may have too few
       sensors to give it.
-    - "model_error", from `reconstruct`: the relative level of systematic error, which no source could explain.
-    - "coverage": the fraction of Fourier space within k_max that the data determine, weighted by a typical source's
-      spectrum.
-    - "weight": the regularisation parameter that was used or, for "levelset", the complexity penalty. The option
-      `weight` is a factor on it; "smooth" records only that factor.
-    - "method", "steps", "solve_seconds": the method's name, its number of iterations, and its time in seconds.
-    - "parts", from "levelset": the value ("level"), area or volume ("size"), "centre" and "width" of each connected
-      component, and whether it is "constant".
+    - "model_error", from `reconstruct` on the data of a source: the relative level of systematic error, which no
+      source could explain.
+
+    These are present if the truth is known:
+
+    - "fourier_error": E_Fourier = ‖f̂ − f̂_true‖ / ‖f̂_true‖ over `indices`, the paper's equation (5.1). It sees only
+      the lowest modes, so it can be small for a poor image; read it with "l2_error".
+    - "l2_error": the relative L² error, ‖source − true_source‖ / ‖true_source‖ on the grid.
+    - "psnr", "ssim": the peak signal-to-noise ratio in decibels and the structural similarity, over the whole grid;
+      see `score`.
+    - "rrmse", for a scatterer: the root mean square of (ε̂ − ε)/ε for ε = 1 + q, over the square or cube of side 2ρ.
+
+    These come from one method or option:
+
+    - "parts", from "levelset": the peak value ("level"), area or volume ("size"), centroid ("centre") and inscribed
+      diameter ("width") of each connected component, and whether it is "constant".
+    - "length", from "smooth": the correlation length of the Gaussian process.
+    - "chosen", from "best": each method's share of the result. That is one method if the data clearly favour its
+      prior, and otherwise a fixed blend of three.
+    - "margin", from "levelset" and "best": the evidence for constant parts. It is the amount by which their penalised
+      loss lies below the negative log marginal likelihood of "smooth", divided by their complexity penalty. On a
+      problem too large for those two, it is the chosen method's lead in estimated risk, in standard errors.
     - "points", from "points": the "position" and "strength" of each point source, the strongest first, with their
       standard errors "position_std" and "strength_std". A complex strength is the pair [real, imaginary].
-    - "chosen", from "best": each method's share of the result. That is one method if the data clearly favour its
-      prior, and otherwise a fixed blend of three. "margin" measures the evidence; see docs/theory.md.
-    - "warnings", "notes": lists of messages.
+    - "calibration", with `calibrate`: the fitted "phase" in degrees, "delay" in seconds and sound "speed", as far as
+      they were requested. If the data state no sound speed, the delay is a path length and the speed is a ratio.
+    - "uncertainty", with that option: "noise sensitivity" or "posterior standard deviation".
     """
 
     source: ndarray
@@ -243,7 +269,7 @@ def describe_parts(result: Result) -> list[str]:
     # Print one digit finer than the grid spacing.
     decimals = max(0, 1 - math.floor(math.log10(result.axes[0, 1] - result.axes[0, 0])))
     return [
-        f"{'level' if part['constant'] else 'fading from'} {part['level']:.3g}, {measure} {part['size']:.3g}, "
+        f"{'level' if part['constant'] else 'nonconstant, peak'} {part['level']:.3g}, {measure} {part['size']:.3g}, "
         f"centre ({', '.join(f'{x:z.{decimals}f}' for x in part['centre'])})"
         for part in result.metrics.get("parts", ())
     ]

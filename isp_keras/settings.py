@@ -131,7 +131,7 @@ def checked_bounds(name: str, given: Any) -> tuple[float, ...]:
     """Validate the option `name` as the bounds of a box, (xmin, xmax, ymin, ymax[, zmin, zmax]), and return them."""
     bounds = _finite_floats(given)
     if len(bounds) not in (4, 6) or not all(low < high for low, high in zip(bounds[::2], bounds[1::2], strict=True)):
-        raise InputError(f"{name} needs XMIN XMAX YMIN YMAX and, in 3D, ZMIN ZMAX, each pair rising, not {given}")
+        raise InputError(f"{name} needs XMIN XMAX YMIN YMAX and, in 3D, ZMIN ZMAX, with MIN below MAX, not {given}")
     return bounds
 
 

@@ -30,6 +30,7 @@ _LINE_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9
 _LINE_STYLES = ("-", "--", "-.", ":")
 # The room for a profile's legend, which stands beside it.
 _LEGEND_INCHES = 1.2
+# The axes of the plane in which a 3D result is shown.
 _PLANE = (0, 1)
 
 

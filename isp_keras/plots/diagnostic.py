@@ -34,7 +34,7 @@ _TOP_PERCENTILE = 97
 def sensors(item: Result | Measurements | ScatteringData) -> Figure:
     """Plot the sensors' positions and their order, so that a rotated or mirrored layout is easy to spot.
 
-    The sensors are coloured by their number. A star marks the first, and an arrow points toward the second.
+    The sensors are coloured by their index. A star marks the first, and an arrow points toward the second.
 
     Parameters
     ----------
@@ -104,7 +104,7 @@ def _draw_sensors(ax: Any, item: Result | Measurements | ScatteringData) -> None
     ax.set_aspect("equal", adjustable="datalim")
     ax.locator_params(nbins=5)
     ax.set_title(f"{len(points)} {'direction(s) of the far field' if is_far_field else 'sensors'}", fontsize=11)
-    ax.figure.colorbar(dots, ax=ax, label="sensor's number", shrink=0.7, pad=0.02 if is_2d else 0.1)
+    ax.figure.colorbar(dots, ax=ax, label="sensor index", shrink=0.7, pad=0.02 if is_2d else 0.1)
 
 
 def _draw_region(ax: Any, result: Result) -> None:
@@ -112,7 +112,7 @@ def _draw_region(ax: Any, result: Result) -> None:
     ends = np.array([axis[[0, -1]] for axis in cropped_axes(result)])
     # A path along all twelve edges. Bit i of a corner's number selects the lower or upper end of axis i.
     path = np.array([0, 1, 3, 2, 0, 4, 5, 1, 5, 7, 3, 7, 6, 2, 6, 4])
-    ax.plot(*(ends[axis, path >> axis & 1] for axis in range(3)), color=_REGION_COLOUR, label="the picture's place")
+    ax.plot(*(ends[axis, path >> axis & 1] for axis in range(3)), color=_REGION_COLOUR, label="imaged region")
 
 
 def _draw_arrows(ax: Any, tails: ndarray, steps: ndarray, **style: Any) -> None:
@@ -135,8 +135,9 @@ def diagnostics(result: Result) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
-        Three panels: the layout, as `sensors` draws it; |residual| by sensor and wave number, relative to the median
-        |u| at that wave number; and the wave vectors ξ with |ξ| ≤ k_max that the data cover, at ξ₂ = 0 in 3D.
+        Three panels: the layout, as `sensors` draws it; the residual's modulus by sensor and wave number, relative to
+        the median ``|u|`` at that wave number; and the wave vectors ξ with ``|ξ| ≤ k_max`` that the data cover, at
+        ξ₂ = 0 in 3D.
 
     Raises
     ------
@@ -146,7 +147,7 @@ def diagnostics(result: Result) -> Figure:
     if result.contrast is not None:
         raise InputError("this figure is for a source; judge a scatterer by its warnings, misfit and coverage")
     if not result.diagnostics:
-        raise InputError("this result has no diagnostics; `reconstruct` gives them, and `run` has its truth instead")
+        raise InputError("this result has no diagnostics; only `reconstruct` computes them, not `run`")
     figure = Figure(figsize=(14.5, 4.9), dpi=110, layout="constrained")
     left, middle, right = figure.subfigures(1, 3, squeeze=False, width_ratios=(1, 1.15, 0.85))[0]
     ax = left.add_subplot(projection=None if result.source.ndim == 2 else "3d")
@@ -169,7 +170,7 @@ def _draw_residual(ax: Any, result: Result) -> None:
     )
     for number in result.metrics["left_out"]:
         ax.plot(number, 0, "^", color=_EXCLUDED_COLOUR, transform=ax.get_xaxis_transform(), clip_on=False)
-    ax.set(xlabel="sensor's number", ylabel="wave number $k$")
+    ax.set(xlabel="sensor index", ylabel="wave number $k$")
     noise, model_error = result.metrics["noise_level"], result.metrics["model_error"]
     ax.set_title(f"residual: noise {noise:.1%}, model error {model_error:.1%}", fontsize=11)
     ax.figure.colorbar(mesh, ax=ax, label="|residual| over the median $|u|$ at that $k$", extend="max", shrink=0.85)
@@ -184,12 +185,12 @@ def _cell_edges(centres: ndarray, lone_width: float) -> ndarray:
 
 
 def _draw_coverage(ax: Any, result: Result) -> None:
-    axis, colours = result.diagnostics["coverage_axis"], {"unseen": _UNCOVERED_COLOUR, "seen": _COVERED_COLOUR}
-    seen = np.ma.masked_where(np.hypot.outer(axis, axis) > axis[-1], result.diagnostics["coverage"])
+    axis, colours = result.diagnostics["coverage_axis"], {"not covered": _UNCOVERED_COLOUR, "covered": _COVERED_COLOUR}
+    covered = np.ma.masked_where(np.hypot.outer(axis, axis) > axis[-1], result.diagnostics["coverage"])
     extent, is_2d = (axis[0], axis[-1]) * 2, result.source.ndim == 2
-    ax.imshow(seen.T, origin="lower", extent=extent, cmap=ListedColormap(list(colours.values())), vmin=0, vmax=1)
+    ax.imshow(covered.T, origin="lower", extent=extent, cmap=ListedColormap(list(colours.values())), vmin=0, vmax=1)
     ax.set(xlabel=r"$\xi_1$", ylabel=r"$\xi_2$" if is_2d else r"$\xi_3$, at $\xi_2 = 0$")
     ax.locator_params(nbins=5)
-    ax.set_title(f"Fourier space: {result.metrics['coverage']:.0%} of a typical source is seen", fontsize=11)
+    ax.set_title(f"Fourier space: coverage {result.metrics['coverage']:.0%}", fontsize=11)
     patches = [Patch(color=colour, label=label) for label, colour in colours.items()]
     ax.figure.legend(handles=patches, loc="outside lower center", ncols=2, frameon=False)

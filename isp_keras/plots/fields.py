@@ -138,7 +138,7 @@ def source(shape: str | Source, ax: Axes | None = None, *, extent: float = 1.25)
 
 
 def imaging(data: Measurements, truth: str | Source | None = None, *, extent: float = 2.0) -> Figure:
-    """Plot the imaging function summed over the wave numbers, Σ_k |I_k|, as in the paper's Figure 1.
+    """Plot the imaging function summed over the wave numbers, ``Σ_k |I_k|``, as in the paper's Figure 1.
 
     It is a first estimate of the source's position and shape; `imaging_function` defines I_k.
 
@@ -172,10 +172,10 @@ def imaging(data: Measurements, truth: str | Source | None = None, *, extent: fl
 
 
 def kernel(wave_numbers: Sequence[float] = (4, 7, 10), half_width: float = 2.0) -> Figure:
-    """Plot the magnitudes |K̂_k(j)| of the 2D kernel's Fourier coefficients, as in the paper's Figure 2.
+    """Plot the magnitudes ``|K̂_k(j)|`` of the 2D kernel's Fourier coefficients, as in the paper's Figure 2.
 
-    K_k is Im Φ_k, truncated at the radius R and made periodic. Its coefficients decay beyond the circle |j| = kR/π,
-    which is drawn too.
+    K_k is Im Φ_k, truncated at the radius R and made periodic. Its coefficients decay beyond the circle
+    ``|j| = kR/π``, which is drawn too.
 
     Parameters
     ----------

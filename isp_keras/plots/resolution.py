@@ -194,9 +194,9 @@ def _half_maximum_width(offsets: ndarray, values: ndarray) -> float | None:
     """Return the width of the main lobe at half of its height, or None if the grid ends before it falls that far."""
     peak, ends = int(values.argmax()), []
     for side in (slice(peak, None), slice(peak, None, -1)):
-        places, heights = offsets[side], values[side] / values[peak]
+        positions, heights = offsets[side], values[side] / values[peak]
         below = int(np.argmax(heights < 0.5))
         if not below:
             return None
-        ends.append(np.interp(0.5, heights[[below, below - 1]], places[[below, below - 1]]))
+        ends.append(np.interp(0.5, heights[[below, below - 1]], positions[[below, below - 1]]))
     return float(abs(ends[0] - ends[1]))

@@ -42,7 +42,7 @@ def sources(result: Result) -> Figure:
     truth = {} if result.true_source is None else {truth_label(result): View.of(result.true_source, result)}
     baseline = {} if result.baseline is None else {"least squares": View.of(result.baseline, result)}
     shown = {**truth, method_label(result.metrics): View.of_source(result), **baseline}
-    # A scatterer's imaging function is no contrast, so it alone has no misfit.
+    # A scatterer's imaging function is an indicator, not a contrast. It is the only result without a misfit.
     is_indicator = result.contrast is not None and "misfit" not in result.metrics
     return side_by_side(shown, result, label="$I$" if is_indicator else "", projections=True)
 
@@ -87,7 +87,7 @@ def convergence(result: Result) -> Figure:
     Parameters
     ----------
     result : Result
-        A result with a `history`: one of a network or of "levelset", or of "best" if it chose "levelset".
+        A result with a `history`: one of a network, of "levelset" or of a Gauss–Newton iteration.
 
     Returns
     -------
@@ -100,7 +100,9 @@ def convergence(result: Result) -> Figure:
         If the result has no history.
     """
     if not result.history:
-        raise InputError(f"{result.metrics['method']} trains no network, so it has no curves")
+        raise InputError(
+            f"{result.metrics['method']} records no history of its iterations, so there is nothing to plot"
+        )
     # Skip step 0, whose much larger values would flatten the rest of each curve.
     history = {key: values[1:] for key, values in result.history.items()}
     known = [key for key in ERROR_SYMBOLS if key in history]
@@ -124,7 +126,7 @@ def convergence(result: Result) -> Figure:
 def iso_surfaces(result: Result) -> Figure:
     """Plot a 3D reconstruction as a surface, beside that of the true source if it is known.
 
-    Each is the iso-surface on which |f| is 30% of its own peak. For "levelset", the surfaces are instead the
+    Each is the iso-surface on which ``|f|`` is 30% of its own peak. For "levelset", the surfaces are instead the
     boundaries of the fitted and the true shapes, from `Result.outline`.
 
     Parameters
@@ -162,7 +164,7 @@ def iso_surfaces(result: Result) -> Figure:
                 rasterized=True,
             )
         ax.set(xlim=x, ylim=y, zlim=z, xlabel="$x$", ylabel="$y$", zlabel="$z$")
-        ax.set_title(title + where if surface else f"{title} is flat", fontsize=11)
+        ax.set_title(title + where if surface else f"{title} has no surface", fontsize=11)
         ax.set_box_aspect((1, 1, 1), zoom=0.88)
         ax.locator_params(nbins=4, prune="both")
         ax.view_init(20, -58)

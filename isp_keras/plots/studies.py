@@ -32,7 +32,7 @@ _AXIS_LABELS = {
     "modes": "truncation index $J$",
     "rho": r"radius $\rho$",
     "arc": "aperture in degrees",
-    "ring_radius": "radius of the sensors",
+    "ring_radius": "radius of the sensor array",
     "learning_rate": "learning rate",
 }
 

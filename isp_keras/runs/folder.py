@@ -2,6 +2,17 @@
 
 A run has started once its folder holds settings.json, and has finished once it holds metrics.json. A run that ends with
 neither a result nor a checkpoint removes what it wrote, so that it does not block the folder.
+
+On the same machine, a resumed run ends as an uninterrupted one would, to the last bit. The user's callbacks and the
+bootstrap draws of `uncertainty` are not checkpointed, and start afresh.
+
+A run reserves disk space for its result before it solves. What a full disk costs depends on what is being written:
+
+- The settings or that reserve: the run stops before solving, and can be repeated.
+- A checkpoint or TensorBoard's log: the run warns and continues.
+- The result: it is saved in a temporary folder if that has room, and a warning says where. Python still returns it,
+  and the command exits with status 1.
+- The figures, which come last: the run warns, and `isp-keras plot` can draw them later.
 """
 
 import json
@@ -136,7 +147,9 @@ def lock_folder(folder: Path) -> Iterator[None]:
             if _has_locks(folder):
                 stack.enter_context(filelock.FileLock(folder / LOCK).acquire(blocking=False))
             else:
-                logger.warning("the file system of %s has no locks; see that no other process works there", folder)
+                logger.warning(
+                    "the file system of %s has no locks; make sure that no other process writes there", folder
+                )
         except filelock.Timeout as error:
             raise InputError(
                 f"another process is working in {folder}; wait for it, or choose another {Option('out')}"
@@ -235,7 +248,7 @@ class RunFolder:
             )
 
     def _held_files(self) -> list[str]:
-        # Beside a run's settings, its first image is nothing to lose.
+        # A first image counts only if it is alone, for then it may be the user's own file.
         held = [name for name in _RUN_FILES if (self.path / name).exists()]
         return held or ([FIRST_IMAGE] if (self.path / FIRST_IMAGE).exists() else [])
 
@@ -346,7 +359,7 @@ class RunFolder:
             write_result(self.path, result)
         except OSError as error:
             fallback = self._save_elsewhere(result)
-            rescue = f". Meanwhile it is saved in {fallback}" if fallback else ""
+            rescue = f". For now it is saved in {fallback}" if fallback else ""
             logger.warning("%s%s", write_error("the result", self.path, error, self._next_step), rescue)
         else:
             (self.path / CHECKPOINT).unlink(missing_ok=True)

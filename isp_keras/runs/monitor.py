@@ -142,25 +142,25 @@ class Monitor:
         from isp_keras import plots  # The package's own lazy import is safe in several threads.
 
         assert self.folder is not None
-        board, step, grid, n = self.folder.tensorboard, snapshot.step, self.problem.grid, source.ndim
+        writer, step, grid, n = self.folder.tensorboard, snapshot.step, self.problem.grid, source.ndim
         cube = snapshot.coefficients.reshape((2 * self.problem.modes,) * n)
         planes, peak = coefficient_planes(cube), float(np.abs(cube).max())
         real, imaginary = (cube, cube) if n == 2 else (cube[:, :, planes["Re"]], cube[:, :, planes["Im"]])
         if step > 0:
             self._stages.append(middle_plane(source).copy())
             stages = [self._stages[i] for i in (0, len(self._stages) // 3, -1)]
-            board.overview(step, stages, self.truth.source if self.truth else None)
-        board.image(step, "source/reconstruction", middle_plane(source)[ball_window(grid.size)])
-        board.image(step, "coefficients/real", real.real, peak)
-        board.image(step, "coefficients/imaginary", imaginary.imag, peak)
+            writer.overview(step, stages, self.truth.source if self.truth else None)
+        writer.image(step, "source/reconstruction", middle_plane(source)[ball_window(grid.size)])
+        writer.image(step, "coefficients/real", real.real, peak)
+        writer.image(step, "coefficients/imaginary", imaginary.imag, peak)
         if self.truth and step == 0:
-            board.image(step, "source/truth", middle_plane(self.truth.source)[ball_window(grid.size)])
+            writer.image(step, "source/truth", middle_plane(self.truth.source)[ball_window(grid.size)])
         for name, values in snapshot.weights.items():
-            board.histogram(step, f"weights/{name}", values)
+            writer.histogram(step, f"weights/{name}", values)
         # Step 0 is skipped, because the iso-surface of a random initial guess is large and uninformative.
         surface = plots.volumes.iso_surface(source, grid.axes) if n == 3 and step else None
         if surface:
-            board.mesh(step, "iso_surface", (surface.vertices - grid.centre) / grid.rho, surface.faces)
+            writer.mesh(step, "iso_surface", (surface.vertices - grid.centre) / grid.rho, surface.faces)
 
     def _save_checkpoint(self) -> None:
         if self.folder is None or self._unsaved is None:

@@ -15,10 +15,7 @@ from numpy import ndarray
 
 from isp_keras.data.scattering import ScatteringData
 from isp_keras.diagnostics.goodness import MEANINGLESS
-from isp_keras.diagnostics.solution import (
-    UNCERTAINTY_DRAWS,
-    bootstrap_std,
-)
+from isp_keras.diagnostics.solution import UNCERTAINTY_DRAWS, bootstrap_std
 from isp_keras.errors import InputError
 from isp_keras.inverse.formulation import by_sensors
 from isp_keras.inverse.problem import Problem, Solution
@@ -158,7 +155,7 @@ def solve(plan: Plan | ScatteringPlan, true_source: Source | None, folder: RunFo
     for note in solution.notes:
         logger.info(note)
     reviewed = review(plan, solution, truth, folder is not None)
-    warnings = _verdict_first(reviewed.warnings)
+    warnings = _failed_fit_first(reviewed.warnings)
     # Simulated data skip the search for faults, which would have found this.
     if plan.request.is_simulated and truth and np.iscomplexobj(truth.source) and not problem.is_complex:
         unknown = "source" if isinstance(plan, Plan) else "contrast"
@@ -189,7 +186,7 @@ def solve(plan: Plan | ScatteringPlan, true_source: Source | None, folder: RunFo
         **({"uncertainty": uncertainty_kind} if settings.uncertainty else {}),
         "notes": [*plan.notes, *solution.notes, *plan.request.data.notes],
         # The data's own warnings were logged when they were read.
-        "warnings": _verdict_first([*plan.warnings, *plan.request.data.warnings, *warnings]),
+        "warnings": _failed_fit_first([*plan.warnings, *plan.request.data.warnings, *warnings]),
     }
     return Result(
         solution.source,
@@ -208,8 +205,8 @@ def solve(plan: Plan | ScatteringPlan, true_source: Source | None, folder: RunFo
     )
 
 
-def _verdict_first(warnings: list[str]) -> list[str]:
-    """Move a warning that the image means nothing to the front, and keep the order of the others."""
+def _failed_fit_first(warnings: list[str]) -> list[str]:
+    """Move the warning that the reconstruction is unusable to the front, and keep the order of the others."""
     return sorted(warnings, key=lambda text: not text.startswith(MEANINGLESS))
 
 

@@ -15,12 +15,7 @@ from isp_keras.diagnostics.response_order import apply_response
 from isp_keras.inverse.formulation import formulate
 from isp_keras.inverse.problem import Problem, Training
 from isp_keras.inverse.regularisation import relative_bandwidth
-from isp_keras.inverse.sizes import (
-    check_given_region,
-    check_grid_size,
-    check_training_size,
-    plan_grid,
-)
+from isp_keras.inverse.sizes import check_given_region, check_grid_size, check_training_size, plan_grid
 from isp_keras.inverse.support import given_region
 from isp_keras.messages import Option
 from isp_keras.methods.base import Method
@@ -73,6 +68,10 @@ class Request:
     def predates(self, name: str) -> bool:
         """Return whether this resumes a run from a release that did not yet store the setting `name`."""
         return self.stored_record is not None and name not in self.stored_record
+
+    def stored_choices(self, digest: str) -> Mapping[str, Any]:
+        """Return the stored settings if they belong to data with this hash. Other data will be refused a resume."""
+        return self.stored_record if self.stored_record and self.stored_record.get("data") == digest else {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,8 +149,7 @@ def prepare(request: Request) -> Plan:
     data, notes, response_warnings = apply_response(data, request.response, requested)
 
     started, digest = time.perf_counter(), data.fingerprint()
-    # With other data the stored choices mean nothing, and the folder will refuse the resume.
-    stored = request.stored_record if request.stored_record and request.stored_record.get("data") == digest else {}
+    stored = request.stored_choices(digest)
     sensors = data.boundary.points
     preprocessed = preprocess(
         data,
@@ -241,7 +239,7 @@ def log_plan(problem: Problem, method: Method, settings: Settings, reason: str |
     if grid.region.bounds:
         sides = zip(grid.region.bounds[::2], grid.region.bounds[1::2], strict=True)
         logger.info("the region is the box %s", " × ".join(f"[{low:g}, {high:g}]" for low, high in sides))
-    logger.info("the misfit is that of the %s", problem.formulation.name)
+    logger.info("data term: %s", problem.formulation.name)
     if reason:
         logger.info("auto chose %s: %s", settings.method, reason)
 

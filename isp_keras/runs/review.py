@@ -8,11 +8,7 @@ from numpy import ndarray
 
 from isp_keras.diagnostics.residuals import Diagnostics
 from isp_keras.diagnostics.scattering import solution_warnings
-from isp_keras.diagnostics.solution import (
-    Solver,
-    disagreement_warnings,
-    fit_warnings,
-)
+from isp_keras.diagnostics.solution import Solver, disagreement_warnings, fit_warnings
 from isp_keras.inverse.data_term import pair_count
 from isp_keras.inverse.formulation import formulate
 from isp_keras.inverse.multipole import both_estimators_apply, is_well_sampled
@@ -27,7 +23,7 @@ from isp_keras.sources.metrics import Truth, permittivity_error
 
 
 class Review(NamedTuple):
-    """What a result says of its solution.
+    """The outcome of checking a solution against the data.
 
     Attributes
     ----------

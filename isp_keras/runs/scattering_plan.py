@@ -28,11 +28,11 @@ from isp_keras.runs.plan import Request, describe_training, log_plan
 from isp_keras.runs.stored_choices import describe_region
 from isp_keras.settings import Settings
 
-# The default grid has this many points to the background's shortest wavelength, by dimension.
+# The default grid has this many points per shortest wavelength of the background, by dimension.
 _POINTS_PER_WAVELENGTH = {2: 16, 3: 10}
-# It has at least this many along each axis, of which half cross the region.
+# The default grid's minimum number of points along each axis. Half of them cross the region.
 _MIN_GRID = {2: 96, 3: 64}
-# J covers the spatial frequencies up to this times k_max. Waves are shorter in the medium, so the data see beyond 2k.
+# J covers spatial frequencies up to this times k_max. The medium raises the wave number, so the data reach beyond 2k.
 _MODES_BAND_FACTOR = 3
 
 
@@ -70,7 +70,7 @@ def prepare_scattering(request: Request) -> ScatteringPlan:
     limits.require_at_most(len(data.points), limits.SCATTERING_SENSORS, "the number of sensors", "keep fewer")
     warnings = total_field_warnings(data)
     digest, n = scattering_fingerprint(data), data.dimension
-    stored = request.stored_record if request.stored_record and request.stored_record.get("data") == digest else {}
+    stored = request.stored_choices(digest)
     region = _region(data, requested, stored)
     waves = samples_of(data).shape[1]
     grid, modes = plan_scattering_grid(data.k, waves, len(data.points), region, requested)
@@ -111,10 +111,10 @@ def _region(data: ScatteringData, settings: Settings, stored: Mapping[str, Any])
         # A resumed run keeps the ball that it found, since a search may end a little differently on another machine.
         centre, rho = settings.centre or tuple(stored.get("centre", ())) or None, settings.rho or stored.get("rho")
         region = Region(centre, rho) if centre and rho else find_ball(data, centre, rho)
-    for name, places in (("sensor", data.points), ("emitter", data.emitters)):
-        if places is not None and region.contains(places).any():
+    for name, positions in (("sensor", data.points), ("emitter", data.emitters)):
+        if positions is not None and region.contains(positions).any():
             raise InputError(
-                f"{name} {np.argmax(region.contains(places))} lies in the region, where the scatterer is sought; "
+                f"{name} {np.argmax(region.contains(positions))} lies in the region, where the scatterer is sought; "
                 f"give a smaller {Option('rho')} or {Option('region')}"
             )
     return region
@@ -137,7 +137,9 @@ def plan_scattering_grid(
     # Whatever J is, the network of Fourier coefficients trains a few indices beyond 2k, on this grid.
     needed = 2 * math.ceil(max(MIN_POINTS_PER_WAVELENGTH * wavelengths / 2, modes + 1, 2 * wavelengths + 5))
     if size < needed:
-        raise InputError(f"a grid of {size} cannot hold these waves; raise {Option('grid')} to {needed} or more")
+        raise InputError(
+            f"a grid of {size} is too coarse for these wave numbers; raise {Option('grid')} to {needed} or more"
+        )
     grid = region.grid(size)
     shape = [2 * math.floor(half / grid.spacing) + 1 for half in region.half_sides or [region.rho] * n]
     if min(shape) < 3:

@@ -27,6 +27,7 @@ _OVERVIEW_SOURCE = "0 overview/3 source"
 
 # Small images are enlarged by a whole factor, until their shorter side has up to this number of pixels.
 _IMAGE_SIDE = 256
+# Number of bins in a histogram of weights.
 _HISTOGRAM_BINS = 30
 
 # The mesh viewer has y up and looks along −z. This rotation shows a mesh with z up, from a corner and from above.

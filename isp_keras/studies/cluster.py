@@ -11,6 +11,7 @@ from isp_keras.runs.folder import CHECKPOINT
 from isp_keras.studies.jobs import Job, describe_error, run_job_zipped, unzip_run
 from isp_keras.studies.local import Worker
 
+# How long to wait for the scheduler to answer.
 _CONNECT_TIMEOUT_SECONDS = 10
 
 

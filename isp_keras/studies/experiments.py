@@ -59,7 +59,7 @@ PUBLISHED = {
 
 
 class _Default(str):
-    """A default that can be told, by its identity, from the same name given as an argument."""
+    """A default value, whose identity distinguishes it from the same name passed as an argument."""
 
 
 # The method that `run` uses on a source unless it is given another.
@@ -92,7 +92,7 @@ class Experiment:
         """
         n, rho = as_source(shape).dimension, settings.rho or PAPER_RHO
         if settings.spherical_waves:
-            raise InputError("`spherical_waves` is for measured data; a simulated 2D source makes waves in 2D")
+            raise InputError("`spherical_waves` is for measured data; simulated 2D data have cylindrical waves")
         if settings.region is None:
             is_papers = setup.k is None and rho == PAPER_RHO and not setup.is_scattering
             modes = settings.modes or (PAPER_MODES[n] if is_papers else None)
@@ -184,31 +184,35 @@ def run(
         The aperture in degrees. It places the sensors on an arc that runs counter-clockwise from +x or, in 3D, on a cap
         about −z. By default they surround the source.
     incident : int, optional
-        Make the shape a scatterer, and light it with this many plane waves, as in `simulate`.
+        Make the shape a scatterer, and illuminate it with this many plane waves, as in `simulate`.
     contrast : float or complex, optional
         The factor that turns the shape into that scatterer's contrast, as in `simulate`.
     out : path-like, optional
         A run folder for the result, figures, checkpoints and TensorBoard log. By default nothing is written.
     resume : bool, default False
-        Continue the run in `out`, or return its result if it has finished.
+        Continue the run in `out` from its last checkpoint, or return its result if it has finished. Other settings
+        than it began with are refused. Callbacks start afresh.
     figures : bool, default True
         Save the run's figures in `out`.
     progress : bool, default False
         Show progress bars.
     callbacks : sequence of keras.callbacks.Callback, optional
-        Keras callbacks, for the methods "paper", "network" and "levelset". An epoch is a block of steps.
+        Keras callbacks, for the methods "paper", "network", "neural-field" and "levelset". An epoch is a block of
+        steps.
     optimizer : keras.optimizers.Optimizer or str, optional
-        An optimizer to use instead of Adam, for "paper" and "network".
+        An optimizer to use instead of Adam, for "paper", "network" and "neural-field".
     network : keras.Model, optional
-        A model with n inputs and 2 outputs to use instead of the paper's, for "paper" and "network". It maps a Fourier
-        index to the real and imaginary parts of its coefficient, and is trained in place.
+        A model with n inputs to use instead of the built-in one. It is trained in place. For "paper" and "network" it
+        maps a Fourier index to the real and imaginary parts of its coefficient. For "neural-field" it maps a position
+        to the source's value, as in `reconstruct`.
     penalty : callable, optional
         A function of the Fourier indices, of shape (Q, n), and the complex coefficients, of shape (Q,). Its value is
         added to the loss of "paper" or "network".
     **settings
         Further options, as in `reconstruct`: `steps`, `seed`, `rho`, `centre`, `region`, `grid`, `modes`, `weight`,
-        `nonnegative`, `complex_valued` and `uncertainty`; and for "paper" and "network", `engine`, `depth`, `width`,
-        `activation` and `learning_rate`. None stands for the default. `seed` seeds both the noise and the method.
+        `nonnegative`, `complex_valued` and `uncertainty`; for any network, `learning_rate`; and for "paper" and
+        "network", `engine`, `depth`, `width` and `activation`. None stands for the default. `seed` seeds both the noise
+        and the method.
 
     Returns
     -------

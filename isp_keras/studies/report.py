@@ -49,7 +49,7 @@ _FFT_NOTE = (
     f"E_Fourier is measured against the exact coefficients, and “{_BY_FFT}” against the FFT of the sampled source, "
     "as in the paper."
 )
-# Shown with any level-set result on the paper's shapes, which favour that method; see docs/theory.md.
+# Shown with any level-set result on the paper's shapes, which favour that method.
 _LEVELSET_CAVEAT = (
     f"“{LEVELSET.name}” is a parametric level-set fit, and its steps are annealing moves. All seven of the paper's "
     "shapes lie exactly in its model class, and two of its penalties were tuned on the kite and the square with a "
@@ -297,9 +297,9 @@ def _figure_sections(folder: Path, rows: Sequence[Row]) -> dict[str, list[dict[s
             lambda: errors_by_setting(rows, "shape", ["method"], colours()),
             rows,
         )
-    caption = "The kite, and the first estimate of its place and shape from noisy data."
+    caption = "The kite, and the imaging function of its noisy data: a first estimate of its position and shape."
     add("Imaging and kernel", "imaging", caption, lambda: plots.imaging(api.simulate("kite"), "kite"))
-    add("Imaging and kernel", "kernel", "The kernel's coefficients fall off beyond the ring |j| = kR/π.", plots.kernel)
+    add("Imaging and kernel", "kernel", "The kernel's coefficients decay beyond the circle |j| = kR/π.", plots.kernel)
     for shape in dict.fromkeys(row["shape"] for row in rows):
         # Show the first seed. Showing the best one would use the true source to select results, and flatter the method.
         seed = next(row["seed"] for row in rows if row["shape"] == shape)

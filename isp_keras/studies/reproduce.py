@@ -55,7 +55,7 @@ def reproduce_paper(selection: Selection, folder: Path, scheduling: Scheduling) 
     cores = scheduling.processes
     seconds = max([sum(costs) / cores, *costs]) + _FIGURE_SECONDS * len({job.options["shape"] for job in jobs})
     label = "QUICK FORM: " if selection.quick else ""
-    logger.info("%sabout %d min on %d core(s), if they are like ours", label, max(1, round(seconds / 60)), cores)
+    logger.info("%sabout %d min on %d core(s), as a rough estimate", label, max(1, round(seconds / 60)), cores)
 
     # The longest runs start first, so that the other cores do not wait for one of them at the end.
     rows = run_study(

@@ -32,7 +32,7 @@ Row = dict[str, Any]
 
 # The file that lists the runs of a study, against which a resume is checked.
 _MANIFEST = "sweep.json"
-# These columns come last, so that the others keep the places that they have had in every release.
+# These columns come last, so that the positions of the others are the same in every release.
 _QUALITY = ("psnr", "ssim")
 # A larger number of local processes is refused.
 _MAX_WORKERS = 4096

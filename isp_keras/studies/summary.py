@@ -34,7 +34,7 @@ def write_summary(folder: Path, rows: Sequence[Row], varied: Sequence[str], scor
         The metrics to summarise.
     """
     settings = ["shape", *(name for name in varied if name not in ("shape", "method", "seed")), "method"]
-    # Methods vary fastest, so that each stands beside its rivals on the same data.
+    # Methods vary fastest, so that their results on the same data are adjacent.
     orders = [list(dict.fromkeys(row[name] for row in rows)) for name in settings]
     groups: dict[tuple[int, ...], list[Row]] = {}
     for row in rows:

@@ -4,6 +4,9 @@ A multithreaded BLAS splits sums according to its number of threads, which chang
 one limit for the process, as the OpenBLAS of NumPy's wheels does. Others have one for each calling thread, as MKL does
 from threadpoolctl 3.7 on. We need not know which: a limit that a temporary thread sets outlives it only if it is
 process-wide, and any library that the calling thread still finds unlimited after that has a limit for each thread.
+
+A process-wide limit also slows the user's other threads, until the last run under way has ended. If the user raises it
+during a run, that setting is kept, and the run's last digits can change.
 """
 
 import threading

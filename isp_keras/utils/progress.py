@@ -44,6 +44,7 @@ def forecasting_bar(task: str) -> Iterator[Callable[[float], None]]:
     """Show a `task_bar` with the time that remains, for an iteration whose length is not known in advance.
 
     The context yields a function to call after each step but the last, with the number of steps now expected in all.
+    Such a forecast comes from the rate of convergence, and is often off by a factor of two.
     """
     with task_bar(task) as bar:
 

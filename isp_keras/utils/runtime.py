@@ -13,8 +13,8 @@ from contextlib import contextmanager, suppress
 
 from isp_keras.errors import InputError
 
-# Environment variables that limit TensorFlow and BLAS to one thread. On operations this small, a second thread gains
-# nothing, is costly on a busy machine, and may change the rounding.
+# Environment variables that limit TensorFlow and BLAS to one thread. A second thread gains a training step about a
+# tenth in 3D and nothing in 2D, is costly on a busy machine, and may change the rounding.
 ONE_THREAD = dict.fromkeys(
     (
         "TF_NUM_INTRAOP_THREADS",
