@@ -1,3 +1,5 @@
+"""Run the named benchmarks, or by default those of speed, after a line on the hardware and the versions."""
+
 import argparse
 import importlib
 import os
@@ -8,17 +10,8 @@ from isp_keras.runs.folder import package_versions
 
 SPEED = ("step", "whole_run", "peer", "scaling", "large_tv", "bowl", "sweep_memory", "levelset_time", "big_text")
 ERRORS = ("accuracy", "network_size", "priors", "neural_field", "phantoms", "coverage", "layouts")
-OTHERS: tuple[str, ...] = (
-    "limits",
-    "neural_field_time",
-    *ERRORS,
-    "source_kinds",
-    "point_sources",
-    "trust",
-    "stability",
-    "calibration",
-)
-OTHERS += ("scattering", "scattering_time")
+CHECKS = ("source_kinds", "point_sources", "trust", "stability", "calibration")
+OTHERS = ("limits", "neural_field_time", *ERRORS, *CHECKS, "scattering", "scattering_time")
 
 parser = argparse.ArgumentParser(
     prog="python -m benchmarks", description="Prints Markdown tables. Keep the machine idle."

@@ -1,4 +1,9 @@
-"""The accuracy figures of docs/results/sources.md, from sweeps kept under runs/accuracy."""
+"""The errors of `network`, `lstsq` and `tv` in the paper's setup, with default settings.
+
+The sweeps cover the paper's shapes, with and without `nonnegative`, and the gallery of other sources, over seeds 0–4.
+They then vary the noise from 0 to 50% over seeds 0–2, and the truncation index J on fixed data. They are kept under
+runs/accuracy, and a second call resumes them.
+"""
 
 from typing import Any
 

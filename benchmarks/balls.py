@@ -1,4 +1,4 @@
-"""Data of any size at once, from a source whose field has a closed form."""
+"""Data of any size without quadrature, from two discs or balls whose field has a closed form."""
 
 import numpy as np
 from numpy import ndarray

@@ -1,4 +1,8 @@
-"""Time and peak memory of reading text files just under the limit of their size."""
+"""The time and peak memory of reading 248 MiB of CSV, just under the limit on the size of a text file.
+
+Each file is read once in a fresh process, by `load` if it holds measurements and by `convert` if it holds time signals.
+The longest wait is the longest interval in which no progress bar is drawn.
+"""
 
 import contextlib
 import io
@@ -24,7 +28,7 @@ def _text(rows: np.ndarray, form: str) -> str:
 
 
 def samples(spelled: bool = False) -> Iterator[str]:
-    """A row a sample. `spelled` takes decimal commas and a column of names, which NumPy cannot read."""
+    """Yield a row for each sample. `spelled` adds decimal commas and a column of names, which NumPy cannot read."""
     points, random = isp.Boundary.circle(2, SENSORS).points, np.random.default_rng(0)
     yield "name;k;x;y;u_re;u_im\n" if spelled else "k,x,y,u_re,u_im\n"
     for k in np.linspace(1, 100, 10_000):
@@ -33,7 +37,7 @@ def samples(spelled: bool = False) -> Iterator[str]:
 
 
 def signals(form: str) -> Iterator[str]:
-    """A row a time, of noise."""
+    """Yield text of random signals, with one row for each time."""
     random = np.random.default_rng(0)
     while True:
         yield _text(1000 * random.normal(size=(16, DETECTORS)), form)
@@ -74,11 +78,11 @@ def row(name: str, path: Path) -> list[str]:
             file.write(text)
             if file.tell() >= MEGABYTES * 2**20:
                 break
-    seconds, silence, peak = fresh(read, path, make is signals)
-    return [name, f"{seconds:.0f}", f"{silence:.1f}", f"{peak:,.0f}", f"{peak / MEGABYTES:.1f}"]
+    seconds, wait, peak = fresh(read, path, make is signals)
+    return [name, f"{seconds:.0f}", f"{wait:.1f}", f"{peak:,.0f}", f"{peak / MEGABYTES:.1f}"]
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        header = [f"{MEGABYTES} MiB of", "seconds", "longest silence, s", "peak, MiB", "over the file's size"]
+        header = [f"{MEGABYTES} MiB of", "seconds", "longest wait, s", "peak, MiB", "over the file's size"]
         table(header, (row(name, Path(folder, "big.csv")) for name in KINDS))

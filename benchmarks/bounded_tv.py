@@ -1,4 +1,4 @@
-"""Total variation between bounds that are fitted to the data, as a rival of a network whose output is bounded."""
+"""Total variation with box constraints fitted to the data, as a baseline for a network whose output is bounded."""
 
 import itertools
 from dataclasses import replace

@@ -1,4 +1,9 @@
-"""Time and peak memory on a bowl of detectors, and at ten times the detectors, the unknowns and the wave numbers."""
+"""Time and peak memory on a hemisphere of detectors, at tenfold changes of detectors, unknowns and wave numbers.
+
+Each cell is one whole `reconstruct` call in a fresh process, on u alone at 2% noise and k from 1 to 60, with a given
+cube as its region. `tv` stops after 20 steps, and its time includes the passes that set its step size and its weight.
+The number of cores kept busy is the processor time over the elapsed time.
+"""
 
 import time
 

@@ -1,4 +1,8 @@
-"""How often the truth lies within two deviations of the map that `uncertainty` gives, on random smooth sources."""
+"""How often the truth lies within two standard deviations of the reconstruction, by the map of `uncertainty`.
+
+Each source gets one run in the paper's setup. A cell gives the percentage of the source's support that is covered, as
+the median (range) over the sources.
+"""
 
 import logging
 

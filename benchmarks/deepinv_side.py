@@ -33,7 +33,7 @@ def physics(arrays, k, size, side, solver, tolerance, precision, separate):
     return CentredScattering(size, *places, k, config, side, "plane_wave", dtype=getattr(torch, precision))
 
 
-def as_picture(image, precision):
+def as_deepinv_image(image, precision):
     """Turn an image that is indexed [x, y] into deepinv's rows from the top."""
     return image.T.flip(0).to(getattr(torch, precision))[None, None]
 
@@ -46,7 +46,7 @@ def forward(arrays, k, side, sizes, settings, repeats, goal):
         found.append(rows := [])
         for size in sizes:
             model, seconds = physics(arrays, k, size, side, **setting), []
-            q = as_picture(torch.tensor(arrays[f"q{size}"]), setting["precision"])
+            q = as_deepinv_image(torch.tensor(arrays[f"q{size}"]), setting["precision"])
             for _ in range(repeats):
                 started = time.perf_counter()
                 with torch.no_grad():
@@ -72,7 +72,7 @@ def invert(arrays, side, setting, weight, stage_steps, max_seconds):
     def loss_and_gradient(values, count):
         values = torch.tensor(values, requires_grad=True)
         image = torch.zeros(mask.shape, dtype=values.dtype).masked_scatter(mask, values)
-        q = as_picture(image, setting["precision"])
+        q = as_deepinv_image(image, setting["precision"])
         misfit = sum((model.A(q)[0] - u).abs().square().sum() for model, u in zip(models[:count], data, strict=False))
         slopes = torch.sqrt(image.diff(dim=0)[:, 1:] ** 2 + image.diff(dim=1)[1:] ** 2 + SMOOTHING**2)
         loss = 100 * (misfit / data[:count].abs().square().sum() + weight * slopes.mean())

@@ -1,6 +1,12 @@
-"""The Institut Fresnel's measured targets, with and without their phase. See docs/results/scattering.md.
+"""The Institut Fresnel's measured targets, with and without their phase.
 
-python -m benchmarks.fresnel FOLDER [PICTURE], where FOLDER holds the files at any depth. Keep the machine idle.
+python -m benchmarks.fresnel FOLDER [FIGURE], where FOLDER holds FoamDielExtTM, twodielTM_8f and uTM_shaped at any
+depth. docs/results/scattering.md says where to get them. Keep the machine idle.
+
+Each run is the whole command, timed with its imports and figures. The reference is a fit of the exact series for
+cylinders to the same data. A part is scored by its mean ε_r and the offset of its centroid, and the background by its
+largest |q|, all leaving out a margin of 4 mm on each side of an edge. A second table leaves one frequency out of the
+inversion and predicts its data. The metal target lies outside the model, and shows the warnings.
 """
 
 import subprocess
@@ -96,7 +102,7 @@ def held_out_row(name: str, path: Path, folder: Path, whole: isp.Result) -> list
     return [name, *cells]
 
 
-def draw(results: dict[tuple[str, str], isp.Result], picture: Path) -> None:
+def draw(results: dict[tuple[str, str], isp.Result], figure_path: Path) -> None:
     shown = {"defaults": "", "phaseless, defaults": ", phaseless"}
     figure, (row,) = panels(1, len(TARGETS) * len(shown), 2.6, 2.8, sharey=True)
     for ax, (label, name) in zip(row, ((label, name) for label in shown for name in TARGETS), strict=True):
@@ -108,16 +114,16 @@ def draw(results: dict[tuple[str, str], isp.Result], picture: Path) -> None:
         ax.set_title(name + shown[label], fontsize=10)
     row[0].set_ylabel("$y$ (mm)")
     figure.colorbar(image, ax=row, label=r"relative permittivity $\varepsilon_r$", shrink=0.8)
-    write_figure(picture, figure)
+    write_figure(figure_path, figure)
 
 
-def main(data_folder: str, picture: str = "runs/fresnel.png") -> None:
+def main(data_folder: str, figure_path: str = "runs/fresnel.png") -> None:
     files, results = {path.stem: path for path in Path(data_folder).rglob("*")}, dict[tuple[str, str], isp.Result]()
     with tempfile.TemporaryDirectory() as temporary:
         folder, parts = Path(temporary), ["ε_r (range), distance of the centre"] * 2
         header = ["file", "run", "method", *parts, "background's largest |q|", "misfit", "time", "warnings"]
         table(header, (row for name in TARGETS for row in rows(name, files[name], folder, results)))
-        draw(results, Path(picture))
+        draw(results, Path(figure_path))
         header = ["file", "misfit of the middle frequency, held out (and fitted)", "of the highest"]
         table(header, (held_out_row(name, files[name], folder, results[name, "defaults"]) for name in TARGETS))
         result, seconds = command(files[METAL], [], folder)

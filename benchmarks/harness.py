@@ -1,4 +1,4 @@
-"""Fresh processes, peak memory and tables."""
+"""What the benchmarks share: fresh processes, timing, peak memory and Markdown tables."""
 
 import resource
 import statistics
@@ -12,18 +12,19 @@ import loky
 from isp_keras.utils.runtime import ONE_THREAD
 
 SEEDS = range(5)
+# The number of items after which `in_workers` starts new processes.
 _BATCH = 100
 
 
 def fresh(function: Callable[..., Any], *arguments: Any, tuned: bool = True) -> Any:
-    """Call `function` in a new process, with the command line's threads or else the libraries' defaults."""
+    """Call `function` in a new process, with the command line's thread settings if `tuned`, else the defaults."""
     environment = {"TF_CPP_MIN_LOG_LEVEL": "3", **(ONE_THREAD if tuned else {})}
     with loky.ProcessPoolExecutor(1, env=environment) as pool:
         return pool.submit(function, *arguments).result()
 
 
 def in_workers(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """Map over every core, with one thread each. For errors, not for times."""
+    """Map `function` over the items, with one single-threaded process a core. This suits errors, but not times."""
     found = []
     environment = {"TF_CPP_MIN_LOG_LEVEL": "3", "NUMBA_NUM_THREADS": "1", **ONE_THREAD}
     # Keras never gives all of a model's memory back, so the workers are renewed now and then.

@@ -1,4 +1,9 @@
-"""A whole `tv` call as the band, the sensors and the grid grow together, on every core and on one."""
+"""A whole 3D `tv` call as the band, the sensors and the grid grow together, from 64³ to 128³.
+
+The band grows so that `tv` solves on the whole grid and does not interpolate. The data are u alone on a sphere, and
+the ball is given. Each call has a fresh process and every core. The large one is repeated on one thread, which must
+give the same bits; "the growth on one thread" divides that time by the small call's on every core.
+"""
 
 import math
 import os
@@ -25,7 +30,7 @@ class Solve(NamedTuple):
 
 
 def solve(size: int, noise: float, seed: int, threads: int = 0) -> Solve:
-    """With the paper's ten points to the shortest wave, so that `tv` solves on the whole grid and interpolates none."""
+    """Time one call, with the paper's ten grid points per shortest wavelength."""
     if threads:
         os.environ["NUMBA_NUM_THREADS"] = str(threads)
     k_max, reconstruct = 10 * size // SMALL, isp.reconstruct

@@ -1,4 +1,8 @@
-"""The error and time on open and sparse layouts of sensors, from u alone in the paper's band at 10% noise."""
+"""The error and time on limited-aperture and sparse layouts, from u alone in the paper's band at 10% noise.
+
+A cell pools the paper's shapes of the layout's dimension and seeds 0–4. It gives E_Fourier as median (range), the
+median L² error, and the median `solve_seconds`. The paper's ball is given, except where the heading says otherwise.
+"""
 
 import statistics
 from collections.abc import Iterable, Iterator
@@ -10,6 +14,7 @@ import isp_keras as isp
 from benchmarks.harness import both_errors, fresh, table
 from isp_keras.data.sensors import partial_ring
 from isp_keras.data.simulate import add_noise
+from isp_keras.settings import PAPER_MODES
 from isp_keras.sources.phantoms import PAPER_SHAPES
 
 RADIUS, NOISE, SEEDS = 3.0, 0.1, range(5)
@@ -19,7 +24,7 @@ LAYOUTS = {
     "8 all round": isp.Boundary.circle(RADIUS, 8).points,
     "half sphere": partial_ring(RADIUS, 576, 180, 3).points,
 }
-# Method, and whether it is told the paper's ball.
+# Method, and whether it is given the paper's ball.
 COLUMNS = (("tv", True), ("tv", False), ("lstsq", True), ("imaging", True))
 
 
@@ -32,7 +37,7 @@ def cases(points: ndarray, seeds: Iterable[int]) -> Iterator[tuple[str, isp.Meas
 
 def cell(points: ndarray, method: str, told: bool, seeds: Iterable[int] = SEEDS) -> str:
     n = points.shape[1]
-    ball = {"rho": 1, "centre": (0,) * n, "modes": 9 - n} if told else {}
+    ball = {"rho": 1, "centre": (0,) * n, "modes": PAPER_MODES[n]} if told else {}
     found = [isp.reconstruct(data, method, truth=shape, **ball).metrics for shape, data in cases(points, seeds)]
     seconds = statistics.median(metrics["solve_seconds"] for metrics in found)
     return f"{both_errors(found)}; {seconds:.2g} s"

@@ -1,4 +1,8 @@
-"""The time of `levelset` on each of the paper's shapes, over that of a full `paper` run in the same dimension."""
+"""The time of `levelset` on each of the paper's shapes, over that of a full `paper` run in the same dimension.
+
+The times are `solve_seconds`, each from a fresh process. There are three rounds in 2D and one in 3D, and the ratios
+are taken round by round.
+"""
 
 import statistics
 

@@ -1,4 +1,10 @@
-"""A call just under each size limit: its time, its peak memory, and its longest wait for a progress bar to move."""
+"""A call just under each size limit: its time, its peak memory, and its longest wait for a progress bar to move.
+
+python -m benchmarks.limits [WORD …] runs only the cases whose names contain all of the words.
+
+Each of the 15 calls runs once in a fresh process, and making its data is not timed. Where an iterative method is cut
+short, a full solve takes many times as long.
+"""
 
 import contextlib
 import io
@@ -35,7 +41,7 @@ def sphere(side: int) -> isp.Boundary:
 
 
 def from_file(method: str) -> Call:
-    """The rest of its size is an array that is not used."""
+    """Return a call on a file of 2.1 GB, which an unused array pads to that size."""
     data, folder = measurements(ring(10_000), np.linspace(1, 30, 4990)), tempfile.TemporaryDirectory()
     path = Path(folder.name) / "scan.npz"
     np.savez(path, k=data.k, points=data.boundary.points, u=data.u, other=np.zeros(1_300_000_000, np.uint8))
@@ -98,7 +104,6 @@ def measure(name: str) -> list[str]:
 
 
 def main(*words: str) -> None:
-    """Only the cases that have all these words."""
     chosen = [name for name in CASES if all(word in name for word in words)]
     table(["size", "steps", "seconds", "longest wait, s", "peak GB"], (fresh(measure, name) for name in chosen))
 

@@ -1,4 +1,9 @@
-"""Up to which J the network keeps up with least squares, when the data's band grows with J."""
+"""Up to which J `network` matches least squares, when the data's band grows with J.
+
+Here k_max is (J − 0.6)π/2, with more wave numbers and sensors to match. Each cell is one run on seed 0, and gives
+E_Fourier and the L² error in percent, and `solve_seconds`. The result sets the largest J for which `auto` takes a
+network.
+"""
 
 import numpy as np
 

@@ -1,6 +1,10 @@
 """`neural-field` against `tv`, with and without fitted bounds, on random sources at 10% noise.
 
 python -m benchmarks.neural_field [STUDY …] runs only some of the studies. The one called `shapes` takes the paper's.
+
+The runs use the paper's ball and band, on sources that played no part in setting any constant. The arc measures u
+alone, at radius 3. Each source has one draw of the noise, and the ratios of L² errors are taken source by source. The
+paper's shapes have seeds 0–4 in 2D and 0–2 in 3D.
 """
 
 import logging

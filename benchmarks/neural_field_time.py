@@ -1,4 +1,7 @@
-"""The time of `neural-field` over that of a full `paper` run, each in a fresh process and with its compilation."""
+"""The time of `neural-field` over that of a full `paper` run, each in a fresh process and with its compilation.
+
+The times are `solve_seconds`. There are three rounds on the kite and one on the pyramid.
+"""
 
 from benchmarks.harness import fresh, spread, table
 from benchmarks.levelset_time import seconds

@@ -2,7 +2,12 @@
 
 The peer is what a user would assemble: the dense single-precision matrix from the pixels of B_ρ to u and ∂u/∂ν, each
 whitened, under FISTA. It has advantages that ours never has: it is told the noise, and its weight, its inner steps
-and its stop are picked by looking at the truth. Both have every core. Imports and scoring are not timed.
+and its stop are picked by looking at the truth. Its weight is scanned on seed 0 in steps of √2, until both neighbours
+do worse. Its time is its set-up plus the least time in which it comes within a tenth of its best E_Fourier.
+
+Our time is that of a process's first `reconstruct` in the paper's ball, checks included. A second call, which finds
+the geometry's tables in the cache, is set against the peer without its set-up. Both have every core. Imports and
+scoring are not timed.
 """
 
 import time
@@ -20,21 +25,25 @@ import isp_keras as isp
 from benchmarks.harness import SEEDS, fresh, spread, table, timed
 from isp_keras.physics.green import green
 from isp_keras.physics.grid import Grid, index_cube
+from isp_keras.settings import PAPER_MODES
 from isp_keras.sources.metrics import Truth, relative_error
 from isp_keras.sources.phantoms import SHAPES
 
 # Weights are √2 to a whole power. The scan starts at this one, and goes on until both neighbours do worse.
 FIRST_POWER = 2
+# The numbers of steps of the proximal operator that are tried, by dimension.
 INNER_STEPS = {2: (10, 3, 30), 3: (10,)}
+# The number of FISTA's steps, by dimension.
 STEPS = {2: 200, 3: 120}
-MARK = 1.1
+# The peer is timed until it comes within this factor of its best error.
+ERROR_FACTOR = 1.1
 
 
 @cache
 def scorer(shape: str) -> tuple[Grid, Callable[[ndarray], tuple[float, float]]]:
     """The grid, and the function from a source on it to its E_Fourier and its L² error."""
     n = SHAPES[shape].dimension
-    grid, indices = Grid((0.0,) * n, 1.0, 64), index_cube(9 - n, n)
+    grid, indices = Grid((0.0,) * n, 1.0, 64), index_cube(PAPER_MODES[n], n)
     true = Truth.of(SHAPES[shape], grid, indices)
     return grid, lambda source: (
         relative_error(grid.analyze(indices, source), true.coefficients),
@@ -96,10 +105,15 @@ def scan(shape: str, data: isp.Measurements) -> dict[int, float]:
 
 
 def theirs(shape: str, data: isp.Measurements, power: int) -> tuple[float, ...]:
-    """The best E_Fourier with its L² error, the least time to come within the mark of it, and the set-up's time."""
+    """The best E_Fourier with its L² error, the least time to come close to it, and the set-up's time."""
     peer = Peer(shape, data)
     seconds, errors, l2 = np.vstack([peer.trace(power, inner) for inner in INNER_STEPS[data.dimension]]).T
-    return errors.min(), l2[errors.argmin()], peer.setup + seconds[errors <= MARK * errors.min()].min(), peer.setup
+    return (
+        errors.min(),
+        l2[errors.argmin()],
+        peer.setup + seconds[errors <= ERROR_FACTOR * errors.min()].min(),
+        peer.setup,
+    )
 
 
 def ours(shape: str, data: isp.Measurements) -> tuple[float, ...]:

@@ -1,4 +1,8 @@
-"""Every method on the literature's phantoms, in the paper's setup, with the picture of docs/results/sources.md."""
+"""Every method on four phantoms from the literature, in the paper's setup and with default settings.
+
+The phantoms played no part in setting any constant. The table has medians over seeds 0–2, and the figures show seed 0.
+Both are kept with the runs under runs/accuracy/phantoms, and a second call resumes the sweep.
+"""
 
 from pathlib import Path
 
@@ -48,4 +52,4 @@ def main() -> None:
     table(["", *SHAPES], ([method, *(cell(shape, method) for shape in SHAPES)] for method in METHODS))
     for shape in SHAPES:
         draw(shape, {method: results[shape, method][0] for method in METHODS})
-    print(f"The pictures are in {OUT}.")
+    print(f"The figures are in {OUT}.")

@@ -1,6 +1,10 @@
 """The method `points` on random point sources, against the Cramér–Rao bound, and its warnings on extended sources.
 
 python -m benchmarks.point_sources [CASES] runs fewer cases.
+
+Each layout gets 200 sets of two to six points at 10% noise, at least a third of the shortest wavelength apart, with
+strengths of ±0.5 to ±1. The errors in position are root mean squares over the runs that found the right number of
+points. The second table counts the warnings on 20 extended sources of each kind.
 """
 
 import logging
@@ -43,7 +47,7 @@ class Outcome(NamedTuple):
 
 
 def random_points(dimension: int, seed: int) -> tuple[ndarray, ndarray]:
-    """Two to six points within radius 0.9, at least a third of the shortest wave apart, of strength ±0.5 to ±1."""
+    """Two to six points within radius 0.9, at least a third of the shortest wavelength apart, and their strengths."""
     generator = np.random.default_rng([seed, 27])
     count = generator.integers(2, 7)
     while True:
@@ -132,11 +136,13 @@ def main(cases: int = 200) -> None:
     seeds = range(FIRST_SEED, FIRST_SEED + cases)
     header = ["sensors", "right number", "error, in wavelengths", "over the bound", "within 2σ", "right, but warned"]
     rows = (summary(layout, in_workers(judge, [(layout, seed) for seed in seeds])) for layout in LAYOUTS)
-    table([*header, "wrong and silent"], rows)
+    table([*header, "wrong, with no warning"], rows)
 
     kinds = ["random sources", *(f"discs of diameter {size}" for size in (1, 0.5, 0.25, 0.1))]
     seeds, layouts = seeds[: cases // 10], [name for name in LAYOUTS if LAYOUTS[name][0] == 2]
-    print(f"The number of {len(seeds)} extended sources that are called so. Diameters are in shortest wavelengths.\n")
+    print(
+        f"The number of {len(seeds)} extended sources that draw that warning. Diameters are in shortest wavelengths.\n"
+    )
     counts = {
         layout: [sum(in_workers(is_called_extended, [(layout, kind, seed) for seed in seeds])) for kind in kinds]
         for layout in layouts

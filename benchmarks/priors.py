@@ -1,6 +1,11 @@
 """`levelset`, `smooth` and `best` against `tv` and `lstsq`, in the paper's ball and band.
 
 python -m benchmarks.priors [CONDITION …] runs only some of the conditions.
+
+The conditions are three levels of noise on the paper's sensors, and two apertures that measure u alone at radius 3
+with 10% noise. `levelset` runs on the paper's shapes, which lie in its model class, and `smooth` on three smooth
+sources, with seeds 0–4 in 2D and 0–2 in 3D. `best` runs once on each of 40 random sources that played no part in
+setting any constant, 8 of them in 3D, against whichever of `tv` and `lstsq` did better on that source.
 """
 
 import logging
@@ -15,6 +20,7 @@ from benchmarks.harness import in_workers, spread, table
 from benchmarks.layouts import RADIUS
 from isp_keras.data.sensors import partial_ring
 from isp_keras.data.simulate import add_noise
+from isp_keras.settings import PAPER_MODES
 from isp_keras.sources.phantoms import PAPER_SHAPES, SHAPES
 from isp_keras.sources.random_sources import KINDS, kind_of
 from isp_keras.studies.reproduce import SEEDS
@@ -48,7 +54,7 @@ def measure(case: Case) -> list[Metrics]:
     source = SHAPES[case.source] if isinstance(case.source, str) else random_source(case.source)
     n, (noise, arc) = source.dimension, CONDITIONS[case.condition]
     exact = isp.simulate(source, noise=0, sensors=arc and partial_ring(RADIUS, SENSORS[n], arc, n).points)
-    options: dict[str, Any] = {"truth": source, "rho": 1, "centre": (0,) * n, "modes": 9 - n}
+    options: dict[str, Any] = {"truth": source, "rho": 1, "centre": (0,) * n, "modes": PAPER_MODES[n]}
     return [
         {
             name: isp.reconstruct(add_noise(exact, noise, seed), name, seed=seed, **options).metrics
@@ -75,7 +81,7 @@ def against(found: dict[Any, list[Metrics]], names: Sequence[str], method: str, 
         warned = sum(any("piecewise" in text for text in run[method]["warnings"]) for run in runs)
         return [name, spread(ours, ".2f"), spread(theirs, ".2f"), f"{worst:.2f}", *l2, warned]
 
-    table(["", method, other, "worst seed's ratio", f"L², {method}", f"L², {other}", "doubted"], map(row, names))
+    table(["", method, other, "worst seed's ratio", f"L², {method}", f"L², {other}", "warned"], map(row, names))
     fourier, l2 = (
         spread([statistics.median(percent(found[name], method, error)) for name in names], ".2f")
         for error in ("fourier", "l2")
@@ -85,21 +91,21 @@ def against(found: dict[Any, list[Metrics]], names: Sequence[str], method: str, 
 
 
 def on_random_sources(found: dict[Any, list[Metrics]]) -> None:
-    def over_rivals(seed: int, error: str) -> float:
-        ours, *rivals = (percent(found[seed], name, error)[0] for name in ("best", "tv", "lstsq"))
-        return ours / min(rivals)
+    def over_baselines(seed: int, error: str) -> float:
+        ours, *baselines = (percent(found[seed], name, error)[0] for name in ("best", "tv", "lstsq"))
+        return ours / min(baselines)
 
     def row(kind: str) -> list[Any]:
         seeds = [seed for seed in RANDOM_SEEDS if kind in ("all", kind_of(seed))]
-        ratios = (spread([over_rivals(seed, error) for seed in seeds], ".2f") for error in ("fourier", "l2"))
+        ratios = (spread([over_baselines(seed, error) for seed in seeds], ".2f") for error in ("fourier", "l2"))
         smooth = spread([median_ratio(found[seed], "smooth", "lstsq") for seed in seeds], ".2f")
-        past = [seed for seed in seeds if over_rivals(seed, "fourier") > 1.2]
+        past = [seed for seed in seeds if over_baselines(seed, "fourier") > 1.2]
         chosen = Counter(" + ".join(found[seed][0]["best"]["chosen"]) for seed in seeds)
         return [kind, *ratios, past, dict(chosen), smooth]
 
     header = [
         "random sources",
-        "best over the better rival",
+        "best ÷ the better of tv and lstsq",
         "the same in L²",
         "past 1.2",
         "chosen",

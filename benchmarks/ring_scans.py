@@ -1,6 +1,13 @@
-"""Three public photoacoustic data sets, scored. docs/results/sources.md says where to get them.
+"""Three public photoacoustic data sets from closed rings, scored and drawn beside plain delay-and-sum.
 
-python -m benchmarks.ring_scans FOLDER [PICTURES], where FOLDER holds the files at any depth.
+python -m benchmarks.ring_scans FOLDER [FIGURES], where FOLDER holds these files at any depth.
+
+- accurate_full_data.npy and its truth micro_two_257.npy, from github.com/leonidak/torch-TAT: a wave simulation. It is
+  scored by its L² error, also with 30% noise over three seeds.
+- two_spheres_512.mat and two_spheres_64.mat, from github.com/yqx7150/PAT-public-data: laboratory scans. They are scored
+  by the discs' offsets from their positions in delay-and-sum, and by their contrast-to-noise ratio.
+- PACT_simulated_data.txt: three points from k-Wave, scored by their offsets. It is from
+  github.com/DeeplearningBILAB/Photoacoustic-Imaging-Principles-Techniques-and-Applications.
 """
 
 import sys
@@ -18,8 +25,14 @@ from benchmarks.harness import fresh, peak_megabytes
 from benchmarks.open_scans import UNIT_AXES, UNIT_RING, delay_and_sum, draw, resampled, with_noise
 from isp_keras.physics.quadrature import lattice
 
-# In mm: the discs' centres; their cores' radius; and the background, which is clear of them and near the ring's centre.
-DISCS, CORE, CLEAR, BACKGROUND = [(2.4, -4.2), (2.2, 0.3)], 1.2, 2.0, 7.0
+# The discs' centres in the delay-and-sum image, in millimetres, as are the lengths below.
+DISCS = [(2.4, -4.2), (2.2, 0.3)]
+# The radius of a disc's core.
+CORE = 1.2
+# The background is farther than this from both centres.
+CLEAR = 2.0
+# The background is within this distance of the ring's centre.
+BACKGROUND = 7.0
 VIEW = [np.linspace(-12e-3, 12e-3, 241)] * 2
 
 
@@ -41,7 +54,7 @@ def noisy(signals: Path, truth: Path) -> str:
     return f"L² errors at 30% noise by default and on grids of 512 and 1024, seeds 0–2: {'; '.join(found)}"
 
 
-def places(result: isp.Result, expected: list[tuple[float, float]], diameter: float) -> str:
+def offsets(result: isp.Result, expected: list[tuple[float, float]], diameter: float) -> str:
     """The strongest matches anywhere in the image to a disc of `diameter`, against `expected`; both in mm."""
     axes = 1e3 * result.axes
     pixel = axes[0, 1] - axes[0, 0]
@@ -54,34 +67,34 @@ def places(result: isp.Result, expected: list[tuple[float, float]], diameter: fl
 
 
 def contrast(image: ndarray) -> float:
-    """How many of the background's deviations the discs' cores stand above its mean."""
+    """Return the contrast-to-noise ratio: the cores' mean less the background's, over the background's deviation."""
     pixels = 1e3 * lattice(VIEW)
     distances = np.min([np.linalg.norm(pixels - centre, axis=-1) for centre in DISCS], axis=0)
     background = image[(distances > CLEAR) & (np.linalg.norm(pixels, axis=-1) < BACKGROUND)]
     return float((image[distances < CORE].mean() - background.mean()) / background.std())
 
 
-def discs(path: Path, pictures: Path) -> str:
+def discs(path: Path, figures: Path) -> str:
     data = isp.convert(path, ring_radius=0.0438, sample_rate=50e6, sound_speed=1500)
     result, signals = isp.reconstruct(data), loadmat(path)["sinogram"].astype(float)
     plain = delay_and_sum(signals - np.median(signals), data.boundary.points, 50e6 / 1500, VIEW)
     images = {"delay-and-sum": plain, "default": resampled(result, VIEW)}
-    draw(pictures / f"{path.stem}.png", images, VIEW)
+    draw(figures / f"{path.stem}.png", images, VIEW)
     contrasts = ", ".join(f"{name} {contrast(image):.1f}" for name, image in images.items())
-    return f"contrast: {contrasts}; {places(result, DISCS, 2.9)}"
+    return f"contrast: {contrasts}; {offsets(result, DISCS, 2.9)}"
 
 
 def points(path: Path) -> str:
     result = isp.reconstruct(isp.convert(path, ring_radius=0.015, sample_rate=25e6, sound_speed=1500))
-    return places(result, [(-7.9, -0.4), (0.1, -0.4), (8.1, -0.4)], 0.0)
+    return offsets(result, [(-7.9, -0.4), (0.1, -0.4), (8.1, -0.4)], 0.0)
 
 
-def main(folder: str, pictures: str = "runs/ring-scans") -> None:
+def main(folder: str, figures: str = "runs/ring-scans") -> None:
     files = {path.name: path for path in Path(folder).rglob("*")}
     for part in (simulated, noisy):
         print(f"{part.__name__}:", fresh(part, files["accurate_full_data.npy"], files["micro_two_257.npy"]))
     for name in ("two_spheres_512.mat", "two_spheres_64.mat"):
-        print(f"{name}:", fresh(discs, files[name], Path(pictures)))
+        print(f"{name}:", fresh(discs, files[name], Path(figures)))
     print("points:", fresh(points, files["PACT_simulated_data.txt"]))
 
 

@@ -31,14 +31,14 @@ K = np.linspace(2, 8, 7)
 BALL = {"rho": 1, "centre": (0, 0), "grid": 32}
 
 
-def bare_points(stretch: tuple[float, ...], wobble: float, with_slope: bool) -> isp.Measurements:
+def bare_points(stretch: tuple[float, ...], wobble: float, with_dudn: bool) -> isp.Measurements:
     """Data on a stretched or wobbling ring, read back without normals and weights."""
     n = len(stretch)
     ring = isp.Boundary.circle(2, 96) if n == 2 else isp.Boundary.sphere(2, 20)
     points = ring.points * stretch * (1 + wobble * np.sin(3 * ring.points[:, :1]))
     sensors = isp.Measurements.from_arrays([1], points, np.full(len(points), 1j)).boundary
     data = isp.simulate({2: "islands", 3: "pair-3d"}[n], sensors=sensors, k=np.linspace(2, 8, 7))
-    return isp.Measurements.from_arrays(data.k, points, data.u, data.dudn if with_slope else None)
+    return isp.Measurements.from_arrays(data.k, points, data.u, data.dudn if with_dudn else None)
 
 
 def pulse(noise: float, offset: float, trigger: float) -> np.ndarray:
@@ -109,8 +109,8 @@ def priors() -> Cases:
     for method in ("levelset", "smooth"):
         yield f"{method}, weighted", partial(isp.run, "dipole", method, weight=3, steps=24, grid=32)
     yield "levelset, nonnegative", partial(isp.run, "square-with-hole", "levelset", nonnegative=True, steps=40, grid=32)
-    short_waves = isp.simulate("islands", k=np.linspace(2, 44, 22), sensors=128)
-    yield "best, too large", partial(isp.reconstruct, short_waves, "best", rho=1, centre=(0, 0), steps=40)
+    wide_band = isp.simulate("islands", k=np.linspace(2, 44, 22), sensors=128)
+    yield "best, too large", partial(isp.reconstruct, wide_band, "best", rho=1, centre=(0, 0), steps=40)
 
 
 def open_apertures(folder: Path) -> Cases:

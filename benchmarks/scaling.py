@@ -1,4 +1,9 @@
-"""Time and peak memory at ten times the wave numbers, the sensors and the grid points, and at 128³."""
+"""Time and peak memory at ten times the wave numbers, the sensors and the grid points, and at 128³.
+
+The usual size is 10 wave numbers, 96 or 576 sensors, and 64 grid points along each axis. A cell gives the
+`solve_seconds` of a process's first `reconstruct` in the paper's ball, checks included. The networks stop after 1,000
+steps. At this band `tv` solves on the usual grid in 3D and interpolates to the finer ones; `large_tv` avoids that.
+"""
 
 from typing import Any
 
@@ -6,6 +11,7 @@ import numpy as np
 
 import isp_keras as isp
 from benchmarks.harness import fresh, peak_megabytes, table
+from isp_keras.settings import PAPER_MODES
 
 METHODS: dict[str, dict[str, int]] = {"tv": {}, "lstsq": {}, "network": {"steps": 1000}, "paper": {"steps": 1000}}
 MANY_WAVES = {"k": np.linspace(2, 10, 100)}
@@ -25,7 +31,8 @@ CASES: list[tuple[str, str, dict[str, Any], int]] = [
 
 def measure(data: isp.Measurements, method: str, grid: int) -> str:
     n = data.dimension
-    metrics = isp.reconstruct(data, method, rho=1, centre=(0,) * n, grid=grid, modes=9 - n, **METHODS[method]).metrics
+    options = {"rho": 1, "centre": (0,) * n, "grid": grid, "modes": PAPER_MODES[n], **METHODS[method]}
+    metrics = isp.reconstruct(data, method, **options).metrics
     steps = f", {metrics['steps']} steps" if method == "tv" else ""
     return f"{metrics['solve_seconds']:.3g} s, {peak_megabytes():.0f} MB{steps}"
 

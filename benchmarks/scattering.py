@@ -1,4 +1,11 @@
-"""The errors of the scattering operator against series, and of the inversions on the Austria profile and at random."""
+"""The errors of the scattering operator against series, and of the inversions on the Austria profile and at random.
+
+The first table compares the field of a disc or ball of radius 0.35, in a unit box, with its exact series. The others
+invert data from 16 plane waves and 32 sensors at radius 3, with default settings and a shortest wavelength of 0.75.
+The Austria profile has five draws of the noise, and each random scatterer has one. Those played no part in setting any
+constant, and each run finds its own region. The L² error is that of q against its cell means. RRMSE and SSIM are
+medians, over the square of side 2ρ. The Born approximation is `tv` on the problem linearised about q = 0.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -30,6 +37,7 @@ RANDOM_SEEDS = {"20 piecewise constant": range(7000, 7040, 2), "10 smooth": rang
 BORN = "Born approximation, with tv"
 METHODS = ("neural-field", "tv", "lstsq", "network", BORN)
 UNIT_DISC: dict[str, Any] = {"rho": 1, "centre": (0, 0)}
+# An image with a larger L² error than this counts as wrong, and should draw a warning.
 WRONG = 0.25
 # Scaling the data by this makes the scattering so weak that its inversion is the Born approximation's.
 _WEAK = 1e-6
@@ -138,5 +146,5 @@ def main() -> None:
     measures = ["L² error, %", "RRMSE", "SSIM", "warned"]
     print("The Austria profile in the unit disc; the last two columns are for the region that a run finds.\n")
     table(["case", "method", *measures, "L² error, %", "warned"], austria_rows())
-    table(["scatterers", "method", *measures, "over tv's error", f"over {WRONG:.0%} and silent"], random_rows())
-    table(["phaseless data", "method", *measures, f"over {WRONG:.0%}", "of them silent"], phaseless_rows())
+    table(["scatterers", "method", *measures, "over tv's error", f"over {WRONG:.0%}, no warning"], random_rows())
+    table(["phaseless data", "method", *measures, f"over {WRONG:.0%}", "of them, no warning"], phaseless_rows())

@@ -5,6 +5,11 @@
 The peer gets every advantage. Its pixel centres are corrected, and it is handed our corrected cell means. Its solver,
 tolerance, precision and threads are the best of a scan. In an inversion it is told that q ≥ 0, its weight and its stop
 are picked by the truth, and its set-up is not timed. Our inversion is a process's first call with default settings.
+
+The forward problem is a disc of ε_r = 2 at k = 19, with 16 waves and 32 sensors. Each code takes its fastest grid that
+reaches the error against the series, with the best of three repeats, and neither's set-up is timed. The inversions are
+of the Austria profile in the unit disc, on one draw of the noise. deepinv's gradients drive SciPy's L-BFGS-B with total
+variation and continuation in frequency, on the same cells, and it need only come within 1.05 times our L² error.
 """
 
 import itertools
@@ -36,11 +41,14 @@ SIZES = (20, 24, 28, 32, 36, 40, 48, 56, 64, 80, 96)
 GOALS = {0.01: (1e-3, 3e-4), 0.003: (3e-4, 1e-4), 0.001: (1e-4, 3e-5)}
 OUR_TOLERANCE = 1e-3
 REPEATS = 3
-# The peer's regularisation weights, as multiples of the noise level, and its steps in each early stage.
+# The peer's regularisation weights, as multiples of the noise level.
 WEIGHTS = (1.0, 3.0, 0.3)
+# Its number of steps in each stage of the continuation but the last.
 STAGE_STEPS = 8
-# It has this many times our seconds, and need only come within this factor of our error.
-PATIENCE, MARK = 40, 1.05
+# Its time limit, as a multiple of our time.
+TIME_FACTOR = 40
+# It need only come within this factor of our error.
+ERROR_FACTOR = 1.05
 
 
 def theirs(python: str, arrays: dict[str, ndarray], function: str, **options: Any) -> Any:
@@ -109,11 +117,11 @@ def inversion_row(python: str, name: str, setting: dict[str, Any]) -> list[objec
     u = data.u * np.exp(1j * np.outer(data.k, data.incidence.sum(axis=1)) * h / 2)[..., None]
     arrays = {"k": data.k, "points": data.points + h / 2, "incidence": data.incidence, "u": u, "true": true[box, box]}
     arrays["mask"] = np.hypot(*np.meshgrid(x[box], x[box])) <= 1
-    traces, limit = {}, PATIENCE * seconds
+    traces, limit = {}, TIME_FACTOR * seconds
     for weight, tolerance in itertools.product(WEIGHTS, (1e-3, 1e-2)):
         job = {"setting": setting | {"tolerance": tolerance}, "weight": weight * setup["noise"], "max_seconds": limit}
         trace = np.array(theirs(python, arrays, "invert", side=h * len(x[box]), stage_steps=STAGE_STEPS, **job))
-        traces[weight, tolerance] = trace[trace[:, 1] <= MARK * error, 0].min(initial=np.inf), trace[:, 1].min()
+        traces[weight, tolerance] = trace[trace[:, 1] <= ERROR_FACTOR * error, 0].min(initial=np.inf), trace[:, 1].min()
         limit = min(limit, traces[weight, tolerance][0])
     best = min(traces, key=traces.__getitem__)
     their_seconds, least = traces[best]

@@ -1,4 +1,9 @@
-"""The time and the memory of inverse scattering on all cores, beside a run of `paper`, and at ten times the size."""
+"""The time and the memory of inverse scattering, beside a 2D run of `paper`, and at ten times the size.
+
+Each cell is one `reconstruct` call in a fresh process, which finds its own region. The times of `paper` and of
+`neural-field` include importing TensorFlow. Compare the L² errors only on one grid: the true cell means of a finer grid
+have sharper edges, so an equally good image scores worse there.
+"""
 
 import logging
 from typing import Any

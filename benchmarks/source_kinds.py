@@ -1,4 +1,10 @@
-"""Far-field patterns beside a distant ring, and complex sources beside real ones, with the default options."""
+"""Far-field patterns beside a distant ring, and complex sources beside real ones, with the default options.
+
+The first table runs `tv` on a pattern, and on u alone at radius 1,000. The second runs each method on the paper's 2D
+shapes as they are, times exp(i), and plus i times another shape. Both pool the shapes and seeds 0–4. The third counts
+how often a run of `lstsq` on u alone suggests `complex_valued`, on 20 random sources with and without an imaginary
+part.
+"""
 
 import logging
 import math
@@ -77,7 +83,7 @@ def complex_row(method: str) -> list[object]:
     return [method, both_errors(real), *cells, f"{warned} of {2 * len(cases)}"]
 
 
-def is_named(case: tuple[str, float, int]) -> bool:
+def suggests_complex(case: tuple[str, float, int]) -> bool:
     layout, imaginary, seed = case
     source = isp.sources.random(2, seed) + imaginary * 1j * isp.sources.random(2, seed + 100)
     data = isp.simulate(source, seed=seed, **OPEN_LAYOUTS[layout])
@@ -90,10 +96,16 @@ def main() -> None:
     table(header, map(far_field_row, APERTURES))
     print("The ratios of the median errors to those of the real shapes, in E_Fourier and in L².\n")
     table(["method", "real", "times exp(i)", "plus i times another shape", "warned"], map(complex_row, METHODS))
-    print(f"The runs of {len(RANDOM_SEEDS)} without the option that name it, by the factor on the imaginary part.\n")
+    print(f"The runs of {len(RANDOM_SEEDS)} that suggest `complex_valued`, by the factor on the imaginary part.\n")
     factors = (0, 0.3, 1)
     rows = (
-        [layout, *(sum(in_workers(is_named, [(layout, factor, seed) for seed in RANDOM_SEEDS])) for factor in factors)]
+        [
+            layout,
+            *(
+                sum(in_workers(suggests_complex, [(layout, factor, seed) for seed in RANDOM_SEEDS]))
+                for factor in factors
+            ),
+        ]
         for layout in OPEN_LAYOUTS
     )
     table(["sensors", *map(str, factors)], rows)

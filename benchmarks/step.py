@@ -1,4 +1,9 @@
-"""A training step of `--method paper`, beside the plain implementation and the BLAS floor."""
+"""The time of a training step of `--method paper`, beside plain Keras and the BLAS floor.
+
+Our step runs on one thread, with TensorBoard's log and checkpoints on. Plain Keras is `isp_keras.models` on the full
+grid under `Model.fit`, with each stock option of `compile`, on one thread and on every core. The floor is the hidden
+layers' nine matrix products in BLAS, on one thread. The first epoch, which holds the tracing, is not timed.
+"""
 
 import tempfile
 import time
@@ -12,7 +17,7 @@ from isp_keras.utils.runtime import import_keras
 
 # Shape, J, and steps to time for the baseline and for us.
 CASES = {"2D": ("kite", 7, 1000, 15_000), "3D": ("pyramid", 6, 50, 2000)}
-# Options of `compile` that may speed the baseline. A 3D step is so long that fewer an execution do as well.
+# Options of `compile` that may speed up the baseline. A 3D step is so long that fewer steps per execution suffice.
 STOCK: dict[str, dict[str, dict[str, Any]]] = {
     name: {
         "default": {},

@@ -1,4 +1,8 @@
-"""The memory of a sweep and its workers over 100 network runs."""
+"""The memory of a sweep and its workers over 100 network runs of 100 steps, on two workers.
+
+The resident memory of all its processes is summed twice a second, and the table gives the peak during each 20 runs. It
+should not grow, because each worker is replaced after eight runs.
+"""
 
 import subprocess
 import sys

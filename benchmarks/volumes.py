@@ -1,9 +1,13 @@
-"""The default `convert` and `reconstruct` on two small 3D scans, in this checkout and in another one.
+"""The default `convert` and `reconstruct` on two 3D scans of two Gaussian blobs, in this checkout and in another one.
 
 python -m benchmarks.volumes OTHER_CHECKOUT [ROUNDS]
 
+The bowl is a hemisphere of detectors with 6% noise, and the raster a flat scan with none. The small scans give the
+median of three rounds. Those with ten times the detectors run once.
+
 It uses public names alone, so the other checkout may be any release from b17c072 on. Keep the machine idle. Each call
-has a new process, so its time includes Numba's compilation, and the checkouts take turns.
+has a new process with one thread of BLAS, and the checkouts take turns. The time is processor time, and includes
+Numba's compilation.
 """
 
 import json

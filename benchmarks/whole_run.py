@@ -1,4 +1,8 @@
-"""A whole run of `--method paper`: what logging and checkpoints cost, and its peak memory."""
+"""A whole run of `--method paper`, of 50,000 steps: its time, what logging and checkpoints cost, and its peak memory.
+
+Each shape runs once, with a run folder. The time is `solve_seconds`. The share of logging and checkpoints is timed
+within that run, because a second run without them would drift by more than they cost.
+"""
 
 import tempfile
 import time
@@ -11,7 +15,6 @@ from isp_keras.utils.runtime import import_keras
 
 
 def measure(shape: str) -> list[str]:
-    """Times every snapshot and all that is done with it; a second run would drift by more than that."""
     import_keras()
     from isp_keras.training.blocks import Reporter
 
