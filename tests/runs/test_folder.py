@@ -29,7 +29,6 @@ from isp_keras.runs import monitor
 monitor.CHECKPOINT_SECONDS = 0.1
 raise SystemExit(cli.main())
 """
-EAGER_COMMAND = [sys.executable, "-c", EAGER]
 
 
 def checkpoint_step(folder):
@@ -37,18 +36,19 @@ def checkpoint_step(folder):
     return Checkpoint.read(path).history["step"][-1] if path.exists() else 0
 
 
-def test_a_killed_and_an_interrupted_run_end_as_an_unbroken_one(tmp_path):
+def test_a_killed_and_an_interrupted_run_end_as_an_unbroken_one(cli, tmp_path):
     folder, steps = tmp_path / "broken", 6000
-    command = [*EAGER_COMMAND, "run", "kite", "--steps", str(steps), "--no-figures", "--out", folder, "--resume"]
-    for blow, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130)):
+    line = ["run", "kite", "--steps", str(steps), "--no-figures", "--out", folder, "--resume"]
+    command = [sys.executable, "-c", EAGER, *line]
+    for number, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130)):
         before = checkpoint_step(folder)
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=default_interrupt) as process:
             wait_for(lambda: checkpoint_step(folder) > before, process)  # noqa: B023
-            process.send_signal(blow)
+            process.send_signal(number)
             assert "Traceback" not in process.communicate()[1]
         assert process.returncode == status
     assert 0 < checkpoint_step(folder) < steps
-    assert "resuming from step" in subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    assert "resuming from step" in cli(*line)[1]
 
     resumed, whole = isp.load(folder), isp.run("kite", steps=steps)
     assert np.array_equal(resumed.coefficients, whole.coefficients)
@@ -234,7 +234,7 @@ def test_a_full_disk_is_named_once_for_the_log_and_once_for_the_figures(cli, mon
         ("save_own_variables", ValueError("the table\nis open"), "nor its weights (ValueError: the table is open)"),
     ],
 )
-def test_a_network_that_cannot_be_stored_is_told_the_true_cause(tmp_path, caplog, failing, error, words):
+def test_a_network_that_cannot_be_stored_gets_a_warning_with_the_cause(tmp_path, caplog, failing, error, words):
     def get_config(*arguments):
         raise error
 

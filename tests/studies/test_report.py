@@ -51,16 +51,16 @@ def test_reproduce_writes_one_whole_report(cli, tmp_path):
     assert float(baseline["fourier_error_by_fft_median"]) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("shape", "is_flattered"), [("square", True), ("bump", False)])
-def test_the_report_says_that_the_papers_shapes_favour_levelset(cli, tmp_path, monkeypatch, shape, is_flattered):
+def test_the_report_says_that_the_papers_shapes_favour_levelset(cli, tmp_path, monkeypatch):
+    assert report._levelset_caveat([{"shape": "bump", "method": "levelset"}]) == ""
     monkeypatch.setattr(report, "_figure_sections", lambda *_: {})
-    line = ["reproduce", "--shapes", shape, "--methods", "levelset", "--quick", "--steps", 5, "--workers", 1]
+    line = ["reproduce", "--shapes", "square,bump", "--methods", "levelset", "--quick", "--steps", 5, "--workers", 1]
     status, output, _ = cli(*line, "--out", "a")
     assert status == 0
     page, latex = ((tmp_path / "a" / name).read_text() for name in ("report.html", "tables/table_2d.tex"))
     for text in (page, latex):
-        assert ("lie exactly in its model class" in text) == is_flattered
-        assert ("tuned on the kite and the square with a hole" in text) == is_flattered
+        assert "lie exactly in its model class" in text
+        assert "tuned on the kite and the square with a hole" in text
     assert "train" not in output + page + latex
     assert latex.isascii()
 

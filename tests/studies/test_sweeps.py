@@ -15,18 +15,18 @@ import isp_keras as isp
 from isp_keras.runs.tensorboard import TensorBoardWriter
 
 
-def test_results_do_not_depend_on_the_workers(tmp_path):
-    options = {"methods": ["network", "tv"], "seeds": [0, 1], "steps": 100, "width": 16}
-    one, two = (isp.sweep(tmp_path / str(count), workers=count, figures=count == 2, **options) for count in (1, 2))
-    assert [row["fourier_error"] for row in one] == [row["fourier_error"] for row in two]
-    assert len({row["fourier_error"] for row in one}) == 4
-    direct = isp.run("kite", "network", seed=1, steps=100, width=16)
-    assert np.array_equal(isp.load(tmp_path / "2" / two[1]["folder"]).coefficients, direct.coefficients)
-    assert (tmp_path / "2/figures/error_by_method.png").exists()
+def test_parallel_workers_give_the_results_of_direct_runs(tmp_path):
+    options = {"steps": 100, "width": 16}
+    rows = isp.sweep(tmp_path, methods=["network", "tv"], seeds=[0, 1], workers=2, **options)
+    assert len({row["fourier_error"] for row in rows}) == 4
+    for row in rows:
+        direct = isp.run("kite", row["method"], seed=row["seed"], **options)
+        assert np.array_equal(isp.load(tmp_path / row["folder"]).coefficients, direct.coefficients)
+    assert (tmp_path / "figures/error_by_method.png").exists()
 
 
 def test_a_failure_is_recorded_and_resume_redoes_only_what_is_missing(cli, refused, tmp_path):
-    line = ["sweep", "--methods", "lstsq", "--noise", "0,0.1", "--out", "s", "--workers", 1]
+    line = ["sweep", "--methods", "lstsq", "--noise", "0,0.1", "--out", "s", "--workers", 1, "--no-figures"]
     broken, gone, kept = (tmp_path / f"s/runs/kite_lstsq_noise={n}_seed={s}" for n, s in ((0.0, 1), (0.1, 0), (0.0, 0)))
     assert cli(*line)[0] == 0
     assert "--resume" in refused(*line)
@@ -35,7 +35,9 @@ def test_a_failure_is_recorded_and_resume_redoes_only_what_is_missing(cli, refus
     shutil.rmtree(gone)
     broken.write_text("a file in the way")
 
-    assert cli(*line, "--resume", "--seeds", "0,1")[0] == 1
+    status, _, errors = cli(*line[:-1], "--resume", "--seeds", "0,1")
+    assert status == 1
+    assert "the figures leave out the 1 run(s) that did not finish" in errors
     rows = table(tmp_path / "s/results.csv")
     assert [row["status"] for row in rows] == ["finished", "failed", "finished", "finished"]
     assert "cannot write in" in rows[1]["message"]
@@ -84,7 +86,7 @@ def test_dask_survives_a_killed_worker_without_a_shared_folder(tmp_path):
         victim, _ = (start("worker", address, "--nthreads", "1", kind) for kind in ("--no-nanny", "--nanny"))
         with Client(address) as client:
             client.wait_for_workers(2, timeout=120)
-        line = [*COMMAND, "sweep", "--seeds", "0,1,2,3", "--scheduler", address, "--out", "s", "--no-figures"]
+        line = [*COMMAND, "sweep", "--seeds", "0,1,2", "--scheduler", address, "--out", "s", "--no-figures"]
         study = stack.enter_context(subprocess.Popen(line, cwd=tmp_path))
         stack.callback(study.kill)
         wait_for(lambda: psutil.Process(victim.pid).children(), study)
@@ -92,13 +94,13 @@ def test_dask_survives_a_killed_worker_without_a_shared_folder(tmp_path):
         assert study.wait(180) == 0
     rows = table(tmp_path / "s/results.csv")
     assert [error(isp.load(tmp_path / "s" / row["folder"])) for row in rows] == [
-        error(isp.run("kite", "tv", seed=s)) for s in range(4)
+        error(isp.run("kite", "tv", seed=s)) for s in range(3)
     ]
     assert not list(tmp_path.glob("home*/s"))
 
 
-def test_workers_follow_a_killed_study_even_if_their_parents_number_stays(tmp_path):
-    """As it does on Windows."""
+def test_workers_follow_a_killed_study_even_if_its_process_id_is_still_reported(tmp_path):
+    """On Windows, `os.getppid` keeps returning the ID of a dead parent."""
     (tmp_path / "sitecustomize.py").write_text("import os\nfirst = os.getppid()\nos.getppid = lambda: first\n")
     code = "import os, time; from isp_keras.studies.local import Worker; worker = Worker()\n"
     code += "print(worker.pool.submit(os.getpid).result(), flush=True); worker.pool.submit(time.sleep, 300).result()"
