@@ -13,13 +13,14 @@ from isp_keras.data.simulate import add_noise
 from isp_keras.inverse.formulation import formulate
 from isp_keras.inverse.problem import Problem
 from isp_keras.physics.grid import Grid
+from isp_keras.settings import PAPER_MODES
 from isp_keras.sources import Ball, Box, Polygon
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "isp_keras"]
 K = np.linspace(2, 10, 10)
 
-# No mirror, turn or transpose maps these to themselves.
+# No reflection, rotation or transpose maps these to themselves.
 LOPSIDED = {
     2: Polygon([(-0.1, -0.6), (0.7, -0.2), (0.1, 0.3)]) + 0.5 * Ball((-0.4, 0.45), 0.25),
     3: Box((0.0, -0.5, -0.2), (0.6, -0.1, 0.5)) + 0.5 * Ball((-0.4, 0.3, -0.2), 0.3),
@@ -41,7 +42,7 @@ def unit_grid(dimension, size=64):
 
 def solve(data, method, truth=None, **options):
     """In the paper's ball and with its J."""
-    preset = {"rho": 1, "centre": (0,) * data.dimension, "modes": 9 - data.dimension}
+    preset = {"rho": 1, "centre": (0,) * data.dimension, "modes": PAPER_MODES[data.dimension]}
     return isp.reconstruct(data, method, truth=truth, **preset | options)
 
 

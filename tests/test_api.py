@@ -12,10 +12,10 @@ from_arrays = isp.Measurements.from_arrays
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e4])
-@pytest.mark.parametrize("with_slope", [False, True])
-def test_any_unit_and_origin_give_the_same_picture(unit, with_slope):
+@pytest.mark.parametrize("with_dudn", [False, True])
+def test_any_unit_and_origin_give_the_same_image(unit, with_dudn):
     data, shift = isp.simulate("islands", ring_radius=3), np.array([40.0, -7.0])
-    slopes = (data.dudn, data.dudn / unit) if with_slope else (None, None)
+    slopes = (data.dudn, data.dudn / unit) if with_dudn else (None, None)
     plain = isp.reconstruct(from_arrays(K, data.boundary.points, data.u, slopes[0]), "tv")
     moved = isp.reconstruct(from_arrays(K / unit, (data.boundary.points + shift) * unit, data.u, slopes[1]), "tv")
     assert np.allclose(moved.axes / unit - shift[:, None], plain.axes, atol=2e-3)

@@ -51,7 +51,7 @@ def test_messages_name_options_only_through_option_and_each_has_a_flag():
     assert {name for name in named if f'"--{name.replace("_", "-")}"' not in flags} == set()
 
 
-def test_a_sweeps_workers_speak_as_their_caller_does(cli, tmp_path):
+def test_a_sweeps_workers_spell_options_as_their_caller_does(cli, tmp_path):
     assert cli("sweep", "--steps", 1, "--workers", 1, "--no-figures", "--out", "a")[0] == 0
     assert "raise --steps" in table(tmp_path / "a/results.csv")[0]["message"]
     assert "raise `steps`" in isp.sweep("b", steps=1, workers=1, figures=False)[0]["message"]

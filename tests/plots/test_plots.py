@@ -25,7 +25,7 @@ def test_iso_surface_of_a_cone_of_values():
     assert iso_surface(np.zeros((41,) * 3), axes) is None
 
 
-def test_pictures_have_x_across_and_one_colour_scale():
+def test_images_have_x_across_and_one_colour_scale():
     result = solve(noisy("off-centre"), "tv", "off-centre")
     truth, found = (ax.images[0] for ax in plots.sources(result).axes[:2])
     assert truth.get_clim() == found.get_clim()

@@ -22,8 +22,8 @@ def arc(degrees=200, seed=0):
 
 @functools.cache
 def all_round():
-    """The error of `tv` with as many sensors on a closed ring, by the other misfit."""
-    # E_Fourier depends on the ball, so the yardstick has a fixed one.
+    """The error of `tv` with as many sensors on a closed ring, by the closed-boundary data term."""
+    # E_Fourier depends on the ball, so the reference has a fixed one.
     data = alone(isp.simulate(SOURCE, sensors=48, ring_radius=3))
     return error(isp.reconstruct(data, "tv", truth=SOURCE, rho=1.12, centre=(-0.06166, 0.07377)))
 
@@ -63,7 +63,7 @@ def test_the_source_is_found_with_no_hint(data, bound):
     [(on_arc(180, sensors=96).boundary.points, 0.06), (line(96), 0.06), (isp.Boundary.circle(3, 8).points, 0.12)],
     ids=["half ring", "line", "eight"],
 )
-def test_the_papers_flat_shapes_from_u_alone(points, bound):
+def test_the_papers_2d_shapes_from_u_alone(points, bound):
     shapes = ("square", "kite", "triangle", "square-with-hole")
     assert np.median([error(isp.run(shape, "tv", sensors=points)) for shape in shapes]) < bound
 
@@ -82,7 +82,7 @@ def test_a_line_cannot_image_a_volume():
         isp.reconstruct(isp.simulate("sphere", sensors=np.insert(line(8), 2, 0.5, axis=1)))
 
 
-def test_a_bowl_shows_a_solid():
+def test_a_hemisphere_images_a_3d_source():
     data = add_noise(alone(on_arc(180, 3, 200)), 0.1, 0)
     assert error(solve(data, "tv", LOPSIDED[3], grid=32)) < 0.1
 
@@ -108,13 +108,13 @@ def test_a_box_may_reach_the_sensors():
     assert not result.source[:, (result.axes[1] < -1.31) | (result.axes[1] > 0.51)].any()
 
 
-def test_a_field_of_view_is_kept_unless_sound_comes_from_beyond_it():
+def test_a_field_of_view_is_kept_unless_a_source_lies_beyond_it():
     data = isp.simulate(Ball((0, -0.5), 0.3) + Ball((1.4, -0.6), 0.3), sensors=line(), noise=0.02)
     for view in ((-1, 1, -1.3, 0), (-2, 2, -1.3, 0)):
         assert isp.reconstruct(replace(data, field_of_view=view), "imaging").settings["region"] == (-2, 2, -1.3, 0)
 
 
-def test_the_side_of_a_line_is_told_by_normals_or_by_the_user_and_else_is_said_to_be_a_guess():
+def test_the_side_of_a_line_comes_from_normals_or_the_user_and_a_guess_is_warned_of():
     source = Ball((0.5, -1.2), 0.4)
     data = isp.simulate(source, sensors=line(48, 0))
     facing_down = isp.Measurements.from_arrays(K, line(48, 0), data.u, normals=np.tile([0, 1], (48, 1)))
@@ -154,7 +154,7 @@ def test_paper_names_the_methods_that_need_no_closed_boundary(refused, cli):
     assert cli("run", "kite", "--arc", 90, "--method", "imaging", "--no-figures")[0] == 0
 
 
-def test_a_run_of_the_first_release_on_few_sensors_resumes_on_its_own_misfit(tmp_path, monkeypatch):
+def test_a_run_of_the_first_release_on_few_sensors_resumes_on_its_own_data_term(tmp_path, monkeypatch):
     data, options = isp.simulate("kite", sensors=12), {"out": tmp_path, "figures": False, "resume": True}
     with monkeypatch.context() as then:
         then.setattr("isp_keras.inverse.formulation.is_well_sampled", lambda *_: True)

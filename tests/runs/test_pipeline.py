@@ -45,7 +45,7 @@ def test_the_baseline_is_an_lstsq_run_and_builds_a_formulation_only_if_its_own_d
     assert np.array_equal(result.baseline, solve(data, "lstsq").source)
 
 
-def test_options_that_a_method_does_not_heed(caplog):
+def test_options_that_a_method_ignores_or_refuses(caplog):
     data = noisy("kite")
     solve(data, "lstsq", width=8, nonnegative=None)
     assert "lstsq ignores `width`" in caplog.text

@@ -36,21 +36,21 @@ def test_an_oversized_region_is_refused_before_any_work(monkeypatch, options, wo
         isp.reconstruct(data, **options)
 
 
-def test_sound_data_get_no_search_for_a_fault(monkeypatch):
+def test_fault_free_data_get_no_search_for_a_fault(monkeypatch):
     forbid(monkeypatch, "isp_keras.diagnostics.faults.CauseSearch")
     for options in ({}, {"rho": 1, "centre": (0, 0)}):
         assert prepare(Request(add_noise(alone(on_arc(200)), 0.05, 0), Settings(**options))).warnings == []
 
 
 @pytest.fixture
-def heard_from_a_line():
+def linear_array_run():
     data = alone(isp.simulate(LOPSIDED[2], sensors=line()))
     return data, json.loads(json.dumps(prepare(Request(data, Settings())).record))
 
 
 @pytest.mark.parametrize("side", [1, -1])
-def test_a_run_of_an_earlier_release_resumes_in_its_ball_on_its_side_of_the_array(heard_from_a_line, side):
-    data, record = heard_from_a_line
+def test_a_run_of_an_earlier_release_resumes_in_its_ball_on_its_side_of_the_array(linear_array_run, side):
+    data, record = linear_array_run
     del record["front"]
     record |= {"centre": [0.2, -1.3 + side * 0.9], "rho": 1.77, "modes": 12, "grid": 48, "left_out": [3]}
     plan = prepare(Request(data, Settings(), stored_record=record))
@@ -60,8 +60,8 @@ def test_a_run_of_an_earlier_release_resumes_in_its_ball_on_its_side_of_the_arra
     assert np.min(side * (grid.points[:, 1] + 1.3)) == pytest.approx(0, abs=grid.spacing)
 
 
-def test_a_run_resumes_in_its_box_but_a_new_radius_is_not_overruled(heard_from_a_line):
-    data, record = heard_from_a_line
+def test_a_run_resumes_in_its_box_but_a_new_radius_is_not_overruled(linear_array_run):
+    data, record = linear_array_run
     box = Region.from_bounds((-1, 1.2, -0.9, 1))
     boxed = record | {"centre": box.centre, "rho": box.rho, "region": box.bounds, "front": None}
     assert prepare(Request(data, Settings(), stored_record=boxed)).problem.grid.region == box

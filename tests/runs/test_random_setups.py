@@ -10,7 +10,7 @@ from isp_keras.sources import Ball
 
 
 @pytest.mark.parametrize("seed", range(1047, 1061))
-def test_no_picture_is_silently_wrong_and_no_sound_one_is_blamed(seed):
+def test_no_wrong_image_lacks_a_warning_and_no_good_one_draws_a_false_alarm(seed):
     outcome = judge(draw(seed), "tv")
     assert not outcome.is_silently_wrong
     assert not outcome.is_false_alarm
@@ -23,5 +23,5 @@ def test_neither_round_off_nor_the_order_of_the_sensors_moves_the_result(seed):
 
 
 @pytest.mark.parametrize("source", ["kite", Ball((0.5, 0), 0.02) + Ball((-0.5, 0), 0.02)], ids=["kite", "points"])
-def test_nor_do_they_on_a_symmetric_narrow_arc(source):
+def test_the_result_is_as_stable_on_a_symmetric_narrow_arc(source):
     assert max(movements(isp.simulate(source, arc=120, sensors=48, ring_radius=3), "tv")) < TOLERANCE

@@ -20,23 +20,23 @@ def exact():
     return isp.simulate(LOPSIDED[2], noise=0, sensors=48, ring_radius=2)
 
 
-def heard(data):
+def measured(data):
     return add_noise(data.times(probe(K)[:, None]), 0.05, 0)
 
 
 @pytest.mark.parametrize("data", [exact, lambda: alone(on_arc(200))], ids=["ring", "arc"])
 def test_known_factors_are_taken_out_and_the_noise_is_given_as_measured(data):
-    result = solve(heard(data()), "tv", LOPSIDED[2], response=probe(K))
+    result = solve(measured(data()), "tv", LOPSIDED[2], response=probe(K))
     assert error(result) < 1.2 * error(solve(add_noise(data(), 0.05, 0), "tv", LOPSIDED[2]))
     assert result.warnings == []
     assert [result.metrics["noise_level"], result.metrics["misfit"]] == pytest.approx([0.05, 0.05], rel=0.2)
 
 
 def test_an_unknown_response_is_warned_of():
-    assert "`response`" in solve(heard(exact()), "imaging").warnings[0]
+    assert "`response`" in solve(measured(exact()), "imaging").warnings[0]
 
 
-def test_wave_numbers_that_the_probe_does_not_hear_are_left_out():
+def test_wave_numbers_outside_the_probes_band_are_left_out():
     factors = probe(K) * (K < 9)
     result = solve(add_noise(exact().times(factors[:, None]), 0.05, 0), "tv", LOPSIDED[2], response=factors)
     assert "left out 2 wave number(s)" in result.metrics["notes"][1]
@@ -44,7 +44,7 @@ def test_wave_numbers_that_the_probe_does_not_hear_are_left_out():
 
 
 def test_a_table_against_frequency_shares_the_files_time_factor(cli, tmp_path):
-    data, hertz = heard(exact()), np.linspace(50, 600, 200)
+    data, hertz = measured(exact()), np.linspace(50, 600, 200)
     arrays = {"frequency": K * 343 / (2 * np.pi), "c": 343, "points": data.boundary.points, "u": data.u.conj()}
     savemat(tmp_path / "a.mat", arrays)
     factors = probe(2 * np.pi * hertz / 343).conj()
@@ -113,7 +113,7 @@ SHUFFLED = np.array([3, 9, 0, 7, 1, 5, 8, 2, 6, 4])
 
 @pytest.mark.parametrize("order", [np.arange(10)[::-1], SHUFFLED], ids=["falling", "shuffled"])
 def test_factors_may_follow_the_given_wave_numbers_or_the_sorted_ones(tmp_path, order):
-    data = alone(heard(exact()))
+    data = alone(measured(exact()))
     isp.save(isp.Measurements.from_arrays(K[order], data.boundary.points, data.u[order]), tmp_path / "a.mat")
     expected = solve(data, "imaging", response=probe(K))
     for factors in (probe(K[order]), probe(K)):
@@ -122,7 +122,7 @@ def test_factors_may_follow_the_given_wave_numbers_or_the_sorted_ones(tmp_path, 
         assert result.warnings == expected.warnings
 
 
-def test_an_order_that_the_data_do_not_tell_is_warned_of():
+def test_an_order_that_the_data_do_not_determine_is_warned_of():
     factors = np.linspace(1, 0.9, 10)
     data = add_noise(alone(exact()).times(factors[:, None]), 0.1, 0)
     result = solve(isp.Measurements(K[::-1], data.boundary, data.u[::-1]), "imaging", response=factors)
@@ -132,7 +132,7 @@ def test_an_order_that_the_data_do_not_tell_is_warned_of():
 
 @pytest.mark.parametrize("step", [1, -1], ids=["as given", "from the lowest up"])
 def test_factors_may_include_wave_numbers_that_were_left_out(step):
-    data = alone(heard(exact()))
+    data = alone(measured(exact()))
     given = isp.Measurements.from_arrays(np.r_[K[::-1], 0], data.boundary.points, np.r_[data.u[::-1], data.u[:1]])
     result = solve(given, "imaging", response=np.r_[probe(K[::-1]), 0.5][::step])
     assert distance(result.source, solve(data, "imaging", response=probe(K)).source) < 1e-6

@@ -8,7 +8,7 @@ from isp_keras.data.simulate import add_noise
 from isp_keras.utils import cache
 
 
-def test_a_function_is_remembered_by_the_values_of_its_arrays():
+def test_a_function_is_cached_by_the_values_of_its_arrays():
     calls, values = [], np.arange(6.0)
     doubled = cache.memoize(lambda values, factor: calls.append(factor) or [factor * values])
     (first,) = doubled(values, 2)
@@ -21,7 +21,7 @@ def test_a_function_is_remembered_by_the_values_of_its_arrays():
         first[0] = 1
 
 
-def test_what_is_kept_stays_within_its_bound():
+def test_the_cache_stays_within_its_bound():
     """A view counts as all that it keeps alive. Empty arrays take no real memory."""
     start_of = cache.memoize(lambda size: np.empty(size, np.uint8)[:1])
     oldest = start_of(cache.MAX_BYTES // 2)
