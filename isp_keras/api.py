@@ -79,8 +79,8 @@ def simulate(
         A limited aperture in degrees, up to 360. The sensors then lie on an arc that runs counter-clockwise from +x
         or, in 3D, on a spherical cap of this full opening angle about −z. It cannot be combined with positions.
     incident : int, optional
-        Make the shape a scatterer, and light it with this number S of plane waves from all round. The field is that of
-        `operators.Scattering`, on a fine grid fitted to the shape. In 3D, `k` then defaults to 2, 4 and 6.
+        Make the shape a scatterer, and illuminate it with this number S of plane waves from all round. The field is
+        that of `operators.Scattering`, on a fine grid fitted to the shape. In 3D, `k` then defaults to 2, 4 and 6.
     contrast : float or complex, optional
         The factor, 1 by default, that turns the shape into the scatterer's contrast q = ε_r − 1. If only this is given,
         `incident` is 16 in 2D and 24 in 3D.

@@ -24,14 +24,14 @@ if TYPE_CHECKING:
 
 # The commands and their summaries for --help. Each has a function of the same name in `options` and in `commands`.
 COMMANDS = {
-    "run": "simulate a shape, reconstruct it, score it and draw it",
-    "reproduce": "make the paper's tables and figures, as one report",
-    "simulate": "write a measurement file for a shape",
-    "reconstruct": "recover the source or the scatterer from a measurement file",
-    "convert": "turn time signals into a measurement file",
-    "plot": "draw a finished run again",
-    "export": "write a finished run for MATLAB or ParaView",
-    "sweep": "run shapes × methods × noise levels × seeds",
+    "run": "simulate data for a named shape, reconstruct it, and score the result",
+    "reproduce": "rerun the paper's experiments, and write its tables and figures as one report",
+    "simulate": "write simulated measurements of a named shape to a file",
+    "reconstruct": "recover a source or a scattering medium from a measurement file",
+    "convert": "turn photoacoustic time signals into a measurement file",
+    "plot": "redraw the figures of a finished run",
+    "export": "write the result of a finished run for MATLAB or ParaView",
+    "sweep": "do `run` for every combination of shapes, methods, noise levels and other settings",
 }
 
 
@@ -83,16 +83,20 @@ def script(source: "Source", name: str, **options: Any) -> int:
 
 def build_parser() -> argparse.ArgumentParser:
     """Build the parser of `isp-keras` and its commands."""
-    parser = _Parser("isp-keras", "Recover a wave source from multi-frequency boundary measurements.")
+    parser = _Parser(
+        "isp-keras",
+        "Solve inverse source and inverse scattering problems for the Helmholtz equation from multi-frequency data.",
+        epilog="To begin, try `isp-keras run kite --method tv`. `isp-keras COMMAND --help` lists a command's options.",
+    )
     parser.add_argument("--version", action="version", version=f"isp-keras {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose in COMMANDS.items():
-        commands.add_parser(name, help=purpose, description=purpose, command=name)
+        commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", command=name)
     return parser
 
 
 def _build_script_parser(description: str) -> argparse.ArgumentParser:
-    epilog = "What the script states takes the place of the defaults in brackets."
+    epilog = "The script's own settings replace the defaults shown here, and a flag overrides both."
     return _Parser(Path(sys.argv[0]).name, description, command="script", epilog=epilog)
 
 
@@ -146,7 +150,7 @@ def _run_command(read_options: Callable[[], dict[str, Any]]) -> int:
     except MemoryError:
         return _fail("out of memory; lower --grid, --modes, --width or --depth", 1)
     except KeyboardInterrupt:
-        return _fail("interrupted; repeat the command with --resume to go on", 130)
+        return _fail("interrupted; repeat the command with --resume to continue", 130)
     finally:
         logger.removeHandler(console)
 

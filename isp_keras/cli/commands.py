@@ -63,7 +63,7 @@ def call(command: Callable[..., int], options: dict[str, Any]) -> int:
     }
     unknown = [name for name in options if name not in hints]
     if unknown:
-        raise InputError(f"unknown option {unknown[0]!r}; docs/reference.md lists them")
+        raise InputError(f"unknown option {unknown[0]!r}; help(isp_keras.run) lists them")
     with showing_progress(True):
         return command(**grouped, **options)
 

@@ -1,7 +1,7 @@
 """The flags of the `isp-keras` commands.
 
-Each command has a function of the same name, which adds its flags to a parser. A help text ends with the default in
-brackets. Defaults and lists of names are read from the dataclasses and registries, so that the help stays in step.
+Each command has a function of the same name, which adds its flags to a parser. Defaults and lists of names are read
+from the dataclasses and registries, so that the help stays in step.
 """
 
 import re
@@ -21,7 +21,7 @@ from isp_keras.diagnostics.solution import UNCERTAINTY_DRAWS
 from isp_keras.io.formats.registry import measurement_writers, readable_names, result_writers
 from isp_keras.methods.best import BEST
 from isp_keras.methods.levelset.method import LEVELSET
-from isp_keras.methods.registry import METHODS, method_names
+from isp_keras.methods.registry import METHODS
 from isp_keras.settings import AUTO, CALIBRATION_NAMES, PAPER_GRID, PAPER_RHO, Settings
 from isp_keras.simulation import DEFAULT_WAVES
 from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES, SPECIAL_SOURCES, STANDARD_PHANTOMS
@@ -29,11 +29,14 @@ from isp_keras.studies.experiments import DEFAULT_METHOD
 from isp_keras.studies.reproduce import SEEDS
 from isp_keras.studies.sweep import SweepAxes
 
+_AddArgument = Callable[..., Action]
+
 # Descriptions of defaults that several help texts share.
-_FROM_THE_DATA = "found from the data"
-_INFINITE_RADIUS = f"inf gives the far-field pattern ({Setup.ring_radius:g})"
+_FROM_THE_DATA = "estimated from the data"
+_FROM_THE_FILE = "read from the file"
+_PER_METHOD = "set by the method"
 _PAPER_SENSOR_COUNTS = f"{PAPER_SENSORS[2]} in 2D, {PAPER_SENSORS[3]} in 3D"
-_WAVE_COUNTS = f"{DEFAULT_WAVES[2]} in 2D, {DEFAULT_WAVES[3]} in 3D"
+_SPEED_UNIT = "in the positions' length unit per second, or in m/s if the file names that unit"
 
 
 def run(parser: ArgumentParser) -> None:
@@ -44,182 +47,223 @@ def run(parser: ArgumentParser) -> None:
 
 def script(parser: ArgumentParser) -> None:
     """Add the flags of an experiment script, which are those of `isp-keras run` without the shape."""
-    _add_out(parser, "run folder (runs/SHAPE-METHOD-seedN)")
+    _add_out(parser, "the run folder", "runs/SHAPE-METHOD-seedN")
     _add_setup(parser)
     _add_solver(parser, f"{DEFAULT_METHOD}, or {AUTO} for a scatterer", rho=f"{PAPER_RHO:g}", centre="the origin")
 
 
 def reproduce(parser: ArgumentParser) -> None:
     """Add the arguments of `isp-keras reproduce`."""
-    _add_out(parser, "folder (runs/reproduce, or runs/reproduce-quick)")
-    _add_study(parser, "the paper's seven", "all that fit the data", f"the first {SEEDS[2]} in 2D, {SEEDS[3]} in 3D")
-    parser.add_argument("--quick", action="store_true", help="one seed and fewer steps: about two minutes")
+    _add_out(parser, "the folder for the report and its runs", "runs/reproduce, or runs/reproduce-quick")
+    parser.add_argument("--quick", action="store_true", help="use one seed and fewer steps, which takes a few minutes")
+    _add_study(parser, "the paper's seven", "all that apply", f"the first {SEEDS[2]} in 2D, {SEEDS[3]} in 3D")
 
 
 def simulate(parser: ArgumentParser) -> None:
     """Add the arguments of `isp-keras simulate`."""
-    _add_out(parser, f"a {_or_list(measurement_writers())} file (SHAPE.npz)")
+    _add_out(parser, f"a new {_or_list(measurement_writers())} file", "SHAPE.npz")
     _add_shape(parser)
     _add_setup(parser)
-    parser.add_argument("--seed", type=int, help=f"seed of the noise ({Settings.seed})")
+    parser.add_argument("--seed", type=int, help=_help("the seed of the noise", Settings.seed))
 
 
 def reconstruct(parser: ArgumentParser) -> None:
     """Add the arguments of `isp-keras reconstruct`."""
-    _add_out(parser, "run folder (runs/FILE-METHOD)")
-    files = f"{readable_names()}, with the Institut Fresnel's tables; or a folder with a file for each frequency"
-    parser.add_argument("file", type=Path, help=files)
+    _add_out(parser, "the run folder", "runs/FILE-METHOD")
+    files = f"{readable_names()}, including the Institut Fresnel's tables; or a folder with a file for each frequency"
+    parser.add_argument("file", type=Path, help=f"the measurements: {files}")
     _add_solver(parser, Settings.method, rho=_FROM_THE_DATA, centre=_FROM_THE_DATA)
     add = parser.add_argument_group("reading the file").add_argument
-    add("--names", type=_parse_names, metavar="OURS=THEIRS,…", help="the file's variable names, such as u=pressure")
-    add(
-        "--sound-speed",
-        type=float,
-        help="turns frequencies in Hz into wave numbers; in the points' unit a second, or m/s if they name one",
-    )
-    add("--conjugate", action="store_true", help="the data use the time factor exp(+iωt)")
-    add("--plus-f", action="store_true", help="the data solve Δu + k²u = +f")
-    add("--spherical-waves", action="store_true", help="sensors and source lie in a plane, but waves spread in 3D")
+    _add_names(add, "u=pressure,points=xyz")
+    add("--sound-speed", type=float, metavar="C", help=f"the wave speed, for a file with frequencies; {_SPEED_UNIT}")
+    add("--conjugate", action="store_true", help="the data use the time factor exp(+iωt) instead of exp(−iωt)")
+    add("--plus-f", action="store_true", help="the data solve Δu + k²u = +f instead of −f")
+    add("--spherical-waves", action="store_true", help="sensors and source lie in a plane, but the waves spread in 3D")
     add(
         "--far-field",
         action="store_true",
-        help="take ∂u/∂ν = iku, as the paper does for distant sensors. A far-field pattern needs no flag, only "
+        help="approximate ∂u/∂ν by iku, as the paper does for distant sensors. A far-field pattern needs no flag, only "
         "`directions` in place of `points`",
     )
-    add = parser.add_argument_group("the instrument").add_argument
-    add("--calibrate", metavar="NAMES", help=f"fit these to the data: any of {','.join(CALIBRATION_NAMES)} (none)")
-    add("--response", type=Path, metavar="FILE", help="a known factor for each wave number, or an impulse response")
+    add = parser.add_argument_group("correcting for the instrument").add_argument
+    add(
+        "--calibrate",
+        metavar="NAMES",
+        help=f"instrument errors to estimate along with the source: any of {','.join(CALIBRATION_NAMES)}",
+    )
+    add(
+        "--response",
+        type=Path,
+        metavar="FILE",
+        help="the probe's known transfer function: a factor for each wave number, or an impulse response",
+    )
 
 
 def convert(parser: ArgumentParser) -> None:
     """Add the arguments of `isp-keras convert`."""
-    _add_out(parser, "file (FILE-measurements.npz)")
-    add = parser.add_argument
-    add(
-        "file",
-        type=Path,
-        help=f"{readable_names()}, with IPASC's form of HDF5; or a folder with a file for each detector",
+    _add_out(parser, "a new measurement file", "FILE-measurements.npz")
+    files = f"{readable_names()}, including IPASC files; or a folder with a file for each detector"
+    parser.add_argument("file", type=Path, help=f"the signals: {files}")
+    add = parser.add_argument_group("the instrument").add_argument
+    add("--positions", metavar="FILE_OR_VARIABLE", help=_help("the detectors' positions, in 2D or 3D", _FROM_THE_FILE))
+    add("--ring-radius", type=float, metavar="R", help="the detectors are evenly spaced on a circle of this radius")
+    angles = _help(
+        "the first and last detector's angle on that circle, in degrees", "all round, counter-clockwise from +x"
     )
-    add("--positions", metavar="FILE_OR_VARIABLE", help="a point for each detector, in 2D or 3D (the file's own)")
-    add("--ring-radius", type=float, help="or else the detectors stand evenly on this ring, counter-clockwise from +x")
-    add("--angles", type=float, nargs=2, metavar=("FIRST", "LAST"), help="on that ring, in degrees (a full turn)")
-    add("--sample-rate", type=float, help="in Hz (the file's own)")
-    add("--sound-speed", type=float, help="in the positions' unit a second, or m/s if they name one (the file's own)")
-    add("--frame", type=_parse_frame, metavar="INDEX", help=f"counts through any further axes from 0; or {MEAN_FRAME}")
-    add("--band", type=float, nargs=2, metavar=("FMIN", "FMAX"), help="in Hz (from the signal and the sampling)")
-    add("--gate", type=float, nargs=2, metavar=("TMIN", "TMAX"), help="seconds to keep (all but a trigger burst)")
-    add("--start-time", type=float, help="seconds from the pulse to the first sample (the file's own, or 0)")
-    add("--offset", type=float, help="resting level to subtract (measured before the sound arrives)")
-    add("--time-axis", type=int, help="counts the axes longer than 1 (the longest)")
-    add("--variable", help="the matrix to read, if the file holds several")
-    add("--names", type=_parse_names, metavar="OURS=THEIRS,…", help="its other variables, such as start_time=delay")
+    add("--angles", type=float, nargs=2, metavar=("FIRST", "LAST"), help=angles)
+    add("--sample-rate", type=float, metavar="HZ", help=_help("samples per second", _FROM_THE_FILE))
+    add("--sound-speed", type=float, metavar="C", help=_help(f"the sound speed, {_SPEED_UNIT}", _FROM_THE_FILE))
+    add = parser.add_argument_group("processing the signals").add_argument
+    band = _help("the frequencies to keep, in Hz", "chosen from the spectrum and the sampling")
+    add("--band", type=float, nargs=2, metavar=("FMIN", "FMAX"), help=band)
+    gate = _help("the time window to keep, in seconds", "all but a trigger burst")
+    add("--gate", type=float, nargs=2, metavar=("TMIN", "TMAX"), help=gate)
+    start = _help("the time of the first sample after the pulse", f"{_FROM_THE_FILE}, or 0")
+    add("--start-time", type=float, metavar="SECONDS", help=start)
+    add("--offset", type=float, help=_help("the DC offset to subtract", "measured before the sound arrives"))
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--variable", metavar="NAME", help="the array of signals, if the file holds several")
+    axis = _help("which axis is time, counting from 0 among those longer than 1", "the longest")
+    add("--time-axis", type=int, metavar="AXIS", help=axis)
+    frame = f"which frame to use if there are further axes, counting from 0; or {MEAN_FRAME}, for their average"
+    add("--frame", type=_parse_frame, metavar="INDEX", help=frame)
+    _add_names(add, "start_time=delay")
 
 
 def plot(parser: ArgumentParser) -> None:
     """Add the arguments of `isp-keras plot`."""
-    parser.add_argument("folder", type=Path, metavar="DIR")
-    parser.add_argument("--pdf", action="store_true", help="also save each figure as a PDF, for a paper")
+    _add_run_folder(parser)
+    parser.add_argument("--pdf", action="store_true", help="also save each figure as a PDF, for publication")
 
 
 def export(parser: ArgumentParser) -> None:
     """Add the arguments of `isp-keras export`."""
-    parser.add_argument("folder", type=Path, metavar="DIR")
+    _add_run_folder(parser)
     parser.add_argument("file", type=Path, metavar="FILE", help=f"a new {_or_list(result_writers())} file")
 
 
 def sweep(parser: ArgumentParser) -> None:
     """Add the arguments of `isp-keras sweep`."""
-    _add_out(parser, "folder (runs/sweep)")
-    _add_study(parser, f"{SweepAxes.shapes}", f"{SweepAxes.methods}", f"{SweepAxes.seeds}")
-    add = parser.add_argument
-    add("--noise", type=_list_of(float), help=f"comma-separated levels ({SweepAxes.noise})")
-    _add_band(add)
-    add(
-        "--sensors",
-        type=_list_of(_parse_sensors),
-        help=f"comma-separated numbers, or files of points ({_PAPER_SENSOR_COUNTS})",
-    )
-    add("--arc", type=_list_of(float), metavar="DEGREES", help="comma-separated arcs or caps (all round)")
-    add("--ring-radius", type=_list_of(float), help=f"comma-separated; {_INFINITE_RADIUS}")
-    add("--incident", type=_list_of(int), help="comma-separated numbers of plane waves; makes the shapes scatterers")
-    add("--contrast", type=_list_of(_parse_number), help="comma-separated factors from a shape to its ε_r − 1")
-    add("--modes", type=_list_of(int), help="comma-separated values of J (the paper's)")
-    add("--weight", type=_list_of(float), help=f"comma-separated factors on the regularisation ({Settings.weight:g})")
-    add("--nonnegative", action="store_true", help="seek a source or a contrast that is ≥ 0")
-    add("--complex-valued", action="store_true", help="seek a source with an imaginary part")
-    add("--activation", type=_list_of(str), help=f"comma-separated, for the networks ({Settings.activation})")
-    add("--learning-rate", type=_list_of(float), help="comma-separated, for the networks (the method's own)")
+    _add_out(parser, "the folder for the tables, figures and runs", "runs/sweep")
     _add_no_figures(parser)
+    add = _add_study(parser, f"{SweepAxes.shapes}", f"{SweepAxes.methods}", f"{SweepAxes.seeds}")
+    add("--noise", type=_list_of(float), help=_help("relative noise levels", SweepAxes.noise))
+    sensors = _help("numbers of sensors, or files of their positions", _PAPER_SENSOR_COUNTS)
+    add("--sensors", type=_list_of(_parse_sensors), help=sensors)
+    add("--arc", type=_list_of(float), metavar="DEGREES", help=_help("apertures", 360))
+    radii = _help("radii of the sensors' circle or sphere; inf gives the far-field pattern", f"{Setup.ring_radius:g}")
+    add("--ring-radius", type=_list_of(float), metavar="R", help=radii)
+    add("--incident", type=_list_of(int), help="numbers of incident plane waves, which make the shapes scatterers")
+    add("--contrast", type=_list_of(_parse_number), help="factors that turn a shape into the contrast ε_r − 1")
+    add("--modes", type=_list_of(int), metavar="J", help=_help("highest Fourier indices", "the paper's"))
+    add("--weight", type=_list_of(float), help=_help("factors on the regularisation", f"{Settings.weight:g}"))
+    add("--activation", type=_list_of(str), help=_help("activation functions of the networks", Settings.activation))
+    add("--learning-rate", type=_list_of(float), metavar="RATE", help=_help("learning rates", _PER_METHOD))
+    add = parser.add_argument_group("the same for every run").add_argument
+    _add_band(add)
+    add("--nonnegative", action="store_true", help="constrain the source or contrast to be ≥ 0")
+    add("--complex-valued", action="store_true", help="seek a source or contrast with an imaginary part")
 
 
-def _add_out(parser: ArgumentParser, help_text: str) -> None:
-    parser.add_argument("--out", type=Path, help=help_text)
+def _help(text: str, default: object) -> str:
+    return f"{text} (default: {default})"
+
+
+def _add_out(parser: ArgumentParser, text: str, default: str) -> None:
+    parser.add_argument("--out", type=Path, metavar="PATH", help=_help(text, default))
+
+
+def _add_run_folder(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="the folder of a finished run")
 
 
 def _add_no_figures(parser: ArgumentParser) -> None:
-    parser.add_argument("--no-figures", dest="figures", action="store_false", help="draw nothing")
+    parser.add_argument("--no-figures", dest="figures", action="store_false", help="do not save figures")
+
+
+def _add_names(add: _AddArgument, example: str) -> None:
+    text = f"the file's names for variables that are not recognised, such as {example}"
+    add("--names", type=_parse_names, metavar="OURS=THEIRS,…", help=text)
 
 
 def _add_shape(parser: ArgumentParser) -> None:
     paper, standard, others = map(_or_list, (PAPER_SHAPES, STANDARD_PHANTOMS, GALLERY | SPECIAL_SOURCES))
-    parser.add_argument("shape", help=f"the paper's {paper}; the literature's {standard}; or {others}")
+    parser.add_argument("shape", help=f"the paper's {paper}; the standard phantom {standard}; or {others}")
 
 
 def _add_setup(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("the data").add_argument
+    add = parser.add_argument_group("the simulated data").add_argument
     _add_band(add)
-    add("--noise", type=float, help=f"relative noise; 0.1 is 10%% ({Setup.noise})")
-    add("--sensors", type=_parse_sensors, help=f"their number, or a file of points ({_PAPER_SENSOR_COUNTS})")
-    add("--arc", type=float, metavar="DEGREES", help="put them on an arc from +x, or a cap about −z (all round)")
-    add("--ring-radius", type=float, help=f"radius of the sensors' circle or sphere; {_INFINITE_RADIUS}")
-    add = parser.add_argument_group("scattering: either flag makes the shape a medium, and not a source").add_argument
-    add("--incident", type=int, metavar="COUNT", help=f"plane waves from all round ({_WAVE_COUNTS})")
-    add("--contrast", type=_parse_number, metavar="VALUE", help="ε_r − 1 is the shape times this, such as 1+0.2j (1)")
+    add("--noise", type=float, help=_help("the relative noise level; 0.1 is 10%%", Setup.noise))
+    sensors = _help("the number of sensors, or a file of their positions", _PAPER_SENSOR_COUNTS)
+    add("--sensors", type=_parse_sensors, help=sensors)
+    aperture = _help("limit the aperture to an arc from +x or, in 3D, a cap about −z", 360)
+    add("--arc", type=float, metavar="DEGREES", help=aperture)
+    radius = "the radius of the sensors' circle or sphere; inf gives the far-field pattern"
+    add("--ring-radius", type=float, metavar="R", help=_help(radius, f"{Setup.ring_radius:g}"))
+    add = parser.add_argument_group("scattering", "Either flag makes the shape a scattering medium.").add_argument
+    waves = _help("the number of incident plane waves", f"{DEFAULT_WAVES[2]} in 2D, {DEFAULT_WAVES[3]} in 3D")
+    add("--incident", type=int, metavar="COUNT", help=waves)
+    contrast = _help("the factor that turns the shape into the contrast ε_r − 1, such as 1+0.2j", 1)
+    add("--contrast", type=_parse_number, metavar="VALUE", help=contrast)
 
 
-def _add_band(add: Callable[..., Action]) -> None:
+def _add_band(add: _AddArgument) -> None:
     paper = f"{PAPER_WAVE_NUMBERS[0]:g} {PAPER_WAVE_NUMBERS[-1]:g} {len(PAPER_WAVE_NUMBERS)}"
-    metavar = ("KMIN", "KMAX", "COUNT")
-    add("--k", action=_BandAction, type=float, nargs=3, metavar=metavar, help=f"evenly spaced wave numbers ({paper})")
+    text = _help("evenly spaced wave numbers", paper)
+    add("--k", action=_BandAction, type=float, nargs=3, metavar=("KMIN", "KMAX", "COUNT"), help=text)
 
 
 def _add_solver(parser: ArgumentParser, method: str, rho: str, centre: str) -> None:
     """Add the flags that control a reconstruction. The three strings describe the defaults in the help."""
     parser.set_defaults(progress=True)
-    parser.add_argument("--resume", action="store_true", help="go on with an interrupted run")
+    parser.add_argument("--resume", action="store_true", help="continue an interrupted run from its checkpoint")
     _add_no_figures(parser)
     nonnegative, complex_valued = (
         _or_list(name for name, row in METHODS.items() if option in row.options)
         for option in ("nonnegative", "complex_valued")
     )
     add = parser.add_argument_group("the method").add_argument
-    add("--method", help=f"{_or_list(method_names())} ({method})")
+    methods = "; ".join(f"{name}: {row.label}" for name, row in METHODS.items())
+    add("--method", help=_help(f"{methods}; {AUTO}: chosen to suit the data", method))
     add("--steps", type=int, help=_steps_help())
-    add("--seed", type=int, help=f"seed of everything random ({Settings.seed})")
-    add("--rho", type=float, help=f"radius of a ball that holds the source ({rho})")
-    add("--centre", type=float, nargs="+", metavar="X", help=f"centre of that ball ({centre})")
-    add("--region", type=float, nargs="+", metavar="X", help="a box in its place: XMIN XMAX YMIN YMAX [ZMIN ZMAX]")
-    add("--grid", type=int, help=f"points an axis across 4ρ ({PAPER_GRID}, or more for short waves)")
-    add("--modes", type=int, help="J: coefficients run over [−J+1, J] (just above k·2ρ/π, or the paper's in its setup)")
+    add("--seed", type=int, help=_help("the seed of all random choices", Settings.seed))
+    weight = _help("a factor on the regularisation parameter, which is chosen from the data", f"{Settings.weight:g}")
+    add("--weight", type=float, metavar="FACTOR", help=weight)
     add(
         "--nonnegative",
         action="store_true",
-        help=f"the source is known to be ≥ 0 ({nonnegative}; for a scatterer, network too)",
+        help=f"constrain the solution to be ≥ 0; for {nonnegative}, and for network on a scatterer",
     )
-    add("--complex-valued", action="store_true", help=f"the source has an imaginary part ({complex_valued} only)")
+    add("--complex-valued", action="store_true", help=f"seek a solution with an imaginary part; for {complex_valued}")
     add(
         "--uncertainty",
         action="store_true",
-        help=f"also map the noise sensitivity, by {UNCERTAINTY_DRAWS} more solves; it omits the method's bias, and is "
+        help=f"also map the noise sensitivity, by {UNCERTAINTY_DRAWS} more solves. It omits the method's bias, and is "
         "no error bar. smooth maps its posterior standard deviation instead",
     )
-    add("--weight", type=float, metavar="FACTOR", help=f"scales the regularisation from the data ({Settings.weight:g})")
-    add("--learning-rate", type=float, metavar="RATE", help="Adam's, or its peak under a schedule (the method's own)")
-    add = parser.add_argument_group("the networks of paper and network").add_argument
-    add("--engine", help=f"fft, or full for the slow loss as written ({Settings.engine})")
-    add("--depth", type=int, help=f"hidden layers ({Settings.depth})")
-    add("--width", type=int, help=f"neurons a layer ({Settings.width})")
-    add("--activation", help=f"of the hidden layers, by its name in Keras ({Settings.activation})")
+    add = parser.add_argument_group("the region and the grid").add_argument
+    add("--rho", type=float, help=_help("the radius ρ of a ball that contains the support", rho))
+    add("--centre", type=float, nargs="+", metavar="X", help=_help("the centre of that ball", centre))
+    add(
+        "--region",
+        type=float,
+        nargs="+",
+        metavar="X",
+        help="a box instead of the ball: XMIN XMAX YMIN YMAX [ZMIN ZMAX]",
+    )
+    grid = _help("grid points per axis, across a width of 4ρ", f"{PAPER_GRID}, or more at high frequencies")
+    add("--grid", type=int, metavar="N", help=grid)
+    modes = _help("truncate the Fourier series to [−J+1, J]", "just above 2ρ k_max/π, or the paper's in its setup")
+    add("--modes", type=int, metavar="J", help=modes)
+    add = parser.add_argument_group("the networks", "Only --learning-rate applies to neural-field.").add_argument
+    rate = _help("Adam's learning rate, or the peak of its schedule", _PER_METHOD)
+    add("--learning-rate", type=float, metavar="RATE", help=rate)
+    add("--depth", type=int, help=_help("the number of hidden layers", Settings.depth))
+    add("--width", type=int, help=_help("the number of neurons per layer", Settings.width))
+    add("--activation", help=_help("the Keras name of the hidden layers' activation", Settings.activation))
+    engine = "fft evaluates the loss on a reduced grid; full evaluates it on the whole grid, which is slower"
+    add("--engine", help=_help(engine, Settings.engine))
 
 
 def _steps_help() -> str:
@@ -227,22 +271,27 @@ def _steps_help() -> str:
     annealing = ", ".join(lengths.pop(method.name) for method in (LEVELSET, BEST))
     training = ", ".join(lengths.values())
     return (
-        f"training steps ({training}), annealing moves ({annealing}), the most points, or else the iteration limit; "
-        "scattering data have defaults of their own"
+        f"the number of training steps ({training}) or annealing steps ({annealing}); for points, the most points; "
+        "otherwise the iteration limit. Scattering data have other defaults"
     )
 
 
-def _add_study(parser: ArgumentParser, shapes: str, methods: str, seeds: str) -> None:
-    """Add the flags that `sweep` and `reproduce` share. The three strings describe the defaults in the help."""
+def _add_study(parser: ArgumentParser, shapes: str, methods: str, seeds: str) -> _AddArgument:
+    """Add the flags that `sweep` and `reproduce` share, and return the function that adds a further list of values.
+
+    The three strings describe the defaults in the help.
+    """
     parser.set_defaults(progress=True)
     add = parser.add_argument
-    add("--shapes", type=_list_of(str), help=f"comma-separated ({shapes})")
-    add("--methods", type=_list_of(str), help=f"comma-separated ({methods})")
-    add("--seeds", type=_list_of(int), help=f"comma-separated ({seeds})")
-    add("--steps", type=int, help="steps of each run (the method's own)")
-    add("--workers", type=int, help="local processes (one a core)")
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
-    add("--resume", action="store_true", help="do only the runs that are missing")
+    add("--steps", type=int, help=_help("the number of steps of each run", _PER_METHOD))
+    add("--workers", type=int, help=_help("the number of local processes", "one per core"))
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead of local processes")
+    add("--resume", action="store_true", help="do only the runs that are missing or unfinished")
+    add = parser.add_argument_group("what to vary", "Each takes a comma-separated list.").add_argument
+    add("--shapes", type=_list_of(str), help=_help("shapes, as `isp-keras run` names them", shapes))
+    add("--methods", type=_list_of(str), help=_help("methods, as `isp-keras run` names them", methods))
+    add("--seeds", type=_list_of(int), help=_help("seeds of the noise and of the methods", seeds))
+    return add
 
 
 class _BandAction(Action):
@@ -285,7 +334,7 @@ def _parse_number(text: str) -> complex:
     try:
         value = complex(re.sub("i$", "j", text.replace(" ", "")))
     except ValueError:
-        raise ArgumentTypeError(f"{text} is no number such as 0.5 or 1+0.2j") from None
+        raise ArgumentTypeError(f"{text} is not a number such as 0.5 or 1+0.2j") from None
     return value if value.imag else value.real
 
 

@@ -51,13 +51,13 @@ assert "tensorflow" not in sys.modules
     )
 
 
-def test_help_tells_annealing_moves_from_training_steps(cli, capsys, monkeypatch):
+def test_help_separates_annealing_steps_from_training_steps(cli, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "1000")
     with pytest.raises(SystemExit):
         cli("run", "--help")
     text = " ".join(capsys.readouterr().out.split())
     training = "training steps (paper 50000, network 3000, neural-field 600)"
-    assert f"{training}, annealing moves (levelset 1600, best 1600)" in text
+    assert f"{training} or annealing steps (levelset 1600, best 1600)" in text
 
 
 def test_the_library_leaves_its_hosts_settings_alone():
