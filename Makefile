@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 DEEPINV ?= .venv-deepinv
 
-.PHONY: demo test test-oldest lint notebooks refresh-notebooks benchmark benchmark-deepinv
+.PHONY: demo test test-oldest lint docs notebooks refresh-notebooks benchmark benchmark-deepinv
 
 demo: $(VENV)/.with-base
 	$(BIN)/isp-keras run kite --resume
@@ -20,6 +20,10 @@ lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.with-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/docs
+	@echo "Open build/docs/index.html in a browser."
 
 notebooks: $(VENV)/.with-notebooks
 	TF_CPP_MIN_LOG_LEVEL=3 $(BIN)/jupyter lab notebooks

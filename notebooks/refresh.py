@@ -1,5 +1,9 @@
-"""Runs notebooks and stores them with their pictures, so that they read on GitHub: all of them, or those named."""
+"""Runs all notebooks, or those named, and stores them with their figures, so that they can be read on GitHub.
 
+The figure of the cell that is tagged "preview" also goes to the manual's gallery.
+"""
+
+import base64
 import sys
 import tempfile
 from pathlib import Path
@@ -11,6 +15,7 @@ from isp_keras.io.storage import write_bytes
 
 PLOTLY = "application/vnd.plotly.v1+json"
 TENSORFLOW_LOG = "absl::InitializeLog"
+PREVIEWS = Path(__file__).parent.parent / "docs/images/tutorials"
 
 
 def refresh(path: Path) -> None:
@@ -23,6 +28,8 @@ def refresh(path: Path) -> None:
             is_start_up = "import keras" in cell.source or "import tensorflow" in cell.source
             cell.outputs = [output for output in cell.outputs if not (is_start_up or PLOTLY in output.get("data", {}))]
             cell.outputs = [output for output in cell.outputs if TENSORFLOW_LOG not in output.get("text", "")]
+        if "preview" in cell.metadata.get("tags", []):
+            write_bytes(PREVIEWS / f"{path.stem}.png", base64.b64decode(cell.outputs[-1].data["image/png"]))
     notebook.metadata.language_info = {"name": "python"}
     write_bytes(path, (nbformat.writes(notebook) + "\n").encode())
     print(f"{path.name}: {path.stat().st_size / 1000:.0f} kB")
