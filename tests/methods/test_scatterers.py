@@ -243,7 +243,7 @@ def test_warnings(data, options, warning):
         ({"response": np.ones(3)}, "divide `u`"),
         ({"rho": 3.5, "centre": (0, 0)}, "sensor 0 lies in the region"),
         ({"centre": (0, 0, 0)}, "needs 2 numbers"),
-        ({"grid": 16}, "cannot hold these waves"),
+        ({"grid": 16}, "too coarse for these wave numbers"),
         ({"grid": 4000}, "past the limit"),
         ({"region": (-1, 1, 0, 0.01)}, "three cells thick"),
     ],
@@ -262,7 +262,7 @@ def test_a_straight_array_needs_a_region():
 @pytest.mark.parametrize(
     ("shape", "options", "message"),
     [
-        ("four-points", {}, "no medium"),
+        ("four-points", {}, "cannot scatter"),
         ("kite", {"contrast": 0}, "zero everywhere"),
         ("kite", {"ring_radius": np.inf}, "finite distance"),
         ("cube", {"k": [40]}, "past the limit"),

@@ -92,7 +92,7 @@ def test_a_diverged_run_says_so():
     with pytest.raises(isp.DivergenceError, match="diverged"):
         isp.run("kite", steps=100, optimizer=keras.optimizers.SGD(1e6))
     verdict, cause = isp.run("kite", steps=50, optimizer=keras.optimizers.Adam(30.0)).warnings
-    assert verdict.startswith("the image means nothing")
+    assert verdict.startswith("the reconstruction is unusable")
     assert "diverged" in cause
 
 
