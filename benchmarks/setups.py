@@ -225,6 +225,6 @@ FAULTS: dict[str, Callable[[Generator, Measurements, Measure], Faulty]] = {
     "conjugated": lambda rng, data, measure: (data.conjugated(), 0.0),
     "arc as ring": _arc_as_ring,
     "swapped cables": _swapped,
-    "loud sensor": lambda rng, data, measure: _one_sensor(rng, data, abs(_either_way(rng, 3, 30))),
+    "sensor gain": lambda rng, data, measure: _one_sensor(rng, data, abs(_either_way(rng, 3, 30))),
     "reversed sensor": lambda rng, data, measure: _one_sensor(rng, data, -1),
 }

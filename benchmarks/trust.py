@@ -25,7 +25,7 @@ CAUSES = {
     "conjugated": "conjugated",
     "arc as ring": "an arc was taken",
     "swapped cables": "order",
-    "loud sensor": "left out sensor",
+    "sensor gain": "left out sensor",
     "reversed sensor": "left out sensor",
 }
 # Phrases of the warnings that concern only the limits of the data or the method, and report no fault of the instrument.

@@ -44,7 +44,7 @@ def band_pass(points, beads, frequency, rate, duration=2.0):
     return signals / signals.std()
 
 
-def picture_error(result, unit=1.0, spots=SPOTS):
+def phantom_error(result, unit=1.0, spots=SPOTS):
     places = np.stack(np.meshgrid(*result.axes / unit, indexing="ij"), axis=-1)
     n = result.source.ndim
     truth = sum(h * np.exp(-np.sum((places - c[:n]) ** 2, axis=-1) / (2 * w**2)) for c, w, h in spots)
@@ -52,4 +52,4 @@ def picture_error(result, unit=1.0, spots=SPOTS):
 
 
 def image_error(data, unit=1.0):
-    return picture_error(isp.reconstruct(data, "tv", rho=0.8 * unit, centre=(0,) * data.dimension), unit)
+    return phantom_error(isp.reconstruct(data, "tv", rho=0.8 * unit, centre=(0,) * data.dimension), unit)

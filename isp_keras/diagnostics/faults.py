@@ -13,7 +13,7 @@ from isp_keras.diagnostics.goodness import (
     data_error,
     explains_little,
     least_residual,
-    meaningless_verdict,
+    unusable_verdict,
 )
 from isp_keras.diagnostics.sensors import find_jumps
 from isp_keras.inverse.coarse_image import CoarseImage
@@ -37,13 +37,13 @@ class Diagnosis(NamedTuple):
         Empty if the data fit the forward model.
     has_cause : bool
         Whether the warnings name a cause that the data confirm, and not only the likely ones.
-    is_meaningless : bool
+    is_unusable : bool
         Whether no source in the region explains much of the data. The first warning then says so.
     """
 
     warnings: tuple[str, ...] = ()
     has_cause: bool = False
-    is_meaningless: bool = False
+    is_unusable: bool = False
 
     def qualify(self, warnings: list[str]) -> list[str]:
         """Add a caveat to warnings that depend on the source's extent, if there is a fault that smears the source."""
@@ -72,25 +72,25 @@ def diagnose(formulation: Formulation, settings: Settings, searches: bool, image
     data, noise = formulation.measurements, formulation.noise
     is_suspect = noise.model_error > MAX_MODEL_ERROR or noise.level > SUSPECT_NOISE_LEVEL
     residual = least_residual(formulation) if searches and is_suspect else data_error(formulation)
-    is_meaningless = explains_little(formulation, residual)
-    symptom = meaningless_verdict(formulation, residual) if is_meaningless else _model_error_symptom(formulation)
+    is_unusable = explains_little(formulation, residual)
+    symptom = unusable_verdict(formulation, residual) if is_unusable else _model_error_symptom(formulation)
     jumps = [_jump_warning(data, found)] if (found := find_jumps(data)) else []
 
     if data.boundary.is_closed and radiates_inward(data):
         advice = f"{conjugation_advice()}, and if that fails, `dudn` is along the inward normal: negate it"
-        return Diagnosis((f"{symptom}; {advice}" if is_meaningless else advice, *jumps), True, is_meaningless)
-    if jumps and not is_meaningless:
+        return Diagnosis((f"{symptom}; {advice}" if is_unusable else advice, *jumps), True, is_unusable)
+    if jumps and not is_unusable:
         return Diagnosis(tuple(jumps), has_cause=True)
 
     finding = _find_cause(formulation, settings, bool(symptom), is_suspect, image) if searches else None
     if finding and finding.is_cause:
-        return Diagnosis(("; ".join(filter(None, [symptom, finding.text])), *jumps), True, is_meaningless)
+        return Diagnosis(("; ".join(filter(None, [symptom, finding.text])), *jumps), True, is_unusable)
     if not symptom:
         return Diagnosis()
     detail = f" ({finding.text})" if finding else ""
-    causes = likely_causes(formulation, is_meaningless) + ("" if searches else f"; {full_checks_advice()}")
-    consequence = "" if is_meaningless else ", so the image's values are unreliable"
-    return Diagnosis((f"{symptom}{detail}{consequence}; {causes}", *jumps), False, is_meaningless)
+    causes = likely_causes(formulation, is_unusable) + ("" if searches else f"; {full_checks_advice()}")
+    consequence = "" if is_unusable else ", so the image's values are unreliable"
+    return Diagnosis((f"{symptom}{detail}{consequence}; {causes}", *jumps), False, is_unusable)
 
 
 def full_checks_advice() -> str:
@@ -98,24 +98,24 @@ def full_checks_advice() -> str:
     return f"{Option('method', 'tv')} looks for a wrong phase, delay or sound speed"
 
 
-def likely_causes(formulation: Formulation, is_meaningless: bool) -> str:
+def likely_causes(formulation: Formulation, is_unusable: bool) -> str:
     """Return the usual reasons for a misfit that no trial solve explains, the likeliest first."""
     data, noise = formulation.measurements, formulation.noise
     response = f"the probe's frequency response or the source's spectrum, which {Option('response')} removes"
     positions = "wrong positions or order of the sensors"
     medium = "an inhomogeneous medium"
-    causes = ["wrong units", positions, response] if is_meaningless else [response, positions, medium]
+    causes = ["wrong units", positions, response] if is_unusable else [response, positions, medium]
     # One pulse excites all frequencies of a time signal, whereas separate frequencies can come from anything.
     if data.noise_floor is None:
         varying = "a source that differs between frequencies (the model needs the same one at all of them)"
-        causes.insert(0 if is_meaningless else 1, varying)
-    elif is_meaningless:
+        causes.insert(0 if is_unusable else 1, varying)
+    elif is_unusable:
         causes.insert(1, f"an artefact in the time signals, which {Option('gate')} removes during conversion")
     if may_be_complex(data):
         causes.insert(2, f"a complex source, which needs {Option('complex_valued')}")
     if data.dimension == 2 and not lie_along_a_curve(data.boundary.points):
         causes.insert(0, "a missing third coordinate (the sensors cover an area, as those of a planar scan in 3D do)")
-    if is_meaningless and noise.model_error <= MAX_MODEL_ERROR and noise.level > 1:
+    if is_unusable and noise.model_error <= MAX_MODEL_ERROR and noise.level > 1:
         causes.append("noise that is stronger than the signal")
     return f"the likely causes are {'; '.join(causes[:-1])}; or {causes[-1]}"
 

@@ -8,7 +8,7 @@ from isp_keras.inverse.regularisation import noise_to_signal
 from isp_keras.inverse.solvers import conjugate_gradients
 
 # The words that open the warning about a fit that explains little.
-MEANINGLESS = "the reconstruction is unusable"
+UNUSABLE = "the reconstruction is unusable"
 # A relative model error up to this is tolerated, because it changes the image less than typical noise does.
 MAX_MODEL_ERROR = 0.05
 # A noise level above this may hide a fault, because with few sensors a model error is mistaken for noise.
@@ -58,6 +58,6 @@ def explains_little(formulation: Formulation, residual: float) -> bool:
     return not (explains_signal and noise_to_signal(formulation) < _MAX_IMAGE_NOISE)
 
 
-def meaningless_verdict(formulation: Formulation, residual: float) -> str:
+def unusable_verdict(formulation: Formulation, residual: float) -> str:
     """Return the opening of the warning for a fit that `explains_little`."""
-    return f"{MEANINGLESS}: it explains only {explained_fraction(formulation, residual):.0%} of the data's power"
+    return f"{UNUSABLE}: it explains only {explained_fraction(formulation, residual):.0%} of the data's power"

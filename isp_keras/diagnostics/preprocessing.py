@@ -15,7 +15,7 @@ from isp_keras.data.measurements import Measurements
 from isp_keras.diagnostics.consistency import consistency_warnings
 from isp_keras.diagnostics.coverage import aperture_warnings, coverage_warnings, point_source_warnings
 from isp_keras.diagnostics.faults import Diagnosis, diagnose
-from isp_keras.diagnostics.sensors import loud_sensors, outlying_sensors
+from isp_keras.diagnostics.sensors import high_power_sensors, outlying_sensors
 from isp_keras.errors import InputError
 from isp_keras.inverse.calibration import calibrate, unidentifiable_parameters
 from isp_keras.inverse.coarse_image import CoarseImage
@@ -143,7 +143,7 @@ def preprocess(
         return without([])
     # A sensor with unusually high power would bias the region and the calibration, so the first pass omits it. It may
     # only be close to the source, however, so the residuals of all sensors decide which are faulty.
-    result = without(_removable(data, loud_sensors(data), by_green))
+    result = without(_removable(data, high_power_sensors(data), by_green))
     faulty, suspect = outlying_sensors(result.all_sensors, result.region, confirms_outliers)
     removed = _removable(data, faulty, by_green)
     if left_out is not None and data.numbers[removed].tolist() != list(left_out):
@@ -192,7 +192,7 @@ def assess(
     """
     data = preprocessed.data
     diagnosis = diagnose(formulation, settings, searches, preprocessed.image) if seeks_faults else Diagnosis()
-    if preprocessed.sensor_warning and not (diagnosis.has_cause or diagnosis.is_meaningless):
+    if preprocessed.sensor_warning and not (diagnosis.has_cause or diagnosis.is_unusable):
         # Sensors that fit badly are a more specific cause than the `likely_causes` of a model error.
         diagnosis = diagnosis._replace(warnings=(preprocessed.sensor_warning, *diagnosis.warnings))
     coverage = Coverage(data, preprocessed.region)

@@ -1,7 +1,7 @@
 """Tests for sensors whose data disagree with those of the others.
 
 `outlying_sensors` judges each sensor by its residual, since a working sensor may well have unusually high or low power.
-`loud_sensors` is only a cheap screen before it. `find_jumps` finds discontinuities along a row of sensors, such as
+`high_power_sensors` is only a cheap screen before it. `find_jumps` finds discontinuities along a row of sensors, such as
 swapped channels.
 
 Both tests compare a mean of ν squared moduli with its typical value. For complex Gaussian noise that ratio is
@@ -31,7 +31,7 @@ _NEIGHBOUR_COUNT = 6
 # With fewer sensors in all, there is no reliable majority, and none is flagged.
 _MIN_SENSORS_TO_COMPARE = 10
 # A sensor with over this multiple of the typical power would draw the estimate of the region toward itself.
-_LOUD_POWER_RATIO = 6
+_HIGH_POWER_RATIO = 6
 # Probability α that noise alone takes one sensor's residual above q(ν, α) times its expected value.
 _OUTLIER_FALSE_ALARM_RATE = 1e-5
 # An outlier's residual must exceed that level by this safety factor.
@@ -67,13 +67,13 @@ _MAX_SUB_BANDS = 6
 _SUB_BAND_SIZE = 8
 
 
-def loud_sensors(data: Measurements) -> list[int]:
+def high_power_sensors(data: Measurements) -> list[int]:
     """Return the sensors whose mean |k u|² is far above the typical value, or none if too many are."""
     if data.u.shape[1] < _MIN_SENSORS_TO_COMPARE:
         return []
     power = _mean_by_sensor(data, data.k[:, None] ** 2 * np.abs(data.u) ** 2)
-    loud = np.flatnonzero(power > _LOUD_POWER_RATIO * _typical(power, _nearest_neighbours(data)))
-    return loud.tolist() if len(loud) <= _MAX_FAULTY_FRACTION * len(power) else []
+    suspects = np.flatnonzero(power > _HIGH_POWER_RATIO * _typical(power, _nearest_neighbours(data)))
+    return suspects.tolist() if len(suspects) <= _MAX_FAULTY_FRACTION * len(power) else []
 
 
 class Outliers(NamedTuple):

@@ -12,7 +12,7 @@ from isp_keras.diagnostics.goodness import (
     data_error,
     exceeds_data_error,
     explains_little,
-    meaningless_verdict,
+    unusable_verdict,
 )
 from isp_keras.inverse.problem import Problem, Solution
 from isp_keras.inverse.regularisation import random_noise_to_signal, scaled_noise_to_signal
@@ -62,7 +62,7 @@ def fit_warnings(
     at_edge = _edge_warnings(problem.grid, source) if is_image else []
     warnings = diagnosis.qualify(at_edge)
     # The warning of an unusable reconstruction reports both the misfit and the noise.
-    if diagnosis.is_meaningless:
+    if diagnosis.is_unusable:
         return warnings
     is_excessive = exceeds_data_error(formulation, residual)
     cause = f"most likely {_likely_cause_of_residual(nonnegative, solver, bool(at_edge))}"
@@ -70,8 +70,8 @@ def fit_warnings(
         if diagnosis.has_cause:
             cause = "another warning names the cause"
         elif diagnosis.warnings or not is_excessive:
-            cause = likely_causes(formulation, is_meaningless=True)
-        return [f"{meaningless_verdict(formulation, residual)}; {cause}", *warnings]
+            cause = likely_causes(formulation, is_unusable=True)
+        return [f"{unusable_verdict(formulation, residual)}; {cause}", *warnings]
     if is_excessive:
         errors = "the noise and the model error" if problem.noise.model_error > MAX_MODEL_ERROR else "the noise"
         warnings.append(f"the misfit ({residual:.1%}) is well above {errors} ({data_error(formulation):.1%}); {cause}")

@@ -14,7 +14,7 @@ import numpy as np
 from numpy import ndarray
 
 from isp_keras.data.scattering import ScatteringData
-from isp_keras.diagnostics.goodness import MEANINGLESS
+from isp_keras.diagnostics.goodness import UNUSABLE
 from isp_keras.diagnostics.solution import UNCERTAINTY_DRAWS, bootstrap_std
 from isp_keras.errors import InputError
 from isp_keras.inverse.formulation import by_sensors
@@ -207,7 +207,7 @@ def solve(plan: Plan | ScatteringPlan, true_source: Source | None, folder: RunFo
 
 def _failed_fit_first(warnings: list[str]) -> list[str]:
     """Move the warning that the reconstruction is unusable to the front, and keep the order of the others."""
-    return sorted(warnings, key=lambda text: not text.startswith(MEANINGLESS))
+    return sorted(warnings, key=lambda text: not text.startswith(UNUSABLE))
 
 
 def _outlines(solution: Solution, truth: Source | None, grid: Grid) -> dict[str, ndarray]:

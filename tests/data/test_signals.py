@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 from helpers import distance
-from pulses import UNITS, image_error, picture_error, pressure, ring
+from pulses import UNITS, image_error, phantom_error, pressure, ring
 from scipy.io import savemat
 
 import isp_keras as isp
@@ -45,7 +45,7 @@ def test_an_arcs_noise_is_reported_as_a_share_of_its_signals():
 def test_a_bowl_of_detectors_shows_a_volume():
     spots, points = [((0.2, -0.1, 0.1), 0.15, 1.0)], partial_ring(1, 150, 200, 3).points
     data = isp.convert(pressure(points, 2.2, spots), positions=points, **UNITS, band=(0, 3.5))
-    assert picture_error(isp.reconstruct(data, rho=0.7, centre=(0, 0, 0), grid=36), spots=spots) < 0.1
+    assert phantom_error(isp.reconstruct(data, rho=0.7, centre=(0, 0, 0), grid=36), spots=spots) < 0.1
 
 
 def test_a_line_in_space_is_imaged_in_its_own_plane():

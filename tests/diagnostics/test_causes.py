@@ -7,13 +7,13 @@ import re
 import numpy as np
 import pytest
 from helpers import LOPSIDED, alone, on_arc, solve
-from pulses import SPOTS, UNITS, picture_error, pressure, ring
+from pulses import SPOTS, UNITS, phantom_error, pressure, ring
 from scipy import special
 
 import isp_keras as isp
 from isp_keras.data.simulate import add_noise, volume_potential
 from isp_keras.diagnostics.causes import _bounding_box
-from isp_keras.diagnostics.goodness import MEANINGLESS
+from isp_keras.diagnostics.goodness import UNUSABLE
 from isp_keras.physics.grid import Region
 from isp_keras.sources import Ball, Box
 
@@ -46,7 +46,7 @@ def assert_blames_no_instrument(result):
 @pytest.mark.parametrize("sensors", [RING, ring(0, 200, 48)], ids=["ring", "arc"])
 def test_a_fit_that_explains_little_is_called_unusable_first(sensors, make):
     result = isp.reconstruct(make(sensors), "lstsq", rho=0.7, centre=(0, 0))
-    assert result.warnings[0].startswith(MEANINGLESS)
+    assert result.warnings[0].startswith(UNUSABLE)
     assert "a source that differs between frequencies" in result.warnings[0]
     assert_blames_no_instrument(result)
 
@@ -63,7 +63,7 @@ def test_calibration_is_advised_only_if_the_calibrated_run_fits():
     u = 0.25j * u * np.exp(-((0.055 * k[:, None]) ** 2) / 2)
     data = add_noise(isp.Measurements.from_arrays(k, RING, u[::-1]), 0.1, 0)
     verdict = isp.reconstruct(data, "lstsq").warnings[0]
-    assert verdict.startswith(MEANINGLESS)
+    assert verdict.startswith(UNUSABLE)
     for names in re.findall(r'calibrate="(.*?)"', verdict):
         assert isp.reconstruct(data, "lstsq", calibrate=names).metrics["misfit"] < 0.25
 
@@ -72,7 +72,7 @@ def test_strong_noise_on_many_samples_is_not_called_unusable():
     data = add_noise(alone(isp.simulate("kite", noise=0, k=K, sensors=800, ring_radius=2)), 1.6, 0)
     result = solve(data, "tv", "kite")
     assert result.metrics["fourier_error"] < 0.3
-    assert MEANINGLESS not in " ".join(result.warnings)
+    assert UNUSABLE not in " ".join(result.warnings)
 
 
 def test_sensors_that_cover_an_area_are_asked_for_their_height():
@@ -97,7 +97,7 @@ def test_a_source_that_reaches_the_sensors_is_named_and_the_advised_region_holds
     assert_blames_no_instrument(plain)
     wider = isp.reconstruct(data, "tv", region=ast.literal_eval(re.search(r"region=(\(.*?\))", plain.warnings[0])[1]))
     assert wider.metrics["misfit"] < plain.metrics["misfit"] / 2
-    assert picture_error(wider, spots=spots) < picture_error(plain, spots=spots)
+    assert phantom_error(wider, spots=spots) < phantom_error(plain, spots=spots)
 
 
 def test_the_sensors_next_to_a_source_are_kept():

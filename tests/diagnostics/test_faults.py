@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import LOPSIDED, alone, error, on_arc, solve
-from pulses import picture_error, pressure, ring
+from pulses import phantom_error, pressure, ring
 from scipy.io import loadmat
 
 import isp_keras as isp
@@ -75,8 +75,8 @@ def test_a_wrong_speed_in_time_signals_is_given_in_their_units_and_the_advice_wo
     stored = json.loads((tmp_path / "calibrated/metrics.json").read_text())
     assert stored["calibration"]["speed"] == pytest.approx(1500, rel=0.002)
     right = isp.convert("a.npy", ring_radius=0.02, sample_rate=48 * 1500 / 0.02, sound_speed=1500, band=(0, 4e5))
-    least = picture_error(isp.reconstruct(right, "tv"), 0.02)
-    assert picture_error(isp.load("calibrated"), 0.02) < 1.2 * least < picture_error(isp.load("plain"), 0.02) / 2
+    least = phantom_error(isp.reconstruct(right, "tv"), 0.02)
+    assert phantom_error(isp.load("calibrated"), 0.02) < 1.2 * least < phantom_error(isp.load("plain"), 0.02) / 2
 
 
 def test_near_sensors_separate_delay_from_speed_and_far_ones_get_a_warning():

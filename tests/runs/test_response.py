@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from forms import LAYOUTS, Form
 from helpers import LOPSIDED, K, alone, distance, error, on_arc, solve
-from pulses import RATE, UNITS, picture_error, pressure, ring
+from pulses import RATE, UNITS, phantom_error, pressure, ring
 from scipy.io import savemat
 
 import isp_keras as isp
@@ -63,7 +63,7 @@ def test_an_impulse_response_starts_at_once_or_is_centred(tmp_path, lead, words)
     np.savez(tmp_path / "r.npz", irf=impulse, time=(np.arange(41) - lead) / RATE, other=np.ones(3))
     bare, timed = (solve(data, "lstsq", rho=0.8, modes=None, response=each) for each in (impulse, tmp_path / "r.npz"))
     assert words in bare.metrics["notes"][0]
-    assert picture_error(bare) < 0.02
+    assert phantom_error(bare) < 0.02
     assert distance(timed.source, bare.source) < 1e-6
 
 
