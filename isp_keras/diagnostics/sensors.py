@@ -1,8 +1,8 @@
 """Tests for sensors whose data disagree with those of the others.
 
 `outlying_sensors` judges each sensor by its residual, since a working sensor may well have unusually high or low power.
-`high_power_sensors` is only a cheap screen before it. `find_jumps` finds discontinuities along a row of sensors, such as
-swapped channels.
+`high_power_sensors` is only a cheap screen before it. `find_jumps` finds discontinuities along a row of sensors, such
+as swapped channels.
 
 Both tests compare a mean of ν squared moduli with its typical value. For complex Gaussian noise that ratio is
 distributed as χ²(2ν)/2ν, and q(ν, α) denotes the level that it exceeds with probability α. The thresholds are multiples
