@@ -55,7 +55,7 @@ def test_help_and_refusals_know_the_new_rows(cli, refused, capsys, tmp_path, mon
     with pytest.raises(SystemExit):
         cli("reconstruct", "--help")
     text = " ".join(capsys.readouterr().out.split())
-    assert "points, landweber or auto" in text
+    assert f"; landweber: {LANDWEBER.label}; auto" in text
     assert ".toy or text" in text
     assert "use --method tv or levelset or best or neural-field or landweber" in refused("run", "kite", "--nonnegative")
     (tmp_path / "a.toy").write_text("something else")
