@@ -4,7 +4,7 @@ import itertools
 import logging
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path
@@ -150,7 +150,8 @@ def sweep(
     Your own sources, boundaries, methods, networks and penalties are copied to the workers. Every run starts from the
     weights that your `network` has, whatever its seed, and leaves that network untouched. A method that takes no
     `network` or `penalty`, such as "tv", ignores them if another method of the sweep takes them, and so serves as a
-    baseline.
+    baseline. Every network must suit every method that takes one, so networks of Fourier indices and of position need
+    separate sweeps.
 
     The folder receives:
 
@@ -182,20 +183,42 @@ def run_sweep(axes: SweepAxes, folder: Path, scheduling: Scheduling, figures: bo
     combinations = [dict(zip(values_of, labels, strict=True)) for labels in itertools.product(*values_of.values())]
     methods = values_of["method"]
     unused = {label: options_to_withhold(method, methods.values()) for label, method in methods.items()}
-    jobs = [
-        make_job({name: values_of[name][label] for name, label in labels.items()}, labels, unused[labels["method"]])
-        for labels in combinations
-    ]
+    jobs = []
+    for labels in combinations:
+        values = {name: values_of[name][label] for name, label in labels.items()}
+        try:
+            jobs.append(make_job(values, labels, unused[labels["method"]]))
+        except InputError as error:
+            if "network" not in varied:
+                raise
+            raise InputError(f"with method {labels['method']} and network {labels['network']}: {error}") from error
     rows = run_study(jobs, folder, varied, scheduling)
-    finished = [row for row in rows if row["status"] == "finished"]
+    names = {label: _display_name(label, values_of, unused[label]) for label in methods}
+    shown = [row | {"method": names[row["method"]]} for row in rows]
+    finished = [row for row in shown if row["status"] == "finished"]
     if finished:
         scores = [name for name in SCORE_LABELS if name != "fourier_error" or not _BAND_ARGUMENTS & set(varied)]
-        write_summary(folder / "tables", rows, varied, scores)
+        write_summary(folder / "tables", shown, varied, scores)
         if figures:
             if len(finished) < len(rows):
                 logger.warning("the figures leave out the %d run(s) that did not finish", len(rows) - len(finished))
             _plot_errors(folder / "figures", finished, values_of, [name for name in scores if name in ERROR_LABELS])
     return rows
+
+
+def _display_name(method: Label, values_of: Mapping[str, Mapping[Label, Any]], unused: Collection[str]) -> Label:
+    """Add the user's network and penalty to a method's name, so that it is not taken for the built-in method.
+
+    That is needless where they vary, and so have columns of their own, or where the user labelled the method.
+    """
+    own = [
+        str(label)
+        for name in ("network", "penalty")
+        if name not in unused and len(values_of.get(name, ())) == 1
+        for label, value in values_of[name].items()
+        if value is not None
+    ]
+    return f"{method}: {', '.join(own)}" if own and method == values_of["method"][method] else method
 
 
 def _plot_errors(

@@ -124,7 +124,9 @@ def _used_objects(layer: keras.Layer) -> Iterator[Any]:
     for value in vars(layer).values():
         if hasattr(value, "get_config"):
             yield type(value)
-        elif inspect.isfunction(value):
+        # Keras wraps a layer's own `build` in a function that holds the layer itself, which cannot be sent.
+        elif inspect.isfunction(value) and not inspect.ismethod(inspect.unwrap(value)):
             yield value
-    for inner in getattr(layer, "layers", ()):
+    # A wrapper or a block holds sublayers too, but Keras lists them publicly only for a model.
+    for inner in layer._flatten_layers(include_self=False, recursive=False):
         yield from _used_objects(inner)

@@ -48,9 +48,16 @@ def test_a_scripts_own_network_and_penalty_reach_the_workers(tmp_path):
         """
 import keras, tensorflow as tf, isp_keras as isp
 
-class Twice(keras.Layer):
+class Gain(keras.Layer):
+    def build(self, shape):
+        self.gain = self.add_weight(shape=shape[-1:], initializer="random_normal")
+
     def call(self, x):
-        return 2 * x
+        return self.gain * x
+
+class Skip(keras.layers.Wrapper):
+    def call(self, x):
+        return x + self.layer(x)
 
 def wave(x):
     return tf.sin(x)
@@ -62,7 +69,8 @@ def small(indices, coefficients):
     return tf.reduce_sum(tf.abs(coefficients) ** 2)
 
 layers = keras.layers
-network = keras.Sequential([layers.Dense(8, wave), Twice(), layers.Lambda(halve), layers.Dense(2)])
+hidden = [layers.Dense(8), Gain(), Skip(layers.Dense(8, wave)), layers.Lambda(halve)]
+network = keras.Sequential([*hidden, layers.Dense(2)])
 options = {"network": network, "penalty": [None, small], "steps": 20, "workers": 1, "figures": False}
 rows = isp.sweep("s", "kite", ["paper", "lstsq"], **options)
 assert [(row["penalty"], row["departures"]) for row in rows] == [
@@ -74,6 +82,12 @@ assert rows[1]["fourier_error"] == isp.run("kite", network=network, penalty=smal
 """,
         cwd=tmp_path,
     )
+    summary = table(tmp_path / "s/tables/summary.csv")
+    assert [line["method"] for line in summary] == ["paper: own", "lstsq"] * 2
+
+
+def dense(outputs):
+    return keras.Sequential([keras.layers.Dense(outputs)])
 
 
 class Uncopyable(keras.Model):
@@ -93,6 +107,10 @@ class Uncopyable(keras.Model):
         (lambda: {"width": [[1, 2]]}, "names or single numbers"),
         (lambda: {"methods": ["tv", "lstsq"], "penalty": sum}, "only paper or network can take `penalty`"),
         (lambda: {"noise": [None, 0.1]}, "names or single numbers"),
+        (
+            lambda: {"methods": "network", "network": {"a": dense(2), "b": dense(1)}},
+            "with method network and network b: .* 2 outputs",
+        ),
         (lambda: {"seeds": []}, "at least one"),
         (lambda: {"k": ["a"]}, "holds no numbers"),
         (lambda: {"methods": "paper", "network": Uncopyable(np.eye(2, dtype="f4"))}, "cannot copy this network"),
