@@ -1,6 +1,7 @@
 """The figure class, colours and panel layout that all plots share."""
 
 import io
+import math
 import os
 import string
 from collections.abc import Iterable, Sequence
@@ -27,6 +28,8 @@ COORDINATES = ("$x$", "$y$", "$z$")
 # Images count as positive, and get a sequential colour map, if no value is below minus this fraction of their peak.
 # That leaves room for the ripples of a band-limited image.
 _MAX_UNDERSHOOT = 0.25
+# Ticks are written out in full strictly between these powers of ten, and otherwise share a factor.
+_PLAIN_EXPONENTS = (-2, 4)
 # Journals refuse Type 3 fonts, which are Matplotlib's default. Type 42 embeds TrueType.
 _VECTOR_FONTS: dict[Any, int] = {"pdf.fonttype": 42, "ps.fonttype": 42}
 _VECTOR_FORMATS = ("pdf", "eps", "ps", "svg")
@@ -87,6 +90,15 @@ def percent_scale(ax: Axes, errors: Sequence[float] | ndarray) -> None:
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=99))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
     ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def format_ticks(ax: Axes, same_unit: bool = False) -> None:
+    """Factor a power of ten out of very small or large ticks. Axes with the `same_unit` get the same power."""
+    limits = _PLAIN_EXPONENTS
+    if same_unit:
+        exponent = math.floor(math.log10(np.abs(ax.axis()).max()))
+        limits = (-99, 99) if limits[0] < exponent < limits[1] else (exponent, exponent)
+    ax.ticklabel_format(scilimits=limits, useMathText=True)
 
 
 def plain(text: object) -> str:

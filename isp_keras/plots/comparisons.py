@@ -13,6 +13,7 @@ from isp_keras.plots.canvas import (
     ERROR_SYMBOLS,
     ColourScale,
     Figure,
+    format_ticks,
     letter_panels,
     panels,
     plain,
@@ -208,7 +209,7 @@ def _draw_profile(
     where = ", ".join(f"{name} = {x + 0.0:.3g}" for name, x in fixed).replace("-", "−")
     ax.set_title(f"profile at {where}", fontsize=11)
     ax.set(xlabel=COORDINATES[along], ylabel=f"{prefix}${symbol(first)}$")
-    ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
+    format_ticks(ax)
     ax.grid(alpha=0.3)
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=9, frameon=False, handlelength=1.8)
 

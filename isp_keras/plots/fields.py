@@ -23,6 +23,7 @@ from isp_keras.plots.canvas import (
     SIGNED,
     ColourScale,
     Figure,
+    format_ticks,
     letter_panels,
     panels,
     plain,
@@ -95,7 +96,7 @@ def draw_image(
     ax.set(xlabel=labels[0], ylabel=labels[1])
     ax.set_title(title, fontsize=11)
     ax.locator_params(nbins=5)
-    ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
+    format_ticks(ax, same_unit=set(labels[:2]) <= set(COORDINATES))
     return image
 
 
@@ -235,7 +236,7 @@ def outline(result: Result) -> Figure:
         ax.annotate(f"{result.source[index]:.3g}", result.axes[(0, 1), index], ha="center", va="center", color=ACCENT)
     x, y = (tuple(axis[[0, -1]]) for axis in cropped_axes(result))
     ax.set(xlim=x, ylim=y, xlabel="$x$", ylabel="$y$", aspect="equal")
-    ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
+    format_ticks(ax, same_unit=True)
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure
 

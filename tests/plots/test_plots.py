@@ -156,3 +156,11 @@ def test_projections_show_every_source_in_its_place_and_with_its_sign(region, co
         drawn = {(left + (i + 0.5) / 4, bottom + (j + 0.5) / 4): pixels[j, i] for j, i in np.argwhere(pixels)}
         assert drawn == {(place[across], place[up]): value for place, value in beads.items()}
         assert image.get_clim() == (-1, 1)
+
+
+@pytest.mark.parametrize("unit", [0.1, 0.01, 1e-3, 1e4])
+def test_both_coordinates_get_the_same_power_of_ten(unit):
+    x, y = unit * np.linspace(-1.1, 0.8, 20), unit * np.linspace(-0.9, 0.9, 20)
+    ax = plots.field(np.eye(20), [x, y]).axes
+    ax.figure.draw_without_rendering()
+    assert ax.xaxis.get_offset_text().get_text() == ax.yaxis.get_offset_text().get_text()
