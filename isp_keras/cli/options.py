@@ -21,12 +21,12 @@ from isp_keras.diagnostics.solution import UNCERTAINTY_DRAWS
 from isp_keras.io.formats.registry import measurement_writers, readable_names, result_writers
 from isp_keras.methods.best import BEST
 from isp_keras.methods.levelset.method import LEVELSET
-from isp_keras.methods.registry import METHODS
+from isp_keras.methods.registry import BASELINE, METHODS
 from isp_keras.settings import AUTO, CALIBRATION_NAMES, PAPER_GRID, PAPER_RHO, Settings
 from isp_keras.simulation import DEFAULT_WAVES
 from isp_keras.sources.phantoms import GALLERY, PAPER_SHAPES, SPECIAL_SOURCES, STANDARD_PHANTOMS
 from isp_keras.studies.experiments import DEFAULT_METHOD
-from isp_keras.studies.reproduce import SEEDS
+from isp_keras.studies.reproduce import SEEDS, default_methods
 from isp_keras.studies.sweep import SweepAxes
 
 _AddArgument = Callable[..., Action]
@@ -56,7 +56,8 @@ def reproduce(parser: ArgumentParser) -> None:
     """Add the arguments of `isp-keras reproduce`."""
     _add_out(parser, "the folder for the report and its runs", "runs/reproduce, or runs/reproduce-quick")
     parser.add_argument("--quick", action="store_true", help="use one seed and fewer steps, which takes a few minutes")
-    _add_study(parser, "the paper's seven", "all that apply", f"the first {SEEDS[2]} in 2D, {SEEDS[3]} in 3D")
+    methods = f"{','.join(default_methods())}; {BASELINE.name} always runs, as the baseline"
+    _add_study(parser, "the paper's seven", methods, f"the first {SEEDS[2]} in 2D, {SEEDS[3]} in 3D")
 
 
 def simulate(parser: ArgumentParser) -> None:

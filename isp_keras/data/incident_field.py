@@ -111,7 +111,8 @@ def calibrate(k: ndarray, points: ndarray, waves: Illumination, incident: ndarra
     else:
         remedy = f"data in exp(+iωt) then need {Option('conjugate')}. Check the positions and the frequencies' unit too"
         warn(notes, f"the incident field does not show its time convention, so that was not corrected; {remedy}")
-    where, moduli = "at all sensors" if all(fit.is_overall for fit in fits) else "opposite each source", np.abs(factors)
+    where = "at all sensors" if all(fit.is_overall for fit in fits) else "opposite each emitter"
+    moduli = np.abs(factors)
     span = " to ".join(dict.fromkeys(f"{x:.3g}" for x in (moduli.min(), moduli.max())))
     notes.append(
         f"calibration: the data were divided by one complex factor for each frequency, of modulus {span}, "
@@ -126,7 +127,7 @@ def calibrate(k: ndarray, points: ndarray, waves: Illumination, incident: ndarra
     if any(fit.off_axis > _MAX_OFF_AXIS and fit.nonuniformity > _MAX_NONUNIFORMITY for fit in fits):
         warn(
             notes,
-            "the sources are directive, and no sensor stands opposite them to measure the field that reaches the "
+            "the emitters are directive, and no sensor stands opposite them to measure the field that reaches the "
             "scatterer, so the calibration and the contrast may be inaccurate; include `incident` at such a sensor",
         )
     return Calibration(conjugate, factors)

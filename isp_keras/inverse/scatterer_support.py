@@ -76,7 +76,7 @@ def find_ball(data: ScatteringData, centre: tuple[float, ...] | None, rho: float
         count = math.ceil(math.log(max(widest * k_max / _MIN_BANDWIDTH, 1), _RADIUS_STEP))
         return [(middle, widest / _RADIUS_STEP**step) for step in range(count + 1) if widest]
 
-    with task_bar("finding the scatterer", unit="ball") as bar:
+    with task_bar("finding the scatterer", unit="trial") as bar:
 
         def cost(middle: ndarray, radius: float, size: int | None = None) -> float:
             bar.update()

@@ -253,7 +253,7 @@ class Finder:
         """Return the notes, plus one that lists the used and unused variables. If all were used, only log that."""
         line, unused = f"used {format_list(self._used)}", self.unused
         if not unused:
-            logger.info("%s: all that %s holds", line, self.path)
+            logger.info("read every variable of %s: %s", self.path, format_list(self._used))
         return [*self.notes, f"{line}; not used: {_list_variables(unused)}"] if unused else self.notes
 
     @property

@@ -33,6 +33,7 @@ from isp_keras.sources.phantoms import PAPER_SHAPES, as_source
 from isp_keras.studies.experiments import PUBLISHED
 from isp_keras.studies.study import Row
 from isp_keras.studies.tables import write_csv, write_latex
+from isp_keras.utils.progress import tracked
 
 # Heading of the column that gives E_Fourier against the FFT of the sampled source, instead of the exact coefficients.
 _BY_FFT = "By FFT"
@@ -266,7 +267,7 @@ def _banner(rows: Sequence[Row], quick: bool) -> str:
     parts = []
     for (name, full), steps in lengths.items():
         taken = " and ".join(f"{steps[n]:,} steps in {n}D" for n in sorted(steps))
-        parts.append(f"{name} took {taken}, where a full run takes {full:,}")
+        parts.append(f"method “{name}” took {taken}, where a full run takes {full:,}")
     return f"{'Quick form' if quick else 'Longer runs'}: {'; '.join(parts)}. These are not the paper's experiments."
 
 
@@ -282,7 +283,7 @@ def _figure_sections(folder: Path, rows: Sequence[Row]) -> dict[str, list[dict[s
         with optional_figure(name):
             figure, path = make(), folder / "figures" / f"{name}.png"
             if shortened := dict.fromkeys(row["method"] for row in shown if _is_shortened(row)):
-                figure.supxlabel(f"quick form: shortened runs of {', '.join(shortened)}", fontsize=8, color="0.4")
+                figure.supxlabel(f"quick form, with shortened runs of: {', '.join(shortened)}", fontsize=8, color="0.4")
             write_figure(path, figure)
             sections.setdefault(section, []).append(
                 {"caption": caption, "png": base64.b64encode(path.read_bytes()).decode()}
@@ -300,7 +301,8 @@ def _figure_sections(folder: Path, rows: Sequence[Row]) -> dict[str, list[dict[s
     caption = "The kite, and the imaging function of its noisy data: a first estimate of its position and shape."
     add("Imaging and kernel", "imaging", caption, lambda: plots.imaging(api.simulate("kite"), "kite"))
     add("Imaging and kernel", "kernel", "The kernel's coefficients decay beyond the circle |j| = kR/π.", plots.kernel)
-    for shape in dict.fromkeys(row["shape"] for row in rows):
+    shapes = dict.fromkeys(row["shape"] for row in rows)
+    for shape in tracked(shapes, "drawing the report's figures", len(shapes), "shape"):
         # Show the first seed. Showing the best one would use the true source to select results, and flatter the method.
         seed = next(row["seed"] for row in rows if row["shape"] == shape)
         runs = {row["method"]: row for row in rows if (row["shape"], row["seed"]) == (shape, seed)}

@@ -25,7 +25,7 @@ _RUN_SECONDS = {2: 0.3, 3: 4.0}
 # Extra start-up cost of a method that uses TensorFlow.
 _COMPILE_SECONDS = 2.5
 # Cost of drawing the figures of one shape.
-_FIGURE_SECONDS = 3.0
+_FIGURE_SECONDS = 9.0
 
 
 @dataclass(frozen=True)
@@ -67,12 +67,16 @@ def reproduce_paper(selection: Selection, folder: Path, scheduling: Scheduling) 
     return rows
 
 
+def default_methods() -> list[str]:
+    """Return the methods that the report compares unless others are selected."""
+    return [name for name, method in METHODS.items() if method.in_report]
+
+
 def _selected_jobs(selection: Selection) -> Iterator[Job]:
-    default_methods = [name for name, method in METHODS.items() if method.in_report]
     for shape in dict.fromkeys(selection.shapes or PAPER_SHAPES):
         n = as_source(shape).dimension
         # The baseline always runs, because the paper's figures compare against it.
-        for method in dict.fromkeys([*(selection.methods or default_methods), BASELINE.name]):
+        for method in dict.fromkeys([*(selection.methods or default_methods()), BASELINE.name]):
             training = METHODS[method].training if method in METHODS else None
             length = {}
             if training and selection.sets_steps:

@@ -15,7 +15,7 @@ def test_reproduce_writes_one_whole_report(cli, tmp_path):
     assert status == 0
     assert "about 1 min" in output
     page = (folder / "report.html").read_text()
-    assert "Quick form: paper took 50 steps in 2D, where a full run takes 50,000." in page
+    assert "Quick form: method “paper” took 50 steps in 2D, where a full run takes 50,000." in page
     assert "<td>paper (modified)</td>" in page
     assert "13.34%" in page
     assert "model class" not in page
@@ -71,10 +71,10 @@ def test_the_report_says_that_the_papers_shapes_favour_levelset(cli, tmp_path, m
         (
             {"kite": 3000, "cube": 1000},
             True,
-            "Quick form: network took 1,000 steps in 3D, where a full run takes 3,000.",
+            "Quick form: method “network” took 1,000 steps in 3D, where a full run takes 3,000.",
         ),
         ({"kite": 3000}, True, "Quick form, but every run has its full length."),
-        ({"kite": 4000}, False, "Longer runs: network took 4,000 steps in 2D, where a full run takes 3,000."),
+        ({"kite": 4000}, False, "Longer runs: method “network” took 4,000 steps in 2D, where a full run takes 3,000."),
         ({"kite": 3000}, False, ""),
     ],
 )
