@@ -1,6 +1,7 @@
 """Sphinx's settings. The source folder is the top of the repository, so that links are the same as on GitHub."""
 
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -46,3 +47,12 @@ html_static_path = ["_static"]
 # The browser draws MathML itself, so the site needs no fonts or scripts from the network.
 katex_options = "output: 'mathml'"
 katex_css_path = "manual.css"
+
+
+def link_pages(app, what, name, item, options, lines):
+    """Turn a docstring's mention of a page, such as docs/formats.md, into a link."""
+    lines[:] = [re.sub(r"\b(docs/[\w/-]+)\.md\b", r":doc:`/\1`", line) for line in lines]
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", link_pages)

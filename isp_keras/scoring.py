@@ -71,6 +71,9 @@ def score(
     wider grid also lowers the frequencies that E_Fourier covers; the paper's grid spans [−2, 2). Compare these three
     only between images on one grid, and pass a run's `settings["modes"]` to reproduce its E_Fourier.
 
+    "paper" is the exception. Its run scores the network's coefficients, as the paper does, while its image is the real
+    part of their series. That discards part of their error, so the image has the lower E_Fourier.
+
     References
     ----------
     Z. Wang, A. C. Bovik, H. R. Sheikh and E. P. Simoncelli, Image quality assessment: from error visibility to
