@@ -89,7 +89,7 @@ def side_by_side(shown: Mapping[str, View], result: Result, *, label: str = "", 
     placing: dict[str, Any] = {"shrink": 0.85} if is_2d else {"shrink": 0.5, "panchor": False}
     bar = figure.colorbar(figure.axes[0].images[0], ax=figure.axes, label=label or f"${symbol(result)}$", **placing)
     if result.contrast is not None and not label and len(rows) == 1:
-        permittivity = bar.ax.secondary_yaxis("left", (lambda q: np.add(q, 1), lambda x: np.subtract(x, 1)))
+        permittivity = bar.ax.secondary_yaxis("left", functions=(lambda q: np.add(q, 1), lambda x: np.subtract(x, 1)))
         permittivity.set_ylabel(r"permittivity $\varepsilon_r = 1 + q$")
     return figure
 
