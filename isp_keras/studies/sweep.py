@@ -189,9 +189,8 @@ def run_sweep(axes: SweepAxes, folder: Path, scheduling: Scheduling, figures: bo
         try:
             jobs.append(make_job(values, labels, unused[labels["method"]]))
         except InputError as error:
-            if "network" not in varied:
-                raise
-            raise InputError(f"with method {labels['method']} and network {labels['network']}: {error}") from error
+            culprits = " and ".join(f"{name} {labels[name]}" for name in varied if name in _OBJECT_ARGUMENTS)
+            raise InputError(f"with {culprits}: {error}" if culprits else str(error)) from error
     rows = run_study(jobs, folder, varied, scheduling)
     names = {label: _display_name(label, values_of, unused[label]) for label in methods}
     shown = [row | {"method": names[row["method"]]} for row in rows]

@@ -109,7 +109,7 @@ class Uncopyable(keras.Model):
         (lambda: {"noise": [None, 0.1]}, "names or single numbers"),
         (
             lambda: {"methods": "network", "network": {"a": dense(2), "b": dense(1)}},
-            "with method network and network b: .* 2 outputs",
+            "with network b: .* 2 outputs",
         ),
         (lambda: {"seeds": []}, "at least one"),
         (lambda: {"k": ["a"]}, "holds no numbers"),
