@@ -1,4 +1,4 @@
-"""Options as they are named in messages: as flags on the command line, and as keywords in Python."""
+"""The parts of messages: options, which are flags on the command line and keywords in Python, and ranges."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -60,6 +60,11 @@ class Option:
         if self.values:
             return f"{self.name}={' or '.join(map(_as_literal, self.values))}"
         return f"{self.name}=True" if self.name in _SWITCHES else _DATA_METHODS.get(self.name, f"`{self.name}`")
+
+
+def format_range(low: float, high: float, spec: str = "g") -> str:
+    """Write a range as "2 to 10", or as one number if its ends look the same."""
+    return " to ".join(dict.fromkeys(format(end, spec) for end in (low, high)))
 
 
 def _as_argument(value: object) -> str:

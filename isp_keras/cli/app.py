@@ -91,8 +91,13 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"isp-keras {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose in COMMANDS.items():
-        commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", command=name)
+        commands.add_parser(name, help=purpose, description=describe_command(name), command=name)
     return parser
+
+
+def describe_command(name: str) -> str:
+    """Return a command's summary as a sentence."""
+    return f"{COMMANDS[name][0].upper()}{COMMANDS[name][1:]}."
 
 
 def _build_script_parser(description: str) -> argparse.ArgumentParser:

@@ -10,7 +10,7 @@ from isp_keras.data.illumination import Illumination
 from isp_keras.data.sensors import aperture
 from isp_keras.data.validation import warn
 from isp_keras.errors import InputError
-from isp_keras.messages import Option
+from isp_keras.messages import Option, format_range
 
 # One time convention is taken for certain if the incident field's phases agree this many times better with it.
 _DECISIVE_RATIO = 1.4
@@ -113,7 +113,7 @@ def calibrate(k: ndarray, points: ndarray, waves: Illumination, incident: ndarra
         warn(notes, f"the incident field does not show its time convention, so that was not corrected; {remedy}")
     where = "at all sensors" if all(fit.is_overall for fit in fits) else "opposite each emitter"
     moduli = np.abs(factors)
-    span = " to ".join(dict.fromkeys(f"{x:.3g}" for x in (moduli.min(), moduli.max())))
+    span = format_range(moduli.min(), moduli.max(), ".3g")
     notes.append(
         f"calibration: the data were divided by one complex factor for each frequency, of modulus {span}, "
         f"which makes the incident field {where} that of {name}"

@@ -251,10 +251,10 @@ class Finder:
 
     def usage_notes(self) -> list[str]:
         """Return the notes, plus one that lists the used and unused variables. If all were used, only log that."""
-        line, unused = f"used {format_list(self._used)}", self.unused
+        used, unused = format_list(self._used), self.unused
         if not unused:
-            logger.info("read every variable of %s: %s", self.path, format_list(self._used))
-        return [*self.notes, f"{line}; not used: {_list_variables(unused)}"] if unused else self.notes
+            logger.info("read every variable of %s: %s", self.path, used)
+        return [*self.notes, f"used {used}; not used: {_list_variables(unused)}"] if unused else self.notes
 
     @property
     def listing(self) -> str:

@@ -94,11 +94,11 @@ def percent_scale(ax: Axes, errors: Sequence[float] | ndarray) -> None:
 
 def format_ticks(ax: Axes, same_unit: bool = False) -> None:
     """Factor a power of ten out of very small or large ticks. Axes with the `same_unit` get the same power."""
-    limits = _PLAIN_EXPONENTS
+    ax.ticklabel_format(scilimits=_PLAIN_EXPONENTS, useMathText=True)
     if same_unit:
         exponent = math.floor(math.log10(np.abs(ax.axis()).max()))
-        limits = (-99, 99) if limits[0] < exponent < limits[1] else (exponent, exponent)
-    ax.ticklabel_format(scilimits=limits, useMathText=True)
+        is_plain = _PLAIN_EXPONENTS[0] < exponent < _PLAIN_EXPONENTS[1]
+        ax.ticklabel_format(style="plain" if is_plain else "sci", scilimits=(exponent, exponent))
 
 
 def plain(text: object) -> str:

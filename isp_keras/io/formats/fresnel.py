@@ -32,6 +32,7 @@ from isp_keras.io.storage import opening
 from isp_keras.io.tables import Table, format_location, is_number, is_text, parse_number
 from isp_keras.io.variables import Variable
 from isp_keras.io.vocabulary import DIRECTION_COMPONENTS, DIRECTIONS, POSITION_TERMS
+from isp_keras.messages import format_range
 from isp_keras.physics.quadrature import unit_circle
 
 _COLUMNS = 7
@@ -205,7 +206,7 @@ def _read(path: Path) -> Contents:
     total, incident = np.full((2, *shape), np.nan, complex)
     total.flat[index], incident.flat[index] = parts[0] + 1j * parts[1], parts[2] + 1j * parts[3]
 
-    span = " to ".join(dict.fromkeys(f"{x:g}" for x in frequencies[[0, -1]]))
+    span = format_range(frequencies[0], frequencies[-1])
     geometry = (
         f"geometry: the Institut Fresnel's set-up of {layout.year}, with {layout.emitters} emitters at a radius of "
         f"{layout.emitter_radius:g} m and {layout.receivers} receivers at {layout.receiver_radius:g} m, "
